@@ -1,0 +1,55 @@
+"""The package's exceptions, and how they point at a line of the user's code."""
+
+import linecache
+import sysconfig
+import traceback
+from functools import cache
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent
+_LIBRARY_FOLDERS = tuple(
+    {sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")}
+)
+
+
+class ModelError(ValueError):
+    """The user's model failed, or gave a value that no distribution can have."""
+
+
+class UnsupportedError(ValueError):
+    """An engine cannot run this model. Another may."""
+
+    def __init__(self, reason: str, remedy: str = "", line: str = "") -> None:
+        super().__init__(reason, remedy, line)
+        self.reason, self.remedy, self.line = reason, remedy, line
+
+    def __str__(self) -> str:
+        line = self.line or user_line(self)
+        return " ".join(filter(None, [self.reason + (f" ({line})." if line else "."), self.remedy]))
+
+
+@cache
+def is_user_file(filename: str) -> bool:
+    path = Path(filename)
+    if _PACKAGE in path.parents:
+        return path.parent.name == "models"
+    installed = filename.startswith(_LIBRARY_FOLDERS) or "site-packages" in path.parts
+    return not installed and not filename.startswith("<frozen") and path.suffix != ".pyx"
+
+
+def describe_line(filename: str, number: int) -> str:
+    text = linecache.getline(filename, number).strip()
+    return f"{Path(filename).name}, line {number}" + (f": `{text}`" if text else "")
+
+
+def user_line(error: BaseException) -> str:
+    """The innermost line of the user's code that our code called on the way to `error`."""
+    frames = list(traceback.walk_tb(error.__traceback__))
+    found, inside = "", False
+    for frame, number in frames:
+        filename = frame.f_code.co_filename
+        in_model = is_user_file(filename) or frame.f_code.co_name in ("PX0", "PX", "PY")
+        if inside and in_model:
+            found = describe_line(filename, number)
+        inside = inside or _PACKAGE in Path(filename).parents
+    return found or (user_line(error.__cause__) if error.__cause__ else "")

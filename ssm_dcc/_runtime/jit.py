@@ -1,0 +1,94 @@
+"""Numba compilation, with a disk cache in the user's own cache folder.
+
+Numba's own cache cannot hold generated code, fails on a damaged entry and needs a writable
+folder. Here an entry is one checksummed file, replaced atomically; any failure means compiling.
+"""
+
+import hashlib
+import os
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+import platformdirs
+import scipy
+from numba.core import caching, ccallback, compiler, serialize, sigutils
+
+from ssm_dcc._runtime.files import write_atomically
+
+_CHECKSUM_BYTES = 32
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("SSM_DCC_CACHE") or platformdirs.user_cache_dir("ssm_dcc"))
+
+
+@cache
+def _environment() -> str:
+    """All that machine code depends on, besides its own source and the processor."""
+    package = Path(__file__).parents[1]
+    sources = [path.read_bytes() for path in sorted(package.glob("_*/*.py"))]
+    digest = hashlib.sha256(b"".join(text for text in sources if b"_runtime.jit" in text))
+    digest.update(Path(__file__).read_bytes())
+    versions = [module.__version__ for module in (numba, llvmlite, np, scipy)]
+    return repr((digest.hexdigest(), sys.version, versions, numba.config.BOUNDSCHECK))
+
+
+class _DiskCache(caching.NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__qualname__}"
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        arguments = tuple(sigutils.normalize_signature(signature)[0])
+        key = repr((self._name, str(arguments), codegen.magic_tuple(), _environment()))
+        return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.kernel"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            content = self._path(sig, target_context.codegen()).read_bytes()
+            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            if hashlib.sha256(payload).digest() == checksum:
+                target_context.refresh()
+                return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            if not data.library.has_dynamic_globals:
+                payload = serialize.dumps(data._reduce())
+                path = self._path(sig, data.codegen)
+                path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+                write_atomically(path, hashlib.sha256(payload).digest() + payload)
+
+
+def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """`numba.njit`, cached, without the GIL, and with NumPy's rules for division by zero."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        settings = {"nogil": True, "error_model": "numpy", "fastmath": False, **options}
+        dispatcher: Any = numba.njit(**settings)(function)
+        dispatcher._cache = _DiskCache(function)
+        return dispatcher
+
+    return decorate
+
+
+inlined = jit(forceinline=True, fastmath={"contract"})
+"""For a scalar helper: a call left inside a loop would stop LLVM from vectorising it."""
+
+
+def compile_callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile to a C function, which other compiled code can call by its address."""
+    callback = ccallback.CFunc(
+        function, sigutils.normalize_signature(signature), {}, {"error_model": "numpy"}
+    )
+    callback._cache = _DiskCache(function)
+    callback.compile()
+    return callback
