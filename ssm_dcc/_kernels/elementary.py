@@ -1,0 +1,182 @@
+"""Elementary functions as branch-free polynomials, good to a few units in the last place.
+
+A call into libm stops LLVM from vectorising the loop around it; these inline instead. Each
+keeps NumPy's answers at zero, infinity and NaN.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from ssm_dcc._runtime.jit import inlined
+
+LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+LOG2_E = 1 / math.log(2)
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+ROUNDER = 1.5 * 2.0**52
+"""Adding it rounds to an integer, left in the low bits. AVX2 has no such 64-bit conversion."""
+ROUNDER_BITS = int(np.float64(ROUNDER).view(np.int64))
+SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+def _reinterpret(source: Any, target: Any, llvm_type: Any) -> Any:
+    def typer(context: Any, value: Any) -> Any:
+        return target(source), lambda _, builder, __, args: builder.bitcast(args[0], llvm_type)
+
+    return intrinsic(typer)
+
+
+bits: Any = _reinterpret(types.float64, types.int64, ir.IntType(64))
+from_bits: Any = _reinterpret(types.int64, types.float64, ir.DoubleType())
+single_bits: Any = _reinterpret(types.float32, types.int32, ir.IntType(32))
+single_from_bits: Any = _reinterpret(types.int32, types.float32, ir.FloatType())
+
+
+@inlined
+def _split_exp(x: float) -> tuple[int, float]:
+    """k and e such that exp(x) = 2**k * (1 + e)."""
+    shifted = x * LOG2_E + ROUNDER
+    k = shifted - ROUNDER
+    r = x - k * LN2_HIGH - k * LN2_LOW
+    q = r * r
+    even = 1 / 2 + q * (1 / 24 + q * (1 / 720 + q * (1 / 40320 + q * (1 / 3628800 + q * C12))))
+    odd = 1 / 6 + q * (1 / 120 + q * (1 / 5040 + q * (1 / 362880 + q * C11)))
+    return bits(shifted) - ROUNDER_BITS, r + q * (even + r * odd)
+
+
+C11, C12 = 1 / math.factorial(11), 1 / math.factorial(12)
+
+
+@inlined
+def _two_to(k: int) -> float:
+    return from_bits((k + 1023) << 52)
+
+
+@inlined
+def exp(x: float) -> float:
+    x = -746.0 if x < -746.0 else x
+    x = 710.0 if x > 710.0 else x
+    k, e = _split_exp(x)
+    # Two factors, so that the result overflows and underflows where it should.
+    return (1.0 + e) * _two_to(k >> 1) * _two_to(k - (k >> 1))
+
+
+@inlined
+def expm1(x: float) -> float:
+    x = -50.0 if x < -50.0 else x
+    x = 710.0 if x > 710.0 else x
+    k, e = _split_exp(x)
+    half = _two_to(k - 1)
+    return 2.0 * (half * e + (half - 0.5)) if k != 0 else e
+
+
+@inlined
+def _twice_arctanh(s: float) -> float:
+    """log((1 + s) / (1 - s)) for |s| < 0.172."""
+    q = s * s
+    p = 2 / 11 + q * (2 / 13 + q * (2 / 15 + q * (2 / 17 + q * (2 / 19))))
+    return s * (2.0 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9 + q * p)))))
+
+
+@inlined
+def log(x: float) -> float:
+    subnormal = x < 1e-300
+    word = bits(x * 2.0**100 if subnormal else x)
+    exponent = (word - SQRT_HALF_BITS) >> 52
+    mantissa = from_bits(word - (exponent << 52))
+    k = from_bits(exponent + ROUNDER_BITS) - (ROUNDER + 100.0 if subnormal else ROUNDER)
+    value = k * LN2_HIGH + (k * LN2_LOW + _twice_arctanh((mantissa - 1.0) / (mantissa + 1.0)))
+    edge = -np.inf if x == 0.0 else np.nan
+    value = value if x > 0.0 else edge
+    return x if x == np.inf else value
+
+
+@inlined
+def log1p(x: float) -> float:
+    u = 1.0 + x
+    lost = (x - (u - 1.0)) / u
+    return log(u) + (lost if (u > 0.0) & (u < np.inf) else 0.0)
+
+
+@inlined
+def log1p_exp_negative(x: float) -> float:
+    """log(1 + exp(x)) for x <= 0, at half the cost of its two parts."""
+    k, e = _split_exp(-700.0 if x < -700.0 else x)
+    scale = _two_to(k)
+    u = scale * e + scale
+    high = u > math.sqrt(2.0) - 1.0
+    s = (u - 1.0 if high else u) / (u + (3.0 if high else 2.0))
+    return _twice_arctanh(s) + (math.log(2.0) if high else 0.0)
+
+
+@inlined
+def power(base: float, exponent: float) -> float:
+    size = exp(exponent * log(abs(base)))
+    size = 1.0 if (exponent == 0.0) | (abs(base) == 1.0) else size
+    odd = np.floor(0.5 * exponent) != 0.5 * exponent
+    signed = -size if odd else size
+    negative = signed if np.floor(exponent) == exponent else np.nan
+    return negative if base < 0.0 else size
+
+
+@inlined
+def tanh(x: float) -> float:
+    e = expm1(-2.0 * abs(x))
+    return math.copysign(e / (2.0 + e), x)
+
+
+TAN_8TH, TAN_16TH, TAN_3_16THS = (math.tan(math.pi * f) for f in (1 / 8, 1 / 16, 3 / 16))
+
+
+@inlined
+def arctan2(y: float, x: float) -> float:
+    steep = abs(y) > abs(x)
+    small, large = (abs(x), abs(y)) if steep else (abs(y), abs(x))
+    small = (1.0 if small == np.inf else 0.0 * small) if large == np.inf else small
+    large = 1.0 if (large == np.inf) | (large == 0.0) else large
+    # Turn by 0, pi/8 or pi/4, which leaves an angle below pi/16 for the series.
+    middle, upper = small > TAN_16TH * large, small > TAN_3_16THS * large
+    tangent = 1.0 if upper else (TAN_8TH if middle else 0.0)
+    turned = math.pi / 4 if upper else (math.pi / 8 if middle else 0.0)
+    s = (small - tangent * large) / (large + tangent * small)
+    q = s * s
+    p = 1 / 11 - q * (1 / 13 - q * (1 / 15 - q * (1 / 17 - q * (1 / 19))))
+    angle = turned + s * (1.0 - q * (1 / 3 - q * (1 / 5 - q * (1 / 7 - q * (1 / 9 - q * p)))))
+    angle = math.pi / 2 - angle if steep else angle
+    return math.copysign(math.pi - angle if bits(x) < 0 else angle, y)
+
+
+@inlined
+def _stirling_remainder(x: float) -> float:
+    r = 1.0 / x
+    q = r * r
+    p = 1 / 1680 - q * (1 / 1188 - q * (691 / 360360 - q * (1 / 156)))
+    return r * (1 / 12 - q * (1 / 360 - q * (1 / 1260 - q * p)))
+
+
+@inlined
+def log_gamma(x: float) -> float:
+    """For x >= 0: Stirling's series, with small arguments first raised by eight."""
+    small = x < 8.0
+    rising = x * (x + 1.0) * (x + 2.0) * (x + 3.0) * (x + 4.0) * (x + 5.0) * (x + 6.0) * (x + 7.0)
+    z = x + 8.0 if small else x
+    value = (z - 0.5) * (log(z) - 1.0) + (HALF_LOG_2PI - 0.5) + _stirling_remainder(z)
+    return np.nan if x < 0.0 else value - log(rising if small else 1.0)
+
+
+@inlined
+def log_beta(a: float, b: float) -> float:
+    """For a, b >= 0. The large terms cancel on paper, so counts of 1e15 keep their precision."""
+    a, b = (b, a) if a > b else (a, b)
+    small = b < 8.0
+    ratio = 1.0
+    for k in range(8):
+        ratio *= 1.0 + a / (b + k)
+    z = b + 8.0 if small else b
+    gap = a - a * log(a + z) - (z - 0.5) * log1p(a / z)
+    gap += _stirling_remainder(z) - _stirling_remainder(a + z)
+    return log_gamma(a) + gap + log(ratio if small else 1.0)

@@ -1,0 +1,132 @@
+"""Weighting and systematic resampling, shared by both particle engines."""
+
+import math
+
+import numpy as np
+
+from ssm_dcc._kernels.elementary import (
+    ROUNDER,
+    ROUNDER_BITS,
+    bits,
+    from_bits,
+    single_bits,
+    single_from_bits,
+)
+from ssm_dcc._runtime.jit import inlined, jit
+from ssm_dcc._types import Array
+
+RESAMPLE_BELOW = 0.5
+"""The share of the particles under which the effective sample size triggers resampling."""
+FRACTION_BITS = 24
+F = np.float32
+
+
+@inlined
+def _single_exp(x: float) -> float:
+    """exp(x) for x <= 0, to 2e-7: far below Monte Carlo noise, with twice the SIMD lanes."""
+    narrow = F(x)
+    shifted = narrow * F(1 / math.log(2)) + F(1.5 * 2**23)
+    k = shifted - F(1.5 * 2**23)
+    r = narrow - k * F(0.693359375) + k * F(2.12194440e-4)
+    p = F(1 / 6) + r * (F(1 / 24) + r * (F(1 / 120) + r * F(1 / 720)))
+    scale = single_from_bits(np.int32((single_bits(shifted) + 127) << 23))
+    value = (F(1) + r * (F(1) + r * (F(0.5) + r * p))) * scale
+    return F(0) if narrow < F(-40) else value  # type: ignore[return-value]
+
+
+@inlined
+def _ordered(word: int) -> int:
+    """Makes the bits of a float sort as the float does: an integer maximum vectorises."""
+    return word ^ ((word >> 63) & 0x7FFFFFFFFFFFFFFF)
+
+
+@jit(fastmath={"reassoc", "nsz"})
+def _sums(weights: Array) -> tuple[float, float]:
+    total, squares = 0.0, 0.0
+    for start in range(0, len(weights), 1024):  # Short runs keep single-precision sums accurate.
+        run = weights[start : start + 1024]
+        first, second = F(0), F(0)
+        for i in range(len(run)):
+            first += run[i]
+            second += run[i] * run[i]
+        total += float(first)
+        squares += float(second)
+    return total, squares
+
+
+@jit()
+def reweight(densities: Array, log_weights: Array, weights: Array) -> tuple[float, float, float]:
+    """Add log `densities` to the log weights, and fill `weights`, scaled to a maximum of one.
+
+    Returns the log of that scale, the sum of `weights` and the effective sample size. A scale
+    that is not finite means that nothing was changed: the filter died, or met a NaN.
+    """
+    top = _ordered(bits(-np.inf))
+    invalid = False
+    for i in range(len(densities)):
+        invalid |= densities[i] != densities[i]
+        top = max(top, _ordered(bits(densities[i] + log_weights[i])))
+    peak = from_bits(_ordered(top))
+    if invalid or not math.isfinite(peak):
+        return np.nan if invalid else peak, 0.0, 0.0
+    for i in range(len(densities)):
+        log_weights[i] = densities[i] + log_weights[i] - peak
+        weights[i] = _single_exp(log_weights[i])
+    total, squares = _sums(weights)
+    return peak, total, total * total / squares
+
+
+@jit()
+def resample(weights: Array, total: float, offset: float, parents: Array, shares: Array) -> None:
+    """Fill all but the last entry of `parents` by systematic resampling; `shares` is scratch.
+
+    No branch depends on the data: each particle marks its first child, and a running maximum
+    fills the rest. The prefix sum is in fixed point, because an integer addition takes one cycle.
+    """
+    n = len(parents) - 1
+    # Rounded up, so that the children never run out before the last particle with any weight.
+    stride = n * 2.0**FRACTION_BITS / total * (1.0 + 1e-6)
+    for i in range(len(weights)):
+        shares[i] = bits(weights[i] * stride + 0.5 + ROUNDER) - ROUNDER_BITS
+    parents[:] = 0
+    position, end = np.uint64(offset * 2.0**FRACTION_BITS), np.uint64(n)
+    for i in range(len(weights) - 1):
+        position += np.uint64(shares[i])
+        parents[min(position >> np.uint64(FRACTION_BITS), end)] = i + 1
+    parent = np.uint32(0)
+    for i in range(n):
+        parent = max(parent, parents[i])
+        parents[i] = parent
+
+
+@jit()
+def choose(log_weights: Array, offset: float, count: int) -> Array:
+    """`count` particles drawn by their weights, whose logarithms have a maximum of zero."""
+    weights = np.empty(len(log_weights), np.float32)
+    for i in range(len(weights)):
+        weights[i] = _single_exp(log_weights[i])
+    parents = np.empty(count + 1, np.uint32)
+    resample(weights, _sums(weights)[0], offset, parents, np.empty(len(weights), np.int64))
+    return parents[:count]
+
+
+@jit()
+def assimilate(
+    densities: Array, log_weights: Array, mass: float, offset: float,
+    weights: Array, shares: Array, parents: Array,
+) -> tuple[float, float, float, bool]:  # fmt: skip
+    """One observation for one filter, whose weights sum to `mass`.
+
+    Returns z, the effective sample size, the new mass, and whether `parents` was filled.
+    After an impossible observation the filter goes on as if it had been missing.
+    """
+    n = len(densities)
+    peak, total, ess = reweight(densities, log_weights, weights)
+    if not math.isfinite(peak):
+        return peak, 0.0, mass, False
+    z = peak + math.log(total / mass)
+    if ess >= RESAMPLE_BELOW * n:
+        return z, ess, total, False
+    resample(weights, total, offset, parents, shares)
+    log_weights[:] = 0.0
+    return z, ess, float(n), True
