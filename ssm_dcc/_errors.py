@@ -42,6 +42,11 @@ def describe_line(filename: str, number: int) -> str:
     return f"{Path(filename).name}, line {number}" + (f": `{text}`" if text else "")
 
 
+def definition_line(function: object) -> str:
+    code = getattr(function, "__code__", None)
+    return describe_line(code.co_filename, code.co_firstlineno) if code else ""
+
+
 def user_line(error: BaseException) -> str:
     """The innermost line of the user's code that our code called on the way to `error`."""
     frames = list(traceback.walk_tb(error.__traceback__))

@@ -1,6 +1,7 @@
 """Writing files so that a crash never leaves half of one."""
 
 import os
+import tempfile
 import uuid
 from pathlib import Path
 
@@ -16,3 +17,20 @@ def write_atomically(path: Path, content: bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def writable_path(path: str | os.PathLike[str], what: str) -> Path:
+    """Refuses a path that `write_atomically` would fail on."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"The path of the {what} must be a string or a Path, not {path!r}.")
+    target = Path(path).expanduser()
+    try:
+        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+            raise OSError(0, "it is a folder, a device or read-only")
+        with tempfile.TemporaryFile(dir=target.resolve().parent):
+            return target
+    except OSError as error:
+        cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
+        raise ValueError(
+            f"The {what} cannot be written to {os.fspath(path)!r}: {cause}. Choose another path."
+        ) from None

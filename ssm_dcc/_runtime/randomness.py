@@ -2,12 +2,13 @@
 
 import random
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _GLOBAL_GENERATORS = threading.RLock()
 
 
@@ -20,6 +21,10 @@ def stream(seed: int, *path: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
 
 
+def key_for(seed: int, *path: int) -> int:
+    return new_seed(stream(seed, *path))
+
+
 def global_state() -> Any:
     """A comparable snapshot of NumPy's and Python's global generators."""
     state: Any = np.random.get_state(legacy=False)
@@ -27,15 +32,31 @@ def global_state() -> Any:
     return words, state.get("has_gauss"), random.getstate()
 
 
+def generator_state(rng: Any) -> Any:
+    if isinstance(rng, np.random.Generator):
+        return rng.bit_generator.state
+    return rng.getstate() if hasattr(rng, "getstate") else rng.get_state(legacy=False)
+
+
+def _restore(rng: Any, state: Any) -> None:
+    if isinstance(rng, np.random.Generator):
+        rng.bit_generator.state = state
+    else:
+        (rng.setstate if hasattr(rng, "setstate") else rng.set_state)(state)
+
+
 @contextmanager
-def seeded_globals(seed: int) -> Iterator[None]:
-    """Lend the global generators, seeded, to one thread, and put them back as they were."""
+def seeded_globals(seed: int, others: Sequence[Any] = ()) -> Iterator[None]:
+    """Lend the global generators and `others`, seeded, to one thread, and then put them back."""
     with _GLOBAL_GENERATORS:
-        numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
-        np.random.seed(seed % 2**32)
-        random.seed(seed)
+        lent = [(rng, generator_state(rng)) for rng in (np.random, random, *others)]
+        for offset, (rng, _) in enumerate(lent):
+            if isinstance(rng, np.random.Generator):
+                _restore(rng, type(rng.bit_generator)(seed + offset).state)
+            else:
+                rng.seed((seed + offset) % 2**32)
         try:
             yield
         finally:
-            np.random.set_state(numpy_state)
-            random.setstate(python_state)
+            for rng, state in lent:
+                _restore(rng, state)

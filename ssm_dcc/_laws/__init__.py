@@ -1,0 +1,1 @@
+"""Samplers and densities in plain NumPy, for real and traced arrays alike."""

@@ -1,0 +1,226 @@
+"""Laws built from other laws."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._errors import ModelError
+from ssm_dcc._laws.base import Columns, Interval, Law, Noise, as_array, describe_problem
+from ssm_dcc._laws.vectors import Categorical, check_width
+from ssm_dcc._types import Value
+
+
+def earlier(y: Columns, j: int) -> Columns:
+    """`y` with component `j` and those after it missing."""
+    return [value if k < j else np.float64(np.nan) for k, value in enumerate(y)]
+
+
+def all_missing(y: Columns) -> Value:
+    return reduce(np.logical_and, map(np.isnan, y))
+
+
+class Product(Law):
+    def __init__(self, parts: Sequence[Law]) -> None:
+        self.parts = parts
+        self.discrete = all(part.discrete for part in parts)
+
+    def sample(self, noise: Noise) -> Value:
+        return np.stack([part.sample(noise) for part in self.parts], axis=1)
+
+    def log_density(self, y: Columns) -> Value:
+        check_width(y, len(self.parts), "IndepProd")
+        return reduce(np.add, (p.log_density([v]) for p, v in zip(self.parts, y, strict=True)))
+
+    def cdf(self, y: Columns, j: int) -> Interval | None:
+        return self.parts[j].cdf([y[j]], 0)
+
+    def is_count(self, j: int) -> bool:
+        return self.parts[j].is_count(0)
+
+
+class Mixture(Law):
+    dependent = True
+
+    def __init__(self, chances: Any, parts: Sequence[Law]) -> None:
+        self.choice, self.parts = Categorical(chances, "Mixture's `pk`"), parts
+        self.discrete = all(part.discrete for part in parts)
+
+    def sample(self, noise: Noise) -> Value:
+        chosen = self.choice.sample(noise)
+        draws = [part.sample(noise) for part in self.parts]
+        chosen = chosen.reshape(-1, *[1] * (draws[0].ndim - 1))
+        values: Value = np.nan
+        for k, drawn in enumerate(draws):
+            values = np.where(chosen == k, drawn, values)
+        return noise.counts(values) if all(d.dtype.kind == "i" for d in draws) else values
+
+    def _terms(self, y: Columns) -> list[Value]:
+        terms = []
+        atoms = [part.log_density(y) for part in self.parts if part.discrete]
+        # A point mass outweighs any density, as at the zeros of a zero-inflated gamma law.
+        on_atom = reduce(np.logical_or, (atom > -np.inf for atom in atoms), np.False_)
+        for k, part in enumerate(self.parts):
+            term = np.log(self.choice.p[..., k]) + part.log_density(y)
+            if atoms and not part.discrete and len(y) == 1:
+                term = np.where(on_atom & ~np.isnan(y[0]), -np.inf, term)
+            terms.append(term)
+        return terms
+
+    def log_density(self, y: Columns) -> Value:
+        density = np.where(self.choice.valid, reduce(np.logaddexp, self._terms(y)), np.nan)
+        return np.where(all_missing(y), 0.0, density)
+
+    def cdf(self, y: Columns, j: int) -> Interval | None:
+        terms = self._terms(earlier(y, j))
+        total = reduce(np.logaddexp, terms)
+        lower, upper = 0.0, 0.0
+        for term, part in zip(terms, self.parts, strict=True):
+            if (interval := part.cdf(y, j)) is None:
+                return None
+            weight = np.exp(term - total)
+            lower, upper = lower + weight * interval[0], upper + weight * interval[1]
+        return lower, upper
+
+    def problems(self) -> Iterator[str]:
+        yield from self.choice.problems()
+        yield from super().problems()
+
+
+class SometimesMissing(Law):
+    """`MixMissing`. It draws complete values, since simulated data get the observed gaps."""
+
+    def __init__(self, chance: Any, base: Law) -> None:
+        self.chance, self.parts = as_array(chance), [base]
+        self.discrete, self.dependent = base.discrete, base.dependent
+        self.valid = (self.chance >= 0) & (self.chance <= 1)
+
+    def sample(self, noise: Noise) -> Value:
+        return self.parts[0].sample(noise)
+
+    def log_density(self, y: Columns) -> Value:
+        chance = np.where(self.valid, self.chance, np.nan)
+        present = np.log1p(-chance) + self.parts[0].log_density(y)
+        return np.where(all_missing(y), np.log(chance), present)
+
+    def cdf(self, y: Columns, j: int) -> Interval | None:
+        return self.parts[0].cdf(y, j)
+
+    def problems(self) -> Iterator[str]:
+        owner = "MixMissing's `pmiss`"
+        yield from describe_problem(owner, self.chance, self.valid, "between 0 and 1")
+        yield from super().problems()
+
+
+class Absent(Law):
+    """`FlatNormal`, which marks a time with no observation: any value has density one."""
+
+    def sample(self, noise: Noise) -> Value:
+        return np.full(noise.n, np.nan)
+
+    def log_density(self, y: Columns) -> Value:
+        return np.float64(0.0)
+
+
+class Transformed(Law):
+    """f(base). `slope` has the sign of f', where that is known."""
+
+    def __init__(
+        self, dist: Any, base: Law, log_jacobian: Callable[[Value], Value], slope: Value = None
+    ) -> None:
+        self.dist, self.parts, self.log_jacobian, self.slope = dist, [base], log_jacobian, slope
+        self.discrete, self.dependent = base.discrete, base.dependent
+
+    def sample(self, noise: Noise) -> Value:
+        return self.dist.f(self.parts[0].sample(noise))
+
+    def _apply(self, function: Callable[[Value], Value], y: Columns) -> Columns:
+        if len(y) == 1:
+            return [function(y[0])]
+        stacked = np.stack(np.broadcast_arrays(*y), axis=-1)
+        result = as_array(function(stacked)) + np.zeros(len(y))
+        return [result[..., j] for j in range(len(y))]
+
+    def _original(self, y: Columns) -> Columns:
+        original = self._apply(self.dist.finv, y)
+        if self.discrete:  # The inverse may miss a count by rounding.
+            original = [np.where(abs(v - np.rint(v)) < 1e-8, np.rint(v), v) for v in original]
+        # A value that f cannot reach is impossible, not missing.
+        pairs = zip(y, original, strict=True)
+        return [np.where(np.isnan(v), np.nan, np.where(np.isnan(o), np.inf, o)) for v, o in pairs]
+
+    def log_density(self, y: Columns) -> Value:
+        density = self.parts[0].log_density(self._original(y))
+        if self.discrete:
+            return density
+        terms = zip(y, self._apply(self.log_jacobian, y), strict=True)
+        total = density + sum(np.where(np.isnan(value), 0.0, term) for value, term in terms)
+        return np.where(density == -np.inf, -np.inf, total)
+
+    def cdf(self, y: Columns, j: int) -> Interval | None:
+        if self.slope is None or (len(y) > 1 and np.ndim(self.slope)):
+            return None
+        if (interval := self.parts[0].cdf(self._original(y), j)) is None:
+            return None
+        rising, (lower, upper) = self.slope > 0, interval
+        return np.where(rising, lower, 1 - upper), np.where(rising, upper, 1 - lower)
+
+    def is_count(self, j: int) -> bool:
+        return False
+
+
+class Struct(Law):
+    """Named fields, each of which may depend on those before it."""
+
+    def __init__(self, dists: dict[str, Any], law_of: Callable[[Any], Law]) -> None:
+        self.dists, self.law_of = dists, law_of
+
+    def _next_law(self, name: str, known: Value) -> Law:
+        dist = self.dists[name]
+        law = self.law_of(dist(known) if callable(dist) else dist)
+        self.parts = [*self.parts, law]
+        return law
+
+    def sample(self, noise: Noise) -> Value:
+        fields: dict[str, Value] = {}
+        for name in self.dists:
+            known = noise.record(fields) if callable(self.dists[name]) else None
+            fields[name] = self._next_law(name, known).sample(noise)
+        return noise.record(fields)
+
+    def log_density(self, y: Columns) -> Value:
+        check_width(y, sum(dist.dim for dist in self.dists.values()), "StructDist")
+        known: dict[str, Value] = {}
+        total: Value = 0.0
+        for name, dist in self.dists.items():
+            own, y = y[: dist.dim], y[dist.dim :]
+            total = total + self._next_law(name, known).log_density(own)
+            known[name] = own[0] if dist.dim == 1 else np.stack(np.broadcast_arrays(*own), axis=-1)
+        return total
+
+
+class Substeps(Law):
+    """`EulerSteps`."""
+
+    def __init__(self, dist: Any, law_of: Callable[[Any], Law]) -> None:
+        self.dist, self.law_of = dist, law_of
+
+    def advance(self, x: Value, noise: Noise) -> Value:
+        def draw(dist: Any) -> Value:
+            self.parts = [*self.parts, self.law_of(dist)]
+            return self.parts[-1].sample(noise)
+
+        return self.dist.step(x, self.dist.dt, draw)
+
+    def sample(self, noise: Noise) -> Value:
+        x = self.dist.first(noise.n)
+        for _ in range(self.dist.n_steps):
+            self.parts = ()
+            x = self.advance(x, noise)
+            if isinstance(x, np.ndarray) and x.dtype.kind == "f" and np.isnan(x).any():
+                break  # Keeps the laws that made the NaN, for the error message.
+        return x
+
+    def log_density(self, y: Columns) -> Value:
+        raise ModelError("EulerSteps has no density. Return it from PX, not from PY.")

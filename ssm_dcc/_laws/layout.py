@@ -1,0 +1,54 @@
+"""How a state, shaped as `particles` shapes it, maps to the flat columns of a kernel."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssm_dcc._laws.base import Noise
+from ssm_dcc._types import Array, Value
+
+
+@dataclass(frozen=True)
+class Field:
+    name: str
+    shape: tuple[int, ...]
+    kind: str
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A plain array is one field with no name."""
+
+    fields: tuple[Field, ...]
+
+    @classmethod
+    def of(cls, values: Value) -> "Layout":
+        arrays = {name: values[name] for name in values.dtype.names or ()} or {"": values}
+        return cls(tuple(Field(name, v.shape[1:], v.dtype.kind) for name, v in arrays.items()))
+
+    @property
+    def width(self) -> int:
+        return sum(math.prod(field.shape) for field in self.fields)
+
+    def columns(self, values: Value) -> list[Value]:
+        arrays = (values[field.name] if field.name else values for field in self.fields)
+        return [column for array in arrays for column in array.reshape(len(array), -1).T]
+
+    def pack(self, columns: Sequence[Value] | Array, noise: Noise) -> Value:
+        arrays, start = {}, 0
+        for field in self.fields:
+            stop = start + math.prod(field.shape)
+            array = np.stack(list(columns[start:stop]), axis=1).reshape(-1, *field.shape)
+            if field.kind != "f":
+                array = array.astype(bool) if field.kind == "b" else noise.counts(array)
+            arrays[field.name], start = array, stop
+        return arrays[""] if "" in arrays else noise.record(arrays)
+
+
+def as_matrix(values: Array) -> Array:
+    """(particles, components), in floats."""
+    if values.dtype.names:
+        return np.stack(Layout.of(values).columns(values), axis=1).astype(float)
+    return values.reshape(len(values), -1).astype(float, copy=False)

@@ -1,0 +1,86 @@
+"""Distributions that `particles` lacks. They work in plain `particles` too."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from particles import distributions as _dists
+
+from ssm_dcc._errors import ModelError as _ModelError
+from ssm_dcc._laws import base as _base
+from ssm_dcc._laws import discrete as _discrete
+
+__all__ = ["EulerSteps", "NegBinomial"]
+
+
+class NegBinomial(_dists.DiscreteDist):
+    """Counts with the given mean, and variance `mean + dispersion * mean**2`.
+
+    A dispersion of zero is the Poisson law.
+    """
+
+    def __init__(self, mean: Any, dispersion: Any) -> None:
+        self.mean, self.dispersion = mean, dispersion
+
+    def _law(self) -> _base.Law:
+        law = _discrete.NegBinomial(mean=self.mean, dispersion=self.dispersion)
+        if not any(map(_base.is_traced, (self.mean, self.dispersion))):
+            for problem in law.problems():
+                raise _ModelError(f"{problem}.")
+        return law
+
+    def rvs(self, size: int | None = None) -> Any:
+        together = np.broadcast(self.mean, self.dispersion)
+        noise = _base.Noise(together.size if size is None else size, np.random)
+        with np.errstate(all="ignore"):
+            draws = self._law().sample(noise)
+        return draws[0] if size is None and not together.shape else draws
+
+    def logpdf(self, x: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return self._law().log_density([_base.as_array(x).astype(float)])[()]
+
+
+class EulerSteps(_dists.ProbDist):
+    """The state after `duration`, reached from `start` in equal steps of at most `max_step`.
+
+    `step(x, dt, draw)` returns the state one step later. It takes every random number from
+    `draw(distribution)`, which gives one draw for each particle::
+
+        def PX(self, t, xp):
+            return EulerSteps(self.step, xp, duration=self.gaps[t], max_step=0.01)
+
+        def step(self, x, dt, draw):
+            return draw(Normal(loc=x - self.rate * x * dt, scale=self.sigma * dt**0.5))
+
+    In `PX0`, `start` is a number, or a list that all the particles share.
+    """
+
+    def __init__(
+        self, step: Callable[..., Any], start: Any, duration: float, max_step: float
+    ) -> None:
+        if not (0 <= duration < math.inf and max_step > 0):
+            raise _ModelError(
+                "EulerSteps needs a finite duration of 0 or above and a positive max_step, "
+                f"but got duration={duration} and max_step={max_step}."
+            )
+        self.step, self.start = step, start
+        self._shared = isinstance(start, list | tuple) or np.ndim(start) == 0
+        self.n_steps = math.ceil(duration / max_step * (1 - 1e-9))
+        self.dt = duration / max(self.n_steps, 1)
+        shape = _base.as_array(start).shape
+        self.dim = math.prod(shape if self._shared else shape[1:])
+
+    def first(self, n: int) -> Any:
+        """The starting state of `n` particles."""
+        start = _base.as_array(self.start)
+        shared = self._shared or len(start) != n
+        return (np.broadcast_to(start, (n, *start.shape)) if shared else start).copy()
+
+    def rvs(self, size: int | None = None) -> Any:
+        n = size if size is not None else (1 if self._shared else len(self.start))
+        x = self.first(n)
+        for _ in range(self.n_steps):
+            x = self.step(x, self.dt, lambda dist: dist.rvs(size=n))
+        return x
