@@ -94,12 +94,12 @@ def weigh(
 def advance(
     plan: Array, constants: Array, datasets: Array, key: int, start: int, stop: int, n_work: int,
     states: Array, log_weights: Array, masses: Array, z: Array, ess: Array, predicted: Array,
-) -> tuple[int, int, Array]:  # fmt: skip
+) -> tuple[int, int, Array, Array]:  # fmt: skip
     """Run every data set's filter from `start` to `stop`, updating its state in place.
 
     `predicted` (time - start, 2, component, data set, count) receives pairs (xp, x) drawn from
-    the predictive law, unless its count is zero. Returns the data set and the time of the first
-    NaN, or -1, and the pair of particle arrays at that point.
+    the predictive law, for the first data sets. Returns the data set and the time of the first
+    NaN, or -1, and xp and x at that point.
     """
     n_sets, width, n = states.shape
     noise = draw_noise(plan, key, start, stop, n)
@@ -113,9 +113,9 @@ def advance(
             now, steps, y = subkey(key, t), plan[t], datasets[b, t]
             consumed = move(steps, constants, now, xp, x, noise[used:], work)
             if consumed < 0:
-                return b, t, np.stack((xp, x))
+                return b, t, xp, x
             used += consumed
-            if predicted.shape[4]:
+            if b < predicted.shape[3]:
                 chosen = choose(own_weights, uniform(now, -2), predicted.shape[4])
                 for j in range(width):
                     _gather(xp[j], chosen, predicted[t - start, 0, j, b])
@@ -125,14 +125,38 @@ def advance(
                 densities, own_weights, masses[b], uniform(now, -3), weights, shares, parents
             )
             if np.isnan(z[b, t]):
-                return b, t, np.stack((xp, x))
+                return b, t, xp, x
             if resampled:
                 for j in range(width):
                     _gather(x[j], parents, xp[j])
             else:
                 xp, x = x, xp
         _copy(xp, states[b])
-    return -1, -1, pair
+    return -1, -1, pair[0], pair[1]
+
+
+@jit()
+def likelihoods(
+    plan: Array, constants: Array, datasets: Array, keys: Array, blocks: Array,
+    n_work: int, width: int, n: int,
+) -> Array:  # fmt: skip
+    """The log-likelihood for each row of `constants`, or NaN where the model made one."""
+    totals = np.empty(len(keys))
+    z, ess = np.empty((1, datasets.shape[1])), np.empty((1, datasets.shape[1]))
+    nothing = np.empty((0, 2, width, 0, 0))
+    for c in range(len(keys)):
+        data = datasets[c % len(datasets) :][:1]
+        states, log_weights, masses = np.zeros((1, width, n)), np.zeros((1, n)), np.full(1, float(n))
+        failed = -1
+        for k in range(len(blocks) - 1):
+            failed = advance(
+                plan, constants[c], data, keys[c], blocks[k], blocks[k + 1], n_work,
+                states, log_weights, masses, z, ess, nothing,
+            )[0]  # fmt: skip
+            if failed >= 0:
+                break
+        totals[c] = np.nan if failed >= 0 else z.sum()
+    return totals
 
 
 @jit()

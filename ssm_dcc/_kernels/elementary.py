@@ -114,12 +114,18 @@ def log1p_exp_negative(x: float) -> float:
 
 
 @inlined
+def log_add_exp(a: float, b: float) -> float:
+    gap = 0.0 if a == b else -abs(a - b)
+    return (a if a > b else b) + (0.0 if gap < -700.0 else log1p_exp_negative(gap))
+
+
+@inlined
 def power(base: float, exponent: float) -> float:
     size = exp(exponent * log(abs(base)))
     size = 1.0 if (exponent == 0.0) | (abs(base) == 1.0) else size
     odd = np.floor(0.5 * exponent) != 0.5 * exponent
     signed = -size if odd else size
-    negative = signed if np.floor(exponent) == exponent else np.nan
+    negative = signed if np.floor(exponent) == exponent else (size if base == -np.inf else np.nan)
     return negative if base < 0.0 else size
 
 
@@ -127,6 +133,33 @@ def power(base: float, exponent: float) -> float:
 def tanh(x: float) -> float:
     e = expm1(-2.0 * abs(x))
     return math.copysign(e / (2.0 + e), x)
+
+
+@inlined
+def _sine(x: float, quarter_turns: int) -> float:
+    """sin(x + quarter_turns * pi / 2). Its error grows as 1e-16 * |x| beyond |x| = 1e6."""
+    shifted = x * (2 / math.pi) + ROUNDER
+    k = shifted - ROUNDER
+    r = x - k * 1.57079632673412561417 - k * 6.07710050650619224932e-11
+    r = 0.0 if abs(r) > 1.0 else r
+    q = r * r
+    s = 1 / 362880 - q * (1 / 39916800 - q * (1 / 6227020800 - q * (1 / 1307674368000)))
+    s = r * (1.0 - q * (1 / 6 - q * (1 / 120 - q * (1 / 5040 - q * s))))
+    c = 1 / 40320 - q * (1 / 3628800 - q * (1 / 479001600 - q * (1 / 87178291200)))
+    c = 1.0 - q * (1 / 2 - q * (1 / 24 - q * (1 / 720 - q * c)))
+    quadrant = bits(shifted) + quarter_turns
+    value = c if quadrant & 1 else s
+    return -value if quadrant & 2 else value
+
+
+@inlined
+def sin(x: float) -> float:
+    return _sine(x, 0)
+
+
+@inlined
+def cos(x: float) -> float:
+    return _sine(x, 1)
 
 
 TAN_8TH, TAN_16TH, TAN_3_16THS = (math.tan(math.pi * f) for f in (1 / 8, 1 / 16, 3 / 16))
@@ -165,7 +198,8 @@ def log_gamma(x: float) -> float:
     rising = x * (x + 1.0) * (x + 2.0) * (x + 3.0) * (x + 4.0) * (x + 5.0) * (x + 6.0) * (x + 7.0)
     z = x + 8.0 if small else x
     value = (z - 0.5) * (log(z) - 1.0) + (HALF_LOG_2PI - 0.5) + _stirling_remainder(z)
-    return np.nan if x < 0.0 else value - log(rising if small else 1.0)
+    value = x if x == np.inf else value - log(rising if small else 1.0)
+    return np.nan if x < 0.0 else value
 
 
 @inlined
@@ -179,4 +213,4 @@ def log_beta(a: float, b: float) -> float:
     z = b + 8.0 if small else b
     gap = a - a * log(a + z) - (z - 0.5) * log1p(a / z)
     gap += _stirling_remainder(z) - _stirling_remainder(a + z)
-    return log_gamma(a) + gap + log(ratio if small else 1.0)
+    return -np.inf if b == np.inf else log_gamma(a) + gap + log(ratio if small else 1.0)

@@ -24,6 +24,12 @@ def subkey(key: int, position: int) -> int:
     return np.int64(z ^ (z >> np.uint64(31)))  # type: ignore[return-value]
 
 
+@jit()
+def derive_key(key: int, position: int) -> int:
+    """`subkey`, for Python to call."""
+    return subkey(key, position)
+
+
 @inlined
 def uniform(key: int, position: int) -> float:
     """Strictly between 0 and 1."""

@@ -130,3 +130,32 @@ def assimilate(
     resample(weights, total, offset, parents, shares)
     log_weights[:] = 0.0
     return z, ess, float(n), True
+
+
+@jit()
+def assimilate_all(
+    densities: Array, log_weights: Array, masses: Array, offset: float, z: Array, ess: Array
+) -> Array:
+    """`assimilate` for each row. Returns each particle's parent, counting through all rows."""
+    n_sets, n = densities.shape
+    weights, shares = np.empty(n, np.float32), np.empty(n, np.int64)
+    own, parents = np.empty(n + 1, np.uint32), np.empty(n_sets * n, np.int64)
+    for b in range(n_sets):
+        z[b], ess[b], masses[b], resampled = assimilate(
+            densities[b], log_weights[b], masses[b], offset, weights, shares, own
+        )
+        for i in range(n):
+            parents[b * n + i] = b * n + (np.int64(own[i]) if resampled else i)
+    return parents
+
+
+@jit()
+def choose_all(log_weights: Array, offset: float, count: int) -> Array:
+    """`choose` for each row, counting through all rows."""
+    n_sets, n = log_weights.shape
+    chosen = np.empty(n_sets * count, np.int64)
+    for b in range(n_sets):
+        own = choose(log_weights[b], offset, count)
+        for i in range(count):
+            chosen[b * count + i] = b * n + own[i]
+    return chosen

@@ -1,0 +1,140 @@
+"""The Kalman filter in square-root form, which stays accurate under a very vague initial law.
+
+A step is a matrix [offset | coefficients of the state | coefficients of standard normal noise].
+`order[t]` picks the move and the observation of time t.
+"""
+
+import math
+
+import numpy as np
+
+from ssm_dcc._kernels.elementary import HALF_LOG_2PI
+from ssm_dcc._kernels.noise import fill_normal, subkey
+from ssm_dcc._runtime.jit import inlined, jit
+from ssm_dcc._types import Array
+
+
+@inlined
+def _apply(step: Array, source: Array, dx: int, target: Array, first: int) -> None:
+    """The rows of `target` from `first` on become offset + coefficients @ source."""
+    for i in range(len(step)):
+        for b in range(source.shape[1]):
+            target[first + i, b] = step[i, 0]
+        for k in range(dx):
+            coefficient = step[i, 1 + k]
+            for b in range(source.shape[1]):
+                target[first + i, b] += coefficient * source[k, b]
+
+
+@inlined
+def _dot(factor: Array, i: int, j: int) -> float:
+    total = 0.0
+    for k in range(factor.shape[1]):
+        total += factor[i, k] * factor[j, k]
+    return total
+
+
+@inlined
+def _remove(factor: Array, i: int, j: int, variance: float) -> float:
+    """Take from row i what row j explains, and return the regression coefficient."""
+    gain = _dot(factor, i, j) / variance
+    for k in range(factor.shape[1]):
+        factor[i, k] -= gain * factor[j, k]
+    return gain
+
+
+@jit()
+def run(
+    moves: Array, observations: Array, order: Array, y: Array, z: Array, errors: Array
+) -> tuple[Array, Array]:
+    """Filter y (time, component, data set), whose data sets have the same gaps.
+
+    Fills z (time, data set) and the standardised `errors`, and returns the last means and the
+    root of their covariance. Components are taken one by one, so any of them may be missing.
+    """
+    n_times, dy, n_sets = y.shape
+    dx = moves.shape[1]
+    q, r = moves.shape[2] - 1 - dx, observations.shape[2] - 1 - dx
+    mean, root = np.zeros((dx, n_sets)), np.zeros((dx, dx))
+    joint, factor = np.empty((dx + dy, n_sets)), np.empty((dx + dy, dx + q + r))
+    floor, surprise = np.empty(dy), np.empty(n_sets)
+    for t in range(n_times):
+        move, observation = moves[order[t, 0]], observations[order[t, 1]]
+        _apply(move, mean, dx, joint, 0)
+        _apply(observation, joint, dx, joint, dx)
+        for i in range(dx):
+            for k in range(dx + q + r):
+                total = move[i, 1 + k] if dx <= k < dx + q else 0.0
+                for m in range(k, dx):
+                    total += move[i, 1 + m] * root[m, k]
+                factor[i, k] = total
+        for j in range(dy):
+            for k in range(dx + q + r):
+                total = observation[j, 1 + k - q] if k >= dx + q else 0.0
+                for m in range(dx):
+                    total += observation[j, 1 + m] * factor[m, k]
+                factor[dx + j, k] = total
+            floor[j] = 1e-26 * _dot(factor, dx + j, dx + j)
+        for b in range(n_sets):
+            z[t, b] = 0.0
+        for j in range(dy):
+            row = dx + j
+            variance = _dot(factor, row, row)
+            if np.isnan(y[t, j, 0]):
+                continue
+            if variance <= floor[j]:  # The component is already known.
+                for b in range(n_sets):
+                    gap = y[t, j, b] - joint[row, b]
+                    equal = abs(gap) <= 1e-9 * (1e-3 + abs(joint[row, b]))
+                    z[t, b] += 0.0 if equal else -np.inf
+                    errors[t, j, b] = np.nan if equal else gap * np.inf
+                continue
+            precision, constant = 1.0 / math.sqrt(variance), 0.5 * math.log(variance) + HALF_LOG_2PI
+            for b in range(n_sets):
+                gap = y[t, j, b] - joint[row, b]
+                errors[t, j, b] = error = gap * precision
+                z[t, b] += -0.5 * error * error - constant if abs(gap) < np.inf else -np.inf
+                surprise[b] = gap if abs(gap) < np.inf else 0.0
+            for i in range(dx + dy):
+                if i < dx or i > row:
+                    gain = _remove(factor, i, row, variance)
+                    for b in range(n_sets):
+                        joint[i, b] += gain * surprise[b]
+        for j in range(dx):  # Gram-Schmidt brings the factor back to a triangle.
+            variance = _dot(factor, j, j)
+            root[j, j] = math.sqrt(variance)
+            for i in range(j + 1, dx):
+                root[i, j] = _remove(factor, i, j, variance) * root[j, j] if variance > 0.0 else 0.0
+            for b in range(n_sets):
+                mean[j, b] = joint[j, b]
+    return mean, root
+
+
+@jit()
+def likelihoods(moves: Array, observations: Array, order: Array, datasets: Array) -> Array:
+    """For each of many models, on its own data set or on the only one."""
+    totals = np.empty(len(moves))
+    _, n_times, dy = datasets.shape
+    z, errors = np.empty((n_times, 1)), np.empty((n_times, dy, 1))
+    for c in range(len(moves)):
+        y = datasets[c % len(datasets)].reshape((n_times, dy, 1))
+        run(moves[c], observations[c], order, y, z, errors)
+        totals[c] = z.sum()
+    return totals
+
+
+@jit()
+def simulate(moves: Array, observations: Array, order: Array, x: Array, key: int) -> Array:
+    """(time, component, data set), going on from the states `x`."""
+    dx, n_sets = x.shape
+    y = np.empty((len(order), observations.shape[1], n_sets))
+    before, after = np.empty((moves.shape[2] - 1, n_sets)), np.empty((observations.shape[2] - 1, n_sets))
+    for t in range(len(order)):
+        for i in range(dx):
+            for b in range(n_sets):
+                before[i, b] = after[i, b] if t else x[i, b]
+        fill_normal(before[dx:].reshape(-1), subkey(key, 2 * t))
+        fill_normal(after[dx:].reshape(-1), subkey(key, 2 * t + 1))
+        _apply(moves[order[t, 0]], before, len(before), after, 0)
+        _apply(observations[order[t, 1]], after, len(after), y[t], 0)
+    return y

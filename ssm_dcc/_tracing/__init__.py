@@ -1,0 +1,1 @@
+"""Records what a model computes from its state, as an expression graph."""

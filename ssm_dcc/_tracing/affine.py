@@ -1,0 +1,41 @@
+"""Reads a step's graph as an affine function of the state and of normal noise, if it is one."""
+
+from typing import TypeAlias
+
+from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._tracing.graph import Graph, Level
+
+Form: TypeAlias = dict[tuple[str, int], int]
+"""The node of each input's coefficient."""
+OFFSET = ("offset", 0)
+
+
+def not_linear() -> UnsupportedError:
+    return UnsupportedError("The model is not linear and Gaussian")
+
+
+def affine_forms(graph: Graph, outputs: list[int], state: str) -> list[Form]:
+    zero, one = graph.constant(0.0), graph.constant(1.0)
+    forms: dict[int, Form] = {}
+
+    def form(index: int) -> Form:
+        return forms.get(index) or {OFFSET: index}
+
+    for index in graph.ancestors(outputs, Level.PARAMETER):
+        op, args, label, _ = graph.nodes[index]
+        varying = [arg in forms for arg in args]
+        if op in (state, "normal"):
+            forms[index] = {("normal" if op == "normal" else "state", label): one}
+        elif op in ("add", "subtract", "negative", "positive") or (op == "where" and not varying[0]):
+            fixed, terms = (args[:1], args[1:]) if op == "where" else ((), args)
+            keys = dict.fromkeys(key for term in terms for key in form(term))
+            forms[index] = {
+                key: graph.apply(op, *fixed, *(form(term).get(key, zero) for term in terms))
+                for key in keys
+            }
+        elif (op == "multiply" and not all(varying)) or (op == "divide" and not varying[1]):
+            term, factor = args if varying[0] else args[::-1]
+            forms[index] = {key: graph.apply(op, c, factor) for key, c in forms[term].items()}
+        else:
+            raise not_linear()
+    return [form(index) for index in outputs]

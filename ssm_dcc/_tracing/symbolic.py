@@ -1,0 +1,333 @@
+"""The stand-in for a NumPy array, which records what is done to it.
+
+It holds an integer array of codes, so NumPy itself does all indexing, stacking and reshaping.
+A code is a node of the graph and a tag for the particle that the value belongs to. An operation
+on values with different tags would mix particles, and is refused.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._runtime.special_functions import has_native
+from ssm_dcc._tracing import operations
+from ssm_dcc._tracing.graph import Graph, Level
+from ssm_dcc._types import Array
+
+PARTICLES = 5
+TAG_BITS = 3
+TAG_MASK = 2**TAG_BITS - 1
+_DTYPES: dict[str, np.dtype] = {"b": np.dtype(bool), "i": np.dtype("i8"), "f": np.dtype(float)}
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+"""The versions of NumPy's functions for stand-ins. `functions.py` fills it."""
+_METHODS = (
+    "all any argmax argmin choose clip cumprod cumsum diagonal dot max mean min prod ravel repeat "
+    "round squeeze std sum swapaxes take trace var"
+)
+
+
+def mixing_error() -> UnsupportedError:
+    return UnsupportedError(
+        "The model combines values of different particles",
+        "Compute each particle's law from its own state: reduce over axis=1, not axis=0, and "
+        "write np.where(condition, a, b) in place of `if condition.any()`.",
+    )
+
+
+def _refuse(what: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"The model applies {what} to the state",
+        "Write it with NumPy's elementwise functions, indexing, stacking and matrix products.",
+    )
+
+
+class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
+    """`mask` is set on `x[mask]`, which keeps all its entries until it is assigned back."""
+
+    __pandas_priority__ = 5000
+
+    def __init__(self, graph: Graph, codes: Any, kind: str, mask: Array | None = None) -> None:
+        self.graph, self.codes, self.kind, self.mask = graph, np.asarray(codes), kind, mask
+
+    def like(self, codes: Any) -> "Symbolic":
+        return Symbolic(self.graph, codes, self.kind, self.mask)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.codes.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.codes.ndim
+
+    @property
+    def size(self) -> int:
+        return self.codes.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return _DTYPES[self.kind]
+
+    @property
+    def T(self) -> "Symbolic":
+        return self.like(self.codes.T)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __iter__(self) -> Iterator["Symbolic"]:
+        return (self.like(row) for row in self.codes.copy())
+
+    def __deepcopy__(self, memo: Any) -> "Symbolic":
+        return self.copy()
+
+    def copy(self, order: str = "C") -> "Symbolic":
+        return self.like(self.codes.copy())
+
+    def reshape(self, *shape: Any, **options: Any) -> "Symbolic":
+        return self.like(self.codes.reshape(*shape, **options))
+
+    def transpose(self, *axes: Any) -> "Symbolic":
+        return self.like(self.codes.transpose(*axes))
+
+    def flatten(self) -> "Symbolic":
+        return self.like(self.codes.flatten())
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def astype(self, dtype: Any, **options: Any) -> "Symbolic":
+        kind = kind_of(np.dtype(dtype))
+        if kind == "b":
+            return elementwise("not_equal", self, 0.0)
+        values = elementwise("trunc", self) if (self.kind, kind) == ("f", "i") else self
+        return Symbolic(self.graph, values.codes.copy(), kind, self.mask)
+
+    def is_constant(self) -> bool:
+        nodes = self.graph.nodes
+        return all(nodes[c >> TAG_BITS].level == Level.CONSTANT for c in self.codes.ravel().tolist())
+
+    def concrete(self, reason: str = "") -> Array:
+        if self.mask is not None or not self.is_constant():
+            raise UnsupportedError(
+                reason or "The model hands the state to code that needs plain numbers",
+                "Keep to NumPy's own functions on whole arrays, with np.where in place of `if`. "
+                "For a differential equation, use ssm_dcc.distributions.EulerSteps.",
+            )
+        values = [self.graph.value(code >> TAG_BITS) for code in self.codes.ravel().tolist()]
+        return np.array(values, float).reshape(self.shape).astype(self.dtype)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.asarray(self.concrete(), dtype)
+
+    def __bool__(self) -> bool:
+        return bool(self.concrete("The model branches on the value of a state or an observation"))
+
+    def __float__(self) -> float:
+        return float(self.concrete())
+
+    def __int__(self) -> int:
+        return int(self.concrete())
+
+    def __index__(self) -> int:
+        return self.concrete("The model indexes a list or a temporary array by the state").__index__()
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _METHODS.split():
+            return partial(getattr(np, name), self)
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        return getattr(self.concrete(f"The model uses `.{name}` on the state"), name)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        out, where = options.pop("out", (None,))[0], options.pop("where", None)
+        if method == "reduce" and where is None:
+            result = fold(ufunc.__name__, inputs[0], **{"axis": 0, **options})
+        elif method == "outer":
+            first = lift(self.graph, inputs[0])
+            result = ufunc(first.reshape(first.shape + (1,) * np.ndim(inputs[1])), inputs[1])
+        elif method != "__call__" or options or ufunc.nout != 1:
+            raise _refuse(f"this form of {ufunc.__name__}")
+        elif ufunc is np.matmul:
+            result = FUNCTIONS[np.matmul](*inputs)
+        else:
+            result = _call(self.graph, ufunc, inputs)
+        if where is not None:
+            result = elementwise("where", where, result, np.nan if out is None else out)
+        # A scalar is immutable, and a plain array cannot hold codes. `a += b` rebinds `a` anyway.
+        if isinstance(out, Symbolic) and out.ndim:
+            out[...] = result
+            return out
+        return result
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if function in FUNCTIONS:
+            return FUNCTIONS[function](*args, **options)
+        if not all(array.is_constant() for array in find((args, options))):
+            raise _refuse(f"np.{function.__name__}")
+        return function(*replace(args, Symbolic.concrete), **replace(options, Symbolic.concrete))
+
+    def __getitem__(self, index: Any) -> "Symbolic":
+        parts, place = _split_index(index)
+        if place is None:
+            return self.like(self.codes[parts])
+        chooser = parts[place]
+        if chooser.kind == "b":
+            view = self[_without_mask(parts, place)]
+            return Symbolic(self.graph, view.codes.copy(), self.kind, chooser.codes.copy())
+        return self._lookup(parts, place)
+
+    def _lookup(self, parts: tuple[Any, ...], place: int) -> "Symbolic":
+        """Indexing by a traced integer: a choice among the results for each of its values."""
+        chooser = parts[place]
+        if any(part is Ellipsis or part is None for part in parts[:place]):
+            raise _refuse("an index after `...` or None")
+
+        def with_index(value: Any) -> tuple[Any, ...]:
+            return (*parts[:place], value, *parts[place + 1 :])
+
+        along = chooser.codes.reshape(-1, *[1] * (self.ndim - place - 1))
+        spread = np.broadcast_to(along, (*self.shape[:place], chooser.size, *self.shape[place + 1 :]))
+        positions = with_index(np.arange(chooser.size).reshape(chooser.shape))
+        key = chooser.like(spread[replace(positions, lambda other: np.zeros(other.shape, int))])
+        size = self.shape[place]
+        key = elementwise("where", key < 0, key + size, key)
+        result: Any = np.nan
+        for value in range(size):
+            chosen = self[with_index(np.full(chooser.shape, value))]
+            result = elementwise("where", key == value, chosen, result)
+        return Symbolic(self.graph, result.codes, self.kind, result.mask)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        parts, place = _split_index(index)
+        value = lift(self.graph, value).astype(self.dtype)
+        expected = self.mask
+        if place is not None:
+            chooser, parts = parts[place], _without_mask(parts, place)
+            if chooser.kind != "b":
+                raise _refuse("an assignment at a position that varies")
+            old, expected = self[parts], chooser.codes
+            condition = chooser.reshape(chooser.shape + (1,) * (old.ndim - chooser.ndim))
+            chosen = elementwise("where", condition, Symbolic(self.graph, value.codes, "f"), old)
+            value = value.like(chosen.codes)
+        if value.mask is not None and not np.array_equal(value.mask, expected):  # type: ignore[arg-type]
+            raise mixing_error()
+        self.codes[parts] = value.codes
+
+
+def _split_index(index: Any) -> tuple[tuple[Any, ...], int | None]:
+    """The parts of an index, and the place of the first that is not a constant."""
+    parts = index if isinstance(index, tuple) else (index,)
+    parts = replace(parts, lambda part: part.concrete() if part.is_constant() else part)
+    return parts, next((i for i, part in enumerate(parts) if isinstance(part, Symbolic)), None)
+
+
+def _without_mask(parts: tuple[Any, ...], place: int) -> tuple[Any, ...]:
+    if place:
+        raise _refuse("a mask that is not the first index")
+    return (slice(None),) * parts[0].ndim + parts[1:]
+
+
+def kind_of(dtype: np.dtype) -> str:
+    if dtype.kind not in "biuf":
+        raise _refuse(f"values of type {dtype}")
+    return "i" if dtype.kind == "u" else dtype.kind
+
+
+def find(value: Any) -> Iterator[Symbolic]:
+    """The stand-ins in nested lists, tuples and dicts."""
+    if isinstance(value, Symbolic):
+        yield value
+    elif isinstance(value, list | tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from find(item)
+
+
+def replace(value: Any, change: Callable[[Symbolic], Any]) -> Any:
+    if isinstance(value, Symbolic):
+        return change(value)
+    if isinstance(value, dict):
+        return {key: replace(item, change) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(replace(item, change) for item in value)
+    return value
+
+
+def lift(graph: Graph, value: Any) -> Symbolic:
+    if isinstance(value, Symbolic):
+        return value
+    if isinstance(value, list | tuple) and next(find(value), None) is not None:
+        return FUNCTIONS[np.stack]([lift(graph, item) for item in value])
+    array = np.asarray(value)
+    kind = kind_of(array.dtype)
+    codes = [graph.constant(item) << TAG_BITS for item in array.ravel().tolist()]
+    return Symbolic(graph, np.array(codes, np.int64).reshape(array.shape), kind)
+
+
+def lift_all(values: Any) -> tuple[list[Symbolic], Array | None]:
+    """All as stand-ins, and the mask that they share."""
+    graph = next(find(values)).graph
+    arrays = [lift(graph, value) for value in values]
+    masks = [array.mask for array in arrays if array.mask is not None]
+    if any(not np.array_equal(mask, masks[0]) for mask in masks[1:]):
+        raise mixing_error()
+    return arrays, masks[0] if masks else None
+
+
+def combine(make: Callable[..., int], arrays: list[Symbolic]) -> Array:
+    """The codes of the node `make(*nodes)` for each entry of the broadcast arrays."""
+    together = np.broadcast(*(array.codes for array in arrays))
+    codes = []
+    for entry in together:
+        tag, nodes = 0, []
+        for code in map(int, entry):
+            own = code & TAG_MASK
+            if own and tag and own != tag:
+                raise mixing_error()
+            tag = tag or own
+            nodes.append(code >> TAG_BITS)
+        codes.append(make(*nodes) << TAG_BITS | tag)
+    return np.array(codes, np.int64).reshape(together.shape)
+
+
+def elementwise(name: str, *values: Any) -> Symbolic:
+    arrays, mask = lift_all(values)
+    graph, kinds = arrays[0].graph, "".join(array.kind for array in arrays)
+    codes = combine(partial(graph.apply, name), arrays)
+    return Symbolic(graph, codes, operations.result_kind(name, kinds), mask)
+
+
+def _call(graph: Graph, ufunc: Any, inputs: Any) -> Symbolic:
+    name, arrays = ufunc.__name__, [lift(graph, value) for value in inputs]
+    if all(array.kind == "b" for array in arrays):
+        name = operations.ON_TRUTHS.get(name, name)
+    if name in operations.SOURCE:
+        known = name != ufunc.__name__ or ufunc in (vars(np).get(name), vars(special).get(name))
+    else:
+        known = ufunc is vars(special).get(name) and has_native(name, ufunc.nin)
+    if known:
+        return elementwise(name, *arrays)
+    if all(array.is_constant() for array in arrays):
+        return lift(graph, ufunc(*(array.concrete() for array in arrays)))
+    raise _refuse(ufunc.__name__)
+
+
+def fold(name: str, array: Any, axis: Any = None, dtype: Any = None, keepdims: Any = False) -> Any:
+    """A reduction by the operation `name`."""
+    array = lift_all([array])[0][0]
+    if name not in operations.SOURCE:
+        raise _refuse(f"{name}.reduce")
+    axes = np.arange(array.ndim) if axis is None else np.arange(array.ndim)[np.atleast_1d(axis)]
+    if array.mask is not None and axes.min() < array.mask.ndim:
+        raise mixing_error()
+    moved = np.moveaxis(array.codes, axes, range(len(axes)))
+    rows = array.like(moved.reshape(-1, *moved.shape[len(axes) :]))
+    if name == "add" and array.kind == "b":
+        rows = rows.astype(int)
+    result = reduce(partial(elementwise, name), rows)
+    result = result.like(np.expand_dims(result.codes, tuple(axes))) if keepdims else result
+    return result if dtype is None else result.astype(dtype)
