@@ -1,0 +1,232 @@
+"""The exact engine for finitely many states, with any emission."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._engines import predictive
+from ssm_dcc._engines.base import CHUNK_NUMBERS, Engine, Filter, Filtered, Job, Problem
+from ssm_dcc._engines.methods import Methods, blaming, complain
+from ssm_dcc._engines.probe import shared_draws
+from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._kernels import forward
+from ssm_dcc._laws import discrete, vectors
+from ssm_dcc._laws.base import Law, Noise
+from ssm_dcc._laws.recognise import law_of
+from ssm_dcc._runtime.introspection import survey
+from ssm_dcc._runtime.randomness import seeded_globals, stream
+from ssm_dcc._runtime.unused import AnyTime, Unused, unless_used
+from ssm_dcc._tracing.purity import Watch, generators
+from ssm_dcc._tracing.recording import private_copy
+from ssm_dcc._types import Array
+
+MAX_COUNT_STATES = 100
+"""A count with a larger range is better served by particles."""
+PRECISE_DRAWS = 1000
+
+
+def _not_finite() -> UnsupportedError:
+    return UnsupportedError("The state does not take finitely many values 0, 1, 2, ...")
+
+
+def _size(law: Law) -> int:
+    """How many states the law can reach."""
+    if isinstance(law, vectors.Categorical):
+        return law.size
+    if isinstance(law, vectors.Dirac) and law.loc.ndim < 2 and law.loc.dtype.kind in "iu":
+        low, high = law.loc, law.loc
+    elif isinstance(law, discrete.Binomial | discrete.DiscreteUniform):
+        low, high = law.support()
+    else:
+        raise _not_finite()
+    if not 0 <= np.min(low) <= np.max(high) < MAX_COUNT_STATES:
+        raise _not_finite()
+    return int(np.max(high)) + 1
+
+
+def _chances(law: Law, size: int) -> Array:
+    """(from, to)."""
+    if _size(law) > size:
+        raise _not_finite()
+    if isinstance(law, vectors.Categorical) and law.size == size:
+        chances = np.where(law.valid[..., None], law.p / law.total[..., None], np.nan)
+    else:
+        chances = np.exp(law.log_density([np.arange(size, dtype=float)[:, None]])).T
+    if np.isnan(chances).any():
+        complain(law, "A transition probability is NaN")
+    return np.broadcast_to(chances, (size, size))
+
+
+class ForwardEngine(Engine):
+    name = "exact"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        model = private_copy(problem.build(**problem.theta))
+        variables = survey(model)[1]
+        with seeded_globals(0, generators(model, variables)), np.errstate(all="ignore"):
+            watch = Watch(model, variables)
+            trial = _ForwardFilter(problem, Methods(model))
+            trial.check_particlewise()
+            if fault := watch.fault():
+                raise fault
+        self.singly = shared_draws(model, problem.n_times)
+
+    def make(self, theta: Theta) -> "_ForwardFilter":
+        return _ForwardFilter(self.problem, Methods(self.problem.build(**theta), self.singly))
+
+    def state_features(self, theta: Theta, data: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.make(theta).features(data)
+
+
+class _ForwardFilter(Filter):
+    def __init__(self, problem: Problem, methods: Methods) -> None:
+        self.problem, self.methods, model = problem, methods, methods.model
+        with blaming(model, "PX0", 0):
+            initial = methods.transition(0, None, 1)
+        self.size = _size(initial)
+        while (reached := _size(self._transition(1))) > self.size:
+            self.size = reached
+        timeless = unless_used(lambda: methods.transition(AnyTime(), self.states, self.size))
+        laws = [timeless] if timeless else map(self._transition, range(1, problem.n_times))
+        matrices = []
+        for t, law in enumerate([initial, *laws]):
+            _size(law)
+            with blaming(model, "PX" if t else "PX0", t):
+                matrices.append(_chances(law, self.size))
+        self.transitions = np.array(matrices)
+        self._find_emission_form()
+
+    @property
+    def states(self) -> Array:
+        return np.arange(self.size)
+
+    def _transition(self, t: int) -> Law:
+        if t >= self.problem.n_times:
+            return vectors.Dirac(0)
+        with blaming(self.methods.model, "PX", t):
+            return self.methods.transition(t, self.states, self.size)
+
+    def _find_emission_form(self) -> None:
+        """Whether PY looks at `t` and at `xp` decides how often it must be called."""
+
+        def works(t: Any, xp: Any) -> bool:
+            return bool(unless_used(lambda: law_of(self.methods.model.PY(t, xp, self.states))))
+
+        n_times = self.problem.n_times
+        simple = works(AnyTime(), Unused())
+        timeless = simple or works(AnyTime(), self.states)
+        paired = not simple and (timeless or not all(works(t, Unused()) for t in range(1, n_times)))
+        self.xp = np.repeat(self.states, self.size) if paired else self.states
+        self.x = np.tile(self.states, self.size) if paired else self.states
+        edges = sorted({0, 1, n_times}) if timeless else range(n_times + 1)
+        self.spans = list(zip(edges, edges[1:], strict=False))
+
+    def check_particlewise(self) -> None:
+        """The states stand in for particles, so a state's law must not depend on the others."""
+        y = list(np.ones(self.problem.n_components))
+        more = np.r_[self.states, 0, 0]
+        for t, _ in self.spans:
+            both = [self.methods.emission(t, x if t else None, x) for x in (self.states, more)]
+            values = [np.broadcast_to(law.log_density(y), n)[: self.size]
+                      for law, n in zip(both, (self.size, len(more)), strict=True)]  # fmt: skip
+            if not np.allclose(*values, equal_nan=True):
+                raise _not_finite()
+        if len(self.transitions) > 1 and self.problem.n_times > 1:
+            law = self.methods.transition(1, more, len(more))
+            chances = np.exp(law.log_density([self.states[:, None].astype(float)])).T
+            if not np.allclose(chances[: self.size], self.transitions[1], atol=1e-5):
+                raise _not_finite()
+
+    def _densities(self, t: int, y: Array) -> Array:
+        """(state, observation). One state at a time is faster for long arrays."""
+        columns = [column[:, None] for column in y.T]
+        parts = [slice(s, s + 1) for s in range(len(self.x))] if len(y) > 2000 else [slice(None)]
+        weigh = self.methods.weigh
+        return np.vstack([weigh(t, self.xp[s] if t else None, self.x[s], columns).T for s in parts])
+
+    def _emissions(self, datasets: Array) -> tuple[Array, Array]:
+        rows, tables, used = np.empty(datasets.shape[:2], np.int64), [], 0
+        for start, stop in self.spans:
+            if (block := datasets[:, start:stop]).size:
+                values, index = _distinct(block.reshape(-1, block.shape[2]))
+                rows[:, start:stop] = used + index.reshape(block.shape[:2])
+                tables.append(self._densities(start, values))
+                used += len(values)
+        return np.ascontiguousarray(np.hstack(tables)), rows
+
+    def _run(self, datasets: Array, n_predicted: int) -> tuple[Array, Array, Array]:
+        z = np.empty(datasets.shape[:2])
+        predicted = np.empty((n_predicted, z.shape[1], len(self.x)))
+        emissions, rows = self._emissions(datasets)
+        last = forward.run(self.transitions, emissions, rows, z, predicted)
+        z[~emissions.any(axis=0)[rows]] = 0.0  # Not merely zero up to rounding.
+        return z, predicted, last
+
+    def chunk_size(self, n_particles: int) -> int:
+        return CHUNK_NUMBERS // (self.problem.n_times * max(len(self.x), 4))
+
+    def run_chunk(self, datasets: Array, job: Job, first: int) -> Filtered:
+        z, predicted, _ = self._run(datasets, job.n_residuals)
+        if not job.n_residuals:
+            return Filtered(z)
+        residuals, rng = np.empty((2, *datasets[: job.n_residuals].shape)), stream(job.key, 2, first)
+        for start, stop in self.spans:
+            y = datasets[: job.n_residuals, start:stop]
+            weights = predicted[:, start:stop].reshape(-1, len(self.x))
+            shares = self._shares(start, y.reshape(-1, y.shape[2]), weights, rng, job.precise)
+            residuals[:, :, start:stop] = shares.reshape(2, *y.shape)
+        return Filtered(z, None, residuals)
+
+    def _shares(self, t: int, y: Array, weights: Array, rng: Any, precise: bool) -> Array:
+        with blaming(self.methods.model, "PY", t):
+            law = self.methods.emission(t, self.xp if t else None, self.x)
+            if (shares := predictive.by_formula(law, y, weights)) is not None:
+                return shares
+        count, parts = PRECISE_DRAWS if precise else predictive.RANK_DRAWS, []
+        step = max(CHUNK_NUMBERS // (count * len(self.x)), 1)
+        for rows in (slice(i, i + step) for i in range(0, len(y), step)):
+            below = np.cumsum(weights[rows], axis=1)[:, None, :-1]
+            chosen = (rng.random((len(below), count, 1)) > below).sum(axis=2).reshape(-1)
+            pair, noise = (self.xp[chosen] if t else None, self.x[chosen]), Noise(len(chosen), rng)
+            parts.append(predictive.from_particles(self.methods, t, *pair, y[rows], noise, False))
+        return np.concatenate(parts, axis=1)
+
+    def simulate(self, n_sets: int, given: Array, n_particles: int, key: int) -> Array:
+        rng, held = stream(key), len(given)
+        datasets = np.empty((n_sets, self.problem.n_times, self.problem.n_components))
+        datasets[:, :held] = given
+        states = np.zeros((n_sets, self.problem.n_times - held + 1), np.int64)
+        with np.errstate(all="ignore"):
+            if held:
+                states[:, 0] = rng.choice(self.size, n_sets, p=self._run(given[None], 0)[2])
+            forward.simulate(self.transitions, held, states, key)
+            for start, stop in ((max(a, held), b) for a, b in self.spans if b > held):
+                xp, x = (states[:, start - held + k : stop - held + k].ravel() for k in (0, 1))
+                y = self.methods.observe(start, xp if start else None, x, Noise(len(x), rng))
+                datasets[:, start:stop] = y.reshape(n_sets, stop - start, -1)
+        return datasets
+
+    def features(self, data: Array) -> Array:
+        """For each state: where its emissions lie among the data, their spread, and its inertia."""
+        emissions, rows = self._emissions(data[None])
+        densities = emissions[:, rows[0]].reshape(-1, self.size, len(data)).max(axis=0)
+        y = data[:, np.isfinite(data).sum(axis=0).argmax()]
+        densities, y = densities[:, np.isfinite(y)], y[np.isfinite(y)]
+        weights = np.nan_to_num(np.exp(densities - densities.max(axis=1, keepdims=True))) + 1e-300
+        weights /= weights.sum(axis=1, keepdims=True)
+        mean = weights @ y
+        spread = np.sqrt((weights * (y - mean[:, None]) ** 2).sum(axis=1))
+        return np.column_stack([mean + spread, spread, np.diag(self.transitions[-1])])
+
+
+def _distinct(y: Array) -> tuple[Array, Array]:
+    """Rows that cover `y`, and where each of its rows stands. Counts repeat, so few may do."""
+    if y.shape[1] == 1 and len(y) > 200:
+        low, high = np.fmin.reduce(y[:, 0]), np.fmax.reduce(y[:, 0])
+        if high - low < len(y) / 2 and not (y[:50] % 1 > 0).any() and not (y > np.floor(y)).any():
+            index = np.fmin(y[:, 0] - low, high - low + 1).astype(np.int64)
+            return np.r_[np.arange(low, high + 1), np.nan][:, None], index
+    return y, np.arange(len(y))

@@ -1,0 +1,47 @@
+"""Checks the plain options."""
+
+import operator
+from typing import Any
+
+import numpy as np
+import psutil
+
+ENGINES = ("auto", "compiled", "numpy", "exact")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool):
+        raise TypeError(f"`{name}` must be a whole number, not {value!r}.")
+    if number < least:
+        raise ValueError(f"`{name}` must be at least {least}, not {number}.")
+    return number
+
+
+def check_execution(engine: Any, n_jobs: Any) -> None:
+    if engine not in ENGINES:
+        raise ValueError(f"`engine` must be one of {', '.join(ENGINES)}, not {engine!r}.")
+    if whole_number("n_jobs", n_jobs, -(2**31)) == 0:
+        raise ValueError("`n_jobs` must be a number of workers, or -1 for all cores, not 0.")
+
+
+def generator(rng: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"`rng` must be a whole number of 0 or above, or a numpy Generator, not {rng!r}."
+        ) from None
+
+
+def check_memory(numbers: float, remedy: str) -> None:
+    """Refuse a run that would hold more floats than fit."""
+    needed, free = 8 * numbers, psutil.virtual_memory().available
+    if needed > free:
+        raise ValueError(
+            f"This run needs about {needed / 1e9:,.1f} GB of memory, but {free / 1e9:.1f} GB "
+            f"are free. {remedy}"
+        )
