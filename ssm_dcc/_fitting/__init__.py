@@ -1,0 +1,1 @@
+"""Draws parameters from their posterior."""

@@ -1,0 +1,40 @@
+"""Effective sample size and R-hat, split and rank-normalised (Vehtari et al. 2021)."""
+
+import numpy as np
+from scipy import fft, special, stats
+
+from ssm_dcc._types import Array
+
+
+def effective_size(chains: Array) -> float:
+    """For (chain, step), by Geyer's initial monotone sequence."""
+    m, n = chains.shape
+    if n < 4 or np.ptp(chains) == 0:
+        return float(chains.size)
+    centred = chains - chains.mean(axis=1, keepdims=True)
+    size = fft.next_fast_len(2 * n)
+    covariance = fft.irfft(np.abs(fft.rfft(centred, size)) ** 2, size)[:, :n].mean(axis=0) / n
+    total = covariance[0] + (chains.mean(axis=1).var(ddof=1) if m > 1 else 0.0)
+    correlation = 1 - (covariance[0] - covariance) / total
+    pairs = np.minimum.accumulate(correlation[: n - n % 2].reshape(-1, 2).sum(axis=1))
+    return float(chains.size / max(2 * pairs[pairs > 0].sum() - 1, 1.0))
+
+
+def _normal_scores(chains: Array) -> Array:
+    half = chains.shape[1] // 2
+    split = np.vstack([chains[:, :half], chains[:, -half:]])
+    return special.ndtri((stats.rankdata(split).reshape(split.shape) - 0.375) / (split.size + 0.25))
+
+
+def _r_hat(scores: Array) -> float:
+    within, between = scores.var(axis=1, ddof=1).mean(), scores.mean(axis=1).var(ddof=1)
+    if within < 1e-12:
+        return 1.0 if between < 1e-12 else np.inf
+    return float(np.sqrt(1 - 1 / scores.shape[1] + between / within))
+
+
+def diagnose(chains: Array) -> tuple[float, float]:
+    """The bulk effective sample size, and the larger of the bulk and tail R-hat."""
+    scores = _normal_scores(chains)
+    folded = _normal_scores(np.abs(chains - np.median(chains)))
+    return effective_size(scores), max(_r_hat(scores), _r_hat(folded))

@@ -1,0 +1,83 @@
+"""Finds the bulk of the posterior from a wide prior, by tempering a population of points."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._engines.base import Job
+from ssm_dcc._errors import ModelError
+from ssm_dcc._fitting.crew import Crew
+from ssm_dcc._fitting.metropolis import FREE, LOG_LIKELIHOOD, Proposal, Target
+from ssm_dcc._inputs.draws import describe, one
+from ssm_dcc._kernels.weights import choose
+from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._types import Array
+
+SEARCH = 0
+MAX_STAGES = 300
+PRIOR_ROUNDS = 24
+
+
+def _from_prior(target: Target, crew: Crew, size: int) -> Array:
+    points = np.empty((0, target.prior.size + 2))
+    for attempt in range(PRIOR_ROUNDS):
+        free = target.prior.sample(size, stream(crew.seed, SEARCH, 0, attempt))
+        tried = crew.evaluate(target, free, SEARCH, 0, attempt)
+        points = np.vstack([points, tried[np.isfinite(tried[:, LOG_LIKELIHOOD])]])
+        if len(points) >= size // 2:
+            break
+    if not len(points):
+        cause = why_undefined(target, tried[np.argmax(tried[:, LOG_LIKELIHOOD] == -np.inf), FREE])
+        raise ModelError(
+            f"The data are impossible, or the model undefined, under all {size * PRIOR_ROUNDS:,} "
+            f"draws from the prior. {cause} Check the data, and move or narrow the prior."
+        )
+    return points[np.arange(size) % len(points)]
+
+
+def why_undefined(target: Target, free: Array) -> str:
+    theta = one(target.prior.constrain(free[None])[0], 0)
+    try:
+        z = target.engine.at(theta).run(target.datasets[:1], Job(target.n_particles, 0)).z[0]
+    except ModelError as error:
+        return f"With {describe(theta)}: {error}"
+    for t in np.flatnonzero(~np.isfinite(z))[:1]:
+        observed = ", ".join(f"{value:g}" for value in target.datasets[0, t])
+        return f"With {describe(theta)}, the observation {observed} at t={t} is impossible."
+    return f"One such value is {describe(theta)}."
+
+
+def _next_heat(log_likelihoods: Array, heat: float) -> float:
+    """The largest rise that keeps the effective size of the population above a half."""
+    rises = (1 - heat) * 0.8 ** np.arange(3000)
+    gaps = log_likelihoods - log_likelihoods.max()
+    for rise in rises:
+        weights = np.exp(rise * gaps)
+        if weights.sum() ** 2 >= 0.5 * len(gaps) * (weights @ weights):
+            break
+    return 1.0 if rise == rises[0] else heat + rise
+
+
+def search(target: Target, crew: Crew, checkpoint: Checkpoint, bar: Any) -> Array:
+    size = max(64, 16 * target.prior.size)
+    state = checkpoint.get("search") or {"points": _from_prior(target, crew, size), "heat": 0.0}
+    while state["heat"] < 1.0:
+        points, stage = state["points"], state.get("stage", 0) + 1
+        heat = _next_heat(points[:, LOG_LIKELIHOOD], state["heat"]) if stage < MAX_STAGES else 1.0
+        gaps = points[:, LOG_LIKELIHOOD] - points[:, LOG_LIKELIHOOD].max()
+        offset = stream(crew.seed, SEARCH, stage).random()
+        points = points[choose((heat - state["heat"]) * gaps, offset, size)]
+        moves = 0.0
+        for round_ in range(4):
+            # A population of copies has no spread of its own to propose from.
+            distinct = len(np.unique(points[:, 0])) > 1
+            pool = points[:, FREE] if distinct else target.prior.sample(size, stream(stage)) * 0.1
+            proposal = Proposal(pool, jump_share=1 / 3, smallest_step=0.08)
+            walked = crew.walk(target, points, proposal, 3, SEARCH, stage, round_, heat=heat)
+            points, moves = walked.path[-1], moves + walked.accepted.sum() / size
+            bar.update(walked.accepted.size)
+            if moves > 1.5:
+                break
+        state = checkpoint.put("search", {"points": points, "heat": heat, "stage": stage})
+    return state["points"]
