@@ -1,1 +1,53 @@
+"""Could my state-space model have produced my data?
+
+The Data Consistency Criterion of Lindholm, Zachariah, Stoica and Schön (2019), for `particles`
+models. Start with `validate`.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
 __version__ = "0.1.0"
+__all__ = [
+    "Posterior",
+    "Result",
+    "distributions",
+    "fit",
+    "kernel_source",
+    "load",
+    "log_likelihoods",
+    "read_table",
+    "simulate",
+    "validate",
+]
+
+if _typing.TYPE_CHECKING:
+    from ssm_dcc import distributions
+    from ssm_dcc._fitting.posterior import Posterior
+    from ssm_dcc._inputs.tables import read_table
+    from ssm_dcc._output.result import Result
+    from ssm_dcc._output.storage import load
+    from ssm_dcc._workflows.basics import fit, kernel_source, log_likelihoods, simulate
+    from ssm_dcc._workflows.validation import validate
+
+_HOMES = {
+    "Posterior": "_fitting.posterior",
+    "Result": "_output.result",
+    "load": "_output.storage",
+    "read_table": "_inputs.tables",
+    "validate": "_workflows.validation",
+    **dict.fromkeys(["fit", "kernel_source", "log_likelihoods", "simulate"], "_workflows.basics"),
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    """Imports on first use, so that the command line's help need not wait for Numba."""
+    if name == "distributions":
+        return _importlib.import_module("ssm_dcc.distributions")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ssm_dcc' has no attribute {name!r}")
+    return getattr(_importlib.import_module(f"ssm_dcc.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

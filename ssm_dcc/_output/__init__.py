@@ -1,0 +1,1 @@
+"""Shows a result: in words, in plots and in files."""

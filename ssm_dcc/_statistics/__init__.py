@@ -1,0 +1,1 @@
+"""Statistics of z and of the residuals. They know nothing of particles."""

@@ -1,0 +1,1 @@
+"""The public functions, which lead from the input through all the layers to a result."""

@@ -1,0 +1,144 @@
+"""The work for one parameter draw: simulate, filter, score. And the running totals of it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ssm_dcc._engines.base import Engine, Filter, Filtered, Job
+from ssm_dcc._errors import ModelError
+from ssm_dcc._inputs.draws import Theta, describe, spread
+from ssm_dcc._runtime.checkpoint import State
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._statistics import checks, criterion, residuals
+from ssm_dcc._types import Array
+
+KEPT_TRAJECTORIES = 200
+BAND = (0.025, 0.975)
+BATCH_NUMBERS = 2**18
+LISTED = ("pfa_u", "statistic", "values", "trajectories")
+"""These parts of an outcome are stacked over the draws. All others are summed."""
+
+
+@dataclass(frozen=True)
+class Sizes:
+    n_draws: int
+    n_reference: int
+    n_test: int
+    n_particles: int
+    condition_on: int
+    n_check_draws: int = 32
+    """The residuals cost about as much as the filter, so only some draws compute them."""
+
+    @cached_property
+    def check_draws(self) -> frozenset[int]:
+        return frozenset(spread(self.n_draws, min(self.n_check_draws, self.n_draws)).tolist())
+
+
+@dataclass(frozen=True)
+class Assessor:
+    """Called with (number, theta), it returns that draw's outcome."""
+
+    engine: Engine
+    observed: Array
+    sizes: Sizes
+    seed: int
+    displayed: bool = True
+    """Whether to collect what the verdict and the plots need."""
+
+    @cached_property
+    def present(self) -> Array:
+        """(time, component): observed, and not held fixed."""
+        present = ~np.isnan(self.observed)
+        present[: self.sizes.condition_on] = False
+        return present
+
+    def __call__(self, draw: tuple[int, Theta]) -> State:
+        number, theta = draw
+        try:
+            return self._assess(number, self.engine.at(theta))
+        except ModelError as error:
+            if not theta:
+                raise
+            raise ModelError(f"{error} The parameters were {describe(theta)}.") from error
+
+    def simulate(self, model: Filter, n_sets: int, key: int) -> Array:
+        """Data sets with the observed start and the observed gaps."""
+        given = self.observed[: self.sizes.condition_on]
+        datasets = model.simulate(n_sets, given, self.sizes.n_particles, key)
+        datasets[:, np.isnan(self.observed)] = np.nan
+        return datasets
+
+    def _assess(self, number: int, model: Filter) -> State:
+        sizes, checked = self.sizes, number in self.sizes.check_draws
+        datasets = self.simulate(model, 1 + sizes.n_test + sizes.n_reference, self._key(number, 0))
+        datasets[0] = self.observed
+        end = 1 + sizes.n_test
+        filtered = model.run(datasets, Job(sizes.n_particles, self._key(number, 1), end * checked))
+        z = filtered.z
+        score = criterion.score(z[0], z[end:], z[1:end], self.present.any(axis=1))
+        outcome: State = {"pfa_u": [score.pfa_u], "statistic": [score.observed]}
+        if self.displayed:
+            outcome |= {"terms": score.terms, "dead": score.n_dead, "impossible": 1 * np.isinf(z[0])}
+            outcome |= {} if filtered.ess is None else {"ess": filtered.ess}
+            first, last = (KEPT_TRAJECTORIES * k / sizes.n_draws for k in (number, number + 1))
+            outcome["trajectories"] = datasets[1 : 1 + math.floor(last) - math.floor(first)].copy()
+        del datasets
+        if checked:
+            outcome |= self._checks(number, model, filtered, score)
+        return outcome
+
+    def _key(self, number: int, purpose: int) -> int:
+        return key_for(self.seed, number, purpose)
+
+    def _checks(self, number: int, model: Filter, filtered: Filtered, score: criterion.Score) -> State:
+        values = np.r_[score.observed, score.simulated][:, None]
+        outcome: State = {}
+        if self.displayed:
+            band = np.quantile(filtered.z[1:], [BAND[0], 0.5, BAND[1]], axis=0, method="nearest")
+            outcome |= {"z": filtered.z[0].copy(), "z_band": band}
+        if filtered.residuals is not None:
+            rng, measures, ecdfs, acfs = stream(self.seed, number, 2), [], [], []
+            size = max(BATCH_NUMBERS // self.observed.size, 1)
+            for first in range(0, len(values), size):
+                interval = filtered.residuals[:, first : first + size]
+                uniform = residuals.randomise(interval, self.present, rng)
+                measures.append(residuals.measure(uniform).reshape(len(uniform), -1))
+                if self.displayed:
+                    ecdfs.append(residuals.ecdf_gaps(uniform))
+                    acfs.append(residuals.autocorrelations(uniform))
+            values = np.hstack([values, np.vstack(measures)])
+            if self.displayed:
+                for name, curves in (("ecdf_band", ecdfs), ("acf_band", acfs)):
+                    outcome[name] = np.quantile(np.vstack(curves)[1:], BAND, axis=0)
+                outcome |= self._own_residuals(number, model)
+        return outcome | {"values": values[None]}
+
+    def _own_residuals(self, number: int, model: Filter) -> State:
+        """One key for all draws, so that a model's own randomisation is not averaged away."""
+        key = self._key(0 if self.engine.exact else number, 3)
+        job = Job(self.sizes.n_particles, key, n_residuals=1, precise=True)
+        interval = model.run(self.observed[None], job).residuals
+        return {} if interval is None else {"interval": interval[:, 0]}
+
+
+def add(totals: State, outcome: State) -> State:
+    """New totals. The old ones stay as they were, for the checkpoint."""
+    new = dict(totals)
+    for name, value in outcome.items():
+        if name not in totals:
+            new[name] = np.asarray(value)
+        elif name in LISTED:
+            new[name] = np.concatenate([totals[name], value]) if len(value) else totals[name]
+        else:
+            with np.errstate(invalid="ignore", over="ignore"):
+                new[name] = totals[name] + value
+    return new
+
+
+def evidence(totals: State, one_model: bool) -> Array:
+    if one_model:
+        return checks.evidence_for_one_model(totals["values"])
+    pfa_u = float(totals["pfa_u"].mean())
+    return checks.evidence_for_draws(totals["values"], min(pfa_u, 1 - pfa_u))

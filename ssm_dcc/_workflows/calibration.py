@@ -1,0 +1,101 @@
+"""Calibration: the whole procedure, repeated on data sets from the fitted class.
+
+A replicate is refitted by a short chain that starts at the parameters which made it, and is
+assessed on a small budget. The observed data go through the same steps as replicate 0, so that
+its Monte Carlo noise is that of the others.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from ssm_dcc._fitting.metropolis import FREE, LOG_LIKELIHOOD, Proposal, Target, walk
+from ssm_dcc._fitting.optimum import maximise
+from ssm_dcc._inputs.draws import one, spread
+from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.parallel import Pool
+from ssm_dcc._runtime.progress import progress_bar
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._types import Array
+from ssm_dcc._workflows.assessment import Assessor, add, evidence
+
+REPLICATES_PER_TASK = 5
+DRAWS, CHECK_DRAWS, SETS = 16, 8, 100
+
+
+@dataclass(frozen=True)
+class Replicator:
+    """Called with some replicates' numbers, it returns each one's p-values, or None."""
+
+    assessor: Assessor
+    target: Target
+    truths: Array
+    """The coordinates that make the replicates."""
+    pool: Array
+    """Points that show the shape of the posterior."""
+    method: str | None
+    """The plug-in estimate, if there is one."""
+    seed: int
+
+    def __call__(self, numbers: range) -> list[Array | None]:
+        free = self.truths[list(numbers)]
+        draws = self.target.prior.constrain(free)[0]
+        datasets = np.array([self._dataset(r, one(draws, i)) for i, r in enumerate(numbers)])
+        refitted = self._refit(replace(self.target, datasets=datasets), free, numbers[0])
+        return [self._assess(*replicate) for replicate in zip(numbers, datasets, refitted, strict=True)]
+
+    def _dataset(self, number: int, theta: dict[str, Array]) -> Array:
+        if number == 0:
+            return self.assessor.observed
+        model = self.target.engine.at(theta)
+        return self.assessor.simulate(model, 1, key_for(self.seed, number, 0))[0]
+
+    def _refit(self, target: Target, free: Array, first: int) -> Array:
+        """(replicate, draw, coordinate)."""
+        if self.method:
+            scales = self.pool.std(axis=0) + 1e-9
+            alone = [replace(target, datasets=data[None]) for data in target.datasets]
+            best = [maximise(t, self.method, x, scales) for t, x in zip(alone, free, strict=True)]
+            return np.repeat(np.array(best)[:, None], DRAWS, axis=1)
+        rng, size = stream(self.seed, first, 1), target.prior.size
+        points = target.evaluate(free, rng)
+        points[np.isnan(points[:, LOG_LIKELIHOOD]), LOG_LIKELIHOOD] = -np.inf
+        burn_in, thinning = 10 * size, 3 * size + 2
+        path = walk(target, points, Proposal(self.pool, 0.0), burn_in + DRAWS * thinning, rng).path
+        return path[burn_in + thinning - 1 :: thinning, :, FREE].swapaxes(0, 1)
+
+    def _assess(self, number: int, data: Array, free: Array) -> Array | None:
+        full = self.assessor.sizes
+        sizes = replace(
+            full,
+            n_draws=DRAWS,
+            n_check_draws=CHECK_DRAWS,
+            n_reference=min(full.n_reference, SETS),
+            n_test=min(full.n_test, SETS),
+        )
+        assess = Assessor(self.target.engine, data, sizes, key_for(self.seed, number, 2), False)
+        draws = self.target.prior.constrain(free)[0]
+        with suppress(*[ValueError] * bool(number)):  # A wild replicate may overflow.
+            totals = reduce(add, (assess((i, one(draws, i))) for i in range(DRAWS)), {})
+            return evidence(totals, one_model=False)[0]
+        return None
+
+
+def truths_for(free: Array, n_replicates: int) -> Array:
+    return np.vstack([free[len(free) // 2], free[spread(len(free), n_replicates)]])
+
+
+def replicate_all(replicator: Replicator, pool: Pool, checkpoint: Checkpoint, progress: bool) -> Array:
+    """(replicate, column): the uncalibrated p-values, without the replicates that failed."""
+    state, count = checkpoint.get("calibration") or {"done": 0}, len(replicator.truths)
+    starts = range(state["done"], count, REPLICATES_PER_TASK)
+    tasks = [range(start, min(start + REPLICATES_PER_TASK, count)) for start in starts]
+    with progress_bar(progress, "Calibrating", "replicates", count, state["done"]) as bar:
+        for rows in pool.map(replicator, tasks):
+            kept = [*state.get("rows", ()), *(row for row in rows if row is not None)]
+            state = {"done": state["done"] + len(rows), "rows": np.array(kept)}
+            checkpoint.put("calibration", state)
+            bar.update(len(rows))
+    return state["rows"]

@@ -1,0 +1,278 @@
+"""`validate`."""
+
+import os
+import platform
+from dataclasses import asdict, replace
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+import ssm_dcc
+from ssm_dcc._engines.base import Engine
+from ssm_dcc._fitting.diagnostics import effective_size
+from ssm_dcc._fitting.metropolis import Target
+from ssm_dcc._fitting.sampler import SEARCH_PARTICLES
+from ssm_dcc._inputs.data import Observations, read_data, time_axis
+from ssm_dcc._inputs.draws import count, one, select, spread
+from ssm_dcc._inputs.model import is_state_space, read_model
+from ssm_dcc._inputs.options import check_execution, check_memory, whole_number
+from ssm_dcc._output.result import Result
+from ssm_dcc._runtime.checkpoint import Checkpoint, State
+from ssm_dcc._runtime.files import writable_path
+from ssm_dcc._runtime.parallel import Pool, count_workers
+from ssm_dcc._runtime.progress import progress_bar
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._statistics import checks, residuals
+from ssm_dcc._types import Array
+from ssm_dcc._workflows import assessment, calibration, preparation
+from ssm_dcc._workflows.assessment import Assessor, Sizes
+from ssm_dcc._workflows.basics import crew
+from ssm_dcc._workflows.identity import identity
+from ssm_dcc._workflows.notes import run_notes
+from ssm_dcc._workflows.parameters import Parameters, read_parameters
+
+ASSESSING, CALIBRATING, JITTER = 1, 2, 3
+FEWEST_REPLICATES = 19
+"""With fewer, no p-value can reach 5%."""
+
+
+def validate(
+    model: Any,
+    data: Any,
+    *,
+    prior: Any = None,
+    draws: Any = None,
+    fixed: dict[str, Any] | None = None,
+    n_draws: int = 200,
+    n_reference: int = 200,
+    n_test: int = 200,
+    n_particles: int = 1000,
+    condition_on: int = 0,
+    calibrate: int = 0,
+    engine: str = "auto",
+    rng: Any = None,
+    n_jobs: int = -1,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Could this model have produced these data?
+
+    Applies the Data Consistency Criterion, and checks of the one-step-ahead residuals. A small
+    `p_value` is evidence against the model. A large one does not show that the model is right:
+    a short series is consistent with many models.
+
+    Parameters
+    ----------
+    model
+        A `particles` state-space model, or a class or function that builds one from keyword
+        parameters. A model with no latent state has `simulate(n_times, n_datasets, rng)`,
+        `log_likelihoods(datasets)` and, optionally, `residuals(datasets, rng)`.
+    data
+        (T,) or (T, d), with NaN for a missing value.
+    prior
+        A dict of `particles` or frozen `scipy.stats` distributions, or a `StructDist`. The
+        parameters are then drawn from their posterior.
+    draws
+        Your own draws: a dict of arrays, a DataFrame, a structured array or a `Posterior`.
+        Or "mle" or "map", with `prior`, for one plug-in estimate.
+    fixed
+        Further keyword arguments of `model`, such as times or covariates.
+    n_draws, n_reference, n_test
+        The paper's N, M' and M. Your own draws are thinned or repeated to make `n_draws`.
+    condition_on
+        How many of the first observations to hold fixed, for a vague initial law.
+    calibrate
+        How many refitted replicates to calibrate the p-values with; 100 is a good start.
+    engine
+        "compiled", "numpy", "exact", or "auto" for the best that applies.
+    rng
+        What `numpy.random.default_rng` takes. One seed gives one result, whatever `n_jobs` is.
+    checkpoint
+        A file in which the run keeps its state. The same call goes on from there.
+    """
+    check_execution(engine, n_jobs)
+    sizes = Sizes(
+        whole_number("n_draws", n_draws, 1),
+        whole_number("n_reference", n_reference, 2),
+        whole_number("n_test", n_test, 1),
+        whole_number("n_particles", n_particles, 2),
+        whole_number("condition_on", condition_on, 0),
+    )
+    calibrate = whole_number("calibrate", calibrate, 0)
+    if 0 < calibrate < FEWEST_REPLICATES:
+        raise ValueError(f"`calibrate` must be 0, or at least {FEWEST_REPLICATES} to reach 5%.")
+    path = None if checkpoint is None else writable_path(checkpoint, "checkpoint")
+    seed, observations = preparation.seed_from(rng), read_data(data)
+    _check_sizes(sizes, observations.values, n_jobs)
+    parameters = read_parameters(prior, draws, calibrate)
+    chosen = _prepare(model, fixed, parameters, observations.values[None], sizes, engine)
+
+    settings = asdict(sizes) | {"calibrate": calibrate, "parameters": parameters.origin}
+    del settings["n_check_draws"]
+    saved = Checkpoint()
+    if path:
+        laws = parameters.prior.source if parameters.prior else {}
+        given = settings, engine, None if rng is None else seed
+        parts = model, chosen.problem.build.fixed, observations.values, laws, parameters.draws
+        saved = Checkpoint(path, identity(*parts, given))
+    settings["seed"] = int(saved.put("run", saved.get("run") or {"seed": str(seed)})["seed"])
+    try:
+        return _Run(chosen, observations, parameters, sizes, settings, saved, n_jobs, progress).go()
+    finally:
+        saved.flush()
+
+
+def _check_sizes(sizes: Sizes, values: Array, n_jobs: int) -> None:
+    if np.isnan(values[sizes.condition_on :]).all():
+        raise ValueError(
+            f"condition_on={sizes.condition_on} leaves no observation to check. Lower it."
+        )
+    per_draw = (sizes.n_reference + sizes.n_test) * (3 * values.size + 3 * len(values))
+    per_draw += sizes.n_particles * preparation.NUMBERS_PER_PARTICLE * (10 if sizes.condition_on else 1)
+    kept = 2 * assessment.KEPT_TRAJECTORIES * values.size + 50 * sizes.n_draws
+    check_memory(
+        per_draw * min(count_workers(n_jobs), sizes.n_draws) + kept,
+        "Lower `n_reference`, `n_test`, `n_particles`, `n_draws` or `n_jobs`.",
+    )
+
+
+def _prepare(
+    model: Any, fixed: Any, parameters: Parameters, datasets: Array, sizes: Sizes, engine: str
+) -> Engine:
+    build, prior = read_model(model, fixed, parameters.names), parameters.prior
+    if parameters.draws:
+        parameters.draws, notes = preparation.needed_draws(build, parameters.draws, datasets)
+        parameters.notes += notes
+        if prior and set(prior.names) != set(parameters.draws):
+            raise ValueError(
+                f"`prior` has {sorted(prior.names)}, but `draws` has {sorted(parameters.draws)}. "
+                "Give both the same parameters."
+            )
+        if prior and count(parameters.draws) < 10 * prior.size:
+            raise ValueError(f"`calibrate` needs at least {10 * prior.size} draws. Pass more.")
+        candidates = [one(parameters.draws, 0)]
+    else:
+        candidates = preparation.typical_values(prior) if prior else [{}]
+    chosen = preparation.prepare(build, candidates, datasets, engine)
+    if sizes.condition_on and not is_state_space(build(**chosen.problem.theta)):
+        raise ValueError(
+            "`condition_on` needs a state-space model. With no latent state, pass the first "
+            "observations to the model through `fixed`, and leave them out of the data."
+        )
+    return chosen
+
+
+class _Run:
+    def __init__(
+        self, engine: Engine, observations: Observations, parameters: Parameters, sizes: Sizes,
+        settings: dict[str, Any], saved: Checkpoint, n_jobs: int, progress: bool,
+    ) -> None:  # fmt: skip
+        self.engine, self.observations, self.parameters = engine, observations, parameters
+        self.settings, self.saved, self.n_jobs, self.progress = settings, saved, n_jobs, progress
+        self.seed, self.sizes = settings["seed"], sizes
+        self.assessor = Assessor(engine, observations.values, sizes, key_for(self.seed, ASSESSING))
+        self.pool = Pool(n_jobs, frees_gil=engine.frees_gil, cluster=True)
+        self.notes = list(engine.notes)
+
+    def go(self) -> Result:
+        parameters, target = self.parameters, None
+        if parameters.prior:
+            datasets = self.observations.values[None]
+            target = Target(self.engine, parameters.prior, datasets, SEARCH_PARTICLES)
+        if target and not parameters.draws:
+            # Calibration takes the posterior's shape from the draws, so it needs enough of them.
+            n_draws = max(self.sizes.n_draws, 200 * bool(self.settings["calibrate"]))
+            fitters = crew(self.engine, self.n_jobs, self.seed)
+            parameters.fit(target, fitters, n_draws, self.progress, self.saved)
+        self.notes += [note for note in parameters.notes if note not in self.notes]
+        totals = self._assess()
+        if target and self.settings["calibrate"]:
+            return self._result(totals, self._calibrate(target), "calibrated")
+        if self.settings["calibrate"]:
+            self.notes.append("One fixed model needs no calibration: its p-value is already exact.")
+        one_model = not parameters.draws
+        evidence = assessment.evidence(totals, one_model)
+        return self._result(totals, evidence, "exact" if one_model else "conservative")
+
+    def _used(self) -> Array:
+        return spread(count(self.parameters.draws), self.sizes.n_draws)
+
+    def _assess(self) -> State:
+        totals, n_draws = self.saved.get("draws"), self.sizes.n_draws
+        done, used = len(totals.get("pfa_u", ())), self._used()
+        tasks = [(i, one(self.parameters.draws, used[i])) for i in range(done, n_draws)]
+        with progress_bar(self.progress, "Checking", "draws", n_draws, done) as bar:
+            for outcome in self.pool.map(self.assessor, tasks):
+                totals = self.saved.put("draws", assessment.add(totals, outcome))
+                bar.update()
+        return totals
+
+    def _calibrate(self, target: Target) -> Array:
+        parameters, seed = self.parameters, key_for(self.seed, CALIBRATING)
+        free = target.prior.free(parameters.draws, stream(seed))
+        if not np.isfinite(free).all():
+            raise ValueError("Some `draws` lie outside `prior`. Pass the prior that they came from.")
+        tuned = parameters.posterior and parameters.posterior.n_particles
+        replicator = calibration.Replicator(
+            self.assessor,
+            replace(target, n_particles=tuned or self.sizes.n_particles),
+            calibration.truths_for(free, self.settings["calibrate"]),
+            free if parameters.pool is None else parameters.pool,
+            parameters.method,
+            seed,
+        )
+        rows = calibration.replicate_all(replicator, self.pool, self.saved, self.progress)
+        if failed := len(replicator.truths) - len(rows):
+            self.notes.append(
+                f"The model overflowed or its filter died on {failed} calibration replicates, "
+                "which were left out. The calibrated p-values are less reliable for that."
+            )
+        return rows
+
+    def _standard_error(self, by_draw: Array) -> float:
+        if len(by_draw) < 2:
+            return checks.monte_carlo_error(by_draw[0], self.sizes.n_test)
+        if count(self.parameters.draws) < 2:
+            return float(by_draw.std(ddof=1) / np.sqrt(len(by_draw)))
+        return float(by_draw.std(ddof=1) / np.sqrt(effective_size(by_draw[None])))
+
+    def _result(self, totals: State, evidence: Array, kind: str) -> Result:
+        values, problem = self.observations.values, self.engine.problem
+        example = problem.build(**problem.theta)
+        times = time_axis(self.observations, example, problem.build.fixed)
+        p_value, outcomes = checks.summarise(totals["values"], evidence, kind == "calibrated")
+        averaged = ("z", "z_band", "ecdf_band", "acf_band", "interval")
+        shown = {k: totals[k] / len(totals["values"]) for k in averaged if k in totals}
+        uniform = np.full(values.shape, np.nan)
+        if "interval" in shown:
+            rng = stream(self.seed, JITTER)
+            uniform = residuals.randomise(shown.pop("interval"), ~np.isnan(values), rng)
+        shown |= {
+            "observed": values,
+            "times": times,
+            "counted": self.assessor.present.any(axis=1),
+            "trajectories": totals["trajectories"],
+            "t_observed": totals["statistic"],
+            "t_simulated": totals["values"][:, 1:, 0].ravel(),
+            "evidence": evidence if kind == "calibrated" else evidence[:1],
+        }
+        versions = {name: version(name) for name in ("numpy", "scipy", "numba", "particles")}
+        return Result(
+            pfa_u_by_draw=totals["pfa_u"],
+            standard_error=self._standard_error(totals["pfa_u"]),
+            p_value=p_value,
+            p_value_standard_error=checks.monte_carlo_error(p_value, len(evidence)),
+            p_value_kind=kind,
+            checks=outcomes,
+            contributions=totals["terms"] / self.sizes.n_draws,
+            residuals=uniform[:, 0] if self.observations.flat else uniform,
+            draws=select(self.parameters.draws, self._used()),
+            posterior=self.parameters.posterior,
+            engine=self.engine.name,
+            notes=[*self.notes, *run_notes(self.assessor, totals, times, is_state_space(example))],
+            settings={"model": type(example).__name__, **self.settings},
+            versions={"ssm_dcc": ssm_dcc.__version__, "python": platform.python_version(), **versions},
+            _names=self.observations.names,
+            _arrays=shown,
+        )
