@@ -30,8 +30,11 @@ class Job:
     key: int
     n_residuals: int = 0
     """How many of the data sets, from the first on, need residuals."""
-    precise: bool = False
-    """Whether the residuals are for the user's eyes, and so are worth all the particles."""
+    precise: int = 0
+    """For residuals that the user will see: over how many particles to average the CDF.
+
+    At zero, a rank among a few predictive draws serves, which is all that the checks need.
+    """
 
 
 @dataclass

@@ -100,7 +100,7 @@ class _CompiledFilter(ParticleFilter):
         result = Filtered(z, ess[0])
         count = 0
         if job.n_residuals:
-            count = n if job.precise else predictive.RANK_DRAWS
+            count = job.precise or predictive.RANK_DRAWS
             result.residuals = np.empty((2, job.n_residuals, *datasets.shape[1:]))
             self.methods.singly = self.engine.singly()
         noise = Noise(job.n_residuals * count, stream(job.key, 2, first) if count else None)

@@ -23,7 +23,6 @@ from ssm_dcc._types import Array
 
 MAX_COUNT_STATES = 100
 """A count with a larger range is better served by particles."""
-PRECISE_DRAWS = 1000
 
 
 def _not_finite() -> UnsupportedError:
@@ -180,18 +179,18 @@ class _ForwardFilter(Filter):
             residuals[:, :, start:stop] = shares.reshape(2, *y.shape)
         return Filtered(z, None, residuals)
 
-    def _shares(self, t: int, y: Array, weights: Array, rng: Any, precise: bool) -> Array:
+    def _shares(self, t: int, y: Array, weights: Array, rng: Any, precise: int) -> Array:
         with blaming(self.methods.model, "PY", t):
             law = self.methods.emission(t, self.xp if t else None, self.x)
             if (shares := predictive.by_formula(law, y, weights)) is not None:
                 return shares
-        count, parts = PRECISE_DRAWS if precise else predictive.RANK_DRAWS, []
+        count, parts = precise or predictive.RANK_DRAWS, []
         step = max(CHUNK_NUMBERS // (count * len(self.x)), 1)
         for rows in (slice(i, i + step) for i in range(0, len(y), step)):
             below = np.cumsum(weights[rows], axis=1)[:, None, :-1]
             chosen = (rng.random((len(below), count, 1)) > below).sum(axis=2).reshape(-1)
             pair, noise = (self.xp[chosen] if t else None, self.x[chosen]), Noise(len(chosen), rng)
-            parts.append(predictive.from_particles(self.methods, t, *pair, y[rows], noise, False))
+            parts.append(predictive.from_particles(self.methods, t, *pair, y[rows], noise, 0))
         return np.concatenate(parts, axis=1)
 
     def simulate(self, n_sets: int, given: Array, n_particles: int, key: int) -> Array:

@@ -78,7 +78,7 @@ class _BatchedFilter(ParticleFilter):
         log_weights, masses = np.zeros((n_sets, n)), np.full(n_sets, float(n))
         z, ess = np.empty((2, n_times, n_sets))
         result = Filtered(z.T, ess[:, 0])
-        count = n if job.precise else predictive.RANK_DRAWS
+        count = job.precise or predictive.RANK_DRAWS
         if job.n_residuals:
             result.residuals = np.empty((2, job.n_residuals, *datasets.shape[1:]))
         rank_noise = Noise(job.n_residuals * count, stream(job.key, 2, first))

@@ -62,7 +62,7 @@ def by_rank(law: Law, y: Array, noise: Noise) -> Array:
 
 
 def from_particles(
-    methods: Methods, t: int, xp: Array | None, x: Array, y: Array, noise: Noise, precise: bool
+    methods: Methods, t: int, xp: Array | None, x: Array, y: Array, noise: Noise, precise: int
 ) -> Array:
     with blaming(methods.model, "PY", t):
         if precise and len(y) == 1:

@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ssm_dcc._kernels.noise import fill_normal, fill_uniform, subkey, uniform
-from ssm_dcc._kernels.weights import assimilate, choose
+from ssm_dcc._kernels.weights import RUN, assimilate, choose
 from ssm_dcc._runtime.jit import jit
 from ssm_dcc._types import Array
 
@@ -105,7 +105,7 @@ def advance(
     noise = draw_noise(plan, key, start, stop, n)
     pair, work = np.empty((2, width, n)), np.empty((n_work, n))
     densities, weights = np.empty(n), np.empty(n, np.float32)
-    shares, parents = np.empty(n, np.int64), np.empty(n + 1, np.uint32)
+    shares, parents = np.empty(n, np.int64), np.empty(n + RUN, np.uint32)
     for b in range(n_sets):
         xp, x, own_weights, used = pair[0], pair[1], log_weights[b], 0
         _copy(states[b], xp)

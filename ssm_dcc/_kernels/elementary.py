@@ -1,7 +1,8 @@
 """Elementary functions as branch-free polynomials, good to a few units in the last place.
 
 A call into libm stops LLVM from vectorising the loop around it; these inline instead. Each
-keeps NumPy's answers at zero, infinity and NaN.
+keeps NumPy's answers at zero, infinity and NaN. The busiest polynomials are in Estrin's form,
+which shortens their chain of dependent operations.
 """
 
 import math
@@ -43,9 +44,11 @@ def _split_exp(x: float) -> tuple[int, float]:
     k = shifted - ROUNDER
     r = x - k * LN2_HIGH - k * LN2_LOW
     q = r * r
-    even = 1 / 2 + q * (1 / 24 + q * (1 / 720 + q * (1 / 40320 + q * (1 / 3628800 + q * C12))))
-    odd = 1 / 6 + q * (1 / 120 + q * (1 / 5040 + q * (1 / 362880 + q * C11)))
-    return bits(shifted) - ROUNDER_BITS, r + q * (even + r * odd)
+    q2 = q * q
+    low = (1 / 2 + r * (1 / 6)) + q * (1 / 24 + r * (1 / 120))
+    middle = (1 / 720 + r * (1 / 5040)) + q * (1 / 40320 + r * (1 / 362880))
+    high = (1 / 3628800 + r * C11) + q * C12
+    return bits(shifted) - ROUNDER_BITS, (r + q * low) + (q * q2) * (middle + q2 * high)
 
 
 C11, C12 = 1 / math.factorial(11), 1 / math.factorial(12)
@@ -78,8 +81,11 @@ def expm1(x: float) -> float:
 def _twice_arctanh(s: float) -> float:
     """log((1 + s) / (1 - s)) for |s| < 0.172."""
     q = s * s
-    p = 2 / 11 + q * (2 / 13 + q * (2 / 15 + q * (2 / 17 + q * (2 / 19))))
-    return s * (2.0 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9 + q * p)))))
+    q2 = q * q
+    q4 = q2 * q2
+    low = (2.0 + q * (2 / 3)) + q2 * (2 / 5 + q * (2 / 7))
+    middle = (2 / 9 + q * (2 / 11)) + q2 * (2 / 13 + q * (2 / 15))
+    return s * (low + q4 * (middle + q4 * (2 / 17 + q * (2 / 19))))
 
 
 @inlined

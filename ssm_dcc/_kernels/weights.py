@@ -1,8 +1,12 @@
 """Weighting and systematic resampling, shared by both particle engines."""
 
 import math
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from ssm_dcc._kernels.elementary import (
     ROUNDER,
@@ -18,6 +22,7 @@ from ssm_dcc._types import Array
 RESAMPLE_BELOW = 0.5
 """The share of the particles under which the effective sample size triggers resampling."""
 FRACTION_BITS = 24
+RUN = 8
 F = np.float32
 
 
@@ -76,27 +81,48 @@ def reweight(densities: Array, log_weights: Array, weights: Array) -> tuple[floa
     return peak, total, total * total / squares
 
 
+def _store_run_typer(context: Any, array: Any, start: Any, value: Any) -> Any:
+    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector_type = ir.VectorType(ir.IntType(32), RUN)
+        vector = ir.Constant(vector_type, None)
+        for lane in range(RUN):
+            vector = builder.insert_element(vector, args[2], ir.IntType(32)(lane))
+        data = target.make_array(array)(target, builder, args[0]).data
+        where = builder.bitcast(builder.gep(data, [args[1]]), vector_type.as_pointer())
+        builder.store(vector, where, align=4)
+        return target.get_dummy_value()
+
+    return types.void(array, types.uint64, types.uint32), emit
+
+
+_store_run: Any = intrinsic(_store_run_typer)
+"""array[start : start + RUN] = value, as one vector store."""
+
+
 @jit()
 def resample(weights: Array, total: float, offset: float, parents: Array, shares: Array) -> None:
-    """Fill all but the last entry of `parents` by systematic resampling; `shares` is scratch.
+    """Fill all but the last `RUN` entries of `parents` by systematic resampling.
 
-    No branch depends on the data: each particle marks its first child, and a running maximum
-    fills the rest. The prefix sum is in fixed point, because an integer addition takes one cycle.
+    Each particle writes `RUN` children whatever its weight, and the next overwrites the excess,
+    so the one branch is rarely taken. The prefix sum is in fixed point, because an integer
+    addition takes one cycle. `shares` is scratch.
     """
-    n = len(parents) - 1
+    n = len(parents) - RUN
     # Rounded up, so that the children never run out before the last particle with any weight.
     stride = n * 2.0**FRACTION_BITS / total * (1.0 + 1e-6)
     for i in range(len(weights)):
         shares[i] = bits(weights[i] * stride + 0.5 + ROUNDER) - ROUNDER_BITS
-    parents[:] = 0
-    position, end = np.uint64(offset * 2.0**FRACTION_BITS), np.uint64(n)
-    for i in range(len(weights) - 1):
+    position, start, end = np.uint64(offset * 2.0**FRACTION_BITS), np.uint64(0), np.uint64(n)
+    for i in range(len(weights)):
         position += np.uint64(shares[i])
-        parents[min(position >> np.uint64(FRACTION_BITS), end)] = i + 1
-    parent = np.uint32(0)
-    for i in range(n):
-        parent = max(parent, parents[i])
-        parents[i] = parent
+        stop = min(position >> np.uint64(FRACTION_BITS), end)
+        _store_run(parents, start, np.uint32(i))
+        while start + np.uint64(RUN) < stop:
+            start += np.uint64(RUN)
+            _store_run(parents, start, np.uint32(i))
+        start = stop
+    for i in range(np.int64(start), n):
+        parents[i] = len(weights) - 1
 
 
 @jit()
@@ -105,7 +131,7 @@ def choose(log_weights: Array, offset: float, count: int) -> Array:
     weights = np.empty(len(log_weights), np.float32)
     for i in range(len(weights)):
         weights[i] = _single_exp(log_weights[i])
-    parents = np.empty(count + 1, np.uint32)
+    parents = np.empty(count + RUN, np.uint32)
     resample(weights, _sums(weights)[0], offset, parents, np.empty(len(weights), np.int64))
     return parents[:count]
 
@@ -139,7 +165,7 @@ def assimilate_all(
     """`assimilate` for each row. Returns each particle's parent, counting through all rows."""
     n_sets, n = densities.shape
     weights, shares = np.empty(n, np.float32), np.empty(n, np.int64)
-    own, parents = np.empty(n + 1, np.uint32), np.empty(n_sets * n, np.int64)
+    own, parents = np.empty(n + RUN, np.uint32), np.empty(n_sets * n, np.int64)
     for b in range(n_sets):
         z[b], ess[b], masses[b], resampled = assimilate(
             densities[b], log_weights[b], masses[b], offset, weights, shares, own

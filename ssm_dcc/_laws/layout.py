@@ -34,13 +34,16 @@ class Layout:
 
     def columns(self, values: Value) -> list[Value]:
         arrays = (values[field.name] if field.name else values for field in self.fields)
-        return [column for array in arrays for column in array.reshape(len(array), -1).T]
+        return [c for a in arrays for c in (a.reshape(len(a), -1).T if a.ndim > 1 else [a])]
 
     def pack(self, columns: Sequence[Value] | Array, noise: Noise) -> Value:
         arrays, start = {}, 0
         for field in self.fields:
             stop = start + math.prod(field.shape)
-            array = np.stack(list(columns[start:stop]), axis=1).reshape(-1, *field.shape)
+            if field.shape:
+                array = np.stack(list(columns[start:stop]), axis=1).reshape(-1, *field.shape)
+            else:
+                array = columns[start].copy()
             if field.kind != "f":
                 array = array.astype(bool) if field.kind == "b" else noise.counts(array)
             arrays[field.name], start = array, stop

@@ -153,7 +153,7 @@ class _Recorder:
     def _node(self, column: Value) -> int:
         column = lift(self.result.graph, column)
         nodes, tags = column.codes >> TAG_BITS, column.codes & TAG_MASK
-        if column.mask is not None or np.ptp(nodes) or np.any((tags != 0) & (tags != _TAGS)):
+        if column.mask is not None or ((nodes != nodes[0]) | (tags != 0) & (tags != _TAGS)).any():
             raise mixing_error()
         return int(nodes[0])
 

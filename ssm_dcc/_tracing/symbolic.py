@@ -260,6 +260,8 @@ def replace(value: Any, change: Callable[[Symbolic], Any]) -> Any:
 def lift(graph: Graph, value: Any) -> Symbolic:
     if isinstance(value, Symbolic):
         return value
+    if isinstance(value, float):
+        return Symbolic(graph, graph.constant(value) << TAG_BITS, "f")
     if isinstance(value, list | tuple) and next(find(value), None) is not None:
         return FUNCTIONS[np.stack]([lift(graph, item) for item in value])
     array = np.asarray(value)
@@ -278,8 +280,23 @@ def lift_all(values: Any) -> tuple[list[Symbolic], Array | None]:
     return arrays, masks[0] if masks else None
 
 
+def _single_node(codes: Array) -> int | None:
+    """The node of a scalar, or of a column with each particle in its own place."""
+    listed: Any = codes.tolist()
+    if not codes.ndim:
+        return None if listed & TAG_MASK else listed >> TAG_BITS
+    if codes.shape != (PARTICLES,) or listed[0] & TAG_MASK != 1:
+        return None
+    return listed[0] >> TAG_BITS if listed == [*range(listed[0], listed[0] + PARTICLES)] else None
+
+
 def combine(make: Callable[..., int], arrays: list[Symbolic]) -> Array:
     """The codes of the node `make(*nodes)` for each entry of the broadcast arrays."""
+    nodes = [_single_node(array.codes) for array in arrays]
+    if None not in nodes:  # By far the commonest case, and worth a fast path.
+        code = make(*nodes) << TAG_BITS
+        is_column = any(array.ndim for array in arrays)
+        return np.arange(code + 1, code + 1 + PARTICLES) if is_column else np.array(code)
     together = np.broadcast(*(array.codes for array in arrays))
     codes = []
     for entry in together:

@@ -118,7 +118,8 @@ class Assessor:
     def _own_residuals(self, number: int, model: Filter) -> State:
         """One key for all draws, so that a model's own randomisation is not averaged away."""
         key = self._key(0 if self.engine.exact else number, 3)
-        job = Job(self.sizes.n_particles, key, n_residuals=1, precise=True)
+        n = self.sizes.n_particles
+        job = Job(n, key, n_residuals=1, precise=max(min(n, 4 * n // len(self.sizes.check_draws)), 50))
         interval = model.run(self.observed[None], job).residuals
         return {} if interval is None else {"interval": interval[:, 0]}
 

@@ -19,7 +19,7 @@ from ssm_dcc._inputs.model import ModelClass, is_state_space, read_model
 from ssm_dcc._inputs.options import check_execution, check_memory, whole_number
 from ssm_dcc._inputs.prior import Prior
 from ssm_dcc._runtime.checkpoint import Checkpoint
-from ssm_dcc._runtime.parallel import Pool
+from ssm_dcc._runtime.parallel import Pool, count_workers
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._tracing.recording import record
 from ssm_dcc._types import Array
@@ -32,7 +32,7 @@ from ssm_dcc._workflows.preparation import (
 )
 
 FITTING = 0
-SETS_PER_TASK = 64
+SETS_PER_TASK = 32
 
 
 def _own_problem(build: ModelClass, n_times: int) -> Problem:
@@ -86,7 +86,9 @@ def log_likelihoods(
     check_memory(values.size + n_particles * NUMBERS_PER_PARTICLE, "Lower `n_particles`.")
     chosen = prepare(read_model(model), [{}], values, engine)
     model_filter = chosen.at({})
-    size = len(values) if chosen.exact else SETS_PER_TASK if chosen.frees_gil else 16
+    # Only the NumPy engine's numbers depend on how the data sets are split.
+    size = SETS_PER_TASK if chosen.name == "numpy" else -(-len(values) // count_workers(n_jobs))
+    size = len(values) if chosen.exact else size
     parts = [(first, values[first : first + size]) for first in range(0, len(values), size)]
     pool = Pool(n_jobs, frees_gil=chosen.frees_gil)
     return np.vstack(list(pool.map(partial(_filter_part, model_filter, job), parts)))
