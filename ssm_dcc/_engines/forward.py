@@ -171,7 +171,10 @@ class _ForwardFilter(Filter):
         z, predicted, _ = self._run(datasets, job.n_residuals)
         if not job.n_residuals:
             return Filtered(z)
-        residuals, rng = np.empty((2, *datasets[: job.n_residuals].shape)), stream(job.key, 2, first)
+        residuals, rng = (
+            np.empty((2, *datasets[: job.n_residuals].shape)),
+            stream(job.key, 2, first),
+        )
         for start, stop in self.spans:
             y = datasets[: job.n_residuals, start:stop]
             weights = predicted[:, start:stop].reshape(-1, len(self.x))

@@ -49,7 +49,9 @@ class LatentFreeEngine(Engine):
             for c in range(len(keys)):
                 b = c % len(datasets)
                 try:
-                    totals[c] = self.make(one(draws, c)).terms(datasets[b : b + 1])[0, present[b]].sum()
+                    totals[c] = (
+                        self.make(one(draws, c)).terms(datasets[b : b + 1])[0, present[b]].sum()
+                    )
                 except ModelError:
                     continue
         return totals

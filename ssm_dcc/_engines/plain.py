@@ -131,4 +131,6 @@ class _IsolatedFilter(_BatchedFilter):
             with self._methods(rng) as methods:
                 # A model that changes itself must first live through the times that are held fixed.
                 methods.simulate(np.empty((1, start, datasets.shape[2])), 0, None, noise)
-                methods.simulate(datasets[b : b + 1], start, x if x is None else x[b : b + 1], noise)
+                methods.simulate(
+                    datasets[b : b + 1], start, x if x is None else x[b : b + 1], noise
+                )

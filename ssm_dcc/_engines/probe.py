@@ -177,7 +177,9 @@ def unused_parameters(build: ModelClass, theta: Theta, n_times: int) -> dict[str
     at_default = (read & defaults) - (set() if build.is_instance else given)
     if build.is_instance:
         values = getattr(model, "default_params", {})
-        at_default = {name for name in at_default & set(values) if vars(model)[name] is values[name]}
+        at_default = {
+            name for name in at_default & set(values) if vars(model)[name] is values[name]
+        }
     hints = {name: suggestion(name, at_default) for name in sorted(suspects - read)}
     if build.is_instance:
         takes_any = type(model).__init__.__module__.startswith("particles.")

@@ -55,7 +55,9 @@ class Replay(Noise):
         return self._draw(samplers.binomial, trials, chance)
 
 
-def _replay_move(program: Program, methods: Methods, t: int, xp: Any, noise: Array, key: int) -> Any:
+def _replay_move(
+    program: Program, methods: Methods, t: int, xp: Any, noise: Array, key: int
+) -> Any:
     """What the model's own methods draw from the noise of the compiled move at time `t`."""
     steps, rows = program.outline[t], iter(noise.reshape(-1, PARTICLES))
     law = methods.transition(t, xp, PARTICLES)

@@ -83,7 +83,9 @@ class Proposal:
 
     def log_jump_density(self, free: Array) -> Array:
         distance = (((free - self._mean) @ self._whitening) ** 2).sum(axis=-1)
-        return -0.5 * (DEGREES_OF_FREEDOM + free.shape[-1]) * np.log1p(distance / DEGREES_OF_FREEDOM)
+        return (
+            -0.5 * (DEGREES_OF_FREEDOM + free.shape[-1]) * np.log1p(distance / DEGREES_OF_FREEDOM)
+        )
 
 
 class Walk(NamedTuple):

@@ -24,7 +24,12 @@ def maximise(target: Target, method: str, start: Array, scales: Array) -> Array:
     shift = np.zeros(len(start))
     for _ in range(2):  # A simplex can collapse early; a restart finds that out.
         simplex = shift + np.vstack([np.zeros(len(start)), np.eye(len(start))])
-        options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": 1e-7, "adaptive": len(start) > 2}
+        options = {
+            "initial_simplex": simplex,
+            "xatol": 1e-4,
+            "fatol": 1e-7,
+            "adaptive": len(start) > 2,
+        }
         with np.errstate(all="ignore"):
             shift = optimize.minimize(loss, shift, method="Nelder-Mead", options=options).x
     return start + shift * scales

@@ -101,7 +101,9 @@ def sample_posterior(
         warm = checkpoint.get("warm_up")
         if not warm:
             pool = labels.commonest_labelling(target, search(target, crew, checkpoint, bar))
-            points = pool[stream(crew.seed, WARM_UP).permutation(max(len(pool), CHAINS)) % len(pool)]
+            points = pool[
+                stream(crew.seed, WARM_UP).permutation(max(len(pool), CHAINS)) % len(pool)
+            ]
             pool = pool if len(pool) > 1 else checkpoint.get("search")["points"]
             warm = {"pool": pool, "points": points[:CHAINS], "round": 0}
         while True:
@@ -142,7 +144,9 @@ def _run_chains(
 def _by_name(values: Array, draws: Draws) -> dict[str, Any]:
     ends = np.cumsum([array[0].size for array in draws.values()])
     parts = zip(draws.items(), np.split(values, ends[:-1]), strict=True)
-    return {k: part.reshape(v.shape[1:]) if v.ndim > 1 else float(part[0]) for (k, v), part in parts}
+    return {
+        k: part.reshape(v.shape[1:]) if v.ndim > 1 else float(part[0]) for (k, v), part in parts
+    }
 
 
 def _summarise(target: Target, state: State, n_draws: int, variance: float) -> Posterior:

@@ -70,6 +70,8 @@ def _is_simulated(data: Any) -> bool:
 def _names(data: Any, width: int) -> tuple[str, ...]:
     if hasattr(data, "columns"):
         return tuple(map(str, data.columns))
+    if len(fields := getattr(getattr(data, "dtype", None), "names", None) or ()) == width:
+        return tuple(fields)
     if getattr(data, "name", None) is not None:
         return (str(data.name),)
     return ("y",) if width == 1 else tuple(f"y[{j}]" for j in range(width))

@@ -20,7 +20,9 @@ def is_state_space(model: Any) -> bool:
 
 
 def is_model(model: Any) -> bool:
-    return is_state_space(model) or (hasattr(model, "log_likelihoods") and hasattr(model, "simulate"))
+    return is_state_space(model) or (
+        hasattr(model, "log_likelihoods") and hasattr(model, "simulate")
+    )
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
@@ -57,7 +59,11 @@ class ModelClass:
 
     def _accepted(self) -> dict[str, Any]:
         """`times` also labels the plots, so a model need not take it."""
-        if "times" in self.fixed and (names := self.keywords()) is not None and "times" not in names:
+        if (
+            "times" in self.fixed
+            and (names := self.keywords()) is not None
+            and "times" not in names
+        ):
             return {name: value for name, value in self.fixed.items() if name != "times"}
         return self.fixed
 

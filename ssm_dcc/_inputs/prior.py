@@ -69,7 +69,10 @@ class _Interval(_Part):
             values = low + (high - low) * special.expit(u)
             jacobian = np.log(high - low) - np.abs(u) - 2 * np.log1p(np.exp(-np.abs(u)))
         else:
-            values, jacobian = (low + np.exp(u) if np.all(np.isfinite(low)) else high - np.exp(u)), u
+            values, jacobian = (
+                (low + np.exp(u) if np.all(np.isfinite(low)) else high - np.exp(u)),
+                u,
+            )
         return values, jacobian.reshape(len(free), -1).sum(axis=1)
 
     def free(self, values: Array) -> Array:

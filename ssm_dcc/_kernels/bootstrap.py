@@ -146,7 +146,11 @@ def likelihoods(
     nothing = np.empty((0, 2, width, 0, 0))
     for c in range(len(keys)):
         data = datasets[c % len(datasets) :][:1]
-        states, log_weights, masses = np.zeros((1, width, n)), np.zeros((1, n)), np.full(1, float(n))
+        states, log_weights, masses = (
+            np.zeros((1, width, n)),
+            np.zeros((1, n)),
+            np.full(1, float(n)),
+        )
         failed = -1
         for k in range(len(blocks) - 1):
             failed = advance(

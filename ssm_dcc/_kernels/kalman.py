@@ -128,7 +128,10 @@ def simulate(moves: Array, observations: Array, order: Array, x: Array, key: int
     """(time, component, data set), going on from the states `x`."""
     dx, n_sets = x.shape
     y = np.empty((len(order), observations.shape[1], n_sets))
-    before, after = np.empty((moves.shape[2] - 1, n_sets)), np.empty((observations.shape[2] - 1, n_sets))
+    before, after = (
+        np.empty((moves.shape[2] - 1, n_sets)),
+        np.empty((observations.shape[2] - 1, n_sets)),
+    )
     for t in range(len(order)):
         for i in range(dx):
             for b in range(n_sets):

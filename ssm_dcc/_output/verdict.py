@@ -119,7 +119,9 @@ def _finding(result: Result, name: str, check: Check) -> str:
     symptom, cause = _SYMPTOMS[check.statistic][0 if high else -1]
     several = len(result._names) > 1 and name != "criterion"
     component = f" in {result._names[check.component]}" if several else ""
-    return f"{name.capitalize()}{component}: {symptom}{_where(result, check)}. Usual causes: {cause}."
+    return (
+        f"{name.capitalize()}{component}: {symptom}{_where(result, check)}. Usual causes: {cause}."
+    )
 
 
 def _measure(check: Check) -> str:

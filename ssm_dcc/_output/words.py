@@ -28,4 +28,6 @@ def number(value: float) -> str:
 
 
 def probability(value: float) -> str:
-    return f"{value:.2f}" if value >= 0.095 else f"{value:.3f}" if value >= 0.001 else f"{value:.1g}"
+    return (
+        f"{value:.2f}" if value >= 0.095 else f"{value:.3f}" if value >= 0.001 else f"{value:.1g}"
+    )

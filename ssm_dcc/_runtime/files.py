@@ -30,7 +30,9 @@ def writable_path(path: str | os.PathLike[str], what: str) -> Path:
         with tempfile.TemporaryFile(dir=target.resolve().parent):
             return target
     except OSError as error:
-        cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
+        cause = (
+            "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
+        )
         raise ValueError(
             f"The {what} cannot be written to {os.fspath(path)!r}: {cause}. Choose another path."
         ) from None

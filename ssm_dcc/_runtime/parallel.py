@@ -82,14 +82,20 @@ class Pool:
             seconds = time.perf_counter() - start
             self._spent += seconds
             yield result
-            if parallel and left > 2 and (packed := self._if_worthwhile(task, seconds * (left - 1))):
+            if (
+                parallel
+                and left > 2
+                and (packed := self._if_worthwhile(task, seconds * (left - 1)))
+            ):
                 rest = items[done + 1 :]
                 yield from self._on_processes(packed, rest, n_jobs=self._workers, backend="loky")
                 return
 
     def _if_worthwhile(self, task: Callable[[Any], Any], seconds: float) -> bytes | None:
         share = seconds / THREAD_LIMIT if self._frees_gil else seconds
-        if self._packable and share > max(PROCESS_CALL_SECONDS, PROCESS_START_SECONDS - self._spent):
+        if self._packable and share > max(
+            PROCESS_CALL_SECONDS, PROCESS_START_SECONDS - self._spent
+        ):
             try:
                 return _pack(task)
             except Exception:  # The model holds something like a lock, so it stays here.

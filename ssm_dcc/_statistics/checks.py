@@ -69,7 +69,12 @@ def evidence_for_draws(values: Array, pfa: float) -> Array:
     simulated[:, :1] = _among_themselves(values[:, 1:, :1], axis=1).reshape(-1, 1)
     ordered, n = np.sort(pooled, axis=0).T, len(pooled)
     below, at_most = (
-        np.array([np.searchsorted(c, v, side).mean() for c, v in zip(ordered, values[:, 0].T, strict=True)])
+        np.array(
+            [
+                np.searchsorted(c, v, side).mean()
+                for c, v in zip(ordered, values[:, 0].T, strict=True)
+            ]
+        )
         for side in ("left", "right")
     )
     observed = _sided((n - below + 1) / (n + 1), (at_most + 1) / (n + 1))
@@ -103,7 +108,10 @@ def summarise(values: Array, evidence: Array, calibrated: bool) -> tuple[float, 
         statistic, component = described[worst]
         shares = [0.025, 0.975] if statistic.two_sided else [0.0, 0.95]
         low, high = np.quantile(values[:, 1:, worst], shares, method="nearest").tolist()
-        p_value, observed = overall(evidence, own, calibrated), float(np.median(values[:, 0, worst]))
+        p_value, observed = (
+            overall(evidence, own, calibrated),
+            float(np.median(values[:, 0, worst])),
+        )
         error = monte_carlo_error(p_value, len(evidence))
         checks[name] = Check(p_value, error, statistic.name, component, observed, (low, high))
     return overall(evidence, np.arange(len(names)), calibrated), checks

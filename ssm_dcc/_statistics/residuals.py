@@ -34,7 +34,9 @@ STATISTICS = (
 def randomise(interval: Array, present: Array, rng: np.random.Generator) -> Array:
     """A uniform point between P(Y < y) and P(Y <= y), or NaN where nothing counts."""
     lower, upper = interval
-    return np.where(present, np.clip(lower + rng.random(lower.shape) * (upper - lower), 0, 1), np.nan)
+    return np.where(
+        present, np.clip(lower + rng.random(lower.shape) * (upper - lower), 0, 1), np.nan
+    )
 
 
 def normal_scores(uniform: Array) -> Array:

@@ -26,7 +26,9 @@ def affine_forms(graph: Graph, outputs: list[int], state: str) -> list[Form]:
         varying = [arg in forms for arg in args]
         if op in (state, "normal"):
             forms[index] = {("normal" if op == "normal" else "state", label): one}
-        elif op in ("add", "subtract", "negative", "positive") or (op == "where" and not varying[0]):
+        elif op in ("add", "subtract", "negative", "positive") or (
+            op == "where" and not varying[0]
+        ):
             fixed, terms = (args[:1], args[1:]) if op == "where" else ((), args)
             keys = dict.fromkeys(key for term in terms for key in form(term))
             forms[index] = {

@@ -109,7 +109,9 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
 
     def is_constant(self) -> bool:
         nodes = self.graph.nodes
-        return all(nodes[c >> TAG_BITS].level == Level.CONSTANT for c in self.codes.ravel().tolist())
+        return all(
+            nodes[c >> TAG_BITS].level == Level.CONSTANT for c in self.codes.ravel().tolist()
+        )
 
     def concrete(self, reason: str = "") -> Array:
         if self.mask is not None or not self.is_constant():
@@ -134,7 +136,9 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
         return int(self.concrete())
 
     def __index__(self) -> int:
-        return self.concrete("The model indexes a list or a temporary array by the state").__index__()
+        return self.concrete(
+            "The model indexes a list or a temporary array by the state"
+        ).__index__()
 
     def __getattr__(self, name: str) -> Any:
         if name in _METHODS.split():
@@ -191,7 +195,9 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
             return (*parts[:place], value, *parts[place + 1 :])
 
         along = chooser.codes.reshape(-1, *[1] * (self.ndim - place - 1))
-        spread = np.broadcast_to(along, (*self.shape[:place], chooser.size, *self.shape[place + 1 :]))
+        spread = np.broadcast_to(
+            along, (*self.shape[:place], chooser.size, *self.shape[place + 1 :])
+        )
         positions = with_index(np.arange(chooser.size).reshape(chooser.shape))
         key = chooser.like(spread[replace(positions, lambda other: np.zeros(other.shape, int))])
         size = self.shape[place]

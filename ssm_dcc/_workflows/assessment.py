@@ -80,7 +80,11 @@ class Assessor:
         score = criterion.score(z[0], z[end:], z[1:end], self.present.any(axis=1))
         outcome: State = {"pfa_u": [score.pfa_u], "statistic": [score.observed]}
         if self.displayed:
-            outcome |= {"terms": score.terms, "dead": score.n_dead, "impossible": 1 * np.isinf(z[0])}
+            outcome |= {
+                "terms": score.terms,
+                "dead": score.n_dead,
+                "impossible": 1 * np.isinf(z[0]),
+            }
             outcome |= {} if filtered.ess is None else {"ess": filtered.ess}
             first, last = (KEPT_TRAJECTORIES * k / sizes.n_draws for k in (number, number + 1))
             outcome["trajectories"] = datasets[1 : 1 + math.floor(last) - math.floor(first)].copy()
@@ -92,7 +96,9 @@ class Assessor:
     def _key(self, number: int, purpose: int) -> int:
         return key_for(self.seed, number, purpose)
 
-    def _checks(self, number: int, model: Filter, filtered: Filtered, score: criterion.Score) -> State:
+    def _checks(
+        self, number: int, model: Filter, filtered: Filtered, score: criterion.Score
+    ) -> State:
         values = np.r_[score.observed, score.simulated][:, None]
         outcome: State = {}
         if self.displayed:
@@ -119,7 +125,9 @@ class Assessor:
         """One key for all draws, so that a model's own randomisation is not averaged away."""
         key = self._key(0 if self.engine.exact else number, 3)
         n = self.sizes.n_particles
-        job = Job(n, key, n_residuals=1, precise=max(min(n, 4 * n // len(self.sizes.check_draws)), 50))
+        job = Job(
+            n, key, n_residuals=1, precise=max(min(n, 4 * n // len(self.sizes.check_draws)), 50)
+        )
         interval = model.run(self.observed[None], job).residuals
         return {} if interval is None else {"interval": interval[:, 0]}
 

@@ -122,7 +122,9 @@ def fit(
     chosen = prepare(read_model(model, fixed, laws.names), typical_values(laws), values, engine)
     target = Target(chosen, laws, values, n_particles or SEARCH_PARTICLES)
     tune = n_particles is None and not chosen.exact
-    posterior = sample_posterior(target, crew(chosen, n_jobs, seed), n_draws, tune, progress, Checkpoint())
+    posterior = sample_posterior(
+        target, crew(chosen, n_jobs, seed), n_draws, tune, progress, Checkpoint()
+    )
     posterior.notes[:0] = chosen.notes
     return posterior
 

@@ -44,7 +44,9 @@ class Replicator:
         draws = self.target.prior.constrain(free)[0]
         datasets = np.array([self._dataset(r, one(draws, i)) for i, r in enumerate(numbers)])
         refitted = self._refit(replace(self.target, datasets=datasets), free, numbers[0])
-        return [self._assess(*replicate) for replicate in zip(numbers, datasets, refitted, strict=True)]
+        return [
+            self._assess(*replicate) for replicate in zip(numbers, datasets, refitted, strict=True)
+        ]
 
     def _dataset(self, number: int, theta: dict[str, Array]) -> Array:
         if number == 0:
@@ -87,7 +89,9 @@ def truths_for(free: Array, n_replicates: int) -> Array:
     return np.vstack([free[len(free) // 2], free[spread(len(free), n_replicates)]])
 
 
-def replicate_all(replicator: Replicator, pool: Pool, checkpoint: Checkpoint, progress: bool) -> Array:
+def replicate_all(
+    replicator: Replicator, pool: Pool, checkpoint: Checkpoint, progress: bool
+) -> Array:
     """(replicate, column): the uncalibrated p-values, without the replicates that failed."""
     state, count = checkpoint.get("calibration") or {"done": 0}, len(replicator.truths)
     starts = range(state["done"], count, REPLICATES_PER_TASK)

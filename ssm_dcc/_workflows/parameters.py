@@ -36,7 +36,9 @@ class Parameters:
         fitted = "posterior" if self.prior and not self.draws else None
         return self.method or fitted or ("draws" if self.draws else "fixed")
 
-    def fit(self, target: Target, crew: Crew, n_draws: int, progress: bool, saved: Checkpoint) -> None:
+    def fit(
+        self, target: Target, crew: Crew, n_draws: int, progress: bool, saved: Checkpoint
+    ) -> None:
         if self.method is None:
             tune = not target.engine.exact
             self.posterior = sample_posterior(target, crew, n_draws, tune, progress, saved)

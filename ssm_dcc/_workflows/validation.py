@@ -129,7 +129,9 @@ def _check_sizes(sizes: Sizes, values: Array, n_jobs: int) -> None:
             f"condition_on={sizes.condition_on} leaves no observation to check. Lower it."
         )
     per_draw = (sizes.n_reference + sizes.n_test) * (3 * values.size + 3 * len(values))
-    per_draw += sizes.n_particles * preparation.NUMBERS_PER_PARTICLE * (10 if sizes.condition_on else 1)
+    per_draw += (
+        sizes.n_particles * preparation.NUMBERS_PER_PARTICLE * (10 if sizes.condition_on else 1)
+    )
     kept = 2 * assessment.KEPT_TRAJECTORIES * values.size + 50 * sizes.n_draws
     check_memory(
         per_draw * min(count_workers(n_jobs), sizes.n_draws) + kept,
@@ -212,7 +214,9 @@ class _Run:
         parameters, seed = self.parameters, key_for(self.seed, CALIBRATING)
         free = target.prior.free(parameters.draws, stream(seed))
         if not np.isfinite(free).all():
-            raise ValueError("Some `draws` lie outside `prior`. Pass the prior that they came from.")
+            raise ValueError(
+                "Some `draws` lie outside `prior`. Pass the prior that they came from."
+            )
         tuned = parameters.posterior and parameters.posterior.n_particles
         replicator = calibration.Replicator(
             self.assessor,
@@ -272,7 +276,11 @@ class _Run:
             engine=self.engine.name,
             notes=[*self.notes, *run_notes(self.assessor, totals, times, is_state_space(example))],
             settings={"model": type(example).__name__, **self.settings},
-            versions={"ssm_dcc": ssm_dcc.__version__, "python": platform.python_version(), **versions},
+            versions={
+                "ssm_dcc": ssm_dcc.__version__,
+                "python": platform.python_version(),
+                **versions,
+            },
             _names=self.observations.names,
             _arrays=shown,
         )

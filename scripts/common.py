@@ -1,0 +1,43 @@
+"""What the scripts share: their options, the data sets and the models beside them."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT))
+matplotlib.use("Agg")
+
+
+def options(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="small sizes, for a rough answer")
+    parser.add_argument("--seed", type=int, default=1, help="the seed (default: 1)")
+    parser.add_argument("--output", type=Path, default=Path("figures"), help="folder for figures")
+    return parser
+
+
+def read_data(name: str) -> Any:
+    return np.genfromtxt(ROOT / "data" / f"{name}.csv", delimiter=",", names=True)
+
+
+def save(figure: Any, folder: Path, name: str) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / name, dpi=110)
+    print(f"Saved {folder / name}")
+
+
+def print_table(header: list[str], rows: list[list[Any]]) -> None:
+    cells = [
+        [f"{v:.2f}" if isinstance(v, float) else str(v) for v in row] for row in [header, *rows]
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    print()
+    for row in cells:
+        first, *rest = zip(row, widths, strict=True)
+        print("  ".join([first[0].ljust(first[1]), *(text.rjust(width) for text, width in rest)]))
+    print(flush=True)

@@ -1,0 +1,69 @@
+"""The kangaroo study of Lindholm et al. (2019), at the paper's size."""
+
+from typing import Any
+
+import common
+import matplotlib.pyplot as plt
+import numpy as np
+
+import ssm_dcc
+from models.kangaroo import Kangaroo, prior
+
+PAPER = 0.28
+INITIAL_LAWS = [  # Name, mean and sd of the first log population, observations held fixed.
+    ("N(0, sd 5), as printed", 0.0, 5.0, 0),
+    ("N(0, sd 5), given the first survey", 0.0, 5.0, 1),
+    ("N(0, variance 5)", 0.0, 5**0.5, 0),
+    ("N(0, variance 5), given the first survey", 0.0, 5**0.5, 1),
+    ("N(5, variance 10)", 5.0, 10**0.5, 0),
+]
+
+
+def draw_figure(results: list[ssm_dcc.Result]) -> Any:
+    figure, axes = plt.subplots(
+        2, 2, figsize=(11, 5.5), sharex=True, sharey=True, layout="constrained"
+    )
+    for result, column, (name, *_) in zip(results, axes.T, INITIAL_LAWS, strict=False):
+        result.plot_trajectories(column)
+        column[0].set_title(f"{name}: pfa = {result.pfa:.2f}", pad=22)
+    return figure
+
+
+def main() -> None:
+    parser = common.options(__doc__)
+    parser.add_argument("--initial-laws", action="store_true", help="try other initial laws too")
+    parser.add_argument("--calibrate", type=int, default=0, metavar="R", help="use R replicates")
+    args = parser.parse_args()
+    surveys = common.read_data("kangaroo")
+    counts, rng = surveys[["count_1", "count_2"]], np.random.default_rng(args.seed)
+    n_draws, n_sets, n_particles = (40, 100, 300) if args.quick else (1000, 200, 1000)
+
+    posteriors, results, rows = {}, [], []
+    for name, mean, sd, held in INITIAL_LAWS[: None if args.initial_laws else 2]:
+        fixed = {"times": surveys["year"], "initial_mean": mean, "initial_sd": sd}
+        if (mean, sd) not in posteriors:
+            posteriors[mean, sd] = ssm_dcc.fit(Kangaroo, counts, prior, fixed=fixed, rng=rng)
+        result = ssm_dcc.validate(
+            Kangaroo, counts, draws=posteriors[mean, sd], fixed=fixed, condition_on=held,
+            n_draws=n_draws, n_reference=n_sets, n_test=n_sets, n_particles=n_particles,
+            calibrate=args.calibrate, prior=prior if args.calibrate else None, rng=rng,
+        )  # fmt: skip
+        results.append(result)
+        pfa_u = f"{result.pfa_u:.3f} ± {result.standard_error:.3f}"
+        rows.append(
+            [name, pfa_u, result.pfa, PAPER, result.checks["criterion"].p_value, result.p_value]
+        )
+
+    print(f"\nPosterior, on the {results[0].engine} engine\n{posteriors[0.0, 5.0]}")
+    model = Kangaroo(sigma=0.5, tau=0.06, times=surveys["year"])
+    z = ssm_dcc.log_likelihoods(model, [counts.tolist()], n_particles=200_000, rng=rng)
+    print(f"Log-likelihood at sigma = 0.5, tau = 0.06: {z.sum():.2f}")
+    header = ["First log population", "pfa_u", "pfa", "paper's pfa", "criterion's p", "overall p"]
+    common.print_table(header, rows)
+    print(f"Given the first survey:\n{results[1]}\n")
+    print("docs/paper.md explains why no reading gives the paper's value.")
+    common.save(draw_figure(results[:2]), args.output, "kangaroo.png")
+
+
+if __name__ == "__main__":
+    main()

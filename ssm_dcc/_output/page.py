@@ -1,0 +1,143 @@
+"""One page that shows whether a model fails, and where."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from ssm_dcc._output import style, trajectories, verdict
+from ssm_dcc._output.result import Result
+from ssm_dcc._output.words import probability, time_label
+from ssm_dcc._statistics import residuals
+from ssm_dcc._types import Array
+
+MOST_COMPONENTS = 4
+WIDTH = 11
+
+
+def _components(result: Result) -> list[int]:
+    """All of them, or those that the checks point at first."""
+    checks = sorted(result.checks.values(), key=lambda check: check.p_value)
+    named = [check.component for check in checks if check.statistic != "T"]
+    return sorted(list(dict.fromkeys([*named, *range(len(result._names))]))[:MOST_COMPONENTS])
+
+
+def _draw_z(ax: Any, result: Result) -> None:
+    arrays = result._arrays
+    counted, times = arrays["counted"], arrays["times"]
+    z, (low, _, high) = np.where(counted, arrays["z"], np.nan), arrays["z_band"][:, counted]
+    values = np.r_[z, low, high]
+    values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    margin = 0.12 * np.ptp(values) or 1.0
+    bottom, top = values.min() - margin, values.max() + margin
+    band = {"color": style.BAND, "linewidth": 0, "label": "95% of simulations"}
+    ax.fill_between(times[counted], *np.clip([low, high], bottom, top), **band)
+    ax.plot(times, z, color=style.OBSERVED, label="observed", **style.series_style(len(times)))
+    worst = verdict.worst_times(result)
+    heights = np.clip(arrays["z"][worst], bottom + margin / 3, top - margin / 3)
+    marks = {"marker": "o", "markersize": 9, "fillstyle": "none", "linestyle": "", "mew": 1.6}
+    ax.plot(times[worst], heights, color=style.ALERT, label="worst fit", **marks)
+    for rank, (t, height) in enumerate(zip(worst, heights, strict=True)):
+        if np.all(np.abs(worst[:rank] - t) > len(times) / 12):
+            left = t > 0.85 * len(times)
+            place = {"xytext": (-8 if left else 8, -3), "ha": "right" if left else "left"}
+            text = time_label(t, times) + (" (impossible)" if arrays["z"][t] == -np.inf else "")
+            ax.annotate(
+                text, (times[t], height), textcoords="offset points", color=style.ALERT, **place
+            )
+    ax.set(ylim=(bottom, top), ylabel="z")
+    if top - bottom > 50 * np.median(np.nan_to_num(high - low, posinf=0.0)) > 0:
+        ax.set_yscale("symlog", linthresh=10)
+        ax.set_ylim(1.5 * bottom if bottom < 0 else bottom, values.max() + 2)
+    style.tidy(ax, "Log predictive density of each observation")
+    style.legend_above(ax)
+    trajectories.label_time_axis(ax, times)
+
+
+def _draw_statistic(ax: Any, result: Result) -> None:
+    simulated, observed = result._arrays["t_simulated"], result._arrays["t_observed"]
+    finite = [v[np.isfinite(v)] for v in (simulated, observed)]
+    ends = np.concatenate([np.quantile(v, [0.005, 0.995]) for v in finite if v.size] or [[1.0]])
+    logarithmic = ends.min() > 0 and ends.max() > 20 * ends.min()
+    if logarithmic:
+        bins = np.geomspace(ends.min() / 1.2, ends.max() * 1.2, 45)
+        ax.set_xscale("log")
+    else:
+        margin = 0.05 * np.ptp(ends) or 0.5
+        bins = np.linspace(ends.min() - margin, ends.max() + margin, 45)
+    shares = [
+        np.histogram(np.clip(v, bins[0], bins[-1]), bins)[0] / len(v) for v in (simulated, observed)
+    ]
+    ax.stairs(shares[0], bins, fill=True, color=style.BAND, label="simulated")
+    ax.stairs(shares[0], bins, color=style.SIMULATED, linewidth=0.6)
+    typical = np.quantile(observed, 0.5, method="nearest")
+    label = "observed" if np.isfinite(typical) else "observed: infinite"
+    ax.axvline(np.clip(typical, bins[0], bins[-1]), color=style.OBSERVED, label=label)
+    if np.count_nonzero(shares[1]) > 1:
+        scaled = shares[1] * min(1.0, 1.3 * shares[0].max() / shares[1].max())
+        ax.stairs(scaled, bins, color=style.OBSERVED, linewidth=0.6, label="over the draws")
+    ax.set(xlabel="T", yticks=[])
+    ax.margins(y=0.35)
+    ax.legend(loc="best", **style.LEGEND)
+    style.tidy(ax, f"The criterion: pfa = {result.pfa:.3f}")
+
+
+def _draw_curves(
+    ax: Any, result: Result, x: Array, curves: Array, band: Array, **line: Any
+) -> None:
+    components = _components(result)
+    ax.fill_between(
+        x, band[0, components].min(0), band[1, components].max(0), color=style.BAND, lw=0
+    )
+    ax.axhline(0, color=style.SIMULATED, linewidth=0.6)
+    looks = zip(
+        components, (style.OBSERVED, *style.PALETTE[1:]), ("-", "--", "-.", ":"), strict=False
+    )
+    lines = [ax.plot(x, curves[j], color=c, linestyle=dashes, **line)[0] for j, c, dashes in looks]
+    if len(components) > 1:
+        legend = ax.legend(lines, [result._names[j] for j in components], **style.LEGEND)
+        for text in legend.get_texts():
+            text.set(**style.PLAIN_TEXT)
+
+
+def _draw_residuals(ecdf_ax: Any, acf_ax: Any, result: Result) -> None:
+    arrays = result._arrays
+    if "ecdf_band" not in arrays:
+        for ax in (ecdf_ax, acf_ax):
+            ax.set_axis_off()
+        ecdf_ax.text(0.1, 0.5, "The model has no residuals method.")
+        return
+    uniform = result.residuals.reshape(len(arrays["times"]), -1)
+    uniform = np.where(arrays["counted"][:, None], uniform, np.nan)
+    gaps = residuals.ecdf_gaps(uniform[None])[0]
+    _draw_curves(ecdf_ax, result, residuals.ECDF_GRID, gaps, arrays["ecdf_band"])
+    ecdf_ax.set(xlabel="residual", ylabel="ECDF less uniform CDF")
+    style.tidy(ecdf_ax, f"Shape: p = {probability(result.checks['shape'].p_value)}")
+    correlations = residuals.autocorrelations(uniform)
+    lags = np.arange(1, correlations.shape[1] + 1)
+    _draw_curves(acf_ax, result, lags, correlations, arrays["acf_band"], marker="o", markersize=4)
+    acf_ax.set(xlabel="lag", ylabel="autocorrelation of residuals")
+    acf_ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    style.tidy(acf_ax, f"Dependence: p = {probability(result.checks['dependence'].p_value)}")
+
+
+def page_size(result: Result) -> tuple[float, float]:
+    return WIDTH, 5.8 + 2.0 * len(_components(result))
+
+
+def plot_page(result: Result, figure: Any = None) -> Any:
+    figure = figure or style.new_figure(*page_size(result))
+    components = _components(result)
+    top, bottom = figure.subfigures(2, height_ratios=[2.0 * len(components) + 2.6, 3.0])
+    *series, z_ax = top.subplots(len(components) + 1, sharex=True)
+    for ax, j in zip(series, components, strict=True):
+        trajectories.draw_component(ax, result, j)
+    some = f" ({len(components)} of {len(result._names)})" * (len(result._names) > len(components))
+    style.tidy(series[0], f"Observed and simulated series{some}")
+    style.legend_above(series[0])
+    _draw_z(z_ax, result)
+    statistic_ax, *residual_axes = bottom.subplots(1, 3)
+    _draw_statistic(statistic_ax, result)
+    _draw_residuals(residual_axes[0], residual_axes[1], result)
+    figure.suptitle(verdict.judge(result).headline, fontweight="bold", **style.PLAIN_TEXT)
+    return figure

@@ -1,0 +1,91 @@
+"""Models, data and independent answers that several tests use."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import particles
+from particles import distributions as dists
+from particles import state_space_models as ssms
+from scipy import stats
+
+import ssm_dcc
+
+ROOT = Path(__file__).parents[1]
+_SURVEYS = np.loadtxt(ROOT / "data" / "kangaroo.csv", delimiter=",", skiprows=1)
+YEARS, COUNTS = _SURVEYS[:, 0], _SURVEYS[:, 1:]
+SMALL = {"n_draws": 8, "n_reference": 50, "n_test": 50, "n_particles": 200, "progress": False}
+RARE = 1e-4
+"""A seeded statistical test fails by chance about this often when its seed changes."""
+Z = stats.norm.isf(RARE / 2)
+
+
+def model_from(px0=None, px=None, py=None):
+    """AR(1) plus noise, but for the methods given. Each takes the usual arguments, without self."""
+
+    class Model(ssms.StateSpaceModel):
+        def PX0(self):
+            return px0() if px0 else dists.Normal()
+
+        def PX(self, t, xp):
+            return px(t, xp) if px else dists.Normal(loc=0.8 * xp, scale=0.6)
+
+        def PY(self, t, xp, x):
+            return py(t, xp, x) if py else dists.Normal(loc=x, scale=0.7)
+
+    return Model()
+
+
+def ar1_covariance(n_times, rho=0.8, sigma_x=0.6, sigma_y=0.7):
+    lags = np.abs(np.subtract.outer(np.arange(n_times), np.arange(n_times)))
+    return sigma_x**2 / (1 - rho**2) * rho**lags + sigma_y**2 * np.eye(n_times)
+
+
+def gaussian_terms(y, cov):
+    """z and the standardised innovations of a zero-mean Gaussian series, with gaps."""
+    seen = ~np.isnan(y)
+    root = np.linalg.cholesky(cov[np.ix_(seen, seen)])
+    z, innovations = np.zeros(len(y)), np.full(len(y), np.nan)
+    innovations[seen] = np.linalg.solve(root, y[seen])
+    z[seen] = stats.norm.logpdf(innovations[seen]) - np.log(np.diag(root))
+    return z, innovations
+
+
+def estimates(model, y, engine="auto", n_particles=2000, repeats=8):
+    options = {"engine": engine, "n_particles": n_particles, "n_jobs": 1}
+    return np.array(
+        [ssm_dcc.log_likelihoods(model, [y], rng=k, **options).sum() for k in range(repeats)]
+    )
+
+
+def by_particles(model, data, n_particles=2000, repeats=8):
+    np.random.seed(0)
+    totals = []
+    for _ in range(repeats):
+        smc = particles.SMC(fk=ssms.Bootstrap(ssm=model, data=data), N=n_particles)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            smc.run()
+        totals.append(smc.logLt)
+    return np.array(totals)
+
+
+def agree(first, second):
+    """Whether two sets of log-likelihood estimates, or exact values, have one mean."""
+    samples = [np.atleast_1d(sample) for sample in (first, second)]
+    variances = [sample.var(ddof=1) if len(sample) > 1 else 0.0 for sample in samples]
+    centres = [
+        s.mean() + v / 2 for s, v in zip(samples, variances, strict=True)
+    ]  # Log-normal bias.
+    error = np.sqrt(sum(v / len(s) for s, v in zip(samples, variances, strict=True)))
+    limit = stats.t.isf(RARE / 2, max(max(map(len, samples)) - 1, 1))
+    return abs(centres[0] - centres[1]) <= limit * error + 1e-5
+
+
+def is_uniform(values):
+    return stats.kstest(np.ravel(values), "uniform").pvalue > RARE
+
+
+def engine_of(model, y, **options):
+    sizes = {"n_draws": 1, "n_reference": 8, "n_test": 2, "n_particles": 50, "progress": False}
+    return ssm_dcc.validate(model, y, rng=0, **sizes | options)
