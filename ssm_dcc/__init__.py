@@ -24,7 +24,7 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from ssm_dcc import distributions
     from ssm_dcc._fitting.posterior import Posterior
-    from ssm_dcc._inputs.tables import read_table
+    from ssm_dcc._inputs.tables.reader import read_table
     from ssm_dcc._output.result import Result
     from ssm_dcc._output.storage import load
     from ssm_dcc._workflows.basics import fit, kernel_source, log_likelihoods, simulate
@@ -34,7 +34,7 @@ _HOMES = {
     "Posterior": "_fitting.posterior",
     "Result": "_output.result",
     "load": "_output.storage",
-    "read_table": "_inputs.tables",
+    "read_table": "_inputs.tables.reader",
     "validate": "_workflows.validation",
     **dict.fromkeys(["fit", "kernel_source", "log_likelihoods", "simulate"], "_workflows.basics"),
 }

@@ -16,6 +16,10 @@ class ModelError(ValueError):
     """The user's model failed, or gave a value that no distribution can have."""
 
 
+class WidthError(ValueError):
+    """The data have another number of columns than the model observes."""
+
+
 class UnsupportedError(ValueError):
     """An engine cannot run this model. Another may."""
 

@@ -1,5 +1,6 @@
 """The exact engine for finitely many states, with any emission."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from ssm_dcc._engines import predictive
 from ssm_dcc._engines.base import CHUNK_NUMBERS, Engine, Filter, Filtered, Job, Problem
 from ssm_dcc._engines.methods import Methods, blaming, complain
 from ssm_dcc._engines.probe import shared_draws
-from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._kernels import forward
 from ssm_dcc._laws import discrete, vectors
@@ -46,15 +47,13 @@ def _size(law: Law) -> int:
 
 def _chances(law: Law, size: int) -> Array:
     """(from, to)."""
-    if _size(law) > size:
-        raise _not_finite()
     if isinstance(law, vectors.Categorical) and law.size == size:
         chances = np.where(law.valid[..., None], law.p / law.total[..., None], np.nan)
     else:
         chances = np.exp(law.log_density([np.arange(size, dtype=float)[:, None]])).T
     if np.isnan(chances).any():
         complain(law, "A transition probability is NaN")
-    return np.broadcast_to(chances, (size, size))
+    return np.atleast_2d(chances)
 
 
 class ForwardEngine(Engine):
@@ -66,8 +65,10 @@ class ForwardEngine(Engine):
         variables = survey(model)[1]
         with seeded_globals(0, generators(model, variables)), np.errstate(all="ignore"):
             watch = Watch(model, variables)
-            trial = _ForwardFilter(problem, Methods(model))
-            trial.check_particlewise()
+            try:
+                _ForwardFilter(problem, Methods(model)).check_particlewise()
+            except ModelError as error:  # Another engine will report it, if it is real.
+                raise _not_finite() from error
             if fault := watch.fault():
                 raise fault
         self.singly = shared_draws(model, problem.n_times)
@@ -85,28 +86,50 @@ class _ForwardFilter(Filter):
         self.problem, self.methods, model = problem, methods, methods.model
         with blaming(model, "PX0", 0):
             initial = methods.transition(0, None, 1)
-        self.size = _size(initial)
-        while (reached := _size(self._transition(1))) > self.size:
-            self.size = reached
+            self.size = _size(initial)
+            start = _chances(initial, self.size)[0]
+        self.reached = start > 0
+        later = self._explore(range(1, min(problem.n_times, 2)))
         timeless = unless_used(lambda: methods.transition(AnyTime(), self.states, self.size))
-        laws = [timeless] if timeless else map(self._transition, range(1, problem.n_times))
-        matrices = []
-        for t, law in enumerate([initial, *laws]):
-            _size(law)
-            with blaming(model, "PX" if t else "PX0", t):
-                matrices.append(_chances(law, self.size))
-        self.transitions = np.array(matrices)
+        later = later if timeless else self._explore(range(1, problem.n_times))
+        self.transitions = np.zeros((1 + len(later), self.size, self.size))
+        self.transitions[0, :, : len(start)] = start
+        self.transitions[1:] = later
         self._find_emission_form()
 
     @property
     def states(self) -> Array:
-        return np.arange(self.size)
+        """The model need not be defined at a state that it never reaches, so another stands in."""
+        return np.where(self.reached, np.arange(self.size), self.reached.argmax())
+
+    def _explore(self, times: range) -> Array:
+        """The transition matrices at these times, once they lead to no new state."""
+        while True:
+            laws = [self._transition(t) for t in times]
+            size = max([self.size, *map(_size, laws)])
+            matrices = np.empty((len(laws), self.size, size))
+            for t, law, matrix in zip(times, laws, matrices, strict=True):
+                with blaming(self.methods.model, "PX", t):
+                    matrix[:] = _chances(law, size)
+            reached = matrices.any(axis=(0, 1))
+            reached[: self.size] |= self.reached
+            if size == self.size and reached.sum() == self.reached.sum():
+                return matrices
+            self.size, self.reached = size, reached
 
     def _transition(self, t: int) -> Law:
-        if t >= self.problem.n_times:
-            return vectors.Dirac(0)
         with blaming(self.methods.model, "PX", t):
             return self.methods.transition(t, self.states, self.size)
+
+    def _pairs(self, start: int, stop: int) -> tuple[Any, Array]:
+        """PY's `xp` and `x` for each outcome of a step, again with stand-ins for the impossible."""
+        steps = self.transitions[min(start, len(self.transitions) - 1) : stop]
+        possible = (steps.any(axis=0) & self.reached[:, None]) if start else steps[0] > 0
+        possible = possible.ravel() if self.n_outcomes > self.size else possible.any(axis=0)
+        xp, x = np.divmod(
+            np.where(possible, np.arange(len(possible)), possible.argmax()), self.size
+        )
+        return (xp if self.n_outcomes > self.size else x) if start else None, x
 
     def _find_emission_form(self) -> None:
         """Whether PY looks at `t` and at `xp` decides how often it must be called."""
@@ -118,33 +141,38 @@ class _ForwardFilter(Filter):
         simple = works(AnyTime(), Unused())
         timeless = simple or works(AnyTime(), self.states)
         paired = not simple and (timeless or not all(works(t, Unused()) for t in range(1, n_times)))
-        self.xp = np.repeat(self.states, self.size) if paired else self.states
-        self.x = np.tile(self.states, self.size) if paired else self.states
+        self.n_outcomes = self.size**2 if paired else self.size
         edges = sorted({0, 1, n_times}) if timeless else range(n_times + 1)
-        self.spans = list(zip(edges, edges[1:], strict=False))
+        self.spans = list(pairwise(edges))
+        self.pairs = {start: self._pairs(start, stop) for start, stop in self.spans}
 
     def check_particlewise(self) -> None:
         """The states stand in for particles, so a state's law must not depend on the others."""
         y = list(np.ones(self.problem.n_components))
-        more = np.r_[self.states, 0, 0]
-        for t, _ in self.spans:
-            both = [self.methods.emission(t, x if t else None, x) for x in (self.states, more)]
-            values = [np.broadcast_to(law.log_density(y), n)[: self.size]
-                      for law, n in zip(both, (self.size, len(more)), strict=True)]  # fmt: skip
+        n = self.n_outcomes
+        for t, (xp, x) in self.pairs.items():
+            values = []
+            for chosen in (np.arange(n), np.r_[np.arange(n), 0, 0]):
+                with blaming(self.methods.model, "PY", t):
+                    law = self.methods.emission(t, xp[chosen] if t else None, x[chosen])
+                    values.append(np.broadcast_to(law.log_density(y), len(chosen))[:n])
             if not np.allclose(*values, equal_nan=True):
                 raise _not_finite()
-        if len(self.transitions) > 1 and self.problem.n_times > 1:
+        if len(self.transitions) > 1:
+            more = np.r_[self.states, self.states[[0, 0]]]
             law = self.methods.transition(1, more, len(more))
-            chances = np.exp(law.log_density([self.states[:, None].astype(float)])).T
+            chances = np.exp(law.log_density([np.arange(self.size, dtype=float)[:, None]])).T
             if not np.allclose(chances[: self.size], self.transitions[1], atol=1e-5):
                 raise _not_finite()
 
     def _densities(self, t: int, y: Array) -> Array:
         """(state, observation). One state at a time is faster for long arrays."""
         columns = [column[:, None] for column in y.T]
-        parts = [slice(s, s + 1) for s in range(len(self.x))] if len(y) > 2000 else [slice(None)]
-        weigh = self.methods.weigh
-        return np.vstack([weigh(t, self.xp[s] if t else None, self.x[s], columns).T for s in parts])
+        parts = (
+            [slice(s, s + 1) for s in range(self.n_outcomes)] if len(y) > 2000 else [slice(None)]
+        )
+        weigh, (xp, x) = self.methods.weigh, self.pairs[t]
+        return np.vstack([weigh(t, xp[s] if t else None, x[s], columns).T for s in parts])
 
     def _emissions(self, datasets: Array) -> tuple[Array, Array]:
         rows, tables, used = np.empty(datasets.shape[:2], np.int64), [], 0
@@ -158,14 +186,14 @@ class _ForwardFilter(Filter):
 
     def _run(self, datasets: Array, n_predicted: int) -> tuple[Array, Array, Array]:
         z = np.empty(datasets.shape[:2])
-        predicted = np.empty((n_predicted, z.shape[1], len(self.x)))
+        predicted = np.empty((n_predicted, z.shape[1], self.n_outcomes))
         emissions, rows = self._emissions(datasets)
         last = forward.run(self.transitions, emissions, rows, z, predicted)
         z[~emissions.any(axis=0)[rows]] = 0.0  # Not merely zero up to rounding.
         return z, predicted, last
 
     def chunk_size(self, n_particles: int) -> int:
-        return CHUNK_NUMBERS // (self.problem.n_times * max(len(self.x), 4))
+        return CHUNK_NUMBERS // (self.problem.n_times * max(self.n_outcomes, 4))
 
     def run_chunk(self, datasets: Array, job: Job, first: int) -> Filtered:
         z, predicted, _ = self._run(datasets, job.n_residuals)
@@ -177,22 +205,25 @@ class _ForwardFilter(Filter):
         )
         for start, stop in self.spans:
             y = datasets[: job.n_residuals, start:stop]
-            weights = predicted[:, start:stop].reshape(-1, len(self.x))
+            weights = predicted[:, start:stop].reshape(-1, self.n_outcomes)
             shares = self._shares(start, y.reshape(-1, y.shape[2]), weights, rng, job.precise)
             residuals[:, :, start:stop] = shares.reshape(2, *y.shape)
         return Filtered(z, None, residuals)
 
     def _shares(self, t: int, y: Array, weights: Array, rng: Any, precise: int) -> Array:
         with blaming(self.methods.model, "PY", t):
-            law = self.methods.emission(t, self.xp if t else None, self.x)
+            law = self.methods.emission(t, *self.pairs[t])
             if (shares := predictive.by_formula(law, y, weights)) is not None:
                 return shares
         count, parts = precise or predictive.RANK_DRAWS, []
-        step = max(CHUNK_NUMBERS // (count * len(self.x)), 1)
+        step = max(CHUNK_NUMBERS // (count * self.n_outcomes), 1)
         for rows in (slice(i, i + step) for i in range(0, len(y), step)):
             below = np.cumsum(weights[rows], axis=1)[:, None, :-1]
             chosen = (rng.random((len(below), count, 1)) > below).sum(axis=2).reshape(-1)
-            pair, noise = (self.xp[chosen] if t else None, self.x[chosen]), Noise(len(chosen), rng)
+            pair, noise = (
+                [v if v is None else v[chosen] for v in self.pairs[t]],
+                Noise(len(chosen), rng),
+            )
             parts.append(predictive.from_particles(self.methods, t, *pair, y[rows], noise, 0))
         return np.concatenate(parts, axis=1)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._engines.methods import Methods, blaming
-from ssm_dcc._errors import ModelError
+from ssm_dcc._errors import ModelError, WidthError
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._inputs.model import ModelClass, is_state_space, suggestion
 from ssm_dcc._laws.base import Noise
@@ -82,7 +82,7 @@ def observation_width(model: Any, n_times: int) -> int:
 def wrong_width(expected: int, datasets: Array) -> ValueError:
     n_times, width = datasets.shape[1:]
     remedy = "Transpose the data" if n_times == expected else "Pass only the observed columns"
-    return ValueError(
+    return WidthError(
         f"The model observes {expected} value{'s' * (expected > 1)} at each time, but the data "
         f"have shape ({n_times}, {width}). {remedy}, so that each row is one time."
     )

@@ -27,15 +27,9 @@ class Posterior:
     _chain: Array = field(default_factory=lambda: np.empty(0, int))
 
     def __repr__(self) -> str:
-        columns = scalars(self.draws)
-        ess, r_hat = scalars(self.ess, leading=0), scalars(self.r_hat, leading=0)
-        width = max(map(len, columns))
-        titles = "".join(f"{title:>11}" for title in ("mean", "sd", "2.5%", "97.5%"))
-        lines = [f"{'':{width}}{titles}    ESS  R-hat"]
-        for name, values in columns.items():
-            summary = values.mean(), values.std(), *np.quantile(values, [0.025, 0.975])
-            numbers = "".join(f"{number:11.4g}" for number in summary)
-            lines.append(f"{name:{width}}{numbers}{ess[name]:7.0f}{r_hat[name]:7.3f}")
+        table = summary_table(self)
+        width = max(len(row[0]) for row in table)
+        lines = [name.ljust(width) + "".join(f"{c:>11}" for c in cells) for name, *cells in table]
         likelihood = f"{self.n_particles} particles" if self.n_particles else "exact likelihood"
         lines.append(
             f"{len(self._chain)} draws, {likelihood}, acceptance rate {self.acceptance_rate:.2f}."
@@ -47,3 +41,14 @@ class Posterior:
         from ssm_dcc._output.chains import plot_chains
 
         return plot_chains(self)
+
+
+def summary_table(posterior: Posterior) -> list[list[str]]:
+    ess, r_hat = scalars(posterior.ess, leading=0), scalars(posterior.r_hat, leading=0)
+    table = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"]]
+    for name, values in scalars(posterior.draws).items():
+        summary = values.mean(), values.std(), *np.quantile(values, [0.025, 0.975])
+        table.append(
+            [name, *(f"{v:.4g}" for v in summary), f"{ess[name]:.0f}", f"{r_hat[name]:.3f}"]
+        )
+    return table

@@ -1,6 +1,7 @@
 """Says in plain words whether a model fails, where, by how much, and what usually causes it."""
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,8 +75,8 @@ class Verdict:
     rejected: bool
     headline: str
     paragraphs: list[str]
-    rows: list[tuple[str, str, bool, str]]
-    """For each check: its name, its p-value, whether it fails, and its statistic."""
+    rows: list[tuple[str, str, str, str]]
+    """For each check: its name, its p-value, a word if that is low, and its statistic."""
     findings: list[str]
 
 
@@ -164,22 +165,24 @@ def judge(result: Result) -> Verdict:
     findings = [f"Worst fit: {times}.", *(_finding(result, *item) for item in failing.items())]
     if failing and not rejected:
         findings.append("Among several checks, one this low is not unusual by chance.")
+    flag = "fails" if rejected else "low"
     rows = [
-        (name, probability(check.p_value), name in failing, _measure(check))
+        (name, probability(check.p_value), flag * (name in failing), _measure(check))
         for name, check in result.checks.items()
     ]
     return Verdict(rejected, headline, paragraphs, rows, findings)
 
 
-def as_text(result: Result) -> str:
-    verdict, flag = judge(result), "fails" if result.p_value <= LEVEL else "low"
+def as_text(result: Result, reword: Callable[[str], str] = str) -> str:
+    verdict = judge(result)
 
     def wrap(text: str, indent: str = "") -> str:
+        text = "".join(c if c.isprintable() else " " for c in reword(text))  # No terminal codes.
         return textwrap.fill(text, WIDTH, subsequent_indent=indent, break_on_hyphens=False)
 
     table = [
-        f"  {name:<11} p = {p_value:<6} {flag if fails else '':<5} {measure}"
-        for name, p_value, fails, measure in verdict.rows
+        f"  {name:<11} p = {p_value:<6} {flag:<5} {measure}"
+        for name, p_value, flag, measure in verdict.rows
     ]
     blocks = [
         [wrap(text) for text in (verdict.headline, *verdict.paragraphs)],

@@ -1,5 +1,6 @@
 """Progress bars, on stderr."""
 
+import sys
 from typing import Any
 
 from tqdm import tqdm
@@ -8,6 +9,8 @@ from tqdm import tqdm
 def progress_bar(
     shown: bool, label: str, unit: str, total: int | None = None, done: int = 0
 ) -> Any:
+    live = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
+    pace = 0.2 if live else 10.0  # A log file keeps every update.
     return tqdm(
-        desc=label, unit=f" {unit}", total=total, initial=done, disable=not shown, delay=0.5
+        desc=label, unit=f" {unit}", total=total, initial=done, disable=not shown, mininterval=pace
     )

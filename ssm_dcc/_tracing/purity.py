@@ -87,7 +87,9 @@ class Watch:
         found = []
 
         def trace(frame: Any, event: str, argument: Any) -> Any:
-            if found or not is_user_file(frame.f_code.co_filename):
+            # A dataclass of ours has methods from "<string>", as a user's `python -c` has.
+            ours = frame.f_globals.get("__name__", "").startswith(("ssm_dcc._", "namedtuple_"))
+            if found or ours or not is_user_file(frame.f_code.co_filename):
                 return None
             if last and self.fault():
                 found.append(describe_line(*last[0]))

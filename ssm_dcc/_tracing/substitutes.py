@@ -162,6 +162,10 @@ _SUBSTITUTES = {
 def substitute(value: Any) -> Any:
     if type(value) is np.ndarray and value.ndim and value.dtype.kind in "biuf":
         return value.view(Table)
+    if type(value) in (list, tuple) and any(type(item) is np.ndarray for item in value):
+        return type(value)(map(substitute, value))
+    if type(value) is dict and any(type(item) is np.ndarray for item in value.values()):
+        return {key: substitute(item) for key, item in value.items()}
     return _SUBSTITUTES.get(id(value), value)
 
 

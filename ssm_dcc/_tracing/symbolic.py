@@ -25,7 +25,7 @@ _DTYPES: dict[str, np.dtype] = {"b": np.dtype(bool), "i": np.dtype("i8"), "f": n
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 """The versions of NumPy's functions for stand-ins. `functions.py` fills it."""
 _METHODS = (
-    "all any argmax argmin choose clip cumprod cumsum diagonal dot max mean min prod ravel repeat "
+    "all any argmax argmin choose cumprod cumsum diagonal dot max mean min prod ravel repeat "
     "round squeeze std sum swapaxes take trace var"
 )
 
@@ -96,6 +96,9 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
 
     def flatten(self) -> "Symbolic":
         return self.like(self.codes.flatten())
+
+    def clip(self, min: Any = None, max: Any = None) -> Any:
+        return FUNCTIONS[np.clip](self, min, max)
 
     def fill(self, value: Any) -> None:
         self[...] = value

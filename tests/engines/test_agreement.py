@@ -199,3 +199,14 @@ def test_an_impossible_observation_is_passed_over(engine):
     )
     assert z[0, 1] == -np.inf
     assert z[0, 2] == pytest.approx(z[1, 2], abs=0.05)
+
+
+def test_forward_engine_asks_only_about_states_that_can_follow_each_other():
+    """In this death process, `xp - x` is negative only for steps that cannot happen."""
+    model = model_from(
+        lambda: dists.DiscreteUniform(8, 12),
+        lambda t, xp: dists.Binomial(xp, 0.7),
+        lambda t, xp, x: dists.Binomial(xp - x if t else x, 0.6),
+    )
+    y = np.array([6.0, 2, 1, 1, 0])
+    assert agree(estimates(model, y, "exact", repeats=1), estimates(model, y, "compiled"))

@@ -61,7 +61,7 @@ def test_density(name, engine):
 def test_draws_agree_with_the_density(name, engine):
     model = observing(CASES[name][0])
     y = ssm_dcc.simulate(model, 60, rng=1)[0]
-    sizes = {"n_draws": 1, "n_reference": 10, "n_test": 10, "n_particles": 8, "progress": False}
+    sizes = {"n_draws": 1, "n_reference": 100, "n_test": 10, "n_particles": 8, "progress": False}
     result = ssm_dcc.validate(model, y, engine=engine, rng=2, **sizes)
     assert np.isfinite(result.contributions).all()
     assert is_uniform(result.residuals)

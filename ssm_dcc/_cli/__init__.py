@@ -1,0 +1,1 @@
+"""The command line. Only `running` imports the library, so that the help answers at once."""

@@ -1,0 +1,107 @@
+"""The commands and their options."""
+
+import argparse
+from typing import Any, NoReturn
+
+from ssm_dcc import __version__
+from ssm_dcc._cli.examples import EXAMPLES
+
+COUNTS = {
+    "n_draws": "parameter draws, the paper's N (200)",
+    "n_reference": "data sets a draw for the mean and variance of z, M' (200)",
+    "n_test": "data sets a draw to compare with, M (200)",
+    "n_particles": "particles in each filter (1000)",
+    "condition_on": "hold the first N observations fixed, for a vague initial law (0)",
+    "calibrate": "calibrate the p-value on N refitted replicates; try 100 (0)",
+    "n_jobs": "workers (all cores)",
+}
+_EXAMPLES = """examples:
+  ssm-dcc example kangaroo            run an example, and write its report
+  ssm-dcc example kangaroo --copy     copy its model and data here, to edit
+  ssm-dcc validate kangaroo.py kangaroo.csv --time year --report report.html
+  ssm-dcc validate models.py:Growth counts.xlsx --columns adults --covariates rain
+  ssm-dcc validate model.py data.csv --draws stan.csv --fixed tau=0.06 --json
+
+The exit status is 0 for a finished run, whatever its verdict, and 2 for bad input."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(formatter_class=formatter, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"ssm-dcc: {message}. See `{self.prog} --help`.\n")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the table").add_argument
+    listed: dict[str, Any] = {"type": _names, "action": "extend", "default": [], "metavar": "A,B"}
+    add("--columns", **listed, help="the observed columns (all the other numeric ones)")
+    add("--covariates", **listed, help="columns that reach the model as keywords of these names")
+    add("--time", metavar="COLUMN", help="numbers or dates that reach the model as `times`")
+    add("--time-unit", default="years", metavar="UNIT",
+        help="for dates: years (default), weeks, days, hours, minutes or seconds")  # fmt: skip
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--day-first", action="store_true", default=None, help="01/02/2020 is 1 February")
+    add(
+        "--month-first",
+        action="store_false",
+        dest="day_first",
+        default=None,
+        help="it is 2 January",
+    )
+    add("--sheet", metavar="NAME", help="the worksheet, if there are several")
+
+
+def _add_run_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the run").add_argument
+    add("--fixed", action="append", default=[], metavar="NAME=VALUE",
+        help="a known parameter, taken out of the prior; repeat for more")  # fmt: skip
+    add(
+        "--draws", metavar="FILE", help="a table of posterior draws; or mle or map, for an estimate"
+    )
+    for name, text in COUNTS.items():
+        add(f"--{name.replace('_', '-')}", type=int, metavar="N", help=text)
+    add("--engine", choices=["auto", "compiled", "numpy", "exact"], default="auto")
+    add("--seed", type=int, metavar="N", help="one seed gives one result")
+    add("--checkpoint", metavar="FILE", help="keep the state here; the same command resumes")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    add = parser.add_argument_group("the output").add_argument
+    add("--report", metavar="FILE", help="write a self-contained HTML report")
+    add("--save", metavar="FILE", help="write the result, for ssm_dcc.load")
+    add("--json", action="store_true", help="print JSON in place of the verdict")
+    add("--no-progress", action="store_false", dest="progress", help="no progress bars on stderr")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    question = "Could my state-space model have produced my data?"
+    parser = _Parser(prog="ssm-dcc", description=question, epilog=_EXAMPLES)
+    parser.add_argument("--version", action="version", version=f"ssm-dcc {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    validate = commands.add_parser(
+        "validate", help="check a model file against a table", description=question,
+        usage="%(prog)s MODEL.py[:Name] DATA [options]", epilog=_EXAMPLES,
+    )  # fmt: skip
+    validate.add_argument(
+        "model", help="a file with a model class and a `prior`; it is run as code"
+    )
+    validate.add_argument("data", help="a text table or an .xlsx workbook, of up to 200 MB")
+    _add_table_options(validate)
+    _add_run_options(validate)
+    listed = "\n".join(f"  {name:<23}{example.summary}" for name, example in EXAMPLES.items())
+    example = commands.add_parser(
+        "example", help="run or copy a ready-made example", usage="%(prog)s NAME [options]",
+        description=f"Run an example and write NAME-report.html. The names:\n\n{listed}",
+        epilog=_EXAMPLES,
+    )  # fmt: skip
+    example.add_argument(
+        "name", choices=EXAMPLES, metavar="NAME", type=lambda s: s.replace("_", "-")
+    )
+    example.add_argument("--copy", action="store_true", help="copy its model and data here instead")
+    _add_run_options(example)
+    return parser

@@ -1,0 +1,76 @@
+"""The ready-made examples, and how they reach a user's folder."""
+
+import shlex
+from pathlib import Path
+from typing import NamedTuple
+
+_PACKAGE = Path(__file__).parents[1]
+HOME = _PACKAGE if (_PACKAGE / "models").is_dir() else _PACKAGE.parent
+"""A wheel carries `models` and `data` inside the package; a checkout has them beside it."""
+
+
+class Example(NamedTuple):
+    summary: str
+    model: str
+    data: str | int
+    """A data set's name, or how many times to simulate from the model's defaults."""
+    options: str = ""
+
+
+_SURVEYS = "--time year --columns count_1,count_2"
+_QUAKES = "--time year --columns magnitude_6"
+EXAMPLES = {
+    "kangaroo": Example("kangaroo counts, random walk", "kangaroo", "kangaroo", _SURVEYS),
+    "kangaroo-exponential": Example(
+        "exponential growth", "kangaroo_exponential", "kangaroo", _SURVEYS
+    ),
+    "kangaroo-logistic": Example(
+        "logistic growth, in Euler steps", "kangaroo_logistic", "kangaroo", _SURVEYS
+    ),
+    "earthquakes": Example(
+        "earthquakes a year, one Poisson rate", "poisson", "earthquakes", _QUAKES
+    ),
+    "negative-binomial": Example(
+        "the same, overdispersed", "negative_binomial", "earthquakes", _QUAKES
+    ),
+    "poisson-hmm": Example("the same, two hidden states", "poisson_hmm", "earthquakes", _QUAKES),
+    "polynomial": Example("a cubic regression", "polynomial", "polynomial", "--covariates x"),
+    "ar1-noise": Example("AR(1) plus noise; simulated data", "ar1_noise", 200),
+    "gaussian-hmm": Example("two Gaussian states; simulated data", "gaussian_hmm", 200),
+    "stochastic-volatility": Example("returns; simulated data", "stochastic_volatility", 200),
+    "sir": Example("an outbreak; simulated data", "sir", 14),
+}
+
+
+def _data(example: Example, model_file: Path) -> tuple[str, bytes]:
+    if isinstance(example.data, str):
+        return f"{example.data}.csv", (HOME / "data" / f"{example.data}.csv").read_bytes()
+    from ssm_dcc import simulate
+    from ssm_dcc._inputs.model_file import read_model_file
+
+    values = simulate(read_model_file(str(model_file))[0](), example.data, rng=0)[0]
+    text = "\n".join(["y", *(f"{value:.6g}" for value in values), ""])
+    return f"{example.model}_simulated.csv", text.encode()
+
+
+def copy(name: str, folder: Path) -> list[str]:
+    """Returns the arguments that validate the copies. A file that differs is never replaced."""
+    from ssm_dcc._runtime.files import writable_path, write_atomically
+
+    example = EXAMPLES[name]
+    source = HOME / "models" / f"{example.model}.py"
+    files = dict([(source.name, source.read_bytes()), _data(example, source)])
+    paths = {writable_path(folder / file, "example"): content for file, content in files.items()}
+    for path, content in paths.items():
+        if path.exists() and path.read_bytes() != content:
+            raise ValueError(f"{path} already exists. Move it, or copy into an empty folder.")
+    for path, content in paths.items():
+        write_atomically(path, content)
+    return ["validate", *map(str, paths), *shlex.split(example.options)]
+
+
+def unused_report_path(name: str) -> str:
+    path, number = Path(f"{name}-report.html"), 1
+    while path.exists():
+        path = Path(f"{name}-report-{(number := number + 1)}.html")
+    return str(path)

@@ -1,0 +1,95 @@
+"""The entry point: exit statuses, messages and Ctrl-C."""
+
+import os
+import re
+import shlex
+import signal
+import sys
+import tempfile
+import threading
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ssm_dcc._cli import examples
+from ssm_dcc._cli.arguments import COUNTS, make_parser
+
+BAD_INPUT, INTERRUPTED = 2, 130
+GRACE_SECONDS = 1.2
+"""After Ctrl-C, the time left for writing the checkpoint."""
+_KEYWORDS = "|".join([*COUNTS, "engine", "decimal", "sheet", "time_unit", "draws", "fixed"])
+
+
+def in_flags(text: str) -> str:
+    """The library's advice, with its keywords spelt as options."""
+    text = text.replace("day_first=True", "--day-first").replace("day_first=False", "--month-first")
+    text = text.replace("`rng`", "`--seed`").replace(", or a numpy Generator", "")
+
+    def flag(match: re.Match[str]) -> str:
+        return "--" + match[1].replace("_", "-") + " " * match[0].endswith("=")
+
+    return re.sub(rf"(?<=[ `])({_KEYWORDS})(?:=(?=[\d\"])|(?=`))", flag, text)
+
+
+def _example(args: Namespace) -> None:
+    if args.copy:
+        command = examples.copy(args.name, Path())
+        print(f"Copied {command[1]} and {command[2]}. Edit them, and run:")
+        print(f"  ssm-dcc {shlex.join(command)} --report report.html")
+        return
+    from ssm_dcc._cli.running import run
+
+    args.report = args.report or examples.unused_report_path(args.name)
+    with tempfile.TemporaryDirectory() as folder:
+        table = make_parser().parse_args(examples.copy(args.name, Path(folder)))
+        run(Namespace(**vars(table) | vars(args)), in_flags)
+
+
+def _stop_now(checkpoint: str | None) -> NoReturn:
+    """Without waiting for a kernel, a compilation or a worker process."""
+    with suppress(Exception):
+        advice = "The same command goes on from here." if checkpoint else "See --checkpoint."
+        print(f"\nssm-dcc: stopped. {advice}", file=sys.stderr, flush=True)
+        for child in sys.modules["psutil"].Process().children(recursive=True):
+            child.kill()
+    os._exit(INTERRUPTED)
+
+
+def execute(args: Namespace) -> int:
+    try:
+        if args.command == "example":
+            _example(args)
+        else:
+            from ssm_dcc._cli.running import run
+
+            run(args, in_flags)
+    except BrokenPipeError:  # The reader of our output has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, TypeError, OSError) as error:
+        print(f"ssm-dcc: {in_flags(str(error))}", file=sys.stderr)
+        return BAD_INPUT
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = make_parser().parse_args(argv)
+    # Compiled code may swallow the exception, or take long to return, so a timer backs it up.
+    timer = threading.Timer(GRACE_SECONDS, _stop_now, [args.checkpoint])
+
+    def interrupt(*_: Any) -> None:
+        if not timer.is_alive():
+            timer.start()
+            raise KeyboardInterrupt
+
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    previous = signal.signal(signal.SIGINT, interrupt)
+    try:
+        return execute(args)
+    finally:
+        if timer.is_alive():
+            _stop_now(args.checkpoint)
+        signal.signal(signal.SIGINT, previous)

@@ -1,0 +1,167 @@
+"""From the command line's options to a call of `validate`, and on to its outputs."""
+
+import ast
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+
+from ssm_dcc._cli.arguments import COUNTS
+from ssm_dcc._errors import WidthError
+from ssm_dcc._fitting.optimum import METHODS
+from ssm_dcc._inputs.model import ModelClass
+from ssm_dcc._inputs.model_file import read_model_file, split_name
+from ssm_dcc._inputs.tables.cells import name_key
+from ssm_dcc._inputs.tables.reader import Table
+from ssm_dcc._output.json_text import as_json
+from ssm_dcc._output.verdict import as_text
+from ssm_dcc._runtime.files import writable_path
+from ssm_dcc._workflows.validation import validate
+
+CONNECT_SECONDS = 10
+
+
+def _check_outputs(args: Namespace) -> None:
+    inputs = {"model": split_name(args.model)[0], "data": args.data, "draws": args.draws}
+    taken = {Path(path).expanduser().resolve(): role for role, path in inputs.items() if path}
+    for role, path in {
+        "report": args.report,
+        "result": args.save,
+        "checkpoint": args.checkpoint,
+    }.items():
+        if path is not None:
+            other = taken.setdefault(writable_path(path, role).resolve(), role)
+            if other != role:
+                raise ValueError(
+                    f"The {role} would overwrite the {other}, {path}. Choose another path."
+                )
+
+
+def _fixed_values(assignments: list[str]) -> dict[str, Any]:
+    values = {}
+    for assignment in assignments:
+        name, _, text = (part.strip() for part in assignment.partition("="))
+        try:
+            value = (
+                text
+                if text.isidentifier() and text not in ("True", "False")
+                else ast.literal_eval(text)
+            )
+            if isinstance(value, tuple) or not name.isidentifier() or name in values:
+                raise ValueError
+            values[name] = np.array(value) if isinstance(value, list) else value
+        except (ValueError, SyntaxError):
+            raise ValueError(
+                f"--fixed {assignment} is not understood. Give each name once, as in "
+                '--fixed tau=0.06 --fixed "rates=[2, 9]".'
+            ) from None
+    return values
+
+
+def _read_data(args: Namespace, notes: list[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The observations, and the model's keywords that come from the table."""
+    inputs = [*args.covariates, *[args.time] * bool(args.time)]
+    options = {"timed": bool(args.time), "decimal": args.decimal, "sheet": args.sheet}
+    table = Table(args.data, args.columns + inputs, **options)
+    keywords = {name: table.numbers(name, complete=True) for name in args.covariates}
+    if args.time:
+        keywords["times"] = table.times(args.time, args.time_unit, args.day_first)
+    names = args.columns or [name for name in table.others(inputs) if not table.is_text(name)]
+    if len({table.find(name) for name in names}) < max(len(names), 1):
+        raise ValueError(f"Name each observed column of {args.data} once, with --columns.")
+    if not args.columns and (skipped := table.others(names + inputs)):
+        table.notes.append(f"These columns of text were left out: {', '.join(map(repr, skipped))}.")
+    notes += table.notes
+    return pd.DataFrame({name: table.numbers(name) for name in names}), keywords
+
+
+def _read_draws(path: str, known: list[str], fixed: dict[str, Any], notes: list[str]) -> Any:
+    table, spelling = Table(path, timed=True), {name_key(name): name for name in known}
+    names = [name for name in table.names if not name.endswith("__") and not table.is_text(name)]
+    notes += table.notes
+    draws = {}
+    for name in names:
+        own = name if name in known else spelling.get(name_key(name), name)
+        if own not in fixed:
+            draws[own if own not in names else name] = table.numbers(name, complete=True)
+    return draws
+
+
+@contextmanager
+def _workers(address: str | None) -> Iterator[None]:
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError('--scheduler needs Dask: pip install "dask[distributed]".') from None
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"No Dask scheduler answers at {address} ({error}). Start it first."
+        ) from None
+    with client, joblib.parallel_config(backend="dask"):
+        yield
+
+
+def _validate(args: Namespace) -> Any:
+    notes: list[str] = []
+    values = _fixed_values(args.fixed)
+    data, keywords = _read_data(args, notes)
+    if both := sorted(set(values) & set(keywords)):
+        raise ValueError(f"`{both[0]}` comes from both --fixed and the table. Give it once.")
+    model, laws = read_model_file(args.model)
+    known = [
+        *laws,
+        *getattr(model, "default_params", ()),
+        *(ModelClass(model, {}).keywords() or ()),
+    ]
+    prior, draws = {k: v for k, v in laws.items() if k not in values} or None, args.draws
+    if draws is not None and draws not in METHODS:
+        draws = _read_draws(draws, known, values, notes)
+        prior = prior if args.calibrate else None
+    elif not laws:
+        notes.append("No `prior` applies, so one model was checked, with its given parameters.")
+    counts = {name: getattr(args, name) for name in COUNTS if getattr(args, name) is not None}
+    try:
+        with _workers(args.scheduler):
+            result = validate(
+                model, data, prior=prior, draws=draws, fixed=values | keywords, **counts,
+                engine=args.engine, rng=args.seed, progress=args.progress, checkpoint=args.checkpoint,
+            )  # fmt: skip
+    except WidthError as error:
+        raise ValueError(
+            f"{error} The columns were {', '.join(map(repr, data.columns))}; choose among them "
+            "with --columns, --time and --covariates."
+        ) from None
+    result.notes.extend(notes)
+    sources = {
+        "model file": split_name(args.model)[0], "data file": args.data, "draws from": args.draws,
+    }  # fmt: skip
+    result.settings.update({name: os.path.basename(path) for name, path in sources.items() if path})
+    listed = {"columns": data.columns, "covariates": args.covariates, "fixed": args.fixed}
+    result.settings.update({name: ", ".join(items) for name, items in listed.items() if len(items)})
+    result.settings.update({"time": args.time} if args.time else {})
+    return result
+
+
+def run(args: Namespace, reword: Callable[[str], str]) -> None:
+    _check_outputs(args)
+    with redirect_stdout(sys.stderr):  # A model's own prints must not spoil the JSON.
+        result = _validate(args)
+    try:
+        print(as_json(result) if args.json else as_text(result, reword), flush=True)
+    finally:
+        for path, write in ((args.save, result.save), (args.report, result.report)):
+            if path:
+                write(path)
+                print(f"Wrote {path}", file=sys.stderr)

@@ -1,0 +1,107 @@
+"""A result as HTML. All text passes through `_tag`, which escapes it."""
+
+import base64
+import html
+import io
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ssm_dcc._fitting.posterior import summary_table
+from ssm_dcc._output import chains, page, style, verdict
+from ssm_dcc._output.result import Result
+from ssm_dcc._runtime.files import writable_path, write_atomically
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.6rem; } h2 { font-size: 1.2rem; margin-top: 2rem; }
+img { max-width: 100%; } figure { margin: 0; } figcaption { color: #555; font-size: .9rem; }
+table { border-collapse: collapse; display: block; overflow-x: auto; overflow-wrap: normal; }
+th, td { padding: .25rem 1.2rem .25rem 0; border-bottom: 1px solid #ddd; }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CAPTION = (
+    "Black is the observed data, and blue is what the model produces. Below the series, the bands "
+    "hold 95% of the simulations at each point, so a few points outside them are normal."
+)
+
+
+class _Markup(str):
+    """Text that is already HTML."""
+
+
+def _tag(name: str, /, *children: Any, **attributes: str) -> _Markup:
+    opening = "".join([name, *(f' {k}="{html.escape(v)}"' for k, v in attributes.items())])
+    inner = "".join(c if isinstance(c, _Markup) else html.escape(str(c)) for c in children)
+    return _Markup(f"<{opening}>" if name in ("img", "meta") else f"<{opening}>{inner}</{name}>")
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> _Markup:
+    def line(kind: str, cells: Sequence[Any]) -> _Markup:
+        return _tag("tr", *(_tag(kind, cell, style="text-align: left") for cell in cells))
+
+    return _tag("table", line("th", header), *(line("td", row) for row in rows))
+
+
+def _list(items: Iterable[str]) -> _Markup:
+    return _tag("ul", *(_tag("li", item) for item in items))
+
+
+def _image(figure: Figure, description: str) -> _Markup:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=150)
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return _tag("img", src=f"data:image/png;base64,{encoded}", alt=description)
+
+
+def summary_html(result: Result) -> _Markup:
+    judged = verdict.judge(result)
+    colour = style.ALERT if judged.rejected else style.SIMULATED
+    banner = f"border-left: 5px solid {colour}; padding: .4em .8em; font-size: 1.1em"
+    rows = [(name, p, _tag("b", flag), measure) for name, p, flag, measure in judged.rows]
+    return _tag(
+        "div",
+        _tag("p", _tag("b", judged.headline), style=banner),
+        *(_tag("p", text) for text in judged.paragraphs),
+        _table(["Check", "p-value", "", "Its most telling statistic"], rows),
+        _list(judged.findings),
+        *([_tag("p", _tag("b", "Notes")), _list(result.notes)] if result.notes else []),
+        **{"class": "tex2jax_ignore mathjax_ignore"},  # Jupyter would typeset a `$` in a name.
+    )
+
+
+def _sections(result: Result) -> Iterable[_Markup]:
+    yield summary_html(result)
+    yield _tag("h2", "The data beside the model's own")
+    figure = page.plot_page(result, Figure(page.page_size(result), layout="constrained"))
+    picture = _image(figure, "Observed and simulated series, z over time, T and the residuals")
+    yield _tag("figure", picture, _tag("figcaption", _CAPTION))
+    if posterior := result.posterior:
+        header, *rows = summary_table(posterior)
+        yield _tag("h2", "Parameters")
+        yield _table(header, rows)
+        figure = Figure(chains.chains_size(posterior), layout="constrained")
+        yield _image(chains.plot_chains(posterior, figure), "The chains of each parameter")
+    yield _tag("h2", "How to repeat this run")
+    settings = result.settings | {"engine": result.engine}
+    yield _table(["Setting", "Value"], settings.items())
+    yield _tag("p", "Versions: " + ", ".join(f"{k} {v}" for k, v in result.versions.items()) + ".")
+    yield _tag("p", "Method: Lindholm, Zachariah, Stoica and Schön (2019), IEEE Access 7, 59788.")
+
+
+def write_report(result: Result, path: str | os.PathLike[str]) -> None:
+    target = writable_path(path, "report")
+    title = f"Could {result.settings['model']} have produced the data?"
+    head = _tag(
+        "head",
+        _tag("meta", charset="utf-8"),
+        _tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        _tag("meta", **{"http-equiv": "Content-Security-Policy", "content": _POLICY}),
+        _tag("title", title),
+        _tag("style", _Markup(_STYLE)),
+    )
+    document = _tag("html", head, _tag("body", _tag("h1", title), *_sections(result)), lang="en")
+    write_atomically(target, f"<!doctype html>\n{document}\n".encode(errors="replace"))

@@ -1,0 +1,85 @@
+"""Saves and loads results. docs/files.md describes the format, which later releases must open."""
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._fitting.posterior import Posterior
+from ssm_dcc._output.result import Result
+from ssm_dcc._runtime.archive import not_ours, read_archive, write_archive
+from ssm_dcc._runtime.files import writable_path
+from ssm_dcc._statistics.checks import Check
+from ssm_dcc._types import Array
+
+FORMAT = 1
+_PLAIN = (
+    "p_value", "p_value_kind", "p_value_standard_error", "standard_error", "engine", "notes",
+    "settings", "versions",
+)  # fmt: skip
+_ARRAYS = ("pfa_u_by_draw", "contributions", "residuals")
+_POSTERIOR_PLAIN = ("acceptance_rate", "engine", "n_particles", "notes")
+_POSTERIOR_NAMED = ("draws", "ess", "r_hat")
+
+
+def _numbered(prefix: str, named: dict[str, Any]) -> dict[str, Any]:
+    """A user's names stay in the header: they need not be valid in a zip file."""
+    return {f"{prefix}.{k}": value for k, value in enumerate(named.values())}
+
+
+def _named(prefix: str, names: list[str], arrays: dict[str, Array]) -> dict[str, Any]:
+    values = (arrays[f"{prefix}.{k}"] for k in range(len(names)))
+    return {name: v if v.ndim else v.item() for name, v in zip(names, values, strict=True)}
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    target = writable_path(path, "result")
+    header = {name: getattr(result, name) for name in _PLAIN} | {
+        "checks": {name: asdict(check) for name, check in result.checks.items()},
+        "components": result._names,
+        "parameters": list(result.draws),
+        "posterior": None,
+    }
+    arrays = {name: getattr(result, name) for name in _ARRAYS} | _numbered("draws", result.draws)
+    arrays |= {f"display.{name}": values for name, values in result._arrays.items()}
+    if posterior := result.posterior:
+        header["posterior"] = {name: getattr(posterior, name) for name in _POSTERIOR_PLAIN}
+        header["posterior"]["parameters"] = list(posterior.draws)
+        arrays["posterior.chain"] = posterior._chain
+        for part in _POSTERIOR_NAMED:
+            arrays |= _numbered(f"posterior.{part}", getattr(posterior, part))
+    write_archive(target, "result", FORMAT, header, arrays)
+
+
+def _posterior(header: Any, arrays: dict[str, Array]) -> Posterior:
+    names = header["parameters"]
+    return Posterior(
+        **{part: _named(f"posterior.{part}", names, arrays) for part in _POSTERIOR_NAMED},
+        **{name: header[name] for name in _POSTERIOR_PLAIN},
+        _chain=arrays["posterior.chain"],
+    )
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result that `Result.save` wrote. It needs no model, and no code in the file is run."""
+    source = Path(path).expanduser()
+    header, arrays = read_archive(source, "result", FORMAT)
+    try:
+        checks = header["checks"].items()
+        shown = [name for name in arrays if name.startswith("display.")]
+        result = Result(
+            **{name: header[name] for name in _PLAIN},
+            **{name: arrays[name] for name in _ARRAYS},
+            checks={name: Check(**c | {"usual": tuple(c["usual"])}) for name, c in checks},
+            draws=_named("draws", header["parameters"], arrays),
+            posterior=header["posterior"] and _posterior(header["posterior"], arrays),
+            _names=tuple(header["components"]),
+            _arrays={name.removeprefix("display."): arrays[name] for name in shown},
+        )
+        with np.errstate(all="ignore"):
+            repr(result)  # Fails now, not later, if a part is missing.
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise not_ours(source, "result") from error
+    return result
