@@ -18,9 +18,10 @@ class AR1:
 
     def errors(self, datasets: Any) -> tuple[Any, Any]:
         """Each standardised error and its scale, forecast from the last value that is present."""
-        padded = np.pad(datasets, ((0, 0), (1, 0)))[:, :-1]
+        padded = np.zeros(datasets.shape)
+        padded[:, 1:] = datasets[:, :-1]
         if not np.isnan(datasets).any():
-            return (datasets - self.a * padded) / self.sd, self.sd
+            return (datasets - self.a * padded) * (1 / self.sd), self.sd
         t = np.arange(datasets.shape[1])
         last = np.maximum.accumulate(np.where(np.isnan(padded), 0, t), axis=1)
         scales = self.sd * np.sqrt(np.cumsum(float(self.a) ** (2 * t)))[t - last]

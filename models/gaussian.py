@@ -17,7 +17,8 @@ class Gaussian:
         return rng.normal(self.mean, self.sd, (n_datasets, n_times))
 
     def log_likelihoods(self, datasets: Any) -> Any:
-        return -0.5 * ((datasets - self.mean) / self.sd) ** 2 - np.log(self.sd * np.sqrt(2 * np.pi))
+        constant = np.log(self.sd * np.sqrt(2 * np.pi))
+        return (datasets - self.mean) ** 2 * (-0.5 / self.sd**2) - constant
 
     def residuals(self, datasets: Any, rng: np.random.Generator) -> Any:
         return special.ndtr((datasets - self.mean) / self.sd)

@@ -2,11 +2,15 @@
 
 import argparse
 import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
+import joblib
 import matplotlib
 import numpy as np
+from tqdm import tqdm
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
@@ -41,3 +45,24 @@ def print_table(header: list[str], rows: list[list[Any]]) -> None:
         first, *rest = zip(row, widths, strict=True)
         print("  ".join([first[0].ljust(first[1]), *(text.rjust(width) for text, width in rest)]))
     print(flush=True)
+
+
+def repeat(experiment: Callable[..., Any], seeds: Sequence[Any], label: str) -> Any:
+    """The outcomes of `experiment(rng)` for each seed, from all cores."""
+    parallel = joblib.Parallel(n_jobs=-1 if len(seeds) > 20 else 1, return_as="generator")
+    tasks = (joblib.delayed(experiment)(np.random.default_rng(seed)) for seed in seeds)
+    return np.array(list(tqdm(parallel(tasks), label, len(seeds), leave=False, disable=None)))
+
+
+def seeds(count: int, *path: int) -> list[list[int]]:
+    return [[*path, k] for k in range(count)]
+
+
+def criterion_only(model: Any) -> Callable[..., Any]:
+    """A latent-free model class without its residuals, whose checks the paper's studies skip."""
+
+    def build(**theta: Any) -> Any:
+        full = model(**theta)
+        return SimpleNamespace(simulate=full.simulate, log_likelihoods=full.log_likelihoods)
+
+    return build

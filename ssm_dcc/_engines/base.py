@@ -97,6 +97,11 @@ class Engine:
     def exact(self) -> bool:
         return self.name == "exact"
 
+    @property
+    def vectorised(self) -> bool:
+        """Whether `likelihoods` costs little more for many draws than for one."""
+        return self.frees_gil
+
     def make(self, theta: Theta) -> Filter:
         raise NotImplementedError
 

@@ -4,19 +4,44 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._engines.base import CHUNK_NUMBERS, Engine, Filter, Filtered, Job, Problem
+from ssm_dcc._engines.base import Engine, Filter, Filtered, Job, Problem
 from ssm_dcc._engines.methods import blaming
 from ssm_dcc._engines.probe import wrong_width
 from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Draws, Theta, one
-from ssm_dcc._runtime.randomness import seeded_globals, stream
+from ssm_dcc._kernels.noise import fill_normal
+from ssm_dcc._runtime.randomness import new_seed, seeded_globals, stream
 from ssm_dcc._types import Array
+
+FAST_NORMALS = 4000
+CACHED_NUMBERS = 2**15
+"""The temporary arrays of a chunk this large stay in the processor's cache."""
+
+
+class _Generator(np.random.Generator):
+    """Draws large normal arrays with our vectorised sampler, about eight times as fast."""
+
+    def standard_normal(self, size: Any = None, *args: Any, **options: Any) -> Any:
+        if args or options or size is None or np.prod(size) < FAST_NORMALS:
+            return super().standard_normal(size, *args, **options)
+        values = np.empty(size)
+        fill_normal(values.reshape(-1), new_seed(self))
+        return values
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        if size is None or not np.all(np.greater_equal(scale, 0)):
+            return super().normal(loc, scale, size)
+        values = np.asarray(self.standard_normal(size))
+        values *= np.asarray(scale)
+        values += np.asarray(loc)
+        return values
 
 
 def draw(model: Any, n_times: int, n_sets: int, key: int) -> Array:
     """As the model shapes it: with or without an axis for the components."""
     with blaming(model, "simulate"), seeded_globals(key), np.errstate(all="ignore"):
-        datasets = np.array(model.simulate(n_times, n_sets, stream(key)), float)
+        rng = _Generator(stream(key).bit_generator)
+        datasets = np.array(model.simulate(n_times, n_sets, rng), float, order="C")
         if datasets.shape[:2] != (n_sets, n_times) or datasets.ndim > 3:
             raise ModelError(
                 f"It returned shape {datasets.shape} for {n_sets} data sets of {n_times} times. "
@@ -66,14 +91,14 @@ class _DirectFilter(Filter):
         return datasets.reshape(n_sets, self.problem.n_times, -1)
 
     def chunk_size(self, n_particles: int) -> int:
-        return CHUNK_NUMBERS // self.problem.n_times
+        return CACHED_NUMBERS // self.problem.n_times
 
     def _shaped(self, datasets: Array) -> Array:
         return (datasets[..., 0] if self.flat else datasets).copy()
 
     def terms(self, datasets: Array) -> Array:
         with blaming(self.model, "log_likelihoods"):
-            z = np.array(self.model.log_likelihoods(self._shaped(datasets)), float)
+            z = np.asarray(self.model.log_likelihoods(self._shaped(datasets)), float)
             if z.shape != datasets.shape[:2]:
                 raise ModelError(
                     f"It returned shape {z.shape}, not {datasets.shape[:2]}. "
@@ -82,10 +107,17 @@ class _DirectFilter(Filter):
         return z
 
     def run_chunk(self, datasets: Array, job: Job, first: int) -> Filtered:
+        z = self.terms(datasets)
+        if np.isnan(z).any() or np.isnan(datasets).any():
+            z = self._with_gaps(z, datasets)
+        if not job.n_residuals or not hasattr(self.model, "residuals"):
+            return Filtered(z)
+        return Filtered(z, None, self._residuals(datasets[: job.n_residuals], job.key, first))
+
+    def _with_gaps(self, terms: Array, datasets: Array) -> Array:
         gaps = np.isnan(datasets)
-        z = np.where(gaps.all(axis=2), 0.0, self.terms(datasets))
-        if np.isnan(z).any():
-            z[np.isinf(datasets).any(axis=2).cumsum(axis=1) > 0] = -np.inf
+        z = np.where(gaps.all(axis=2), 0.0, terms)
+        z[np.isinf(datasets).any(axis=2).cumsum(axis=1) > 0] = -np.inf
         for b, t in np.argwhere(np.isnan(z))[:1]:
             remedy = "Keep the parameters in their range."
             if gaps[b, : t + 1].any():
@@ -94,9 +126,7 @@ class _DirectFilter(Filter):
                 f"{type(self.model).__name__}.log_likelihoods gives NaN at t={t}, "
                 f"for y={datasets[b, t].tolist()}. {remedy}"
             )
-        if not job.n_residuals or not hasattr(self.model, "residuals"):
-            return Filtered(z)
-        return Filtered(z, None, self._residuals(datasets[: job.n_residuals], job.key, first))
+        return z
 
     def _residuals(self, datasets: Array, key: int, first: int) -> Array:
         """An interval collapses to the model's own randomised value."""

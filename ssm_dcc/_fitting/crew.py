@@ -36,7 +36,7 @@ class Crew:
     ) -> list[tuple[Array, np.random.Generator]]:
         engine, count = target.engine, MAX_GROUPS
         if engine.exact:
-            count = 1 if engine.frees_gil or len(rows) <= MAX_GROUPS else 4
+            count = 1 if engine.vectorised or len(rows) <= MAX_GROUPS else 4
         elif engine.frees_gil:
             effort = len(rows) * target.n_particles * engine.effort
             count = 2 ** int(np.clip(np.log2(effort / GROUP_STEPS), 0, np.log2(MAX_GROUPS)))

@@ -45,3 +45,6 @@ def check_memory(numbers: float, remedy: str) -> None:
             f"This run needs about {needed / 1e9:,.1f} GB of memory, but {free / 1e9:.1f} GB "
             f"are free. {remedy}"
         )
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise each
+    # draw's arrays come fresh from the system, which can cost more than filling them.
+    np.empty(30 * 2**20, np.uint8)

@@ -1,5 +1,6 @@
 """A prior, as a density over unconstrained coordinates in which a random walk is at ease."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ from particles import distributions as dists
 from scipy import special
 
 from ssm_dcc._inputs.draws import Draws
+from ssm_dcc._laws import continuous
 from ssm_dcc._laws.base import Family, Noise
 from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.recognise import law_of
@@ -32,7 +34,7 @@ class _Part:
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         if self._law:
@@ -61,16 +63,23 @@ class _Interval(_Part):
 
     def bound(self, low: Any, high: Any) -> "_Interval":
         self.low, self.high = low, high
+        self._has_low, self._has_high = (bool(np.isfinite(end).all()) for end in (low, high))
         return self
+
+    def log_density(self, values: Array) -> Array:
+        if type(self._law) is continuous.Uniform:  # The commonest prior, and paid for at each step.
+            inside = (values >= self.low) & (values <= self.high)
+            return np.where(inside, -np.log(self.high - self.low), -np.inf).reshape(len(values))
+        return super().log_density(values)
 
     def constrain(self, free: Array) -> tuple[Array, Any]:
         u, low, high = free.reshape(len(free), *self.shape), self.low, self.high
-        if np.all(np.isfinite(low) & np.isfinite(high)):
+        if self._has_low and self._has_high:
             values = low + (high - low) * special.expit(u)
             jacobian = np.log(high - low) - np.abs(u) - 2 * np.log1p(np.exp(-np.abs(u)))
         else:
             values, jacobian = (
-                (low + np.exp(u) if np.all(np.isfinite(low)) else high - np.exp(u)),
+                (low + np.exp(u) if self._has_low else high - np.exp(u)),
                 u,
             )
         return values, jacobian.reshape(len(free), -1).sum(axis=1)

@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from ssm_dcc._kernels.noise import fill_normal, fill_uniform, subkey, uniform
 from ssm_dcc._kernels.weights import RUN, assimilate, choose
-from ssm_dcc._runtime.jit import jit
+from ssm_dcc._runtime.jit import jit, uncounted
 from ssm_dcc._types import Array
 
 _POINTER = types.CPointer(types.float64)
@@ -67,7 +67,7 @@ def draw_noise(plan: Array, key: int, start: int, stop: int, n: int) -> Array:
     return noise
 
 
-@jit()
+@uncounted
 def move(
     steps: Array, constants: Array, key: int, xp: Array, x: Array, noise: Array, work: Array
 ) -> int:
@@ -82,7 +82,7 @@ def move(
     return used
 
 
-@jit()
+@uncounted
 def weigh(
     steps: Array, constants: Array, xp: Array, x: Array, y: Array, out: Array, work: Array
 ) -> None:
@@ -163,13 +163,13 @@ def likelihoods(
     return totals
 
 
-@jit()
+@uncounted
 def _gather(source: Array, index: Array, out: Array) -> None:
     for i in range(len(out)):
         out[i] = source[index[i]]
 
 
-@jit()
+@uncounted
 def _copy(source: Array, out: Array) -> None:
     for j in range(out.shape[0]):
         for i in range(out.shape[1]):

@@ -198,13 +198,19 @@ def _stirling_remainder(x: float) -> float:
 
 
 @inlined
+def _rising(x: float) -> float:
+    """x (x + 1) ... (x + 7), with the factors paired from both ends."""
+    u = x * (x + 7.0)
+    return (u * (u + 6.0)) * ((u + 10.0) * (u + 12.0))
+
+
+@inlined
 def log_gamma(x: float) -> float:
     """For x >= 0: Stirling's series, with small arguments first raised by eight."""
     small = x < 8.0
-    rising = x * (x + 1.0) * (x + 2.0) * (x + 3.0) * (x + 4.0) * (x + 5.0) * (x + 6.0) * (x + 7.0)
     z = x + 8.0 if small else x
     value = (z - 0.5) * (log(z) - 1.0) + (HALF_LOG_2PI - 0.5) + _stirling_remainder(z)
-    value = x if x == np.inf else value - log(rising if small else 1.0)
+    value = x if x == np.inf else value - log(_rising(x) if small else 1.0)
     return np.nan if x < 0.0 else value
 
 
@@ -213,9 +219,7 @@ def log_beta(a: float, b: float) -> float:
     """For a, b >= 0. The large terms cancel on paper, so counts of 1e15 keep their precision."""
     a, b = (b, a) if a > b else (a, b)
     small = b < 8.0
-    ratio = 1.0
-    for k in range(8):
-        ratio *= 1.0 + a / (b + k)
+    ratio = _rising(a + b) / _rising(b)
     z = b + 8.0 if small else b
     gap = a - a * log(a + z) - (z - 0.5) * log1p(a / z)
     gap += _stirling_remainder(z) - _stirling_remainder(a + z)

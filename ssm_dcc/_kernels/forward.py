@@ -59,6 +59,21 @@ def run(transitions: Array, emissions: Array, rows: Array, z: Array, predicted: 
 
 
 @jit()
+def likelihoods(transitions: Array, emissions: Array) -> Array:
+    """For each of many models, with one column of `emissions` a time. NaN if either holds one."""
+    n_models, size, n_times = emissions.shape
+    rows, z, totals = (
+        np.arange(n_times).reshape((1, n_times)),
+        np.empty((1, n_times)),
+        np.empty(n_models),
+    )
+    for c in range(n_models):
+        run(transitions[c], emissions[c], rows, z, np.empty((0, n_times, size)))
+        totals[c] = np.nan if np.isnan(transitions[c].sum() + emissions[c].sum()) else z.sum()
+    return totals
+
+
+@jit()
 def _in_logs(ahead: Array, densities: Array, joint: Array) -> tuple[float, float]:
     """For when the likeliest states are ruled out. An impossible observation is passed over."""
     peak, total = -np.inf, 0.0

@@ -16,7 +16,7 @@ from ssm_dcc._kernels.elementary import (
     single_bits,
     single_from_bits,
 )
-from ssm_dcc._runtime.jit import inlined, jit
+from ssm_dcc._runtime.jit import inlined, jit, uncounted
 from ssm_dcc._types import Array
 
 RESAMPLE_BELOW = 0.5
@@ -45,7 +45,7 @@ def _ordered(word: int) -> int:
     return word ^ ((word >> 63) & 0x7FFFFFFFFFFFFFFF)
 
 
-@jit(fastmath={"reassoc", "nsz"})
+@jit(fastmath={"reassoc", "nsz"}, _nrt=False)
 def _sums(weights: Array) -> tuple[float, float]:
     total, squares = 0.0, 0.0
     for start in range(0, len(weights), 1024):  # Short runs keep single-precision sums accurate.
@@ -59,7 +59,7 @@ def _sums(weights: Array) -> tuple[float, float]:
     return total, squares
 
 
-@jit()
+@uncounted
 def reweight(densities: Array, log_weights: Array, weights: Array) -> tuple[float, float, float]:
     """Add log `densities` to the log weights, and fill `weights`, scaled to a maximum of one.
 
@@ -99,7 +99,7 @@ _store_run: Any = intrinsic(_store_run_typer)
 """array[start : start + RUN] = value, as one vector store."""
 
 
-@jit()
+@uncounted
 def resample(weights: Array, total: float, offset: float, parents: Array, shares: Array) -> None:
     """Fill all but the last `RUN` entries of `parents` by systematic resampling.
 
@@ -136,7 +136,7 @@ def choose(log_weights: Array, offset: float, count: int) -> Array:
     return parents[:count]
 
 
-@jit()
+@uncounted
 def assimilate(
     densities: Array, log_weights: Array, mass: float, offset: float,
     weights: Array, shares: Array, parents: Array,

@@ -194,7 +194,9 @@ class Family(Law):
         return valid
 
     def sample(self, noise: Noise) -> Value:
-        values = np.where(self._valid(), self.draw(noise), np.nan)
+        valid, values = self._valid(), self.draw(noise)
+        if valid is not np.True_ or values.dtype.kind != "f":
+            values = np.where(valid, values, np.nan)
         return noise.counts(values) if self.discrete else values
 
     def log_density(self, y: Columns) -> Value:

@@ -2,10 +2,16 @@
 
 import types
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from ssm_dcc._errors import is_user_file
+
+
+_INERT = frozenset(
+    [str, int, float, dict, type(None), types.GetSetDescriptorType, types.WrapperDescriptorType,
+     types.MethodDescriptorType, types.BuiltinFunctionType]
+)  # fmt: skip
 
 
 class Variable(NamedTuple):
@@ -49,10 +55,13 @@ def _is_model_code(function: types.FunctionType) -> bool:
 
 def is_user_object(value: Any) -> bool:
     """Whether its attributes are worth a look: a library's objects keep private caches."""
-    library = type(value).__module__.partition(".")[0]
+    return _is_user_module(type(value).__module__) and hasattr(value, "__dict__")
+
+
+@cache
+def _is_user_module(name: str) -> bool:
     known = ("builtins", "numpy", "scipy", "pandas", "numba", "logging", "threading", "ssm_dcc")
-    is_example = type(value).__module__.startswith("ssm_dcc.models")
-    return hasattr(value, "__dict__") and (is_example or library not in known)
+    return name.startswith("ssm_dcc.models") or name.partition(".")[0] not in known
 
 
 def survey(*roots: Any) -> tuple[list[types.FunctionType], list[Variable]]:
@@ -62,7 +71,7 @@ def survey(*roots: Any) -> tuple[list[types.FunctionType], list[Variable]]:
     pending = list(roots)
     while pending:
         item = pending.pop()
-        if id(item) in seen:
+        if type(item) in _INERT or id(item) in seen:
             continue
         seen[id(item)] = item
         if isinstance(item, types.FunctionType):
@@ -72,7 +81,8 @@ def survey(*roots: Any) -> tuple[list[types.FunctionType], list[Variable]]:
                     variables[id(variable.holder), variable.name] = variable
                     pending.append(variable.get())
         elif isinstance(item, type):
-            pending += [value for kind in item.__mro__[:-1] for value in vars(kind).values()]
+            if not item.__module__.startswith(("particles.distributions", "ssm_dcc.distributions")):
+                pending += [value for kind in item.__mro__[:-1] for value in vars(kind).values()]
         elif isinstance(item, types.MethodType | staticmethod | classmethod):
             pending.append(item.__func__)
         elif isinstance(item, property):

@@ -80,6 +80,8 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
+uncounted = jit(_nrt=False)
+"""For a function that makes no array: counting references costs more than a short loop does."""
 inlined = jit(forceinline=True, fastmath={"contract"})
 """For a scalar helper: a call left inside a loop would stop LLVM from vectorising it."""
 

@@ -27,11 +27,25 @@ class Score:
 def _terms(z: Array, mean: Array, deviation: Array) -> Array:
     rounding = Z_ROUNDING + 1e-12 * np.abs(mean)
     with np.errstate(all="ignore"):
-        terms = ((z - mean) / deviation) ** 2
+        terms = z - mean
+        terms *= 1 / deviation
+        terms *= terms
     constant = deviation <= rounding
     equal = np.abs(z[..., constant] - mean[constant]) <= 4 * rounding[constant]
     terms[..., constant] = np.where(equal, 0.0, np.inf)
     return terms
+
+
+def _moments(z: Array) -> tuple[Array, Array]:
+    """m_t, and the root of v_t."""
+    with np.errstate(all="ignore"):
+        mean = z.mean(axis=0)
+        centred = z - mean
+        deviation = np.sqrt(np.einsum("bt,bt->t", centred, centred) / (len(z) - 1))
+    if np.isfinite(deviation).all():
+        return mean, deviation
+    scale = np.maximum(np.abs(z).max(axis=0), 1.0)  # The squares overflowed.
+    return (z / scale).mean(axis=0) * scale, (z / scale).std(axis=0, ddof=1) * scale
 
 
 def share_above(simulated: Array, observed: float) -> float:
@@ -54,10 +68,7 @@ def score(observed: Array, reference: Array, test: Array, counted: Array) -> Sco
             "observation. Raise `n_particles`, give PY some noise, or set `condition_on=1` if the "
             "initial law is vague."
         )
-    survivors = reference[alive]
-    scale = np.maximum(np.abs(survivors).max(axis=0), 1.0)  # Squares of z must not overflow.
-    survivors /= scale
-    mean, deviation = survivors.mean(axis=0) * scale, survivors.std(axis=0, ddof=1) * scale
+    mean, deviation = _moments(reference if alive.all() else reference[alive])
 
     terms = np.where(np.isfinite(observed), 0.0, np.inf)
     terms[counted] = _terms(observed[counted], mean, deviation)

@@ -169,6 +169,25 @@ def _cholesky(matrix: Symbolic) -> Any:
     return root
 
 
+def _solve(matrix: Any, right: Any) -> Any:
+    """Gauss-Jordan elimination of one matrix, with the largest entry swapped up as each pivot."""
+    matrix, right = lift_all([matrix, right])[0]
+    if matrix.ndim != 2:
+        return np.linalg.solve(matrix.concrete(), right.concrete())
+    n = len(matrix)
+    rows = list(np.hstack([matrix, right.reshape(n, -1)]).astype(float))
+    for j in range(n):
+        for i in range(j + 1, n):
+            larger = abs(rows[i][j]) > abs(rows[j][j])
+            rows[i], rows[j] = (
+                np.where(larger, rows[j], rows[i]),
+                np.where(larger, rows[i], rows[j]),
+            )
+        pivot = rows[j] / rows[j][j]
+        rows = [pivot if i == j else row - row[j] * pivot for i, row in enumerate(rows)]
+    return np.stack(rows)[:, n:].reshape(right.shape)
+
+
 def _interp(x: Any, knots: Any, values: Any) -> Any:
     result = values[0] + 0.0 * x
     for k in range(1, len(knots)):
@@ -237,7 +256,9 @@ FUNCTIONS.update(
         np.full_like: lambda array, fill_value, *a, **k: _filled(fill_value, array, *a, **k),
         np.interp: _interp,
         np.linalg.cholesky: _cholesky,
+        np.linalg.inv: lambda matrix: _solve(matrix, np.eye(len(matrix))),
         np.linalg.norm: _norm,
+        np.linalg.solve: _solve,
         np.mean: _mean,
         np.nan_to_num: _nan_to_num,
         np.ones_like: partial(_filled, 1),

@@ -95,6 +95,7 @@ def function(name: str) -> Callable[..., Any]:
     return _OWN.get(name) or getattr(np, name, None) or getattr(special, name)
 
 
+@cache
 def result_kind(name: str, kinds: str) -> str:
     """NumPy's `dtype.kind` of the result, from those of the arguments."""
     if name in _TRUTHS:

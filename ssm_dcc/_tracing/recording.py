@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -29,6 +30,7 @@ from ssm_dcc._tracing.symbolic import (
     combine,
     lift,
     mixing_error,
+    single_node,
 )
 from ssm_dcc._types import Array, Value
 
@@ -152,6 +154,8 @@ class _Recorder:
 
     def _node(self, column: Value) -> int:
         column = lift(self.result.graph, column)
+        if column.mask is None and (node := single_node(column.codes)) is not None:
+            return node
         nodes, tags = column.codes >> TAG_BITS, column.codes & TAG_MASK
         if column.mask is not None or ((nodes != nodes[0]) | (tags != 0) & (tags != _TAGS)).any():
             raise mixing_error()
@@ -198,6 +202,16 @@ def private_copy(model: Any) -> Any:
         return copy.deepcopy(model)
     except Exception:  # It holds something like an open file.
         return copy.copy(model)
+
+
+@contextmanager
+def with_symbolic_parameters(build: Callable[..., Any], theta: dict[str, Any]) -> Iterator[Any]:
+    """A model known to be pure, with stand-ins for its parameters; and their graph."""
+    graph, variables = Graph(), survey(build, build(**theta))[1]
+    with seeded_globals(0), substituted(variables, graph), np.errstate(all="ignore"):
+        model = private_copy(build(**_parameters(graph, theta)))
+        substitute_attributes(model)
+        yield model, graph
 
 
 def record(

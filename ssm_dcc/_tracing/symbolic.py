@@ -22,6 +22,8 @@ PARTICLES = 5
 TAG_BITS = 3
 TAG_MASK = 2**TAG_BITS - 1
 _DTYPES: dict[str, np.dtype] = {"b": np.dtype(bool), "i": np.dtype("i8"), "f": np.dtype(float)}
+_KINDS = {float: "f", np.float64: "f", int: "i", np.int64: "i", bool: "b", np.bool_: "b"}
+_NUMPY_OPERATIONS = {vars(np).get(name) for name in [*operations.SOURCE, *operations.ON_TRUTHS]}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 """The versions of NumPy's functions for stand-ins. `functions.py` fills it."""
 _METHODS = (
@@ -151,6 +153,9 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
         return getattr(self.concrete(f"The model uses `.{name}` on the state"), name)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if method == "__call__" and not options and ufunc in _NUMPY_OPERATIONS:
+            if (result := _on_single_nodes(self.graph, ufunc.__name__, inputs)) is not None:
+                return result
         out, where = options.pop("out", (None,))[0], options.pop("where", None)
         if method == "reduce" and where is None:
             result = fold(ufunc.__name__, inputs[0], **{"axis": 0, **options})
@@ -289,7 +294,7 @@ def lift_all(values: Any) -> tuple[list[Symbolic], Array | None]:
     return arrays, masks[0] if masks else None
 
 
-def _single_node(codes: Array) -> int | None:
+def single_node(codes: Array) -> int | None:
     """The node of a scalar, or of a column with each particle in its own place."""
     listed: Any = codes.tolist()
     if not codes.ndim:
@@ -299,13 +304,32 @@ def _single_node(codes: Array) -> int | None:
     return listed[0] >> TAG_BITS if listed == [*range(listed[0], listed[0] + PARTICLES)] else None
 
 
+def _on_single_nodes(graph: Graph, name: str, values: Any) -> Symbolic | None:
+    """The fast path of `elementwise`, for scalars and whole columns: by far the commonest case."""
+    nodes, kinds, is_column = [], "", False
+    for value in values:
+        if type(value) is Symbolic:
+            if value.mask is not None or (node := single_node(value.codes)) is None:
+                return None
+            kind, is_column = value.kind, is_column or value.codes.ndim > 0
+        elif type(value) in _KINDS:
+            node, kind = graph.constant(value), _KINDS[type(value)]
+        elif type(value) is np.ndarray and not value.ndim and value.dtype.type in _KINDS:
+            node, kind = graph.constant(value.item()), value.dtype.kind
+        else:
+            return None
+        nodes.append(node)
+        kinds += kind
+    name = name if kinds.strip("b") else operations.ON_TRUTHS.get(name, name)
+    if name not in operations.SOURCE:
+        return None
+    code = graph.apply(name, *nodes) << TAG_BITS
+    codes = np.arange(code + 1, code + 1 + PARTICLES) if is_column else code
+    return Symbolic(graph, codes, operations.result_kind(name, kinds))
+
+
 def combine(make: Callable[..., int], arrays: list[Symbolic]) -> Array:
     """The codes of the node `make(*nodes)` for each entry of the broadcast arrays."""
-    nodes = [_single_node(array.codes) for array in arrays]
-    if None not in nodes:  # By far the commonest case, and worth a fast path.
-        code = make(*nodes) << TAG_BITS
-        is_column = any(array.ndim for array in arrays)
-        return np.arange(code + 1, code + 1 + PARTICLES) if is_column else np.array(code)
     together = np.broadcast(*(array.codes for array in arrays))
     codes = []
     for entry in together:
@@ -321,6 +345,8 @@ def combine(make: Callable[..., int], arrays: list[Symbolic]) -> Array:
 
 
 def elementwise(name: str, *values: Any) -> Symbolic:
+    if (result := _on_single_nodes(next(find(values)).graph, name, values)) is not None:
+        return result
     arrays, mask = lift_all(values)
     graph, kinds = arrays[0].graph, "".join(array.kind for array in arrays)
     codes = combine(partial(graph.apply, name), arrays)

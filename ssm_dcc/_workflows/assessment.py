@@ -16,7 +16,9 @@ from ssm_dcc._types import Array
 
 KEPT_TRAJECTORIES = 200
 BAND = (0.025, 0.975)
-BATCH_NUMBERS = 2**18
+BAND_TIMES = 1000
+"""The plots' bands need sorting, so longer series take them from fewer draws, down to four."""
+BATCH_NUMBERS = 2**16
 LISTED = ("pfa_u", "statistic", "values", "trajectories")
 """These parts of an outcome are stacked over the draws. All others are summed."""
 
@@ -101,9 +103,13 @@ class Assessor:
     ) -> State:
         values = np.r_[score.observed, score.simulated][:, None]
         outcome: State = {}
+        stride = math.ceil(len(self.sizes.check_draws) * min(len(self.observed) / BAND_TIMES, 0.25))
+        banded = self.displayed and number in sorted(self.sizes.check_draws)[::stride]
         if self.displayed:
+            outcome["z"] = filtered.z[0].copy()
+        if banded:
             band = np.quantile(filtered.z[1:], [BAND[0], 0.5, BAND[1]], axis=0, method="nearest")
-            outcome |= {"z": filtered.z[0].copy(), "z_band": band}
+            outcome |= {"z_band": band, "n_bands": 1}
         if filtered.residuals is not None:
             rng, measures, ecdfs, acfs = stream(self.seed, number, 2), [], [], []
             size = max(BATCH_NUMBERS // self.observed.size, 1)
@@ -111,13 +117,13 @@ class Assessor:
                 interval = filtered.residuals[:, first : first + size]
                 uniform = residuals.randomise(interval, self.present, rng)
                 measures.append(residuals.measure(uniform).reshape(len(uniform), -1))
-                if self.displayed:
+                if banded:
                     ecdfs.append(residuals.ecdf_gaps(uniform))
                     acfs.append(residuals.autocorrelations(uniform))
             values = np.hstack([values, np.vstack(measures)])
+            for name, curves in (("ecdf_band", ecdfs), ("acf_band", acfs)) if banded else ():
+                outcome[name] = np.quantile(np.vstack(curves)[1:], BAND, axis=0)
             if self.displayed:
-                for name, curves in (("ecdf_band", ecdfs), ("acf_band", acfs)):
-                    outcome[name] = np.quantile(np.vstack(curves)[1:], BAND, axis=0)
                 outcome |= self._own_residuals(number, model)
         return outcome | {"values": values[None]}
 

@@ -22,6 +22,7 @@ from ssm_dcc._types import Array
 from ssm_dcc._workflows.assessment import Assessor, add, evidence
 
 REPLICATES_PER_TASK = 5
+"""Their chains run in lockstep, and share the Python overhead of each step."""
 DRAWS, CHECK_DRAWS, SETS = 16, 8, 100
 
 
@@ -94,8 +95,9 @@ def replicate_all(
 ) -> Array:
     """(replicate, column): the uncalibrated p-values, without the replicates that failed."""
     state, count = checkpoint.get("calibration") or {"done": 0}, len(replicator.truths)
-    starts = range(state["done"], count, REPLICATES_PER_TASK)
-    tasks = [range(start, min(start + REPLICATES_PER_TASK, count)) for start in starts]
+    engine = replicator.target.engine
+    size = REPLICATES_PER_TASK * (4 if engine.exact and engine.vectorised else 1)
+    tasks = [range(start, min(start + size, count)) for start in range(state["done"], count, size)]
     with progress_bar(progress, "Calibrating", "replicates", count, state["done"]) as bar:
         for rows in pool.map(replicator, tasks):
             kept = [*state.get("rows", ()), *(row for row in rows if row is not None)]

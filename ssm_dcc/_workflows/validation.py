@@ -3,6 +3,7 @@
 import os
 import platform
 from dataclasses import asdict, replace
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -165,6 +166,12 @@ def _prepare(
     return chosen
 
 
+@cache
+def _versions() -> dict[str, str]:
+    others = {name: version(name) for name in ("numpy", "scipy", "numba", "particles")}
+    return {"ssm_dcc": ssm_dcc.__version__, "python": platform.python_version(), **others}
+
+
 class _Run:
     def __init__(
         self, engine: Engine, observations: Observations, parameters: Parameters, sizes: Sizes,
@@ -246,8 +253,10 @@ class _Run:
         example = problem.build(**problem.theta)
         times = time_axis(self.observations, example, problem.build.fixed)
         p_value, outcomes = checks.summarise(totals["values"], evidence, kind == "calibrated")
-        averaged = ("z", "z_band", "ecdf_band", "acf_band", "interval")
-        shown = {k: totals[k] / len(totals["values"]) for k in averaged if k in totals}
+        shown = {k: totals[k] / len(totals["values"]) for k in ("z", "interval") if k in totals}
+        shown |= {
+            k: total / totals["n_bands"] for k, total in totals.items() if k.endswith("_band")
+        }
         uniform = np.full(values.shape, np.nan)
         if "interval" in shown:
             rng = stream(self.seed, JITTER)
@@ -261,7 +270,6 @@ class _Run:
             "t_simulated": totals["values"][:, 1:, 0].ravel(),
             "evidence": evidence if kind == "calibrated" else evidence[:1],
         }
-        versions = {name: version(name) for name in ("numpy", "scipy", "numba", "particles")}
         return Result(
             pfa_u_by_draw=totals["pfa_u"],
             standard_error=self._standard_error(totals["pfa_u"]),
@@ -276,11 +284,7 @@ class _Run:
             engine=self.engine.name,
             notes=[*self.notes, *run_notes(self.assessor, totals, times, is_state_space(example))],
             settings={"model": type(example).__name__, **self.settings},
-            versions={
-                "ssm_dcc": ssm_dcc.__version__,
-                "python": platform.python_version(),
-                **versions,
-            },
+            versions=dict(_versions()),
             _names=self.observations.names,
             _arrays=shown,
         )
