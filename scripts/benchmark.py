@@ -87,8 +87,9 @@ def pypomp(scale: float) -> None:
 
 
 def exact(scale: float) -> None:
+    counts = PoissonHMM([15.0, 26.0], [[0.93, 0.07], [0.13, 0.87]])
     cases = [
-        ("Poisson HMM, hmmlearn", PoissonHMM([15.0, 26.0], [[0.93, 0.07], [0.13, 0.87]]), peers.hmmlearn_scores),
+        ("Poisson HMM, hmmlearn", counts, peers.hmmlearn_scores),
         ("Gaussian HMM, hmmlearn", GaussianHMM(), peers.hmmlearn_scores),
         ("AR(1) plus noise, statsmodels", AR1PlusNoise(), peers.statsmodels_filters),
     ]  # fmt: skip
@@ -113,7 +114,7 @@ def pmmh(scale: float) -> None:
         fit = partial(
             ssm_dcc.fit, Kangaroo, COUNTS, prior, fixed={"times": YEARS}, n_jobs=1, **QUIET
         )
-        options = {"n_particles": n, "n_draws": int(1000 * scale)}
+        options: dict[str, Any] = {"n_particles": n, "n_draws": int(1000 * scale)}
         posterior, (own,) = fit(**options), race(partial(fit, **options), rounds=1)
         start = time.perf_counter()
         chain = peers.particles_pmmh(
@@ -142,7 +143,7 @@ def scaling(scale: float) -> None:
     ) -> Callable[[], Any]:
         model, sets = StochasticVolatility(), int(100 * scale)
         y = ssm_dcc.simulate(model, n_times, rng=1)[0]
-        sizes = {
+        sizes: dict[str, Any] = {
             "n_draws": n_draws,
             "n_particles": n_particles,
             "n_reference": sets,

@@ -13,7 +13,7 @@ import ssm_dcc
 from ssm_dcc._statistics.checks import overall
 
 LEVEL = 0.05
-SIZES: dict[str, Any] = {"n_draws": 8, "n_reference": 100, "n_test": 100, "n_particles": 300}
+SIZES: dict[str, Any] = {"n_draws": 8, "n_reference": 100, "n_test": 100, "n_particles": 150}
 """Those of a calibration replicate, so that one calibration serves a whole design."""
 QUIET: dict[str, Any] = {"n_jobs": 1, "progress": False}
 HEADER = ["pfa < 0.025", "p", "calibrated p", "Ljung-Box", "Jarque-Bera", "on squares"]
@@ -22,7 +22,7 @@ HEADER = ["pfa < 0.025", "p", "calibrated p", "Ljung-Box", "Jarque-Bera", "on sq
 def classical_tests(family: Family, y: Any, result: ssm_dcc.Result) -> list[float]:
     """On the residuals at the maximum likelihood, or else on those averaged over the posterior."""
     if result.engine == "exact":
-        sizes = SIZES | {"n_draws": 1}
+        sizes: dict[str, Any] = SIZES | {"n_draws": 1}
         result = ssm_dcc.validate(
             family.model, y, prior=family.prior, draws="mle", rng=0, **sizes, **QUIET
         )

@@ -35,9 +35,16 @@ def main() -> None:
             CLASSES.items(), pair, PAPER[magnitude], strict=True
         ):
             result = ssm_dcc.validate(
-                model, quakes[[f"magnitude_{magnitude}"]], prior=prior, fixed={"times": quakes["year"]},
-                n_draws=size, n_reference=size, n_test=size, rng=rng, progress=False,
-            )  # fmt: skip
+                model,
+                quakes[[f"magnitude_{magnitude}"]],
+                prior=prior,
+                fixed={"times": quakes["year"]},
+                n_draws=size,
+                n_reference=size,
+                n_test=size,
+                rng=rng,
+                progress=False,
+            )
             row += [f"{result.pfa:.2f} ± {result.standard_error:.2f}", paper, result.p_value]
             result.plot_trajectories(ax)
             ax.set_title(f"{name}: pfa = {result.pfa:.2f}", pad=20)

@@ -19,7 +19,7 @@ CASES = [
     "N(0, 1), uniform data",
     "class, uniform data",
 ]
-PAPER = {  # Rejection rates in the order of CASES, at the levels 10% and 5%.
+PAPER: dict[str, Any] = {  # Rejection rates in the order of CASES, at the levels 10% and 5%.
     "DCC": [(0.10, 0.10, 1.00, 1.00), (0.06, 0.05, 1.00, 1.00)],
     "Kolmogorov-Smirnov": [(0.10, None, 1.00, None), (0.05, None, 1.00, None)],
     "Anderson-Darling": [(None, 0.09, None, 1.00), (None, 0.04, None, 0.96)],
@@ -37,9 +37,11 @@ def flat_prior_posterior(y: Any, size: int, rng: np.random.Generator) -> dict[st
 def experiment(case: int, n: int, rng: np.random.Generator) -> list[float]:
     """pfa_u, and the classical tests' p-values, but for Jarque-Bera its statistic."""
     y = rng.normal(size=n) if case < 2 else rng.random(n)
+    # A single model takes one draw: averaging pfa_u over repeats would pull it towards a half.
+    draws, n_draws = (flat_prior_posterior(y, 50, rng), 50) if case % 2 else (None, 1)
     result = ssm_dcc.validate(
-        common.criterion_only(Gaussian), y, draws=flat_prior_posterior(y, 50, rng) if case % 2 else None,
-        n_draws=50, n_reference=100, n_test=100, rng=rng, n_jobs=1, progress=False,
+        common.criterion_only(Gaussian), y, draws=draws, n_draws=n_draws, n_reference=100,
+        n_test=100, rng=rng, n_jobs=1, progress=False,
     )  # fmt: skip
     if n != 100:
         return [result.pfa_u]

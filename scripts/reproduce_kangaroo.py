@@ -20,9 +20,7 @@ INITIAL_LAWS = [  # Name, mean and sd of the first log population, observations 
 
 
 def draw_figure(results: list[ssm_dcc.Result]) -> Any:
-    figure, axes = plt.subplots(
-        2, 2, figsize=(11, 5.5), sharex=True, sharey=True, layout="constrained"
-    )
+    figure, axes = plt.subplots(2, 2, figsize=(11, 5.5), sharex=True, layout="constrained")
     for result, column, (name, *_) in zip(results, axes.T, INITIAL_LAWS, strict=False):
         result.plot_trajectories(column)
         column[0].set_title(f"{name}: pfa = {result.pfa:.2f}", pad=22)

@@ -16,9 +16,7 @@ def main() -> None:
             n_draws=size, n_reference=size, n_test=size, calibrate=0 if args.quick else 100,
             rng=args.seed,
         )  # fmt: skip
-        print(
-            f"\nWith {n_states} hidden state{'s' * (n_states > 1)}\n{result.posterior}\n\n{result}\n"
-        )
+        print(f"\nHidden states: {n_states}\n{result.posterior}\n\n{result}\n")
         common.save(result.plot(), args.output, f"earthquakes_{n_states}_states.png")
         verdict = "inconsistent" if result.p_value <= 0.05 else "consistent"
         rows.append([n_states, result.pfa, result.p_value, verdict])

@@ -116,10 +116,10 @@ def _workers(address: str | None) -> Iterator[None]:
 def _validate(args: Namespace) -> Any:
     notes: list[str] = []
     values = _fixed_values(args.fixed)
+    model, laws = read_model_file(args.model)
     data, keywords = _read_data(args, notes)
     if both := sorted(set(values) & set(keywords)):
         raise ValueError(f"`{both[0]}` comes from both --fixed and the table. Give it once.")
-    model, laws = read_model_file(args.model)
     known = [
         *laws,
         *getattr(model, "default_params", ()),
@@ -135,9 +135,17 @@ def _validate(args: Namespace) -> Any:
     try:
         with _workers(args.scheduler):
             result = validate(
-                model, data, prior=prior, draws=draws, fixed=values | keywords, **counts,
-                engine=args.engine, rng=args.seed, progress=args.progress, checkpoint=args.checkpoint,
-            )  # fmt: skip
+                model,
+                data,
+                prior=prior,
+                draws=draws,
+                fixed=values | keywords,
+                **counts,
+                engine=args.engine,
+                rng=args.seed,
+                progress=args.progress,
+                checkpoint=args.checkpoint,
+            )
     except WidthError as error:
         raise ValueError(
             f"{error} The columns were {', '.join(map(repr, data.columns))}; choose among them "
@@ -145,8 +153,10 @@ def _validate(args: Namespace) -> Any:
         ) from None
     result.notes.extend(notes)
     sources = {
-        "model file": split_name(args.model)[0], "data file": args.data, "draws from": args.draws,
-    }  # fmt: skip
+        "model file": split_name(args.model)[0],
+        "data file": args.data,
+        "draws from": args.draws,
+    }
     result.settings.update({name: os.path.basename(path) for name, path in sources.items() if path})
     listed = {"columns": data.columns, "covariates": args.covariates, "fixed": args.fixed}
     result.settings.update({name: ", ".join(items) for name, items in listed.items() if len(items)})

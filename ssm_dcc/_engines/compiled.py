@@ -1,5 +1,6 @@
 """The compiled engine: a bootstrap filter made of steps generated from the model."""
 
+from itertools import pairwise
 from typing import NoReturn
 
 import numpy as np
@@ -105,7 +106,7 @@ class _CompiledFilter(ParticleFilter):
             self.methods.singly = self.engine.singly()
         noise = Noise(job.n_residuals * count, stream(job.key, 2, first) if count else None)
         blocks = program.blocks(n_times, max(n, job.n_residuals * count // 16))
-        for start, stop in zip(blocks, blocks[1:], strict=False):
+        for start, stop in pairwise(blocks):
             stop_if_cancelled()
             predicted = np.empty((stop - start, 2, program.width, job.n_residuals, count))
             b, t, xp, x = bootstrap.advance(

@@ -128,7 +128,7 @@ class Chain:
                 with blaming(self.methods.model, "PY", t):
                     law = self.methods.emission(t, xp[chosen] if t else None, x[chosen])
                     values.append(np.broadcast_to(law.log_density(y), len(chosen))[:n])
-            if not np.allclose(*values, equal_nan=True):
+            if not np.allclose(values[0], values[1], equal_nan=True):
                 raise not_finite()
         if len(self.transitions) > 1:
             more = np.r_[self.states, self.states[[0, 0]]]

@@ -112,16 +112,16 @@ class _ForwardFilter(Chain, Filter):
             law = self.methods.emission(t, *self.pairs[t])
             if (shares := predictive.by_formula(law, y, weights)) is not None:
                 return shares
+        xp, x = self.pairs[t]
         count, parts = precise or predictive.RANK_DRAWS, []
         step = max(CHUNK_NUMBERS // (count * self.n_outcomes), 1)
         for rows in (slice(i, i + step) for i in range(0, len(y), step)):
             below = np.cumsum(weights[rows], axis=1)[:, None, :-1]
             chosen = (rng.random((len(below), count, 1)) > below).sum(axis=2).reshape(-1)
-            pair, noise = (
-                [v if v is None else v[chosen] for v in self.pairs[t]],
-                Noise(len(chosen), rng),
+            before, noise = xp[chosen] if t else None, Noise(len(chosen), rng)
+            parts.append(
+                predictive.from_particles(self.methods, t, before, x[chosen], y[rows], noise, 0)
             )
-            parts.append(predictive.from_particles(self.methods, t, *pair, y[rows], noise, 0))
         return np.concatenate(parts, axis=1)
 
     def simulate(self, n_sets: int, given: Array, n_particles: int, key: int) -> Array:

@@ -33,7 +33,7 @@ def _explain(model: Any, error: Exception, t: int | None) -> str:
     if isinstance(error, ModelError):
         return str(error)
     text = f"{type(error).__name__}: {error}".rstrip(".: ") + "."
-    if isinstance(error, AttributeError) and error.obj is model and error.name:
+    if isinstance(error, AttributeError) and type(error.obj) is type(model) and error.name:
         hint = suggestion(error.name, getattr(model, "__dict__", ()))
         hint = hint.replace("Did you mean", "Is it misspelt as")
         return f"It has no parameter `{error.name}`. Give it in `prior`, `draws` or `fixed`.{hint}"

@@ -154,7 +154,8 @@ def _attributes_read(model: Any, names: set[str], n_times: int) -> set[str]:
         read.clear()  # Our own look at the model does not count.
         yield from takewhile(lambda t: t < 2 or not names <= read, range(n_times))
 
-    kind, spy = type(model), private_copy(model)
+    kind: Any = type(model)
+    spy = private_copy(model)
     try:
         spy.__class__ = type(kind.__name__, (kind,), {"__getattribute__": watch})
         _trial(spy, times(), _call_emission)
@@ -164,7 +165,7 @@ def _attributes_read(model: Any, names: set[str], n_times: int) -> set[str]:
 
 
 def unused_parameters(build: ModelClass, theta: Theta, n_times: int) -> dict[str, str]:
-    """The given names that have no effect, each with a hint. `particles` accepts them in silence."""
+    """The given names that have no effect, each with a hint. `particles` lets them pass."""
     model = build(**theta)
     if not is_state_space(model) or not hasattr(model, "__dict__"):
         return {}
@@ -174,6 +175,7 @@ def unused_parameters(build: ModelClass, theta: Theta, n_times: int) -> dict[str
     if not suspects:
         return {}
     read = _attributes_read(model, suspects, n_times)
+    read -= {name for name in read if callable(getattr(type(model), name, None))}
     at_default = (read & defaults) - (set() if build.is_instance else given)
     if build.is_instance:
         values = getattr(model, "default_params", {})

@@ -9,7 +9,8 @@ from ssm_dcc._types import Array
 
 def _features(target: Target, free: Array) -> Array | None:
     """(point, state, feature), or None if the states have no labels."""
-    draws, rows = target.prior.constrain(free)[0], []
+    draws = target.prior.constrain(free)[0]
+    rows: list[Array] = []
     for i in range(len(free)):
         row = target.engine.state_features(one(draws, i), target.datasets[0])
         if row is None or (rows and row.shape != rows[0].shape):

@@ -56,19 +56,19 @@ class Proposal:
     smallest_step: float = 0.4
 
     @cached_property
-    def _root(self) -> Array:
+    def root(self) -> Array:
         cov = np.atleast_2d(np.cov(self.pool, rowvar=False))
         return np.linalg.cholesky(cov + np.diag(1e-9 * np.diag(cov) + 1e-20))
 
     def steps(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
         d = self.pool.shape[1]
         first, second = self.pool[rng.integers(len(self.pool), size=(2, *shape))]
-        blurred = first - second + 0.4 * rng.normal(size=(*shape, d)) @ self._root.T
+        blurred = first - second + 0.4 * rng.normal(size=(*shape, d)) @ self.root.T
         scale = np.exp(rng.uniform(math.log(self.smallest_step), math.log(1.3), (*shape, 1)))
         return blurred * scale * 2.38 / math.sqrt(2 * d)
 
     def jumps(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-        normal = rng.normal(size=(*shape, self.pool.shape[1])) @ self._root.T
+        normal = rng.normal(size=(*shape, self.pool.shape[1])) @ self.root.T
         return self._mean + normal / np.sqrt(
             rng.chisquare(DEGREES_OF_FREEDOM, (*shape, 1)) / DEGREES_OF_FREEDOM
         )
@@ -79,7 +79,7 @@ class Proposal:
 
     @cached_property
     def _whitening(self) -> Array:
-        return np.linalg.inv(self._root).T
+        return np.linalg.inv(self.root).T
 
     def log_jump_density(self, free: Array) -> Array:
         distance = (((free - self._mean) @ self._whitening) ** 2).sum(axis=-1)

@@ -24,6 +24,7 @@ WANTED_VARIANCE = 0.7
 """Of the log-likelihood estimate. About 1 costs least (Doucet et al. 2015); less is safer."""
 WARM_UP_ROUNDS = 3
 SEGMENT = 25
+FEWEST_EFFECTIVE = 400
 GOOD_R_HAT, POOR_R_HAT, POOR_ESS = 1.02, 1.05, 100
 
 
@@ -120,7 +121,7 @@ def _run_chains(
     target: Target, crew: Crew, warm: State, n_draws: int, checkpoint: Checkpoint, bar: Any
 ) -> State:
     proposal = Proposal(warm["pool"][:, FREE], warm["jump_share"])
-    wanted = max(400, n_draws)
+    wanted = max(FEWEST_EFFECTIVE, n_draws)
     longest = max(1500, 2 * n_draws) * (1 + target.prior.size / 5)
     state = checkpoint.get("chains") or {
         "path": warm["points"][None],

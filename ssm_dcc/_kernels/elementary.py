@@ -1,8 +1,8 @@
 """Elementary functions as branch-free polynomials, good to a few units in the last place.
 
 A call into libm stops LLVM from vectorising the loop around it; these inline instead. Each
-keeps NumPy's answers at zero, infinity and NaN. The busiest polynomials are in Estrin's form,
-which shortens their chain of dependent operations.
+keeps NumPy's answers at zero, infinity and NaN. The busiest polynomials are split into even and odd powers,
+which halves their chain of dependent operations.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
 
 from ssm_dcc._runtime.jit import inlined
 
@@ -37,6 +38,16 @@ single_bits: Any = _reinterpret(types.float32, types.int32, ir.IntType(32))
 single_from_bits: Any = _reinterpret(types.int32, types.float32, ir.FloatType())
 
 
+def _economised(series: list[float], low: float, high: float, terms: int) -> tuple[float, ...]:
+    """A power series cut to fewer terms, with its error spread evenly over an interval."""
+    chebyshev = Polynomial(series).convert(domain=[low, high], kind=Chebyshev)
+    return tuple(chebyshev.truncate(terms).convert(kind=Polynomial).coef.tolist())
+
+
+EXP = _economised([1 / math.factorial(k + 2) for k in range(14)], -0.3466, 0.3466, 9)
+ARCTANH = _economised([2 / (2 * k + 3) for k in range(12)], 0.0, 0.0295, 6)
+
+
 @inlined
 def _split_exp(x: float) -> tuple[int, float]:
     """k and e such that exp(x) = 2**k * (1 + e)."""
@@ -44,14 +55,9 @@ def _split_exp(x: float) -> tuple[int, float]:
     k = shifted - ROUNDER
     r = x - k * LN2_HIGH - k * LN2_LOW
     q = r * r
-    q2 = q * q
-    low = (1 / 2 + r * (1 / 6)) + q * (1 / 24 + r * (1 / 120))
-    middle = (1 / 720 + r * (1 / 5040)) + q * (1 / 40320 + r * (1 / 362880))
-    high = (1 / 3628800 + r * C11) + q * C12
-    return bits(shifted) - ROUNDER_BITS, (r + q * low) + (q * q2) * (middle + q2 * high)
-
-
-C11, C12 = 1 / math.factorial(11), 1 / math.factorial(12)
+    even = EXP[0] + q * (EXP[2] + q * (EXP[4] + q * (EXP[6] + q * EXP[8])))
+    odd = EXP[1] + q * (EXP[3] + q * (EXP[5] + q * EXP[7]))
+    return bits(shifted) - ROUNDER_BITS, r + q * (even + r * odd)
 
 
 @inlined
@@ -82,10 +88,9 @@ def _twice_arctanh(s: float) -> float:
     """log((1 + s) / (1 - s)) for |s| < 0.172."""
     q = s * s
     q2 = q * q
-    q4 = q2 * q2
-    low = (2.0 + q * (2 / 3)) + q2 * (2 / 5 + q * (2 / 7))
-    middle = (2 / 9 + q * (2 / 11)) + q2 * (2 / 13 + q * (2 / 15))
-    return s * (low + q4 * (middle + q4 * (2 / 17 + q * (2 / 19))))
+    even = 2.0 + q2 * (ARCTANH[1] + q2 * (ARCTANH[3] + q2 * ARCTANH[5]))
+    odd = ARCTANH[0] + q2 * (ARCTANH[2] + q2 * ARCTANH[4])
+    return s * (even + q * odd)
 
 
 @inlined

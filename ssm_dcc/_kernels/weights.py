@@ -22,6 +22,7 @@ from ssm_dcc._types import Array
 RESAMPLE_BELOW = 0.5
 """The share of the particles under which the effective sample size triggers resampling."""
 FRACTION_BITS = 24
+SUM_UNIT = 2.0**30
 RUN = 8
 F = np.float32
 
@@ -40,23 +41,30 @@ def _single_exp(x: float) -> float:
 
 
 @inlined
+def _fixed(weight: float) -> int:
+    return np.int32(weight * F(SUM_UNIT) + F(0.5))  # type: ignore[return-value]
+
+
+@inlined
 def _ordered(word: int) -> int:
     """Makes the bits of a float sort as the float does: an integer maximum vectorises."""
     return word ^ ((word >> 63) & 0x7FFFFFFFFFFFFFFF)
 
 
-@jit(fastmath={"reassoc", "nsz"}, _nrt=False)
-def _sums(weights: Array) -> tuple[float, float]:
-    total, squares = 0.0, 0.0
-    for start in range(0, len(weights), 1024):  # Short runs keep single-precision sums accurate.
-        run = weights[start : start + 1024]
-        first, second = F(0), F(0)
-        for i in range(len(run)):
-            first += run[i]
-            second += run[i] * run[i]
-        total += float(first)
-        squares += float(second)
-    return total, squares
+@uncounted
+def _exponentiate(weights: Array) -> tuple[float, float]:
+    """In place. Returns the sums of the weights and of their squares.
+
+    They are added in fixed point. A float sum vectorises only if LLVM may reorder it, and
+    freshly compiled code would then differ in its last bits from the same code in the cache.
+    """
+    for i in range(len(weights)):  # On its own, this loop gets twice the SIMD lanes.
+        weights[i] = _single_exp(weights[i])
+    total, squares = 0, 0
+    for i in range(len(weights)):
+        total += _fixed(weights[i])
+        squares += _fixed(weights[i] * weights[i])
+    return total / SUM_UNIT, squares / SUM_UNIT
 
 
 @uncounted
@@ -75,9 +83,8 @@ def reweight(densities: Array, log_weights: Array, weights: Array) -> tuple[floa
     if invalid or not math.isfinite(peak):
         return np.nan if invalid else peak, 0.0, 0.0
     for i in range(len(densities)):
-        log_weights[i] = densities[i] + log_weights[i] - peak
-        weights[i] = _single_exp(log_weights[i])
-    total, squares = _sums(weights)
+        weights[i] = log_weights[i] = densities[i] + log_weights[i] - peak
+    total, squares = _exponentiate(weights)
     return peak, total, total * total / squares
 
 
@@ -128,11 +135,10 @@ def resample(weights: Array, total: float, offset: float, parents: Array, shares
 @jit()
 def choose(log_weights: Array, offset: float, count: int) -> Array:
     """`count` particles drawn by their weights, whose logarithms have a maximum of zero."""
-    weights = np.empty(len(log_weights), np.float32)
-    for i in range(len(weights)):
-        weights[i] = _single_exp(log_weights[i])
+    weights = log_weights.astype(np.float32)
+    total = _exponentiate(weights)[0]
     parents = np.empty(count + RUN, np.uint32)
-    resample(weights, _sums(weights)[0], offset, parents, np.empty(len(weights), np.int64))
+    resample(weights, total, offset, parents, np.empty(len(weights), np.int64))
     return parents[:count]
 
 

@@ -175,9 +175,8 @@ class Family(Law):
 
     def inside(self, y: Value) -> Value:
         inside = np.isfinite(y) & (y == np.floor(y)) if self.discrete else np.isfinite(y)
-        for bound, compare in zip(self.support(), (np.greater_equal, np.less_equal), strict=True):
-            inside = inside & compare(y, bound)
-        return inside
+        low, high = self.support()
+        return inside & (y >= low) & (y <= high)
 
     def _conditions(self) -> Iterator[tuple[str, Value, str]]:
         for name, rule in self.rules.items():

@@ -98,10 +98,8 @@ class NegBinomial(_Count):
         size = self._size()
         odds = np.log(self.mean) - np.log(size)
         shared = np.log1p(np.exp(-np.abs(odds)))
-        log_p, log_q = (
-            np.where(odds > 0, odds, 0.0) + shared,
-            np.where(odds > 0, 0.0, odds) - shared,
-        )
+        log_p = np.where(odds > 0, odds, 0.0) + shared
+        log_q = np.where(odds < 0, odds, 0.0) - shared
         return _log_ways(y, size) - size * log_p + times_log(y, log_q)
 
     def at_most(self, y: Value) -> Value:

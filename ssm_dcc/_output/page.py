@@ -41,7 +41,8 @@ def _draw_z(ax: Any, result: Result) -> None:
         if np.all(np.abs(worst[:rank] - t) > len(times) / 12):
             left = t > 0.85 * len(times)
             place = {"xytext": (-8 if left else 8, -3), "ha": "right" if left else "left"}
-            text = time_label(t, times) + (" (impossible)" if arrays["z"][t] == -np.inf else "")
+            text = time_label(t, times)
+            text = "t=" * (text == str(t)) + text + " (impossible)" * int(arrays["z"][t] == -np.inf)
             ax.annotate(
                 text, (times[t], height), textcoords="offset points", color=style.ALERT, **place
             )
@@ -94,7 +95,7 @@ def _draw_curves(
         components, (style.OBSERVED, *style.PALETTE[1:]), ("-", "--", "-.", ":"), strict=False
     )
     lines = [ax.plot(x, curves[j], color=c, linestyle=dashes, **line)[0] for j, c, dashes in looks]
-    if len(components) > 1:
+    if len(components) > 1 and not line:  # One legend serves both panels.
         legend = ax.legend(lines, [result._names[j] for j in components], **style.LEGEND)
         for text in legend.get_texts():
             text.set(**style.PLAIN_TEXT)

@@ -36,7 +36,7 @@ def _named(prefix: str, names: list[str], arrays: dict[str, Array]) -> dict[str,
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
     target = writable_path(path, "result")
-    header = {name: getattr(result, name) for name in _PLAIN} | {
+    header: dict[str, Any] = {name: getattr(result, name) for name in _PLAIN} | {
         "checks": {name: asdict(check) for name, check in result.checks.items()},
         "components": result._names,
         "parameters": list(result.draws),
@@ -53,10 +53,11 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     write_archive(target, "result", FORMAT, header, arrays)
 
 
-def _posterior(header: Any, arrays: dict[str, Array]) -> Posterior:
+def _posterior(header: Any, arrays: dict[str, Any]) -> Posterior:
     names = header["parameters"]
+    named: Any = {part: _named(f"posterior.{part}", names, arrays) for part in _POSTERIOR_NAMED}
     return Posterior(
-        **{part: _named(f"posterior.{part}", names, arrays) for part in _POSTERIOR_NAMED},
+        **named,
         **{name: header[name] for name in _POSTERIOR_PLAIN},
         _chain=arrays["posterior.chain"],
     )

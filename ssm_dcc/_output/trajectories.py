@@ -27,8 +27,9 @@ def _choose_scale(ax: Any, observed: Array, runs: Array, low: Array, high: Array
         return
     top, bottom = max(high.max(), seen.max()), min(low.min(), seen.min())
     sizes = np.abs(seen[seen != 0])
-    typical = np.median(sizes) if sizes.size else 1.0
-    if bottom >= 0 and not (runs < 0).any() and top > LOG_RATIO * typical:
+    typical = min(np.median(v) if v.size else 1.0 for v in (sizes, runs[runs > 0]))
+    wide = top > LOG_RATIO * typical or (bottom > 0 and top > 4 * LOG_RATIO * bottom)
+    if bottom >= 0 and not (runs < 0).any() and wide:
         if bottom > 0:
             ax.set_yscale("log")
         else:  # Zero counts need a place on the axis.

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._runtime.files import write_atomically
-from ssm_dcc._types import Array
 
 MAX_BYTES = 2 * 10**9
 """Unpacked. A result for a million observations of one component takes a little less."""
@@ -23,7 +22,7 @@ def write_archive(path: Path, kind: str, version: int, header: Any, arrays: dict
     write_atomically(path, buffer.getvalue())
 
 
-def read_archive(path: Path, kind: str, newest: int) -> tuple[Any, dict[str, Array]]:
+def read_archive(path: Path, kind: str, newest: int) -> tuple[Any, dict[str, Any]]:
     if not path.is_file():
         raise ValueError(f"There is no file {os.fspath(path)!r}. Check the path.")
     try:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from ssm_dcc._errors import is_user_file
 
-
 _INERT = frozenset(
     [str, int, float, dict, type(None), types.GetSetDescriptorType, types.WrapperDescriptorType,
      types.MethodDescriptorType, types.BuiltinFunctionType]

@@ -38,7 +38,7 @@ def _environment() -> str:
     digest = hashlib.sha256(b"".join(text for text in sources if b"_runtime.jit" in text))
     digest.update(Path(__file__).read_bytes())
     versions = [module.__version__ for module in (numba, llvmlite, np, scipy)]
-    return repr((digest.hexdigest(), sys.version, versions, numba.config.BOUNDSCHECK))
+    return repr((digest.hexdigest(), sys.version, versions, vars(numba.config)["BOUNDSCHECK"]))
 
 
 class _DiskCache(caching.NullCache):
@@ -88,7 +88,7 @@ inlined = jit(forceinline=True, fastmath={"contract"})
 
 def compile_callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile to a C function, which other compiled code can call by its address."""
-    callback = ccallback.CFunc(
+    callback: Any = ccallback.CFunc(
         function, sigutils.normalize_signature(signature), {}, {"error_model": "numpy"}
     )
     callback._cache = _DiskCache(function)

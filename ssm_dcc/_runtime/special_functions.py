@@ -16,18 +16,18 @@ _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
 
 
 @cache
-def _symbol(name: str, n_args: int) -> str | None:
-    """The exported version of the function that takes and returns doubles."""
+def _symbol(name: str, n_args: int) -> str:
+    """The exported version of the function that takes and returns doubles, if there is one."""
     wanted = f"double ({'double, ' * n_args}int __pyx_skip_dispatch)"
     for symbol, capsule in cython_special.__pyx_capi__.items():
         plain = symbol.removeprefix("__pyx_fuse_").lstrip("0123456789_")
         if plain == name and _capsule_name(capsule).decode() == wanted:
             return symbol
-    return None
+    return ""
 
 
 def has_native(name: str, n_args: int) -> bool:
-    return _symbol(name, n_args) is not None
+    return bool(_symbol(name, n_args))
 
 
 @cache

@@ -8,7 +8,7 @@ Young 1993). The overall p-value does the same over all statistics.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from ssm_dcc._statistics.residuals import STATISTICS, Statistic
 from ssm_dcc._types import Array
@@ -79,18 +79,36 @@ def evidence_for_draws(values: Array, pfa: float) -> Array:
     )
     observed = _sided((n - below + 1) / (n + 1), (at_most + 1) / (n + 1))
     observed[0] = max(2 * pfa, 2 / (n + 1))
-    return np.vstack([observed, simulated])
+    return np.vstack([observed * _beyond(ordered, np.median(values[:, 0], axis=0)), simulated])
+
+
+def _beyond(ordered: Array, observed: Array) -> Array:
+    """Below one for a statistic past all its simulations, falling as an exponential tail would.
+
+    It only orders data sets: in calibration, a gross misfit must not tie with a lucky replicate.
+    """
+    n, two_sided = ordered.shape[1], [statistic.two_sided for statistic, _ in columns(len(ordered))]
+    with np.errstate(all="ignore"):
+        above = (observed - ordered[:, -1]) / (ordered[:, -1] - ordered[:, -1 - n // 10])
+        below = (ordered[:, 0] - observed) / (ordered[:, n // 10] - ordered[:, 0])
+    excess = np.fmax(np.fmax(above, np.where(two_sided, below, 0.0)), 0.0)
+    return np.exp(-np.minimum(excess * np.log(2 + n / 10), 600))
 
 
 def overall(evidence: Array, chosen: Array, calibrated: bool) -> float:
     """The p-value of the first row, over the columns `chosen`.
 
     Calibration's rows are p-values that are not uniform. Each column is first replaced by its
-    ranks, and since there are few rows, the raw values then break the ties.
+    ranks. With few rows many tie, and their normal scores, on each column's scale, then decide.
     """
-    raw = evidence[:, chosen].min(axis=1)
-    smallest = _share_at_most(evidence[:, chosen]).min(axis=1) if calibrated else raw
-    return float(np.mean((smallest < smallest[0]) | ((smallest == smallest[0]) & (raw <= raw[0]))))
+    own = evidence[:, chosen]
+    smallest = (_share_at_most(own) if calibrated else own).min(axis=1)
+    tied = smallest == smallest[0]
+    if calibrated:
+        scores = -special.ndtri(own / 2)
+        largest = (scores / (np.quantile(scores, 0.75, axis=0) + 0.05)).max(axis=1)
+        tied &= largest >= largest[0]
+    return float(np.mean((smallest < smallest[0]) | tied))
 
 
 def monte_carlo_error(p_value: float, n: int) -> float:
@@ -104,7 +122,8 @@ def summarise(values: Array, evidence: Array, calibrated: bool) -> tuple[float, 
     checks = {}
     for name in dict.fromkeys(names.tolist()):
         own = np.flatnonzero(names == name)
-        worst = min(own, key=lambda k: (ranks[k], evidence[0, k]))
+        # Past all simulations the first statistic is named: it is the easier one to act on.
+        worst = min(own, key=lambda k: max(ranks[k], 2.01 / len(evidence)))
         statistic, component = described[worst]
         shares = [0.025, 0.975] if statistic.two_sided else [0.0, 0.95]
         low, high = np.quantile(values[:, 1:, worst], shares, method="nearest").tolist()

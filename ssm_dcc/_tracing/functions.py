@@ -96,10 +96,10 @@ class _Box:
     __radd__, __rmul__ = __add__, __mul__
 
 
-def _filled(value: Any, array: Any, dtype: Any = None, shape: Any = None, **_: Any) -> Symbolic:
+def _filled(value: Any, array: Any, dtype: Any = None, shape: Any = None, **_: Any) -> Any:
     array = lift_all([array, value])[0][0]
     filled = lift(array.graph, value).astype(array.dtype if dtype is None else dtype)
-    return np.broadcast_to(filled, array.shape if shape is None else shape).copy()  # type: ignore[call-overload]
+    return np.broadcast_to(filled, array.shape if shape is None else shape).copy()
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, **options: Any) -> Any:
@@ -235,7 +235,7 @@ _register(
 _register(_joining, "column_stack concatenate dstack hstack stack vstack")
 _register(_on_scalars, "cumprod cumsum diff dot einsum inner kron matmul outer tensordot trace")
 _register(_refuse_masked, "ndim shape size")
-_FOLDS = {
+_FOLDS: dict[str, list[Any]] = {
     "add": [np.sum],
     "multiply": [np.prod],
     "maximum": [np.max, np.amax],

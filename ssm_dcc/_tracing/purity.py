@@ -84,7 +84,7 @@ class Watch:
     def locate(self, run: Callable[[], Any]) -> str:
         """The line of the user's code during which `run` first makes a fault."""
         last: list[tuple[str, int]] = []
-        found = []
+        found: list[str] = []
 
         def trace(frame: Any, event: str, argument: Any) -> Any:
             # A dataclass of ours has methods from "<string>", as a user's `python -c` has.

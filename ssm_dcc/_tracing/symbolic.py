@@ -153,9 +153,9 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
         return getattr(self.concrete(f"The model uses `.{name}` on the state"), name)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        if method == "__call__" and not options and ufunc in _NUMPY_OPERATIONS:
-            if (result := _on_single_nodes(self.graph, ufunc.__name__, inputs)) is not None:
-                return result
+        plain = method == "__call__" and not options and ufunc in _NUMPY_OPERATIONS
+        if plain and (result := _on_single_nodes(self.graph, ufunc.__name__, inputs)) is not None:
+            return result
         out, where = options.pop("out", (None,))[0], options.pop("where", None)
         if method == "reduce" and where is None:
             result = fold(ufunc.__name__, inputs[0], **{"axis": 0, **options})

@@ -5,16 +5,14 @@ assessed on a small budget. The observed data go through the same steps as repli
 its Monte Carlo noise is that of the others.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
 from ssm_dcc._fitting.metropolis import FREE, LOG_LIKELIHOOD, Proposal, Target, walk
 from ssm_dcc._fitting.optimum import maximise
 from ssm_dcc._inputs.draws import one, spread
-from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.checkpoint import Checkpoint, State
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._runtime.randomness import key_for, stream
@@ -80,10 +78,15 @@ class Replicator:
         )
         assess = Assessor(self.target.engine, data, sizes, key_for(self.seed, number, 2), False)
         draws = self.target.prior.constrain(free)[0]
-        with suppress(*[ValueError] * bool(number)):  # A wild replicate may overflow.
-            totals = reduce(add, (assess((i, one(draws, i))) for i in range(DRAWS)), {})
-            return evidence(totals, one_model=False)[0]
-        return None
+        totals: State = {}
+        try:
+            for i in range(DRAWS):
+                totals = add(totals, assess((i, one(draws, i))))
+        except ValueError:
+            if number == 0:
+                raise
+            return None  # A wild replicate may overflow.
+        return evidence(totals, one_model=False)[0]
 
 
 def truths_for(free: Array, n_replicates: int) -> Array:

@@ -13,7 +13,7 @@ import ssm_dcc
 from ssm_dcc._engines.base import Engine
 from ssm_dcc._fitting.diagnostics import effective_size
 from ssm_dcc._fitting.metropolis import Target
-from ssm_dcc._fitting.sampler import SEARCH_PARTICLES
+from ssm_dcc._fitting.sampler import FEWEST_EFFECTIVE, SEARCH_PARTICLES
 from ssm_dcc._inputs.data import Observations, read_data, time_axis
 from ssm_dcc._inputs.draws import count, one, select, spread
 from ssm_dcc._inputs.model import is_state_space, read_model
@@ -190,8 +190,7 @@ class _Run:
             datasets = self.observations.values[None]
             target = Target(self.engine, parameters.prior, datasets, SEARCH_PARTICLES)
         if target and not parameters.draws:
-            # Calibration takes the posterior's shape from the draws, so it needs enough of them.
-            n_draws = max(self.sizes.n_draws, 200 * bool(self.settings["calibrate"]))
+            n_draws = max(self.sizes.n_draws, FEWEST_EFFECTIVE)  # The chains run that long anyway.
             fitters = crew(self.engine, self.n_jobs, self.seed)
             parameters.fit(target, fitters, n_draws, self.progress, self.saved)
         self.notes += [note for note in parameters.notes if note not in self.notes]
@@ -253,14 +252,15 @@ class _Run:
         example = problem.build(**problem.theta)
         times = time_axis(self.observations, example, problem.build.fixed)
         p_value, outcomes = checks.summarise(totals["values"], evidence, kind == "calibrated")
-        shown = {k: totals[k] / len(totals["values"]) for k in ("z", "interval") if k in totals}
+        n_checked = len(totals["values"])
+        shown: State = {"z": totals["z"] / n_checked}
         shown |= {
             k: total / totals["n_bands"] for k, total in totals.items() if k.endswith("_band")
         }
         uniform = np.full(values.shape, np.nan)
-        if "interval" in shown:
+        if "interval" in totals:
             rng = stream(self.seed, JITTER)
-            uniform = residuals.randomise(shown.pop("interval"), ~np.isnan(values), rng)
+            uniform = residuals.randomise(totals["interval"] / n_checked, ~np.isnan(values), rng)
         shown |= {
             "observed": values,
             "times": times,

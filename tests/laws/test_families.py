@@ -24,19 +24,31 @@ FAMILIES = {
     dists.Logistic: (stats.logistic, [(1.0, 0.5), (0.0, 30.0)]),
     dists.Laplace: (stats.laplace, [(-1.0, 3.0)]),
     dists.Student: (stats.t, [(3.0, 1.0, 2.0), (0.7, 0.0, 1.0), (5e3, 0.0, 0.1)]),
-    dists.Gamma: (lambda a, b: stats.gamma(a, scale=1 / b), [(2.5, 3.0), (0.3, 1.0), (1.0, 2.0), (4e3, 2.0)]),
+    dists.Gamma: (
+        lambda a, b: stats.gamma(a, scale=1 / b),
+        [(2.5, 3.0), (0.3, 1.0), (1.0, 2.0), (4e3, 2.0)],
+    ),
     dists.InvGamma: (lambda a, b: stats.invgamma(a, scale=b), [(3.0, 2.0), (0.5, 0.1)]),
     dists.LogNormal: (lambda mu, s: stats.lognorm(s, scale=np.exp(mu)), [(0.3, 0.8), (-5.0, 4.0)]),
     dists.Beta: (stats.beta, [(2.0, 5.0), (0.4, 0.6), (1.0, 3.0), (900.0, 1.0)]),
     dists.Uniform: (lambda a, b: stats.uniform(a, b - a), [(-1.0, 3.0)]),
-    dists.TruncNormal: (_truncated, [(0.0, 1.0, -1.0, 2.0), (0.0, 1.0, 30.0, np.inf), (5.0, 0.2, -np.inf, 0.0)]),
+    dists.TruncNormal: (
+        _truncated,
+        [(0.0, 1.0, -1.0, 2.0), (0.0, 1.0, 30.0, np.inf), (5.0, 0.2, -np.inf, 0.0)],
+    ),
     dists.Poisson: (stats.poisson, [(3.5,), (0.01,), (55.0,), (61.0,), (4e4,), (0.0,)]),
-    dists.Binomial: (stats.binom, [(10, 0.3), (762, 0.9), (5000, 0.4), (100, 0.5), (7, 1.0), (7, 0.0), (0, 0.5)]),
+    dists.Binomial: (
+        stats.binom,
+        [(10, 0.3), (762, 0.9), (5000, 0.4), (100, 0.5), (7, 1.0), (7, 0.0), (0, 0.5)],
+    ),
     dists.Geometric: (stats.geom, [(0.3,), (1e-3,), (1.0,)]),
     dists.NegativeBinomial: (stats.nbinom, [(3.0, 0.4), (0.2, 0.01), (500.0, 0.9)]),
-    NegBinomial: (lambda m, d: stats.nbinom(1 / d, 1 / (1 + m * d)), [(300.0, 0.06), (0.02, 4.0), (5.0, 1e-3)]),
+    NegBinomial: (
+        lambda m, d: stats.nbinom(1 / d, 1 / (1 + m * d)),
+        [(300.0, 0.06), (0.02, 4.0), (5.0, 1e-3)],
+    ),
     dists.DiscreteUniform: (stats.randint, [(-2, 5), (0, 1)]),
-}  # fmt: skip
+}
 CASES = [(kind, values) for kind, (_, cases) in FAMILIES.items() for values in cases]
 each_case = pytest.mark.parametrize(
     ("kind", "values"), CASES, ids=[f"{kind.__name__}{values}" for kind, values in CASES]

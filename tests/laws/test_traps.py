@@ -28,27 +28,87 @@ def per_particle(x, row):
 
 
 CASES = {
-    "NegativeBinomial": (lambda x: dists.NegativeBinomial(3 * x, 0.4), [0, 5], stats.nbinom(3, 0.4).logpmf([0, 5])),
+    "NegativeBinomial": (
+        lambda x: dists.NegativeBinomial(3 * x, 0.4),
+        [0, 5],
+        stats.nbinom(3, 0.4).logpmf([0, 5]),
+    ),
     "FlatNormal": (lambda x: dists.FlatNormal(x), [np.nan, 2.0], [0, 0]),
-    "LinearD below zero": (lambda x: dists.LinearD(dists.Gamma(2 * x), a=-2.0, b=1.0), [-3.0, 2.0], stats.gamma(2, scale=2).logpdf([4, -1])),
-    "LinearD of counts": (lambda x: dists.LinearD(dists.Poisson(3 * x), a=0.1), [0.3, 0.35], [stats.poisson.logpmf(3, 3), -np.inf]),
-    "LogD": (lambda x: dists.LogD(dists.Gamma(2 * x)), [0.4, -9.0], stats.loggamma(2).logpdf([0.4, -9])),
-    "LogitD": (lambda x: dists.LogitD(dists.Uniform(0.0, x)), [0.4, -20.0], stats.logistic.logpdf([0.4, -20])),
-    "MixMissing": (lambda x: dists.MixMissing(0.2, dists.Poisson(x)), [2, np.nan], [np.log(0.8) + stats.poisson.logpmf(2, 1), np.log(0.2)]),
-    "Categorical, floats": (lambda x: dists.Categorical(np.array([0.2, 0.8])), [1.0, 2.0, -1.0], [np.log(0.8), -np.inf, -np.inf]),
-    "Categorical, 40 a particle": (lambda x: dists.Categorical(per_particle(x, np.arange(1, 41) / 820)), [39, 0], np.log([40 / 820, 1 / 820])),
+    "LinearD below zero": (
+        lambda x: dists.LinearD(dists.Gamma(2 * x), a=-2.0, b=1.0),
+        [-3.0, 2.0],
+        stats.gamma(2, scale=2).logpdf([4, -1]),
+    ),
+    "LinearD of counts": (
+        lambda x: dists.LinearD(dists.Poisson(3 * x), a=0.1),
+        [0.3, 0.35],
+        [stats.poisson.logpmf(3, 3), -np.inf],
+    ),
+    "LogD": (
+        lambda x: dists.LogD(dists.Gamma(2 * x)),
+        [0.4, -9.0],
+        stats.loggamma(2).logpdf([0.4, -9]),
+    ),
+    "LogitD": (
+        lambda x: dists.LogitD(dists.Uniform(0.0, x)),
+        [0.4, -20.0],
+        stats.logistic.logpdf([0.4, -20]),
+    ),
+    "MixMissing": (
+        lambda x: dists.MixMissing(0.2, dists.Poisson(x)),
+        [2, np.nan],
+        [np.log(0.8) + stats.poisson.logpmf(2, 1), np.log(0.2)],
+    ),
+    "Categorical, floats": (
+        lambda x: dists.Categorical(np.array([0.2, 0.8])),
+        [1.0, 2.0, -1.0],
+        [np.log(0.8), -np.inf, -np.inf],
+    ),
+    "Categorical, 40 a particle": (
+        lambda x: dists.Categorical(per_particle(x, np.arange(1, 41) / 820)),
+        [39, 0],
+        np.log([40 / 820, 1 / 820]),
+    ),
     "MvNormal with gaps": (
         lambda x: dists.MvNormal(loc=per_particle(x, [1, 2, 3]), scale=2.0, cov=COV),
         [[0.0, 1.0, 2.0], [np.nan, 1.0, 2.0], [0.0, np.nan, np.nan]],
-        [stats.multivariate_normal([1, 2, 3], 4 * COV).logpdf([0, 1, 2]), stats.multivariate_normal([2, 3], 4 * COV[1:, 1:]).logpdf([1, 2]), stats.norm(1, 8**0.5).logpdf(0)],
+        [
+            stats.multivariate_normal([1, 2, 3], 4 * COV).logpdf([0, 1, 2]),
+            stats.multivariate_normal([2, 3], 4 * COV[1:, 1:]).logpdf([1, 2]),
+            stats.norm(1, 8**0.5).logpdf(0),
+        ],
     ),
-    "VaryingCovNormal": (lambda x: dists.VaryingCovNormal(cov=2 * x[:, None, None] * COV), [[0.0, 1.0, 2.0]], [stats.multivariate_normal(cov=2 * COV).logpdf([0, 1, 2])]),
+    "VaryingCovNormal": (
+        lambda x: dists.VaryingCovNormal(cov=2 * x[:, None, None] * COV),
+        [[0.0, 1.0, 2.0]],
+        [stats.multivariate_normal(cov=2 * COV).logpdf([0, 1, 2])],
+    ),
     "Normal of scale zero": (lambda x: dists.Normal(loc=x, scale=0.0), [1.0, 1.5], [0, -np.inf]),
-    "Mixture": (lambda x: dists.Mixture([0.3, 0.7], dists.Normal(x), dists.Student(4.0)), [0.2, 60.0], special.logsumexp([stats.norm(1).logpdf([0.2, 60]), stats.t(4).logpdf([0.2, 60])], b=[[0.3], [0.7]], axis=0)),
-    "zero-inflated counts": (lambda x: dists.Mixture([0.3, 0.7], dists.Dirac(0), dists.Poisson(x)), [0, 2], np.log([0.3 + 0.7 / np.e, 0.35 / np.e])),
-    "zero-inflated amounts": (lambda x: dists.Mixture([0.3, 0.7], dists.Dirac(0.0), dists.Gamma(x)), [0.0, 2.0], [np.log(0.3), np.log(0.7) - 2]),
-    "IID with a gap": (lambda x: dists.IID(dists.Poisson(x), 2), [[np.nan, 2]], [stats.poisson.logpmf(2, 1)]),
-}  # fmt: skip
+    "Mixture": (
+        lambda x: dists.Mixture([0.3, 0.7], dists.Normal(x), dists.Student(4.0)),
+        [0.2, 60.0],
+        special.logsumexp(
+            [stats.norm(1).logpdf([0.2, 60]), stats.t(4).logpdf([0.2, 60])],
+            b=[[0.3], [0.7]],
+            axis=0,
+        ),
+    ),
+    "zero-inflated counts": (
+        lambda x: dists.Mixture([0.3, 0.7], dists.Dirac(0), dists.Poisson(x)),
+        [0, 2],
+        np.log([0.3 + 0.7 / np.e, 0.35 / np.e]),
+    ),
+    "zero-inflated amounts": (
+        lambda x: dists.Mixture([0.3, 0.7], dists.Dirac(0.0), dists.Gamma(x)),
+        [0.0, 2.0],
+        [np.log(0.3), np.log(0.7) - 2],
+    ),
+    "IID with a gap": (
+        lambda x: dists.IID(dists.Poisson(x), 2),
+        [[np.nan, 2]],
+        [stats.poisson.logpmf(2, 1)],
+    ),
+}
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -48,15 +48,63 @@ IDIOMS = {
     "masked updates": masked,
     "a loop over particles": by_particle,
     "matrices": lambda t, x: (MATRIX @ x.T).T.dot(LEVELS) + np.einsum("ij,nj,ni->n", MATRIX, x, x),
-    "stacking": lambda t, x: np.vstack([x[:, 0], x[:, 2]]).T[:, 1] + np.column_stack([x, x[:, 0]])[:, 3] + np.array([x[:, 0], x[:, 1]]).T[:, 1] + np.hstack([x, x])[:, 4],
-    "where and clip": lambda t, x: np.where((x[:, 0] > 0) & ~(x[:, 1] > 0), np.clip(x[:, 2], 0, 1), 3) + np.maximum(x, 0).max(axis=1) + x[:, 1].clip(min=-1),
-    "integers": lambda t, x: x[:, 2].astype(int) // 2 + x[:, 1].astype(int) % 3 + (x > 0).sum(axis=1) + np.round(x[:, 0]) + np.floor(x[:, 1]),
-    "lookup": lambda t, x: LEVELS[x[:, 2].astype(int)] + MATRIX[x[:, 1].astype(int), :][:, 1] + x[np.arange(len(x)), x[:, 2].astype(int)] + np.choose((x[:, 0] > 0) * 1, [x[:, 1], 4.0]),
+    "stacking": lambda t, x: (
+        np.vstack([x[:, 0], x[:, 2]]).T[:, 1]
+        + np.column_stack([x, x[:, 0]])[:, 3]
+        + np.array([x[:, 0], x[:, 1]]).T[:, 1]
+        + np.hstack([x, x])[:, 4]
+    ),
+    "where and clip": lambda t, x: (
+        np.where((x[:, 0] > 0) & ~(x[:, 1] > 0), np.clip(x[:, 2], 0, 1), 3)
+        + np.maximum(x, 0).max(axis=1)
+        + x[:, 1].clip(min=-1)
+    ),
+    "integers": lambda t, x: (
+        x[:, 2].astype(int) // 2
+        + x[:, 1].astype(int) % 3
+        + (x > 0).sum(axis=1)
+        + np.round(x[:, 0])
+        + np.floor(x[:, 1])
+    ),
+    "lookup": lambda t, x: (
+        LEVELS[x[:, 2].astype(int)]
+        + MATRIX[x[:, 1].astype(int), :][:, 1]
+        + x[np.arange(len(x)), x[:, 2].astype(int)]
+        + np.choose((x[:, 0] > 0) * 1, [x[:, 1], 4.0])
+    ),
     "time": lambda t, x: np.asarray(x)[:, t % 2] * SERIES[t] + (1.0 if t < 2 else math.cos(t)),
-    "special functions": lambda t, x: special.expit(x[:, 0]) + special.logit(x[:, 0]) + special.gammaln(x[:, 1]) + special.erf(x[:, 1]) + special.ndtr(x[:, 0]) + special.digamma(x[:, 2]) + special.i0(x[:, 2]) + special.logsumexp(x, axis=1) + special.softmax(x, axis=1)[:, 0] + stats.norm.cdf(x[:, 1]),
-    "elementary functions": lambda t, x: np.sin(x[:, 0]) * np.cos(x[:, 1]) + np.arctan2(x[:, 1], x[:, 0]) + x[:, 2] ** x[:, 0] + np.hypot(x[:, 0], 2) + np.sign(x[:, 1]) + np.log10(x[:, 2]) + np.tanh(x[:, 1]) ** 3,
-    "reductions": lambda t, x: np.linalg.norm(x, axis=1) + x.mean(axis=-1) + np.cumsum(x, axis=1)[:, 1] + x.prod(axis=1) + x.std(axis=1) + np.diff(x)[:, 0] + np.polyval(LEVELS, x[:, 0]) + np.interp(x[:, 0], [0, 1, 2], LEVELS),
-}  # fmt: skip
+    "special functions": lambda t, x: (
+        special.expit(x[:, 0])
+        + special.logit(x[:, 0])
+        + special.gammaln(x[:, 1])
+        + special.erf(x[:, 1])
+        + special.ndtr(x[:, 0])
+        + special.digamma(x[:, 2])
+        + special.i0(x[:, 2])
+        + special.logsumexp(x, axis=1)
+        + special.softmax(x, axis=1)[:, 0]
+        + stats.norm.cdf(x[:, 1])
+    ),
+    "elementary functions": lambda t, x: (
+        np.sin(x[:, 0]) * np.cos(x[:, 1])
+        + np.arctan2(x[:, 1], x[:, 0])
+        + x[:, 2] ** x[:, 0]
+        + np.hypot(x[:, 0], 2)
+        + np.sign(x[:, 1])
+        + np.log10(x[:, 2])
+        + np.tanh(x[:, 1]) ** 3
+    ),
+    "reductions": lambda t, x: (
+        np.linalg.norm(x, axis=1)
+        + x.mean(axis=-1)
+        + np.cumsum(x, axis=1)[:, 1]
+        + x.prod(axis=1)
+        + x.std(axis=1)
+        + np.diff(x)[:, 0]
+        + np.polyval(LEVELS, x[:, 0])
+        + np.interp(x[:, 0], [0, 1, 2], LEVELS)
+    ),
+}
 
 
 @pytest.mark.parametrize("name", IDIOMS)

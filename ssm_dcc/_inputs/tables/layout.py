@@ -31,10 +31,10 @@ def _first_data_row(rows: list[Row]) -> tuple[int, int]:
         raise ValueError("it holds no numbers. Check that it is the table of your data.")
     width = Counter(map(len, reversed(valued))).most_common(1)[0][0]
     valued = [row for row in valued if len(row) == width]
-    numeric = [
-        j for j in range(width)
-        if 2 * sum(cells.is_value(r[j]) for r in valued) > sum(not cells.is_missing(r[j]) for r in valued)
-    ]  # fmt: skip
+    present = [
+        [c for c in column if not cells.is_missing(c)] for column in zip(*valued, strict=True)
+    ]
+    numeric = [j for j, own in enumerate(present) if 2 * sum(map(cells.is_value, own)) > len(own)]
     for position, (_, row) in enumerate(rows):
         own = [row[j] for j in numeric if j < len(row)]
         if any(own) and all(cells.is_value(c) or cells.is_missing(c) for c in own):
@@ -57,10 +57,15 @@ def best_split(lines: list[str]) -> Sheet:
             if width > 1 or separator is None:
                 header = rows[first - 1].cells if first else body[0]
                 fits = len(header) == width or (len(header) == width - 1 > 1)
-                usual = sum(any(map(cells.is_value, row)) for row in body) > len(body) / 2
-                scores[separator] = fits and usual, round(values, 1)
+                scores[separator] = fits and 2 * _share_read(body) > 1, round(values, 1)
     separator = max(scores, key=scores.__getitem__, default=None)
     return Sheet(list(split(lines, separator)), separator)
+
+
+def _share_read(body: list[list[str]]) -> float:
+    return sum(any(map(cells.is_value, r)) or all(map(cells.is_missing, r)) for r in body) / len(
+        body
+    )
 
 
 def _until_error(lines: list[str], separator: str | None) -> list[Row]:
@@ -177,6 +182,10 @@ def arrange(sheet: Sheet, wanted: Sequence[str], timed: bool) -> Grid:
     names = list(header.cells) if header else [str(j + 1) for j in range(width)]
     if header is None:
         sheet.notes.append(f"The table has no header, so row {first} was read as data.")
+        if width == 1 and first > 1 and not any(sheet.rows[first - 2].cells):
+            sheet.notes.append(
+                "The blank rows above it were left out. Write NA if they are missing."
+            )
     labels = [row.cells[0] for row in _content(below)]
     if len(names) == width - 1 and any(row.cells[-1] for row in _content(below)):
         distinct = len(set(labels)) == len(labels)
@@ -186,10 +195,8 @@ def arrange(sheet: Sheet, wanted: Sequence[str], timed: bool) -> Grid:
         names.pop()
     rows = _body(sheet, below, len(names), timed)
     columns = list(zip(*(row.cells for row in rows), strict=True))
-    if sheet.separator is None and len(rows) > 2 and all("," in cell for cell in columns[0]):
-        if _counts_up([cell.partition(",")[0] for cell in columns[0]]):
-            raise ValueError(
-                f"row {first} may hold a row name or a decimal comma. Name each column."
-            )
+    all_commas = sheet.separator is None and len(rows) > 2 and all("," in c for c in columns[0])
+    if all_commas and _counts_up([cell.partition(",")[0] for cell in columns[0]]):
+        raise ValueError(f"row {first} may hold a row name or a decimal comma. Name each column.")
     kept = [j for j, column in enumerate(columns) if any(column) or (header and names[j])]
     return Grid([names[j] for j in kept], [columns[j] for j in kept], [row.number for row in rows])

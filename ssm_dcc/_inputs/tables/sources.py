@@ -155,7 +155,7 @@ def workbook(content: bytes, name: str | None) -> Sheet:
             for v, w in zip(row, written, strict=True)
         ):
             raise ValueError(
-                f"row {number} has a formula that was never computed. Open the workbook and save it."
+                f"row {number} has a formula with no value. Open the workbook and save it."
             )
         rows.append(Row(number, [*map(_text, row), *[""] * (width - len(row))]))
     return Sheet(rows, ",", [f"The table is the sheet {title!r}."] * (len(values) > 1))

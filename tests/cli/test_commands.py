@@ -1,0 +1,152 @@
+import json
+import shlex
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ssm_dcc
+from models.kangaroo import Kangaroo, prior
+from ssm_dcc._cli import examples
+from ssm_dcc._cli.main import main
+from tests.helpers import COUNTS, YEARS
+
+SIZES = "--n-draws 4 --n-reference 30 --n-test 30 --n-particles 200 --seed 1"
+KANGAROO = f"validate kangaroo.py kangaroo.csv --time year {SIZES}"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run_command(command):
+        return main(shlex.split(command)), *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    run_command("example kangaroo --copy")
+    return run_command
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def test_the_command_gives_the_result_of_the_function(run):
+    with Path("kangaroo.py").open("a") as file:
+        file.write("print('hello from the model')\n")
+    status, out, err = run(f"{KANGAROO} --json --condition-on 1 --save r.npz --report r.html")
+    sizes = {"n_draws": 4, "n_reference": 30, "n_test": 30, "n_particles": 200, "condition_on": 1}
+    expected = ssm_dcc.validate(
+        Kangaroo, COUNTS, prior=prior, fixed={"times": YEARS}, rng=1, **sizes
+    )
+    printed = strict_json(out)
+    assert (status, printed["pfa"], printed["p_value"]) == (0, expected.pfa, expected.p_value)
+    assert all(hasattr(expected, name) for name in printed)
+    assert ssm_dcc.load("r.npz").pfa == expected.pfa
+    assert "hello" in err
+    assert "kangaroo.csv" in Path("r.html").read_text(encoding="utf-8")
+
+
+def test_fixed_values_and_stans_draws(run):
+    Path("stan.csv").write_text(
+        "# stan\nlp__,Sigma,x.1\n# Adaptation terminated\n-1,0.5,3\n-2,0.25,4\n# end\n"
+    )
+    printed = strict_json(run(f"{KANGAROO} --draws stan.csv --fixed tau=0.06 --json")[1])
+    assert printed["draws"] == {"sigma": [0.5, 0.5, 0.25, 0.25]}
+    assert "exact" in run(f"{KANGAROO} --fixed tau=0.06 --fixed sigma=0.5")[1]
+
+
+@pytest.mark.parametrize("name", ["kangaroo", "polynomial", "gaussian-hmm"])
+def test_an_example_runs_and_keeps_an_earlier_report(name, run):
+    Path(f"{name}-report.html").write_text("mine")
+    status, out, _ = run(f"example {name} {SIZES}")
+    assert (status, out[:13]) == (0, "The data are ")
+    assert Path(f"{name}-report.html").read_text() == "mine"
+    assert Path(f"{name}-report-2.html").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("name", examples.EXAMPLES)
+def test_each_example_can_be_copied(name, run):
+    command = shlex.split(run(f"example {name} --copy")[1].splitlines()[-1])
+    assert "\nprior = " in Path(command[2]).read_text()
+    assert len(ssm_dcc.read_table(command[3])) > 10
+
+
+BAD = {
+    "validate nothing.py kangaroo.csv": "no model file 'nothing.py'",
+    "validate kangaroo.py nothing.csv": "nothing.csv: there is no such file",
+    "validate kangaroo.csv kangaroo.py": "model file first",
+    "validate kangaroo.py:Kangroo kangaroo.csv": "Did you mean `Kangaroo`",
+    "validate kangaroo.py kangaroo.csv": "--time",
+    f"{KANGAROO} --columns count_1,count_3": "no column 'count_3'",
+    f"{KANGAROO} --fixed tau": "--fixed tau is not understood",
+    f"{KANGAROO} --fixed tau=0,06": "--fixed tau=0,06 is not understood",
+    f"{KANGAROO} --fixed taus=1": "`taus`",
+    f"{KANGAROO} --n-test 0": "`--n-test` must be at least 1",
+    f"{KANGAROO} --report nowhere/r.html": "folder does not exist",
+    f"{KANGAROO} --checkpoint .": "it is a folder",
+    f"{KANGAROO} --save kangaroo.csv": "would overwrite the data",
+}
+
+
+@pytest.mark.parametrize("command", BAD)
+def test_bad_input_gives_status_2_and_one_line(command, run):
+    status, out, err = run(command)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert BAD[command] in err
+
+
+@pytest.mark.parametrize("line", ["np.exp(z)", "np.exp(x", "np.exp(x); import nothing"])
+def test_an_error_in_the_model_shows_the_users_line(line, run):
+    source = (
+        Path("kangaroo.py")
+        .read_text()
+        .replace("        count = N", f"        {line}\n        count = N")
+    )
+    Path("kangaroo.py").write_text(source)
+    status, _, err = run(KANGAROO)
+    number = [text.strip() for text in source.splitlines()].index(line) + 1
+    assert status == 2
+    assert f"kangaroo.py, line {number}: `{line}`" in err
+    assert "already exists" in run("example kangaroo --copy")[2]
+    assert Path("kangaroo.py").read_text() == source
+
+
+def test_the_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "ssm_dcc", "validate", "--help"]
+    finished = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "examples:" in finished.stdout
+    assert "numpy" not in finished.stderr
+
+
+def sections(path):
+    if not path.exists():
+        return set()
+    with np.load(path) as file:
+        return {name.partition("/")[0] for name in file.files}
+
+
+def test_a_killed_or_interrupted_run_resumes_to_the_same_numbers(run):
+    command, state = f"{KANGAROO} --n-draws 600 --json", Path("state")
+    unbroken = run(command)[1]
+    command += " --checkpoint state"
+    for stage, stop in (
+        ("search", signal.SIGKILL),
+        ("draws", signal.SIGKILL),
+        ("draws", signal.SIGINT),
+    ):
+        written = state.stat().st_mtime_ns if state.exists() else 0
+        arguments = [sys.executable, "-m", "ssm_dcc", *command.split()]
+        process = subprocess.Popen(
+            arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        )
+        while process.poll() is None and (
+            stage not in sections(state) or state.stat().st_mtime_ns == written
+        ):
+            time.sleep(0.01)
+        process.send_signal(stop)
+        assert "Traceback" not in process.communicate()[1]
+        assert process.returncode == (130 if stop == signal.SIGINT else -stop)
+    assert run(command)[1] == unbroken

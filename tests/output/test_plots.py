@@ -1,0 +1,43 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from particles import kalman
+
+import ssm_dcc
+from models.kangaroo import Kangaroo
+from models.poisson import Poisson
+from tests.helpers import COUNTS, SMALL, YEARS, model_from
+
+
+def test_trajectories_use_the_given_axes_real_times_and_a_log_scale():
+    result = ssm_dcc.validate(Kangaroo(sigma=0.5, tau=0.06, times=YEARS), COUNTS, rng=0, **SMALL)
+    axes = plt.subplots(2)[1]
+    assert result.plot_trajectories(axes) is axes
+    for ax, counts in zip(axes, COUNTS.T, strict=True):
+        np.testing.assert_array_equal(ax.lines[-1].get_data(), [YEARS, counts])
+        assert "log" in ax.get_yscale()
+    with pytest.raises(ValueError, match="pass 2 axes"):
+        result.plot_trajectories(axes[0])
+
+
+CASES = {
+    "one observation": (model_from(), [0.3]),
+    "long": (model_from(), np.random.default_rng(0).normal(size=2000)),
+    "impossible": (Poisson(2.0), [1, -1, np.nan, 3]),
+    "constant": (Poisson(0.0), [0, 0, 0, 0]),
+    "enormous": (model_from(), [0.0, 1e150, 0.0, 1.0]),
+    "six components, one never seen": (
+        kalman.MVLinearGauss_Guarniero_etal(dx=6),
+        np.column_stack([np.random.default_rng(0).normal(size=(12, 5)), np.full(12, np.nan)]),
+    ),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", CASES)
+def test_awkward_results_print_and_draw_without_warnings(name):
+    result = ssm_dcc.validate(*CASES[name], rng=0, **SMALL)
+    figure = result.plot()
+    figure.canvas.draw()
+    assert str(result).startswith(figure.get_suptitle())
+    assert "nan" not in str(result).split("Worst fit")[0]

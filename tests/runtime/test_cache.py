@@ -1,0 +1,41 @@
+import os
+import subprocess
+import sys
+
+PROGRAM = """
+import numpy as np
+from ssm_dcc._kernels.noise import fill_uniform
+fill_uniform(out := np.empty(1), 5)
+print(out[0], len(fill_uniform.stats.cache_misses))
+"""
+FILTER = """
+import ssm_dcc
+from numba.core import event
+from particles.state_space_models import StochVol
+with event.install_recorder("numba:run_pass") as compiled:
+    print(ssm_dcc.log_likelihoods(StochVol(), [[0.1, 0.2]], rng=0).sum(), len(compiled.buffer))
+"""
+
+
+def run_together(program, folder, count=1):
+    """Each process's answer, and whether it compiled."""
+    options = {"env": os.environ | {"SSM_DCC_CACHE": str(folder)}, "stdout": subprocess.PIPE}
+    processes = [subprocess.Popen([sys.executable, "-c", program], **options) for _ in range(count)]
+    outputs = [process.communicate()[0].split() for process in processes]
+    return [(float(answer), int(compiled) > 0) for answer, compiled in outputs]
+
+
+def test_a_second_process_compiles_nothing(tmp_path):
+    [(answer, compiled)] = run_together(FILTER, tmp_path)
+    assert compiled
+    assert run_together(FILTER, tmp_path) == [(answer, False)]
+
+
+def test_concurrent_writers_damaged_entries_and_an_unwritable_folder(tmp_path):
+    (answer,) = {answer for answer, _ in run_together(PROGRAM, tmp_path, count=3)}
+    assert run_together(PROGRAM, tmp_path) == [(answer, False)]
+    for entry in tmp_path.iterdir():
+        entry.write_bytes(entry.read_bytes()[:-200] + bytes(200))
+    assert run_together(PROGRAM, tmp_path) == [(answer, True)]
+    assert run_together(PROGRAM, tmp_path) == [(answer, False)]
+    assert run_together(PROGRAM, entry / "below a file") == [(answer, True)]

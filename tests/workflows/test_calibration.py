@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from particles import distributions as dists
+from scipy import stats
+
+import ssm_dcc
+from models import ar1_noise, gaussian
+from models.poisson import Poisson
+from models.stochastic_volatility import StochasticVolatility
+from tests.helpers import SMALL, is_uniform
+
+Y = np.random.default_rng(0).normal(3, 2, 30)
+
+
+def test_calibration_makes_the_p_values_uniform():
+    rng, options = (
+        np.random.default_rng(0),
+        {"rng": 0, "n_jobs": 1, **SMALL, "n_reference": 20, "n_test": 30},
+    )
+    raw, calibrated = [], []
+    for y in rng.normal(size=(50, 25)):
+        sd = np.sqrt(25 * y.var() / rng.chisquare(23, 100))
+        options |= {"draws": {"mean": rng.normal(y.mean(), sd / 5), "sd": sd}, "rng": rng}
+        result = ssm_dcc.validate(
+            gaussian.Gaussian, y, prior=gaussian.prior, calibrate=19, **options
+        )
+        raw.append(2 * result.pfa)
+        calibrated.append([result.p_value, result.checks["criterion"].p_value])
+    jittered = np.array(calibrated) - rng.random((50, 2)) / 20
+    assert is_uniform(jittered[:, 0])
+    assert is_uniform(jittered[:, 1])
+    assert not is_uniform(raw)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "numpy", "exact"])
+def test_every_engine_calibrates_and_rejects_a_season(engine):
+    y = 2 * np.sin(np.arange(36) * np.pi / 2) + np.random.default_rng(0).normal(0, 0.3, 36)
+    y[7] = np.nan
+    result = ssm_dcc.validate(
+        ar1_noise.AR1PlusNoise,
+        y,
+        draws={"sigma_y": np.linspace(1.2, 1.8, 30)},
+        fixed={"sigma_x": 0.3},
+        prior={"sigma_y": dists.Uniform(0.5, 3)},
+        calibrate=19,
+        condition_on=1,
+        engine=engine,
+        rng=0,
+        **SMALL | {"n_particles": 30, "n_reference": 15, "n_test": 30},
+    )
+    assert (result.p_value_kind, result.checks["dependence"].p_value) == ("calibrated", 0.05)
+    assert result.p_value_standard_error > 0
+
+
+def test_the_verdict_says_what_kind_of_p_value_it_has():
+    kinds = {
+        "exact": {"fixed": {"mean": 3, "sd": 2}, "calibrate": 19},
+        "conservative": {"prior": gaussian.prior},
+        "calibrated": {"prior": gaussian.prior, "calibrate": 19, "draws": "mle"},
+    }
+    for kind, options in kinds.items():
+        text = str(ssm_dcc.validate(gaussian.Gaussian, Y, rng=0, **SMALL, **options))
+        assert f"p-value is {kind}" in " ".join(text.split())
+        assert "correct" not in text
+
+
+def test_plug_in_estimates_match_their_closed_forms():
+    def estimate(model, y, prior, method):
+        draws = ssm_dcc.validate(model, y, prior=prior, draws=method, rng=0, **SMALL).draws
+        return [np.unique(values).item() for values in draws.values()]
+
+    assert estimate(gaussian.Gaussian, Y, gaussian.prior, "mle") == pytest.approx(
+        [Y.mean(), Y.std()], 1e-3
+    )
+    gamma = {"rate": stats.gamma(5, scale=0.5)}
+    assert estimate(Poisson, [7, 9, 8], gamma, "mle") == pytest.approx([8], 1e-3)
+    assert estimate(Poisson, [7, 9, 8], gamma, "map") == pytest.approx([(24 + 4) / (3 + 2)], 1e-3)
+
+
+def test_a_plug_in_estimate_needs_an_exact_likelihood():
+    with pytest.raises(ValueError, match="exact likelihood"):
+        ssm_dcc.validate(StochasticVolatility, Y, prior={"mu": dists.Normal()}, draws="mle")
