@@ -1,8 +1,8 @@
 """Elementary functions as branch-free polynomials, good to a few units in the last place.
 
 A call into libm stops LLVM from vectorising the loop around it; these inline instead. Each
-keeps NumPy's answers at zero, infinity and NaN. The busiest polynomials are split into even and odd powers,
-which halves their chain of dependent operations.
+keeps NumPy's answers at zero, infinity and NaN. The busiest polynomials are split into even
+and odd powers, which halves their chain of dependent operations.
 """
 
 import math

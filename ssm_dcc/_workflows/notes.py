@@ -57,6 +57,8 @@ def _starts_vaguely(observed: Array, trajectories: Array) -> bool:
 
 def run_notes(assessor: Assessor, totals: State, times: Array, has_state: bool) -> Iterator[str]:
     yield from _filter_notes(assessor, totals, times)
+    for j in np.flatnonzero(~assessor.present.any(axis=0)):
+        yield f"Column {j} of the data, counting from 0, is all missing, so it was not checked."
     unconditional = has_state and not assessor.sizes.condition_on
     if unconditional and _starts_vaguely(assessor.observed, totals["trajectories"]):
         first = np.flatnonzero(assessor.present.any(axis=1))[0]
