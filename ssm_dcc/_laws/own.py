@@ -45,7 +45,17 @@ class Own(Law):
         otherwise = np.where(missing, 0.0, -np.inf)
         if not is_traced(missing) and (missing or infinite):
             return otherwise
-        return np.where(missing | infinite, otherwise, self._for_one(np.stack(list(y))))
+        row = np.stack(list(y))
+        density = self._over_branches(row) if is_traced(row) else self._for_one(row)
+        return np.where(missing | infinite, otherwise, density)
+
+    def _over_branches(self, y: Value) -> Value:
+        """Such as `if y == 0` in a zero-inflated density."""
+        (_, density), *others = y.graph.branches(lambda: self._for_one(y))
+        for path, value in others:
+            taken = reduce(np.logical_and, (condition == answer for condition, answer in path))
+            density = np.where(taken, value, density)
+        return density
 
     def is_count(self, j: int) -> bool:
         return self.discrete

@@ -1,12 +1,15 @@
 """An expression graph in which equal subexpressions are one node."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._tracing import operations
+
+MAX_BRANCHES = 16
 
 
 class Level(IntEnum):
@@ -30,6 +33,32 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._known: dict[Any, int] = {}
+        self.decide: Callable[[Any], bool] | None = None
+        """Set while `branches` runs: it answers an `if` on a value that all particles share."""
+
+    def branches(self, run: Callable[[], Any]) -> list[tuple[list[tuple[Any, bool]], Any]]:
+        """The result of `run` along each way through its `if`s, with the answers on that way."""
+        found: list[Any] = []
+        pending: list[list[bool]] = [[]]
+
+        def decide(condition: Any) -> bool:
+            if len(found) + len(pending) > MAX_BRANCHES:
+                raise UnsupportedError("A density has too many branches", "Use np.where.")
+            if len(path) == len(answers):
+                pending.append([*answers, True])
+                answers.append(False)
+            path.append((condition, answers[len(path)]))
+            return path[-1][1]
+
+        outer, self.decide = self.decide, decide
+        try:
+            while pending:
+                answers = pending.pop()
+                path: list[tuple[Any, bool]] = []
+                found.append((path, run()))
+        finally:
+            self.decide = outer
+        return found
 
     def _intern(self, key: Any, node: Node) -> int:
         index = self._known.setdefault(key, len(self.nodes))

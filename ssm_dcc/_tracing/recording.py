@@ -15,7 +15,7 @@ from ssm_dcc._laws.base import Law, Noise
 from ssm_dcc._laws.composites import Substeps
 from ssm_dcc._laws.layout import Layout
 from ssm_dcc._laws.recognise import law_of
-from ssm_dcc._runtime.introspection import survey
+from ssm_dcc._runtime.introspection import Variable, survey
 from ssm_dcc._runtime.randomness import seeded_globals
 from ssm_dcc._runtime.unused import AnyTime, unless_used
 from ssm_dcc._tracing.functions import Record
@@ -197,6 +197,10 @@ def _parameters(graph: Graph, theta: dict[str, Array]) -> dict[str, Symbolic]:
     return parameters
 
 
+def _variables(build: Callable[..., Any], model: Any) -> list[Variable]:
+    return survey(getattr(build, "source", build), model)[1]
+
+
 def private_copy(model: Any) -> Any:
     try:
         return copy.deepcopy(model)
@@ -207,7 +211,7 @@ def private_copy(model: Any) -> Any:
 @contextmanager
 def with_symbolic_parameters(build: Callable[..., Any], theta: dict[str, Any]) -> Iterator[Any]:
     """A model known to be pure, with stand-ins for its parameters; and their graph."""
-    graph, variables = Graph(), survey(build, build(**theta))[1]
+    graph, variables = Graph(), _variables(build, build(**theta))
     with seeded_globals(0), substituted(variables, graph), np.errstate(all="ignore"):
         model = private_copy(build(**_parameters(graph, theta)))
         substitute_attributes(model)
@@ -219,7 +223,7 @@ def record(
 ) -> Recording:
     """Record `build(**theta)`. With `symbolic`, the recording serves every value of theta."""
     real = build(**theta)
-    variables = survey(build, real)[1]
+    variables = _variables(build, real)
     graph = Graph()
     parameters = _parameters(graph, theta) if symbolic else {}
 

@@ -132,7 +132,11 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
         return np.asarray(self.concrete(), dtype)
 
     def __bool__(self) -> bool:
-        return bool(self.concrete("The model branches on the value of a state or an observation"))
+        if self.graph.decide and self.size == 1:
+            level = self.graph.nodes[self.codes.item() >> TAG_BITS].level
+            if Level.CONSTANT < level < Level.PARTICLE:
+                return self.graph.decide(self.reshape(()).astype(bool))
+        return bool(self.concrete("The model branches on the value of a state"))
 
     def __float__(self) -> float:
         return float(self.concrete())

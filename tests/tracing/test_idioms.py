@@ -10,10 +10,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from particles import distributions as dists
+from particles import kalman
 from particles.state_space_models import StateSpaceModel
 from scipy import special, stats
 
 import ssm_dcc
+from ssm_dcc._engines.base import Problem
+from ssm_dcc._engines.kalman import KalmanEngine
+from ssm_dcc._inputs.model import read_model
 from tests.helpers import agree, by_particles, engine_of, estimates, model_from
 
 MATRIX = np.array([[0.5, 0.1, 0.0], [0.2, 0.3, -0.4], [0.0, 0.1, 0.7]])
@@ -241,3 +245,35 @@ def test_recording_leaves_the_users_module_as_it_was():
     ssm_dcc.kernel_source(Structured(), 3)
     assert type(LEVELS) is np.ndarray
     assert type(np) is type(pytest)
+
+
+def test_an_own_density_may_branch_on_the_observation():
+    class ZeroInflated:
+        def __init__(self, rate):
+            self.rate = rate
+
+        def logpdf(self, y):
+            if y < 0:
+                return np.full(len(self.rate), -np.inf)
+            if y == 0:
+                return np.log(0.3 + 0.7 * np.exp(-self.rate))
+            return np.log(0.7) + stats.poisson.logpmf(y, self.rate)
+
+    model = model_from(
+        lambda: dists.Dirac(2.0), lambda t, xp: dists.Dirac(xp), lambda t, xp, x: ZeroInflated(x)
+    )
+    z = ssm_dcc.log_likelihoods(model, [[0, 3, -1, np.nan]], engine="compiled")[0]
+    chances = [0.3 + 0.7 * np.exp(-2), 0.7 * stats.poisson.pmf(3, 2), 0, 1]
+    np.testing.assert_allclose(np.exp(z), chances)
+
+
+def test_a_function_that_builds_matrices_is_recorded_once_for_all_draws():
+    def build(a):
+        drift = np.linalg.inv(np.array([[0.0, 2.0], [a, 1.0]]))
+        return kalman.MVLinearGauss(F=drift, covX=a * np.eye(2), covY=np.eye(2))
+
+    engine = KalmanEngine(Problem(read_model(build), {"a": np.float64(3.0)}, 5, 2))
+    y, values = np.ones((1, 5, 2)), np.array([1.5, 4.0])
+    assert engine.vectorised
+    expected = [ssm_dcc.log_likelihoods(build(a), y).sum() for a in values]
+    np.testing.assert_allclose(engine.likelihoods({"a": values}, y, 0, np.arange(2)), expected)
