@@ -49,7 +49,7 @@ def print_table(header: list[str], rows: list[list[Any]]) -> None:
 
 def repeat(experiment: Callable[..., Any], seeds: Sequence[Any], label: str) -> Any:
     """The outcomes of `experiment(rng)` for each seed, from all cores."""
-    parallel = joblib.Parallel(n_jobs=-1 if len(seeds) > 20 else 1, return_as="generator")
+    parallel = joblib.Parallel(n_jobs=-1 if len(seeds) > 10 else 1, return_as="generator")
     tasks = (joblib.delayed(experiment)(np.random.default_rng(seed)) for seed in seeds)
     return np.array(list(tqdm(parallel(tasks), label, len(seeds), leave=False, disable=None)))
 

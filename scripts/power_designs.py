@@ -91,6 +91,9 @@ class Family(NamedTuple):
     prior: Any
     processes: dict[str, Callable[[Rng], Any]]
     """The first is in the class."""
+    n_true: int = 100
+    n_calibrations: int = 11
+    """Each is of 19 replicates, around a data set of its own."""
 
 
 FAMILIES = {
@@ -101,7 +104,7 @@ FAMILIES = {
         "Season": season,
         "Volatility": volatility,
         "Variance shift": variance_shift,
-    }),
+    }, n_true=300, n_calibrations=22),
     "hmm": Family(poisson_hmm.PoissonHMM, poisson_hmm.prior_for(2, typical_count=20), {
         "In the class": switching_counts,
         "Overdispersion 0.1": partial(switching_counts, dispersion=0.1),

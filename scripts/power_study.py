@@ -52,7 +52,11 @@ def rejection_rates(family: Family, process: Any, count: int, seed: list[int], q
     )
     calibration = partial(replicates, family, process, 19)
     null = np.vstack(
-        common.repeat(calibration, common.seeds(1 if quick else 22, *seed, 1), "Calibrating")
+        common.repeat(
+            calibration,
+            common.seeds(1 if quick else family.n_calibrations, *seed, 1),
+            "Calibrating",
+        )
     )
     columns = np.arange(null.shape[1])
     calibrated = [
@@ -72,7 +76,7 @@ def main() -> None:
         for k, (label, process) in enumerate(
             list(family.processes.items())[: 2 if args.quick else None]
         ):
-            count = 2 if args.quick else 100 if k else 300
+            count = 2 if args.quick else family.n_true if k == 0 else 100
             seed = [args.seed, list(FAMILIES).index(name), k]
             rows.append([label, count, *rejection_rates(family, process, count, seed, args.quick)])
         rows.append(["Mean over the faults", "", *np.mean([row[2:] for row in rows[1:]], axis=0)])

@@ -15,6 +15,13 @@ _LIBRARY_FOLDERS = tuple(
 class ModelError(ValueError):
     """The user's model failed, or gave a value that no distribution can have."""
 
+    @property
+    def is_mistake(self) -> bool:
+        """Whether the code is at fault, not the values of the parameters."""
+        return isinstance(
+            self.__cause__, AttributeError | NameError | NotImplementedError | TypeError
+        )
+
 
 class WidthError(ValueError):
     """The data have another number of columns than the model observes."""

@@ -26,6 +26,7 @@ from ssm_dcc._runtime.files import writable_path
 from ssm_dcc._workflows.validation import validate
 
 CONNECT_SECONDS = 10
+_WORDS = {"true": True, "false": False, "none": None, "inf": np.inf, "nan": np.nan}
 
 
 def _check_outputs(args: Namespace) -> None:
@@ -50,9 +51,7 @@ def _fixed_values(assignments: list[str]) -> dict[str, Any]:
         name, _, text = (part.strip() for part in assignment.partition("="))
         try:
             value = (
-                text
-                if text.isidentifier() and text not in ("True", "False")
-                else ast.literal_eval(text)
+                _WORDS.get(text.lower(), text) if text.isidentifier() else ast.literal_eval(text)
             )
             if isinstance(value, tuple) or not name.isidentifier() or name in values:
                 raise ValueError
@@ -78,6 +77,8 @@ def _read_data(args: Namespace, notes: list[str]) -> tuple[pd.DataFrame, dict[st
         raise ValueError(f"Name each observed column of {args.data} once, with --columns.")
     if not args.columns and (skipped := table.others(names + inputs)):
         table.notes.append(f"These columns of text were left out: {', '.join(map(repr, skipped))}.")
+    for name in [] if args.time else table.others(names + inputs):
+        table.check_order(name)
     notes += table.notes
     return pd.DataFrame({name: table.numbers(name) for name in names}), keywords
 

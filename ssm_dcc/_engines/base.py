@@ -124,8 +124,9 @@ class Engine:
             try:
                 data = datasets[c % len(datasets)][None]
                 totals[c] = self.at(one(draws, c)).run(data, Job(n_particles, int(key))).z.sum()
-            except ModelError:
-                continue
+            except ModelError as error:
+                if error.is_mistake:
+                    raise
         return totals
 
     def state_features(self, theta: Theta, data: Array) -> Any:

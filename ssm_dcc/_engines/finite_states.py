@@ -10,8 +10,7 @@ from ssm_dcc._engines.methods import Methods, blaming, complain
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._laws import discrete, vectors
 from ssm_dcc._laws.base import Law
-from ssm_dcc._laws.recognise import law_of
-from ssm_dcc._runtime.unused import AnyTime, Unused, unless_used
+from ssm_dcc._runtime.bytecode import ignores
 from ssm_dcc._types import Array
 
 MAX_COUNT_STATES = 100
@@ -62,8 +61,7 @@ class Chain:
             start = _chances(initial, self.size)[0]
         self.reached = start > 0
         later = self._explore(range(1, min(problem.n_times, 2)))
-        timeless = unless_used(lambda: methods.transition(AnyTime(), self.states, self.size))
-        later = later if timeless else self._explore(range(1, problem.n_times))
+        later = later if ignores(model.PX, 0) else self._explore(range(1, problem.n_times))
         self.transitions = np.zeros((1 + len(later), self.size, self.size))
         self.transitions[0, :, : len(start)] = start
         self.transitions[1:] = later
@@ -105,14 +103,8 @@ class Chain:
 
     def _find_emission_form(self) -> None:
         """Whether PY looks at `t` and at `xp` decides how often it must be called."""
-
-        def works(t: Any, xp: Any) -> bool:
-            return bool(unless_used(lambda: law_of(self.methods.model.PY(t, xp, self.states))))
-
-        n_times = self.problem.n_times
-        simple = works(AnyTime(), Unused())
-        timeless = simple or works(AnyTime(), self.states)
-        paired = not simple and (timeless or not all(works(t, Unused()) for t in range(1, n_times)))
+        n_times, method = self.problem.n_times, self.methods.model.PY
+        timeless, paired = ignores(method, 0), not ignores(method, 1)
         self.n_outcomes = self.size**2 if paired else self.size
         edges = sorted({0, 1, n_times}) if timeless else range(n_times + 1)
         self.spans = list(pairwise(edges))

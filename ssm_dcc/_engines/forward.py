@@ -16,9 +16,20 @@ from ssm_dcc._kernels import forward
 from ssm_dcc._laws.base import Noise
 from ssm_dcc._runtime.introspection import survey
 from ssm_dcc._runtime.randomness import seeded_globals, stream
-from ssm_dcc._tracing.purity import Watch, generators
+from ssm_dcc._tracing.purity import Watch, edits_state, generators
 from ssm_dcc._tracing.recording import private_copy
 from ssm_dcc._types import Array
+
+
+class _Watched(Methods):
+    def __init__(self, model: Any, watch: Watch) -> None:
+        super().__init__(model)
+        self.watch = watch
+
+    def after_call(self, x: Array | None, copy: Array | None) -> None:
+        self.watch.glance()
+        if x is not None and (x != copy).any():
+            raise edits_state()
 
 
 class ForwardEngine(Engine):
@@ -31,7 +42,7 @@ class ForwardEngine(Engine):
         with seeded_globals(0, generators(model, variables)), np.errstate(all="ignore"):
             watch = Watch(model, variables)
             try:
-                trial = _ForwardFilter(problem, Methods(model))
+                trial = _ForwardFilter(problem, _Watched(model, watch))
                 trial.check_particlewise()
             except ModelError as error:  # Another engine will report it, if it is real.
                 raise not_finite() from error

@@ -77,8 +77,9 @@ class LatentFreeEngine(Engine):
                     totals[c] = (
                         self.make(one(draws, c)).terms(datasets[b : b + 1])[0, present[b]].sum()
                     )
-                except ModelError:
-                    continue
+                except ModelError as error:
+                    if error.is_mistake:
+                        raise
         return totals
 
 

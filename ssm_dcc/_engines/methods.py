@@ -12,6 +12,7 @@ from ssm_dcc._laws.base import Columns, Law, Noise
 from ssm_dcc._laws.composites import Absent
 from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.recognise import law_of
+from ssm_dcc._laws.vectors import Dirac
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._types import Array, Value
 
@@ -65,11 +66,16 @@ class Methods:
     def __init__(self, model: Any, singly: frozenset[str] = frozenset()) -> None:
         self.model, self.singly = model, singly
 
+    def after_call(self, x: Array | None, copy: Array | None) -> None:
+        """PY got `copy` for the states `x`. Both are None after another method."""
+
     def _law(self, method: Callable[..., Any], t: Any, states: Any, n: int, singly: bool) -> Law:
         def call(part: slice) -> Law:
             # Copies, because a model may change its arguments in place.
             copies = [None if x is None else x[part].copy() for x in states]
-            return law_of(method(t, *copies) if copies else method())
+            law = law_of(method(t, *copies) if copies else method())
+            self.after_call(*((states[1][part], copies[1]) if len(states) == 2 else (None, None)))
+            return law
 
         if singly and n > 1:
             return _EachParticle([call(slice(i, i + 1)) for i in range(n)])
@@ -77,7 +83,13 @@ class Methods:
 
     def transition(self, t: Any, xp: Array | None, n: int) -> Law:
         if xp is None:
-            return self._law(self.model.PX0, t, (), n, "PX0" in self.singly)
+            law = self._law(self.model.PX0, t, (), n, "PX0" in self.singly)
+            if isinstance(law, Dirac) and law.loc.ndim == 1 and len(law.loc) > 1:
+                raise ModelError(
+                    "Dirac takes one number for each particle, not a vector. "
+                    "Write IndepProd(Dirac(a), Dirac(b), ...)."
+                )
+            return law
         return self._law(self.model.PX, t, (xp,), n, "PX" in self.singly)
 
     def emission(self, t: Any, xp: Array | None, x: Array, sampling: bool = False) -> Law:

@@ -42,7 +42,9 @@ class PlainEngine(Engine):
     def __init__(self, problem: Problem, batched: bool | None = None) -> None:
         super().__init__(problem)
         self.batched = _is_particlewise(problem) if batched is None else batched
-        self.singly = shared_draws(problem.build(**problem.theta), problem.n_times)
+        self.singly = shared_draws(
+            problem.build(**problem.theta), problem.n_times, not self.batched
+        )
         for method in sorted(self.singly - {"PY.rvs"}):
             self.notes.append(
                 f"{method} draws one random number for all the particles, so it was called for "
@@ -105,6 +107,13 @@ class _BatchedFilter(ParticleFilter):
         return methods
 
 
+class _Editing(Methods):
+    def after_call(self, x: Array | None, copy: Array | None) -> None:
+        """As in `particles`, what PY does to `x` stays done."""
+        if x is not None:
+            x[...] = copy
+
+
 class _IsolatedFilter(_BatchedFilter):
     """One data set at a time, each with its own copy of the model and its own random numbers."""
 
@@ -114,7 +123,7 @@ class _IsolatedFilter(_BatchedFilter):
 
     def _aside(self, methods: Methods) -> Methods:
         """An extra call of PY must leave no mark on a model that changes itself."""
-        return Methods(private_copy(methods.model), methods.singly)
+        return _Editing(private_copy(methods.model), methods.singly)
 
     @contextmanager
     def _methods(self, rng: np.random.Generator) -> Iterator[Methods]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import takewhile
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._inputs.model import ModelClass, is_state_space, suggestion
 from ssm_dcc._laws.base import Noise
 from ssm_dcc._laws.layout import as_matrix
+from ssm_dcc._runtime.bytecode import ignores
 from ssm_dcc._runtime.introspection import survey
 from ssm_dcc._runtime.randomness import generator_state, global_state, seeded_globals
 from ssm_dcc._tracing.purity import contents, generators
@@ -96,7 +98,7 @@ def _check_counts(values: Array, column: int, t: int) -> None:
         )
 
 
-def shared_draws(model: Any, n_times: int) -> frozenset[str]:
+def shared_draws(model: Any, n_times: int, at_all_times: bool = False) -> frozenset[str]:
     """The calls that use the same random numbers for two particles as for five.
 
     Such a call would give all particles one shock, and the filter would be wrong.
@@ -104,11 +106,13 @@ def shared_draws(model: Any, n_times: int) -> frozenset[str]:
     model = private_copy(model)
     own = own_generators(model)
 
-    def states(call: Callable[[int], Any], n: int | None) -> Any:
+    def snapshot() -> Any:
+        return global_state(), [repr(generator_state(rng)) for rng in own]
+
+    def states(call: Callable[[int], Any], n: int) -> Any:
         with seeded_globals(0, own):
-            if n:
-                call(n)
-            return global_state(), [repr(generator_state(rng)) for rng in own]
+            call(n)
+            return snapshot()
 
     found = set()
 
@@ -123,13 +127,16 @@ def shared_draws(model: Any, n_times: int) -> frozenset[str]:
         }
         for name, call in calls.items():
             try:
-                if states(call, None) != states(call, 2) == states(call, 5):
+                before = snapshot()
+                call(2)
+                if snapshot() != before and states(call, 2) == states(call, 5):
                     found.add(name)
             except Exception:  # `particles` only ever asks PY's sampler for one draw.
                 found.update({name} & {"PY.rvs"})
 
+    varies = at_all_times and not (ignores(model.PX, 0) and ignores(model.PY, 0))
     with suppress(ModelError):
-        _trial(model, range(min(n_times, 2)), visit)
+        _trial(model, range(n_times if varies else min(n_times, 2)), visit)
     return frozenset(found)
 
 
@@ -185,7 +192,12 @@ def unused_parameters(build: ModelClass, theta: Theta, n_times: int) -> dict[str
     hints = {name: suggestion(name, at_default) for name in sorted(suspects - read)}
     if build.is_instance:
         takes_any = type(model).__init__.__module__.startswith("particles.")
-        return {name: hint for name, hint in hints.items() if hint and takes_any}
+        # Without a near miss, only a stray number beside an untouched default is suspect.
+        mentioned = {name for function in survey(model)[0] for name in function.__code__.co_names}
+        stray = {
+            k for k in set(hints) - mentioned if at_default and isinstance(vars(model)[k], Real)
+        }
+        return {k: hint for k, hint in hints.items() if takes_any and (hint or k in stray)}
     return {name: hint for name, hint in hints.items() if _builds_alike(build, theta, name)}
 
 

@@ -100,6 +100,8 @@ def time_axis(observations: Observations, model: Any, fixed: dict[str, Any]) -> 
 def read_datasets(datasets: Any) -> Array:
     """(data set, time, component)."""
     values = as_floats(datasets, "`datasets`")
+    if _is_simulated(datasets) and len(datasets) > 1 and isinstance(datasets[0], np.ndarray):
+        raise ValueError("`datasets` is one series from `particles`. Pass `[np.concatenate(y)]`.")
     if values.ndim not in (2, 3) or not values.size:
         raise ValueError(
             f"`datasets` has shape {values.shape}. Give it the shape (n_datasets, n_times) or "

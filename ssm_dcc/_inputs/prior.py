@@ -121,6 +121,10 @@ def _part(dist: Any, conditional: bool) -> _Part:
         return part
     if isinstance(dist, dists.Dirac | dists.FlatNormal):
         raise TypeError("it has no spread; put a known value in `fixed`")
+    if part._law and len({law.discrete for law in part._law.walk()}) > 1:
+        raise TypeError("it mixes a point mass with a density; use a separate 0-or-1 parameter")
+    if isinstance(dist, dists.StructDist) or "wishart" in type(dist).__name__:
+        raise TypeError("give each scale, correlation or other part a prior of its own")
     if isinstance(part._law, Family):
         low, high = part._law.support()
     elif hasattr(dist, "support"):
@@ -142,14 +146,25 @@ def _part(dist: Any, conditional: bool) -> _Part:
 _TWO = Noise(2, np.random.default_rng(0))
 
 
-def _leaves(dist: Any) -> tuple[list[Any], tuple[int, ...]]:
-    """A list or an IndepProd is a stack of independent priors."""
-    items = dist.dists if type(dist) is dists.IndepProd else dist
+def _entries(dist: Any) -> Any:
+    """The parts of an IndepProd, or of a `particles` family with vector parameters."""
+    if type(dist) is dists.IndepProd:
+        return dist.dists
+    if type(dist).__module__ == dists.__name__ and isinstance(law := law_of(dist), Family):
+        together = np.broadcast(*(getattr(law, name) for name in law.rules))
+        if together.ndim:
+            return [type(dist)(**dict(zip(law.rules, row, strict=True))) for row in together]
+    return dist
+
+
+def _leaves(dist: Any, conditional: bool) -> tuple[list[Any], tuple[int, ...]]:
+    """A list is a stack of independent priors. A conditional one has a value for each draw."""
+    items = dist if conditional and type(dist) is not dists.IndepProd else _entries(dist)
     if not isinstance(items, list | tuple):
         return [dist], ()
     if not items:
         raise TypeError("it is empty")
-    nested = [_leaves(item) for item in items]
+    nested = [_leaves(item, conditional) for item in items]
     return [leaf for leaves, _ in nested for leaf in leaves], (len(items), *nested[0][1])
 
 
@@ -174,7 +189,8 @@ class Prior:
             if not conditional and callable(dist):
                 raise TypeError("it lacks its parameters")
             n = len(next(iter(earlier.values()), ()))
-            leaves, shape = _leaves(dist(Noise(n, None).record(earlier)) if conditional else dist)
+            dist = dist(Noise(n, None).record(earlier)) if conditional else dist
+            leaves, shape = _leaves(dist, conditional)
             parts = [_part(leaf, conditional) for leaf in leaves]
         except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
             raise TypeError(

@@ -58,7 +58,8 @@ def evidence_for_one_model(values: Array) -> Array:
     """
     pooled = values[:, 1:].reshape(-1, values.shape[2]).copy()
     pooled[0] = values[0, 0]
-    return _among_themselves(pooled)
+    inner = np.sort(pooled, axis=0)[1:-1].T
+    return _among_themselves(pooled) * (_beyond(inner, pooled) if inner.size else 1.0)
 
 
 def evidence_for_draws(values: Array, pfa: float) -> Array:
@@ -85,7 +86,7 @@ def evidence_for_draws(values: Array, pfa: float) -> Array:
 def _beyond(ordered: Array, observed: Array) -> Array:
     """Below one for a statistic past all its simulations, falling as an exponential tail would.
 
-    It only orders data sets: in calibration, a gross misfit must not tie with a lucky replicate.
+    It only orders data sets: a gross misfit must not tie with a simulation that is barely last.
     """
     n, two_sided = ordered.shape[1], [statistic.two_sided for statistic, _ in columns(len(ordered))]
     with np.errstate(all="ignore"):

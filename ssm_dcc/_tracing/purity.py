@@ -15,19 +15,19 @@ from ssm_dcc._runtime.randomness import GENERATORS, generator_state, global_stat
 from ssm_dcc._tracing.symbolic import Symbolic
 
 _DEPTH = 4
-_LARGE = 100_000
+_LARGE, _SMALL = 100_000, 200
 
 
-def _leaves(value: Any, depth: int = _DEPTH) -> Iterator[Any]:
-    if isinstance(value, dict | list | tuple | set) and depth and len(value) < _LARGE:
+def _leaves(value: Any, limit: int = _LARGE, depth: int = _DEPTH) -> Iterator[Any]:
+    if isinstance(value, dict | list | tuple | set) and depth and len(value) < limit:
         yield len(value)
         for item in value.values() if isinstance(value, dict) else value:
-            yield from _leaves(item, depth - 1)
+            yield from _leaves(item, limit, depth - 1)
     elif is_user_object(value) and depth and not isinstance(value, type | random.Random):
         for name, item in vars(value).items():
             if not isinstance(getattr(type(value), name, None), functools.cached_property):
                 yield name
-                yield from _leaves(item, depth - 1)
+                yield from _leaves(item, limit, depth - 1)
     else:
         yield value
 
@@ -38,16 +38,20 @@ def generators(model: Any, variables: list[Variable]) -> list[Any]:
     return [leaf for leaf in leaves if isinstance(leaf, GENERATORS)]
 
 
-def _summary(leaf: Any) -> Any:
+def _summary(leaf: Any, limit: int) -> Any:
     leaf = leaf.codes if isinstance(leaf, Symbolic) else leaf
-    if isinstance(leaf, np.ndarray) and leaf.size < _LARGE:
+    if isinstance(leaf, np.ndarray) and leaf.size < limit:
         return leaf.tobytes()
     return repr(leaf) if isinstance(leaf, int | float | str | np.generic) else id(leaf)
 
 
-def contents(value: Any) -> list[Any]:
+def contents(value: Any, limit: int = _LARGE) -> list[Any]:
     """Equal for values that hold the same numbers."""
-    return [_summary(leaf) for leaf in _leaves(value)]
+    return [_summary(leaf, limit) for leaf in _leaves(value, limit)]
+
+
+def edits_state() -> UnsupportedError:
+    return UnsupportedError("PY changes the state `x` in place", "Work on `x.copy()`.")
 
 
 class Watch:
@@ -56,13 +60,18 @@ class Watch:
     def __init__(self, model: Any, variables: list[Variable]) -> None:
         self._model, self._variables = model, variables
         self._generators = generators(model, variables)
-        self._first = self._randomness(), self._contents()
+        self._first = self._randomness(), self._contents(), self._contents(_SMALL)
+        self._changed = False
 
     def _randomness(self) -> Any:
         return global_state(), [repr(generator_state(rng)) for rng in self._generators]
 
-    def _contents(self) -> list[Any]:
-        return contents([self._model, *(variable.get() for variable in self._variables)])
+    def _contents(self, limit: int = _LARGE) -> list[Any]:
+        return contents([self._model, *(variable.get() for variable in self._variables)], limit)
+
+    def glance(self) -> None:
+        """Cheap enough for after each call: a later call may undo a change."""
+        self._changed = self._changed or self._contents(_SMALL) != self._first[2]
 
     def drew(self) -> bool:
         return self._randomness() != self._first[0]
@@ -74,7 +83,7 @@ class Watch:
                 "Return a distribution for each random part, or take the draws from "
                 "ssm_dcc.distributions.EulerSteps.",
             )
-        if self._contents() != self._first[1]:
+        if self._changed or self._contents() != self._first[1]:
             return UnsupportedError(
                 "The model changes its own attributes or outer variables",
                 "Compute constants in __init__, and keep all that varies in the state.",

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,12 @@ from ssm_dcc._laws.base import Law, Noise
 from ssm_dcc._laws.composites import Substeps
 from ssm_dcc._laws.layout import Layout
 from ssm_dcc._laws.recognise import law_of
+from ssm_dcc._runtime.bytecode import catches_errors, ignores
 from ssm_dcc._runtime.introspection import Variable, survey
 from ssm_dcc._runtime.randomness import seeded_globals
-from ssm_dcc._runtime.unused import AnyTime, unless_used
 from ssm_dcc._tracing.functions import Record
 from ssm_dcc._tracing.graph import Graph, Level
-from ssm_dcc._tracing.purity import Watch, generators
+from ssm_dcc._tracing.purity import Watch, edits_state, generators
 from ssm_dcc._tracing.substitutes import substitute_attributes, substituted
 from ssm_dcc._tracing.symbolic import (
     PARTICLES,
@@ -118,7 +117,8 @@ class Request:
 
 
 class _Recorder:
-    def __init__(self, model: Any, graph: Graph, request: Request) -> None:
+    def __init__(self, model: Any, graph: Graph, request: Request, watch: Watch) -> None:
+        self.watch = watch
         self.model, self.request, self.result = model, request, Recording(graph)
         self.inputs = TracedNoise(graph)
         self.timeless: dict[Any, Any] = {}
@@ -127,18 +127,20 @@ class _Recorder:
     def run(self) -> Recording:
         before = None
         for t in range(self.request.n_times):
-            *moves, layout = self._at(t, self._move, before)
-            self.result.table.append((*moves, self._at(t, self._observe, before, layout)))
+            *moves, layout = self._at(t, "PX", self._move, before)
+            self.result.table.append((*moves, self._at(t, "PY", self._observe, before, layout)))
             self.result.layouts.append(before := layout)
         return self.result
 
-    def _at(self, t: int, step: Callable[..., Any], *layouts: Any) -> Any:
+    def _at(self, t: int, method: str, step: Callable[..., Any], *layouts: Any) -> Any:
         """A step that ignores `t` is recorded once."""
-        key = step.__name__, layouts
-        if t and key not in self.timeless:
-            self.timeless[key] = unless_used(partial(step, AnyTime(), *layouts))
-        known = self.timeless.get(key)
-        return step(t, *layouts) if known is None else known
+        key = method, layouts
+        if (result := self.timeless.get(key)) is None:
+            result = step(t, *layouts)
+            self.watch.glance()
+            if t and ignores(getattr(self.model, method), 0):
+                self.timeless[key] = result
+        return result
 
     def _state(self, name: str, layout: Layout | None) -> Value:
         if layout is None:
@@ -178,7 +180,11 @@ class _Recorder:
 
     def _observe(self, t: Any, before: Layout | None, layout: Layout) -> int:
         self.method, graph = "PY", self.result.graph
-        law = law_of(self.model.PY(t, self._state("xp", before), self._state("x", layout)))
+        x = self._state("x", layout)
+        law = law_of(self.model.PY(t, self._state("xp", before), x))
+        now, was = (layout.columns(state) for state in (x, self._state("x", layout)))
+        if any((a.codes != b.codes).any() for a, b in zip(now, was, strict=True)):
+            raise edits_state()
         noise = TracedNoise(graph)
         if self.request.sample_observations:
             return self._add("observe", law.sample(noise), noise, law)
@@ -197,8 +203,8 @@ def _parameters(graph: Graph, theta: dict[str, Array]) -> dict[str, Symbolic]:
     return parameters
 
 
-def _variables(build: Callable[..., Any], model: Any) -> list[Variable]:
-    return survey(getattr(build, "source", build), model)[1]
+def _survey(build: Callable[..., Any], model: Any) -> tuple[list[Any], list[Variable]]:
+    return survey(getattr(build, "source", build), model)
 
 
 def private_copy(model: Any) -> Any:
@@ -211,7 +217,7 @@ def private_copy(model: Any) -> Any:
 @contextmanager
 def with_symbolic_parameters(build: Callable[..., Any], theta: dict[str, Any]) -> Iterator[Any]:
     """A model known to be pure, with stand-ins for its parameters; and their graph."""
-    graph, variables = Graph(), _variables(build, build(**theta))
+    graph, variables = Graph(), _survey(build, build(**theta))[1]
     with seeded_globals(0), substituted(variables, graph), np.errstate(all="ignore"):
         model = private_copy(build(**_parameters(graph, theta)))
         substitute_attributes(model)
@@ -223,14 +229,17 @@ def record(
 ) -> Recording:
     """Record `build(**theta)`. With `symbolic`, the recording serves every value of theta."""
     real = build(**theta)
-    variables = _variables(build, real)
+    functions, variables = _survey(build, real)
+    if symbolic and any(catches_errors(function.__code__) for function in functions):
+        raise UnsupportedError("The model may catch an error that only some parameters cause")
     graph = Graph()
     parameters = _parameters(graph, theta) if symbolic else {}
 
     def start() -> tuple[_Recorder, Watch]:
         model = private_copy(build(**parameters) if parameters else real)
         substitute_attributes(model)
-        return _Recorder(model, graph, request), Watch(model, variables)
+        watch = Watch(model, variables)
+        return _Recorder(model, graph, request, watch), watch
 
     lent = seeded_globals(0, generators(real, variables))
     with lent, substituted(variables, graph), np.errstate(all="ignore"):

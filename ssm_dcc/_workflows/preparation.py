@@ -19,7 +19,6 @@ from ssm_dcc._types import Array
 
 TRIES = 40
 NUMBERS_PER_PARTICLE = 24
-_MISTAKES = (AttributeError, LookupError, NameError, NotImplementedError, TypeError)
 
 
 def seed_from(rng: Any) -> int:
@@ -46,7 +45,7 @@ def first_valid(build: ModelClass, candidates: Iterable[Theta], datasets: Array)
             else:
                 draw(model, datasets.shape[1], 2, 0)
         except ModelError as error:
-            if isinstance(error.__cause__, _MISTAKES):  # No other value would help.
+            if error.is_mistake or isinstance(error.__cause__, LookupError):
                 raise
             errors.append(error)
         else:
@@ -61,7 +60,15 @@ def needed_draws(build: ModelClass, draws: Draws, datasets: Array) -> tuple[Draw
     hints = {name: build.hint(name, draws) for name in extra}
     theta = {name: value for name, value in one(draws, 0).items() if name not in extra}
     if theta and not any(hints.values()):
-        hints |= unused_parameters(build, first_valid(build, [theta], datasets), datasets.shape[1])
+        try:
+            first_valid(build, [theta], datasets)
+        except ModelError as error:
+            if all(np.ndim(value) for value in theta.values()):
+                raise ModelError(
+                    f"{error} If `draws` has an axis for chains, flatten it."
+                ) from error
+            raise
+        hints |= unused_parameters(build, theta, datasets.shape[1])
     unused = {name: hint for name, hint in hints.items() if name in draws}
     if len(unused) == len(draws) or any(unused.values()):
         name = max(unused, key=lambda name: len(unused[name]))

@@ -139,3 +139,10 @@ def test_the_diagnostics_match_theory():
     ess, r_hat = diagnose(chains)
     assert ess == pytest.approx(chains.size * 0.2 / 1.8, rel=0.1)
     assert r_hat < 1.01 < diagnose(chains + np.arange(8)[:, None])[1]
+
+
+def test_a_family_with_vector_parameters_is_a_prior_for_a_vector():
+    prior = Prior({"b": dists.Normal(loc=np.array([0.0, 10.0]), scale=2.0)})
+    draws, density, _ = prior.constrain(np.array([[1.0, 8.0]]))
+    assert draws["b"].shape == (1, 2)
+    assert density[0] == pytest.approx(stats.norm([0, 10], 2).logpdf([1, 8]).sum())

@@ -48,6 +48,19 @@ CASES = {
         "`inital_sd`.*`initial_sd`",
     ),
     "misspelt in an instance": (ALONE | {"model": StochVol(sigmma=1.0)}, "`sigmma`.*`sigma`"),
+    "stray in an instance": (ALONE | {"model": StochVol(sd=1.0)}, "never uses the parameter `sd`"),
+    "spike and slab": (
+        {"prior": prior | {"tau": dists.Mixture([0.5, 0.5], dists.Dirac(0.0), prior["tau"])}},
+        "point mass",
+    ),
+    "a vector in Dirac": (
+        ALONE | {"model": model_from(lambda: dists.Dirac(np.ones(3)))},
+        "IndepProd",
+    ),
+    "an axis for chains": (
+        {"prior": None, "draws": {"sigma": np.ones((4, 9)), "tau": np.ones((4, 9))}},
+        "flatten",
+    ),
     "fixed and drawn": ({"fixed": {"times": YEARS, "tau": 1.0}}, "`tau` is both"),
     "instance with a prior": ({"model": Kangaroo(sigma=1, tau=1, times=YEARS)}, "Pass the class"),
     "not a model": ({"model": "kangaroo"}, "PX0, PX and PY"),

@@ -90,6 +90,8 @@ REFUSED = {
     "a bare thousand": (with_row("1974.163,1,159,145"), "row 4.*thousands"),
     "a continental thousand": (with_row("1974,163;1.159;145", CONTINENTAL), "row 4.*thousands"),
     "a spaced thousand": (with_row("1974.163,1 159,145"), "row 4.*thousands"),
+    "every row split": (lines(HEADER, "2001,1,138,5", "2002,2,500,6"), "row 2 has 4 cells"),
+    "a label with a hash": (with_row("#3,159,145"), "row 4 starts with #"),
     "a short row": (with_row("1974.163,159"), "row 4 has 2 cells"),
     "a repeated time": (with_row("1973.75,159,145"), "row 4.*repeats"),
     "a time too early": (with_row("1973.6,159,145"), "row 4.*backwards"),

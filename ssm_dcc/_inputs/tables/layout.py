@@ -35,7 +35,7 @@ def _first_data_row(rows: list[Row]) -> tuple[int, int]:
         [c for c in column if not cells.is_missing(c)] for column in zip(*valued, strict=True)
     ]
     numeric = [j for j, own in enumerate(present) if 2 * sum(map(cells.is_value, own)) > len(own)]
-    for position, (_, row) in enumerate(rows):
+    for position, (_, row, _) in enumerate(rows):
         own = [row[j] for j in numeric if j < len(row)]
         if any(own) and all(cells.is_value(c) or cells.is_missing(c) for c in own):
             return position, width
@@ -111,7 +111,7 @@ def _header_in_disguise(sheet: Sheet, start: Row, rest: list[Row]) -> Row | None
             raise ValueError(
                 f"row {start.number} may be data or column numbers. Add a header of names."
             )
-    for number, row in [
+    for number, row, _ in [
         row for row in sheet.rows if row.number == start.number - 1 and row.is_comment
     ]:
         names = [name for name in [row[0].lstrip("# "), *row[1:]] if name]
@@ -148,6 +148,13 @@ def _body(sheet: Sheet, rows: list[Row], width: int, timed: bool) -> list[Row]:
     filled = _content(rows)
     if not filled:
         raise ValueError("it has no rows below its header. Add the data.")
+    for row in rows:
+        like_data = len(row.cells) == width > 1 and any(map(cells.is_number, row.cells))
+        if row.is_comment and like_data and row.cells[0][1:2].isalnum():
+            raise ValueError(
+                f"row {row.number} starts with #, but looks like data. Quote that cell, or put a "
+                "space after the # if it is a remark."
+            )
     fitted = {row.number: _fit_width(row, width) for row in filled}
     if any(cell.lower().rstrip(":") in _SUMMARIES for cell in filled[-1].cells):
         raise ValueError(f"row {filled[-1].number} is a summary, not an observation. Remove it.")
@@ -172,6 +179,17 @@ def _body(sheet: Sheet, rows: list[Row], width: int, timed: bool) -> list[Row]:
     return [Row(*item) for item in sorted(fitted.items())]
 
 
+def _has_row_names(rows: list[Row]) -> bool:
+    """R leaves them out of the header. Years, say, beside a split number must not pass for them."""
+    labels = [row.cells[0] for row in rows]
+    if len(set(labels)) < len(labels) or not any(row.cells[-1] for row in rows):
+        return False
+    numbered = labels[0] in ("0", "1") and _counts_up(labels)
+    return (
+        numbered or all(row.starts_quoted for row in rows) or not any(map(cells.is_value, labels))
+    )
+
+
 def arrange(sheet: Sheet, wanted: Sequence[str], timed: bool) -> Grid:
     header, width = _find_header(sheet, wanted)
     content = _content(sheet.rows)
@@ -186,11 +204,9 @@ def arrange(sheet: Sheet, wanted: Sequence[str], timed: bool) -> Grid:
             sheet.notes.append(
                 "The blank rows above it were left out. Write NA if they are missing."
             )
-    labels = [row.cells[0] for row in _content(below)]
-    if len(names) == width - 1 and any(row.cells[-1] for row in _content(below)):
-        distinct = len(set(labels)) == len(labels)
-        if distinct and (_counts_up(labels) or not any(map(cells.is_number, labels))):
-            names.insert(0, "")  # R leaves its row names out of the header.
+    if len(names) == width - 1 and _has_row_names(_content(below)):
+        names.insert(0, "")
+        sheet.notes.append("The header is one name short, so each row's first cell is its name.")
     while len(names) > width and not names[-1]:
         names.pop()
     rows = _body(sheet, below, len(names), timed)

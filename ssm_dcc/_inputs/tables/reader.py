@@ -100,10 +100,8 @@ class Table:
         return values
 
     def times(self, name: str, unit: str, day_first: bool | None) -> Array:
-        if unit not in times.SECONDS:
-            raise ValueError(
-                f"`time_unit` must be one of {', '.join(times.SECONDS)}, not {unit!r}."
-            )
+        if unit not in times.UNITS:
+            raise ValueError(f"`time_unit` must be one of {', '.join(times.UNITS)}, not {unit!r}.")
         column = self.text(name)
         dated = self.is_text(name) or all(map(times.is_compact_date, column))
         values = np.empty(0) if dated else self.numbers(name)
@@ -114,6 +112,17 @@ class Table:
                 self.notes.append(f"The dates in {name!r} reach the model as {words}.")
             times.check_rising(values, column)
         return values
+
+    def check_order(self, name: str) -> None:
+        """Dates that the model does not get still show a table that is upside down."""
+        column = self.text(name)
+        try:
+            values = times.from_dates(column, "days", None)[0]
+        except ValueError:
+            return
+        if values[-1] < values[0]:
+            with self._located(name):
+                times.check_rising(values, column)
 
     def others(self, taken: Sequence[str]) -> list[str]:
         used = {self.find(name) for name in taken}

@@ -29,12 +29,14 @@ _CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 936, 94
 class Row(NamedTuple):
     number: int
     cells: list[str]
+    starts_quoted: bool = False
 
     @property
     def is_comment(self) -> bool:
         """But not a spreadsheet's #N/A or #DIV/0!, which are cells."""
         first = self.cells[0] if self.cells else ""
-        return first.startswith("#") and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?]|##+)", first)
+        is_error = re.fullmatch(r"#(N/A|[A-Z/0]+[!?]|##+)", first)
+        return first.startswith("#") and not is_error and not self.starts_quoted
 
 
 @dataclass
@@ -102,7 +104,7 @@ def split(lines: Sequence[str], separator: str | None) -> Iterator[Row]:
         for row in reader:
             if reader.line_num > number and any(map(cells.is_number, _last_words(row))):
                 raise csv.Error
-            yield Row(number, [cells.tidy(cell) for cell in row])
+            yield Row(number, [cells.tidy(cell) for cell in row], lines[number - 1][:1] == '"')
             number = reader.line_num + 1
     except csv.Error:
         raise ValueError(

@@ -10,13 +10,13 @@ from ssm_dcc._inputs.tables.cells import CellError, is_missing
 from ssm_dcc._types import Array
 
 SECONDS = {
-    "years": 365.2425 * 86400,
     "weeks": 7 * 86400,
     "days": 86400,
     "hours": 3600,
     "minutes": 60,
     "seconds": 1,
 }
+UNITS = ("years", *SECONDS)
 _CLEAR = ("ISO8601", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y", "%b %Y", "%B %Y")
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{2}|\d{4})\b(.*)")
 _COMPACT = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
@@ -64,7 +64,9 @@ def from_dates(column: Sequence[str], unit: str, day_first: bool | None) -> tupl
         text = column[position][:40]
         raise CellError(position, f"{text!r} is not a date like the rest. Write it as 1973-07-01.")
     if unit == "years":
-        return 1970 + seconds / SECONDS[unit], "decimal years"
+        years = seconds.astype("datetime64[s]").astype("datetime64[Y]")
+        start, end = (y.astype("datetime64[s]").astype(float) for y in (years, years + 1))
+        return 1970 + years.astype(float) + (seconds - start) / (end - start), "decimal years"
     return (seconds - seconds[0]) / SECONDS[unit], f"{unit} since {column[0]}"
 
 
