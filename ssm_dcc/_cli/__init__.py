@@ -1,1 +1,1 @@
-"""The command line. Only `running` imports the library, so that the help answers at once."""
+"""The command line. It imports the library late, so that the help answers at once."""

@@ -62,6 +62,10 @@ def execute(args: Namespace) -> int:
         if args.command == "example":
             _example(args)
         else:
+            from ssm_dcc._inputs.tables.sources import check_size
+
+            for path in filter(None, [args.data, args.draws]):  # Before the slow imports.
+                check_size(Path(path))
             from ssm_dcc._cli.running import run
 
             run(args, in_flags)

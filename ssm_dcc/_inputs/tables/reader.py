@@ -27,6 +27,7 @@ class Table:
         if decimal not in (None, ".", ","):
             raise ValueError(f'`decimal` must be "." or ",", not {decimal!r}.')
         self._path, self._decimal = Path(path).expanduser(), decimal
+        sources.check_size(self._path)
         with self._located():
             content = sources.read_bytes(self._path)
             if content.startswith(b"PK\x03\x04"):

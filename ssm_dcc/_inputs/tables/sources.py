@@ -49,16 +49,19 @@ class Sheet:
 def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            content = (
-                b"" if (large := path.stat().st_size > MAX_BYTES) else file.read(MAX_BYTES + 1)
-            )
+            content = file.read(MAX_BYTES + 1)
     except FileNotFoundError:
         raise ValueError("there is no such file. Check the path.") from None
     except OSError as error:
         raise ValueError(f"it cannot be read ({error.strerror}). Check the path.") from None
-    if large or len(content) > MAX_BYTES:
+    if len(content) > MAX_BYTES:  # A pipe has no size to ask for.
         raise _too_large()
     return content
+
+
+def check_size(path: Path) -> None:
+    if path.is_file() and path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"{path}: {_too_large()}")
 
 
 def _too_large() -> ValueError:
