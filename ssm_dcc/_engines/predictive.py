@@ -20,7 +20,10 @@ RANK_DRAWS = 23
 def _given_earlier(law: Law, y: Columns, j: int, weights: Array) -> Array:
     """The particles' weights once the components before `j` are known, summing to one."""
     if j and (isinstance(law, Product) or not any(isinstance(p, Own) for p in law.walk())):
-        densities = law.log_density(earlier(y, j))
+        if isinstance(law, Product):
+            densities = Product(law.parts[:j]).log_density(y[:j])
+        else:
+            densities = law.log_density(earlier(y, j))
         flat = np.size(densities) == weights.size
         logs = np.log(weights) + (densities.reshape(weights.shape) if flat else densities)
         updated = np.exp(logs - logs.max(axis=1, keepdims=True))

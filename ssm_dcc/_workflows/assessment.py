@@ -30,12 +30,12 @@ class Sizes:
     n_test: int
     n_particles: int
     condition_on: int
-    n_check_draws: int = 32
-    """The residuals cost about as much as the filter, so only some draws compute them."""
 
     @cached_property
     def check_draws(self) -> frozenset[int]:
-        return frozenset(spread(self.n_draws, min(self.n_check_draws, self.n_draws)).tolist())
+        """The residuals cost about as much as the filter, so only some draws compute them."""
+        count = min(max(self.n_draws // 8, 8), 32, self.n_draws)
+        return frozenset(spread(self.n_draws, count).tolist())
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class Assessor:
         key = self._key(0 if self.engine.exact else number, 3)
         n = self.sizes.n_particles
         job = Job(
-            n, key, n_residuals=1, precise=max(min(n, 4 * n // len(self.sizes.check_draws)), 50)
+            n, key, n_residuals=1, precise=max(min(n, 2 * n // len(self.sizes.check_draws)), 50)
         )
         interval = model.run(self.observed[None], job).residuals
         return {} if interval is None else {"interval": interval[:, 0]}

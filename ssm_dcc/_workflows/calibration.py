@@ -21,7 +21,7 @@ from ssm_dcc._workflows.assessment import Assessor, add, evidence
 
 REPLICATES_PER_TASK = 5
 """Their chains run in lockstep, and share the Python overhead of each step."""
-DRAWS, CHECK_DRAWS, SETS = 16, 8, 100
+DRAWS, SETS = 16, 100
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,6 @@ class Replicator:
         sizes = replace(
             full,
             n_draws=DRAWS,
-            n_check_draws=CHECK_DRAWS,
             n_reference=min(full.n_reference, SETS),
             n_test=min(full.n_test, SETS),
         )

@@ -35,7 +35,6 @@ from ssm_dcc._workflows.parameters import Parameters, read_parameters
 
 ASSESSING, CALIBRATING, JITTER = 1, 2, 3
 FEWEST_REPLICATES = 19
-"""With fewer, no p-value can reach 5%."""
 
 
 def validate(
@@ -101,8 +100,6 @@ def validate(
         whole_number("condition_on", condition_on, 0),
     )
     calibrate = whole_number("calibrate", calibrate, 0)
-    if 0 < calibrate < FEWEST_REPLICATES:
-        raise ValueError(f"`calibrate` must be 0, or at least {FEWEST_REPLICATES} to reach 5%.")
     path = None if checkpoint is None else writable_path(checkpoint, "checkpoint")
     seed, observations = preparation.seed_from(rng), read_data(data)
     _check_sizes(sizes, observations.values, n_jobs)
@@ -110,7 +107,6 @@ def validate(
     chosen = _prepare(model, fixed, parameters, observations.values[None], sizes, engine)
 
     settings = asdict(sizes) | {"calibrate": calibrate, "parameters": parameters.origin}
-    del settings["n_check_draws"]
     saved = Checkpoint()
     if path:
         laws = parameters.prior.source if parameters.prior else {}
@@ -237,6 +233,11 @@ class _Run:
             self.notes.append(
                 f"The model overflowed or its filter died on {failed} calibration replicates, "
                 "which were left out. The calibrated p-values are less reliable for that."
+            )
+        if len(rows) <= FEWEST_REPLICATES:
+            self.notes.append(
+                f"With under {FEWEST_REPLICATES} replicates no p-value can reach 5%, so this run "
+                "could not have rejected the model. Set calibrate=100."
             )
         return rows
 

@@ -81,7 +81,6 @@ CASES = {
         {"prior": None, "draws": {"sigma": [1], "tau": [1]}, "calibrate": 50},
         "`prior`",
     ),
-    "too few replicates": ({"calibrate": 5}, "at least 19"),
     "no draws": ({"n_draws": 0}, "`n_draws` must be at least 1"),
     "a fraction of particles": ({"n_particles": 10.5}, "`n_particles` must be a whole"),
     "too large": ({"n_particles": 10**12}, "GB of memory"),

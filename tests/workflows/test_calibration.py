@@ -64,6 +64,13 @@ def test_the_verdict_says_what_kind_of_p_value_it_has():
         assert "correct" not in text
 
 
+def test_too_few_replicates_to_reject_get_a_note():
+    result = ssm_dcc.validate(
+        gaussian.Gaussian, Y, prior=gaussian.prior, calibrate=5, rng=0, **SMALL
+    )
+    assert "could not have rejected" in result.notes[0]
+
+
 def test_plug_in_estimates_match_their_closed_forms():
     def estimate(model, y, prior, method):
         draws = ssm_dcc.validate(model, y, prior=prior, draws=method, rng=0, **SMALL).draws
