@@ -85,15 +85,14 @@ def pypomp_filters(counts: Any, times: Any, n_particles: int, repeats: int) -> C
     """The kangaroo filter, `repeats` times over on the observed data. It returns their mean."""
     import jax
     import pypomp
-    from pypomp.types import ObservationDict, ParamDict, RNGKey, StateDict, StepSizeFloat
 
-    def start(key: RNGKey) -> Any:
+    def start(theta_: Any, key: Any, covars: Any, t0: Any) -> Any:
         return {"x": 5.0 * jax.random.normal(key)}
 
-    def move(X_: StateDict, theta_: ParamDict, dt: StepSizeFloat, key: RNGKey) -> Any:
+    def move(X_: Any, theta_: Any, key: Any, covars: Any, t: Any, dt: Any) -> Any:
         return {"x": X_["x"] + theta_["sigma"] * jax.numpy.sqrt(dt) * jax.random.normal(key)}
 
-    def weigh(Y_: ObservationDict, X_: StateDict, theta_: ParamDict) -> Any:
+    def weigh(Y_: Any, X_: Any, theta_: Any, covars: Any, t: Any) -> Any:
         size, p = 1 / theta_["tau"], 1 / (1 + theta_["tau"] * jax.numpy.exp(X_["x"]))
         return sum(jax.scipy.stats.nbinom.logpmf(Y_[name], size, p) for name in "ab")
 
