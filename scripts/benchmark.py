@@ -79,6 +79,7 @@ def pypomp(scale: float) -> None:
         ours(Kangaroo(**KANGAROO), datasets),
         peers.pypomp_filters(COUNTS, YEARS, 1000, len(datasets)),
     )
+    np.testing.assert_allclose(calls[0]().sum(axis=1).mean(), calls[1](), atol=2)
     own, theirs = np.array(race(*calls)) * 1e9 / 1000 / len(YEARS) / len(datasets)
     rows = [["kangaroo", f"{own:.1f}", f"{theirs:.0f}", f"{theirs / own:.1f}"]]
     common.print_table(

@@ -104,7 +104,9 @@ def check(program: Program, constants: Array, model: Any, n_components: int) -> 
                 bootstrap.weigh(steps, constants, xp, x, y, densities, work)
                 theirs = np.broadcast_to(law.log_density(list(y)), PARTICLES)
                 remote = ~(np.abs(theirs) < NEGLIGIBLE) & (np.abs(densities) > NEGLIGIBLE)
-                require((agree(densities, theirs) | remote).all())
+                # The terms of a huge count's density cancel, and leave their rounding behind.
+                rounded = np.abs(densities - theirs) < 1e-13 * np.fmax.reduce(np.abs(y))
+                require((agree(densities, theirs) | remote | rounded).all())
 
 
 def _observations(

@@ -13,7 +13,7 @@ UNARY = {
     "log1p": np.log1p,
     "tanh": np.tanh,
 }
-BINARY = {"arctan2": np.arctan2, "power": np.power, "log_add_exp": np.logaddexp}
+BINARY = {"arctan2": np.arctan2, "power": np.float_power, "log_add_exp": np.logaddexp}
 EDGES = [
     0.0,
     -0.0,
