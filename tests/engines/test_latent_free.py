@@ -27,7 +27,7 @@ def test_each_ready_made_model_fits_its_own_data_with_gaps(model):
     y = ssm_dcc.simulate(model, 500, rng=0)[0]
     y[[0, 10, 11]] = np.nan
     result = ssm_dcc.validate(model, y, rng=1, **SMALL)
-    assert result.p_value > 0.002 * 1.5
+    assert result.p_value > 1 / 400  # The smallest that these sizes can give.
     assert is_uniform(result.residuals[~np.isnan(y)])
     assert ssm_dcc.validate(model, 2 * y + 1, rng=1, **SMALL).p_value < 0.05
 
