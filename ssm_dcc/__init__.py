@@ -7,7 +7,7 @@ models. Start with `validate`.
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Posterior",
     "Result",

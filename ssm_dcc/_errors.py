@@ -27,6 +27,10 @@ class WidthError(ValueError):
     """The data have another number of columns than the model observes."""
 
 
+class WorkerLostError(RuntimeError):
+    """The processes that do the work keep dying, or there are none."""
+
+
 class UnsupportedError(ValueError):
     """An engine cannot run this model. Another may."""
 
@@ -69,3 +73,15 @@ def user_line(error: BaseException) -> str:
             found = describe_line(filename, number)
         inside = inside or _PACKAGE in Path(filename).parents
     return found or (user_line(error.__cause__) if error.__cause__ else "")
+
+
+def number_text(value: float) -> str:
+    """Six digits, or all of them if six would make it look like another whole number."""
+    short = f"{value:.6g}"
+    hides_fraction = float(short) != value and float(short).is_integer() and abs(value) < 2**53
+    return repr(float(value)).removesuffix(".0") if hides_fraction else short
+
+
+def raised_by(error: BaseException, library: str) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_globals.get("__name__", "").startswith(library) for frame, _ in frames)

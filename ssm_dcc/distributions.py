@@ -9,7 +9,9 @@ from particles import distributions as _dists
 
 from ssm_dcc._errors import ModelError as _ModelError
 from ssm_dcc._laws import base as _base
+from ssm_dcc._laws import composites as _composites
 from ssm_dcc._laws import discrete as _discrete
+from ssm_dcc._laws import recognise as _recognise
 
 __all__ = ["EulerSteps", "NegBinomial"]
 
@@ -81,6 +83,19 @@ class EulerSteps(_dists.ProbDist):
     def rvs(self, size: int | None = None) -> Any:
         n = size if size is not None else (1 if self._shared else len(self.start))
         x = self.first(n)
+
+        def draw(dist: Any) -> Any:
+            """By our samplers: some of those of `particles` refuse a count held as a float."""
+            law = _recognise.law_of(dist)
+            with np.errstate(all="ignore"):
+                for problem in law.problems():
+                    raise _ModelError(f"{problem}.")
+                return law.sample(_base.Noise(n, np.random))
+
         for _ in range(self.n_steps):
-            x = self.step(x, self.dt, lambda dist: dist.rvs(size=n))
+            x = self.step(x, self.dt, draw)
         return x
+
+
+_recognise.register(NegBinomial, _recognise.family_reader(_discrete.NegBinomial))
+_recognise.register(EulerSteps, lambda dist: _composites.Substeps(dist, _recognise.law_of))

@@ -7,7 +7,7 @@ import numpy as np
 import particles
 from particles import distributions as dists
 from particles import state_space_models as ssms
-from scipy import stats
+from scipy import special, stats
 
 import ssm_dcc
 
@@ -89,3 +89,60 @@ def is_uniform(values):
 def engine_of(model, y, **options):
     sizes = {"n_draws": 1, "n_reference": 8, "n_test": 2, "n_particles": 50, "progress": False}
     return ssm_dcc.validate(model, y, rng=0, **sizes | options)
+
+
+def verdict(model, y, **options):
+    return ssm_dcc.validate(model, y, **{"rng": 1, "n_jobs": 1, **SMALL, **options})
+
+
+def has_note(result, text):
+    return any(text in note for note in result.notes)
+
+
+class Level(ssms.StateSpaceModel):
+    def PX0(self):
+        return dists.Normal()
+
+    def PX(self, t, xp):
+        return dists.Normal(loc=xp, scale=0.5)
+
+    def PY(self, t, xp, x):
+        return dists.Normal(loc=x)
+
+
+class Regression(Level):
+    def PY(self, t, xp, x):
+        return dists.Normal(loc=x + 2 * self.u[t])
+
+
+def level_total(y):
+    """The log-likelihood of `Level`, in closed form."""
+    t = np.arange(len(y))
+    return gaussian_terms(y, 1 + np.minimum.outer(t, t) / 4 + np.eye(len(y)))[0].sum()
+
+
+class Regimes(ssms.StateSpaceModel):
+    default_params = {"first": np.full(2, 0.5), "moves": np.array([[0.9, 0.1], [0.2, 0.8]])}
+
+    def PX0(self):
+        return dists.Categorical(p=self.first)
+
+    def PX(self, t, xp):
+        return dists.Categorical(p=self.moves[xp])
+
+    def PY(self, t, xp, x):
+        return dists.Normal(loc=self.means[x])
+
+
+def forward_in_logarithms(log_densities, first, moves):
+    """z at each time. `moves` is one matrix, or the one that leads into each time."""
+    moves = np.broadcast_to(moves, (len(log_densities), len(first), len(first)))
+    z = np.empty(len(log_densities))
+    with np.errstate(divide="ignore"):
+        logs = np.log(first)
+        for t, row in enumerate(log_densities):
+            if t:
+                logs = special.logsumexp(logs[:, None] + np.log(moves[t]), axis=0)
+            z[t] = special.logsumexp(logs + row)
+            logs = logs + row - z[t]
+    return z

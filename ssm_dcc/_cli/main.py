@@ -15,11 +15,14 @@ from typing import Any, NoReturn
 
 from ssm_dcc._cli import examples
 from ssm_dcc._cli.arguments import COUNTS, make_parser
+from ssm_dcc._errors import WorkerLostError
 
-BAD_INPUT, INTERRUPTED = 2, 130
+WORKERS_LOST, BAD_INPUT, INTERRUPTED = 1, 2, 130
 GRACE_SECONDS = 1.2
 """After Ctrl-C, the time left for writing the checkpoint."""
-_KEYWORDS = "|".join([*COUNTS, "engine", "decimal", "sheet", "time_unit", "draws", "fixed"])
+_KEYWORDS = "|".join(
+    [*COUNTS, "engine", "decimal", "sheet", "time_unit", "draws", "fixed", "checkpoint"]
+)
 
 
 def in_flags(text: str) -> str:
@@ -49,12 +52,15 @@ def _example(args: Namespace) -> None:
 
 def _stop_now(checkpoint: str | None) -> NoReturn:
     """Without waiting for a kernel, a compilation or a worker process."""
-    with suppress(Exception):
+    try:
         advice = "The same command goes on from here." if checkpoint else "See --checkpoint."
         print(f"\nssm-dcc: stopped. {advice}", file=sys.stderr, flush=True)
-        for child in sys.modules["psutil"].Process().children(recursive=True):
-            child.kill()
-    os._exit(INTERRUPTED)
+        if psutil := sys.modules.get("psutil"):  # Without it, no worker has started.
+            for child in psutil.Process().children(recursive=True):
+                with suppress(psutil.NoSuchProcess):
+                    child.kill()
+    finally:
+        os._exit(INTERRUPTED)
 
 
 def execute(args: Namespace) -> int:
@@ -74,6 +80,9 @@ def execute(args: Namespace) -> int:
     except (ValueError, TypeError, OSError) as error:
         print(f"ssm-dcc: {in_flags(str(error))}", file=sys.stderr)
         return BAD_INPUT
+    except WorkerLostError as error:
+        print(f"ssm-dcc: {in_flags(str(error))}", file=sys.stderr)
+        return WORKERS_LOST
     return 0
 
 

@@ -69,7 +69,7 @@ def _read_data(args: Namespace, notes: list[str]) -> tuple[pd.DataFrame, dict[st
     inputs = [*args.covariates, *[args.time] * bool(args.time)]
     options = {"timed": bool(args.time), "decimal": args.decimal, "sheet": args.sheet}
     table = Table(args.data, args.columns + inputs, **options)
-    keywords = {name: table.numbers(name, complete=True) for name in args.covariates}
+    keywords = {name: table.numbers(name) for name in args.covariates}
     if args.time:
         keywords["times"] = table.times(args.time, args.time_unit, args.day_first)
     names = args.columns or [name for name in table.others(inputs) if not table.is_text(name)]
@@ -79,8 +79,17 @@ def _read_data(args: Namespace, notes: list[str]) -> tuple[pd.DataFrame, dict[st
         table.notes.append(f"These columns of text were left out: {', '.join(map(repr, skipped))}.")
     for name in [] if args.time else table.others(names + inputs):
         table.check_order(name)
+    data = pd.DataFrame({name: table.numbers(name) for name in names})
+    for name in args.covariates:
+        # Nothing comes before the first row, so a covariate such as a time gap may lack it.
+        rows = np.flatnonzero(~np.isfinite(keywords[name]) & data.notna().any(axis=1).to_numpy())
+        for t in rows[rows > 0][:1]:
+            table.notes.append(
+                f"The covariate `{name}` is missing at t={t}, beside an observation. It reached "
+                "the model as NaN, which fails any comparison."
+            )
     notes += table.notes
-    return pd.DataFrame({name: table.numbers(name) for name in names}), keywords
+    return data, keywords
 
 
 def _read_draws(path: str, known: list[str], fixed: dict[str, Any], notes: list[str]) -> Any:
@@ -91,7 +100,7 @@ def _read_draws(path: str, known: list[str], fixed: dict[str, Any], notes: list[
     for name in names:
         own = name if name in known else spelling.get(name_key(name), name)
         if own not in fixed:
-            draws[own if own not in names else name] = table.numbers(name, complete=True)
+            draws[own if own not in names else name] = table.numbers(name)
     return draws
 
 

@@ -22,6 +22,8 @@ class Problem:
     """One valid value of the parameters."""
     n_times: int
     n_components: int
+    gaps: Array | None = None
+    """(time, component): missing in all the data, so that the model need not be defined there."""
 
 
 @dataclass(frozen=True)

@@ -146,7 +146,8 @@ class _ForwardFilter(Chain, Filter):
             forward.simulate(self.transitions, held, states, key)
             for start, stop in ((max(a, held), b) for a, b in self.spans if b > held):
                 xp, x = (states[:, start - held + k : stop - held + k].ravel() for k in (0, 1))
-                y = self.methods.observe(start, xp if start else None, x, Noise(len(x), rng))
+                gaps = self.problem.gaps is not None and self.problem.gaps[start:stop].all(axis=0)
+                y = self.methods.observe(start, xp if start else None, x, Noise(len(x), rng), gaps)
                 datasets[:, start:stop] = y.reshape(n_sets, stop - start, -1)
         return datasets
 

@@ -11,8 +11,10 @@ import numpy as np
 from ssm_dcc._engines.base import Job, Problem
 from ssm_dcc._engines.finite_states import Chain, not_finite, reach
 from ssm_dcc._engines.methods import Methods
+from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, flatten
 from ssm_dcc._kernels import forward
+from ssm_dcc._laws.own import SHAPE_ERRORS
 from ssm_dcc._tracing.graph import Graph, Level
 from ssm_dcc._tracing.recording import with_symbolic_parameters
 from ssm_dcc._tracing.symbolic import TAG_BITS, Symbolic, lift
@@ -75,7 +77,7 @@ def batched(problem: Problem, chain: Any) -> Batch | None:
     """None unless the model can be recorded, and the recording agrees with its filter `chain`."""
     timeless = len(chain.transitions) == len(chain.spans) == 2 and chain.reached.all()
     if timeless and problem.n_times * chain.n_outcomes <= MOST_DENSITIES:
-        with suppress(Exception):
+        with suppress(UnsupportedError, ModelError, *SHAPE_ERRORS):
             batch = Batch(problem, chain)
             draws = {name: np.asarray(value)[None] for name, value in problem.theta.items()}
             data = chain.simulate(1, np.empty((0, problem.n_components)), 0, 0)

@@ -13,7 +13,7 @@ from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Draws, Theta
 from ssm_dcc._kernels import kalman
 from ssm_dcc._laws.base import Noise
-from ssm_dcc._laws.composites import SometimesMissing, Struct
+from ssm_dcc._laws.composites import Absent, SometimesMissing, Struct
 from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.own import Own
 from ssm_dcc._runtime.randomness import stream
@@ -26,7 +26,7 @@ from ssm_dcc._types import Array
 
 def _digest(graph: Graph, trace: Trace) -> tuple[list[Form], int]:
     # The filter takes the density from the sampler, so PY must have no density of its own.
-    special_cases = (Own, SometimesMissing, Struct) if trace.role == "observe" else ()
+    special_cases = (Absent, Own, SometimesMissing, Struct) if trace.role == "observe" else ()
     if trace.role == "substep" or any(isinstance(law, special_cases) for law in trace.law.walk()):
         raise not_linear()
     return affine_forms(graph, trace.outputs, "xp" if trace.role == "move" else "x"), trace.normals
@@ -35,7 +35,7 @@ def _digest(graph: Graph, trace: Trace) -> tuple[list[Form], int]:
 class _System:
     """The distinct moves and observations as matrices of nodes, and their order in time."""
 
-    def __init__(self, recording: Recording, n_components: int) -> None:
+    def __init__(self, recording: Recording, n_components: int, gaps: Array | None) -> None:
         self.layouts = recording.layouts
         width, zero = self.layouts[0].width, recording.graph.constant(0.0)
         table = np.array(recording.table)
@@ -52,6 +52,9 @@ class _System:
             self.shapes.append((len(distinct), rows, len(keys)))
             order.append(which)
         self.tape, self.order = Tape(recording.graph, nodes), np.stack(order, axis=1)
+        observed = np.zeros(self.shapes[1], bool)
+        np.logical_or.at(observed, order[1], True if gaps is None else ~gaps[..., None])
+        self.needed = np.r_[np.ones(np.prod(self.shapes[0]), bool), observed.ravel()]
 
     def matrices(self, numbers: Array) -> list[Array]:
         """The moves and the observations, for each row of `numbers`."""
@@ -74,7 +77,7 @@ class KalmanEngine(RecordedEngine):
         super().__init__(problem, request)
 
     def translate(self, recording: Recording, theta: Theta, symbolic: bool) -> _System:
-        system = _System(recording, self.problem.n_components)
+        system = _System(recording, self.problem.n_components, self.problem.gaps)
         if theta is self.problem.theta:
             with np.errstate(all="ignore"):
                 _check(system, numbers_at(system, theta), self.problem.build(**theta))
@@ -82,9 +85,12 @@ class KalmanEngine(RecordedEngine):
 
     def make(self, theta: Theta) -> Filter:
         system, numbers = self.program_at(theta)
-        if not np.isfinite(numbers).all():
-            blank = np.empty((2, self.problem.n_times, self.problem.n_components))
-            Methods(self.problem.build(**theta)).simulate(blank, 0, None, Noise(2, stream(0)))
+        if not np.isfinite(numbers[system.needed]).all():
+            blank, noise = (
+                np.empty((2, self.problem.n_times, self.problem.n_components)),
+                Noise(2, stream(0)),
+            )
+            Methods(self.problem.build(**theta)).simulate(blank, 0, None, noise, self.problem.gaps)
             raise ModelError("A mean or a scale of the model is infinite. Keep them finite.")
         return _KalmanFilter(*system.matrices(numbers), order=system.order)
 
@@ -93,7 +99,7 @@ class KalmanEngine(RecordedEngine):
             return super().likelihoods(draws, datasets, n_particles, keys)
         numbers = self.numbers(draws, len(keys))
         totals = kalman.likelihoods(*self.program.matrices(numbers), self.program.order, datasets)
-        return np.where(np.isfinite(numbers).all(axis=1), totals, np.nan)
+        return np.where(np.isfinite(numbers[:, self.program.needed]).all(axis=1), totals, np.nan)
 
 
 def _check(system: _System, numbers: Array, model: Any) -> None:

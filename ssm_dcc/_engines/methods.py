@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ssm_dcc._errors import ModelError, user_line
-from ssm_dcc._inputs.model import suggestion
+from ssm_dcc._errors import ModelError, raised_by, user_line
+from ssm_dcc._inputs.model import singular_advice, suggestion
 from ssm_dcc._laws.base import Columns, Law, Noise
 from ssm_dcc._laws.composites import Absent
 from ssm_dcc._laws.layout import as_matrix
@@ -38,13 +38,18 @@ def _explain(model: Any, error: Exception, t: int | None) -> str:
         hint = suggestion(error.name, getattr(model, "__dict__", ()))
         hint = hint.replace("Did you mean", "Is it misspelt as")
         return f"It has no parameter `{error.name}`. Give it in `prior`, `draws` or `fixed`.{hint}"
+    if isinstance(error, KeyError) and raised_by(error, "pandas"):
+        return (
+            f"{text} pandas reads a column by label, not by position. Pass a covariate with "
+            "`.to_numpy()`, and give it a value for every time."
+        )
     if isinstance(error, IndexError | KeyError) and t:
         return f"{text} If a covariate or `times` is too short, give it a value for every time."
     if isinstance(error, NotImplementedError):
         return f"{text} A model needs PX0, PX and PY, and a distribution `rvs` and `logpdf`."
     if "NoneType" in text:
         return f"{text} Is a parameter left without a value? Note that `xp` is None at t=0."
-    return text
+    return text + singular_advice(error)
 
 
 class _EachParticle(Law):
@@ -104,11 +109,14 @@ class Methods:
                 complain(law, "It drew a state that is NaN")
         return x
 
-    def observe(self, t: int, xp: Array | None, x: Array, noise: Noise) -> Array:
+    def observe(self, t: int, xp: Array | None, x: Array, noise: Noise, gaps: Any = False) -> Array:
+        """The model need not be defined at the `gaps`, where the draws are thrown away."""
         with blaming(self.model, "PY", t):
             law = self.emission(t, xp, x, sampling=True)
             y = as_matrix(law.sample(noise))
-            if np.isnan(y).any() and not any(isinstance(part, Absent) for part in law.walk()):
+            if (np.isnan(y) & ~np.asarray(gaps)).any() and not any(
+                isinstance(part, Absent) for part in law.walk()
+            ):
                 complain(law, "It drew an observation that is NaN")
         return y
 
@@ -129,12 +137,14 @@ class Methods:
                 )
         return densities
 
-    def simulate(self, datasets: Array, start: int, x: Array | None, noise: Noise) -> None:
+    def simulate(
+        self, datasets: Array, start: int, x: Array | None, noise: Noise, gaps: Any = None
+    ) -> None:
         """Fill `datasets` from time `start` on, where `x` holds the states just before."""
         for t in range(start, datasets.shape[1]):
             stop_if_cancelled()
             xp, x = x, self.move(t, x, noise)
-            y = self.observe(t, xp, x, noise)
+            y = self.observe(t, xp, x, noise, gaps is not None and gaps[t])
             if y.shape[1] != datasets.shape[2] and not np.isnan(y).all():
                 raise ModelError(
                     f"PY describes {y.shape[1]} components at t={t}, but the data have "

@@ -21,7 +21,7 @@ class ParticleFilter(Filter):
         raise NotImplementedError
 
     def fill(self, datasets: Array, start: int, x: Array | None, rng: np.random.Generator) -> None:
-        self.methods.simulate(datasets, start, x, Noise(len(datasets), rng))
+        self.methods.simulate(datasets, start, x, Noise(len(datasets), rng), self.problem.gaps)
 
     def simulate(self, n_sets: int, given: Array, n_particles: int, key: int) -> Array:
         datasets = np.empty((n_sets, self.problem.n_times, self.problem.n_components))

@@ -139,7 +139,13 @@ class _IsolatedFilter(_BatchedFilter):
         for b in range(len(datasets)):
             with self._methods(rng) as methods:
                 # A model that changes itself must first live through the times that are held fixed.
-                methods.simulate(np.empty((1, start, datasets.shape[2])), 0, None, noise)
                 methods.simulate(
-                    datasets[b : b + 1], start, x if x is None else x[b : b + 1], noise
+                    np.empty((1, start, datasets.shape[2])), 0, None, noise, self.problem.gaps
+                )
+                methods.simulate(
+                    datasets[b : b + 1],
+                    start,
+                    x if x is None else x[b : b + 1],
+                    noise,
+                    self.problem.gaps,
                 )

@@ -2,23 +2,20 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from functools import partial
 from itertools import takewhile
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ssm_dcc._engines.methods import Methods, blaming
 from ssm_dcc._errors import ModelError, WidthError
-from ssm_dcc._inputs.draws import Theta
-from ssm_dcc._inputs.model import ModelClass, is_state_space, suggestion
 from ssm_dcc._laws.base import Noise
 from ssm_dcc._laws.layout import as_matrix
+from ssm_dcc._laws.own import SHAPE_ERRORS
 from ssm_dcc._runtime.bytecode import ignores
 from ssm_dcc._runtime.introspection import survey
 from ssm_dcc._runtime.randomness import generator_state, global_state, seeded_globals
-from ssm_dcc._tracing.purity import contents, generators
+from ssm_dcc._tracing.purity import generators
 from ssm_dcc._tracing.recording import private_copy
 from ssm_dcc._types import Array
 
@@ -29,7 +26,7 @@ def own_generators(model: Any) -> list[Any]:
     return generators(model, survey(model)[1])
 
 
-def _trial(model: Any, times: Iterable[int], visit: Callable[..., None]) -> None:
+def trial(model: Any, times: Iterable[int], visit: Callable[..., None]) -> None:
     noise = Noise(TRIAL_PARTICLES, np.random.default_rng(0))
     methods, x = Methods(model), None
     with seeded_globals(0, own_generators(model)), np.errstate(all="ignore"):
@@ -51,7 +48,7 @@ def check_fit(model: Any, datasets: Array) -> None:
         with blaming(model, "PY", t):
             law = methods.emission(t, xp, x)
         drawn = None
-        with suppress(Exception):  # A likelihood needs no sampler.
+        with suppress(ModelError), blaming(model, "PY", t):  # A likelihood needs no sampler.
             drawn = as_matrix(law.sample(noise))
         if drawn is not None and drawn.shape[1] != width and not np.isnan(drawn).all():
             raise wrong_width(drawn.shape[1], datasets)
@@ -60,14 +57,14 @@ def check_fit(model: Any, datasets: Array) -> None:
                 _check_counts(datasets[:, t : t + 1, j], j, t)
 
     first = list(range(min(n_times, 3)))
-    _trial(private_copy(model), first, visit)
+    trial(private_copy(model), first, visit)
     try:
-        _trial(private_copy(model), sorted({*first, n_times - 1}), _call_emission)
+        trial(private_copy(model), sorted({*first, n_times - 1}), _call_emission)
     except ModelError:  # Find the first time that fails; the jump itself may be at fault.
-        _trial(private_copy(model), range(n_times), _call_emission)
+        trial(private_copy(model), range(n_times), _call_emission)
     first_fractions = (datasets > np.floor(datasets)).any(axis=0).argmax(axis=0)
     if first_fractions.max() > first[-1]:
-        _trial(private_copy(model), range(first_fractions.max() + 1), visit)
+        trial(private_copy(model), range(first_fractions.max() + 1), visit)
 
 
 def observation_width(model: Any, n_times: int) -> int:
@@ -77,7 +74,7 @@ def observation_width(model: Any, n_times: int) -> int:
         y = methods.observe(t, xp if xp is None else xp[:1], x[:1], Noise(1, noise.rng))
         widths.extend([] if np.isnan(y).all() else [y.shape[1]])
 
-    _trial(private_copy(model), takewhile(lambda t: not widths, range(n_times)), visit)
+    trial(private_copy(model), takewhile(lambda t: not widths, range(n_times)), visit)
     return max(widths, default=1)
 
 
@@ -131,12 +128,15 @@ def shared_draws(model: Any, n_times: int, at_all_times: bool = False) -> frozen
                 call(2)
                 if snapshot() != before and states(call, 2) == states(call, 5):
                     found.add(name)
-            except Exception:  # `particles` only ever asks PY's sampler for one draw.
+            except (
+                NotImplementedError,
+                *SHAPE_ERRORS,
+            ):  # `particles` only ever asks PY's sampler for one draw.
                 found.update({name} & {"PY.rvs"})
 
     varies = at_all_times and not (ignores(model.PX, 0) and ignores(model.PY, 0))
     with suppress(ModelError):
-        _trial(model, range(n_times if varies else min(n_times, 2)), visit)
+        trial(model, range(n_times if varies else min(n_times, 2)), visit)
     return frozenset(found)
 
 
@@ -150,7 +150,8 @@ class _Raw(Noise):
         return dist.rvs(size=self.n)
 
 
-def _attributes_read(model: Any, names: set[str], n_times: int) -> set[str]:
+def attributes_read(model: Any, names: set[str], n_times: int) -> set[str]:
+    """Those of `names` that a trial reads; all of them, if it cannot tell."""
     read: set[str] = set()
 
     def watch(self: Any, name: str) -> Any:
@@ -159,57 +160,13 @@ def _attributes_read(model: Any, names: set[str], n_times: int) -> set[str]:
 
     def times() -> Iterator[int]:
         read.clear()  # Our own look at the model does not count.
-        yield from takewhile(lambda t: t < 2 or not names <= read, range(n_times))
+        yield from takewhile(lambda t: not names <= read, range(n_times))
 
     kind: Any = type(model)
     spy = private_copy(model)
     try:
         spy.__class__ = type(kind.__name__, (kind,), {"__getattribute__": watch})
-        _trial(spy, times(), _call_emission)
+        trial(spy, times(), _call_emission)
     except (TypeError, ModelError):
         return names
-    return read | names if "__dict__" in read else read
-
-
-def unused_parameters(build: ModelClass, theta: Theta, n_times: int) -> dict[str, str]:
-    """The given names that have no effect, each with a hint. `particles` lets them pass."""
-    model = build(**theta)
-    if not is_state_space(model) or not hasattr(model, "__dict__"):
-        return {}
-    defaults = set(getattr(model, "default_params", ())) | set(dir(type(model)))
-    given = set(vars(model) if build.is_instance else {*theta, *build.fixed})
-    suspects = (given & set(vars(model))) - defaults - {"times"}
-    if not suspects:
-        return {}
-    read = _attributes_read(model, suspects, n_times)
-    read -= {name for name in read if callable(getattr(type(model), name, None))}
-    at_default = (read & defaults) - (set() if build.is_instance else given)
-    if build.is_instance:
-        values = getattr(model, "default_params", {})
-        at_default = {
-            name for name in at_default & set(values) if vars(model)[name] is values[name]
-        }
-    hints = {name: suggestion(name, at_default) for name in sorted(suspects - read)}
-    if build.is_instance:
-        takes_any = type(model).__init__.__module__.startswith("particles.")
-        # Without a near miss, only a stray number beside an untouched default is suspect.
-        mentioned = {name for function in survey(model)[0] for name in function.__code__.co_names}
-        stray = {
-            k for k in set(hints) - mentioned if at_default and isinstance(vars(model)[k], Real)
-        }
-        return {k: hint for k, hint in hints.items() if takes_any and (hint or k in stray)}
-    return {name: hint for name, hint in hints.items() if _builds_alike(build, theta, name)}
-
-
-def _builds_alike(build: ModelClass, theta: Theta, name: str) -> bool:
-    """Whether the constructor, too, ignores the name."""
-    without = partial(_without, name)
-    try:
-        lacking = ModelClass(build.source, without(build.fixed))(**without(theta))
-    except ModelError:
-        return False
-    return contents(without(vars(build(**theta)))) == contents(without(vars(lacking)))
-
-
-def _without(name: str, values: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in values.items() if key != name}
+    return names if "__dict__" in read else names & read

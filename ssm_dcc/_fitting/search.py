@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._engines.base import Job
-from ssm_dcc._errors import ModelError
+from ssm_dcc._errors import ModelError, number_text
 from ssm_dcc._fitting.crew import Crew
 from ssm_dcc._fitting.metropolis import FREE, LOG_LIKELIHOOD, LOG_PRIOR, Proposal, Target
 from ssm_dcc._fitting.optimum import maximise
@@ -19,6 +19,7 @@ SEARCH = 0
 MAX_STAGES = 300
 PRIOR_ROUNDS = 24
 LEVEL_RISE = 0.5
+_EDGE = "Give a value on the edge of its range a point mass of its own, or move it just inside."
 
 
 def _from_prior(target: Target, crew: Crew, size: int) -> Array:
@@ -31,6 +32,9 @@ def _from_prior(target: Target, crew: Crew, size: int) -> Array:
             break
     if not len(points):
         cause = why_undefined(target, tried[np.argmax(tried[:, LOG_LIKELIHOOD] == -np.inf), FREE])
+        for row in tried[np.isnan(tried[:, LOG_LIKELIHOOD])][:1]:
+            other = why_undefined(target, row[FREE])
+            cause = other if _EDGE in other else cause
         raise ModelError(
             f"The data are impossible, or the model undefined, under all {size * PRIOR_ROUNDS:,} "
             f"draws from the prior. {cause} Check the data, and move or narrow the prior."
@@ -45,8 +49,13 @@ def why_undefined(target: Target, free: Array) -> str:
     except ModelError as error:
         return f"With {describe(theta)}: {error}"
     for t in np.flatnonzero(~np.isfinite(z))[:1]:
-        observed = ", ".join(f"{value:g}" for value in target.datasets[0, t])
-        return f"With {describe(theta)}, the observation {observed} at t={t} is impossible."
+        observed = ", ".join(map(number_text, target.datasets[0, t]))
+        where = f"With {describe(theta)}, the observation {observed} at t={t}"
+        if z[t] == np.inf:
+            return f"{where} has an infinite density. {_EDGE}"
+        return f"{where} is impossible" + (
+            "." if target.engine.exact else ", or no particle reached it."
+        )
     return f"One such value is {describe(theta)}."
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._laws.layout import as_matrix
+from ssm_dcc._inputs.containers import as_floats
+from ssm_dcc._inputs.row_order import index_of, order_notes
 from ssm_dcc._types import Array
 
 
@@ -18,31 +19,9 @@ class Observations:
     names: tuple[str, ...]
     index: Array | None
     """The times that a pandas index holds."""
-
-
-def as_floats(data: Any, what: str) -> Array:
-    if isinstance(data, str | bytes | dict) or hasattr(data, "__fspath__") or data is None:
-        raise TypeError(
-            f"{what} must be an array of numbers, not {type(data).__name__}. "
-            "To read a file, use ssm_dcc.read_table."
-        )
-    if hasattr(data, "to_numpy") and hasattr(data, "isna"):
-        kinds = [dtype.kind for dtype in (data.dtypes if data.ndim == 2 else [data.dtype])]
-        if {"M", "m"} & set(kinds):
-            raise TypeError(f"{what} has a column of dates. Pass only the observed columns.")
-        data = np.where(data.isna().to_numpy(), np.nan, data.to_numpy(dtype=object))
-    try:
-        array = np.asanyarray(data)
-        if array.dtype.names:
-            return as_matrix(array.reshape(-1))
-        if array.dtype.kind in "cMm":
-            raise TypeError(f"its values are of type {array.dtype}")
-        return np.array(np.ma.filled(array.astype(float), np.nan), order="C")
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{what} must hold real numbers in rows of equal length, but {error}. "
-            "Pass only the observed columns, with NaN for a missing value."
-        ) from None
+    labels: Any
+    """That index itself."""
+    notes: list[str]
 
 
 def read_data(data: Any) -> Observations:
@@ -60,11 +39,25 @@ def read_data(data: Any) -> Observations:
     if np.isinf(values).any():
         row = np.argwhere(np.isinf(values))[0, 0]
         raise ValueError(f"`data` is infinite at t={row}. Use NaN for a missing value.")
-    return Observations(values, flat, _names(data, values.shape[1]), _index(data))
+    names, labels = _names(data, values.shape[1]), _labels(data)
+    return Observations(values, flat, names, index_of(data), labels, _index_notes(data, "`data`"))
+
+
+def _labels(data: Any) -> Any:
+    return data.index if hasattr(data, "iloc") else None
+
+
+def _index_notes(data: Any, what: str) -> list[str]:
+    is_unnamed = hasattr(data, "iloc") and data.index.name is None
+    return order_notes(index_of(data), f"The index of {what}", may_be_row_numbers=is_unnamed)
 
 
 def _is_simulated(data: Any) -> bool:
-    return isinstance(data, list) and bool(data) and np.shape(data[0])[:1] == (1,)
+    return isinstance(data, list) and bool(data) and _is_one_row(data[0])
+
+
+def _is_one_row(value: Any) -> bool:
+    return len(value) == 1 if isinstance(value, list | tuple) else np.shape(value)[:1] == (1,)
 
 
 def _names(data: Any, width: int) -> tuple[str, ...]:
@@ -75,15 +68,6 @@ def _names(data: Any, width: int) -> tuple[str, ...]:
     if getattr(data, "name", None) is not None:
         return (str(data.name),)
     return ("y",) if width == 1 else tuple(f"y[{j}]" for j in range(width))
-
-
-def _index(data: Any) -> Array | None:
-    index = data.index if hasattr(data, "iloc") else None
-    if hasattr(index, "to_timestamp"):
-        index = index.to_timestamp()  # type: ignore[union-attr]
-    if getattr(index, "tz", None):
-        index = index.tz_localize(None)  # type: ignore[union-attr]
-    return None if index is None else np.asarray(index)
 
 
 def time_axis(observations: Observations, model: Any, fixed: dict[str, Any]) -> Array:
@@ -97,8 +81,16 @@ def time_axis(observations: Observations, model: Any, fixed: dict[str, Any]) -> 
     return np.arange(n_times)
 
 
-def read_datasets(datasets: Any) -> Array:
+@dataclass(frozen=True)
+class Datasets:
+    values: Array
     """(data set, time, component)."""
+    labels: Any
+    """The first one's pandas index."""
+    notes: list[str]
+
+
+def read_datasets(datasets: Any) -> Datasets:
     values = as_floats(datasets, "`datasets`")
     if _is_simulated(datasets) and len(datasets) > 1 and isinstance(datasets[0], np.ndarray):
         raise ValueError("`datasets` is one series from `particles`. Pass `[np.concatenate(y)]`.")
@@ -110,4 +102,6 @@ def read_datasets(datasets: Any) -> Array:
     if np.isinf(values).any():
         b, t = np.argwhere(np.isinf(values))[0, :2]
         raise ValueError(f"Data set {b} is infinite at t={t}. Use NaN for a missing value.")
-    return values.reshape(*values.shape[:2], -1)
+    listed = datasets if isinstance(datasets, list | tuple) else [None]
+    notes = [note for b, data in enumerate(listed) for note in _index_notes(data, f"data set {b}")]
+    return Datasets(values.reshape(*values.shape[:2], -1), _labels(listed[0]), notes[:1])

@@ -4,10 +4,14 @@ import difflib
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from ssm_dcc._errors import ModelError, user_line
+from ssm_dcc._inputs.containers import hides_gaps, is_pandas, with_nan_for_gaps
 from ssm_dcc._inputs.draws import describe
+from ssm_dcc._inspection.copying import Copier
+from ssm_dcc._inspection.reach import Scope, walk
 
 _SHAPES = (
     "A model needs the methods PX0, PX and PY, as a particles StateSpaceModel has, or else "
@@ -31,10 +35,43 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f" Did you mean `{by_lower[close[0]]}`?" if close else ""
 
 
+def singular_advice(error: Exception) -> str:
+    if "pos. definite" not in str(error):
+        return ""
+    return (
+        " If some components have no noise of their own, return IndepProd(Dirac(loc=...), "
+        "Normal(loc=..., scale=...), ...), with Dirac for each of those. If they share their "
+        "noise, add a tiny variance to the diagonal."
+    )
+
+
 @dataclass(frozen=True)
 class ModelClass:
     source: Any
     fixed: dict[str, Any]
+    positional: tuple[Any, ...] = ()
+    """pandas objects with one of these indexes are read by position."""
+
+    def reached(self) -> list[tuple[Any, Any]]:
+        return list(walk([self.source, self.fixed], Scope(self.source)))
+
+    @cached_property
+    def _readable(self) -> tuple[Any, dict[str, Any]]:
+        """The source and `fixed`; copies of them, if some container must be read another way."""
+        if self.positional or any(hides_gaps(value) for _, value in self.reached()):
+            return Copier(Scope(self.source), self._convert)((self.source, self.fixed))
+        return self.source, self.fixed
+
+    def _convert(self, value: Any) -> Any:
+        value = with_nan_for_gaps(value) if hides_gaps(value) else value
+        if is_pandas(value, "Series", "DataFrame") and any(
+            map(value.index.equals, self.positional)
+        ):
+            return value.reset_index(drop=True)
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_readable"}
 
     @property
     def is_instance(self) -> bool:
@@ -42,15 +79,16 @@ class ModelClass:
 
     def __call__(self, **theta: Any) -> Any:
         if self.is_instance:
-            return self.source
+            return self._readable[0]
         try:
-            model = self.source(**self._accepted(), **theta)
+            model = self._readable[0](**self._accepted(), **theta)
         except Exception as error:
             line = user_line(error)
             where = f" ({line})" if line else ""
             given = f" from {describe(theta)}" if theta and not _is_recording(theta) else ""
             raise ModelError(
                 f"The model could not be built{given}{where}: {type(error).__name__}: {error}."
+                + singular_advice(error)
                 + ("" if line else " Check the names and values in `prior`, `draws` and `fixed`.")
             ) from error
         if not is_model(model):
@@ -64,8 +102,8 @@ class ModelClass:
             and (names := self.keywords()) is not None
             and "times" not in names
         ):
-            return {name: value for name, value in self.fixed.items() if name != "times"}
-        return self.fixed
+            return {name: value for name, value in self._readable[1].items() if name != "times"}
+        return self._readable[1]
 
     def keywords(self) -> list[str] | None:
         """The names that the source takes, or None if it takes any."""

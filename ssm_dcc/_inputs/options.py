@@ -4,7 +4,8 @@ import operator
 from typing import Any
 
 import numpy as np
-import psutil
+
+from ssm_dcc._runtime.memory import tightest_room
 
 ENGINES = ("auto", "compiled", "numpy", "exact")
 
@@ -39,12 +40,12 @@ def generator(rng: Any) -> np.random.Generator:
 
 def check_memory(numbers: float, remedy: str) -> None:
     """Refuse a run that would hold more floats than fit."""
-    needed, free = 8 * numbers, psutil.virtual_memory().available
-    if needed > free:
+    needed, room = 8 * numbers, tightest_room()
+    if needed > room.free_bytes:
         raise ValueError(
-            f"This run needs about {needed / 1e9:,.1f} GB of memory, but {free / 1e9:.1f} GB "
-            f"are free. {remedy}"
+            f"This run needs about {needed / 1e9:,.1f} GB of memory, but "
+            f"{room.free_bytes / 1e9:.1f} GB are free {room.limit}. {remedy}"
         )
     # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise each
     # draw's arrays come fresh from the system, which can cost more than filling them.
-    np.empty(30 * 2**20, np.uint8)
+    np.empty(int(min(30 * 2**20, room.free_bytes / 2)), np.uint8)

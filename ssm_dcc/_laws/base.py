@@ -5,7 +5,7 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from ssm_dcc._errors import ModelError
+from ssm_dcc._errors import ModelError, number_text
 from ssm_dcc._runtime.randomness import seeded_globals
 from ssm_dcc._types import Value
 
@@ -68,6 +68,8 @@ class Law:
     discrete = False
     dependent = False
     """Whether its components depend on each other, given the particle."""
+    unbounded = False
+    """Whether its density can be infinite, at the edge of its range."""
     parts: Sequence["Law"] = ()
 
     def sample(self, noise: Noise) -> Value:
@@ -125,7 +127,7 @@ def per_particle(value: Any, owner: str) -> Value:
 def describe_problem(owner: str, value: Value, valid: Value, rule: str) -> Iterator[str]:
     value, valid = np.broadcast_arrays(value, valid)
     if not valid.all():
-        yield f"{owner} is {value[~valid].flat[0]:.6g}, but must be {rule}"
+        yield f"{owner} is {number_text(value[~valid].flat[0])}, but must be {rule}"
 
 
 def only_component(y: Columns, owner: str) -> Value:

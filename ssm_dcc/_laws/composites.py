@@ -31,7 +31,11 @@ class Product(Law):
 
     def log_density(self, y: Columns) -> Value:
         check_width(y, len(self.parts), "IndepProd")
-        return reduce(np.add, (p.log_density([v]) for p, v in zip(self.parts, y, strict=True)))
+        terms = [part.log_density([value]) for part, value in zip(self.parts, y, strict=True)]
+        total = reduce(np.add, terms)
+        if any(law.unbounded for law in self.walk()):  # An impossible part outweighs an infinite.
+            total = np.where(reduce(np.minimum, terms) == -np.inf, -np.inf, total)
+        return total
 
     def cdf(self, y: Columns, j: int) -> Interval | None:
         return self.parts[j].cdf([y[j]], 0)
@@ -63,6 +67,8 @@ class Mixture(Law):
         on_atom = reduce(np.logical_or, (atom > -np.inf for atom in atoms), np.False_)
         for k, part in enumerate(self.parts):
             term = np.log(self.choice.p[..., k]) + part.log_density(y)
+            if any(law.unbounded for law in part.walk()):
+                term = np.where(self.choice.p[..., k] == 0, -np.inf, term)
             if atoms and not part.discrete and len(y) == 1:
                 term = np.where(on_atom & ~np.isnan(y[0]), -np.inf, term)
             terms.append(term)

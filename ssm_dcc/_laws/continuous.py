@@ -88,6 +88,7 @@ class _Positive(Family):
 class Gamma(_Positive):
     """Shape `a` and rate `b`."""
 
+    unbounded = True
     rules = {"a": "above 0", "b": "above 0"}
 
     def draw(self, noise: Noise) -> Value:
@@ -132,6 +133,7 @@ class LogNormal(_Positive):
 
 
 class Beta(Family):
+    unbounded = True
     rules = {"a": "above 0", "b": "above 0"}
 
     def support(self) -> tuple[Value, Value]:

@@ -12,9 +12,14 @@ from ssm_dcc._laws.base import Columns, Law, Noise, as_array, is_traced
 from ssm_dcc._laws.composites import all_missing
 from ssm_dcc._types import Array, Value
 
+SHAPE_ERRORS = (AssertionError, AttributeError, LookupError, TypeError, ValueError)
+"""What a `logpdf` raises when y has another shape or type than it was written for."""
+
 
 class Own(Law):
     """`sampler` and `density` are the laws of the methods that it inherits unchanged."""
+
+    unbounded = True
 
     def __init__(self, dist: Any, sampler: Law | None, density: Law | None) -> None:
         self.dist, self.sampler, self.density = dist, sampler, density
@@ -75,7 +80,7 @@ class Own(Law):
                 density = as_array(method(form))
             except UnsupportedError:
                 raise
-            except Exception as error:
+            except SHAPE_ERRORS as error:
                 errors.append(error)
                 continue
             if density.size == max(density.shape, default=1):
@@ -97,7 +102,7 @@ class Own(Law):
             return density if crossed else density[i % len(density)]
 
         # Most densities broadcast over y. Trust that only where single calls agree.
-        with suppress(Exception):
+        with suppress(*SHAPE_ERRORS):
             density = np.asarray(self.dist.logpdf(y[..., 0] if y.shape[-1] == 1 else y), float)
             density = np.where(np.isnan(y).all(axis=-1), 0.0, density)
             density = np.where(np.isinf(y).any(axis=-1), -np.inf, density)

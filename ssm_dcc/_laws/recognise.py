@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from particles import distributions as dists
 
-from ssm_dcc import distributions
 from ssm_dcc._errors import ModelError
 from ssm_dcc._laws import composites, continuous, discrete, vectors
 from ssm_dcc._laws.base import Family, Law, as_array
@@ -51,7 +50,11 @@ def _transformed(dist: Any) -> Law:
     return law if getattr(dist.base_dist, "dim", 1) == 1 else Own(dist, law, None)
 
 
-def _reader(family: type[Family]) -> Callable[[Any], Law]:
+def register(kind: type, reader: Callable[[Any], Law]) -> None:
+    _READERS[kind] = reader
+
+
+def family_reader(family: type[Family]) -> Callable[[Any], Law]:
     return lambda dist: family(**{name: getattr(dist, name) for name in family.rules})
 
 
@@ -63,11 +66,10 @@ _FAMILIES = [
     family
     for module in (continuous, discrete)
     for family in vars(module).values()
-    if isinstance(family, type) and "rules" in vars(family)
+    if isinstance(family, type) and "rules" in vars(family) and family.__name__ in vars(dists)
 ]
-_CLASSES = vars(dists) | vars(distributions)
 _READERS: dict[Any, Callable[[Any], Law]] = {
-    **{_CLASSES[family.__name__]: _reader(family) for family in _FAMILIES},
+    **{vars(dists)[family.__name__]: family_reader(family) for family in _FAMILIES},
     **dict.fromkeys([dists.TransformedDist, dists.LinearD, dists.LogD, dists.LogitD], _transformed),
     dists.Dirac: lambda dist: vectors.Dirac(dist.loc),
     dists.Categorical: lambda dist: vectors.Categorical(dist.p),
@@ -78,5 +80,4 @@ _READERS: dict[Any, Callable[[Any], Law]] = {
     dists.Mixture: lambda dist: composites.Mixture(dist.pk, list(map(law_of, dist.components))),
     dists.MixMissing: lambda dist: composites.SometimesMissing(dist.pmiss, law_of(dist.base_dist)),
     dists.StructDist: lambda dist: composites.Struct(dist.laws, law_of),
-    distributions.EulerSteps: lambda dist: composites.Substeps(dist, law_of),
 }

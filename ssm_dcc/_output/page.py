@@ -42,7 +42,11 @@ def _draw_z(ax: Any, result: Result) -> None:
             left = t > 0.85 * len(times)
             place = {"xytext": (-8 if left else 8, -3), "ha": "right" if left else "left"}
             text = time_label(t, times)
-            text = "t=" * (text == str(t)) + text + " (impossible)" * int(arrays["z"][t] == -np.inf)
+            text = (
+                "t=" * (text == str(t))
+                + text
+                + f" ({verdict.zero_density_word(result)})" * int(arrays["z"][t] == -np.inf)
+            )
             ax.annotate(
                 text, (times[t], height), textcoords="offset points", color=style.ALERT, **place
             )

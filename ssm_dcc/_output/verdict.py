@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssm_dcc._errors import number_text
 from ssm_dcc._output.result import Result
 from ssm_dcc._output.words import name_time, number, probability
 from ssm_dcc._statistics import residuals
@@ -86,13 +87,24 @@ def worst_times(result: Result, most: int = 3) -> Array:
     return order[(result.contributions[order] >= STANDS_OUT) | (order == order[0])]
 
 
+def zero_density_word(result: Result) -> str:
+    """On a particle engine, a density of zero need not mean that the value is impossible."""
+    return (
+        "impossible"
+        if result.engine == "exact" or result.pfa_u == 0
+        else "out of the particles' reach"
+    )
+
+
 def _describe_time(result: Result, t: int) -> str:
     arrays, term = result._arrays, result.contributions[t]
-    values = ", ".join(f"{value:.6g}" for value in arrays["observed"][t])
+    values = ", ".join(map(number_text, arrays["observed"][t]))
     side = "less" if arrays["z"][t] < arrays["z_band"][1, t] else "more"
     size = f"{number(np.sqrt(term))} sd {side} likely than usual"
     if term == np.inf:
-        size = "impossible" if arrays["z"][t] == -np.inf else "unlike any simulated value"
+        size = "unlike any simulated value"
+    if not np.isfinite(arrays["z"][t]) and term == np.inf:
+        size = zero_density_word(result)
     return f"{name_time(t, arrays['times'])}, where y = {values} is {size}"
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._runtime.files import write_atomically
+from ssm_dcc._runtime.files import DAMAGE, write_atomically
 
 MAX_BYTES = 2 * 10**9
 """Unpacked. A result for a million observations of one component takes a little less."""
@@ -37,7 +37,7 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[Any, dict[str, Any
                 arrays = {name: file[name] for name in file.files if name != "header"}
     except PermissionError:
         raise ValueError(f"{path} cannot be read. Check its permissions.") from None
-    except Exception as error:  # A damaged zip file fails in many ways.
+    except DAMAGE as error:
         raise not_ours(path, kind) from error
     if size > MAX_BYTES:
         raise ValueError(f"{path} unpacks to over {MAX_BYTES // 10**9} GB, the limit for a {kind}.")

@@ -24,13 +24,16 @@ class Checkpoint:
     def _resume(self, path: Path) -> None:
         stored, arrays = read_archive(path, "checkpoint", FORMAT)
         if changed := [part for part, value in self._identity.items() if stored.get(part) != value]:
-            raise ValueError(
-                f"The checkpoint {path} is from a run that differs in its {' and '.join(changed)}. "
-                "Repeat that run's call, or choose another path."
-            )
+            raise self.refusal(" and ".join(changed))
         for key, array in arrays.items():
             section, _, name = key.partition("/")
             self._sections.setdefault(section, {})[name] = array if array.ndim else array.item()
+
+    def refusal(self, difference: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self._path} is from a run that differs in its {difference}. "
+            "Repeat that run's call, or choose another path."
+        )
 
     def get(self, section: str) -> State:
         return self._sections.get(section, {})

@@ -1,9 +1,18 @@
-"""Writing files so that a crash never leaves half of one."""
+"""Writing files so that a crash never leaves half of one, and telling a damaged one."""
 
 import os
 import tempfile
+import tokenize
 import uuid
+import zipfile
+import zlib
 from pathlib import Path
+
+DAMAGE = (
+    EOFError, LookupError, NotImplementedError, OSError, RuntimeError, SyntaxError, TypeError,
+    ValueError, tokenize.TokenError, zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
+"""The ways in which a damaged zip file, or a damaged part of it, fails."""
 
 
 def write_atomically(path: Path, content: bytes) -> None:

@@ -1,7 +1,7 @@
 """Numba compilation, with a disk cache in the user's own cache folder.
 
 Numba's own cache cannot hold generated code, fails on a damaged entry and needs a writable
-folder. Here an entry is one checksummed file, replaced atomically; any failure means compiling.
+folder. Here an entry is one checksummed file, replaced atomically; without one, we compile.
 """
 
 import hashlib
@@ -51,7 +51,7 @@ class _DiskCache(caching.NullCache):
         return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(Exception):
+        with suppress(OSError):  # There is no such entry.
             content = self._path(sig, target_context.codegen()).read_bytes()
             checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
             if hashlib.sha256(payload).digest() == checksum:
@@ -60,7 +60,7 @@ class _DiskCache(caching.NullCache):
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):
+        with suppress(OSError):  # The folder is read-only or full.
             if not data.library.has_dynamic_globals:
                 payload = serialize.dumps(data._reduce())
                 path = self._path(sig, data.codegen)

@@ -3,28 +3,30 @@
 Where a task runs never changes its result: each takes its random numbers from its own stream.
 """
 
-import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import ExitStack, suppress
-from functools import lru_cache
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from typing import Any
 
-import cloudpickle
 import joblib
-from joblib.parallel import ThreadingBackend, get_active_backend
+from joblib.parallel import SequentialBackend, ThreadingBackend, get_active_backend
 
-from ssm_dcc._errors import is_user_file
+from ssm_dcc._errors import WorkerLostError
+from ssm_dcc._runtime.cluster import on_cluster
+from ssm_dcc._runtime.sending import NotSendableError, pack, run_packed
 
 PROCESS_START_SECONDS = 4.0
 """Work that holds the GIL moves to processes once it costs more than starting them."""
 PROCESS_CALL_SECONDS = 0.15
 THREAD_LIMIT = 4
 """With more threads than this, even the Python between the kernels queues for the GIL."""
+MOST_LOSSES = 3
+"""Of local worker processes, with no task finished in between."""
 _worker = threading.local()
+
+Task = Callable[[Any], Any]
 
 
 def count_workers(n_jobs: int) -> int:
@@ -37,25 +39,6 @@ def stop_if_cancelled() -> None:
         raise CancelledError
 
 
-def _pack(task: Callable[[Any], Any]) -> bytes:
-    """The user's own modules travel by value: a worker may be unable to import them."""
-    already = cloudpickle.list_registry_pickle_by_value()
-    with ExitStack() as stack:
-        for name, module in list(sys.modules.items()):
-            with suppress(Exception):
-                if name not in already and is_user_file(vars(module)["__file__"]):
-                    cloudpickle.register_pickle_by_value(module)
-                    stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        return cloudpickle.dumps(task)
-
-
-_unpack = lru_cache(maxsize=1)(cloudpickle.loads)
-
-
-def _run_packed(packed: bytes, item: Any) -> Any:
-    return _unpack(packed)(item)
-
-
 class Pool:
     """`cluster` lets a backend set with `joblib.parallel_config` take the tasks."""
 
@@ -63,62 +46,93 @@ class Pool:
         self._n_jobs, self._frees_gil = n_jobs, frees_gil
         self._workers = count_workers(n_jobs)
         backend = get_active_backend(prefer="threads")[0]
-        self._remote = cluster and not isinstance(backend, ThreadingBackend)
-        self._spent = 0.0
-        self._packable = True
+        is_local = isinstance(backend, ThreadingBackend | SequentialBackend)
+        self._backend = backend if cluster and not is_local else None
+        self._seconds_spent = 0.0
+        self._sendable = True
+        self.notes: list[str] = []
 
-    def map(self, task: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        if self._remote:
-            yield from self._on_processes(_pack(task), items, n_jobs=self._n_jobs)
-            return
+    def map(self, task: Task, items: Sequence[Any]) -> Iterator[Any]:
+        done = 0
+        try:
+            for result in self._map(task, items):
+                done += 1
+                yield result
+        except NotSendableError as error:
+            self._sendable = False
+            self.notes.append(
+                f"The model cannot be sent to other processes ({error}), so the work ran in this "
+                "one. Keep locks, open files and connections out of its attributes and globals, "
+                "and install what it imports on every worker."
+            )
+            yield from self._map(task, items[done:])
+
+    def _map(self, task: Task, items: Sequence[Any]) -> Iterator[Any]:
+        if self._backend is None or not self._sendable or not items:
+            return self._locally(task, items)
+        if type(self._backend).__name__ == "DaskDistributedBackend":
+            return on_cluster(self._backend, pack(task), items)
+        return _on_processes(pack(task), items, self._backend, self._n_jobs)
+
+    def _locally(self, task: Task, items: Sequence[Any]) -> Iterator[Any]:
+        """The first tasks run here, and their cost decides where the others go."""
         for done, item in enumerate(items):
             left = len(items) - done
             parallel = self._workers > 1 and left > 1
             if parallel and self._frees_gil and (done > 1 or self._workers <= THREAD_LIMIT):
-                yield from self._on_threads(task, items[done:])
+                yield from _on_threads(task, items[done:], self._workers)
                 return
             start = time.perf_counter()
             result = task(item)
             seconds = time.perf_counter() - start
-            self._spent += seconds
+            self._seconds_spent += seconds
             yield result
-            if (
-                parallel
-                and left > 2
-                and (packed := self._if_worthwhile(task, seconds * (left - 1)))
-            ):
-                rest = items[done + 1 :]
-                yield from self._on_processes(packed, rest, n_jobs=self._workers, backend="loky")
+            if parallel and left > 2 and self._is_worth_processes(seconds * (left - 1)):
+                yield from _on_processes(pack(task), items[done + 1 :], "loky", self._workers)
                 return
 
-    def _if_worthwhile(self, task: Callable[[Any], Any], seconds: float) -> bytes | None:
-        share = seconds / THREAD_LIMIT if self._frees_gil else seconds
-        if self._packable and share > max(
-            PROCESS_CALL_SECONDS, PROCESS_START_SECONDS - self._spent
-        ):
-            try:
-                return _pack(task)
-            except Exception:  # The model holds something like a lock, so it stays here.
-                self._packable = False
-        return None
+    def _is_worth_processes(self, seconds_left: float) -> bool:
+        seconds = seconds_left / THREAD_LIMIT if self._frees_gil else seconds_left
+        cost = max(PROCESS_CALL_SECONDS, PROCESS_START_SECONDS - self._seconds_spent)
+        return self._sendable and seconds > cost
 
-    @staticmethod
-    def _on_processes(packed: bytes, items: Sequence[Any], **options: Any) -> Iterator[Any]:
-        tasks = (joblib.delayed(_run_packed)(packed, item) for item in items)
-        return joblib.Parallel(return_as="generator", **options)(tasks)
 
-    def _on_threads(self, task: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        cancelled = threading.Event()
-        setup = {"initializer": setattr, "initargs": (_worker, "cancelled", cancelled)}
-        executor = ThreadPoolExecutor(self._workers, **setup)  # type: ignore[call-overload]
-        running: deque[Future[Any]] = deque()
+def _on_processes(packed: bytes, items: Sequence[Any], backend: Any, n_jobs: int) -> Iterator[Any]:
+    """If a worker is killed, new ones go on from the first task that has no result."""
+    streams = getattr(backend, "supports_return_generator", True)
+    options = {
+        "backend": backend,
+        "n_jobs": n_jobs,
+        "return_as": "generator" if streams else "list",
+    }
+    done = losses = 0
+    while done < len(items):
+        tasks = (joblib.delayed(run_packed)(packed, item) for item in items[done:])
         try:
-            for item in items:
-                running.append(executor.submit(task, item))
-                if len(running) > 2 * self._workers:
-                    yield running.popleft().result()
-            while running:
+            for result in joblib.Parallel(**options)(tasks):
+                done, losses = done + 1, 0
+                yield result
+        except BrokenExecutor as error:
+            losses += 1
+            if losses == MOST_LOSSES:
+                raise WorkerLostError(
+                    f"A worker process died {MOST_LOSSES} times in a row. The workers may be "
+                    "running out of memory, or the model may crash them: try n_jobs=1."
+                ) from error
+
+
+def _on_threads(task: Task, items: Sequence[Any], n_workers: int) -> Iterator[Any]:
+    cancelled = threading.Event()
+    setup = {"initializer": setattr, "initargs": (_worker, "cancelled", cancelled)}
+    executor = ThreadPoolExecutor(n_workers, **setup)  # type: ignore[call-overload]
+    running: deque[Future[Any]] = deque()
+    try:
+        for item in items:
+            running.append(executor.submit(task, item))
+            if len(running) > 2 * n_workers:
                 yield running.popleft().result()
-        finally:
-            cancelled.set()
-            executor.shutdown(wait=False, cancel_futures=True)
+        while running:
+            yield running.popleft().result()
+    finally:
+        cancelled.set()
+        executor.shutdown(wait=False, cancel_futures=True)

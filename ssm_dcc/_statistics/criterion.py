@@ -11,6 +11,10 @@ Z_ROUNDING = 1e-6
 T_ROUNDING = 1e-8
 
 
+class NoReferenceError(ValueError):
+    """Hardly any simulated observation has a finite z, so there is nothing to compare with."""
+
+
 @dataclass(frozen=True)
 class Score:
     pfa_u: float
@@ -25,6 +29,7 @@ class Score:
 
 
 def _terms(z: Array, mean: Array, deviation: Array) -> Array:
+    """(z_t - m_t)² / v_t. It is infinite for z = -inf, and NaN where it is to be left out."""
     rounding = Z_ROUNDING + 1e-12 * np.abs(mean)
     with np.errstate(all="ignore"):
         terms = z - mean
@@ -33,19 +38,38 @@ def _terms(z: Array, mean: Array, deviation: Array) -> Array:
     constant = deviation <= rounding
     equal = np.abs(z[..., constant] - mean[constant]) <= 4 * rounding[constant]
     terms[..., constant] = np.where(equal, 0.0, np.inf)
+    if not np.isfinite(z).all():
+        # An infinite density comes from a value rounded onto the edge of its range.
+        terms[z == np.inf] = np.nan
+        terms[z == -np.inf] = np.inf
     return terms
 
 
+def _average(terms: Array) -> Array:
+    with np.errstate(over="ignore"):
+        means = terms.mean(axis=-1)
+        if not np.isnan(means).any():
+            return means
+        return np.nansum(terms, axis=-1) / np.maximum((~np.isnan(terms)).sum(axis=-1), 1)
+
+
 def _moments(z: Array) -> tuple[Array, Array]:
-    """m_t, and the root of v_t."""
+    """m_t, and the root of v_t, from the finite values. They are NaN if there are under two."""
     with np.errstate(all="ignore"):
         mean = z.mean(axis=0)
         centred = z - mean
         deviation = np.sqrt(np.einsum("bt,bt->t", centred, centred) / (len(z) - 1))
-    if np.isfinite(deviation).all():
-        return mean, deviation
-    scale = np.maximum(np.abs(z).max(axis=0), 1.0)  # The squares overflowed.
-    return (z / scale).mean(axis=0) * scale, (z / scale).std(axis=0, ddof=1) * scale
+        if np.isfinite(deviation).all():
+            return mean, deviation
+        finite = np.isfinite(z)
+        z, count = (
+            np.where(finite, z, 0.0),
+            np.where(finite.sum(axis=0) > 1, finite.sum(axis=0), np.nan),
+        )
+        scale = np.maximum(np.abs(z).max(axis=0), 1.0)  # Or the squares may overflow.
+        mean = (z / scale).sum(axis=0) / count
+        variance = (finite * (z / scale - mean) ** 2).sum(axis=0) / (count - 1)
+    return mean * scale, np.sqrt(variance) * scale
 
 
 def share_above(simulated: Array, observed: float) -> float:
@@ -61,19 +85,13 @@ def score(observed: Array, reference: Array, test: Array, counted: Array) -> Sco
     """
     if not counted.all():
         reference, test = reference[:, counted], test[:, counted]
-    alive = np.isfinite(reference).all(axis=1)
-    if alive.sum() < 2:
-        raise ValueError(
-            "The filter died on nearly every simulated data set: no particle could explain some "
-            "observation. Raise `n_particles`, give PY some noise, or set `condition_on=1` if the "
-            "initial law is vague."
-        )
-    mean, deviation = _moments(reference if alive.all() else reference[alive])
-
-    terms = np.where(np.isfinite(observed), 0.0, np.inf)
-    terms[counted] = _terms(observed[counted], mean, deviation)
-    with np.errstate(over="ignore"):
-        t_observed = float(terms.sum() / counted.sum())
-        t_simulated = _terms(test, mean, deviation).mean(axis=1)
-    n_dead = int((~alive).sum() + (~np.isfinite(test).all(axis=1)).sum())
+    mean, deviation = _moments(reference)
+    if np.isnan(mean).mean() > 0.5:
+        raise NoReferenceError
+    own = _terms(observed[counted], mean, deviation)
+    terms = np.where(observed == -np.inf, np.inf, 0.0)
+    terms[counted] = np.where(np.isnan(own), 0.0, own)
+    t_observed = np.inf if np.isinf(terms).any() else float(_average(own))
+    t_simulated = _average(_terms(test, mean, deviation))
+    n_dead = sum(int((z.min(axis=1) == -np.inf).sum()) for z in (reference, test))
     return Score(share_above(t_simulated, t_observed), t_observed, t_simulated, terms, n_dead)

@@ -204,13 +204,18 @@ def _parameters(graph: Graph, theta: dict[str, Array]) -> dict[str, Symbolic]:
 
 
 def _survey(build: Callable[..., Any], model: Any) -> tuple[list[Any], list[Variable]]:
-    return survey(getattr(build, "source", build), model)
+    return survey(build._readable[0], model)  # type: ignore[attr-defined]
 
 
 def private_copy(model: Any) -> Any:
     try:
         return copy.deepcopy(model)
-    except Exception:  # It holds something like an open file.
+    except (
+        TypeError,
+        ValueError,
+        RuntimeError,
+        copy.Error,
+    ):  # It holds something like an open file.
         return copy.copy(model)
 
 

@@ -77,15 +77,26 @@ class Assessor:
         datasets = self.simulate(model, 1 + sizes.n_test + sizes.n_reference, self._key(number, 0))
         datasets[0] = self.observed
         end = 1 + sizes.n_test
-        filtered = model.run(datasets, Job(sizes.n_particles, self._key(number, 1), end * checked))
+        job = Job(sizes.n_particles, self._key(number, 1), end * checked)
+        filtered = model.run(datasets, job)
+        if filtered.z.max() == np.inf and round_onto_edges(datasets, filtered.z):
+            filtered = model.run(datasets, job)
         z = filtered.z
-        score = criterion.score(z[0], z[end:], z[1:end], self.present.any(axis=1))
+        try:
+            score = criterion.score(z[0], z[end:], z[1:end], self.present.any(axis=1))
+        except criterion.NoReferenceError:
+            raise criterion.NoReferenceError(
+                _why_no_reference(z[end:], self.engine.exact)
+            ) from None
         outcome: State = {"pfa_u": [score.pfa_u], "statistic": [score.observed]}
         if self.displayed:
             outcome |= {
                 "terms": score.terms,
                 "dead": score.n_dead,
-                "impossible": 1 * np.isinf(z[0]),
+                "impossible": 1 * (z[0] == -np.inf),
+                "n_deaths": 1 * (z[0] == -np.inf).any(),
+                "infinite": 1 * (z[0] == np.inf),
+                "n_rounded": int((z[1:].max(axis=1) == np.inf).sum()),
             }
             outcome |= {} if filtered.ess is None else {"ess": filtered.ess}
             first, last = (KEPT_TRAJECTORIES * k / sizes.n_draws for k in (number, number + 1))
@@ -115,7 +126,8 @@ class Assessor:
             size = max(BATCH_NUMBERS // self.observed.size, 1)
             for first in range(0, len(values), size):
                 interval = filtered.residuals[:, first : first + size]
-                uniform = residuals.randomise(interval, self.present, rng)
+                on_edge = filtered.z[first : first + interval.shape[1], :, None] == np.inf
+                uniform = residuals.randomise(interval, self.present & ~on_edge, rng)
                 measures.append(residuals.measure(uniform).reshape(len(uniform), -1))
                 if banded:
                     ecdfs.append(residuals.ecdf_gaps(uniform))
@@ -136,6 +148,40 @@ class Assessor:
         )
         interval = model.run(self.observed[None], job).residuals
         return {} if interval is None else {"interval": interval[:, 0]}
+
+
+def round_onto_edges(datasets: Array, z: Array) -> bool:
+    """Gives the floats next to an edge of infinite density the edge's value, if there are any.
+
+    Users clip their data to just inside a range. Simulated values that round onto its edge must
+    be treated as those are.
+    """
+    changed = False
+    for values in np.moveaxis(datasets, 2, 0):
+        for edge in (np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)):
+            if ((values == edge) & (z == np.inf)).any():
+                beside = (np.abs(values - edge) <= 2 * np.spacing(abs(edge))) & (values != edge)
+                values[beside] = edge
+                changed |= bool(beside.any())
+    return changed
+
+
+def _why_no_reference(z: Array, exact: bool) -> str:
+    if (z == np.inf).sum() > (z == -np.inf).sum():
+        return (
+            "Nearly all the simulated values round onto the edge of their range, where the density "
+            "is infinite. Model the edge as a point mass, with Mixture and Dirac."
+        )
+    if exact:
+        return (
+            "The model's own density is zero at nearly all the values that it simulates. Make "
+            "sure that the sampler and the density describe one law."
+        )
+    return (
+        "The filter died on nearly every simulated data set: no particle could explain some "
+        "observation. Raise `n_particles`, give PY some noise, or set `condition_on=1` if the "
+        "initial law is vague."
+    )
 
 
 def add(totals: State, outcome: State) -> State:

@@ -1,5 +1,6 @@
 """`simulate`, `log_likelihoods`, `fit` and `kernel_source`."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,7 @@ from ssm_dcc._runtime.parallel import Pool, count_workers
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._tracing.recording import record
 from ssm_dcc._types import Array
+from ssm_dcc._workflows.labelled_covariates import align_covariates
 from ssm_dcc._workflows.preparation import (
     NUMBERS_PER_PARTICLE,
     check_names,
@@ -53,6 +55,11 @@ def simulate(model: Any, n_times: int, *, n_datasets: int = 1, rng: Any = None) 
     check_memory(n_sets * (n_times + NUMBERS_PER_PARTICLE), remedy)
     if not is_state_space(build()):
         return latent_free.draw(build(), n_times, n_sets, key)
+    build, notes = align_covariates(
+        build, [{}], np.full((n_times, observation_width(build(), n_times)), np.nan), None
+    )
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
     problem = _own_problem(build, n_times)
     check_memory(n_sets * n_times * problem.n_components, remedy)
     engine = PlainEngine(problem, batched=None if n_sets > 4 else False)
@@ -82,16 +89,21 @@ def log_likelihoods(
     """
     check_execution(engine, n_jobs)
     job = Job(whole_number("n_particles", n_particles, 2), key_for(seed_from(rng)))
-    values = read_datasets(datasets)
+    given = read_datasets(datasets)
+    values = given.values
     check_memory(values.size + n_particles * NUMBERS_PER_PARTICLE, "Lower `n_particles`.")
-    chosen = prepare(read_model(model), [{}], values, engine)
+    build, notes = align_covariates(read_model(model), [{}], values[0], given.labels)
+    chosen = prepare(build, [{}], values, engine)
     model_filter = chosen.at({})
     # Only the NumPy engine's numbers depend on how the data sets are split.
     size = SETS_PER_TASK if chosen.name == "numpy" else -(-len(values) // count_workers(n_jobs))
     size = len(values) if chosen.exact else size
     parts = [(first, values[first : first + size]) for first in range(0, len(values), size)]
     pool = Pool(n_jobs, frees_gil=chosen.frees_gil)
-    return np.vstack(list(pool.map(partial(_filter_part, model_filter, job), parts)))
+    z = np.vstack(list(pool.map(partial(_filter_part, model_filter, job), parts)))
+    for note in (*given.notes, *notes, *pool.notes):
+        warnings.warn(note, stacklevel=2)
+    return z
 
 
 def fit(
@@ -116,16 +128,18 @@ def fit(
     check_execution(engine, n_jobs)
     n_draws = whole_number("n_draws", n_draws, 1)
     n_particles = None if n_particles is None else whole_number("n_particles", n_particles, 2)
-    seed, values, laws = seed_from(rng), read_data(data).values[None], Prior(prior)
+    seed, observations, laws = seed_from(rng), read_data(data), Prior(prior)
+    values, candidates = observations.values[None], typical_values(laws)
     numbers = 100 * n_draws * (laws.size + 2) + (n_particles or 0) * NUMBERS_PER_PARTICLE
     check_memory(numbers, "Lower `n_draws` or `n_particles`.")
-    chosen = prepare(read_model(model, fixed, laws.names), typical_values(laws), values, engine)
+    build = read_model(model, fixed, laws.names)
+    build, notes = align_covariates(build, candidates, values[0], observations.labels)
+    chosen = prepare(build, candidates, values, engine)
     target = Target(chosen, laws, values, n_particles or SEARCH_PARTICLES)
     tune = n_particles is None and not chosen.exact
-    posterior = sample_posterior(
-        target, crew(chosen, n_jobs, seed), n_draws, tune, progress, Checkpoint()
-    )
-    posterior.notes[:0] = chosen.notes
+    fitters = crew(chosen, n_jobs, seed)
+    posterior = sample_posterior(target, fitters, n_draws, tune, progress, Checkpoint())
+    posterior.notes[:0] = [*chosen.notes, *observations.notes, *notes, *fitters.pool.notes]
     return posterior
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ssm_dcc._errors import ModelError
 from ssm_dcc._fitting.metropolis import FREE, LOG_LIKELIHOOD, Proposal, Target, walk
 from ssm_dcc._fitting.optimum import maximise
 from ssm_dcc._inputs.draws import one, spread
@@ -16,6 +17,7 @@ from ssm_dcc._runtime.checkpoint import Checkpoint, State
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._statistics.criterion import NoReferenceError
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.assessment import Assessor, add, evidence
 
@@ -65,9 +67,15 @@ class Replicator:
         points[np.isnan(points[:, LOG_LIKELIHOOD]), LOG_LIKELIHOOD] = -np.inf
         burn_in, thinning = 10 * size, 3 * size + 2
         path = walk(target, points, Proposal(self.pool, 0.0), burn_in + DRAWS * thinning, rng).path
-        return path[burn_in + thinning - 1 :: thinning, :, FREE].swapaxes(0, 1)
+        kept = path[burn_in + thinning - 1 :: thinning].swapaxes(0, 1)
+        # A chain that never found a finite likelihood still stands at the truth.
+        return np.where(np.isfinite(kept[..., LOG_LIKELIHOOD:]), kept[..., FREE], np.nan)
 
     def _assess(self, number: int, data: Array, free: Array) -> Array | None:
+        if np.isnan(free).any():
+            if number:
+                return None
+            free = np.where(np.isnan(free), self.truths[0], free)
         full = self.assessor.sizes
         sizes = replace(
             full,
@@ -81,7 +89,7 @@ class Replicator:
         try:
             for i in range(DRAWS):
                 totals = add(totals, assess((i, one(draws, i))))
-        except ValueError:
+        except (ModelError, NoReferenceError):
             if number == 0:
                 raise
             return None  # A wild replicate may overflow.

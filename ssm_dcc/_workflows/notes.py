@@ -8,21 +8,58 @@ from ssm_dcc._output.words import list_times
 from ssm_dcc._runtime.checkpoint import State
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.assessment import Assessor
+from ssm_dcc._workflows.impossibility import Autopsy
 
 DEGENERATE_ESS, HEALTHY_ESS = 5, 25
 VAGUE_RATIO = 5
 MOST_PARTICLES = 10**6
+HEADROOM = 10
+"""A filter that survived once with some count may well die with it under another seed."""
+_ROUNDING = "Some draws round to a value of zero density, or the sampler and the density disagree."
+
+
+def _death_note(assessor: Assessor, totals: State, autopsy: Autopsy, times: Array) -> str:
+    rows = np.flatnonzero(totals["impossible"]) if autopsy.rows is None else autopsy.rows
+    where = f"The observation at {list_times(rows, times)}"
+    share = f"{totals['n_deaths'] / assessor.sizes.n_draws:.0%} of the draws"
+    if assessor.engine.exact:
+        return (
+            f"{where} is impossible under {share}, which makes T infinite. Check it for an error."
+        )
+    if autopsy.impossible:
+        return (
+            f"{where} is impossible: far more particles cannot explain it either, and at most "
+            f"{autopsy.p_value:.1%} of the model's own data sets fare as badly. Check it for an "
+            "error."
+        )
+    ran_out = f"{where} was out of every particle's reach under {share}, which makes T infinite."
+    if autopsy.enough_particles:
+        return (
+            f"{ran_out} The model can produce it, but the filter ran out of particles. "
+            f"Try n_particles={HEADROOM * autopsy.enough_particles}."
+        )
+    return (
+        f"{ran_out} The filter may have run out of particles, so the criterion cannot judge it. "
+        f"Check it for an error, or try n_particles={10 * assessor.sizes.n_particles}."
+    )
+
+
+def _edge_notes(assessor: Assessor, totals: State, times: Array) -> Iterator[str]:
+    if totals["infinite"].any():
+        yield (
+            f"The observation at {list_times(np.flatnonzero(totals['infinite']), times)} has an "
+            "infinite density, as it lies on the edge of the model's range, so it was left out of "
+            "the checks. If such values are exact, give them a point mass of their own."
+        )
+    elif totals["n_rounded"]:
+        yield (
+            f"In {totals['n_rounded']:,} simulated data sets some value rounded onto the edge of "
+            "its range, where it has an infinite density. Those values were left out."
+        )
 
 
 def _filter_notes(assessor: Assessor, totals: State, times: Array) -> Iterator[str]:
     sizes, exact = assessor.sizes, assessor.engine.exact
-    if (impossible := totals["impossible"] > 0).any():
-        share = totals["impossible"].max() / sizes.n_draws
-        yield (
-            f"The observation at {list_times(np.flatnonzero(impossible), times)} is impossible "
-            f"under {share:.0%} of the draws, which makes T infinite. Check it for an error"
-            + ("." if exact else ", or raise `n_particles` in case no particle came near it.")
-        )
     if "ess" in totals:
         ess = totals["ess"] / sizes.n_draws
         limit = min(DEGENERATE_ESS, sizes.n_particles / 4)
@@ -39,9 +76,9 @@ def _filter_notes(assessor: Assessor, totals: State, times: Array) -> Iterator[s
     if totals["dead"]:
         n_sets = sizes.n_draws * (sizes.n_reference + sizes.n_test)
         yield (
-            f"The filter died on {totals['dead']:,} of {n_sets:,} simulated data sets. They were "
-            "left out of the mean and variance of z, and count as infinite T."
-            + ("" if exact else " More particles make that rarer.")
+            f"The filter died on {totals['dead']:,} of {n_sets:,} simulated data sets, which count "
+            "as infinite T and so weaken the criterion. "
+            + (_ROUNDING if exact else "More particles make that rarer.")
         )
 
 
@@ -55,7 +92,12 @@ def _starts_vaguely(observed: Array, trajectories: Array) -> bool:
     return False
 
 
-def run_notes(assessor: Assessor, totals: State, times: Array, has_state: bool) -> Iterator[str]:
+def run_notes(
+    assessor: Assessor, totals: State, autopsy: Autopsy, times: Array, has_state: bool
+) -> Iterator[str]:
+    if totals["n_deaths"]:
+        yield _death_note(assessor, totals, autopsy, times)
+    yield from _edge_notes(assessor, totals, times)
     yield from _filter_notes(assessor, totals, times)
     for j in np.flatnonzero(~assessor.present.any(axis=0)):
         yield f"Column {j} of the data, counting from 0, is all missing, so it was not checked."

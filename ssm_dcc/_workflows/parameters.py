@@ -9,7 +9,8 @@ from ssm_dcc._fitting.optimum import METHODS, maximise
 from ssm_dcc._fitting.posterior import Posterior
 from ssm_dcc._fitting.sampler import sample_posterior
 from ssm_dcc._fitting.search import search
-from ssm_dcc._inputs.draws import Draws, read_draws
+from ssm_dcc._inputs.draws import Draws
+from ssm_dcc._inputs.draws_reader import GivenDraws, read_draws
 from ssm_dcc._inputs.prior import Prior
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.progress import progress_bar
@@ -22,6 +23,7 @@ class Parameters:
     draws: Draws
     """Empty for one model, and until they are fitted."""
     method: str | None = None
+    given: GivenDraws | None = None
     posterior: Posterior | None = None
     pool: Array | None = None
     """For a plug-in estimate, points that show how wide its peak is."""
@@ -29,7 +31,9 @@ class Parameters:
 
     @property
     def names(self) -> list[str]:
-        return list(self.draws) or (self.prior.names if self.prior else [])
+        if self.given:
+            return self.given.names
+        return self.prior.names if self.prior else []
 
     @property
     def origin(self) -> str:
@@ -76,5 +80,7 @@ def read_parameters(prior: Any, draws: Any, calibrate: int) -> Parameters:
     if calibrate and not laws:
         raise ValueError("`calibrate` refits the model, so pass the `prior` behind your `draws`.")
     if isinstance(draws, Posterior):
-        return Parameters(laws, read_draws(draws), posterior=draws, notes=list(draws.notes))
-    return Parameters(laws, read_draws(draws))
+        return Parameters(
+            laws, {}, given=read_draws(draws), posterior=draws, notes=list(draws.notes)
+        )
+    return Parameters(laws, {}, given=read_draws(draws))

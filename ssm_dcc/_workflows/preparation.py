@@ -1,6 +1,7 @@
 """From a model, its parameters and the data to an engine, with every check that is cheap."""
 
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,18 @@ import numpy as np
 from ssm_dcc._engines.base import Engine, Problem
 from ssm_dcc._engines.choice import choose_engine
 from ssm_dcc._engines.latent_free import draw
-from ssm_dcc._engines.probe import check_fit, unused_parameters
+from ssm_dcc._engines.probe import attributes_read, check_fit
 from ssm_dcc._errors import ModelError
-from ssm_dcc._inputs.draws import Draws, Theta, one
-from ssm_dcc._inputs.model import ModelClass, is_state_space
+from ssm_dcc._inputs.draws import Draws, Theta, count, one, spread
+from ssm_dcc._inputs.model import ModelClass, is_state_space, suggestion
 from ssm_dcc._inputs.options import generator
 from ssm_dcc._inputs.prior import Prior
+from ssm_dcc._inspection.usage import Usage
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
 
 TRIES = 40
+USAGE_TRIALS = 4
 NUMBERS_PER_PARTICLE = 24
 
 
@@ -53,43 +56,54 @@ def first_valid(build: ModelClass, candidates: Iterable[Theta], datasets: Array)
     raise errors[0]
 
 
-def needed_draws(build: ModelClass, draws: Draws, datasets: Array) -> tuple[Draws, list[str]]:
-    """Without the columns that the model has no use for, such as a sampler's diagnostics."""
-    keywords = build.keywords()
-    extra = [name for name in draws if keywords is not None and name not in keywords]
-    hints = {name: build.hint(name, draws) for name in extra}
-    theta = {name: value for name, value in one(draws, 0).items() if name not in extra}
-    if theta and not any(hints.values()):
-        try:
-            first_valid(build, [theta], datasets)
-        except ModelError as error:
-            if all(np.ndim(value) for value in theta.values()):
-                raise ModelError(
-                    f"{error} If `draws` has an axis for chains, flatten it."
-                ) from error
-            raise
-        hints |= unused_parameters(build, theta, datasets.shape[1])
-    unused = {name: hint for name, hint in hints.items() if name in draws}
-    if len(unused) == len(draws) or any(unused.values()):
-        name = max(unused, key=lambda name: len(unused[name]))
-        raise _unknown(name, unused[name])
-    kept = {name: values for name, values in draws.items() if name not in unused}
-    listed = ", ".join(f"`{name}`" for name in unused if not name.endswith("__"))
-    return kept, [f"The model does not use these columns of the draws: {listed}."] * bool(listed)
+def unused_parameters(build: ModelClass, draws: Draws, n_times: int) -> dict[str, str]:
+    """The given names that have no effect, each with a hint. `particles` lets them pass.
+
+    A name is unused if the model's code never mentions it, so the answer holds for every value
+    of the parameters. A trial run guards against code that we cannot see, or that builds names.
+    """
+    model = build(**one(draws, 0))
+    if not is_state_space(model) or not hasattr(model, "__dict__"):
+        return {}
+    defaults = getattr(model, "default_params", {})
+    given = set(vars(model) if build.is_instance else {*draws, *build.fixed})
+    suspects = (given & set(vars(model))) - {*defaults, *dir(type(model)), "times"}
+    usage = Usage(build.source)
+    suspects = {name for name in suspects if not usage.mentions(name)}
+    for index in np.unique(spread(max(count(draws), 1), USAGE_TRIALS)):
+        if suspects:
+            suspects -= attributes_read(build(**one(draws, index)), suspects, n_times)
+    if build.is_instance:
+        at_default = {k for k, value in defaults.items() if vars(model).get(k) is value}
+    else:
+        values = {k for k in dir(type(model)) if not callable(getattr(type(model), k, None))}
+        at_default = {*defaults, *values} - given
+    at_default = {name for name in at_default if usage.mentions(name)}
+    hints = {name: suggestion(name, at_default) for name in sorted(suspects)}
+    if build.is_instance:
+        if not type(model).__init__.__module__.startswith("particles."):
+            return {}
+        # Without a near miss, only a stray number beside an untouched default is suspect.
+        strays = {name for name in hints if at_default and isinstance(vars(model)[name], Real)}
+        hints = {name: hint for name, hint in hints.items() if hint or name in strays}
+    return {name: hint for name, hint in hints.items() if hint or not usage.is_indirect}
 
 
-def _unknown(name: str, hint: str) -> ValueError:
+def unknown_parameter(name: str, hint: str) -> ValueError:
     return ValueError(
         f"The model never uses the parameter `{name}`.{hint or ' Correct its name, or remove it.'}"
     )
 
 
 def check_names(build: ModelClass, theta: Theta, n_times: int) -> None:
-    for name, hint in unused_parameters(build, theta, n_times).items():
-        raise _unknown(name, hint)
+    draws = {name: np.asarray(value)[None] for name, value in theta.items()}
+    for name, hint in unused_parameters(build, draws, n_times).items():
+        raise unknown_parameter(name, hint)
 
 
 def prepare(build: ModelClass, candidates: Iterable[Theta], datasets: Array, engine: str) -> Engine:
     theta = first_valid(build, candidates, datasets)
     check_names(build, theta, datasets.shape[1])
-    return choose_engine(engine, Problem(build, theta, *datasets.shape[1:]))
+    gaps = np.isnan(datasets).all(axis=0)
+    length, width = gaps.shape
+    return choose_engine(engine, Problem(build, theta, length, width, gaps))

@@ -11,6 +11,7 @@ import numpy as np
 
 import ssm_dcc
 from ssm_dcc._engines.base import Engine
+from ssm_dcc._errors import WorkerLostError
 from ssm_dcc._fitting.diagnostics import effective_size
 from ssm_dcc._fitting.metropolis import Target
 from ssm_dcc._fitting.sampler import FEWEST_EFFECTIVE, SEARCH_PARTICLES
@@ -18,6 +19,7 @@ from ssm_dcc._inputs.data import Observations, read_data, time_axis
 from ssm_dcc._inputs.draws import count, one, select, spread
 from ssm_dcc._inputs.model import is_state_space, read_model
 from ssm_dcc._inputs.options import check_execution, check_memory, whole_number
+from ssm_dcc._inputs.row_order import order_notes
 from ssm_dcc._output.result import Result
 from ssm_dcc._runtime.checkpoint import Checkpoint, State
 from ssm_dcc._runtime.files import writable_path
@@ -29,11 +31,15 @@ from ssm_dcc._types import Array
 from ssm_dcc._workflows import assessment, calibration, preparation
 from ssm_dcc._workflows.assessment import Assessor, Sizes
 from ssm_dcc._workflows.basics import crew
-from ssm_dcc._workflows.identity import identity
+from ssm_dcc._workflows.given_draws import needed_draws
+from ssm_dcc._workflows.identity import check_behaviour, identity
+from ssm_dcc._workflows.impossibility import Autopsy, examine
+from ssm_dcc._workflows.labelled_covariates import align_covariates
 from ssm_dcc._workflows.notes import run_notes
 from ssm_dcc._workflows.parameters import Parameters, read_parameters
 
-ASSESSING, CALIBRATING, JITTER = 1, 2, 3
+ASSESSING, CALIBRATING, JITTER, AUTOPSY = 1, 2, 3, 4
+AUTOPSY_DRAWS = 3
 FEWEST_REPLICATES = 19
 
 
@@ -104,7 +110,7 @@ def validate(
     seed, observations = preparation.seed_from(rng), read_data(data)
     _check_sizes(sizes, observations.values, n_jobs)
     parameters = read_parameters(prior, draws, calibrate)
-    chosen = _prepare(model, fixed, parameters, observations.values[None], sizes, engine)
+    chosen = _prepare(model, fixed, parameters, observations, sizes, engine)
 
     settings = asdict(sizes) | {"calibrate": calibrate, "parameters": parameters.origin}
     saved = Checkpoint()
@@ -113,9 +119,15 @@ def validate(
         given = settings, engine, None if rng is None else seed
         parts = model, chosen.problem.build.fixed, observations.values, laws, parameters.draws
         saved = Checkpoint(path, identity(*parts, given))
+        check_behaviour(saved, chosen.problem, observations.values)
     settings["seed"] = int(saved.put("run", saved.get("run") or {"seed": str(seed)})["seed"])
     try:
         return _Run(chosen, observations, parameters, sizes, settings, saved, n_jobs, progress).go()
+    except WorkerLostError as error:
+        kept = (
+            f"The same call goes on from {path}." if path else "With `checkpoint`, no work is lost."
+        )
+        raise WorkerLostError(f"{error} {kept}") from error
     finally:
         saved.flush()
 
@@ -137,11 +149,28 @@ def _check_sizes(sizes: Sizes, values: Array, n_jobs: int) -> None:
 
 
 def _prepare(
-    model: Any, fixed: Any, parameters: Parameters, datasets: Array, sizes: Sizes, engine: str
+    model: Any,
+    fixed: Any,
+    parameters: Parameters,
+    observations: Observations,
+    sizes: Sizes,
+    engine: str,
 ) -> Engine:
     build, prior = read_model(model, fixed, parameters.names), parameters.prior
-    if parameters.draws:
-        parameters.draws, notes = preparation.needed_draws(build, parameters.draws, datasets)
+    datasets, given = observations.values[None], parameters.given
+    if given:
+        sound = {
+            k: v
+            for k, v in given.columns.items()
+            if len(v) and k in (build.keywords() or given.columns)
+        }
+        candidates = [one(sound, 0)]
+    else:
+        candidates = preparation.typical_values(prior) if prior else [{}]
+    build, notes = align_covariates(build, candidates, datasets[0], observations.labels)
+    parameters.notes += [*observations.notes, *notes]
+    if given:
+        parameters.draws, notes = needed_draws(build, given, datasets)
         parameters.notes += notes
         if prior and set(prior.names) != set(parameters.draws):
             raise ValueError(
@@ -151,9 +180,9 @@ def _prepare(
         if prior and count(parameters.draws) < 10 * prior.size:
             raise ValueError(f"`calibrate` needs at least {10 * prior.size} draws. Pass more.")
         candidates = [one(parameters.draws, 0)]
-    else:
-        candidates = preparation.typical_values(prior) if prior else [{}]
     chosen = preparation.prepare(build, candidates, datasets, engine)
+    times = build.fixed.get("times", getattr(build(**chosen.problem.theta), "times", None))
+    parameters.notes += order_notes(None if times is None else np.asarray(times), "`times`")
     if sizes.condition_on and not is_state_space(build(**chosen.problem.theta)):
         raise ValueError(
             "`condition_on` needs a state-space model. With no latent state, pass the first "
@@ -189,6 +218,7 @@ class _Run:
             n_draws = max(self.sizes.n_draws, FEWEST_EFFECTIVE)  # The chains run that long anyway.
             fitters = crew(self.engine, self.n_jobs, self.seed)
             parameters.fit(target, fitters, n_draws, self.progress, self.saved)
+            self.notes += fitters.pool.notes
         self.notes += [note for note in parameters.notes if note not in self.notes]
         totals = self._assess()
         if target and self.settings["calibrate"]:
@@ -231,8 +261,8 @@ class _Run:
         rows = calibration.replicate_all(replicator, self.pool, self.saved, self.progress)
         if failed := len(replicator.truths) - len(rows):
             self.notes.append(
-                f"The model overflowed or its filter died on {failed} calibration replicates, "
-                "which were left out. The calibrated p-values are less reliable for that."
+                f"The model overflowed, or had no finite likelihood, on {failed} calibration "
+                "replicates, which were left out. The calibrated p-values are less reliable."
             )
         if len(rows) <= FEWEST_REPLICATES:
             self.notes.append(
@@ -240,6 +270,15 @@ class _Run:
                 "could not have rejected the model. Set calibrate=100."
             )
         return rows
+
+    def _autopsy(self, totals: State) -> Autopsy:
+        if totals["n_deaths"] < self.sizes.n_draws:
+            return Autopsy()
+        draws = self.parameters.draws
+        chosen = np.unique(spread(max(count(draws), 1), AUTOPSY_DRAWS))
+        models = [self.engine.at(one(draws, index)) for index in chosen]
+        rows = np.flatnonzero(totals["impossible"] == totals["impossible"].max())
+        return examine(self.assessor, models, rows, key_for(self.seed, AUTOPSY))
 
     def _standard_error(self, by_draw: Array) -> float:
         if len(by_draw) < 2:
@@ -253,6 +292,13 @@ class _Run:
         example = problem.build(**problem.theta)
         times = time_axis(self.observations, example, problem.build.fixed)
         p_value, outcomes = checks.summarise(totals["values"], evidence, kind == "calibrated")
+        autopsy = self._autopsy(totals)
+        if autopsy.impossible:
+            p_value = min(p_value, autopsy.p_value)
+            least = min(outcomes["criterion"].p_value, autopsy.p_value)
+            outcomes["criterion"] = replace(outcomes["criterion"], p_value=least)
+            totals = totals | {"pfa_u": np.zeros(self.sizes.n_draws)}
+        notes = run_notes(self.assessor, totals, autopsy, times, is_state_space(example))
         n_checked = len(totals["values"])
         shown: State = {"z": totals["z"] / n_checked}
         shown |= {
@@ -283,7 +329,7 @@ class _Run:
             draws=select(self.parameters.draws, self._used()),
             posterior=self.parameters.posterior,
             engine=self.engine.name,
-            notes=[*self.notes, *run_notes(self.assessor, totals, times, is_state_space(example))],
+            notes=list(dict.fromkeys([*self.notes, *self.pool.notes, *notes])),
             settings={"model": type(example).__name__, **self.settings},
             versions=dict(_versions()),
             _names=self.observations.names,

@@ -81,3 +81,50 @@ def test_a_foreign_file_is_not_overwritten(tmp_path):
     with pytest.raises(ValueError, match="not an ssm_dcc checkpoint"):
         ssm_dcc.validate(**CALL, checkpoint=tmp_path / "notes")
     assert (tmp_path / "notes").read_text() == "mine"
+
+
+SOURCE = """
+import functools, os, pathlib, types
+import numpy as np, pandas as pd
+from particles import distributions as dists
+from scipy import interpolate
+from tests.helpers import Level
+
+{setup}
+
+class Model(Level):
+    {body}
+    def PY(self, t, xp, x):
+        # The trial run never takes this branch, unless the case says so.
+        return dists.Normal(x, {scale} if self.k > {threshold} else 1.0)
+"""
+EDITS = {
+    "a private class attribute": ("", "_sd = VALUE", "self._sd"),
+    "a function in a dict": ("LINKS = {'sd': lambda: VALUE}", "", "LINKS['sd']()"),
+    "a cached function": ("@functools.cache\ndef sd(): return VALUE", "", "sd()"),
+    "a vectorised function": ("sd = np.vectorize(lambda t: VALUE)", "", "sd(t)"),
+    "a default argument": ("def sd(f=lambda: VALUE): return f()", "", "sd()"),
+    "a namespace": ("CONFIG = types.SimpleNamespace(_sd=VALUE)", "", "CONFIG._sd"),
+    "slots": ("class C: __slots__ = ['sd']\nc = C(); c.sd = VALUE", "", "c.sd"),
+    "a property": ("", "sd = property(lambda self: VALUE)", "self.sd"),
+    "an interpolator": ("sd = interpolate.interp1d([0, 99], [VALUE] * 2)", "", "sd(t)"),
+    "a label": ("SD = pd.Series([1.0, 2.0], [VALUE, 5 - VALUE])", "", "SD[2.0]"),
+    "a file": ("PATH.write_text('VALUE')", "", "float(PATH.read_text())"),
+}
+
+
+@pytest.mark.parametrize("name", EDITS)
+def test_an_edit_anywhere_in_reach_of_the_model_is_noticed(name, tmp_path):
+    def run(value):
+        setup, body, scale = EDITS[name]
+        source = SOURCE.format(
+            setup=setup, body=body, scale=scale, threshold=-1 * (name == "a file")
+        )
+        names = {"__name__": "user", "PATH": tmp_path / "sd.txt"}
+        exec(source.replace("VALUE", value), names)
+        options = {"draws": {"k": [0.0, 1.0]}, "checkpoint": tmp_path / "state", "rng": 0}
+        return as_json(ssm_dcc.validate(names["Model"], Y, **options, **SMALL))
+
+    assert run("2.0") == run("2.0")
+    with pytest.raises(ValueError, match="differs in its model"):
+        run("3.0")

@@ -42,9 +42,9 @@ def test_an_impossible_observation_makes_t_infinite():
     assert (found.observed, found.pfa_u, found.terms[1]) == (np.inf, 0.0, np.inf)
 
 
-def test_dead_reference_sets_are_left_out_and_counted():
+def test_dead_terms_of_reference_sets_are_left_out_and_counted():
     reference = [[0.0, 0.0], [1.0, 2.0]]
-    found = all_counted([2.0, 2.0], [*reference, [9.0, -np.inf]], [[0.0, 0.0]])
+    found = all_counted([2.0, 2.0], [*reference, [-np.inf, -np.inf]], [[0.0, 0.0]])
     assert found.observed == all_counted([2.0, 2.0], reference, [[0.0, 0.0]]).observed
     assert found.n_dead == 1
 
@@ -54,3 +54,9 @@ def test_times_that_do_not_count_are_left_out():
     found = score(z[0], z[1:11], z[11:], np.array([True, False, True]))
     assert found.observed == pytest.approx(by_the_book(z[0, ::2], z[1:11, ::2], z[11:, ::2])[0])
     assert found.terms[1] == 0
+
+
+def test_an_infinite_density_is_left_out():
+    z = np.random.default_rng(0).normal(size=(21, 3))
+    found = all_counted([z[0, 0], np.inf, z[0, 2]], z[1:11], z[11:])
+    assert found.observed == pytest.approx(by_the_book(z[0, ::2], z[1:11, ::2], z[11:, ::2])[0])

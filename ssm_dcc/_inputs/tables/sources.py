@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ssm_dcc._inputs.tables import cells
+from ssm_dcc._runtime.files import DAMAGE
 
 MAX_BYTES = 200 * 10**6
 SEPARATORS = ("\t", ";", "|", " ", ",", None)
@@ -146,7 +147,7 @@ def workbook(content: bytes, name: str | None) -> Sheet:
             warnings.simplefilter("ignore")
             large = sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES
             values, formulas = ({}, {}) if large else (sheets(True), sheets(False))
-    except Exception:
+    except (*DAMAGE, AttributeError):  # openpyxl adds the errors of broken XML.
         raise ValueError(
             "it is damaged, or not an .xlsx workbook. Save it as one, or as CSV."
         ) from None

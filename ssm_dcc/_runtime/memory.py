@@ -1,0 +1,68 @@
+"""How much more memory this process may take."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+class Room(NamedTuple):
+    free_bytes: float
+    limit: str
+    """What sets it, in words that follow "free"."""
+
+
+def tightest_room() -> Room:
+    host = Room(psutil.virtual_memory().available, "on this machine")
+    return min([host, *_under_ulimit(), *_in_cgroups()])
+
+
+def _under_ulimit() -> Iterator[Room]:
+    if sys.platform != "linux":  # Other systems have no such limits, or do not enforce them.
+        return
+    import resource
+
+    for kind, usage, flag in (
+        (resource.RLIMIT_AS, "vms", "-v"),
+        (resource.RLIMIT_DATA, "data", "-d"),
+    ):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            used = getattr(psutil.Process().memory_info(), usage)
+            yield Room(max(limit - used, 0), f"under `ulimit {flag}`")
+
+
+def _in_cgroups() -> Iterator[Room]:
+    """SLURM and containers set these. A limit on any group above the process's own binds it too."""
+    for line in _read(MEMBERSHIP).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers:  # Version 2.
+            root, limit_file, usage_file, prefix = CGROUPS, "memory.max", "memory.current", ""
+        elif "memory" in controllers.split(","):
+            root, prefix = CGROUPS / "memory", "total_"
+            limit_file, usage_file = "memory.limit_in_bytes", "memory.usage_in_bytes"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (root / path for path in (own, *own.parents)):
+            limit = _read(folder / limit_file).strip()
+            if limit.isdigit() and int(limit) < psutil.virtual_memory().total:
+                used = int(_read(folder / usage_file) or 0) - _file_cache(folder, prefix)
+                yield Room(int(limit) - max(used, 0), "within the limit of this job or container")
+
+
+def _file_cache(folder: Path, prefix: str) -> int:
+    """It counts as used, but the system gives it up on demand."""
+    counts = dict(line.split() for line in _read(folder / "memory.stat").splitlines())
+    return sum(int(counts.get(prefix + name, 0)) for name in ("active_file", "inactive_file"))
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:  # This system, or this group, has no such file.
+        return ""
