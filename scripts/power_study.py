@@ -10,7 +10,7 @@ from scipy import special, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import ssm_dcc
-from ssm_dcc._statistics.checks import overall
+from ssm_dcc._statistics.checks import calibrated_min_p_value
 
 LEVEL = 0.05
 SIZES: dict[str, Any] = {"n_draws": 8, "n_reference": 100, "n_test": 100, "n_particles": 150}
@@ -34,15 +34,15 @@ def classical_tests(family: Family, y: Any, result: ssm_dcc.Result) -> list[floa
 def experiment(family: Family, process: Any, rng: np.random.Generator) -> list[float]:
     y = process(rng)
     result = ssm_dcc.validate(family.model, y, prior=family.prior, rng=rng, **SIZES, **QUIET)
-    evidence = result._arrays["evidence"][0]
-    return [2 * result.pfa, result.p_value, *classical_tests(family, y, result), *evidence]
+    p_values = result._display.p_values[0]
+    return [2 * result.pfa, result.p_value, *classical_tests(family, y, result), *p_values]
 
 
 def replicates(family: Family, process: Any, count: int, rng: np.random.Generator) -> Any:
     """What `calibrate` compares a data set with."""
     options = {"prior": family.prior, "calibrate": count, "rng": rng, **SIZES, **QUIET}
     return np.resize(
-        ssm_dcc.validate(family.model, process(rng), **options)._arrays["evidence"][1:], (count, 9)
+        ssm_dcc.validate(family.model, process(rng), **options)._display.p_values[1:], (count, 9)
     )
 
 
@@ -58,10 +58,7 @@ def rejection_rates(family: Family, process: Any, count: int, seed: list[int], q
             "Calibrating",
         )
     )
-    columns = np.arange(null.shape[1])
-    calibrated = [
-        overall(np.vstack([row, null]), columns, calibrated=True) for row in outcomes[:, 5:]
-    ]
+    calibrated = [calibrated_min_p_value(np.vstack([row, null])) for row in outcomes[:, 5:]]
     return np.mean(
         np.column_stack([outcomes[:, :2], calibrated, outcomes[:, 2:5]]) <= LEVEL, axis=0
     )

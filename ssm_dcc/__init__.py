@@ -7,7 +7,9 @@ models. Start with `validate`.
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.2.0"
+from ssm_dcc._version import VERSION as _VERSION
+
+__version__ = _VERSION
 __all__ = [
     "Posterior",
     "Result",
@@ -23,20 +25,22 @@ __all__ = [
 
 if _typing.TYPE_CHECKING:
     from ssm_dcc import distributions
-    from ssm_dcc._fitting.posterior import Posterior
     from ssm_dcc._inputs.tables.reader import read_table
-    from ssm_dcc._output.result import Result
-    from ssm_dcc._output.storage import load
-    from ssm_dcc._workflows.basics import fit, kernel_source, log_likelihoods, simulate
+    from ssm_dcc._output.public import Posterior, Result, load
+    from ssm_dcc._workflows.fit import fit
+    from ssm_dcc._workflows.kernel_source import kernel_source
+    from ssm_dcc._workflows.log_likelihoods import log_likelihoods
+    from ssm_dcc._workflows.simulate import simulate
     from ssm_dcc._workflows.validation import validate
 
 _HOMES = {
-    "Posterior": "_fitting.posterior",
-    "Result": "_output.result",
-    "load": "_output.storage",
+    **dict.fromkeys(["Posterior", "Result", "load"], "_output.public"),
+    **{
+        name: f"_workflows.{name}"
+        for name in ("fit", "kernel_source", "log_likelihoods", "simulate")
+    },
     "read_table": "_inputs.tables.reader",
     "validate": "_workflows.validation",
-    **dict.fromkeys(["fit", "kernel_source", "log_likelihoods", "simulate"], "_workflows.basics"),
 }
 
 

@@ -1,8 +1,10 @@
 """The package's exceptions, and how they point at a line of the user's code."""
 
+import difflib
 import linecache
 import sysconfig
 import traceback
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
@@ -18,13 +20,20 @@ class ModelError(ValueError):
     @property
     def is_mistake(self) -> bool:
         """Whether the code is at fault, not the values of the parameters."""
-        return isinstance(
-            self.__cause__, AttributeError | NameError | NotImplementedError | TypeError
-        )
+        mistakes = (AttributeError, MissingMethodError, NameError, NotImplementedError, TypeError)
+        return isinstance(self.__cause__, mistakes)
+
+
+class MissingMethodError(ModelError):
+    """A distribution lacks what we need of it, whatever the parameters are."""
 
 
 class WidthError(ValueError):
     """The data have another number of columns than the model observes."""
+
+
+class NoCdfError(Exception):
+    """A law has no formula for its CDF."""
 
 
 class WorkerLostError(RuntimeError):
@@ -33,6 +42,9 @@ class WorkerLostError(RuntimeError):
 
 class UnsupportedError(ValueError):
     """An engine cannot run this model. Another may."""
+
+    holds_for_plain_numbers = False
+    """Whether it is no use to trace the model again with its parameters as plain numbers."""
 
     def __init__(self, reason: str, remedy: str = "", line: str = "") -> None:
         super().__init__(reason, remedy, line)
@@ -85,3 +97,9 @@ def number_text(value: float) -> str:
 def raised_by(error: BaseException, library: str) -> bool:
     frames = traceback.walk_tb(error.__traceback__)
     return any(frame.f_globals.get("__name__", "").startswith(library) for frame, _ in frames)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    by_lower = {word.lower(): word for word in known}
+    close = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=0.65)
+    return f" Did you mean `{by_lower[close[0]]}`?" if close else ""

@@ -11,9 +11,30 @@ from ssm_dcc._errors import ModelError as _ModelError
 from ssm_dcc._laws import base as _base
 from ssm_dcc._laws import composites as _composites
 from ssm_dcc._laws import discrete as _discrete
+from ssm_dcc._laws import foreign as _foreign
+from ssm_dcc._laws import noise as _noise
 from ssm_dcc._laws import recognise as _recognise
+from ssm_dcc._types import holds_traced as _holds_traced
 
 __all__ = ["EulerSteps", "NegBinomial"]
+
+
+def _noise_for(n: int) -> _noise.Noise:
+    """That of the run that is calling the model, or else NumPy's global generator."""
+    current = _noise.current_noise()
+    if current is None or current.rng is not None:
+        return _noise.Noise(n, np.random if current is None else current.rng)
+    if n != current.n:
+        raise _foreign.shared_draw()
+    return current
+
+
+def _checked(law: _base.Law, noise: _noise.Noise | None = None) -> _base.Law:
+    is_traced = _holds_traced([vars(part) for part in law.walk()]) or (noise and noise.rng is None)
+    problem = None if is_traced else next(law.problems(), None)
+    if problem:
+        raise _ModelError(f"{problem}.")
+    return law
 
 
 class NegBinomial(_dists.DiscreteDist):
@@ -26,18 +47,14 @@ class NegBinomial(_dists.DiscreteDist):
         self.mean, self.dispersion = mean, dispersion
 
     def _law(self) -> _base.Law:
-        law = _discrete.NegBinomial(mean=self.mean, dispersion=self.dispersion)
-        if not any(map(_base.is_traced, (self.mean, self.dispersion))):
-            for problem in law.problems():
-                raise _ModelError(f"{problem}.")
-        return law
+        return _checked(_discrete.NegBinomial(mean=self.mean, dispersion=self.dispersion))
 
     def rvs(self, size: int | None = None) -> Any:
-        together = np.broadcast(self.mean, self.dispersion)
-        noise = _base.Noise(together.size if size is None else size, np.random)
+        shape = np.broadcast_shapes(np.shape(self.mean), np.shape(self.dispersion))
+        noise = _noise_for(math.prod(shape) if size is None else size)
         with np.errstate(all="ignore"):
             draws = self._law().sample(noise)
-        return draws[0] if size is None and not together.shape else draws
+        return draws[0] if size is None and not shape else draws
 
     def logpdf(self, x: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -70,7 +87,7 @@ class EulerSteps(_dists.ProbDist):
         self.step, self.start = step, start
         self._shared = isinstance(start, list | tuple) or np.ndim(start) == 0
         self.n_steps = math.ceil(duration / max_step * (1 - 1e-9))
-        self.dt = duration / max(self.n_steps, 1)
+        self.dt = duration / np.maximum(self.n_steps, 1)
         shape = _base.as_array(start).shape
         self.dim = math.prod(shape if self._shared else shape[1:])
 
@@ -86,11 +103,9 @@ class EulerSteps(_dists.ProbDist):
 
         def draw(dist: Any) -> Any:
             """By our samplers: some of those of `particles` refuse a count held as a float."""
-            law = _recognise.law_of(dist)
+            noise = _noise_for(n)
             with np.errstate(all="ignore"):
-                for problem in law.problems():
-                    raise _ModelError(f"{problem}.")
-                return law.sample(_base.Noise(n, np.random))
+                return _checked(_recognise.law_of(dist), noise).sample(noise)
 
         for _ in range(self.n_steps):
             x = self.step(x, self.dt, draw)

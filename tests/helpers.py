@@ -1,6 +1,7 @@
 """Models, data and independent answers that several tests use."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,9 @@ from particles import state_space_models as ssms
 from scipy import special, stats
 
 import ssm_dcc
+from ssm_dcc._model.model_class import read_model
+from ssm_dcc._model.spec import ModelSpec
+from ssm_dcc._tracing.programs import Traces
 
 ROOT = Path(__file__).parents[1]
 _SURVEYS = np.loadtxt(ROOT / "data" / "kangaroo.csv", delimiter=",", skiprows=1)
@@ -146,3 +150,8 @@ def forward_in_logarithms(log_densities, first, moves):
             z[t] = special.logsumexp(logs + row)
             logs = logs + row - z[t]
     return z
+
+
+def engine_for(kind, model, theta, n_times, n_components=1):
+    spec = replace(ModelSpec.for_shape(read_model(model), n_times, n_components), theta=theta)
+    return kind(Traces(spec))

@@ -3,8 +3,8 @@
 import argparse
 from typing import Any, NoReturn
 
-from ssm_dcc import __version__
 from ssm_dcc._cli.examples import EXAMPLES
+from ssm_dcc._version import VERSION
 
 COUNTS = {
     "n_draws": "parameter draws, the paper's N (200)",
@@ -81,7 +81,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
 def make_parser() -> argparse.ArgumentParser:
     question = "Could my state-space model have produced my data?"
     parser = _Parser(prog="ssm-dcc", description=question, epilog=_EXAMPLES)
-    parser.add_argument("--version", action="version", version=f"ssm-dcc {__version__}")
+    parser.add_argument("--version", action="version", version=f"ssm-dcc {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
     validate = commands.add_parser(
         "validate", help="check a model file against a table", description=question,

@@ -16,10 +16,10 @@ import pandas as pd
 from ssm_dcc._cli.arguments import COUNTS
 from ssm_dcc._errors import WidthError
 from ssm_dcc._fitting.optimum import METHODS
-from ssm_dcc._inputs.model import ModelClass
-from ssm_dcc._inputs.model_file import read_model_file, split_name
 from ssm_dcc._inputs.tables.cells import name_key
 from ssm_dcc._inputs.tables.reader import Table
+from ssm_dcc._model.model_class import ModelClass
+from ssm_dcc._model.model_file import read_model_file, split_name
 from ssm_dcc._output.json_text import as_json
 from ssm_dcc._output.verdict import as_text
 from ssm_dcc._runtime.files import writable_path

@@ -1,75 +1,105 @@
 """Where an observation falls in its predictive law: the probability integral transform.
 
 Each component is taken given those before it (Rosenblatt 1952), so that under the model all the
-residuals are independent. Both functions return (2, data set, component): P(Y < y), P(Y <= y).
+residuals are independent. The predictive law is a mixture of PY over particles or states.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ssm_dcc._engines.methods import Methods, blaming
-from ssm_dcc._laws.base import Columns, Law, Noise
-from ssm_dcc._laws.composites import Product, earlier
-from ssm_dcc._laws.layout import as_matrix
-from ssm_dcc._laws.own import Own
+from ssm_dcc._kernels import mixture
+from ssm_dcc._kernels.tape import Formula
+from ssm_dcc._laws.layout import Layout
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._model import roles
+from ssm_dcc._model.methods import Methods
+from ssm_dcc._model.roles import Arguments, Role
+from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
 from ssm_dcc._types import Array
 
-RANK_DRAWS = 23
-"""A jittered rank among predictive draws is uniform for any number of them."""
+
+@dataclass(frozen=True)
+class Prediction:
+    """For some data sets, at the rows from `start` on."""
+
+    start: int
+    states: Array
+    """(data set or 1, column, row, particle): the columns of xp, and then those of x."""
+    weights: Array
+    """(data set, row, particle)."""
 
 
-def _given_earlier(law: Law, y: Columns, j: int, weights: Array) -> Array:
-    """The particles' weights once the components before `j` are known, summing to one."""
-    if j and (isinstance(law, Product) or not any(isinstance(p, Own) for p in law.walk())):
-        if isinstance(law, Product):
-            densities = Product(law.parts[:j]).log_density(y[:j])
-        else:
-            densities = law.log_density(earlier(y, j))
-        flat = np.size(densities) == weights.size
-        logs = np.log(weights) + (densities.reshape(weights.shape) if flat else densities)
-        updated = np.exp(logs - logs.max(axis=1, keepdims=True))
-        weights = np.where(np.isnan(updated), weights, updated)
-    return weights / weights.sum(axis=1, keepdims=True)
+class CdfTerms:
+    """The step functions of one of the roles for the CDF."""
+
+    def __init__(self, role: Role, layout: Layout | None, functions: StepFunctions) -> None:
+        """`layout` is that of the state, if it is known without tracing PX."""
+        spec = functions.spec
+        layouts = Layouts(spec.n_rows, layout) if layout else functions.dynamics.layouts
+        steps = functions.of(role, layouts, ~spec.gaps.all(axis=1))
+        self._parts = [(Formula(s.graph, s.outputs, layouts.width), s.rows) for s in steps]
+
+    def __call__(self, parameters: Array, datasets: Array, at: Prediction, key: int) -> Array:
+        n_sets, n_rows, count = at.weights.shape
+        terms = np.zeros((n_sets, 3 * datasets.shape[2], n_rows, count))
+        for number, (formula, rows) in enumerate(self._parts):
+            positions = np.arange(*np.searchsorted(rows, [at.start, at.start + n_rows]))
+            own = rows[positions]
+            formula.fill(
+                terms, parameters, positions, own, own - at.start, datasets, at.states, key ^ number
+            )
+        return terms
 
 
-def by_formula(law: Law, y: Array, weights: Array) -> Array | None:
-    """For data sets `y` whose predictive laws are mixtures of the same particles."""
-    columns = [column[:, None] for column in y.T]
-    shares = np.empty((2, *y.shape))
-    for j in range(y.shape[1]):
-        if (interval := law.cdf(columns, j)) is None:
-            return None
-        own = _given_earlier(law, columns, j, weights)
-        shares[:, :, j] = [np.where(own > 0, own * side, 0.0).sum(axis=1) for side in interval]
-    return shares
-
-
-def by_rank(law: Law, y: Array, noise: Noise) -> Array:
-    """For a law over the same number of equally likely particles for each data set in turn."""
-    count = noise.n // len(y)
-    columns = [np.repeat(column, count) if len(y) > 1 else column[0] for column in y.T]
-    shares = np.empty((2, *y.shape))
-    draws = None
-    for j in range(y.shape[1]):
-        if j and law.dependent and (interval := law.cdf(columns, j)) is not None:
-            position = noise.uniform()
-            below, at_most = position <= interval[0], position <= interval[1]
-        else:
-            draws = as_matrix(law.sample(noise)) if draws is None else draws
-            drawn = draws[:, j % draws.shape[1]]
-            below, at_most = drawn < columns[j], drawn <= columns[j]
-        weights = _given_earlier(law, columns, j, np.ones((len(y), count)))
-        own = (weights * weights).sum(axis=1)  # The observation counts as one more draw.
-        shares[0, :, j] = (weights * below.reshape(weights.shape)).sum(axis=1) / (1 + own)
-        shares[1, :, j] = ((weights * at_most.reshape(weights.shape)).sum(axis=1) + own) / (1 + own)
-    return shares
-
-
-def from_particles(
-    methods: Methods, t: int, xp: Array | None, x: Array, y: Array, noise: Noise, precise: int
+def terms_at_row(
+    methods: Methods,
+    role: Role,
+    row: int,
+    xp: Array | None,
+    x: Array,
+    y: Array,
+    rng: np.random.Generator,
 ) -> Array:
-    with blaming(methods.model, "PY", t):
-        if precise and len(y) == 1:
-            shares = by_formula(methods.emission(t, xp, x), y, np.ones((1, len(x))))
-            if shares is not None:
-                return shares
-        return by_rank(methods.emission(t, xp, x, sampling=True), y, noise)
+    """(observation, term, particle), for as many particles for each observation in turn."""
+    count = len(x) // len(y)
+    columns = [np.repeat(column, count) if len(y) > 1 else column[0] for column in y.T]
+    given = Arguments(xp if methods.spec.panel.t[row] else None, x, columns, Noise(len(x), rng))
+    return methods.apply(role, row, given).reshape(len(y), count, -1).swapaxes(1, 2)
+
+
+def terms_by_calls(
+    methods: Methods,
+    role: Role,
+    layouts: Layouts,
+    datasets: Array,
+    at: Prediction,
+    rng: np.random.Generator,
+) -> Array:
+    spec, (n_sets, n_rows, count) = methods.spec, at.weights.shape
+    terms = np.zeros((n_sets, 3 * spec.n_components, n_rows, count))
+    # The model need not be defined at a state that has no weight.
+    chosen = np.where(at.weights > 0, np.arange(count), at.weights.argmax(axis=2)[..., None])
+    states = np.take_along_axis(at.states, chosen[:, None], axis=3)
+    wanted = np.zeros(spec.n_rows, bool)
+    wanted[at.start : at.start + n_rows] = ~spec.gaps[at.start : at.start + n_rows].all(axis=1)
+    batches = [slice(b, b + 1) for b in range(n_sets)] if spec.build.reads_past else [slice(None)]
+    for rows in spec.row_groups("PY", wanted):
+        for sets in batches:
+            methods.history, row = datasets[sets][0], rows[0]
+            own = states[sets][:, :, rows - at.start].swapaxes(0, 1)
+            before, present = np.split(own.reshape(len(own), -1), 2)
+            packer = Noise(present.shape[1], None)
+            xp = layouts[row - 1].pack(before, packer) if spec.panel.t[row] else None
+            y = datasets[sets][:, rows].reshape(-1, spec.n_components)
+            found = terms_at_row(methods, role, row, xp, layouts[row].pack(present, packer), y, rng)
+            terms[sets][:, :, rows - at.start] = found.reshape(
+                -1, len(rows), *found.shape[1:]
+            ).swapaxes(1, 2)
+    return terms
+
+
+def mixed(role: Role, terms: Array, weights: Array) -> Array:
+    return mixture.cdf_bounds(
+        np.ascontiguousarray(terms), np.ascontiguousarray(weights), role is roles.EMISSION_RANK
+    )

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._engines.base import Engine
+from ssm_dcc._engines.interface import Engine
+from ssm_dcc._fitting.prior import Prior
 from ssm_dcc._inputs.draws import select
-from ssm_dcc._inputs.prior import Prior
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._types import Array
 
@@ -88,7 +88,7 @@ class Proposal:
         )
 
 
-class Walk(NamedTuple):
+class ChainSegment(NamedTuple):
     path: Array
     """(step, chain, column)."""
     accepted: Array
@@ -105,9 +105,9 @@ def walk(
     proposal: Proposal,
     n_steps: int,
     rng: np.random.Generator,
-    heat: float = 1.0,
-) -> Walk:
-    """`heat` is the power of the likelihood."""
+    inverse_temperature: float = 1.0,
+) -> ChainSegment:
+    """`inverse_temperature` is the power of the likelihood."""
     shape = n_steps, len(points)
     steps, jumps = proposal.steps(shape, rng), proposal.jumps(shape, rng)
     thresholds, jump_densities = -rng.exponential(size=shape), proposal.log_jump_density(jumps)
@@ -119,10 +119,10 @@ def walk(
         new = target.evaluate(jumps[s] if jumped[s] else points[:, FREE] + steps[s], rng)
         with np.errstate(invalid="ignore"):
             change = new[:, LOG_PRIOR:] - points[:, LOG_PRIOR:]
-            ratio = change[:, 0] + heat * change[:, 1]
+            ratio = change[:, 0] + inverse_temperature * change[:, 1]
         if jumped[s]:
             ratio += proposal.log_jump_density(points[:, FREE]) - jump_densities[s]
         accepted[s] = ratio > thresholds[s]
         path[s] = points = np.where(accepted[s, :, None], new, points)
         undefined.append(new[np.isnan(new[:, LOG_LIKELIHOOD]), FREE])
-    return Walk(path, accepted, jumped, np.vstack(undefined))
+    return ChainSegment(path, accepted, jumped, np.vstack(undefined))

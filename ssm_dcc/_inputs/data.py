@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._inputs.containers import as_floats
+from ssm_dcc._inputs.panel import Panel
 from ssm_dcc._inputs.row_order import index_of, order_notes
 from ssm_dcc._types import Array
 
@@ -22,6 +23,7 @@ class Observations:
     labels: Any
     """That index itself."""
     notes: list[str]
+    panel: Panel
 
 
 def read_data(data: Any) -> Observations:
@@ -40,7 +42,10 @@ def read_data(data: Any) -> Observations:
         row = np.argwhere(np.isinf(values))[0, 0]
         raise ValueError(f"`data` is infinite at t={row}. Use NaN for a missing value.")
     names, labels = _names(data, values.shape[1]), _labels(data)
-    return Observations(values, flat, names, index_of(data), labels, _index_notes(data, "`data`"))
+    notes = _index_notes(data, "`data`")
+    return Observations(
+        values, flat, names, index_of(data), labels, notes, Panel.of_one(len(values))
+    )
 
 
 def _labels(data: Any) -> Any:

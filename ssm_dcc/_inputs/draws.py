@@ -16,7 +16,7 @@ def count(draws: Draws) -> int:
     return len(next(iter(draws.values()), ()))
 
 
-def one(draws: Draws, index: int) -> Theta:
+def draw_at(draws: Draws, index: int) -> Theta:
     return {name: values[index].copy() for name, values in draws.items()}
 
 
@@ -40,7 +40,7 @@ def scalars(draws: Mapping[str, Any], leading: int = 1) -> dict[str, Array]:
     return columns
 
 
-def spread(available: int, wanted: int) -> Array:
+def evenly_spaced(available: int, wanted: int) -> Array:
     """Evenly spaced indices, which repeat if more are wanted than there are."""
     return (np.arange(wanted) * available + available // 2) // wanted
 

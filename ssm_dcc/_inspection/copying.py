@@ -24,17 +24,17 @@ _CONTAINERS = (list, dict, collections.OrderedDict, collections.defaultdict, col
 class Copier:
     """`substitute` sees each value first. What it changes is used as it is; the rest is copied.
 
-    With `code=False`, classes and functions are shared, and only data are copied.
+    The copied code sees `builtins`. Without those, code is shared, and only data are copied.
     """
 
-    def __init__(self, scope: Scope, substitute: Callable[[Any], Any], code: bool = True) -> None:
-        self._scope, self._substitute, self._copies_code = scope, substitute, code
+    def __init__(
+        self, scope: Scope, substitute: Callable[[Any], Any], builtins: dict[str, Any] | None
+    ) -> None:
+        self._scope, self._substitute, self._builtins = scope, substitute, builtins
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._namespaces: dict[int, dict[str, Any]] = {}
         self._cells: dict[int, types.CellType] = {}
         self._unfinished: list[Callable[[], None]] = []
-        self.functions: list[types.FunctionType] = []
-        """The copies that it has made of the model's functions."""
 
     def __call__(self, value: Any) -> Any:
         result = self._copy(value)
@@ -42,13 +42,6 @@ class Copier:
         while self._unfinished:
             self._unfinished.pop()()
         return result
-
-    def outer_variables(self) -> list[Any]:
-        """The present values of the copied code's globals and closures."""
-        empty = types.CellType()
-        cells = [cell.cell_contents for cell in self._cells.values() if cell != empty]
-        names = (item for space in self._namespaces.values() for item in space.items())
-        return cells + [value for name, value in names if not name.startswith("__")]
 
     def _copy(self, value: Any) -> Any:
         if type(value) in SCALARS:
@@ -66,7 +59,7 @@ class Copier:
         if isinstance(value, np.ndarray):
             return value.copy(order="K")
         if isinstance(value, types.FunctionType | type | types.ModuleType):
-            return self._code(value) if self._copies_code else value
+            return self._code(value) if self._builtins else value
         if type(value) in _CONTAINERS:
             return self._fill(self._keep(value, copy.copy(value)))
         if type(value) is set:
@@ -137,14 +130,14 @@ class Copier:
                     namespace[name] = self._copy(function.__globals__[name])
 
         self._unfinished.append(finish)
-        self.functions += [duplicate] if is_own else []
         return duplicate
 
     def namespace(self, original: dict[str, Any]) -> dict[str, Any]:
         """The private globals that stand for a module's. They hold only the names in use."""
         if id(original) not in self._namespaces:
-            special = ("__name__", "__package__", "__file__", "__spec__", "__builtins__")
+            special = ("__name__", "__package__", "__file__", "__spec__")
             self._namespaces[id(original)] = {k: original[k] for k in special if k in original}
+            self._namespaces[id(original)]["__builtins__"] = self._builtins
         return self._namespaces[id(original)]
 
     def _cell(self, cell: types.CellType) -> types.CellType:

@@ -7,7 +7,8 @@ import itertools
 import types
 from typing import Any
 
-from ssm_dcc._inspection.reach import Scope, class_attributes, nested_code, walk
+from ssm_dcc._inspection.bytecode import catches_errors
+from ssm_dcc._inspection.reach import class_attributes, nested_code
 
 _ENTRY_POINTS = {
     "PX0", "PX", "PY", "simulate", "log_likelihoods", "residuals",
@@ -51,8 +52,7 @@ def _looks_into_keywords(code: types.CodeType) -> bool:
 class Usage:
     """A method counts only if the filter calls it, or other code that counts names it."""
 
-    def __init__(self, source: Any) -> None:
-        reached = [value for _, value in walk(source, Scope(source))]
+    def __init__(self, reached: list[Any]) -> None:
         methods = {
             id(function): name
             for kind in reached
@@ -61,7 +61,9 @@ class Usage:
             if isinstance(function, types.FunctionType) and not name.startswith("__")
         }
         waiting = {id(f): f for f in reached if isinstance(f, types.FunctionType)}
-        self.names: set[str] = set()
+        kinds = (value if isinstance(value, type) else type(value) for value in reached)
+        self.names: set[str] = {kind.__name__ for kind in kinds}
+        self.catches_errors = False
         self.is_indirect = False
         """Whether the code may build a name as it runs, so that a name can be read unmentioned."""
         while live := [key for key in waiting if self._is_called(methods.get(key))]:
@@ -74,6 +76,7 @@ class Usage:
     def _add(self, function: types.FunctionType, is_builder: bool) -> None:
         code = function.__code__
         self.names |= _names_in(code)
+        self.catches_errors |= catches_errors(code)
         if is_builder:  # A constructor or a function may use an argument without storing it.
             self.names.update(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
         is_indirect = bool(_INDIRECT_ACCESS & {*self.names, code.co_name})

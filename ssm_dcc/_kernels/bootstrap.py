@@ -13,24 +13,25 @@ from numba import types
 from numba.extending import intrinsic
 
 from ssm_dcc._kernels.noise import fill_normal, fill_uniform, subkey, uniform
-from ssm_dcc._kernels.weights import RUN, assimilate, choose
-from ssm_dcc._runtime.jit import jit, uncounted
+from ssm_dcc._kernels.weights import RUN, reweight_and_resample, systematic_sample
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 _POINTER = types.CPointer(types.float64)
 STEP_SIGNATURE = types.int64(types.int64, types.int64, *[_POINTER] * 6)
-"""(n, key, constants, xp, x, given, out, work) -> 1 if it made a NaN, else 0.
+"""(n, key, constants, xp, x, y, rows, work) -> 1 if it made a NaN, else 0.
 
-`given` is the noise for a step that moves the particles, and y for one that weighs them."""
+`y` points at the present row of the data set. `rows` holds the noise for a step that moves the
+particles, and receives the log densities from one that weighs them."""
 
-# A plan is an integer array (time, role, field).
-MOVE, SUBSTEP, WEIGH = range(3)
+# A plan is an integer array (row, role, field). A step that is not needed has no repeats.
+TRANSITION, SUBSTEP, EMISSION = range(3)
 ADDRESS, CONSTANTS, REPEATS, NORMALS, UNIFORMS = range(5)
 
 
 def _call_typer(
     context: Any, address: Any, n: Any, key: Any,
-    constants: Any, xp: Any, x: Any, given: Any, out: Any, work: Any,
+    constants: Any, xp: Any, x: Any, y: Any, rows: Any, work: Any,
 ) -> Any:  # fmt: skip
     def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
         word, pointer = ir.IntType(64), ir.DoubleType().as_pointer()
@@ -41,7 +42,7 @@ def _call_typer(
         ]
         return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*args[1:3], *data])
 
-    return types.int64(*[types.int64] * 3, constants, xp, x, given, out, work), emit
+    return types.int64(*[types.int64] * 3, constants, xp, x, y, rows, work), emit
 
 
 _call: Any = intrinsic(_call_typer)
@@ -51,12 +52,12 @@ _call: Any = intrinsic(_call_typer)
 def draw_noise(plan: Array, key: int, start: int, stop: int, n: int) -> Array:
     rows = 0
     for t in range(start, stop):
-        for role in range(WEIGH):
+        for role in range(EMISSION):
             step = plan[t, role]
             rows += step[REPEATS] * (step[NORMALS] + step[UNIFORMS])
     noise, at = np.empty(rows * n), 0
     for t in range(start, stop):
-        for role in range(WEIGH):
+        for role in range(EMISSION):
             step = plan[t, role]
             for repeat in range(step[REPEATS]):
                 own = subkey(subkey(key, t), role + repeat)
@@ -67,39 +68,44 @@ def draw_noise(plan: Array, key: int, start: int, stop: int, n: int) -> Array:
     return noise
 
 
-@uncounted
+@jit_no_refcount
 def move(
-    steps: Array, constants: Array, key: int, xp: Array, x: Array, noise: Array, work: Array
-) -> int:
+    steps: Array, constants: Array, key: int, xp: Array, x: Array, y: Array,
+    noise: Array, work: Array,
+) -> int:  # fmt: skip
     """Draw `x` given `xp`. Returns how much noise it used, or -1 if it made a NaN."""
     n, used = x.shape[1], 0
-    for role in range(WEIGH):
+    for role in range(EMISSION):
         for repeat in range(steps[role, REPEATS]):
             own, values = subkey(key, role + repeat), constants[steps[role, CONSTANTS] :]
-            if _call(steps[role, ADDRESS], n, own, values, xp, x, noise[used:], x, work):
+            if _call(steps[role, ADDRESS], n, own, values, xp, x, y, noise[used:], work):
                 return -1
             used += (steps[role, NORMALS] + steps[role, UNIFORMS]) * n
     return used
 
 
-@uncounted
-def weigh(
+@jit_no_refcount
+def log_potential(
     steps: Array, constants: Array, xp: Array, x: Array, y: Array, out: Array, work: Array
 ) -> None:
-    values = constants[steps[WEIGH, CONSTANTS] :]
-    _call(steps[WEIGH, ADDRESS], len(out), 0, values, xp, x, y, out, work)
+    values = constants[steps[EMISSION, CONSTANTS] :]
+    if steps[EMISSION, REPEATS]:
+        _call(steps[EMISSION, ADDRESS], len(out), 0, values, xp, x, y, out, work)
+    else:
+        out[:] = 0.0
 
 
 @jit()
 def advance(
-    plan: Array, constants: Array, datasets: Array, key: int, start: int, stop: int, n_work: int,
+    plan: Array, is_first: Array, constants: Array, datasets: Array, key: int,
+    start: int, stop: int, n_work: int,
     states: Array, log_weights: Array, masses: Array, z: Array, ess: Array, predicted: Array,
 ) -> tuple[int, int, Array, Array]:  # fmt: skip
     """Run every data set's filter from `start` to `stop`, updating its state in place.
 
-    `predicted` (time - start, 2, component, data set, count) receives pairs (xp, x) drawn from
-    the predictive law, for the first data sets. Returns the data set and the time of the first
-    NaN, or -1, and xp and x at that point.
+    `is_first` marks the rows at which a series begins. `predicted` (data set, column, row - start,
+    count) receives the columns of xp and then of x, drawn from the predictive law, for the first
+    data sets. Returns the data set and the row of the first NaN, or -1, and xp and x there.
     """
     n_sets, width, n = states.shape
     noise = draw_noise(plan, key, start, stop, n)
@@ -111,17 +117,19 @@ def advance(
         _copy(states[b], xp)
         for t in range(start, stop):
             now, steps, y = subkey(key, t), plan[t], datasets[b, t]
-            consumed = move(steps, constants, now, xp, x, noise[used:], work)
+            if is_first[t]:
+                own_weights[:], masses[b] = 0.0, n
+            consumed = move(steps, constants, now, xp, x, y, noise[used:], work)
             if consumed < 0:
                 return b, t, xp, x
             used += consumed
-            if b < predicted.shape[3]:
-                chosen = choose(own_weights, uniform(now, -2), predicted.shape[4])
+            if b < len(predicted):
+                chosen = systematic_sample(own_weights, uniform(now, -2), predicted.shape[3])
                 for j in range(width):
-                    _gather(xp[j], chosen, predicted[t - start, 0, j, b])
-                    _gather(x[j], chosen, predicted[t - start, 1, j, b])
-            weigh(steps, constants, xp, x, y, densities, work)
-            z[b, t], ess[b, t], masses[b], resampled = assimilate(
+                    _gather(xp[j], chosen, predicted[b, j, t - start])
+                    _gather(x[j], chosen, predicted[b, width + j, t - start])
+            log_potential(steps, constants, xp, x, y, densities, work)
+            z[b, t], ess[b, t], masses[b], resampled = reweight_and_resample(
                 densities, own_weights, masses[b], uniform(now, -3), weights, shares, parents
             )
             if np.isnan(z[b, t]):
@@ -137,13 +145,13 @@ def advance(
 
 @jit()
 def likelihoods(
-    plan: Array, constants: Array, datasets: Array, keys: Array, blocks: Array,
+    plan: Array, is_first: Array, constants: Array, datasets: Array, keys: Array, blocks: Array,
     n_work: int, width: int, n: int,
 ) -> Array:  # fmt: skip
     """The log-likelihood for each row of `constants`, or NaN where the model made one."""
     totals = np.empty(len(keys))
     z, ess = np.empty((1, datasets.shape[1])), np.empty((1, datasets.shape[1]))
-    nothing = np.empty((0, 2, width, 0, 0))
+    nothing = np.empty((0, 2 * width, 0, 0))
     for c in range(len(keys)):
         data = datasets[c % len(datasets) :][:1]
         states, log_weights, masses = (
@@ -154,7 +162,7 @@ def likelihoods(
         failed = -1
         for k in range(len(blocks) - 1):
             failed = advance(
-                plan, constants[c], data, keys[c], blocks[k], blocks[k + 1], n_work,
+                plan, is_first, constants[c], data, keys[c], blocks[k], blocks[k + 1], n_work,
                 states, log_weights, masses, z, ess, nothing,
             )[0]  # fmt: skip
             if failed >= 0:
@@ -163,13 +171,13 @@ def likelihoods(
     return totals
 
 
-@uncounted
+@jit_no_refcount
 def _gather(source: Array, index: Array, out: Array) -> None:
     for i in range(len(out)):
         out[i] = source[index[i]]
 
 
-@uncounted
+@jit_no_refcount
 def _copy(source: Array, out: Array) -> None:
     for j in range(out.shape[0]):
         for i in range(out.shape[1]):

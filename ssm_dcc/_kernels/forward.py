@@ -1,7 +1,9 @@
 """The forward algorithm for finite states (Baum and Petrie 1966).
 
-`transitions[t]` leads into time t; the last matrix serves all later times. Column `rows[t]` of
-`emissions` holds an observation's log density for each state, or for each pair (previous, current).
+`transitions[k * n_states + j, columns[t]]` is the chance of going from state k to j into row t; at
+the first row of a series, every k gives the initial law. `emissions[s, t]` is the log density of
+row t under outcome s: a state, or a pair (previous, present). A state that cannot be reached may
+hold NaN in either.
 """
 
 import math
@@ -10,7 +12,7 @@ import numpy as np
 
 from ssm_dcc._kernels.elementary import exp, log
 from ssm_dcc._kernels.noise import subkey, uniform
-from ssm_dcc._runtime.jit import jit
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 SMALL, FAINT = 1e-130, 1e-150
@@ -18,118 +20,133 @@ SMALL, FAINT = 1e-130, 1e-150
 
 
 @jit()
-def run(transitions: Array, emissions: Array, rows: Array, z: Array, predicted: Array) -> Array:
-    """Filter each data set, and return the last one's final probabilities.
+def run(
+    transitions: Array, columns: Array, emissions: Array, spans: Array,
+    z: Array, predicted: Array, last: Array,
+) -> None:  # fmt: skip
+    """Filter each case, which has its own emissions, and its own transitions or the only ones.
 
-    `predicted` receives the probabilities before each observation, for the first data sets.
+    `predicted` (case, row, outcome) receives the chances before each observation, for the first
+    cases, and `last` (series, state) those at the end of each series, for the last case.
     """
-    peaks, scaled = emissions[0].copy(), np.empty_like(emissions)
-    for s in range(1, len(emissions)):
-        for u in range(len(peaks)):
-            peaks[u] = max(peaks[u], emissions[s, u])
-    for s in range(len(emissions)):
-        for u in range(len(peaks)):
-            scaled[s, u] = exp(emissions[s, u] - peaks[u])
-    current, spare = np.empty(transitions.shape[1]), np.empty((rows.shape[1], len(emissions)))
-    for b in range(len(rows)):
-        ahead = predicted[b] if b < len(predicted) else spare
-        if _with_scaling(transitions, emissions, scaled, rows[b], z[b], ahead, current):
-            for t in range(rows.shape[1]):
-                z[b, t] = log(z[b, t]) + peaks[rows[b, t]]
-        else:
-            _in_logarithms(transitions, emissions, rows[b], z[b], ahead, current)
-    return current
+    _, n_outcomes, n_rows = emissions.shape
+    peaks, totals = np.empty(n_rows), np.ones(n_rows)
+    scaled, spare = np.empty((n_outcomes, n_rows)), np.empty((n_rows, n_outcomes))
+    for case in range(len(emissions)):
+        moves, logs = transitions[case % len(transitions)], emissions[case]
+        ahead = predicted[case] if case < len(predicted) else spare
+        _exponentiate(logs, peaks, scaled)
+        for series in range(len(spans)):
+            start, stop, current = spans[series, 0], spans[series, 1], last[series]
+            if not _with_scaling(moves, columns, logs, scaled, start, stop, totals, ahead, current):
+                _in_logarithms(moves, columns, logs, start, stop, peaks, ahead, current)
+                totals[start:stop] = 1.0
+        for t in range(n_rows):
+            z[case, t] = log(totals[t]) + peaks[t]
 
 
-@jit()
+@jit_no_refcount
+def _exponentiate(logs: Array, peaks: Array, scaled: Array) -> None:
+    for t in range(len(peaks)):
+        peaks[t] = logs[0, t]
+    for s in range(1, len(logs)):
+        for t in range(len(peaks)):
+            peaks[t] = logs[s, t] if logs[s, t] > peaks[t] else peaks[t]
+    for s in range(len(logs)):
+        for t in range(len(peaks)):
+            scaled[s, t] = exp(logs[s, t] - peaks[t])
+
+
+@jit_no_refcount
 def _with_scaling(
-    transitions: Array, emissions: Array, scaled: Array, rows: Array,
+    moves: Array, columns: Array, logs: Array, scaled: Array, start: int, stop: int,
     totals: Array, ahead: Array, current: Array,
 ) -> bool:  # fmt: skip
-    """Returns False as soon as an underflow could matter."""
-    n_states, size = len(current), len(emissions)
+    """Returns False as soon as an underflow or a NaN could matter."""
+    n_states, n_outcomes = len(current), len(scaled)
+    is_paired = n_outcomes > n_states
     current[:] = 0.0
     current[0], faint = 1.0, False
-    for t in range(len(rows)):
-        matrix, total = transitions[min(t, len(transitions) - 1)], 0.0
-        for s in range(size):
-            first, last = (s // n_states, s // n_states + 1) if size > n_states else (0, n_states)
-            chance, reachable = 0.0, faint
-            for k in range(first, last):
-                chance += current[k] * matrix[k, s % n_states]
-                reachable |= (current[k] > 0.0) & (matrix[k, s % n_states] > 0.0)
-            if chance < SMALL and reachable:
-                return False
+    for t in range(np.uint64(start), np.uint64(stop)):
+        column, total = np.uint64(columns[t]), 0.0
+        for s in range(n_outcomes):
+            j, first, end = s, 0, n_states
+            if is_paired:
+                j, first, end = s % n_states, s // n_states, s // n_states + 1
+            chance = 0.0
+            for k in range(first, end):
+                chance += current[np.uint64(k)] * moves[np.uint64(k * n_states + j), column]
+            if chance < SMALL:
+                reachable = faint
+                for k in range(first, end):
+                    reachable |= (current[k] > 0.0) & (moves[k * n_states + j, column] > 0.0)
+                if reachable:
+                    return False
             ahead[t, s] = chance
-            total += chance * scaled[s, rows[t]]
+            total += chance * scaled[s, t]
         if not total > SMALL:
             return False
-        totals[t], faint = total, False
-        current[:] = 0.0
-        for s in range(size):
-            share = ahead[t, s] * scaled[s, rows[t]] / total
-            current[s % n_states] += share
-            faint |= share < FAINT and ahead[t, s] > 0.0 and emissions[s, rows[t]] > -np.inf
+        totals[t], faint, inverse = total, False, 1.0 / total
+        for s in range(n_outcomes):
+            share = ahead[t, s] * scaled[s, t] * inverse
+            if s < n_states:
+                current[s] = share
+            else:
+                current[s % n_states] += share
+            if share < FAINT:
+                faint |= (ahead[t, s] > 0.0) & (logs[s, t] > -np.inf)
     return True
 
 
 @jit()
-def _log_add(a: float, b: float) -> float:
+def log_add(a: float, b: float) -> float:
+    if np.isnan(a) or np.isnan(b):
+        return np.nan
     high, low = max(a, b), min(a, b)
     return high if low == -np.inf or high == np.inf else high + math.log1p(math.exp(low - high))
 
 
 @jit()
 def _in_logarithms(
-    transitions: Array, emissions: Array, rows: Array, z: Array, ahead: Array, current: Array
-) -> None:
+    moves: Array, columns: Array, emissions: Array, start: int, stop: int,
+    z: Array, ahead: Array, current: Array,
+) -> None:  # fmt: skip
     """An observation whose density is zero or infinite is passed over."""
-    n_states, size = len(current), len(emissions)
-    logs, before = np.full(n_states, -np.inf), np.empty(size)
+    n_states, n_outcomes = len(current), len(emissions)
+    logs, before = np.full(n_states, -np.inf), np.empty(n_outcomes)
     logs[0] = 0.0
-    for t in range(len(rows)):
-        matrix, z[t] = transitions[min(t, len(transitions) - 1)], -np.inf
-        for s in range(size):
-            first, last = (s // n_states, s // n_states + 1) if size > n_states else (0, n_states)
-            before[s] = -np.inf
-            for k in range(first, last):
-                before[s] = _log_add(before[s], logs[k] + log(matrix[k, s % n_states]))
+    for t in range(start, stop):
+        z[t], before[:] = -np.inf, -np.inf
+        for k in range(n_states):
+            for j in range(n_states if logs[k] != -np.inf else 0):
+                s = k * n_states + j if n_outcomes > n_states else j
+                before[s] = log_add(before[s], logs[k] + log(moves[k * n_states + j, columns[t]]))
+        for s in range(n_outcomes):
             ahead[t, s] = math.exp(before[s])
-            if before[s] > -np.inf:
-                z[t] = _log_add(z[t], before[s] + emissions[s, rows[t]])
+            if before[s] != -np.inf:
+                z[t] = log_add(z[t], before[s] + emissions[s, t])
         logs[:] = -np.inf
-        for s in range(size):
-            if before[s] > -np.inf:
-                gain = emissions[s, rows[t]] - z[t] if math.isfinite(z[t]) else 0.0
-                logs[s % n_states] = _log_add(logs[s % n_states], before[s] + gain)
+        for s in range(n_outcomes):
+            if before[s] != -np.inf:
+                gain = emissions[s, t] - z[t] if math.isfinite(z[t]) else 0.0
+                logs[s % n_states] = log_add(logs[s % n_states], before[s] + gain)
     for k in range(n_states):
         current[k] = math.exp(logs[k])
 
 
 @jit()
-def likelihoods(transitions: Array, emissions: Array) -> Array:
-    """For each of many models, with one column of `emissions` a time. NaN if either holds one."""
-    n_models, size, n_times = emissions.shape
-    rows, z, totals = (
-        np.arange(n_times).reshape((1, n_times)),
-        np.empty((1, n_times)),
-        np.empty(n_models),
-    )
-    for c in range(n_models):
-        run(transitions[c], emissions[c], rows, z, np.empty((0, n_times, size)))
-        totals[c] = np.nan if np.isnan(transitions[c].sum() + emissions[c].sum()) else z.sum()
-    return totals
-
-
-@jit()
-def simulate(transitions: Array, start: int, states: Array, key: int) -> None:
-    """Fill `states` (data set, time) after its first column, which holds time `start` - 1."""
-    for b in range(len(states)):
+def draw_states(transitions: Array, columns: Array, spans: Array, key: int, paths: Array) -> bool:
+    """Fill the rows `spans` of `paths` (data set, row). Returns False if a chance is NaN."""
+    n_states = int(math.sqrt(len(transitions)))
+    for b in range(len(paths)):
         own = subkey(key, b)
-        for i in range(1, states.shape[1]):
-            chances = transitions[min(start + i - 1, len(transitions) - 1), states[b, i - 1]]
-            position, state = uniform(own, i), 0
-            for k in range(len(chances) - 1):
-                position -= chances[k]
-                state += position > 0.0
-            states[b, i] = state
+        for series in range(len(spans)):
+            for t in range(spans[series, 0], spans[series, 1]):
+                position, state, first = uniform(own, t), 0, paths[b, t - 1] * n_states
+                for j in range(n_states - 1):
+                    position -= transitions[first + j, columns[t]]
+                    state += position > 0.0
+                paths[b, t] = state
+                if np.isnan(position):
+                    return False
+    return True

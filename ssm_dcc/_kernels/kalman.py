@@ -1,7 +1,7 @@
 """The Kalman filter in square-root form, which stays accurate under a very vague initial law.
 
 A step is a matrix [offset | coefficients of the state | coefficients of standard normal noise].
-`order[t]` picks the move and the observation of time t.
+`order[t]` picks the move and the observation of row t.
 """
 
 import math
@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from ssm_dcc._kernels.elementary import HALF_LOG_2PI
-from ssm_dcc._kernels.noise import fill_normal, subkey
 from ssm_dcc._runtime.jit import inlined, jit
 from ssm_dcc._types import Array
 
@@ -45,20 +44,30 @@ def _remove(factor: Array, i: int, j: int, variance: float) -> float:
 
 @jit()
 def run(
-    moves: Array, observations: Array, order: Array, y: Array, z: Array, errors: Array
-) -> tuple[Array, Array]:
-    """Filter y (time, component, data set), whose data sets have the same gaps.
+    moves: Array, observations: Array, order: Array, spans: Array, y: Array, z: Array, errors: Array
+) -> None:
+    for series in range(len(spans)):
+        run_series(moves, observations, order, spans[series, 0], spans[series, 1], y, z, errors)
 
-    Fills z (time, data set) and the standardised `errors`, and returns the last means and the
-    root of their covariance. Components are taken one by one, so any of them may be missing.
+
+@jit()
+def run_series(
+    moves: Array, observations: Array, order: Array, start: int, stop: int,
+    y: Array, z: Array, errors: Array,
+) -> tuple[Array, Array]:  # fmt: skip
+    """Filter the rows from `start` to `stop` of y (row, component, data set).
+
+    The data sets have the same gaps. Fills z (row, data set) and the standardised `errors`, and
+    returns the last means and the root of their covariance. Components are taken one by one, so
+    any of them may be missing.
     """
-    n_times, dy, n_sets = y.shape
+    _, dy, n_sets = y.shape
     dx = moves.shape[1]
     q, r = moves.shape[2] - 1 - dx, observations.shape[2] - 1 - dx
     mean, root = np.zeros((dx, n_sets)), np.zeros((dx, dx))
     joint, factor = np.empty((dx + dy, n_sets)), np.empty((dx + dy, dx + q + r))
     floor, surprise = np.empty(dy), np.empty(n_sets)
-    for t in range(n_times):
+    for t in range(start, stop):
         move, observation = moves[order[t, 0]], observations[order[t, 1]]
         _apply(move, mean, dx, joint, 0)
         _apply(observation, joint, dx, joint, dx)
@@ -111,33 +120,13 @@ def run(
 
 
 @jit()
-def likelihoods(moves: Array, observations: Array, order: Array, datasets: Array) -> Array:
-    """For each of many models, on its own data set or on the only one."""
-    totals = np.empty(len(moves))
-    _, n_times, dy = datasets.shape
-    z, errors = np.empty((n_times, 1)), np.empty((n_times, dy, 1))
+def run_each(
+    moves: Array, observations: Array, order: Array, spans: Array, datasets: Array,
+    z: Array, errors: Array,
+) -> None:  # fmt: skip
+    """For cases with matrices of their own, on their own data sets or on the only one."""
+    _, n_rows, dy = datasets.shape
     for c in range(len(moves)):
-        y = datasets[c % len(datasets)].reshape((n_times, dy, 1))
-        run(moves[c], observations[c], order, y, z, errors)
-        totals[c] = z.sum()
-    return totals
-
-
-@jit()
-def simulate(moves: Array, observations: Array, order: Array, x: Array, key: int) -> Array:
-    """(time, component, data set), going on from the states `x`."""
-    dx, n_sets = x.shape
-    y = np.empty((len(order), observations.shape[1], n_sets))
-    before, after = (
-        np.empty((moves.shape[2] - 1, n_sets)),
-        np.empty((observations.shape[2] - 1, n_sets)),
-    )
-    for t in range(len(order)):
-        for i in range(dx):
-            for b in range(n_sets):
-                before[i, b] = after[i, b] if t else x[i, b]
-        fill_normal(before[dx:].reshape(-1), subkey(key, 2 * t))
-        fill_normal(after[dx:].reshape(-1), subkey(key, 2 * t + 1))
-        _apply(moves[order[t, 0]], before, len(before), after, 0)
-        _apply(observations[order[t, 1]], after, len(after), y[t], 0)
-    return y
+        y = datasets[c % len(datasets)].reshape((n_rows, dy, 1))
+        own_z, own_errors = z[c].reshape((n_rows, 1)), errors[c % len(errors)].reshape(y.shape)
+        run(moves[c], observations[c], order, spans, y, own_z, own_errors)

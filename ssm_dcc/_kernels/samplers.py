@@ -1,4 +1,4 @@
-"""Gamma, Poisson and binomial draws, one for each particle, with that particle's parameters.
+"""Gamma, Poisson, binomial and von Mises draws: one a particle, with that particle's parameters.
 
 Small counts come from inversion, run in step over a block of particles so that it vectorises.
 Large ones come from transformed rejection (Hörmann 1993), gamma from Marsaglia and Tsang (2000).
@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ssm_dcc._kernels.elementary import exp, log, log1p, log_gamma
+from ssm_dcc._kernels.elementary import cos, exp, log, log1p, log_gamma
 from ssm_dcc._kernels.noise import normal_pair, subkey, uniform
 from ssm_dcc._runtime.jit import jit
 from ssm_dcc._types import Array
@@ -148,3 +148,24 @@ def binomial(out: Array, key: int, trials: Array, chances: Array) -> None:
             continue
         k = _large_binomial(subkey(key, i), n, p) if n * p > INVERSION_MEAN else min(out[i], n)
         out[i] = n - k if flipped else k
+
+
+@jit()
+def von_mises(out: Array, key: int, concentrations: Array) -> None:
+    """Centred on zero, by rejection from a wrapped Cauchy law (Best and Fisher 1979)."""
+    for i in range(len(out)):
+        kappa, own = concentrations[i], subkey(key, i)
+        if not 1e-8 < kappa < 1e6:  # Beyond these, the law is uniform or normal to rounding.
+            flat, peaked = math.pi * (2 * uniform(own, 0) - 1), normal_pair(own, 1)[0]
+            out[i] = flat if 0.0 <= kappa < 1.0 else peaked / np.sqrt(kappa)
+            continue
+        r = (1.0 + math.sqrt(1.0 + 4.0 * kappa * kappa)) / (2.0 * kappa)
+        attempt = 1
+        while True:
+            z, u = cos(math.pi * uniform(own, attempt)), uniform(own, attempt + 1)
+            cosine = (1.0 + r * z) / (r + z)
+            c = kappa * (r - cosine)
+            if u < c * (2.0 - c) or log(c / u) + 1.0 >= c:
+                break
+            attempt += 2
+        out[i] = math.copysign(math.acos(min(max(cosine, -1.0), 1.0)), uniform(own, 0) - 0.5)

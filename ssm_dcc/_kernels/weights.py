@@ -16,7 +16,7 @@ from ssm_dcc._kernels.elementary import (
     single_bits,
     single_from_bits,
 )
-from ssm_dcc._runtime.jit import inlined, jit, uncounted
+from ssm_dcc._runtime.jit import inlined, jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 RESAMPLE_BELOW = 0.5
@@ -51,7 +51,7 @@ def _ordered(word: int) -> int:
     return word ^ ((word >> 63) & 0x7FFFFFFFFFFFFFFF)
 
 
-@uncounted
+@jit_no_refcount
 def _exponentiate(weights: Array) -> tuple[float, float]:
     """In place. Returns the sums of the weights and of their squares.
 
@@ -67,7 +67,7 @@ def _exponentiate(weights: Array) -> tuple[float, float]:
     return total / SUM_UNIT, squares / SUM_UNIT
 
 
-@uncounted
+@jit_no_refcount
 def reweight(densities: Array, log_weights: Array, weights: Array) -> tuple[float, float, float]:
     """Add log `densities` to the log weights, and fill `weights`, scaled to a maximum of one.
 
@@ -106,7 +106,7 @@ _store_run: Any = intrinsic(_store_run_typer)
 """array[start : start + RUN] = value, as one vector store."""
 
 
-@uncounted
+@jit_no_refcount
 def resample(weights: Array, total: float, offset: float, parents: Array, shares: Array) -> None:
     """Fill all but the last `RUN` entries of `parents` by systematic resampling.
 
@@ -133,7 +133,7 @@ def resample(weights: Array, total: float, offset: float, parents: Array, shares
 
 
 @jit()
-def choose(log_weights: Array, offset: float, count: int) -> Array:
+def systematic_sample(log_weights: Array, offset: float, count: int) -> Array:
     """`count` particles drawn by their weights, whose logarithms have a maximum of zero."""
     weights = log_weights.astype(np.float32)
     total = _exponentiate(weights)[0]
@@ -142,8 +142,8 @@ def choose(log_weights: Array, offset: float, count: int) -> Array:
     return parents[:count]
 
 
-@uncounted
-def assimilate(
+@jit_no_refcount
+def reweight_and_resample(
     densities: Array, log_weights: Array, mass: float, offset: float,
     weights: Array, shares: Array, parents: Array,
 ) -> tuple[float, float, float, bool]:  # fmt: skip
@@ -165,15 +165,15 @@ def assimilate(
 
 
 @jit()
-def assimilate_all(
+def reweight_and_resample_all(
     densities: Array, log_weights: Array, masses: Array, offset: float, z: Array, ess: Array
 ) -> Array:
-    """`assimilate` for each row. Returns each particle's parent, counting through all rows."""
+    """`reweight_and_resample` for each row. Returns the parents, counting through all rows."""
     n_sets, n = densities.shape
     weights, shares = np.empty(n, np.float32), np.empty(n, np.int64)
     own, parents = np.empty(n + RUN, np.uint32), np.empty(n_sets * n, np.int64)
     for b in range(n_sets):
-        z[b], ess[b], masses[b], resampled = assimilate(
+        z[b], ess[b], masses[b], resampled = reweight_and_resample(
             densities[b], log_weights[b], masses[b], offset, weights, shares, own
         )
         for i in range(n):
@@ -182,12 +182,12 @@ def assimilate_all(
 
 
 @jit()
-def choose_all(log_weights: Array, offset: float, count: int) -> Array:
-    """`choose` for each row, counting through all rows."""
+def systematic_sample_all(log_weights: Array, offset: float, count: int) -> Array:
+    """`systematic_sample` for each row, counting through all rows."""
     n_sets, n = log_weights.shape
     chosen = np.empty(n_sets * count, np.int64)
     for b in range(n_sets):
-        own = choose(log_weights[b], offset, count)
+        own = systematic_sample(log_weights[b], offset, count)
         for i in range(count):
             chosen[b * count + i] = b * n + own[i]
     return chosen

@@ -1,4 +1,4 @@
-"""What a law is, and where its random numbers come from."""
+"""What a law is."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, TypeAlias
@@ -6,60 +6,13 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 
 from ssm_dcc._errors import ModelError, number_text
-from ssm_dcc._runtime.randomness import seeded_globals
-from ssm_dcc._types import Value
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._types import Value, holds_traced, is_traced
 
 Columns: TypeAlias = Sequence[Value]
 """An observation, one entry a component. Each broadcasts against the particles; NaN is missing."""
 Interval: TypeAlias = tuple[Value, Value]
 """P(Y < y) and P(Y <= y)."""
-
-POISSON_LIMIT = 1e15
-
-
-class Noise:
-    """Draws for `n` particles, from a `Generator` or the `numpy.random` module.
-
-    Invalid parameters give an arbitrary value, which the law then replaces by NaN.
-    """
-
-    def __init__(self, n: int, rng: Any) -> None:
-        self.n, self.rng = n, rng
-
-    def normal(self) -> Value:
-        return self.rng.standard_normal(self.n)
-
-    def uniform(self) -> Value:
-        return 1.0 - self.rng.random(self.n)
-
-    def gamma(self, shape: Value) -> Value:
-        return self.rng.standard_gamma(np.where(shape > 0, shape, 0.0), self.n)
-
-    def poisson(self, rate: Value) -> Value:
-        usual = (rate >= 0) & (rate < POISSON_LIMIT)
-        counts = self.rng.poisson(np.where(usual, rate, 0.0), self.n)
-        if np.all(usual):
-            return counts
-        return np.where(usual, counts, np.rint(rate * (1 + self.normal() / np.sqrt(rate))))
-
-    def binomial(self, trials: Value, chance: Value) -> Value:
-        trials = np.where((trials >= 0) & (trials < 2.0**63), trials, 0).astype(np.int64)
-        return self.rng.binomial(trials, np.where((chance >= 0) & (chance <= 1), chance, 0), self.n)
-
-    def counts(self, values: Value) -> Value:
-        """As integers, unless that would hide a NaN or an overflow."""
-        return values.astype(np.int64) if np.all(np.abs(values) < 2.0**62) else values
-
-    def record(self, fields: dict[str, Value]) -> Value:
-        packed = np.empty(self.n, [(name, v.dtype, v.shape[1:]) for name, v in fields.items()])
-        for name, values in fields.items():
-            packed[name] = values
-        return packed
-
-    def own(self, dist: Any) -> Value:
-        """A draw by a user's own `rvs`, which takes its numbers from the global generator."""
-        with seeded_globals(int(self.rng.random() * 2**32)):
-            return dist.rvs(size=self.n)
 
 
 class Law:
@@ -99,12 +52,8 @@ class Law:
             yield from part.walk()
 
 
-def is_traced(value: Any) -> bool:
-    return hasattr(value, "codes")
-
-
 def as_array(value: Any) -> Value:
-    if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
+    if isinstance(value, list | tuple) and holds_traced(value):
         return np.stack([as_array(item) for item in value])
     return value if is_traced(value) else np.asarray(value)
 
@@ -142,6 +91,7 @@ RULES = {
     "0 or above": lambda v: v >= 0,
     "between 0 and 1": lambda v: (v >= 0) & (v <= 1),
     "above 0 and at most 1": lambda v: (v > 0) & (v <= 1),
+    "0 or above and below 1": lambda v: (v >= 0) & (v < 1),
     "a whole number": lambda v: v == np.floor(v),
     "a whole number, 0 or above": lambda v: (v >= 0) & (v == np.floor(v)),
 }
@@ -213,8 +163,8 @@ class Family(Law):
 
         if self.discrete:
             return at_most(np.ceil(y[0]) - 1), at_most(np.floor(y[0]))
-        share = at_most(y[0])
-        return share, share
+        below = at_most(y[0])
+        return below, below
 
     def is_count(self, j: int) -> bool:
         return self.discrete

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._errors import ModelError
-from ssm_dcc._laws.base import Columns, Interval, Law, Noise, as_array, describe_problem
+from ssm_dcc._laws.base import Columns, Interval, Law, as_array, describe_problem
+from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.vectors import Categorical, check_width
 from ssm_dcc._types import Value
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy import special
 
-from ssm_dcc._laws.base import Columns, Family, Interval, Noise, times_log
+from ssm_dcc._laws.base import Columns, Family, Interval, times_log
+from ssm_dcc._laws.noise import Noise
 from ssm_dcc._types import Value
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -80,9 +81,52 @@ class Student(Family):
         return special.stdtr(self.df, (y - self.loc) / self.scale)
 
 
+class Gumbel(Family):
+    rules = {"loc": "a number", "scale": "above 0"}
+
+    def draw(self, noise: Noise) -> Value:
+        return self.loc - self.scale * np.log(-np.log(noise.uniform()))
+
+    def formula(self, y: Value) -> Value:
+        z = (y - self.loc) / self.scale
+        return -z - np.exp(-z) - np.log(self.scale)
+
+    def at_most(self, y: Value) -> Value:
+        return np.exp(-np.exp((self.loc - y) / self.scale))
+
+
 class _Positive(Family):
     def support(self) -> tuple[Value, Value]:
         return 0.0, np.inf
+
+
+class Exponential(_Positive):
+    rules = {"scale": "above 0"}
+
+    def draw(self, noise: Noise) -> Value:
+        return -self.scale * np.log(noise.uniform())
+
+    def formula(self, y: Value) -> Value:
+        return -y / self.scale - np.log(self.scale)
+
+    def at_most(self, y: Value) -> Value:
+        return -np.expm1(-y / self.scale)
+
+
+class Weibull(_Positive):
+    unbounded = True
+    rules = {"shape": "above 0", "scale": "above 0"}
+
+    def draw(self, noise: Noise) -> Value:
+        return self.scale * np.exp(np.log(-np.log(noise.uniform())) / self.shape)
+
+    def formula(self, y: Value) -> Value:
+        log_ratio = np.log(y) - np.log(self.scale)
+        hazard = np.log(self.shape / self.scale) + times_log(self.shape - 1, log_ratio)
+        return hazard - np.exp(self.shape * log_ratio)
+
+    def at_most(self, y: Value) -> Value:
+        return -np.expm1(-np.exp(self.shape * (np.log(y) - np.log(self.scale))))
 
 
 class Gamma(_Positive):
@@ -141,8 +185,9 @@ class Beta(Family):
 
     def draw(self, noise: Noise) -> Value:
         # In logarithms, because gamma draws with tiny shapes underflow to 0 / 0.
-        a, b = (np.log(noise.gamma(s + 1)) + np.log(noise.uniform()) / s for s in (self.a, self.b))
-        return special.expit(a - b)
+        log_a = np.log(noise.gamma(self.a + 1)) + np.log(noise.uniform()) / self.a
+        log_b = np.log(noise.gamma(self.b + 1)) + np.log(noise.uniform()) / self.b
+        return special.expit(log_a - log_b)
 
     def formula(self, y: Value) -> Value:
         powers = times_log(self.a - 1, np.log(y)) + times_log(self.b - 1, np.log1p(-y))

@@ -3,7 +3,10 @@
 import numpy as np
 from scipy import special
 
-from ssm_dcc._laws.base import Family, Noise, times_log
+from ssm_dcc._laws.base import Family, times_log
+from ssm_dcc._laws.continuous import Beta
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._laws.own_functions import beta_binomial_cdf
 from ssm_dcc._types import Value
 
 
@@ -48,6 +51,23 @@ class Binomial(_Count):
 
     def at_most(self, y: Value) -> Value:
         return special.betainc(self.n - y, y + 1, 1 - self.p)
+
+
+class BetaBinomial(_Count):
+    rules = {"n": "a whole number, 0 or above", "a": "above 0", "b": "above 0"}
+
+    def support(self) -> tuple[Value, Value]:
+        return 0.0, self.n
+
+    def draw(self, noise: Noise) -> Value:
+        return noise.binomial(self.n, Beta(a=self.a, b=self.b).draw(noise))
+
+    def formula(self, y: Value) -> Value:
+        mixed = special.betaln(y + self.a, self.n - y + self.b) - special.betaln(self.a, self.b)
+        return _log_ways(y, self.n - y + 1) + mixed
+
+    def at_most(self, y: Value) -> Value:
+        return beta_binomial_cdf(y, self.n, self.a, self.b)
 
 
 class Geometric(_Count):

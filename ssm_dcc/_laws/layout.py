@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssm_dcc._laws.base import Noise
+from ssm_dcc._laws.noise import Noise
 from ssm_dcc._types import Array, Value
 
 

@@ -9,12 +9,18 @@ from particles import distributions as dists
 from ssm_dcc._errors import ModelError
 from ssm_dcc._laws import composites, continuous, discrete, vectors
 from ssm_dcc._laws.base import Family, Law, as_array
-from ssm_dcc._laws.own import Own
+from ssm_dcc._laws.user_defined import UserDefined
+
+
+def original(kind: type) -> type:
+    """A model runs on private twins of the classes of `particles`."""
+    return vars(kind).get("_twin_of", kind)
 
 
 def law_of(dist: Any) -> Law:
-    if type(dist) in _READERS and "logpdf" not in vars(dist) and "rvs" not in vars(dist):
-        return _READERS[type(dist)](dist)
+    reader = _READERS.get(original(type(dist)))
+    if reader and "logpdf" not in vars(dist) and "rvs" not in vars(dist):
+        return reader(dist)
     if not hasattr(dist, "rvs") and not hasattr(dist, "logpdf"):
         raise ModelError(
             f"Expected a distribution, but got {type(dist).__name__}. "
@@ -25,13 +31,13 @@ def law_of(dist: Any) -> Law:
         sampler = None
     if sampler and sampler is density:
         return sampler(dist)
-    return Own(dist, sampler(dist) if sampler else None, density(dist) if density else None)
+    return UserDefined(dist, sampler(dist) if sampler else None, density(dist) if density else None)
 
 
 def _definer(dist: Any, method: str) -> Any:
     if method in getattr(dist, "__dict__", ()):
         return dist.__dict__[method]
-    return next((kind for kind in type(dist).__mro__ if method in vars(kind)), None)
+    return next((original(kind) for kind in type(dist).__mro__ if method in vars(kind)), None)
 
 
 def _transformed(dist: Any) -> Law:
@@ -47,7 +53,7 @@ def _transformed(dist: Any) -> Law:
     if definers == {dists.LogD}:
         return composites.Transformed(dist, base, dist.logJac, 1.0)
     law = composites.Transformed(dist, base, dist.logJac)
-    return law if getattr(dist.base_dist, "dim", 1) == 1 else Own(dist, law, None)
+    return law if getattr(dist.base_dist, "dim", 1) == 1 else UserDefined(dist, law, None)
 
 
 def register(kind: type, reader: Callable[[Any], Law]) -> None:

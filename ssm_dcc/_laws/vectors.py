@@ -11,12 +11,12 @@ from ssm_dcc._laws.base import (
     Columns,
     Interval,
     Law,
-    Noise,
     as_array,
     describe_problem,
     only_component,
 )
 from ssm_dcc._laws.continuous import standard_normal
+from ssm_dcc._laws.noise import Noise
 from ssm_dcc._types import Value
 
 SUM_TOLERANCE = 1e-6

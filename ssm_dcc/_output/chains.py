@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._fitting.posterior import Posterior
 from ssm_dcc._inputs.draws import scalars
 from ssm_dcc._output import style
+from ssm_dcc._results.posterior import PosteriorData
 
 MOST_ROWS = 16
 
 
-def chains_size(posterior: Posterior) -> tuple[float, float]:
+def chains_size(posterior: PosteriorData) -> tuple[float, float]:
     return 9, 0.6 + 1.5 * min(len(scalars(posterior.draws)), MOST_ROWS)
 
 
-def plot_chains(posterior: Posterior, figure: Any = None) -> Any:
+def plot_chains(posterior: PosteriorData, figure: Any = None) -> Any:
     columns = scalars(posterior.draws)
     ess, r_hat = scalars(posterior.ess, leading=0), scalars(posterior.r_hat, leading=0)
     worst = sorted(columns, key=lambda name: -r_hat[name])[:MOST_ROWS]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._output.result import Result
+from ssm_dcc._results.result import ResultData
 
 
 def _plain(value: Any) -> Any:
@@ -23,5 +23,5 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def as_json(result: Result) -> str:
+def as_json(result: ResultData) -> str:
     return json.dumps({"pfa": result.pfa, "pfa_u": result.pfa_u, **_plain(result)}, allow_nan=False)

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from ssm_dcc._output import style, trajectories, verdict
-from ssm_dcc._output.result import Result
 from ssm_dcc._output.words import probability, time_label
+from ssm_dcc._results.result import ResultData
 from ssm_dcc._statistics import residuals
 from ssm_dcc._types import Array
 
@@ -15,17 +15,19 @@ MOST_COMPONENTS = 4
 WIDTH = 11
 
 
-def _components(result: Result) -> list[int]:
+def _components(result: ResultData) -> list[int]:
     """All of them, or those that the checks point at first."""
     checks = sorted(result.checks.values(), key=lambda check: check.p_value)
     named = [check.component for check in checks if check.statistic != "T"]
-    return sorted(list(dict.fromkeys([*named, *range(len(result._names))]))[:MOST_COMPONENTS])
+    return sorted(
+        list(dict.fromkeys([*named, *range(len(result._display.names))]))[:MOST_COMPONENTS]
+    )
 
 
-def _draw_z(ax: Any, result: Result) -> None:
-    arrays = result._arrays
-    counted, times = arrays["counted"], arrays["times"]
-    z, (low, _, high) = np.where(counted, arrays["z"], np.nan), arrays["z_band"][:, counted]
+def _draw_z(ax: Any, result: ResultData) -> None:
+    display = result._display
+    counted, times = display.counted, display.times
+    z, (low, _, high) = np.where(counted, display.z, np.nan), display.z_band[:, counted]
     values = np.r_[z, low, high]
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     margin = 0.12 * np.ptp(values) or 1.0
@@ -34,7 +36,7 @@ def _draw_z(ax: Any, result: Result) -> None:
     ax.fill_between(times[counted], *np.clip([low, high], bottom, top), **band)
     ax.plot(times, z, color=style.OBSERVED, label="observed", **style.series_style(len(times)))
     worst = verdict.worst_times(result)
-    heights = np.clip(arrays["z"][worst], bottom + margin / 3, top - margin / 3)
+    heights = np.clip(display.z[worst], bottom + margin / 3, top - margin / 3)
     marks = {"marker": "o", "markersize": 9, "fillstyle": "none", "linestyle": "", "mew": 1.6}
     ax.plot(times[worst], heights, color=style.ALERT, label="worst fit", **marks)
     for rank, (t, height) in enumerate(zip(worst, heights, strict=True)):
@@ -45,7 +47,7 @@ def _draw_z(ax: Any, result: Result) -> None:
             text = (
                 "t=" * (text == str(t))
                 + text
-                + f" ({verdict.zero_density_word(result)})" * int(arrays["z"][t] == -np.inf)
+                + f" ({verdict.zero_density_word(result)})" * int(display.z[t] == -np.inf)
             )
             ax.annotate(
                 text, (times[t], height), textcoords="offset points", color=style.ALERT, **place
@@ -59,8 +61,8 @@ def _draw_z(ax: Any, result: Result) -> None:
     trajectories.label_time_axis(ax, times)
 
 
-def _draw_statistic(ax: Any, result: Result) -> None:
-    simulated, observed = result._arrays["t_simulated"], result._arrays["t_observed"]
+def _draw_statistic(ax: Any, result: ResultData) -> None:
+    simulated, observed = result._display.t_simulated, result._display.t_observed
     finite = [v[np.isfinite(v)] for v in (simulated, observed)]
     ends = np.concatenate([np.quantile(v, [0.005, 0.995]) for v in finite if v.size] or [[1.0]])
     logarithmic = ends.min() > 0 and ends.max() > 20 * ends.min()
@@ -88,7 +90,7 @@ def _draw_statistic(ax: Any, result: Result) -> None:
 
 
 def _draw_curves(
-    ax: Any, result: Result, x: Array, curves: Array, band: Array, **line: Any
+    ax: Any, result: ResultData, x: Array, curves: Array, band: Array, **line: Any
 ) -> None:
     components = _components(result)
     ax.fill_between(
@@ -100,44 +102,46 @@ def _draw_curves(
     )
     lines = [ax.plot(x, curves[j], color=c, linestyle=dashes, **line)[0] for j, c, dashes in looks]
     if len(components) > 1 and not line:  # One legend serves both panels.
-        legend = ax.legend(lines, [result._names[j] for j in components], **style.LEGEND)
+        legend = ax.legend(lines, [result._display.names[j] for j in components], **style.LEGEND)
         for text in legend.get_texts():
             text.set(**style.PLAIN_TEXT)
 
 
-def _draw_residuals(ecdf_ax: Any, acf_ax: Any, result: Result) -> None:
-    arrays = result._arrays
-    if "ecdf_band" not in arrays:
+def _draw_residuals(ecdf_ax: Any, acf_ax: Any, result: ResultData) -> None:
+    display = result._display
+    if display.ecdf_band is None or display.acf_band is None:
         for ax in (ecdf_ax, acf_ax):
             ax.set_axis_off()
         ecdf_ax.text(0.1, 0.5, "The model has no residuals method.")
         return
-    uniform = result.residuals.reshape(len(arrays["times"]), -1)
-    uniform = np.where(arrays["counted"][:, None], uniform, np.nan)
+    uniform = result.residuals.reshape(len(display.times), -1)
+    uniform = np.where(display.counted[:, None], uniform, np.nan)
     gaps = residuals.ecdf_gaps(uniform[None])[0]
-    _draw_curves(ecdf_ax, result, residuals.ECDF_GRID, gaps, arrays["ecdf_band"])
+    _draw_curves(ecdf_ax, result, residuals.ECDF_GRID, gaps, display.ecdf_band)
     ecdf_ax.set(xlabel="residual", ylabel="ECDF less uniform CDF")
     style.tidy(ecdf_ax, f"Shape: p = {probability(result.checks['shape'].p_value)}")
-    correlations = residuals.autocorrelations(uniform)
+    correlations = residuals.Scores(uniform, np.arange(len(uniform))).autocorrelations
     lags = np.arange(1, correlations.shape[1] + 1)
-    _draw_curves(acf_ax, result, lags, correlations, arrays["acf_band"], marker="o", markersize=4)
+    _draw_curves(acf_ax, result, lags, correlations, display.acf_band, marker="o", markersize=4)
     acf_ax.set(xlabel="lag", ylabel="autocorrelation of residuals")
     acf_ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     style.tidy(acf_ax, f"Dependence: p = {probability(result.checks['dependence'].p_value)}")
 
 
-def page_size(result: Result) -> tuple[float, float]:
+def page_size(result: ResultData) -> tuple[float, float]:
     return WIDTH, 5.8 + 2.0 * len(_components(result))
 
 
-def plot_page(result: Result, figure: Any = None) -> Any:
+def plot_page(result: ResultData, figure: Any = None) -> Any:
     figure = figure or style.new_figure(*page_size(result))
     components = _components(result)
     top, bottom = figure.subfigures(2, height_ratios=[2.0 * len(components) + 2.6, 3.0])
     *series, z_ax = top.subplots(len(components) + 1, sharex=True)
     for ax, j in zip(series, components, strict=True):
         trajectories.draw_component(ax, result, j)
-    some = f" ({len(components)} of {len(result._names)})" * (len(result._names) > len(components))
+    some = f" ({len(components)} of {len(result._display.names)})" * (
+        len(result._display.names) > len(components)
+    )
     style.tidy(series[0], f"Observed and simulated series{some}")
     style.legend_above(series[0])
     _draw_z(z_ax, result)

@@ -9,9 +9,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ssm_dcc._fitting.posterior import summary_table
 from ssm_dcc._output import chains, page, style, verdict
-from ssm_dcc._output.result import Result
+from ssm_dcc._output.posterior_table import summary_table
+from ssm_dcc._results.result import ResultData
 from ssm_dcc._runtime.files import writable_path, write_atomically
 
 _STYLE = """
@@ -57,7 +57,7 @@ def _image(figure: Figure, description: str) -> _Markup:
     return _tag("img", src=f"data:image/png;base64,{encoded}", alt=description)
 
 
-def summary_html(result: Result) -> _Markup:
+def summary_html(result: ResultData) -> _Markup:
     judged = verdict.judge(result)
     colour = style.ALERT if judged.rejected else style.SIMULATED
     banner = f"border-left: 5px solid {colour}; padding: .4em .8em; font-size: 1.1em"
@@ -73,7 +73,7 @@ def summary_html(result: Result) -> _Markup:
     )
 
 
-def _sections(result: Result) -> Iterable[_Markup]:
+def _sections(result: ResultData) -> Iterable[_Markup]:
     yield summary_html(result)
     yield _tag("h2", "The data beside the model's own")
     figure = page.plot_page(result, Figure(page.page_size(result), layout="constrained"))
@@ -92,7 +92,7 @@ def _sections(result: Result) -> Iterable[_Markup]:
     yield _tag("p", "Method: Lindholm, Zachariah, Stoica and Schön (2019), IEEE Access 7, 59788.")
 
 
-def write_report(result: Result, path: str | os.PathLike[str]) -> None:
+def write_report(result: ResultData, path: str | os.PathLike[str]) -> None:
     target = writable_path(path, "report")
     title = f"Could {result.settings['model']} have produced the data?"
     head = _tag(

@@ -5,10 +5,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ssm_dcc._fitting.posterior import Posterior
-from ssm_dcc._output.result import Result
+from ssm_dcc._results.posterior import PosteriorData
+from ssm_dcc._results.result import Display, ResultData
 from ssm_dcc._runtime.archive import not_ours, read_archive, write_archive
 from ssm_dcc._runtime.files import writable_path
 from ssm_dcc._statistics.checks import Check
@@ -20,6 +18,13 @@ _PLAIN = (
     "settings", "versions",
 )  # fmt: skip
 _ARRAYS = ("pfa_u_by_draw", "contributions", "residuals")
+_DISPLAYED = {
+    **{name: name for name in ("observed", "times", "counted", "trajectories", "z", "z_band")},
+    **{name: name for name in ("ecdf_band", "acf_band", "t_observed", "t_simulated")},
+    "p_values": "evidence",
+}
+"""The fields of `Display`, and their names in the file."""
+MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
 _POSTERIOR_PLAIN = ("acceptance_rate", "engine", "n_particles", "notes")
 _POSTERIOR_NAMED = ("draws", "ess", "r_hat")
 
@@ -34,16 +39,17 @@ def _named(prefix: str, names: list[str], arrays: dict[str, Array]) -> dict[str,
     return {name: v if v.ndim else v.item() for name, v in zip(names, values, strict=True)}
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
+def save(result: ResultData, path: str | os.PathLike[str]) -> None:
     target = writable_path(path, "result")
     header: dict[str, Any] = {name: getattr(result, name) for name in _PLAIN} | {
         "checks": {name: asdict(check) for name, check in result.checks.items()},
-        "components": result._names,
+        "components": result._display.names,
         "parameters": list(result.draws),
         "posterior": None,
     }
     arrays = {name: getattr(result, name) for name in _ARRAYS} | _numbered("draws", result.draws)
-    arrays |= {f"display.{name}": values for name, values in result._arrays.items()}
+    shown = {stored: getattr(result._display, name) for name, stored in _DISPLAYED.items()}
+    arrays |= {f"display.{name}": values for name, values in shown.items() if values is not None}
     if posterior := result.posterior:
         header["posterior"] = {name: getattr(posterior, name) for name in _POSTERIOR_PLAIN}
         header["posterior"]["parameters"] = list(posterior.draws)
@@ -53,34 +59,33 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     write_archive(target, "result", FORMAT, header, arrays)
 
 
-def _posterior(header: Any, arrays: dict[str, Any]) -> Posterior:
+def _posterior(header: Any, arrays: dict[str, Any]) -> PosteriorData:
     names = header["parameters"]
     named: Any = {part: _named(f"posterior.{part}", names, arrays) for part in _POSTERIOR_NAMED}
-    return Posterior(
+    return PosteriorData(
         **named,
         **{name: header[name] for name in _POSTERIOR_PLAIN},
         _chain=arrays["posterior.chain"],
     )
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """The result that `Result.save` wrote. It needs no model, and no code in the file is run."""
-    source = Path(path).expanduser()
-    header, arrays = read_archive(source, "result", FORMAT)
+def _display(header: Any, arrays: dict[str, Any]) -> Display:
+    stored = {name: f"display.{own}" for name, own in _DISPLAYED.items()}
+    shown = {name: arrays[key] for name, key in stored.items() if key in arrays}
+    return Display(names=tuple(header["components"]), **shown)
+
+
+def read(path: Path) -> ResultData:
+    header, arrays = read_archive(path, "result", FORMAT)
     try:
         checks = header["checks"].items()
-        shown = [name for name in arrays if name.startswith("display.")]
-        result = Result(
+        return ResultData(
             **{name: header[name] for name in _PLAIN},
             **{name: arrays[name] for name in _ARRAYS},
             checks={name: Check(**c | {"usual": tuple(c["usual"])}) for name, c in checks},
             draws=_named("draws", header["parameters"], arrays),
             posterior=header["posterior"] and _posterior(header["posterior"], arrays),
-            _names=tuple(header["components"]),
-            _arrays={name.removeprefix("display."): arrays[name] for name in shown},
+            _display=_display(header, arrays),
         )
-        with np.errstate(all="ignore"):
-            repr(result)  # Fails now, not later, if a part is missing.
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise not_ours(source, "result") from error
-    return result
+    except MALFORMED as error:
+        raise not_ours(path, "result") from error

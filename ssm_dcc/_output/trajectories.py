@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from ssm_dcc._output import style
-from ssm_dcc._output.result import Result
+from ssm_dcc._results.result import ResultData
 from ssm_dcc._types import Array
 
 SINGLE_RUNS = 5
@@ -41,9 +41,9 @@ def _choose_scale(ax: Any, observed: Array, runs: Array, low: Array, high: Array
         ax.set_ylim(bottom - 0.15 * (top - bottom), top + 0.15 * (top - bottom))
 
 
-def draw_component(ax: Any, result: Result, j: int) -> None:
-    times, observed = result._arrays["times"], result._arrays["observed"][:, j]
-    runs = np.clip(result._arrays["trajectories"][:, :, j], -1e300, 1e300)
+def draw_component(ax: Any, result: ResultData, j: int) -> None:
+    times, observed = result._display.times, result._display.observed[:, j]
+    runs = np.clip(result._display.trajectories[:, :, j], -1e300, 1e300)
     seen = ~np.isnan(observed) & ~np.isnan(runs).any(axis=0)
     if seen.any():
         low, high = np.quantile(runs[:, seen], [0.05, 0.95], axis=0)
@@ -56,12 +56,12 @@ def draw_component(ax: Any, result: Result, j: int) -> None:
     ax.plot(
         times, observed, color=style.OBSERVED, label="observed", **style.series_style(len(times))
     )
-    ax.set_ylabel(result._names[j], **style.PLAIN_TEXT)
+    ax.set_ylabel(result._display.names[j], **style.PLAIN_TEXT)
     style.tidy(ax)
 
 
-def plot_trajectories(result: Result, ax: Any) -> Any:
-    width = len(result._names)
+def plot_trajectories(result: ResultData, ax: Any) -> Any:
+    width = len(result._display.names)
     if ax is None:
         ax = style.new_figure(8, 1 + 2.4 * width).subplots(width, sharex=True)
     axes = np.ravel(ax)
@@ -72,5 +72,5 @@ def plot_trajectories(result: Result, ax: Any) -> Any:
     for j, own in enumerate(axes):
         draw_component(own, result, j)
     style.legend_above(axes[0])
-    label_time_axis(axes[-1], result._arrays["times"])
+    label_time_axis(axes[-1], result._display.times)
     return ax

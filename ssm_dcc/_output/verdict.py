@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssm_dcc._errors import number_text
-from ssm_dcc._output.result import Result
 from ssm_dcc._output.words import name_time, number, probability
+from ssm_dcc._results.result import ResultData
 from ssm_dcc._statistics import residuals
 from ssm_dcc._statistics.checks import Check
 from ssm_dcc._types import Array
@@ -81,13 +81,13 @@ class Verdict:
     findings: list[str]
 
 
-def worst_times(result: Result, most: int = 3) -> Array:
+def worst_times(result: ResultData, most: int = 3) -> Array:
     """The times with the largest terms of T; after the first, only those that stand out."""
     order = np.argsort(-result.contributions, kind="stable")[:most]
     return order[(result.contributions[order] >= STANDS_OUT) | (order == order[0])]
 
 
-def zero_density_word(result: Result) -> str:
+def zero_density_word(result: ResultData) -> str:
     """On a particle engine, a density of zero need not mean that the value is impossible."""
     return (
         "impossible"
@@ -96,42 +96,42 @@ def zero_density_word(result: Result) -> str:
     )
 
 
-def _describe_time(result: Result, t: int) -> str:
-    arrays, term = result._arrays, result.contributions[t]
-    values = ", ".join(map(number_text, arrays["observed"][t]))
-    side = "less" if arrays["z"][t] < arrays["z_band"][1, t] else "more"
+def _describe_time(result: ResultData, t: int) -> str:
+    display, term = result._display, result.contributions[t]
+    values = ", ".join(map(number_text, display.observed[t]))
+    side = "less" if display.z[t] < display.z_band[1, t] else "more"
     size = f"{number(np.sqrt(term))} sd {side} likely than usual"
     if term == np.inf:
         size = "unlike any simulated value"
-    if not np.isfinite(arrays["z"][t]) and term == np.inf:
+    if not np.isfinite(display.z[t]) and term == np.inf:
         size = zero_density_word(result)
-    return f"{name_time(t, arrays['times'])}, where y = {values} is {size}"
+    return f"{name_time(t, display.times)}, where y = {values} is {size}"
 
 
-def _where(result: Result, check: Check) -> str:
+def _where(result: ResultData, check: Check) -> str:
     uniform = result.residuals.reshape(len(result.contributions), -1)[:, check.component]
-    uniform, times = np.where(result._arrays["counted"], uniform, np.nan), result._arrays["times"]
+    uniform, times = np.where(result._display.counted, uniform, np.nan), result._display.times
+    scores = residuals.Scores(uniform[:, None], np.arange(len(uniform)))
     if check.statistic == "all lags":
-        correlations = residuals.autocorrelations(uniform[:, None])[0]
+        correlations = scores.autocorrelations[0]
         lag = int(np.abs(correlations).argmax())
         return f", most at lag {lag + 1} ({correlations[lag]:+.2f})"
-    scores = residuals.normal_scores(uniform)
     if check.statistic == "shift":
-        drift = residuals.variance_drift(scores)
+        drift = scores.variance_drift[0]
         t = int(np.abs(drift).argmax())
         return f": they {'shrink' if drift[t] > 0 else 'grow'} after about {name_time(t, times)}"
     if check.statistic == "clustering":
-        window = np.ones(max(len(scores) // 20, 2))
-        t = int(np.convolve(np.nan_to_num(np.abs(scores)), window, "same").argmax())
+        window = np.ones(max(len(uniform) // 20, 2))
+        t = int(np.convolve(np.abs(scores.values[0]), window, "same").argmax())
         return f", most around {name_time(min(t, len(times) - 1), times)}"
     return ""
 
 
-def _finding(result: Result, name: str, check: Check) -> str:
+def _finding(result: ResultData, name: str, check: Check) -> str:
     high = result.pfa_u < 0.5 if name == "criterion" else check.observed > np.mean(check.usual)
     symptom, cause = _SYMPTOMS[check.statistic][0 if high else -1]
-    several = len(result._names) > 1 and name != "criterion"
-    component = f" in {result._names[check.component]}" if several else ""
+    several = len(result._display.names) > 1 and name != "criterion"
+    component = f" in {result._display.names[check.component]}" if several else ""
     return (
         f"{name.capitalize()}{component}: {symptom}{_where(result, check)}. Usual causes: {cause}."
     )
@@ -143,7 +143,7 @@ def _measure(check: Check) -> str:
     return f"{_MEASURES[check.statistic]} {number(check.observed)}; the model gives {usual}"
 
 
-def _meaning(result: Result) -> str:
+def _meaning(result: ResultData) -> str:
     if result.p_value_kind == "exact":
         return "The p-value is exact, for this one fixed model."
     if result.p_value_kind == "conservative":
@@ -152,12 +152,12 @@ def _meaning(result: Result) -> str:
             "stands, but a misfit can go unseen. Set calibrate=100 for a sharper one."
         )
     return (
-        f"The p-value is calibrated on {len(result._arrays['evidence']) - 1} refitted replicates, "
+        f"The p-value is calibrated on {len(result._display.p_values) - 1} refitted replicates, "
         f"with a Monte Carlo error of {result.p_value_standard_error:.3f}."
     )
 
 
-def judge(result: Result) -> Verdict:
+def judge(result: ResultData) -> Verdict:
     rejected, model = result.p_value <= LEVEL, result.settings["model"]
     relation = "inconsistent" if rejected else "consistent"
     headline = (
@@ -185,7 +185,7 @@ def judge(result: Result) -> Verdict:
     return Verdict(rejected, headline, paragraphs, rows, findings)
 
 
-def as_text(result: Result, reword: Callable[[str], str] = str) -> str:
+def as_text(result: ResultData, reword: Callable[[str], str] = str) -> str:
     verdict = judge(result)
 
     def wrap(text: str, indent: str = "") -> str:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ssm_dcc._results.result import Display
 from ssm_dcc._types import Array
 
 
@@ -18,8 +19,8 @@ def name_time(t: int, times: Array) -> str:
     return f"t={t}" if numbered else f"t={t} ({time_label(t, times)})"
 
 
-def list_times(rows: Array, times: Array, most: int = 4) -> str:
-    listed = ", ".join(name_time(t, times) for t in rows[:most])
+def list_times(rows: Array, display: Display, most: int = 4) -> str:
+    listed = ", ".join(name_time(t, display.times) for t in rows[:most])
     return listed + (f" and {len(rows) - most} more" if len(rows) > most else "")
 
 

@@ -1,23 +1,31 @@
 """Keeps the state of a run on disk, so that the same call can go on after a stop."""
 
 import time
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeVar
 
 from ssm_dcc._runtime.archive import read_archive, write_archive
 
 FORMAT = 1
 INTERVAL_SECONDS = 0.5
-State: TypeAlias = dict[str, Any]
+WRITING_SHARE = 1 / 20
+"""The most of the time that a large checkpoint may take."""
+Record = TypeVar("Record")
 
 
 class Checkpoint:
-    """With no path it keeps nothing. `identity` names what the run depends on."""
+    """Holds one record in each section: a frozen dataclass of arrays, numbers, text and None.
+
+    With no path it keeps nothing. `identity` names what the run depends on.
+    """
 
     def __init__(self, path: Path | None = None, identity: dict[str, str] | None = None) -> None:
         self._path, self._identity = path, identity or {}
-        self._sections: dict[str, State] = {}
+        self._sections: dict[str, dict[str, Any]] = {}
         self._due = 0.0
+        self.prefix = ""
+        """Keeps apart the sections of different attempts."""
         if path and path.exists():
             self._resume(path)
 
@@ -35,20 +43,24 @@ class Checkpoint:
             "Repeat that run's call, or choose another path."
         )
 
-    def get(self, section: str) -> State:
-        return self._sections.get(section, {})
+    def get(self, section: str, kind: type[Record]) -> Record | None:
+        values = self._sections.get(self.prefix + section)
+        return None if values is None else kind(**values)
 
-    def put(self, section: str, state: State) -> State:
-        """The caller must not change `state` afterwards: it may be written later."""
-        self._sections[section] = state
+    def put(self, section: str, record: Record) -> Record:
+        """Fields that are None are not stored, so their default must be None."""
+        values = {field.name: getattr(record, field.name) for field in fields(record)}  # type: ignore[arg-type]
+        self._sections[self.prefix + section] = {k: v for k, v in values.items() if v is not None}
         if self._path and time.monotonic() > self._due:
             self.flush()
-        return state
+        return record
 
     def flush(self) -> None:
         if self._path and self._sections:
             start = time.monotonic()
             sections = self._sections.items()
-            arrays = {f"{section}/{k}": v for section, state in sections for k, v in state.items()}
+            arrays = {
+                f"{section}/{k}": v for section, values in sections for k, v in values.items()
+            }
             write_archive(self._path, "checkpoint", FORMAT, self._identity, arrays)
-            self._due = start + max(INTERVAL_SECONDS, 20 * (time.monotonic() - start))
+            self._due = start + max(INTERVAL_SECONDS, (time.monotonic() - start) / WRITING_SHARE)

@@ -5,11 +5,12 @@ folder. Here an entry is one checksummed file, replaced atomically; without one,
 """
 
 import hashlib
+import inspect
 import os
 import pickle
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,11 +20,13 @@ import numba
 import numpy as np
 import platformdirs
 import scipy
-from numba.core import caching, ccallback, compiler, serialize, sigutils
 
 from ssm_dcc._runtime.files import write_atomically
 
 _CHECKSUM_BYTES = 32
+_CHANGED_API = (AttributeError, ImportError, TypeError)
+"""What Numba's private interface raises once it is no longer the one that we know."""
+_cache_faults: list[str] = []
 
 
 def cache_folder() -> Path:
@@ -34,38 +37,69 @@ def cache_folder() -> Path:
 def _environment() -> str:
     """All that machine code depends on, besides its own source and the processor."""
     package = Path(__file__).parents[1]
-    sources = [path.read_bytes() for path in sorted(package.glob("_*/*.py"))]
-    digest = hashlib.sha256(b"".join(text for text in sources if b"_runtime.jit" in text))
+    sources = [
+        path.read_bytes()
+        for path in sorted([*package.glob("_kernels/*.py"), *package.glob("_runtime/special*.py")])
+    ]
+    digest = hashlib.sha256(b"".join(sources))
     digest.update(Path(__file__).read_bytes())
     versions = [module.__version__ for module in (numba, llvmlite, np, scipy)]
     return repr((digest.hexdigest(), sys.version, versions, vars(numba.config)["BOUNDSCHECK"]))
 
 
-class _DiskCache(caching.NullCache):
+def cache_notes() -> list[str]:
+    return [
+        f"This version of Numba does not work with the kernel cache ({fault}), so each process "
+        "compiles anew. Upgrade ssm_dcc, or install an earlier Numba."
+        for fault in _cache_faults[:1]
+    ]
+
+
+@contextmanager
+def _private_api() -> Iterator[None]:
+    try:
+        yield
+    except _CHANGED_API as error:
+        _cache_faults.append(f"{type(error).__name__}: {error}")
+
+
+class _DiskCache:
+    """Stands where Numba keeps its own cache. All use of its private interface is here."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        arguments = tuple(sigutils.normalize_signature(signature)[0])
+        arguments = tuple(numba.core.sigutils.normalize_signature(signature)[0])
         key = repr((self._name, str(arguments), codegen.magic_tuple(), _environment()))
         return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(OSError):  # There is no such entry.
+        with _private_api(), suppress(OSError):  # There is no such entry.
             content = self._path(sig, target_context.codegen()).read_bytes()
             checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
             if hashlib.sha256(payload).digest() == checksum:
                 target_context.refresh()
-                return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+                rebuild = numba.core.compiler.CompileResult._rebuild
+                return rebuild(target_context, *pickle.loads(payload))
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):  # The folder is read-only or full.
+        with _private_api(), suppress(OSError):  # The folder is read-only or full.
             if not data.library.has_dynamic_globals:
-                payload = serialize.dumps(data._reduce())
+                payload = numba.core.serialize.dumps(data._reduce())
                 path = self._path(sig, data.codegen)
                 path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
                 write_atomically(path, hashlib.sha256(payload).digest() + payload)
+
+    def attach_to(self, compiled: Any) -> None:
+        with _private_api():
+            for name in ("load_overload", "save_overload"):
+                theirs = inspect.signature(getattr(compiled._cache, name))
+                if len(theirs.parameters) != 2:
+                    raise TypeError(f"{name} now takes {theirs}")
+            compiled._cache.load_overload = self.load_overload
+            compiled._cache.save_overload = self.save_overload
 
 
 def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -74,13 +108,13 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         settings = {"nogil": True, "error_model": "numpy", "fastmath": False, **options}
         dispatcher: Any = numba.njit(**settings)(function)
-        dispatcher._cache = _DiskCache(function)
+        _DiskCache(function).attach_to(dispatcher)
         return dispatcher
 
     return decorate
 
 
-uncounted = jit(_nrt=False)
+jit_no_refcount = jit(_nrt=False)
 """For a function that makes no array: counting references costs more than a short loop does."""
 inlined = jit(forceinline=True, fastmath={"contract"})
 """For a scalar helper: a call left inside a loop would stop LLVM from vectorising it."""
@@ -88,9 +122,12 @@ inlined = jit(forceinline=True, fastmath={"contract"})
 
 def compile_callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile to a C function, which other compiled code can call by its address."""
-    callback: Any = ccallback.CFunc(
-        function, sigutils.normalize_signature(signature), {}, {"error_model": "numpy"}
-    )
-    callback._cache = _DiskCache(function)
-    callback.compile()
-    return callback
+    with _private_api():
+        from numba.core import ccallback, sigutils
+
+        typed = sigutils.normalize_signature(signature)
+        callback: Any = ccallback.CFunc(function, typed, {}, {"error_model": "numpy"})
+        _DiskCache(function).attach_to(callback)
+        callback.compile()
+        return callback
+    return numba.cfunc(signature, error_model="numpy")(function)

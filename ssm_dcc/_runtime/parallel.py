@@ -42,8 +42,8 @@ def stop_if_cancelled() -> None:
 class Pool:
     """`cluster` lets a backend set with `joblib.parallel_config` take the tasks."""
 
-    def __init__(self, n_jobs: int, *, frees_gil: bool, cluster: bool = False) -> None:
-        self._n_jobs, self._frees_gil = n_jobs, frees_gil
+    def __init__(self, n_jobs: int, *, releases_gil: bool, cluster: bool = False) -> None:
+        self._n_jobs, self._releases_gil = n_jobs, releases_gil
         self._workers = count_workers(n_jobs)
         backend = get_active_backend(prefer="threads")[0]
         is_local = isinstance(backend, ThreadingBackend | SequentialBackend)
@@ -79,7 +79,7 @@ class Pool:
         for done, item in enumerate(items):
             left = len(items) - done
             parallel = self._workers > 1 and left > 1
-            if parallel and self._frees_gil and (done > 1 or self._workers <= THREAD_LIMIT):
+            if parallel and self._releases_gil and (done > 1 or self._workers <= THREAD_LIMIT):
                 yield from _on_threads(task, items[done:], self._workers)
                 return
             start = time.perf_counter()
@@ -92,7 +92,7 @@ class Pool:
                 return
 
     def _is_worth_processes(self, seconds_left: float) -> bool:
-        seconds = seconds_left / THREAD_LIMIT if self._frees_gil else seconds_left
+        seconds = seconds_left / THREAD_LIMIT if self._releases_gil else seconds_left
         cost = max(PROCESS_CALL_SECONDS, PROCESS_START_SECONDS - self._seconds_spent)
         return self._sendable and seconds > cost
 

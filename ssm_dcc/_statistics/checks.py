@@ -1,19 +1,39 @@
 """From statistics to p-values, with every null distribution taken from the simulations.
 
-Each statistic gets a p-value by its rank. A check's p-value is the share of data sets whose
-smallest p-value, over that check's statistics, is as small as the observed one (Westfall and
-Young 1993). The overall p-value does the same over all statistics.
+1. Each statistic of each data set gets a p-value by its rank among all the data sets.
+2. Each data set gets the smallest of those, over the statistics of one check, or over all.
+3. The p-value is the share of data sets whose smallest is as small as the observed data's.
+
+That is the min-p test of Westfall and Young (1993). It allows for the number of statistics, and
+for their dependence. Arrays of `values` are (draw, data set, statistic), the observed data first.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special, stats
 
-from ssm_dcc._statistics.residuals import STATISTICS, Statistic
 from ssm_dcc._types import Array
 
-CRITERION = Statistic("T", "criterion", True)
+TAIL_SHARE = 0.1
+"""The share of the simulations from which the decay of a tail is read."""
+LEAST_LOG_FACTOR = -600
+"""Keeps a tie-break above zero: exp(-745) underflows."""
+LEAST_SCORE_SCALE = 0.05
+"""Keeps a statistic whose replicates all have p = 1, and so a score of 0, from dividing by zero."""
+
+
+@dataclass(frozen=True)
+class Statistic:
+    name: str
+    check: str
+    two_sided: bool
+    """Otherwise only a high value speaks against the model."""
+    component: int = 0
+
+
+T_STATISTIC = Statistic("T", "criterion", two_sided=True)
 
 
 @dataclass(frozen=True)
@@ -31,14 +51,11 @@ class Check:
     """The range that holds it for 95% of the simulated data sets."""
 
 
-def columns(n_columns: int) -> list[tuple[Statistic, int]]:
-    """The statistic and the component of each column: T, and then those of the residuals."""
-    width = (n_columns - 1) // len(STATISTICS)
-    return [(CRITERION, 0), *((statistic, j) for statistic in STATISTICS for j in range(width))]
+def _two_sided(statistics: Sequence[Statistic]) -> Array:
+    return np.array([statistic.two_sided for statistic in statistics])
 
 
-def _sided(at_least: Array, at_most: Array) -> Array:
-    two_sided = np.array([statistic.two_sided for statistic, _ in columns(at_least.shape[-1])])
+def _from_tails(at_least: Array, at_most: Array, two_sided: Array) -> Array:
     return np.where(two_sided, np.minimum(2 * np.minimum(at_least, at_most), 1.0), at_least)
 
 
@@ -46,69 +63,75 @@ def _share_at_most(values: Array, axis: int = 0) -> Array:
     return stats.rankdata(values, "max", axis=axis) / values.shape[axis]
 
 
-def _among_themselves(values: Array, axis: int = 0) -> Array:
-    return _sided(_share_at_most(-values, axis), _share_at_most(values, axis))
+def _rank_p_values(values: Array, two_sided: Array, axis: int = 0) -> Array:
+    return _from_tails(_share_at_most(-values, axis), _share_at_most(values, axis), two_sided)
 
 
-def evidence_for_one_model(values: Array) -> Array:
-    """(draw, 1 + M, column) -> p-values (data set, column), with the observed data first.
+def p_values_for_one_model(values: Array, statistics: Sequence[Statistic]) -> Array:
+    """Step 1, as (data set, statistic).
 
     The observed data replace one test set of the first draw. All draws are then alike, and all
     data sets within each, so their rank is exactly uniform.
     """
-    pooled = values[:, 1:].reshape(-1, values.shape[2]).copy()
+    two_sided = _two_sided(statistics)
+    pooled = values[:, 1:].reshape(-1, len(statistics)).copy()
     pooled[0] = values[0, 0]
-    inner = np.sort(pooled, axis=0)[1:-1].T
-    return _among_themselves(pooled) * (_beyond(inner, pooled) if inner.size else 1.0)
+    p_values = _rank_p_values(pooled, two_sided)
+    without_extremes = np.sort(pooled, axis=0)[1:-1]
+    if len(without_extremes):
+        p_values *= tail_tiebreak(without_extremes, pooled, two_sided)
+    return p_values
 
 
-def evidence_for_draws(values: Array, pfa: float) -> Array:
-    """The same, with the observed data's tail shares averaged over the draws, as `pfa_u` is."""
-    pooled = values[:, 1:].reshape(-1, values.shape[2])
-    simulated = _among_themselves(pooled)
+def p_values_for_draws(values: Array, statistics: Sequence[Statistic], pfa: float) -> Array:
+    """Step 1, with the observed data's tail shares averaged over the draws, as `pfa_u` is."""
+    two_sided, t_column = _two_sided(statistics), statistics.index(T_STATISTIC)
+    pooled = values[:, 1:].reshape(-1, len(statistics))
+    simulated = _rank_p_values(pooled, two_sided)
     # T's null distribution moves with the draw; those of the residuals do not.
-    simulated[:, :1] = _among_themselves(values[:, 1:, :1], axis=1).reshape(-1, 1)
-    ordered, n = np.sort(pooled, axis=0).T, len(pooled)
-    below, at_most = (
-        np.array(
-            [
-                np.searchsorted(c, v, side).mean()
-                for c, v in zip(ordered, values[:, 0].T, strict=True)
-            ]
-        )
-        for side in ("left", "right")
-    )
-    observed = _sided((n - below + 1) / (n + 1), (at_most + 1) / (n + 1))
-    observed[0] = max(2 * pfa, 2 / (n + 1))
-    return np.vstack([observed * _beyond(ordered, np.median(values[:, 0], axis=0)), simulated])
+    simulated[:, t_column] = _rank_p_values(values[:, 1:, t_column], np.True_, axis=1).ravel()
+
+    ordered, n = np.sort(pooled, axis=0), len(pooled)
+    n_below, n_at_most = np.empty((2, len(statistics)))
+    for k in range(len(statistics)):
+        n_below[k] = np.searchsorted(ordered[:, k], values[:, 0, k], "left").mean()
+        n_at_most[k] = np.searchsorted(ordered[:, k], values[:, 0, k], "right").mean()
+    observed = _from_tails((n - n_below + 1) / (n + 1), (n_at_most + 1) / (n + 1), two_sided)
+    observed[t_column] = 2 * max(pfa, 1 / (n + 1))
+    observed *= tail_tiebreak(ordered, np.median(values[:, 0], axis=0), two_sided)
+    return np.vstack([observed, simulated])
 
 
-def _beyond(ordered: Array, observed: Array) -> Array:
-    """Below one for a statistic past all its simulations, falling as an exponential tail would.
+def tail_tiebreak(ordered: Array, values: Array, two_sided: Array) -> Array:
+    """A factor below one for a value past all its simulations, falling as an exponential tail.
 
     It only orders data sets: a gross misfit must not tie with a simulation that is barely last.
+    Over the span of the last k simulations, the tail's probability falls by a factor of about k.
     """
-    n, two_sided = ordered.shape[1], [statistic.two_sided for statistic, _ in columns(len(ordered))]
+    k = int(len(ordered) * TAIL_SHARE)
     with np.errstate(all="ignore"):
-        above = (observed - ordered[:, -1]) / (ordered[:, -1] - ordered[:, -1 - n // 10])
-        below = (ordered[:, 0] - observed) / (ordered[:, n // 10] - ordered[:, 0])
-    excess = np.fmax(np.fmax(above, np.where(two_sided, below, 0.0)), 0.0)
-    return np.exp(-np.minimum(excess * np.log(2 + n / 10), 600))
+        spans_above = (values - ordered[-1]) / (ordered[-1] - ordered[-1 - k])
+        spans_below = (ordered[0] - values) / (ordered[k] - ordered[0])
+    spans = np.fmax(np.fmax(spans_above, np.where(two_sided, spans_below, 0.0)), 0.0)
+    return np.exp(np.maximum(-spans * np.log(2 + len(ordered) * TAIL_SHARE), LEAST_LOG_FACTOR))
 
 
-def overall(evidence: Array, chosen: Array, calibrated: bool) -> float:
-    """The p-value of the first row, over the columns `chosen`.
+def min_p_value(p_values: Array) -> float:
+    """Steps 2 and 3."""
+    smallest = p_values.min(axis=1)
+    return float(np.mean(smallest <= smallest[0]))
 
-    Calibration's rows are p-values that are not uniform. Each column is first replaced by its
-    ranks. With few rows many tie, and their normal scores, on each column's scale, then decide.
+
+def calibrated_min_p_value(p_values: Array) -> float:
+    """Steps 2 and 3 among refitted replicates, whose p-values are not uniform.
+
+    Each statistic's are first replaced by their ranks. With few replicates many then tie, and the
+    largest normal score, relative to each statistic's upper quartile, decides among those.
     """
-    own = evidence[:, chosen]
-    smallest = (_share_at_most(own) if calibrated else own).min(axis=1)
-    tied = smallest == smallest[0]
-    if calibrated:
-        scores = -special.ndtri(own / 2)
-        largest = (scores / (np.quantile(scores, 0.75, axis=0) + 0.05)).max(axis=1)
-        tied &= largest >= largest[0]
+    smallest = _share_at_most(p_values).min(axis=1)
+    scores = -special.ndtri(p_values / 2)
+    largest = (scores / (np.quantile(scores, 0.75, axis=0) + LEAST_SCORE_SCALE)).max(axis=1)
+    tied = (smallest == smallest[0]) & (largest >= largest[0])
     return float(np.mean((smallest < smallest[0]) | tied))
 
 
@@ -116,22 +139,28 @@ def monte_carlo_error(p_value: float, n: int) -> float:
     return float(np.sqrt(p_value * (1 - p_value) / n))
 
 
-def summarise(values: Array, evidence: Array, calibrated: bool) -> tuple[float, dict[str, Check]]:
-    described = columns(values.shape[2])
-    names = np.array([statistic.check for statistic, _ in described])
-    ranks = _share_at_most(evidence)[0] if calibrated else evidence[0]
+def summarise(
+    values: Array, p_values: Array, statistics: Sequence[Statistic], calibrated: bool
+) -> tuple[float, dict[str, Check]]:
+    """The overall p-value, and each check."""
+    combine = calibrated_min_p_value if calibrated else min_p_value
+    # Statistics that are past all simulations tie, two-sided or not, and the first is then named:
+    # it is the easier one to act on.
+    ranks = _share_at_most(p_values)[0] if calibrated else p_values[0]
+    ranks = np.maximum(ranks, 2 / (len(p_values) - 0.5))
     checks = {}
-    for name in dict.fromkeys(names.tolist()):
-        own = np.flatnonzero(names == name)
-        # Past all simulations the first statistic is named: it is the easier one to act on.
-        worst = min(own, key=lambda k: max(ranks[k], 2.01 / len(evidence)))
-        statistic, component = described[worst]
-        shares = [0.025, 0.975] if statistic.two_sided else [0.0, 0.95]
-        low, high = np.quantile(values[:, 1:, worst], shares, method="nearest").tolist()
-        p_value, observed = (
-            overall(evidence, own, calibrated),
-            float(np.median(values[:, 0, worst])),
+    for name in dict.fromkeys(statistic.check for statistic in statistics):
+        own = [k for k, statistic in enumerate(statistics) if statistic.check == name]
+        worst = min(own, key=ranks.__getitem__)
+        levels = [0.025, 0.975] if statistics[worst].two_sided else [0.0, 0.95]
+        low, high = np.quantile(values[:, 1:, worst], levels, method="nearest").tolist()
+        p_value = combine(p_values[:, own])
+        checks[name] = Check(
+            p_value=p_value,
+            standard_error=monte_carlo_error(p_value, len(p_values)),
+            statistic=statistics[worst].name,
+            component=statistics[worst].component,
+            observed=float(np.median(values[:, 0, worst])),
+            usual=(low, high),
         )
-        error = monte_carlo_error(p_value, len(evidence))
-        checks[name] = Check(p_value, error, statistic.name, component, observed, (low, high))
-    return overall(evidence, np.arange(len(names)), calibrated), checks
+    return combine(p_values), checks

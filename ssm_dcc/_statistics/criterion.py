@@ -1,9 +1,11 @@
-"""The Data Consistency Criterion for one parameter draw: Algorithm 1 of Lindholm et al. (2019)."""
+"""The Data Consistency Criterion: Algorithm 1 of Lindholm et al. (2019), for one draw of theta."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from ssm_dcc._statistics.moments import Moments
 from ssm_dcc._types import Array
 
 Z_ROUNDING = 1e-6
@@ -16,20 +18,46 @@ class NoReferenceError(ValueError):
 
 
 @dataclass(frozen=True)
-class Score:
+class Criterion:
     pfa_u: float
-    observed: float
-    """T of the observed data."""
-    simulated: Array
+    t_observed: float
+    t_simulated: Array
     """T of each test data set."""
     terms: Array
-    """The observed data's term of T at each time; zero where it is left out."""
-    n_dead: int
-    """Simulated data sets on which the filter died."""
+    """The observed data's term of T at each row; zero where it is left out."""
+    usual_z: Array
+    """m_t."""
 
 
-def _terms(z: Array, mean: Array, deviation: Array) -> Array:
+def consistency_criterion(
+    reference: Iterable[Array], observed: Iterable[Array], test: Iterable[Array], counted: Array
+) -> Criterion:
+    """Each iterable gives z_t = ln p(y_t | y_1..y_t-1, theta), in batches of data sets.
+
+    `reference` is for M' data sets from the model, `observed` for the data, and `test` for M more
+    from the model. `counted` marks the rows that enter T. The caller averages `pfa_u` over theta.
+    """
+    # The mean m_t and the variance v_t of z_t under the model.
+    moments = Moments.of_batches(reference)
+    if np.isnan(moments.mean[counted]).mean() > 0.5:
+        raise NoReferenceError
+
+    # T = the mean over t of (z_t - m_t)² / v_t, for the observed and for each test data set.
+    (z,) = observed
+    terms = np.where(counted | (z[0] == -np.inf), squared_distances(z[0], moments), np.nan)
+    t_observed = float(_average(terms))
+    t_simulated = np.concatenate([_average(squared_distances(z, moments), counted) for z in test])
+
+    # The share of the test data sets whose T exceeds the observed T.
+    pfa_u = share_above(t_simulated, t_observed)
+    return Criterion(
+        pfa_u, t_observed, t_simulated, np.where(np.isnan(terms), 0.0, terms), moments.mean
+    )
+
+
+def squared_distances(z: Array, moments: Moments) -> Array:
     """(z_t - m_t)² / v_t. It is infinite for z = -inf, and NaN where it is to be left out."""
+    mean, deviation = moments.mean, moments.deviation
     rounding = Z_ROUNDING + 1e-12 * np.abs(mean)
     with np.errstate(all="ignore"):
         terms = z - mean
@@ -45,7 +73,8 @@ def _terms(z: Array, mean: Array, deviation: Array) -> Array:
     return terms
 
 
-def _average(terms: Array) -> Array:
+def _average(terms: Array, counted: Array | None = None) -> Array:
+    terms = terms if counted is None or counted.all() else terms[..., counted]
     with np.errstate(over="ignore"):
         means = terms.mean(axis=-1)
         if not np.isnan(means).any():
@@ -53,45 +82,7 @@ def _average(terms: Array) -> Array:
         return np.nansum(terms, axis=-1) / np.maximum((~np.isnan(terms)).sum(axis=-1), 1)
 
 
-def _moments(z: Array) -> tuple[Array, Array]:
-    """m_t, and the root of v_t, from the finite values. They are NaN if there are under two."""
-    with np.errstate(all="ignore"):
-        mean = z.mean(axis=0)
-        centred = z - mean
-        deviation = np.sqrt(np.einsum("bt,bt->t", centred, centred) / (len(z) - 1))
-        if np.isfinite(deviation).all():
-            return mean, deviation
-        finite = np.isfinite(z)
-        z, count = (
-            np.where(finite, z, 0.0),
-            np.where(finite.sum(axis=0) > 1, finite.sum(axis=0), np.nan),
-        )
-        scale = np.maximum(np.abs(z).max(axis=0), 1.0)  # Or the squares may overflow.
-        mean = (z / scale).sum(axis=0) / count
-        variance = (finite * (z / scale - mean) ** 2).sum(axis=0) / (count - 1)
-    return mean * scale, np.sqrt(variance) * scale
-
-
 def share_above(simulated: Array, observed: float) -> float:
     """A tie counts half."""
     tied = np.isclose(simulated, observed, rtol=T_ROUNDING, atol=0.0)
     return float(np.mean(np.where(tied, 0.5, simulated > observed)))
-
-
-def score(observed: Array, reference: Array, test: Array, counted: Array) -> Score:
-    """From z of the observed data, of the M' reference sets and of the M test sets.
-
-    `counted` marks the times that enter T.
-    """
-    if not counted.all():
-        reference, test = reference[:, counted], test[:, counted]
-    mean, deviation = _moments(reference)
-    if np.isnan(mean).mean() > 0.5:
-        raise NoReferenceError
-    own = _terms(observed[counted], mean, deviation)
-    terms = np.where(observed == -np.inf, np.inf, 0.0)
-    terms[counted] = np.where(np.isnan(own), 0.0, own)
-    t_observed = np.inf if np.isinf(terms).any() else float(_average(own))
-    t_simulated = _average(_terms(test, mean, deviation))
-    n_dead = sum(int((z.min(axis=1) == -np.inf).sum()) for z in (reference, test))
-    return Score(share_above(t_simulated, t_observed), t_observed, t_simulated, terms, n_dead)

@@ -1,73 +1,155 @@
-"""Statistics of one-step-ahead residuals, for many data sets at once."""
+"""Statistics of one-step-ahead residuals, for many data sets at once.
 
-from dataclasses import dataclass
+A residual is u = P(Y <= y | the past), uniform under the model; its normal score is e = Φ⁻¹(u).
+`t` gives each row's place in its series. No lag or drift reaches from one series into the next.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from ssm_dcc._statistics.checks import Statistic
 from ssm_dcc._types import Array
 
 MAX_LAG = 12
 EDGE = 1e-15
 ECDF_GRID = np.linspace(0.0, 1.0, 41)
+TINY = 1e-100
+"""Keeps a statistic of constant residuals from being 0 / 0."""
 
 
-@dataclass(frozen=True)
-class Statistic:
-    name: str
-    check: str
-    two_sided: bool
-
-
-STATISTICS = (
-    Statistic("lag one", "dependence", True),
-    Statistic("all lags", "dependence", False),
-    Statistic("cross", "dependence", True),
-    Statistic("clustering", "variance", False),
-    Statistic("shift", "variance", False),
-    Statistic("bias", "shape", True),
-    Statistic("skew", "shape", True),
-    Statistic("tails", "shape", True),
-)
-
-
-def randomise(interval: Array, present: Array, rng: np.random.Generator) -> Array:
+def randomise(cdf_bounds: Array, present: Array, rng: np.random.Generator) -> Array:
     """A uniform point between P(Y < y) and P(Y <= y), or NaN where nothing counts."""
-    lower, upper = interval
-    return np.where(
-        present, np.clip(lower + rng.random(lower.shape) * (upper - lower), 0, 1), np.nan
-    )
+    lower, upper = cdf_bounds
+    uniform = np.clip(lower + rng.random(lower.shape) * (upper - lower), 0, 1)
+    return np.where(present, uniform, np.nan)
 
 
 def normal_scores(uniform: Array) -> Array:
     return special.ndtri(np.clip(uniform, EDGE, 1 - EDGE))
 
 
-def _centred(values: Array, present: Array) -> tuple[Array, Array]:
-    """Along the last axis, with zero in the gaps; and the mean that was taken out."""
-    values = np.where(present, values, 0.0)
-    mean = values.sum(axis=-1, keepdims=True) / np.maximum(present.sum(axis=-1, keepdims=True), 1)
-    return (values - mean) * present, mean[..., 0]
-
-
 def _inner(a: Array, b: Array) -> Array:
     return np.einsum("...t,...t->...", a, b)
 
 
-def _autocorrelations(centred: Array) -> Array:
-    lags = range(1, max(min(MAX_LAG, centred.shape[-1] // 3), 1) + 1)
-    products = np.stack([_inner(centred[..., k:], centred[..., :-k]) for k in lags], axis=-1)
-    return products / (_inner(centred, centred)[..., None] + 1e-300)
+class Scores:
+    """The normal scores as (..., component, row), and what several statistics need of them."""
+
+    def __init__(self, uniform: Array, t: Array) -> None:
+        scores = normal_scores(np.swapaxes(uniform, -1, -2).copy())
+        self.t, self.present = t, np.isfinite(scores)
+        self.n = np.maximum(self.present.sum(axis=-1), 1)
+        self.values = np.where(self.present, scores, 0.0)
+        self.mean = self.values.sum(axis=-1) / self.n
+        self.centred = (self.values - self.mean[..., None]) * self.present
+        self.squares = self.centred * self.centred
+        self.variance = self.squares.sum(axis=-1) / self.n + TINY
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.flatnonzero(self.t == 0)
+
+    def lag_products(self, values: Array, lag: int) -> Array:
+        later, earlier = values[..., lag:], values[..., :-lag]
+        return _inner(later if len(self.starts) == 1 else later * (self.t[lag:] >= lag), earlier)
+
+    def autocorrelations_of(self, centred: Array) -> Array:
+        longest = max(min(MAX_LAG, centred.shape[-1] // 3, self.t.max()), 1)
+        products = np.stack([self.lag_products(centred, k) for k in range(1, longest + 1)], axis=-1)
+        return products / (_inner(centred, centred)[..., None] + TINY)
+
+    @cached_property
+    def autocorrelations(self) -> Array:
+        """(..., component, lag), from lag 1."""
+        return self.autocorrelations_of(self.centred)
+
+    @cached_property
+    def variance_drift(self) -> Array:
+        """(..., component, t): the sum of squares up to t, less its steady pace in each series."""
+        lengths = np.diff(self.starts, append=len(self.t))
+        counts = np.add.reduceat(self.present, self.starts, axis=-1, dtype=float)
+        paces = np.add.reduceat(self.squares, self.starts, axis=-1) / np.maximum(counts, 1)
+        excess = self.squares - np.repeat(paces, lengths, axis=-1) * self.present
+        if len(self.starts) > 1:
+            order = np.argsort(self.t, kind="stable")
+            firsts = np.flatnonzero(np.diff(self.t[order], prepend=-1))
+            excess = np.add.reduceat(excess[..., order], firsts, axis=-1)
+        return excess.cumsum(axis=-1) / (self.variance * self.n)[..., None]
 
 
-def autocorrelations(uniform: Array) -> Array:
-    """(..., time, component) -> (..., component, lag)."""
-    scores = normal_scores(np.swapaxes(uniform, -1, -2).copy())
-    return _autocorrelations(_centred(scores, np.isfinite(scores))[0])
+def lag_one(e: Scores) -> Array:
+    """r_1, where r_k is the autocorrelation at lag k."""
+    return e.autocorrelations[..., 0]
+
+
+def all_lags(e: Scores) -> Array:
+    """The root mean square of r_1 .. r_12, which orders data sets as Box and Pierce's Q does."""
+    return np.sqrt((e.autocorrelations**2).mean(axis=-1))
+
+
+def cross(e: Scores) -> Array:
+    """The correlation of a component with the sum of those before it."""
+    others = e.centred.cumsum(axis=-2) - e.centred
+    return _inner(e.centred, others) / np.sqrt(e.n * e.variance * _inner(others, others) + TINY)
+
+
+def clustering(e: Scores) -> Array:
+    """The mean autocorrelation of |e|, with weights that fall linearly with the lag."""
+    sizes = np.abs(e.centred)
+    correlations = e.autocorrelations_of(
+        (sizes - (sizes.sum(axis=-1) / e.n)[..., None]) * e.present
+    )
+    weights = np.arange(correlations.shape[-1], 0, -1)
+    return correlations @ weights / weights.sum()
+
+
+def shift(e: Scores) -> Array:
+    """The largest drift of the cumulative sum of squares (Inclán and Tiao 1994)."""
+    return np.abs(e.variance_drift).max(axis=-1)
+
+
+def bias(e: Scores) -> Array:
+    return e.mean
+
+
+def skew(e: Scores) -> Array:
+    return _inner(e.squares, e.centred) / e.n / e.variance**1.5
+
+
+def tails(e: Scores) -> Array:
+    """The kurtosis."""
+    return _inner(e.squares, e.squares) / e.n / e.variance**2
+
+
+FORMULAS: dict[Statistic, Callable[[Scores], Array]] = {
+    Statistic("lag one", "dependence", two_sided=True): lag_one,
+    Statistic("all lags", "dependence", two_sided=False): all_lags,
+    Statistic("cross", "dependence", two_sided=True): cross,
+    Statistic("clustering", "variance", two_sided=False): clustering,
+    Statistic("shift", "variance", two_sided=False): shift,
+    Statistic("bias", "shape", two_sided=True): bias,
+    Statistic("skew", "shape", two_sided=True): skew,
+    Statistic("tails", "shape", two_sided=True): tails,
+}
+
+
+def statistics_for(n_components: int) -> list[Statistic]:
+    """The columns of `residual_statistics`."""
+    return [replace(statistic, component=j) for statistic in FORMULAS for j in range(n_components)]
+
+
+def residual_statistics(scores: Scores) -> Array:
+    """(data set, statistic)."""
+    # Rounded, so that a statistic that cannot vary does not rank by its rounding error.
+    return np.round(np.hstack([formula(scores) for formula in FORMULAS.values()]), 10)
 
 
 def ecdf_gaps(uniform: Array) -> Array:
-    """(set, time, component) -> (set, component, grid): the ECDF less the uniform CDF."""
+    """(set, row, component) -> (set, component, grid): the ECDF less the uniform CDF."""
     n_sets, _, width = uniform.shape
     size = len(ECDF_GRID)
     bins = np.nan_to_num(np.maximum(np.ceil(uniform * (size - 1)), 1), nan=0).astype(np.int64)
@@ -75,36 +157,3 @@ def ecdf_gaps(uniform: Array) -> Array:
     counts = np.bincount(bins.ravel(), minlength=n_sets * width * size).reshape(n_sets, width, size)
     counts[..., 0] = 0  # The gaps.
     return counts.cumsum(axis=2) / np.maximum(counts.sum(axis=2, keepdims=True), 1) - ECDF_GRID
-
-
-def variance_drift(scores: Array) -> Array:
-    """How far the running sum of squares is ahead of its steady pace, as a share of the total."""
-    present = np.isfinite(scores)
-    squares, mean = _centred(_centred(scores, present)[0] ** 2, present)
-    return squares.cumsum(axis=-1) / (mean * present.sum(axis=-1) + 1e-300)[..., None]
-
-
-def measure(uniform: Array) -> Array:
-    """(set, time, component) -> (set, statistic, component), in the order of `STATISTICS`."""
-    scores = normal_scores(uniform.transpose(0, 2, 1).copy())
-    present = np.isfinite(scores)
-    n = np.maximum(present.sum(axis=-1), 1)
-    centred, mean = _centred(scores, present)
-    squares = centred * centred
-    variance = squares.sum(axis=-1) / n + 1e-100
-    serial = _autocorrelations(centred)
-    sizes = _autocorrelations(_centred(np.abs(centred), present)[0])
-    fading = np.arange(sizes.shape[-1], 0, -1)
-    others = centred.cumsum(axis=1) - centred
-    values = {
-        "lag one": serial[..., 0],
-        "all lags": np.sqrt((serial**2).mean(axis=-1)),
-        "cross": _inner(centred, others) / np.sqrt(n * variance * _inner(others, others) + 1e-100),
-        "clustering": (sizes * fading).sum(axis=-1) / fading.sum(),
-        "shift": np.abs(variance_drift(scores)).max(axis=-1),
-        "bias": mean,
-        "skew": _inner(squares, centred) / n / variance**1.5,
-        "tails": _inner(squares, squares) / n / variance**2,
-    }
-    # Rounded, so that a statistic that cannot vary does not rank by its rounding error.
-    return np.round(np.stack([values[statistic.name] for statistic in STATISTICS], axis=1), 10)

@@ -1,1 +1,1 @@
-"""Records what a model computes from its state, as an expression graph."""
+"""Calls a model on stand-in arrays, and turns what it computes into step functions."""

@@ -9,6 +9,8 @@ import numpy as np
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._tracing.symbolic import (
     FUNCTIONS,
+    TAG_BITS,
+    TAG_MASK,
     Symbolic,
     elementwise,
     find,
@@ -16,13 +18,14 @@ from ssm_dcc._tracing.symbolic import (
     lift,
     lift_all,
     replace,
+    unsupported_operation,
 )
+from ssm_dcc._types import Traced
 
 
-class Record:
+class Record(Traced):
     """A structured array, as a `StructDist` draws it."""
 
-    codes = None
     ndim = 1
 
     def __init__(self, fields: dict[str, Symbolic], n: int) -> None:
@@ -121,8 +124,7 @@ def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
 
 
 def _choose(index: Any, choices: Any) -> Any:
-    result = _select([index == k for k in range(len(choices))], list(choices), np.nan)
-    return Symbolic(result.graph, result.codes, lift_all([result, choices[0]])[0][1].kind)
+    return elementwise("choose", index, *choices)
 
 
 def _take(array: Any, index: Any, axis: int | None = None) -> Any:
@@ -158,7 +160,7 @@ def _diag(array: Symbolic, k: int = 0) -> Symbolic:
 
 
 def _cholesky(matrix: Symbolic) -> Any:
-    if matrix.is_constant():
+    if not matrix.depends:
         return np.linalg.cholesky(matrix.concrete())
     root = _filled(0.0, matrix, float)
     for i in range(matrix.shape[-1]):
@@ -186,6 +188,36 @@ def _solve(matrix: Any, right: Any) -> Any:
         pivot = rows[j] / rows[j][j]
         rows = [pivot if i == j else row - row[j] * pivot for i, row in enumerate(rows)]
     return np.stack(rows)[:, n:].reshape(right.shape)
+
+
+def expm(matrices: Any) -> Symbolic:
+    array = lift_all([matrices])[0][0]
+    if (array.codes & TAG_MASK).any():
+        raise unsupported_operation("expm")
+    nodes = (array.codes >> TAG_BITS).reshape(-1, array.shape[-1] ** 2).tolist()
+    entries = [
+        [array.graph.source("expm", k, 0, tuple(own)) for k in range(len(own))] for own in nodes
+    ]
+    return Symbolic(array.graph, np.reshape(entries, array.shape) << TAG_BITS, "f")
+
+
+def _dot(left: Any, right: Any) -> Any:
+    """A matrix times a vector may be deferred, and `matmul` sees to that."""
+    is_product = getattr(left, "ndim", 0) == 2 and getattr(right, "ndim", 0) == 1
+    return np.matmul(left, right) if is_product else _on_scalars(np.dot, left, right)
+
+
+def _fill_diagonal(array: Symbolic, values: Any) -> None:
+    array[np.diag_indices(len(array))] = values
+
+
+def _matrix_power(matrix: Any, power: Any) -> Any:
+    result = matrix if power > 0 else np.eye(len(matrix))
+    if power < 0:
+        raise unsupported_operation("a negative matrix power")
+    for _ in range(int(power) - 1):
+        result = result @ matrix
+    return result
 
 
 def _interp(x: Any, knots: Any, values: Any) -> Any:
@@ -217,7 +249,9 @@ def _nan_to_num(x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None
 
 
 def _refuse_masked(function: Callable[..., Any], array: Symbolic, *args: Any) -> Any:
-    if array.mask is not None and function is not np.ndim:
+    if function is np.ndim:
+        return array.ndim
+    if array.mask is not None:
         raise UnsupportedError("The model counts the particles in a mask", "Use np.where.")
     return function(array.codes, *args)
 
@@ -233,7 +267,7 @@ _register(
     "hsplit moveaxis ravel repeat reshape roll split squeeze swapaxes tile transpose",
 )
 _register(_joining, "column_stack concatenate dstack hstack stack vstack")
-_register(_on_scalars, "cumprod cumsum diff dot einsum inner kron matmul outer tensordot trace")
+_register(_on_scalars, "cumprod cumsum diff einsum inner kron matmul outer tensordot trace")
 _register(_refuse_masked, "ndim shape size")
 _FOLDS: dict[str, list[Any]] = {
     "add": [np.sum],
@@ -252,6 +286,9 @@ FUNCTIONS.update(
         np.choose: _choose,
         np.clip: _clip,
         np.diag: _diag,
+        np.dot: _dot,
+        np.fill_diagonal: _fill_diagonal,
+        np.linalg.matrix_power: _matrix_power,
         np.empty_like: partial(_filled, 0),
         np.full_like: lambda array, fill_value, *a, **k: _filled(fill_value, array, *a, **k),
         np.interp: _interp,

@@ -1,56 +1,43 @@
 """Lets a model's code call what NumPy's protocols cannot intercept.
 
-`np.zeros`, `np.asarray`, `math.sqrt` and `table[state]` give a stand-in no say. So while a model
-is recorded, the names through which its code reaches them point at versions that do. In any
-other thread, these behave as the originals.
+`np.zeros`, `np.asarray`, `math.sqrt` and `rain[t]` give a stand-in no say. So in the copy of a
+model that is traced, the names through which its code reaches them point at versions that do.
 """
 
+import builtins
+import importlib
 import math
-import threading
 import types
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy
-from scipy import special, stats
+from scipy import linalg, special
 
-from ssm_dcc._laws import continuous, discrete
-from ssm_dcc._laws.base import Law, as_array
-from ssm_dcc._runtime.introspection import Variable
-from ssm_dcc._tracing.functions import Record
-from ssm_dcc._tracing.graph import Graph
-from ssm_dcc._tracing.symbolic import find, fold, lift
+from ssm_dcc._graph.graph import PARTICLE
+from ssm_dcc._inputs.containers import is_pandas
+from ssm_dcc._model.sandbox import Sandbox
+from ssm_dcc._tracing.covariates import Deferred, Table, TableList, TableTuple
+from ssm_dcc._tracing.decisions import TracingGraph
+from ssm_dcc._tracing.functions import Record, expm
+from ssm_dcc._tracing.symbolic import Symbolic, find, fold, lift
+from ssm_dcc._types import holds_traced
 
-_recording = threading.local()
-
-
-class Table(np.ndarray):
-    """An array of plain numbers that a traced integer can index."""
-
-    def __getitem__(self, index: Any) -> Any:
-        for chooser in find(index):
-            return lift(chooser.graph, np.asarray(self))[index]
-        return super().__getitem__(index)
-
-    def __array_wrap__(self, array: Any, *context: Any) -> Any:
-        return array.view(Table) if array.ndim else array[()]
-
-
-def _has_traced(*values: Any) -> bool:
-    return next(find(values), None) is not None
+CURRENT_GRAPH: ContextVar[TracingGraph | None] = ContextVar("graph", default=None)
+_ITEMS = (bool, int, float, str, np.number, np.bool_, np.ndarray, Symbolic)
 
 
 def _creating(function: Any, *args: Any, **options: Any) -> Any:
     """The model may go on to assign a state into the new array."""
-    graph = getattr(_recording, "graph", None)
-    if graph is None or _has_traced(args[:1]):
+    graph = CURRENT_GRAPH.get()
+    is_like = function.__name__.endswith("_like")
+    if graph is None or (is_like and holds_traced(args)):
         return function(*args, **options)
-    if function is np.full and _has_traced(args[1:2]):
-        return np.broadcast_to(args[1], args[0]).copy()
-    created = (np.zeros if function is np.empty else function)(*args, **options)
+    if function is np.full and holds_traced(args[1:2]):
+        return np.broadcast_to(lift(graph, args[1]), args[0]).copy()
+    created = _ZEROED.get(function, function)(*args, **options)
     if created.dtype.names:
         return Record({k: lift(graph, created[k]) for k in created.dtype.names}, len(created))
     return lift(graph, created) if created.dtype.kind in "biuf" else created
@@ -59,21 +46,28 @@ def _creating(function: Any, *args: Any, **options: Any) -> Any:
 def _converting(function: Any, value: Any, dtype: Any = None, **options: Any) -> Any:
     if isinstance(value, Record):
         return value.copy()
-    for traced in find(value):
-        array = lift(traced.graph, value)
-        array = array if dtype is None or np.dtype(dtype) == array.dtype else array.astype(dtype)
-        array = array.reshape((1,) * (options.get("ndmin", 0) - array.ndim) + array.shape)
-        return array.copy() if function is np.array else array
-    return substitute(function(value, dtype, **options))
+    if not holds_traced(value):
+        return as_table(function(value, dtype, **options))
+    array = lift(next(find(value)).graph, value)
+    is_same = (dtype is None or np.dtype(dtype) == array.dtype) and not options
+    if isinstance(array, Deferred) and array.is_pending and is_same:
+        return np.positive(array) if array.kind in "if" else array
+    array = array if dtype is None or np.dtype(dtype) == array.dtype else array.astype(dtype)
+    array = array.reshape((1,) * (options.get("ndmin", 0) - array.ndim) + array.shape)
+    return array.copy() if function is np.array else array
 
 
 def _taking_lists(function: Any, *args: Any, **options: Any) -> Any:
-    arrays = [_converting(np.asarray, arg) if _has_traced(arg) else arg for arg in args]
-    return function(*arrays, **options)
+    arrays = [_converting(np.asarray, arg) if holds_traced(arg) else arg for arg in args]
+    return as_table(function(*arrays, **options))
+
+
+def _giving_tables(function: Any, *args: Any, **options: Any) -> Any:
+    return as_table(function(*args, **options))
 
 
 def _if_traced(traced: Any, function: Any, *args: Any, **options: Any) -> Any:
-    return (traced if _has_traced(args, options) else function)(*args, **options)
+    return as_table((traced if holds_traced((args, options)) else function)(*args, **options))
 
 
 def _log(x: Any, base: Any = None) -> Any:
@@ -84,47 +78,45 @@ def _logsumexp(values: Any, axis: Any = None, keepdims: bool = False) -> Any:
     return fold("logaddexp", values, axis, keepdims=keepdims)
 
 
-def _softmax(values: Any, axis: Any = None) -> Any:
-    return np.exp(values - _logsumexp(values, axis, keepdims=True))
+def _log_softmax(values: Any, axis: Any = None) -> Any:
+    values = _converting(np.asarray, values)
+    return values - _logsumexp(values, axis, keepdims=True)
 
 
-class _Module:
-    def __init__(self, module: Any, overrides: dict[str, Any] | None = None) -> None:
-        self.__module, self.__overrides = module, overrides or {}
-
-    def __getattr__(self, name: str) -> Any:
-        return self.__overrides.get(name) or substitute(getattr(self.__module, name))
-
-    def __call__(self, *args: Any, **options: Any) -> Any:
-        return self.__module(*args, **options)
+def _is_shared_scalar(value: Any) -> bool:
+    return type(value) is Symbolic and not value.ndim and not value.depends & PARTICLE
 
 
-def _scipy_law(dist: Any, law: Callable[..., Law], **others: Any) -> _Module:
-    def log_density(y: Any, *args: Any, **options: Any) -> Any:
-        return law(*args, **options).log_density([as_array(y)])
-
-    def density(*args: Any, **options: Any) -> Any:
-        return np.exp(log_density(*args, **options))
-
-    name = "pmf" if isinstance(dist, stats.rv_discrete) else "pdf"
-    traced = {f"log{name}": log_density, name: density, **others}
-    return _Module(dist, {k: partial(_if_traced, f, getattr(dist, k)) for k, f in traced.items()})
+def _isinstance(value: Any, kinds: Any) -> bool:
+    """A stand-in for `t` or for a parameter answers as the number itself would."""
+    if _is_shared_scalar(value):
+        return isinstance({"b": True, "i": 1, "f": np.float64(1)}[value.kind], kinds)
+    return isinstance(value, kinds)
 
 
-_SCIPY_LAWS: dict[Any, Callable[..., Law]] = {
-    stats.t: lambda df, loc=0, scale=1: continuous.Student(df=df, loc=loc, scale=scale),
-    stats.laplace: lambda loc=0, scale=1: continuous.Laplace(loc=loc, scale=scale),
-    stats.gamma: lambda a, *, scale=1: continuous.Gamma(a=a, b=1 / scale),
-    stats.expon: lambda *, scale=1: continuous.Gamma(a=1, b=1 / scale),
-    stats.lognorm: lambda s, *, scale=1: continuous.LogNormal(mu=np.log(scale), sigma=s),
-    stats.beta: lambda a, b: continuous.Beta(a=a, b=b),
-    stats.poisson: lambda mu: discrete.Poisson(rate=mu),
-    stats.bernoulli: lambda p: discrete.Binomial(n=1, p=p),
-    stats.binom: lambda n, p: discrete.Binomial(n=n, p=p),
-    stats.nbinom: lambda n, p: discrete.NegativeBinomial(n=n, p=p),
-}
-_SAME_NAME = "exp expm1 log1p log2 log10 sqrt sin cos tan sinh cosh tanh fabs floor ceil hypot"
-_TRACED = {
+def _number_type(kind: type) -> type:
+    """`int` or `float`, for which `int(ids[t])` stays traced."""
+
+    class Converter(type):
+        def __call__(cls, *args: Any, **options: Any) -> Any:
+            if len(args) == 1 and type(args[0]) is Symbolic and args[0].size == 1:
+                return args[0].reshape(()).astype(kind)
+            return kind(*args, **options)
+
+        def __instancecheck__(cls, value: Any) -> bool:
+            return isinstance(value, kind)
+
+        def __eq__(cls, other: Any) -> bool:
+            return other is cls or other is kind or (isinstance(other, np.dtype) and other == kind)
+
+        def __hash__(cls) -> int:
+            return hash(kind)
+
+    return Converter(kind.__name__, (kind,), {"dtype": np.dtype(kind)})
+
+
+_SAME_NAME = "exp expm1 log1p log2 log10 sqrt sin cos tan sinh cosh tanh fabs hypot isnan isfinite"
+_TRACED: dict[Any, Callable[..., Any]] = {
     **{getattr(math, name): getattr(np, name) for name in _SAME_NAME.split()},
     math.log: _log,
     math.pow: np.power,
@@ -134,60 +126,63 @@ _TRACED = {
     math.lgamma: special.gammaln,
     math.gamma: special.gamma,
     special.logsumexp: _logsumexp,
-    special.softmax: _softmax,
+    special.log_softmax: _log_softmax,
+    special.softmax: lambda values, axis=None: np.exp(_log_softmax(values, axis)),
+    linalg.expm: expm,
+    linalg.inv: np.linalg.inv,
+    linalg.solve: np.linalg.solve,
+    np.isscalar: _is_shared_scalar,
 }
-_CREATORS = (np.zeros, np.ones, np.empty, np.full, np.eye, np.identity)
-_LIST_TAKERS = (np.atleast_1d, np.atleast_2d, np.diag, np.dot, np.sum, np.transpose, np.cumsum)
-_SUBSTITUTES = {
-    id(original): replacement
-    for original, replacement in [
-        *((module, _Module(module)) for module in (np, math, scipy, special, stats)),
-        *((f, partial(_creating, f)) for f in _CREATORS),
-        *((f, partial(_converting, f)) for f in (np.array, np.asarray, np.ascontiguousarray)),
-        *((f, partial(_taking_lists, f)) for f in _LIST_TAKERS),
-        *((f, partial(_if_traced, traced, f)) for f, traced in _TRACED.items()),
-        *((dist, _scipy_law(dist, law)) for dist, law in _SCIPY_LAWS.items()),
-        (
-            stats.norm,
-            _scipy_law(
-                stats.norm,
-                lambda loc=0, scale=1: continuous.Normal(loc=loc, scale=scale),
-                cdf=lambda x, loc=0, scale=1: special.ndtr((x - loc) / scale),
-            ),
-        ),
-    ]
-}
+_ZEROED: dict[Any, Any] = {np.empty: np.zeros, np.empty_like: np.zeros_like}
+_CREATORS = "zeros ones empty full eye identity zeros_like ones_like empty_like full_like"
+_LIST_TAKERS = "atleast_1d atleast_2d diag dot sum transpose cumsum reshape tile prod mean"
 
 
-def substitute(value: Any) -> Any:
-    if type(value) is np.ndarray and value.ndim and value.dtype.kind in "biuf":
+def as_table(value: Any) -> Any:
+    if type(value) is np.ndarray and value.ndim and value.dtype.kind in "biufU":
         return value.view(Table)
-    if type(value) in (list, tuple) and any(type(item) is np.ndarray for item in value):
-        return type(value)(map(substitute, value))
-    if type(value) is dict and any(type(item) is np.ndarray for item in value.values()):
-        return {key: substitute(item) for key, item in value.items()}
-    return _SUBSTITUTES.get(id(value), value)
+    return value
 
 
-def substitute_attributes(model: Any) -> None:
-    inherited = {k: v for kind in reversed(type(model).__mro__) for k, v in vars(kind).items()}
-    own = getattr(model, "__dict__", {})
-    for name, value in (inherited | own).items():
-        if not isinstance(value, types.FunctionType) and (new := substitute(value)) is not value:
-            own[name] = new
+class TracingSandbox(Sandbox):
+    modules = (*Sandbox.modules, math, special, linalg)
+
+    def __init__(self) -> None:
+        super().__init__()
+        wrapped = [
+            *(partial(_creating, getattr(np, name)) for name in _CREATORS.split()),
+            *(partial(_taking_lists, getattr(np, name)) for name in _LIST_TAKERS.split()),
+            *(partial(_converting, f) for f in (np.array, np.asarray, np.ascontiguousarray)),
+            *(partial(_if_traced, traced, function) for function, traced in _TRACED.items()),
+        ]
+        self.replacements |= {id(wrapper.args[-1]): wrapper for wrapper in wrapped}
+        self.builtins |= {kind.__name__: _number_type(kind) for kind in (int, float)}
+        self.builtins[builtins.isinstance.__name__] = _isinstance
+
+    def attribute_of(self, module: types.ModuleType, name: str) -> Any:
+        value = getattr(module, name)
+        substitute = self.substitute(value)
+        is_function = callable(value) and not isinstance(value, type | np.ufunc)
+        if substitute is value and module is np and is_function:
+            return partial(_giving_tables, value)
+        return substitute
+
+    def substitute(self, value: Any) -> Any:
+        if type(value) is np.ndarray:
+            return as_table(value.copy()) if value.dtype != object else value
+        if type(value) in (list, tuple) and value and all(isinstance(v, _ITEMS) for v in value):
+            items = [self.substitute(v) if type(v) is np.ndarray else v for v in value]
+            return TableList(items) if type(value) is list else TableTuple(items)
+        if is_pandas(value, "Series", "DataFrame"):
+            return importlib.import_module("ssm_dcc._tracing.labelled").traceable(value)
+        return super().substitute(value)
+
+    def adopt(self, model: Any) -> None:
+        """Makes what the constructor has computed traceable too."""
+        own = getattr(model, "__dict__", {})
+        for name, value in own.items():
+            if type(value) in (np.ndarray, list, tuple):
+                own[name] = as_table(value) if type(value) is np.ndarray else self.substitute(value)
 
 
-@contextmanager
-def substituted(variables: list[Variable], graph: Graph) -> Iterator[None]:
-    """The caller must keep other recordings out meanwhile."""
-    changes = [(v, old, new) for v in variables if (new := substitute(old := v.get())) is not old]
-    _recording.graph = graph
-    try:
-        for variable, _, new in changes:
-            variable.set(new)
-        yield
-    finally:
-        _recording.graph = None
-        for variable, old, new in changes:
-            if variable.get() is new:
-                variable.set(old)
+TRACING_SANDBOX = TracingSandbox()

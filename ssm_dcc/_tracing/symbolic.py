@@ -13,10 +13,11 @@ import numpy as np
 from scipy import special
 
 from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._graph import operations
+from ssm_dcc._graph.graph import PARTICLE, TIME
 from ssm_dcc._runtime.special_functions import has_native
-from ssm_dcc._tracing import operations
-from ssm_dcc._tracing.graph import Graph, Level
-from ssm_dcc._types import Array
+from ssm_dcc._tracing.decisions import TracingGraph
+from ssm_dcc._types import Array, Traced
 
 PARTICLES = 5
 TAG_BITS = 3
@@ -25,7 +26,7 @@ _DTYPES: dict[str, np.dtype] = {"b": np.dtype(bool), "i": np.dtype("i8"), "f": n
 _KINDS = {float: "f", np.float64: "f", int: "i", np.int64: "i", bool: "b", np.bool_: "b"}
 _NUMPY_OPERATIONS = {vars(np).get(name) for name in [*operations.SOURCE, *operations.ON_TRUTHS]}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
-"""The versions of NumPy's functions for stand-ins. `functions.py` fills it."""
+"""The versions of NumPy's functions for stand-ins, which the modules beside this one add."""
 _METHODS = (
     "all any argmax argmin choose cumprod cumsum diagonal dot max mean min prod ravel repeat "
     "round squeeze std sum swapaxes take trace var"
@@ -40,19 +41,21 @@ def mixing_error() -> UnsupportedError:
     )
 
 
-def _refuse(what: str) -> UnsupportedError:
+def unsupported_operation(what: str) -> UnsupportedError:
     return UnsupportedError(
         f"The model applies {what} to the state",
         "Write it with NumPy's elementwise functions, indexing, stacking and matrix products.",
     )
 
 
-class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
+class Symbolic(np.lib.mixins.NDArrayOperatorsMixin, Traced):
     """`mask` is set on `x[mask]`, which keeps all its entries until it is assigned back."""
 
     __pandas_priority__ = 5000
 
-    def __init__(self, graph: Graph, codes: Any, kind: str, mask: Array | None = None) -> None:
+    def __init__(
+        self, graph: TracingGraph, codes: Any, kind: str, mask: Array | None = None
+    ) -> None:
         self.graph, self.codes, self.kind, self.mask = graph, np.asarray(codes), kind, mask
 
     def like(self, codes: Any) -> "Symbolic":
@@ -102,52 +105,90 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
     def clip(self, min: Any = None, max: Any = None) -> Any:
         return FUNCTIONS[np.clip](self, min, max)
 
+    def item(self) -> "Symbolic":
+        return self.reshape(())
+
+    def apply(self, name: str, *values: Any) -> "Symbolic":
+        return elementwise(name, *values)
+
+    def over_branches(self, function: Callable[["Symbolic"], Any]) -> Any:
+        """`function(self)`, with each side of an `if` on the data joined by `where`."""
+        (_, result), *others = self.graph.branches(lambda: function(self))
+        for path, value in others:
+            taken = Symbolic(self.graph, self.graph.taken(path) << TAG_BITS, "b")
+            result = elementwise("where", taken, value, result)
+        return result
+
     def fill(self, value: Any) -> None:
         self[...] = value
 
     def astype(self, dtype: Any, **options: Any) -> "Symbolic":
         kind = kind_of(np.dtype(dtype))
-        if kind == "b":
+        if kind == "b" != self.kind:
             return elementwise("not_equal", self, 0.0)
         values = elementwise("trunc", self) if (self.kind, kind) == ("f", "i") else self
         return Symbolic(self.graph, values.codes.copy(), kind, self.mask)
 
-    def is_constant(self) -> bool:
-        nodes = self.graph.nodes
-        return all(
-            nodes[c >> TAG_BITS].level == Level.CONSTANT for c in self.codes.ravel().tolist()
-        )
+    @property
+    def depends(self) -> int:
+        return self.graph.depends((self.codes >> TAG_BITS).ravel().tolist())
 
     def concrete(self, reason: str = "") -> Array:
-        if self.mask is not None or not self.is_constant():
-            raise UnsupportedError(
-                reason or "The model hands the state to code that needs plain numbers",
-                "Keep to NumPy's own functions on whole arrays, with np.where in place of `if`. "
-                "For a differential equation, use ssm_dcc.distributions.EulerSteps.",
+        """Its plain values, for the rows, parameters or branch that then go on being traced."""
+        nodes = (self.codes >> TAG_BITS).ravel().tolist()
+        values = (
+            [self.graph.pin(node, self.kind) for node in nodes] if self.mask is None else [None]
+        )
+        if None not in values:
+            return np.array(values, float).reshape(self.shape).astype(self.dtype)
+        if not self.depends & PARTICLE:
+            raise self.graph.refuse(
+                "It hands a parameter or an observation to code that needs plain numbers"
             )
-        values = [self.graph.value(code >> TAG_BITS) for code in self.codes.ravel().tolist()]
-        return np.array(values, float).reshape(self.shape).astype(self.dtype)
+        raise self.graph.refuse(
+            reason or "The model hands the state to code that needs plain numbers",
+            "Keep to NumPy's own functions on whole arrays, with np.where in place of `if`. "
+            "For a differential equation, use ssm_dcc.distributions.EulerSteps.",
+        )
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return np.asarray(self.concrete(), dtype)
 
     def __bool__(self) -> bool:
-        if self.graph.decide and self.size == 1:
-            level = self.graph.nodes[self.codes.item() >> TAG_BITS].level
-            if Level.CONSTANT < level < Level.PARTICLE:
-                return self.graph.decide(self.reshape(()).astype(bool))
-        return bool(self.concrete("The model branches on the value of a state"))
+        return bool(self.astype(bool).concrete("The model branches on the value of a state"))
 
     def __float__(self) -> float:
         return float(self.concrete())
 
     def __int__(self) -> int:
-        return int(self.concrete())
+        return int(self.astype(int).concrete())
 
     def __index__(self) -> int:
-        return self.concrete(
-            "The model indexes a list or a temporary array by the state"
-        ).__index__()
+        if self.kind == "f" or self.ndim:
+            raise TypeError("only an integer scalar can be an index")
+        return int(self.concrete("The model indexes a list or a temporary array by the state"))
+
+    def __hash__(self) -> int:
+        raise self.graph.refuse("The model uses `t`, a parameter or the state as a key")
+
+    def __format__(self, spec: str) -> str:
+        return format(self.concrete()[()], spec) if self.depends == TIME else self._as_text()
+
+    def __str__(self) -> str:
+        return format(self)
+
+    def _as_text(self) -> str:
+        """For a message. Text that steers the model would make the self-check fail."""
+        return str(self.concrete()) if not self.depends else "<traced>"
+
+    def __floor__(self) -> "Symbolic":
+        return np.floor(self).astype(int)
+
+    def __ceil__(self) -> "Symbolic":
+        return np.ceil(self).astype(int)
+
+    def __round__(self, digits: int | None = None) -> "Symbolic":
+        return np.rint(self).astype(int) if digits is None else FUNCTIONS[np.round](self, digits)
 
     def __getattr__(self, name: str) -> Any:
         if name in _METHODS.split():
@@ -160,6 +201,12 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
         plain = method == "__call__" and not options and ufunc in _NUMPY_OPERATIONS
         if plain and (result := _on_single_nodes(self.graph, ufunc.__name__, inputs)) is not None:
             return result
+        is_call = method == "__call__" and not options and ufunc.nout == 1
+        if (
+            is_call
+            and (result := FUNCTIONS["deferred_call"](self.graph, ufunc, inputs)) is not None
+        ):
+            return result
         out, where = options.pop("out", (None,))[0], options.pop("where", None)
         if method == "reduce" and where is None:
             result = fold(ufunc.__name__, inputs[0], **{"axis": 0, **options})
@@ -167,7 +214,7 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
             first = lift(self.graph, inputs[0])
             result = ufunc(first.reshape(first.shape + (1,) * np.ndim(inputs[1])), inputs[1])
         elif method != "__call__" or options or ufunc.nout != 1:
-            raise _refuse(f"this form of {ufunc.__name__}")
+            raise unsupported_operation(f"this form of {ufunc.__name__}")
         elif ufunc is np.matmul:
             result = FUNCTIONS[np.matmul](*inputs)
         else:
@@ -183,76 +230,22 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin):
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function in FUNCTIONS:
             return FUNCTIONS[function](*args, **options)
-        if not all(array.is_constant() for array in find((args, options))):
-            raise _refuse(f"np.{function.__name__}")
+        if any(array.depends & ~TIME for array in find((args, options))):
+            raise unsupported_operation(f"np.{function.__name__}")
         return function(*replace(args, Symbolic.concrete), **replace(options, Symbolic.concrete))
 
     def __getitem__(self, index: Any) -> "Symbolic":
-        parts, place = _split_index(index)
-        if place is None:
-            return self.like(self.codes[parts])
-        chooser = parts[place]
-        if chooser.kind == "b":
-            view = self[_without_mask(parts, place)]
-            return Symbolic(self.graph, view.codes.copy(), self.kind, chooser.codes.copy())
-        return self._lookup(parts, place)
-
-    def _lookup(self, parts: tuple[Any, ...], place: int) -> "Symbolic":
-        """Indexing by a traced integer: a choice among the results for each of its values."""
-        chooser = parts[place]
-        if any(part is Ellipsis or part is None for part in parts[:place]):
-            raise _refuse("an index after `...` or None")
-
-        def with_index(value: Any) -> tuple[Any, ...]:
-            return (*parts[:place], value, *parts[place + 1 :])
-
-        along = chooser.codes.reshape(-1, *[1] * (self.ndim - place - 1))
-        spread = np.broadcast_to(
-            along, (*self.shape[:place], chooser.size, *self.shape[place + 1 :])
-        )
-        positions = with_index(np.arange(chooser.size).reshape(chooser.shape))
-        key = chooser.like(spread[replace(positions, lambda other: np.zeros(other.shape, int))])
-        size = self.shape[place]
-        key = elementwise("where", key < 0, key + size, key)
-        result: Any = np.nan
-        for value in range(size):
-            chosen = self[with_index(np.full(chooser.shape, value))]
-            result = elementwise("where", key == value, chosen, result)
-        return Symbolic(self.graph, result.codes, self.kind, result.mask)
+        if type(index) is int:
+            return self.like(self.codes[index])
+        return FUNCTIONS["get_item"](self, index)
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        parts, place = _split_index(index)
-        value = lift(self.graph, value).astype(self.dtype)
-        expected = self.mask
-        if place is not None:
-            chooser, parts = parts[place], _without_mask(parts, place)
-            if chooser.kind != "b":
-                raise _refuse("an assignment at a position that varies")
-            old, expected = self[parts], chooser.codes
-            condition = chooser.reshape(chooser.shape + (1,) * (old.ndim - chooser.ndim))
-            chosen = elementwise("where", condition, Symbolic(self.graph, value.codes, "f"), old)
-            value = value.like(chosen.codes)
-        if value.mask is not None and not np.array_equal(value.mask, expected):  # type: ignore[arg-type]
-            raise mixing_error()
-        self.codes[parts] = value.codes
-
-
-def _split_index(index: Any) -> tuple[tuple[Any, ...], int | None]:
-    """The parts of an index, and the place of the first that is not a constant."""
-    parts = index if isinstance(index, tuple) else (index,)
-    parts = replace(parts, lambda part: part.concrete() if part.is_constant() else part)
-    return parts, next((i for i, part in enumerate(parts) if isinstance(part, Symbolic)), None)
-
-
-def _without_mask(parts: tuple[Any, ...], place: int) -> tuple[Any, ...]:
-    if place:
-        raise _refuse("a mask that is not the first index")
-    return (slice(None),) * parts[0].ndim + parts[1:]
+        FUNCTIONS["set_item"](self, index, value)
 
 
 def kind_of(dtype: np.dtype) -> str:
     if dtype.kind not in "biuf":
-        raise _refuse(f"values of type {dtype}")
+        raise unsupported_operation(f"values of type {dtype}")
     return "i" if dtype.kind == "u" else dtype.kind
 
 
@@ -275,7 +268,7 @@ def replace(value: Any, change: Callable[[Symbolic], Any]) -> Any:
     return value
 
 
-def lift(graph: Graph, value: Any) -> Symbolic:
+def lift(graph: TracingGraph, value: Any) -> Symbolic:
     if isinstance(value, Symbolic):
         return value
     if isinstance(value, float):
@@ -284,6 +277,10 @@ def lift(graph: Graph, value: Any) -> Symbolic:
         return FUNCTIONS[np.stack]([lift(graph, item) for item in value])
     array = np.asarray(value)
     kind = kind_of(array.dtype)
+    if array.size > 1 and (array == array.flat[0]).all():
+        return Symbolic(
+            graph, np.full(array.shape, graph.constant(array.flat[0]) << TAG_BITS), kind
+        )
     codes = [graph.constant(item) << TAG_BITS for item in array.ravel().tolist()]
     return Symbolic(graph, np.array(codes, np.int64).reshape(array.shape), kind)
 
@@ -308,7 +305,7 @@ def single_node(codes: Array) -> int | None:
     return listed[0] >> TAG_BITS if listed == [*range(listed[0], listed[0] + PARTICLES)] else None
 
 
-def _on_single_nodes(graph: Graph, name: str, values: Any) -> Symbolic | None:
+def _on_single_nodes(graph: TracingGraph, name: str, values: Any) -> Symbolic | None:
     """The fast path of `elementwise`, for scalars and whole columns: by far the commonest case."""
     nodes, kinds, is_column = [], "", False
     for value in values:
@@ -334,18 +331,22 @@ def _on_single_nodes(graph: Graph, name: str, values: Any) -> Symbolic | None:
 
 def combine(make: Callable[..., int], arrays: list[Symbolic]) -> Array:
     """The codes of the node `make(*nodes)` for each entry of the broadcast arrays."""
-    together = np.broadcast(*(array.codes for array in arrays))
+    shapes = {array.codes.shape for array in arrays}
+    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+    together = np.empty((*shape, len(arrays)), np.int64)
+    for k, array in enumerate(arrays):
+        together[..., k] = array.codes
     codes = []
-    for entry in together:
+    for entry in together.reshape(-1, len(arrays)).tolist():
         tag, nodes = 0, []
-        for code in map(int, entry):
+        for code in entry:
             own = code & TAG_MASK
             if own and tag and own != tag:
                 raise mixing_error()
             tag = tag or own
             nodes.append(code >> TAG_BITS)
         codes.append(make(*nodes) << TAG_BITS | tag)
-    return np.array(codes, np.int64).reshape(together.shape)
+    return np.array(codes, np.int64).reshape(shape)
 
 
 def elementwise(name: str, *values: Any) -> Symbolic:
@@ -357,7 +358,7 @@ def elementwise(name: str, *values: Any) -> Symbolic:
     return Symbolic(graph, codes, operations.result_kind(name, kinds), mask)
 
 
-def _call(graph: Graph, ufunc: Any, inputs: Any) -> Symbolic:
+def _call(graph: TracingGraph, ufunc: Any, inputs: Any) -> Symbolic:
     name, arrays = ufunc.__name__, [lift(graph, value) for value in inputs]
     if all(array.kind == "b" for array in arrays):
         name = operations.ON_TRUTHS.get(name, name)
@@ -367,16 +368,16 @@ def _call(graph: Graph, ufunc: Any, inputs: Any) -> Symbolic:
         known = ufunc is vars(special).get(name) and has_native(name, ufunc.nin)
     if known:
         return elementwise(name, *arrays)
-    if all(array.is_constant() for array in arrays):
+    if not any(array.depends & ~TIME for array in arrays):
         return lift(graph, ufunc(*(array.concrete() for array in arrays)))
-    raise _refuse(ufunc.__name__)
+    raise unsupported_operation(ufunc.__name__)
 
 
 def fold(name: str, array: Any, axis: Any = None, dtype: Any = None, keepdims: Any = False) -> Any:
     """A reduction by the operation `name`."""
     array = lift_all([array])[0][0]
     if name not in operations.SOURCE:
-        raise _refuse(f"{name}.reduce")
+        raise unsupported_operation(f"{name}.reduce")
     axes = np.arange(array.ndim) if axis is None else np.arange(array.ndim)[np.atleast_1d(axis)]
     if array.mask is not None and axes.min() < array.mask.ndim:
         raise mixing_error()

@@ -1,26 +1,31 @@
-"""The work for one parameter draw: simulate, filter, score. And the running totals of it."""
+"""The work for one parameter draw: simulate in batches, filter, and feed the statistics."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ssm_dcc._engines.base import Engine, Filter, Filtered, Job
+from ssm_dcc._engines.interface import Conditioning, Engine, Filter, Filtered, FilterOptions
 from ssm_dcc._errors import ModelError
-from ssm_dcc._inputs.draws import Theta, describe, spread
-from ssm_dcc._runtime.checkpoint import State
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._statistics import checks, criterion, residuals
+from ssm_dcc._inputs.draws import Theta, describe, evenly_spaced
+from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._statistics import checks, residuals
+from ssm_dcc._statistics.checks import Statistic
+from ssm_dcc._statistics.criterion import Criterion, NoReferenceError, consistency_criterion
 from ssm_dcc._types import Array
+from ssm_dcc._workflows.edges import Edges
+from ssm_dcc._workflows.residual_checks import ResidualChecks
+from ssm_dcc._workflows.totals import Totals
 
 KEPT_TRAJECTORIES = 200
-BAND = (0.025, 0.975)
+BATCH_NUMBERS = 2**21
+"""A batch of data sets holds about this many numbers, however many data sets there are."""
+FEWEST_IN_A_BATCH = 4
 BAND_TIMES = 1000
 """The plots' bands need sorting, so longer series take them from fewer draws, down to four."""
-BATCH_NUMBERS = 2**16
-LISTED = ("pfa_u", "statistic", "values", "trajectories")
-"""These parts of an outcome are stacked over the draws. All others are summed."""
+SIMULATING, FILTERING, JITTERING, OWN_RESIDUALS = range(4)
 
 
 @dataclass(frozen=True)
@@ -32,10 +37,10 @@ class Sizes:
     condition_on: int
 
     @cached_property
-    def check_draws(self) -> frozenset[int]:
+    def check_draws(self) -> list[int]:
         """The residuals cost about as much as the filter, so only some draws compute them."""
         count = min(max(self.n_draws // 8, 8), 32, self.n_draws)
-        return frozenset(spread(self.n_draws, count).tolist())
+        return evenly_spaced(self.n_draws, count).tolist()
 
 
 @dataclass(frozen=True)
@@ -51,155 +56,159 @@ class Assessor:
 
     @cached_property
     def present(self) -> Array:
-        """(time, component): observed, and not held fixed."""
-        present = ~np.isnan(self.observed)
-        present[: self.sizes.condition_on] = False
-        return present
+        """(row, component): observed, and not held fixed."""
+        is_free = self.engine.spec.panel.t >= self.sizes.condition_on
+        return ~np.isnan(self.observed) & is_free[:, None]
 
-    def __call__(self, draw: tuple[int, Theta]) -> State:
+    @cached_property
+    def statistics(self) -> list[Statistic]:
+        """The columns of `Totals.values`."""
+        n_components = self.observed.shape[1] if self.engine.has_residuals else 0
+        return [checks.T_STATISTIC, *residuals.statistics_for(n_components)]
+
+    def simulate(self, model: Filter, n_sets: int, key: int) -> Array:
+        """Data sets with the observed start and the observed gaps."""
+        given = Conditioning(self.observed, self.sizes.condition_on, self.sizes.n_particles)
+        return model.simulate(n_sets, key, given)
+
+    def __call__(self, draw: tuple[int, Theta]) -> Totals:
         number, theta = draw
         try:
-            return self._assess(number, self.engine.at(theta))
+            return _Draw(self, number, self.engine.at(theta)).assess()
         except ModelError as error:
             if not theta:
                 raise
             raise ModelError(f"{error} The parameters were {describe(theta)}.") from error
 
-    def simulate(self, model: Filter, n_sets: int, key: int) -> Array:
-        """Data sets with the observed start and the observed gaps."""
-        given = self.observed[: self.sizes.condition_on]
-        datasets = model.simulate(n_sets, given, self.sizes.n_particles, key)
-        datasets[:, np.isnan(self.observed)] = np.nan
-        return datasets
+    def p_values(self, totals: Totals, is_one_model: bool) -> Array:
+        if is_one_model:
+            return checks.p_values_for_one_model(totals.values, self.statistics)
+        pfa_u = float(totals.pfa_u.mean())
+        return checks.p_values_for_draws(totals.values, self.statistics, min(pfa_u, 1 - pfa_u))
 
-    def _assess(self, number: int, model: Filter) -> State:
-        sizes, checked = self.sizes, number in self.sizes.check_draws
-        datasets = self.simulate(model, 1 + sizes.n_test + sizes.n_reference, self._key(number, 0))
-        datasets[0] = self.observed
-        end = 1 + sizes.n_test
-        job = Job(sizes.n_particles, self._key(number, 1), end * checked)
-        filtered = model.run(datasets, job)
-        if filtered.z.max() == np.inf and round_onto_edges(datasets, filtered.z):
-            filtered = model.run(datasets, job)
-        z = filtered.z
+
+class _Draw:
+    """Gives the criterion its z, and on the way keeps what the other checks and the plots need."""
+
+    def __init__(self, assessor: Assessor, number: int, model: Filter) -> None:
+        self.assessor, self.number, self.model, self.sizes = assessor, number, model, assessor.sizes
+        self.edges, self.n_filtered, self.found = Edges(), 0, Totals()
+        self.checks: ResidualChecks | None = None
+        if number in self.sizes.check_draws:
+            share = min(len(assessor.observed) / BAND_TIMES, 0.25)
+            banded = self.sizes.check_draws[:: math.ceil(len(self.sizes.check_draws) * share)]
+            is_banded = assessor.displayed and number in banded
+            self.checks = ResidualChecks(
+                model.spec.panel, assessor.present, self._key(JITTERING), is_banded
+            )
+        first, last = (KEPT_TRAJECTORIES * k // self.sizes.n_draws for k in (number, number + 1))
+        self.n_trajectories = (last - first) * assessor.displayed
+        self.n_infinite = self.n_impossible = 0
+
+    def assess(self) -> Totals:
+        reference, test = (
+            self._simulated(self.sizes.n_reference),
+            self._simulated(self.sizes.n_test, is_test=True),
+        )
         try:
-            score = criterion.score(z[0], z[end:], z[1:end], self.present.any(axis=1))
-        except criterion.NoReferenceError:
-            raise criterion.NoReferenceError(
-                _why_no_reference(z[end:], self.engine.exact)
-            ) from None
-        outcome: State = {"pfa_u": [score.pfa_u], "statistic": [score.observed]}
-        if self.displayed:
-            outcome |= {
-                "terms": score.terms,
-                "dead": score.n_dead,
-                "impossible": 1 * (z[0] == -np.inf),
-                "n_deaths": 1 * (z[0] == -np.inf).any(),
-                "infinite": 1 * (z[0] == np.inf),
-                "n_rounded": int((z[1:].max(axis=1) == np.inf).sum()),
-            }
-            outcome |= {} if filtered.ess is None else {"ess": filtered.ess}
-            first, last = (KEPT_TRAJECTORIES * k / sizes.n_draws for k in (number, number + 1))
-            outcome["trajectories"] = datasets[1 : 1 + math.floor(last) - math.floor(first)].copy()
-        del datasets
-        if checked:
-            outcome |= self._checks(number, model, filtered, score)
-        return outcome
+            criterion = consistency_criterion(
+                reference, self._observed(), test, self.assessor.present.any(axis=1)
+            )
+        except NoReferenceError:
+            raise NoReferenceError(self._why_no_reference()) from None
+        return self.found + self._outcome(criterion)
 
-    def _key(self, number: int, purpose: int) -> int:
-        return key_for(self.seed, number, purpose)
+    def _key(self, *purpose: int) -> int:
+        return key_for(self.assessor.seed, self.number, *purpose)
 
-    def _checks(
-        self, number: int, model: Filter, filtered: Filtered, score: criterion.Score
-    ) -> State:
-        values = np.r_[score.observed, score.simulated][:, None]
-        outcome: State = {}
-        stride = math.ceil(len(self.sizes.check_draws) * min(len(self.observed) / BAND_TIMES, 0.25))
-        banded = self.displayed and number in sorted(self.sizes.check_draws)[::stride]
-        if self.displayed:
-            outcome["z"] = filtered.z[0].copy()
-        if banded:
-            band = np.quantile(filtered.z[1:], [BAND[0], 0.5, BAND[1]], axis=0, method="nearest")
-            outcome |= {"z_band": band, "n_bands": 1}
-        if filtered.residuals is not None:
-            rng, measures, ecdfs, acfs = stream(self.seed, number, 2), [], [], []
-            size = max(BATCH_NUMBERS // self.observed.size, 1)
-            for first in range(0, len(values), size):
-                interval = filtered.residuals[:, first : first + size]
-                on_edge = filtered.z[first : first + interval.shape[1], :, None] == np.inf
-                uniform = residuals.randomise(interval, self.present & ~on_edge, rng)
-                measures.append(residuals.measure(uniform).reshape(len(uniform), -1))
-                if banded:
-                    ecdfs.append(residuals.ecdf_gaps(uniform))
-                    acfs.append(residuals.autocorrelations(uniform))
-            values = np.hstack([values, np.vstack(measures)])
-            for name, curves in (("ecdf_band", ecdfs), ("acf_band", acfs)) if banded else ():
-                outcome[name] = np.quantile(np.vstack(curves)[1:], BAND, axis=0)
-            if self.displayed:
-                outcome |= self._own_residuals(number, model)
-        return outcome | {"values": values[None]}
+    def _filter(self, datasets: Array, is_checked: bool) -> Filtered:
+        """One key serves all the data sets, so that z is one fixed function of the data."""
+        n_with_cdf = len(datasets) if is_checked and self.checks else 0
+        options = FilterOptions(self.sizes.n_particles, self._key(FILTERING), n_with_cdf)
+        self.edges.round_onto(datasets)
+        filtered = self.model.run(datasets, options, self.n_filtered)
+        if self.edges.learn(datasets, filtered.z) and self.edges.round_onto(datasets):
+            filtered = self.model.run(datasets, options, self.n_filtered)
+        self.n_filtered += len(datasets)
+        if is_checked and self.checks:
+            self.checks.add(filtered)
+        return filtered
 
-    def _own_residuals(self, number: int, model: Filter) -> State:
-        """One key for all draws, so that a model's own randomisation is not averaged away."""
-        key = self._key(0 if self.engine.exact else number, 3)
-        n = self.sizes.n_particles
-        job = Job(
-            n, key, n_residuals=1, precise=max(min(n, 2 * n // len(self.sizes.check_draws)), 50)
+    def _simulated(self, n_sets: int, is_test: bool = False) -> Iterator[Array]:
+        size = max(BATCH_NUMBERS // self.assessor.observed.size, FEWEST_IN_A_BATCH)
+        for first in range(0, n_sets, size):
+            key = self._key(SIMULATING, self.n_filtered)
+            datasets = self.assessor.simulate(self.model, min(size, n_sets - first), key)
+            z = self._filter(datasets, is_test).z
+            self._keep(datasets, z)
+            yield z
+
+    def _keep(self, datasets: Array, z: Array) -> None:
+        n_dead = n_rounded = 0
+        if not np.isfinite(z).all():
+            is_impossible, is_infinite = (
+                z[:, self.assessor.present.any(axis=1)] == -np.inf,
+                z == np.inf,
+            )
+            n_dead, n_rounded = is_impossible.any(axis=1).sum(), is_infinite.any(axis=1).sum()
+            self.n_impossible += is_impossible.sum()
+            self.n_infinite += is_infinite.sum()
+        kept = datasets[: self.n_trajectories].copy()
+        self.n_trajectories -= len(kept)
+        self.found += Totals(
+            trajectories=kept, n_dead_sets=int(n_dead), n_rounded_sets=int(n_rounded)
         )
-        interval = model.run(self.observed[None], job).residuals
-        return {} if interval is None else {"interval": interval[:, 0]}
 
+    def _observed(self) -> Iterator[Array]:
+        filtered = self._filter(self.assessor.observed[None].copy(), is_checked=True)
+        z = filtered.z[0]
+        self.found += Totals(
+            z=z,
+            ess=filtered.ess,
+            zero_density=1 * (z == -np.inf),
+            infinite_density=1 * (z == np.inf),
+            n_fatal_draws=int((z == -np.inf).any()),
+        )
+        yield filtered.z
 
-def round_onto_edges(datasets: Array, z: Array) -> bool:
-    """Gives the floats next to an edge of infinite density the edge's value, if there are any.
+    def _outcome(self, criterion: Criterion) -> Totals:
+        outcome = Totals(
+            pfa_u=np.array([criterion.pfa_u]),
+            t_observed=np.array([criterion.t_observed]),
+            terms=criterion.terms,
+            usual_z=criterion.usual_z,
+        )
+        if self.checks:
+            outcome += self.checks.outcome(np.r_[criterion.t_observed, criterion.t_simulated])
+            if self.assessor.displayed and self.assessor.engine.has_residuals:
+                outcome = replace(outcome, cdf_bounds=self._own_cdf_bounds())
+        return replace(outcome, notes=np.array(list(dict.fromkeys(self.model.notes)), str))
 
-    Users clip their data to just inside a range. Simulated values that round onto its edge must
-    be treated as those are.
-    """
-    changed = False
-    for values in np.moveaxis(datasets, 2, 0):
-        for edge in (np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)):
-            if ((values == edge) & (z == np.inf)).any():
-                beside = (np.abs(values - edge) <= 2 * np.spacing(abs(edge))) & (values != edge)
-                values[beside] = edge
-                changed |= bool(beside.any())
-    return changed
+    def _own_cdf_bounds(self) -> Array:
+        """For the residuals that the user sees.
 
+        An exact engine gets one key for all draws, so that a model's own randomisation is not
+        averaged away. A particle engine spends about two filters' particles over all the draws.
+        """
+        assessor, n = self.assessor, self.sizes.n_particles
+        key = key_for(assessor.seed, 0 if assessor.engine.is_exact else self.number, OWN_RESIDUALS)
+        n_predictive = max(min(n, 2 * n // len(self.sizes.check_draws)), 50)
+        options = FilterOptions(n, key, 1, n_predictive, by_formula=True)
+        return self.model.run(assessor.observed[None], options).cdf_bounds[:, 0]  # type: ignore[index]
 
-def _why_no_reference(z: Array, exact: bool) -> str:
-    if (z == np.inf).sum() > (z == -np.inf).sum():
+    def _why_no_reference(self) -> str:
+        if self.n_infinite > self.n_impossible:
+            return (
+                "Nearly all the simulated values round onto the edge of their range, where the "
+                "density is infinite. Model the edge as a point mass, with Mixture and Dirac."
+            )
+        if self.assessor.engine.is_exact:
+            return (
+                "The model's own density is zero at nearly all the values that it simulates. Make "
+                "sure that the sampler and the density describe one law."
+            )
         return (
-            "Nearly all the simulated values round onto the edge of their range, where the density "
-            "is infinite. Model the edge as a point mass, with Mixture and Dirac."
+            "The filter died on nearly every simulated data set: no particle could explain some "
+            "observation. Raise `n_particles`, give PY some noise, or set `condition_on=1` if the "
+            "initial law is vague."
         )
-    if exact:
-        return (
-            "The model's own density is zero at nearly all the values that it simulates. Make "
-            "sure that the sampler and the density describe one law."
-        )
-    return (
-        "The filter died on nearly every simulated data set: no particle could explain some "
-        "observation. Raise `n_particles`, give PY some noise, or set `condition_on=1` if the "
-        "initial law is vague."
-    )
-
-
-def add(totals: State, outcome: State) -> State:
-    """New totals. The old ones stay as they were, for the checkpoint."""
-    new = dict(totals)
-    for name, value in outcome.items():
-        if name not in totals:
-            new[name] = np.asarray(value)
-        elif name in LISTED:
-            new[name] = np.concatenate([totals[name], value]) if len(value) else totals[name]
-        else:
-            with np.errstate(invalid="ignore", over="ignore"):
-                new[name] = totals[name] + value
-    return new
-
-
-def evidence(totals: State, one_model: bool) -> Array:
-    if one_model:
-        return checks.evidence_for_one_model(totals["values"])
-    pfa_u = float(totals["pfa_u"].mean())
-    return checks.evidence_for_draws(totals["values"], min(pfa_u, 1 - pfa_u))

@@ -12,18 +12,25 @@ import numpy as np
 from ssm_dcc._errors import ModelError
 from ssm_dcc._fitting.metropolis import FREE, LOG_LIKELIHOOD, Proposal, Target, walk
 from ssm_dcc._fitting.optimum import maximise
-from ssm_dcc._inputs.draws import one, spread
-from ssm_dcc._runtime.checkpoint import Checkpoint, State
+from ssm_dcc._inputs.draws import draw_at, evenly_spaced
+from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._statistics.criterion import NoReferenceError
 from ssm_dcc._types import Array
-from ssm_dcc._workflows.assessment import Assessor, add, evidence
+from ssm_dcc._workflows.assessment import Assessor
+from ssm_dcc._workflows.totals import Totals
 
 REPLICATES_PER_TASK = 5
 """Their chains run in lockstep, and share the Python overhead of each step."""
 DRAWS, SETS = 16, 100
+
+
+@dataclass(frozen=True)
+class _Progress:
+    n_done: int
+    p_values: Array
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,7 @@ class Replicator:
     def __call__(self, numbers: range) -> list[Array | None]:
         free = self.truths[list(numbers)]
         draws = self.target.prior.constrain(free)[0]
-        datasets = np.array([self._dataset(r, one(draws, i)) for i, r in enumerate(numbers)])
+        datasets = np.array([self._dataset(r, draw_at(draws, i)) for i, r in enumerate(numbers)])
         refitted = self._refit(replace(self.target, datasets=datasets), free, numbers[0])
         return [
             self._assess(*replicate) for replicate in zip(numbers, datasets, refitted, strict=True)
@@ -85,33 +92,34 @@ class Replicator:
         )
         assess = Assessor(self.target.engine, data, sizes, key_for(self.seed, number, 2), False)
         draws = self.target.prior.constrain(free)[0]
-        totals: State = {}
+        totals = Totals()
         try:
             for i in range(DRAWS):
-                totals = add(totals, assess((i, one(draws, i))))
+                totals += assess((i, draw_at(draws, i)))
         except (ModelError, NoReferenceError):
             if number == 0:
                 raise
             return None  # A wild replicate may overflow.
-        return evidence(totals, one_model=False)[0]
+        return assess.p_values(totals, is_one_model=False)[0]
 
 
 def truths_for(free: Array, n_replicates: int) -> Array:
-    return np.vstack([free[len(free) // 2], free[spread(len(free), n_replicates)]])
+    return np.vstack([free[len(free) // 2], free[evenly_spaced(len(free), n_replicates)]])
 
 
 def replicate_all(
     replicator: Replicator, pool: Pool, checkpoint: Checkpoint, progress: bool
 ) -> Array:
     """(replicate, column): the uncalibrated p-values, without the replicates that failed."""
-    state, count = checkpoint.get("calibration") or {"done": 0}, len(replicator.truths)
-    engine = replicator.target.engine
-    size = REPLICATES_PER_TASK * (4 if engine.exact and engine.vectorised else 1)
-    tasks = [range(start, min(start + size, count)) for start in range(state["done"], count, size)]
-    with progress_bar(progress, "Calibrating", "replicates", count, state["done"]) as bar:
+    state = checkpoint.get("calibration", _Progress) or _Progress(0, np.empty(0))
+    engine, count = replicator.target.engine, len(replicator.truths)
+    size = REPLICATES_PER_TASK * (4 if engine.is_exact and engine.is_vectorised else 1)
+    tasks = [range(start, min(start + size, count)) for start in range(state.n_done, count, size)]
+    with progress_bar(progress, "Calibrating", "replicates", count, state.n_done) as bar:
         for rows in pool.map(replicator, tasks):
-            kept = [*state.get("rows", ()), *(row for row in rows if row is not None)]
-            state = {"done": state["done"] + len(rows), "rows": np.array(kept)}
-            checkpoint.put("calibration", state)
+            kept = [*state.p_values, *(row for row in rows if row is not None)]
+            state = checkpoint.put(
+                "calibration", _Progress(state.n_done + len(rows), np.array(kept))
+            )
             bar.update(len(rows))
-    return state["rows"]
+    return state.p_values

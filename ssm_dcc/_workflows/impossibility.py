@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssm_dcc._engines.base import Filter, Job
+from ssm_dcc._engines.interface import Filter, FilterOptions
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.assessment import Assessor
@@ -40,10 +40,13 @@ def examine(assessor: Assessor, models: list[Filter], rows: Array, seed: int) ->
     """`models` stand for the draws, and `rows` are where the filter died under all of them."""
     observed, n_particles = assessor.observed, assessor.sizes.n_particles
     counts = [n_particles]
-    while not assessor.engine.exact and 10 * counts[-1] <= max(MOST_PARTICLES, 10 * n_particles):
+    while not assessor.engine.is_exact and 10 * counts[-1] <= max(MOST_PARTICLES, 10 * n_particles):
         counts.append(10 * counts[-1])
         key = key_for(seed, len(counts))
-        dead = np.vstack([m.run(observed[None], Job(counts[-1], key)).z for m in models]) == -np.inf
+        dead = (
+            np.vstack([m.run(observed[None], FilterOptions(counts[-1], key)).z for m in models])
+            == -np.inf
+        )
         if not dead.any(axis=1).all():
             return Autopsy(enough_particles=counts[-1])
         rows = np.flatnonzero(dead.sum(axis=0) == dead.sum(axis=0).max())
@@ -56,7 +59,7 @@ def examine(assessor: Assessor, models: list[Filter], rows: Array, seed: int) ->
 
 
 def _dies(model: Filter, datasets: Array, n_particles: int, key: int) -> Array:
-    return (model.run(datasets, Job(n_particles, key)).z == -np.inf).any(axis=1)
+    return (model.run(datasets, FilterOptions(n_particles, key)).z == -np.inf).any(axis=1)
 
 
 def _range_test(observed: Array, simulated: Array, rows: Array) -> float:

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._engines.behaviour import behaves_alike, behaviour_of
 from ssm_dcc._inputs.containers import is_pandas
 from ssm_dcc._inputs.draws import Theta
-from ssm_dcc._inputs.model import ModelClass
-from ssm_dcc._inspection.usage import Usage
+from ssm_dcc._model.behaviour import behaves_alike, behaviour_of
+from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._types import Array
 
 TRIES = 5
@@ -21,8 +20,8 @@ def _can_pass_for_positions(index: Any, n_times: int) -> bool:
 
 
 def align_covariates(
-    build: ModelClass, candidates: list[Theta], data: Array, data_index: Any
-) -> tuple[ModelClass, list[str]]:
+    spec: ModelSpec, candidates: list[Theta], data: Array, data_index: Any
+) -> tuple[ModelSpec, list[str]]:
     """Reads by position the columns of the data's own table, and warns of others.
 
     A model that uses `.iloc`, or looks up labels on purpose, behaves the same or fails when the
@@ -30,21 +29,21 @@ def align_covariates(
     """
     labelled = {
         name: value.index
-        for name, value in build.reached()
+        for name, value in spec.build.reached
         if is_pandas(value, "Series", "DataFrame")
         and not np.array_equal(value.index, np.arange(len(value)))
     }
     aligned = {k: index for k, index in labelled.items() if index.equals(data_index)}
-    if aligned and Usage(build.source).mentions("index"):
+    if aligned and spec.build.usage.mentions("index"):
         aligned = {}
     suspects = aligned or {
         k: i for k, i in labelled.items() if _can_pass_for_positions(i, len(data))
     }
-    by_position = replace(build, positional=tuple(suspects.values()))
+    by_position = replace(spec, build=replace(spec.build, positional=tuple(suspects.values())))
     for theta in candidates[:TRIES] if suspects else ():
         if (positional := behaviour_of(by_position, theta, data)) is None:
             continue
-        if behaves_alike(positional, behaviour_of(build, theta, data)):
+        if behaves_alike(positional, behaviour_of(spec, theta, data)):
             break
         names = ", ".join(f"`{name}`" for name in suspects)
         if aligned:
@@ -52,8 +51,8 @@ def align_covariates(
                 f"The covariate {names} has the index of the data, so it was read by position, as "
                 "they are. pandas itself would read it by label: pass it with `.to_numpy()`."
             ]
-        return build, [
+        return spec, [
             f"The covariate {names} was read by label, and its labels are not its positions, but "
             "the data are read by position. If its rows match theirs, pass it with `.to_numpy()`."
         ]
-    return build, []
+    return spec, []

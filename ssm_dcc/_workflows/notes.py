@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._output.words import list_times
-from ssm_dcc._runtime.checkpoint import State
+from ssm_dcc._results.result import Display
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.assessment import Assessor
 from ssm_dcc._workflows.impossibility import Autopsy
+from ssm_dcc._workflows.totals import Totals
 
 DEGENERATE_ESS, HEALTHY_ESS = 5, 25
 VAGUE_RATIO = 5
@@ -18,11 +20,11 @@ HEADROOM = 10
 _ROUNDING = "Some draws round to a value of zero density, or the sampler and the density disagree."
 
 
-def _death_note(assessor: Assessor, totals: State, autopsy: Autopsy, times: Array) -> str:
-    rows = np.flatnonzero(totals["impossible"]) if autopsy.rows is None else autopsy.rows
-    where = f"The observation at {list_times(rows, times)}"
-    share = f"{totals['n_deaths'] / assessor.sizes.n_draws:.0%} of the draws"
-    if assessor.engine.exact:
+def _death_note(assessor: Assessor, totals: Totals, autopsy: Autopsy, display: Display) -> str:
+    rows = np.flatnonzero(totals.zero_density) if autopsy.rows is None else autopsy.rows
+    where = f"The observation at {list_times(rows, display)}"
+    share = f"{totals.n_fatal_draws / assessor.sizes.n_draws:.0%} of the draws"
+    if assessor.engine.is_exact:
         return (
             f"{where} is impossible under {share}, which makes T infinite. Check it for an error."
         )
@@ -44,24 +46,25 @@ def _death_note(assessor: Assessor, totals: State, autopsy: Autopsy, times: Arra
     )
 
 
-def _edge_notes(assessor: Assessor, totals: State, times: Array) -> Iterator[str]:
-    if totals["infinite"].any():
+def _edge_notes(assessor: Assessor, totals: Totals, display: Display) -> Iterator[str]:
+    if totals.infinite_density.any():
+        rows = np.flatnonzero(totals.infinite_density)
         yield (
-            f"The observation at {list_times(np.flatnonzero(totals['infinite']), times)} has an "
+            f"The observation at {list_times(rows, display)} has an "
             "infinite density, as it lies on the edge of the model's range, so it was left out of "
             "the checks. If such values are exact, give them a point mass of their own."
         )
-    elif totals["n_rounded"]:
+    elif totals.n_rounded_sets:
         yield (
-            f"In {totals['n_rounded']:,} simulated data sets some value rounded onto the edge of "
+            f"In {totals.n_rounded_sets:,} simulated data sets some value rounded onto the edge of "
             "its range, where it has an infinite density. Those values were left out."
         )
 
 
-def _filter_notes(assessor: Assessor, totals: State, times: Array) -> Iterator[str]:
-    sizes, exact = assessor.sizes, assessor.engine.exact
-    if "ess" in totals:
-        ess = totals["ess"] / sizes.n_draws
+def _filter_notes(assessor: Assessor, totals: Totals, display: Display) -> Iterator[str]:
+    sizes, exact = assessor.sizes, assessor.engine.is_exact
+    if totals.ess is not None:
+        ess = totals.ess / sizes.n_draws
         limit = min(DEGENERATE_ESS, sizes.n_particles / 4)
         if (weak := (ess < limit) & (ess > 0)).any():
             # An ESS of one says only that more are needed, not how many.
@@ -69,15 +72,15 @@ def _filter_notes(assessor: Assessor, totals: State, times: Array) -> Iterator[s
             suggested = min(float(f"{needed:.0e}"), max(MOST_PARTICLES, 2 * sizes.n_particles))
             order = np.flatnonzero(weak)[np.argsort(ess[weak])]
             yield (
-                f"The filter degenerated on the observed data at {list_times(order, times)}: the "
+                f"The filter degenerated on the observed data at {list_times(order, display)}: the "
                 f"effective sample size fell to {ess[weak].min():.1f} of {sizes.n_particles:,} "
                 f"particles. That overstates the misfit there. Try n_particles={suggested:.0f}."
             )
-    if totals["dead"]:
+    if totals.n_dead_sets:
         n_sets = sizes.n_draws * (sizes.n_reference + sizes.n_test)
         yield (
-            f"The filter died on {totals['dead']:,} of {n_sets:,} simulated data sets, which count "
-            "as infinite T and so weaken the criterion. "
+            f"The filter died on {totals.n_dead_sets:,} of {n_sets:,} simulated data sets, which "
+            "count as infinite T and so weaken the criterion. "
             + (_ROUNDING if exact else "More particles make that rarer.")
         )
 
@@ -93,23 +96,23 @@ def _starts_vaguely(observed: Array, trajectories: Array) -> bool:
 
 
 def run_notes(
-    assessor: Assessor, totals: State, autopsy: Autopsy, times: Array, has_state: bool
+    assessor: Assessor, totals: Totals, autopsy: Autopsy, display: Display
 ) -> Iterator[str]:
-    if totals["n_deaths"]:
-        yield _death_note(assessor, totals, autopsy, times)
-    yield from _edge_notes(assessor, totals, times)
-    yield from _filter_notes(assessor, totals, times)
+    if totals.n_fatal_draws:
+        yield _death_note(assessor, totals, autopsy, display)
+    yield from _edge_notes(assessor, totals, display)
+    yield from _filter_notes(assessor, totals, display)
     for j in np.flatnonzero(~assessor.present.any(axis=0)):
         yield f"Column {j} of the data, counting from 0, is all missing, so it was not checked."
-    unconditional = has_state and not assessor.sizes.condition_on
-    if unconditional and _starts_vaguely(assessor.observed, totals["trajectories"]):
+    unconditional = is_state_space(assessor.engine.spec.example) and not assessor.sizes.condition_on
+    if unconditional and _starts_vaguely(assessor.observed, totals.trajectories):
         first = np.flatnonzero(assessor.present.any(axis=1))[0]
         yield (
             "The simulated first observations spread far wider than the whole observed series, "
             "so the criterion may mostly measure the vague initial law. To judge the dynamics, "
             f"set condition_on={first + 1}."
         )
-    if "interval" not in totals:
+    if totals.cdf_bounds is None:
         yield (
             "The model has no `residuals` method, so only the criterion was checked, and that "
             "does not see the order of the observations."

@@ -1,21 +1,20 @@
-"""From a model, its parameters and the data to an engine, with every check that is cheap."""
+"""From a model, its parameters and the data to a spec, with every check that is cheap."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from ssm_dcc._engines.base import Engine, Problem
-from ssm_dcc._engines.choice import choose_engine
-from ssm_dcc._engines.latent_free import draw
-from ssm_dcc._engines.probe import attributes_read, check_fit
-from ssm_dcc._errors import ModelError
-from ssm_dcc._inputs.draws import Draws, Theta, count, one, spread
-from ssm_dcc._inputs.model import ModelClass, is_state_space, suggestion
+from ssm_dcc._errors import ModelError, suggestion
+from ssm_dcc._fitting.prior import Prior
+from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, evenly_spaced
 from ssm_dcc._inputs.options import generator
-from ssm_dcc._inputs.prior import Prior
-from ssm_dcc._inspection.usage import Usage
+from ssm_dcc._model.dry_run import attributes_read, check_fit
+from ssm_dcc._model.latent_free import simulate_directly
+from ssm_dcc._model.model_class import is_state_space
+from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
 
@@ -35,18 +34,18 @@ def typical_values(prior: Prior) -> list[Theta]:
     free = prior.sample(TRIES, stream(0))
     distances = np.abs(free.argsort(axis=0).argsort(axis=0) - TRIES / 2).max(axis=1)
     draws = prior.constrain(free[distances.argsort()])[0]
-    return [one(draws, i) for i in range(TRIES)]
+    return [draw_at(draws, i) for i in range(TRIES)]
 
 
-def first_valid(build: ModelClass, candidates: Iterable[Theta], datasets: Array) -> Theta:
+def first_valid(spec: ModelSpec, candidates: Iterable[Theta], datasets: Array) -> Theta:
     errors = []
     for theta in candidates:
         try:
-            model = build(**theta)
+            model = spec.model(theta)
             if is_state_space(model):
-                check_fit(model, datasets)
+                check_fit(spec, theta, datasets)
             else:
-                draw(model, datasets.shape[1], 2, 0)
+                simulate_directly(model, int(spec.panel.lengths[0]), 2, stream(0))
         except ModelError as error:
             if error.is_mistake or isinstance(error.__cause__, LookupError):
                 raise
@@ -56,23 +55,27 @@ def first_valid(build: ModelClass, candidates: Iterable[Theta], datasets: Array)
     raise errors[0]
 
 
-def unused_parameters(build: ModelClass, draws: Draws, n_times: int) -> dict[str, str]:
+def unused_parameters(spec: ModelSpec, draws: Draws) -> dict[str, str]:
     """The given names that have no effect, each with a hint. `particles` lets them pass.
 
     A name is unused if the model's code never mentions it, so the answer holds for every value
     of the parameters. A trial run guards against code that we cannot see, or that builds names.
     """
-    model = build(**one(draws, 0))
+    build, usage, model = spec.build, spec.build.usage, spec.model(draw_at(draws, 0))
     if not is_state_space(model) or not hasattr(model, "__dict__"):
         return {}
     defaults = getattr(model, "default_params", {})
     given = set(vars(model) if build.is_instance else {*draws, *build.fixed})
-    suspects = (given & set(vars(model))) - {*defaults, *dir(type(model)), "times"}
-    usage = Usage(build.source)
+    suspects = (given & set(vars(model))) - {
+        *defaults,
+        *dir(type(model)),
+        "times",
+        *spec.panel.covariates,
+    }
     suspects = {name for name in suspects if not usage.mentions(name)}
-    for index in np.unique(spread(max(count(draws), 1), USAGE_TRIALS)):
+    for index in np.unique(evenly_spaced(max(count(draws), 1), USAGE_TRIALS)):
         if suspects:
-            suspects -= attributes_read(build(**one(draws, index)), suspects, n_times)
+            suspects -= attributes_read(spec, draw_at(draws, index), suspects)
     if build.is_instance:
         at_default = {k for k, value in defaults.items() if vars(model).get(k) is value}
     else:
@@ -95,15 +98,15 @@ def unknown_parameter(name: str, hint: str) -> ValueError:
     )
 
 
-def check_names(build: ModelClass, theta: Theta, n_times: int) -> None:
-    draws = {name: np.asarray(value)[None] for name, value in theta.items()}
-    for name, hint in unused_parameters(build, draws, n_times).items():
-        raise unknown_parameter(name, hint)
+def check_names(spec: ModelSpec) -> None:
+    draws = {name: np.asarray(value)[None] for name, value in spec.theta.items()}
+    if unused := unused_parameters(spec, draws):
+        raise unknown_parameter(*next(iter(unused.items())))
 
 
-def prepare(build: ModelClass, candidates: Iterable[Theta], datasets: Array, engine: str) -> Engine:
-    theta = first_valid(build, candidates, datasets)
-    check_names(build, theta, datasets.shape[1])
-    gaps = np.isnan(datasets).all(axis=0)
-    length, width = gaps.shape
-    return choose_engine(engine, Problem(build, theta, length, width, gaps))
+def prepare(spec: ModelSpec, candidates: Iterable[Theta], datasets: Array) -> ModelSpec:
+    """The spec, with the first of the candidates at which the model runs."""
+    theta = first_valid(spec, candidates, datasets)
+    spec = replace(spec, theta=theta) if theta else spec
+    check_names(spec)
+    return spec

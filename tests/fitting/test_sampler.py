@@ -10,13 +10,12 @@ from models.ar1_noise import AR1PlusNoise
 from models.gaussian import Gaussian
 from models.poisson import Poisson
 from models.poisson_hmm import PoissonHMM, prior_for
-from ssm_dcc._engines.base import Engine, Problem
-from ssm_dcc._engines.forward import ForwardEngine
+from ssm_dcc._engines.exact.forward import ForwardEngine
+from ssm_dcc._engines.interface import Engine
 from ssm_dcc._fitting.diagnostics import diagnose
-from ssm_dcc._inputs.draws import one
-from ssm_dcc._inputs.model import read_model
-from ssm_dcc._inputs.prior import Prior
-from tests.helpers import SMALL, Z, ar1_covariance, gaussian_terms
+from ssm_dcc._fitting.prior import Prior
+from ssm_dcc._inputs.draws import draw_at
+from tests.helpers import SMALL, Z, ar1_covariance, engine_for, gaussian_terms
 
 QUIET = {"rng": 0, "progress": False}
 
@@ -117,8 +116,8 @@ def test_the_recorded_forward_algorithm_agrees_with_one_model_at_a_time():
     draws["rates"][5, 1] = -1.0
     datasets = rng.poisson(8, (20, 30, 1)).astype(float)
     datasets[:, 4] = np.nan
-    engine = ForwardEngine(Problem(read_model(PoissonHMM), one(draws, 0), 30, 1))
-    assert engine.vectorised
+    engine = engine_for(ForwardEngine, PoissonHMM, draw_at(draws, 0), 30)
+    assert engine.is_vectorised
     arguments = draws, datasets, 0, np.arange(20)
     np.testing.assert_allclose(
         engine.likelihoods(*arguments), Engine.likelihoods(engine, *arguments)

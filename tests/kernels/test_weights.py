@@ -13,7 +13,7 @@ log_weights = st.lists(st.floats(-30, 0) | st.just(-np.inf), max_size=60).map(
 
 @given(log_weights, st.floats(0, 1, exclude_max=True), st.integers(1, 300))
 def test_systematic_resampling_gives_each_particle_its_share(logs, offset, count):
-    children = np.bincount(weights.choose(logs, offset, count), minlength=len(logs))
+    children = np.bincount(weights.systematic_sample(logs, offset, count), minlength=len(logs))
     assert children.sum() == count
     assert np.abs(children - count * special.softmax(logs)).max() < 1.001
     assert not children[logs == -np.inf].any()

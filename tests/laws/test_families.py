@@ -6,13 +6,12 @@ from particles import distributions as dists
 from scipy import stats
 
 import ssm_dcc
-from ssm_dcc._engines import compiled
-from ssm_dcc._engines.base import Problem
-from ssm_dcc._inputs.model import read_model
-from ssm_dcc._laws.base import Noise
+from ssm_dcc._engines.interface import FilterOptions
+from ssm_dcc._engines.particle.compiled import CompiledEngine
+from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.recognise import law_of
 from ssm_dcc.distributions import NegBinomial
-from tests.helpers import RARE, model_from
+from tests.helpers import RARE, engine_for, model_from
 
 
 def _truncated(mu, sigma, a, b):
@@ -100,8 +99,8 @@ def _compiled_draws(kind, values, n):
         return dists.IndepProd(_from_state(kind, xp), *[dists.Dirac(0.0)] * (len(values) - 1))
 
     model = model_from(lambda: _state(values), px, lambda t, xp, x: dists.Normal())
-    engine = compiled.CompiledEngine(Problem(read_model(model), {}, 2, 1))
-    return engine.at({})._filter(np.zeros((1, 2, 1)), compiled.Job(n, 5), 0)[1][0, 0]
+    engine = engine_for(CompiledEngine, model, {}, 2)
+    return engine.at({}).filter(np.zeros((1, 2, 1)), FilterOptions(n, 5), 0, range(2))[1][:, 0]
 
 
 @each_case

@@ -38,7 +38,7 @@ def test_a_saved_result_comes_back_whole(result, tmp_path):
         str(result),
         str(result.posterior),
     )
-    np.testing.assert_equal(loaded._arrays, result._arrays)
+    np.testing.assert_equal(vars(loaded._display), vars(result._display))
     with np.load(tmp_path / "result", allow_pickle=False) as file:
         assert all(file[name].dtype != object for name in file.files)
 

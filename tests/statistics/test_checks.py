@@ -28,8 +28,10 @@ def is_white(uniform):
 
 def test_the_statistics_match_scipy_and_statsmodels():
     x = np.random.default_rng(0).gamma(3, size=90) / 3 - 1
-    values = residuals.measure(special.ndtr(x)[None, :, None])[0, :, 0]
-    found = {statistic.name: v for statistic, v in zip(residuals.STATISTICS, values, strict=True)}
+    values = residuals.residual_statistics(
+        residuals.Scores(special.ndtr(x)[None, :, None], np.arange(len(x)))
+    )[0]
+    found = {statistic.name: v for statistic, v in zip(residuals.FORMULAS, values, strict=True)}
     serial = acf(x, nlags=12)[1:]
     expected = {"bias": x.mean(), "skew": stats.skew(x), "tails": stats.kurtosis(x) + 3}
     expected |= {"lag one": serial[0], "all lags": np.sqrt(np.mean(serial**2))}

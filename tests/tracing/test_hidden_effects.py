@@ -11,7 +11,7 @@ from scipy import stats
 
 import ssm_dcc
 from models.gaussian import Gaussian
-from ssm_dcc._runtime.bytecode import ignores
+from ssm_dcc._inspection.bytecode import ignores
 from tests.helpers import SMALL, agree, by_particles, engine_of, estimates
 
 EVENTS = pd.Series({7: 5.0})

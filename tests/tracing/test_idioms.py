@@ -15,10 +15,8 @@ from particles.state_space_models import StateSpaceModel
 from scipy import special, stats
 
 import ssm_dcc
-from ssm_dcc._engines.base import Problem
-from ssm_dcc._engines.kalman import KalmanEngine
-from ssm_dcc._inputs.model import read_model
-from tests.helpers import agree, by_particles, engine_of, estimates, model_from
+from ssm_dcc._engines.exact.kalman import KalmanEngine
+from tests.helpers import agree, by_particles, engine_for, engine_of, estimates, model_from
 
 MATRIX = np.array([[0.5, 0.1, 0.0], [0.2, 0.3, -0.4], [0.0, 0.1, 0.7]])
 LEVELS = np.array([0.5, -1.0, 2.0])
@@ -236,7 +234,7 @@ def test_the_particle_engines_agree_on_random_models(move, drift, emit, signal):
 def test_generated_source_is_readable_python():
     source = ssm_dcc.kernel_source(model_from(py=lambda t, xp, x: dists.Poisson(np.exp(x))), 5)
     compile(source, "kernel", "exec")
-    before, loop = source[source.index("def weigh") :].split("for i in range(n):")[:2]
+    before, loop = source[source.index("def log_emission") :].split("for i in range(n):")[:2]
     assert "log_gamma" in before
     assert "log" not in loop
 
@@ -272,8 +270,8 @@ def test_a_function_that_builds_matrices_is_recorded_once_for_all_draws():
         drift = np.linalg.inv(np.array([[0.0, 2.0], [a, 1.0]]))
         return kalman.MVLinearGauss(F=drift, covX=a * np.eye(2), covY=np.eye(2))
 
-    engine = KalmanEngine(Problem(read_model(build), {"a": np.float64(3.0)}, 5, 2))
+    engine = engine_for(KalmanEngine, build, {"a": np.float64(3.0)}, 5, 2)
     y, values = np.ones((1, 5, 2)), np.array([1.5, 4.0])
-    assert engine.vectorised
+    assert engine.is_vectorised
     expected = [ssm_dcc.log_likelihoods(build(a), y).sum() for a in values]
     np.testing.assert_allclose(engine.likelihoods({"a": values}, y, 0, np.arange(2)), expected)

@@ -54,7 +54,7 @@ def test_conditioned_simulations_start_from_the_filtering_law(engine):
     y = np.array([3.0, 2.5, 0.0, 0.0])
     options = SMALL | {"n_particles": 2000, "engine": engine}
     result = ssm_dcc.validate(model_from(), y, condition_on=2, rng=0, **options)
-    runs, cov = result._arrays["trajectories"][..., 0], ar1_covariance(4)
+    runs, cov = result._display.trajectories[..., 0], ar1_covariance(4)
     gain = np.linalg.solve(cov[:2, :2], cov[:2, 2])
     assert np.all(runs[:, :2] == y[:2])
     assert is_uniform(

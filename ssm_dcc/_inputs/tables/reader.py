@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ssm_dcc._inputs.model import suggestion
+from ssm_dcc._errors import suggestion
 from ssm_dcc._inputs.tables import cells, layout, sources, times
 from ssm_dcc._types import Array
 

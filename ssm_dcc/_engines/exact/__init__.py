@@ -1,0 +1,1 @@
+"""Engines whose likelihood has no Monte Carlo error."""

@@ -1,0 +1,236 @@
+"""The exact engine for finitely many states, with any emission."""
+
+from functools import partial
+
+import numpy as np
+
+from ssm_dcc._engines.exact import finite_states
+from ssm_dcc._engines.exact.finite_states import CalledChain, TooManyStatesError, TracedChain
+from ssm_dcc._engines.interface import (
+    CHUNK_NUMBERS,
+    Conditioning,
+    Filtered,
+    FilterOptions,
+    own_datasets,
+)
+from ssm_dcc._engines.predictive import Prediction
+from ssm_dcc._engines.simulation import FirstStates
+from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
+from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
+from ssm_dcc._inputs.draws import Draws, Theta
+from ssm_dcc._inspection.side_effects import SideEffectMonitor, changes_itself
+from ssm_dcc._kernels import forward, mixture
+from ssm_dcc._laws.noise import Noise, NoNoise
+from ssm_dcc._model import roles
+from ssm_dcc._model.dry_run import trial_methods
+from ssm_dcc._model.methods import Methods
+from ssm_dcc._model.roles import Arguments
+from ssm_dcc._runtime.parallel import stop_if_cancelled
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._tracing.programs import Programs, Traces
+from ssm_dcc._tracing.step_functions import Layouts
+from ssm_dcc._types import Array
+
+CACHED_NUMBERS = 2**16
+"""Tables of this size stay in the processor's cache."""
+
+
+class ForwardEngine(StateSpaceEngine):
+    name, is_exact, layout = "exact", True, finite_states.STATE
+
+    def __init__(self, traces: Traces) -> None:
+        spec = traces.spec
+        given = Arguments(None, None, (), NoNoise(1))
+        with (
+            np.errstate(all="ignore"),
+            trial_methods(spec, spec.theta, None).law(roles.TRANSITION, 0, given) as law,
+        ):
+            size = finite_states.reach(law)
+        super().__init__(traces)
+        self.programs: Programs[TracedChain] | None = None
+        try:
+            # For a model that ignores `t`, two calls cost less than a new trace.
+            may_retrace = not (spec.is_timeless("PX") and spec.is_timeless("PY"))
+            self.programs = Programs(traces, partial(TracedChain, size=size), may_retrace)
+        except UnsupportedError as error:
+            self._use_calls(error)
+        else:
+            self.notes += self.programs.notes
+            self.releases_gil = self.is_vectorised = self.programs.is_symbolic
+
+    def _use_calls(self, reason: UnsupportedError) -> None:
+        try:
+            self.called_chain(Methods(self.spec, self.spec.theta, is_pure=True), is_checked=True)
+        except ModelError as error:  # Another engine will report it, if it is real.
+            raise finite_states.not_finite() from error
+        if isinstance(reason, TooManyStatesError):
+            self.simulators = None
+        else:
+            self.notes.append(_calls_note(reason))
+
+    def called_chain(self, methods: Methods, is_checked: bool) -> CalledChain:
+        monitor = SideEffectMonitor(methods.model(0), self.spec.build.scope)
+        try:
+            with np.errstate(all="ignore"):
+                chain = CalledChain(methods)
+                if is_checked:
+                    methods.history = np.where(self.spec.gaps, np.nan, 1.0)
+                    chain.check_particlewise()
+        finally:
+            if monitor.has_changed():
+                self.spec.build.start_afresh()
+                raise changes_itself()
+        return chain
+
+    def at(self, theta: Theta) -> "ForwardFilter":
+        return ForwardFilter(self, theta)
+
+    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
+        if self.programs is None:
+            return super().likelihoods(draws, datasets, n_particles, keys)
+        totals = np.full(len(keys), np.nan)
+        try:
+            for chain, positions, parameters in self.programs.groups(draws, len(keys)):
+                size = max(CACHED_NUMBERS // (self.spec.n_rows * chain.n_outcomes), 1)
+                for first in range(0, len(positions), size):
+                    stop_if_cancelled()
+                    own = positions[first : first + size]
+                    tables = chain.tables(
+                        parameters[first : first + size], own_datasets(datasets, own)
+                    )
+                    totals[own] = _forward(chain, *tables, self.spec.spans, 0)[0].sum(axis=1)
+        except UnsupportedError:  # Each filter finds out whether calls can serve it.
+            return super().likelihoods(draws, datasets, n_particles, keys)
+        return totals
+
+    def state_features(self, theta: Theta, data: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.at(theta).features(data)
+
+
+def _calls_note(reason: UnsupportedError) -> str:
+    return f"The exact filter called the model's methods for each draw, which is slower. {reason}"
+
+
+def _forward(
+    chain: TracedChain | CalledChain, moves: Array, emissions: Array, spans: Array, n_predicted: int
+) -> tuple[Array, Array, Array]:
+    """z, the predicted chances, and those at the end of each span."""
+    n_cases, n_outcomes, n_rows = emissions.shape
+    z, last = np.empty((n_cases, n_rows)), np.empty((len(spans), chain.size))
+    predicted = np.zeros((n_predicted, n_rows, n_outcomes))
+    forward.run(moves, chain.columns, emissions, spans, z, predicted, last)
+    return z, predicted, last
+
+
+class ForwardFilter(StateSpaceFilter):
+    engine: ForwardEngine
+
+    def __init__(self, engine: ForwardEngine, theta: Theta) -> None:
+        super().__init__(engine, theta)
+        self.layouts, chain = Layouts(self.spec.n_rows, finite_states.STATE), None
+        try:
+            chain = engine.programs.at(theta) if engine.programs else None
+        except UnsupportedError as error:
+            self.notes.append(_calls_note(error))
+        self.chain = chain or engine.called_chain(self.methods, is_checked=bool(engine.programs))
+
+    def _run(self, datasets: Array, spans: Array, n_predicted: int) -> tuple[Array, Array, Array]:
+        moves, emissions = self.chain.tables(self.parameters, datasets)
+        z, predicted, last = _forward(self.chain, moves, emissions, spans, n_predicted)
+        if np.isnan(z).any():
+            self._explain_nan(datasets, *np.argwhere(np.isnan(z))[0])
+        z[:, ~self.spec.weighed] = 0.0  # Not merely zero up to rounding.
+        if self.spec.has_other_gaps:
+            z[~emissions.any(axis=1)] = 0.0
+        return z, predicted, last
+
+    def _explain_nan(self, datasets: Array, b: int, row: int) -> None:
+        self.methods.history = datasets[b]
+        CalledChain(self.methods).tables(self.parameters, datasets[b : b + 1])
+        raise ModelError(
+            f"The model gives NaN at {self.spec.panel.describe(row)}. Look for an overflow."
+        )
+
+    def chunk_size(self, n_particles: int) -> int:
+        numbers = CACHED_NUMBERS if isinstance(self.chain, TracedChain) else CHUNK_NUMBERS
+        return numbers // (self.spec.n_rows * self.chain.n_outcomes)
+
+    def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
+        z, predicted, _ = self._run(datasets, self.spec.spans, options.n_with_cdf)
+        if not options.n_with_cdf:
+            return Filtered(z)
+        checked, parts = datasets[: options.n_with_cdf], []
+        size = max(
+            CHUNK_NUMBERS // (8 * len(checked) * max(options.n_predictive, self.chain.n_outcomes)),
+            1,
+        )
+        for start in range(0, self.spec.n_rows, size):
+            key = key_for(options.key, 2, first, start)
+            parts.append(
+                self._bounds(checked, start, predicted[:, start : start + size], options, key)
+            )
+        return Filtered(z, None, np.concatenate(parts, axis=2))
+
+    def _bounds(
+        self, datasets: Array, start: int, weights: Array, options: FilterOptions, key: int
+    ) -> Array:
+        """Exact if PY has a CDF, and otherwise a rank among draws."""
+        pairs = np.array(
+            finite_states.outcomes(self.chain.size, self.chain.n_outcomes > self.chain.size), float
+        )
+        try:
+            states = np.repeat(pairs[None, :, None], weights.shape[1], axis=2)
+            return self.cdf_bounds(
+                roles.EMISSION_CDF, datasets, Prediction(start, states, weights), key
+            )
+        except NoCdfError:
+            positions = stream(key).random((*weights.shape[:2], options.n_predictive))
+            chosen = mixture.draw_outcomes(np.ascontiguousarray(weights), positions)
+            at = Prediction(
+                start, np.stack([pairs[0][chosen], pairs[1][chosen]], axis=1), np.ones(chosen.shape)
+            )
+            return self.cdf_bounds(roles.EMISSION_RANK, datasets, at, key)
+
+    def filtered_states(
+        self, given: Conditioning, spans: Array, n_sets: int, key: int
+    ) -> list[Array]:
+        last = self._run(given.observed[None], spans, 0)[2]
+        return list(
+            mixture.draw_outcomes(last[None], stream(key, 1).random((1, len(spans), n_sets)))[0]
+        )
+
+    def fill_by_calls(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
+        """The states come from the table, so that one call of PY can serve many rows."""
+        spec, rng = self.spec, stream(key, 0)
+        if spec.build.reads_past:
+            super().fill_by_calls(datasets, spans, states, key)
+            return
+        paths, wanted = np.zeros(datasets.shape[:2], np.int64), np.zeros(spec.n_rows, bool)
+        for (start, stop), x in zip(spans, states, strict=True):
+            wanted[start:stop] = ~spec.gaps[start:stop].all(axis=1)
+            if x is not None:
+                paths[:, start - 1] = x
+        moves = self.chain.tables(self.parameters, datasets[:1])[0][0]
+        if not forward.draw_states(moves, self.chain.columns, spans, key, paths):
+            self._explain_nan(datasets, 0, 0)
+        for rows in spec.row_groups("PY", wanted):
+            xp, x = paths[:, rows - 1].ravel(), paths[:, rows].ravel()
+            y = self.methods.observe(
+                rows[0], xp, x, Noise(len(x), rng), spec.gaps[rows].all(axis=0)
+            )
+            datasets[:, rows] = np.where(
+                spec.gaps[rows], np.nan, y.reshape(len(paths), len(rows), -1)
+            )
+
+    def features(self, data: Array) -> Array:
+        """For each state: where its emissions lie among the data, their spread, and its inertia."""
+        size, (moves, emissions) = self.chain.size, self.chain.tables(self.parameters, data[None])
+        densities = np.fmax.reduce(emissions[0].reshape(-1, size, len(data)), axis=0)
+        y = data[:, np.isfinite(data).sum(axis=0).argmax()]
+        densities, y = densities[:, np.isfinite(y)], y[np.isfinite(y)]
+        weights = np.nan_to_num(np.exp(densities - densities.max(axis=1, keepdims=True))) + 1e-300
+        weights /= weights.sum(axis=1, keepdims=True)
+        mean = weights @ y
+        spread = np.sqrt((weights * (y - mean[:, None]) ** 2).sum(axis=1))
+        return np.column_stack([mean + spread, spread, np.nan_to_num(moves[0, :: size + 1, -1])])

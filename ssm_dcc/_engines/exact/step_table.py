@@ -1,0 +1,43 @@
+"""The outputs of one role at all rows, as a table for an exact filter to read."""
+
+import numpy as np
+
+from ssm_dcc._graph.graph import OBSERVATION
+from ssm_dcc._graph.step import Step
+from ssm_dcc._kernels.tape import Formula
+from ssm_dcc._types import Array
+
+
+class StepTable:
+    """A step that is the same at all its rows takes one column. Rows with no step get zeros."""
+
+    def __init__(
+        self,
+        steps: list[Step],
+        outputs: list[list[int]],
+        n_rows: int,
+        width: int,
+        by_row: bool = False,
+    ) -> None:
+        """With `by_row`, each row has its own column anyway."""
+        self.width, self.reads_data = width, False
+        self.columns = np.arange(n_rows) if by_row else np.zeros(n_rows, np.int64)
+        self.n_columns = n_rows if by_row else 1
+        self.parts: list[tuple[Formula, Array, Array, Array]] = []
+        for step, nodes in zip(steps, outputs, strict=True):
+            formula, positions = Formula(step.graph, nodes), np.arange(len(step.rows))
+            self.reads_data |= bool(step.graph.depends(nodes) & OBSERVATION)
+            targets = step.rows
+            if not by_row:
+                targets = self.n_columns + (positions if formula.varies else positions[:1])
+                self.columns[step.rows] = targets
+                self.n_columns += len(targets)
+            self.parts.append((formula, positions, step.rows, targets))
+
+    def __call__(self, parameters: Array, datasets: Array) -> Array:
+        """(case, output, column), where a case is a draw or a data set."""
+        n_cases = max(len(parameters), len(datasets) if self.reads_data else 1)
+        out = np.zeros((n_cases, self.width, self.n_columns, 1))
+        for formula, positions, rows, targets in self.parts:
+            formula.fill(out, parameters, positions, rows, targets, datasets)
+        return out[..., 0]

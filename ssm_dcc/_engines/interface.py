@@ -1,0 +1,137 @@
+"""What the layers above may ask of an engine: series in, named outputs out.
+
+A data set is (row, component), with the series of the spec's panel standing end to end.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssm_dcc._errors import ModelError
+from ssm_dcc._inputs.draws import Draws, Theta, draw_at
+from ssm_dcc._model.spec import ModelSpec
+from ssm_dcc._runtime.parallel import stop_if_cancelled
+from ssm_dcc._types import Array
+
+CHUNK_NUMBERS = 2**21
+"""Data sets are filtered in chunks whose working arrays hold about this many numbers."""
+RANK_DRAWS = 23
+"""A jittered rank among predictive draws is uniform for any number of them."""
+
+
+@dataclass(frozen=True)
+class FilterOptions:
+    n_particles: int
+    """An exact engine ignores it."""
+    key: int
+    n_with_cdf: int = 0
+    """How many of the data sets, from the first on, need `cdf_bounds`."""
+    n_predictive: int = RANK_DRAWS
+    """How many particles stand for the predictive law, where it has no exact form."""
+    by_formula: bool = False
+    """Whether to average their CDFs. Otherwise y is ranked among their draws."""
+
+
+@dataclass
+class Filtered:
+    z: Array
+    """(data set, row): ln p(y_t | y_1..y_t-1)."""
+    ess: Array | None = None
+    """(row,): the first data set's effective sample size."""
+    cdf_bounds: Array | None = None
+    """(2, data set, row, component): predictive P(Y < y) and P(Y <= y)."""
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """Simulated series begin with the first `n_times` observations of the observed ones."""
+
+    observed: Array
+    n_times: int
+    n_particles: int
+
+
+class Filter:
+    """One model at one value of its parameters, ready to run."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        self.spec = spec
+        self.notes: list[str] = []
+        """On any slower route that it had to take."""
+
+    def simulate(self, n_sets: int, key: int, given: Conditioning | None = None) -> Array:
+        """(data set, row, component), with the spec's gaps."""
+        raise NotImplementedError
+
+    def chunk_size(self, n_particles: int) -> int:
+        raise NotImplementedError
+
+    def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
+        """`first` is the position of the chunk's first data set among all."""
+        raise NotImplementedError
+
+    def run(self, datasets: Array, options: FilterOptions, offset: int = 0) -> Filtered:
+        size = max(self.chunk_size(options.n_particles), 1)
+        parts = []
+        for first in range(0, len(datasets), size):
+            stop_if_cancelled()
+            chunk = np.ascontiguousarray(datasets[first : first + size])
+            wanted = min(max(options.n_with_cdf - first, 0), len(chunk))
+            with np.errstate(all="ignore"):
+                parts.append(
+                    self.run_chunk(chunk, replace(options, n_with_cdf=wanted), offset + first)
+                )
+        if len(parts) == 1:
+            return replace(parts[0], z=np.ascontiguousarray(parts[0].z))
+        bounds = [part.cdf_bounds for part in parts if part.cdf_bounds is not None]
+        z = np.concatenate([part.z for part in parts]) if parts else np.empty(datasets.shape[:2])
+        return Filtered(z, parts[0].ess if parts else None, np.hstack(bounds) if bounds else None)
+
+
+class Engine:
+    """Makes filters for a model class.
+
+    It raises `UnsupportedError`, at first or for some later value of the parameters, if it cannot.
+    It never hands over to another engine: `selection` alone does that.
+    """
+
+    name: str
+    is_exact = False
+    has_residuals = True
+    releases_gil = False
+    """Whether its work runs in compiled code, so that threads can share it."""
+    is_vectorised = False
+    """Whether `likelihoods` costs little more for many draws than for one."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        self.spec = spec
+        self.notes: list[str] = []
+        self.effort = spec.n_rows
+        """About how many passes over the particles one filter makes."""
+
+    def at(self, theta: Theta) -> Filter:
+        raise NotImplementedError
+
+    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
+        """The log-likelihood of each draw, on its own data set or on the only one.
+
+        NaN marks a draw at which the model is not defined.
+        """
+        totals = np.full(len(keys), np.nan)
+        for c, key in enumerate(keys):
+            data, options = datasets[c % len(datasets)][None], FilterOptions(n_particles, int(key))
+            try:
+                totals[c] = self.at(draw_at(draws, c)).run(data, options).z.sum()
+            except ModelError as error:
+                if error.is_mistake:
+                    raise
+        return totals
+
+    def state_features(self, theta: Theta, data: Array) -> Array | None:
+        """For finite states, (state, feature): numbers that move with the states' labels."""
+        return None
+
+
+def own_datasets(datasets: Array, positions: Array) -> Array:
+    """Those of some draws, unless all draws share one."""
+    return datasets if len(datasets) == 1 else datasets[positions]

@@ -1,0 +1,1 @@
+"""Engines that estimate the likelihood with a bootstrap particle filter."""

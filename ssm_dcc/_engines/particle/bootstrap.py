@@ -1,0 +1,33 @@
+"""What the two particle engines share. Both reweight and resample by `_kernels.weights`."""
+
+import numpy as np
+
+from ssm_dcc._engines.interface import Conditioning, Filtered, FilterOptions
+from ssm_dcc._engines.state_space import StateSpaceFilter
+from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._types import Array
+
+CONDITIONING_FACTOR = 10
+"""The filter that simulations start from runs once, so it can afford more particles."""
+
+
+class ParticleFilter(StateSpaceFilter):
+    def filter(
+        self, datasets: Array, options: FilterOptions, first: int, rows: range
+    ) -> tuple[Filtered, Array, Array]:
+        """The outputs at these rows; the first data set's last particles, and their log weights."""
+        raise NotImplementedError
+
+    def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
+        return self.filter(datasets, options, first, range(self.spec.n_rows))[0]
+
+    def filtered_states(
+        self, given: Conditioning, spans: Array, n_sets: int, key: int
+    ) -> list[Array]:
+        options, rng = FilterOptions(CONDITIONING_FACTOR * given.n_particles, key), stream(key, 1)
+        drawn = []
+        for series, span in enumerate(spans):
+            _, x, log_weights = self.filter(given.observed[None], options, series, range(*span))
+            weights = np.exp(log_weights - log_weights.max())
+            drawn.append(x[rng.choice(len(weights), n_sets, p=weights / weights.sum())])
+        return drawn

@@ -1,0 +1,148 @@
+"""The compiled engine: a bootstrap filter made of kernels generated from the step functions."""
+
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ssm_dcc._engines.interface import CHUNK_NUMBERS, Filter, Filtered, FilterOptions, own_datasets
+from ssm_dcc._engines.particle.bootstrap import ParticleFilter
+from ssm_dcc._engines.predictive import Prediction
+from ssm_dcc._engines.schedule import Schedule, with_roles
+from ssm_dcc._engines.state_space import StateSpaceEngine
+from ssm_dcc._errors import NoCdfError, UnsupportedError
+from ssm_dcc._inputs.draws import Draws, Theta
+from ssm_dcc._kernels import bootstrap, codegen
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._model import roles
+from ssm_dcc._runtime.parallel import stop_if_cancelled
+from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._tracing.programs import Programs, Traces
+from ssm_dcc._tracing.step_functions import StepFunctions
+from ssm_dcc._types import Array
+
+MAX_KERNELS = 24
+BATCH_STEPS = 2e7
+"""About the most particle steps in one call of a kernel, which Ctrl-C cannot interrupt."""
+BLOCK_NOISE = 2**16
+"""Rows are run in blocks whose shared noise stays in the processor's cache."""
+_ROLES = roles.TRANSITION, roles.SUBSTEP, roles.LOG_EMISSION
+
+
+class ParticleProgram:
+    """Kernels, a plan that orders them, and a table of their numbers."""
+
+    def __init__(self, functions: StepFunctions) -> None:
+        spec, self.layouts = functions.spec, functions.dynamics.layouts
+        emissions = functions.of(roles.LOG_EMISSION, self.layouts, spec.weighed)
+        steps = with_roles(functions.dynamics, emissions)
+        parts = [
+            codegen.kernel_for(_ROLES[role].name, step, spec.n_components) for role, step in steps
+        ]
+        self.kernels = [kernel for kernel, _ in parts]
+        if len(set(self.kernels)) > MAX_KERNELS:
+            raise UnsupportedError(
+                f"The model takes {len(set(self.kernels))} different forms over time",
+                "Let `t` choose numbers, not formulas.",
+            )
+        self.schedule = Schedule(spec.n_rows, steps, [constants for _, constants in parts])
+        self.width, self.is_first = self.layouts.width, spec.panel.t == 0
+        self.n_work = max((kernel.n_work for kernel in self.kernels), default=0)
+        moves = self.schedule.outline[:, : bootstrap.EMISSION]
+        n_noises = np.maximum(moves[..., bootstrap.NORMALS] + moves[..., bootstrap.UNIFORMS], 1)
+        self.effort = np.maximum((moves[..., bootstrap.REPEATS] * n_noises).sum(axis=1), 1)
+        """For each row, about how many passes over the particles it needs."""
+
+    @cached_property
+    def plan(self) -> Array:
+        plan = self.schedule.outline.copy()
+        addresses = np.array([kernel.address for kernel in self.kernels] or [0])
+        plan[..., bootstrap.ADDRESS] = addresses[plan[..., bootstrap.ADDRESS]]
+        return plan
+
+    def blocks(self, rows: range, n_particles: int) -> Array:
+        """The rows at which the blocks start, and the end."""
+        block = np.cumsum(self.effort[rows.start : rows.stop]) * n_particles // BLOCK_NOISE
+        return rows.start + np.r_[0, np.flatnonzero(np.diff(block)) + 1, len(rows)]
+
+    @property
+    def source(self) -> str:
+        return "\n\n".join(kernel.source for kernel in dict.fromkeys(self.kernels))
+
+
+class CompiledEngine(StateSpaceEngine):
+    name = "compiled"
+
+    def __init__(self, traces: Traces) -> None:
+        super().__init__(traces)
+        self.programs = Programs(traces, ParticleProgram)
+        self.notes += self.programs.notes
+        self.releases_gil = self.is_vectorised = self.programs.is_symbolic
+        self.effort = int(self.programs.first.effort.sum())
+
+    def at(self, theta: Theta) -> Filter:
+        return _CompiledFilter(self, theta)
+
+    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
+        if self.effort * n_particles * len(keys) > BATCH_STEPS:
+            return super().likelihoods(draws, datasets, n_particles, keys)
+        totals = np.full(len(keys), np.nan)
+        for program, positions, parameters in self.programs.groups(draws, len(keys)):
+            totals[positions] = bootstrap.likelihoods(
+                program.plan, program.is_first, program.schedule.constants(parameters),
+                own_datasets(datasets, positions), keys[positions],
+                program.blocks(range(self.spec.n_rows), n_particles),
+                program.n_work, program.width, n_particles,
+            )  # fmt: skip
+        return totals
+
+
+class _CompiledFilter(ParticleFilter):
+    def __init__(self, engine: CompiledEngine, theta: Theta) -> None:
+        super().__init__(engine, theta)
+        self.program = engine.programs.at(theta)
+        self.layouts, self.constants = (
+            self.program.layouts,
+            self.program.schedule.constants(self.parameters)[0],
+        )
+
+    def chunk_size(self, n_particles: int) -> int:
+        by_memory = CHUNK_NUMBERS // (n_particles * (self.program.width + 1))
+        return min(by_memory, int(BATCH_STEPS / (self.program.effort.max() * n_particles)))
+
+    def filter(
+        self, datasets: Array, options: FilterOptions, first: int, rows: range
+    ) -> tuple[Filtered, Array, Array]:
+        program, n, n_sets = self.program, options.n_particles, len(datasets)
+        states, log_weights = np.zeros((n_sets, program.width, n)), np.zeros((n_sets, n))
+        masses, z, ess = np.full(n_sets, float(n)), *np.empty((2, *datasets.shape[:2]))
+        checked, count = datasets[: options.n_with_cdf], options.n_predictive
+        bounds = np.empty((2, *checked.shape))
+        for start, stop in pairwise(program.blocks(rows, max(n, len(checked) * count // 2))):
+            stop_if_cancelled()
+            predicted = np.empty((len(checked), 2 * program.width, stop - start, count))
+            b, row, xp, x = bootstrap.advance(
+                program.plan, program.is_first, self.constants, datasets, options.key, start, stop,
+                program.n_work, states, log_weights, masses, z, ess, predicted,
+            )  # fmt: skip
+            if b >= 0:
+                self.methods.history = datasets[b]
+                self.explain_nan(self.layouts, row, xp, x, datasets[b, row])
+            if len(checked):
+                at = Prediction(start, predicted, np.ones((len(checked), stop - start, count)))
+                key = key_for(options.key, 2, first, start)
+                bounds[:, :, start:stop] = self._bounds(checked, at, options.by_formula, key)
+        last = (
+            self.layouts[rows[-1]].pack(states[0], Noise(n, None))
+            if self.layouts.distinct
+            else states[0]
+        )
+        return Filtered(z, ess[0], bounds if len(checked) else None), last, log_weights[0]
+
+    def _bounds(self, datasets: Array, at: Prediction, by_formula: bool, key: int) -> Array:
+        try:
+            return self.cdf_bounds(
+                roles.EMISSION_CDF if by_formula else roles.EMISSION_RANK, datasets, at, key
+            )
+        except NoCdfError:
+            return self.cdf_bounds(roles.EMISSION_RANK, datasets, at, key)

@@ -1,0 +1,125 @@
+"""The NumPy engine: a bootstrap filter that calls the model's own methods, whatever they do."""
+
+import numpy as np
+
+from ssm_dcc._engines import predictive
+from ssm_dcc._engines.interface import Filter, Filtered, FilterOptions
+from ssm_dcc._engines.particle.bootstrap import ParticleFilter
+from ssm_dcc._engines.state_space import StateSpaceEngine
+from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
+from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._kernels.weights import reweight_and_resample_all, systematic_sample_all
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._model import roles
+from ssm_dcc._model.behaviour import behaves_alike, behaviour_of
+from ssm_dcc._model.methods import Methods
+from ssm_dcc._runtime.parallel import stop_if_cancelled
+from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._tracing.programs import Programs, Traces
+from ssm_dcc._tracing.step_functions import StepFunctions
+from ssm_dcc._types import Array
+
+BATCH_PARTICLES = 2**14
+"""Enough to hide Python's overhead, and few enough for the processor's cache."""
+ROWS_TO_REPEAT = 4
+
+
+def _is_particlewise(functions: StepFunctions) -> bool:
+    """A trace proves that each particle's law depends on that particle alone."""
+    functions.of(roles.LOG_EMISSION, functions.dynamics.layouts, functions.spec.weighed)
+    return True
+
+
+class NumpyEngine(StateSpaceEngine):
+    name = "numpy"
+
+    def __init__(self, traces: Traces) -> None:
+        super().__init__(traces)
+        self.simulators = None
+        self.proofs: Programs[bool] | None = None
+        try:
+            self.proofs = Programs(traces, _is_particlewise)
+        except UnsupportedError:
+            self._check_repeatable()
+
+    def _check_repeatable(self) -> None:
+        spec, data = self.spec, np.where(self.spec.gaps, np.nan, 1.0)
+        first, second = (behaviour_of(spec, spec.theta, data, ROWS_TO_REPEAT) for _ in range(2))
+        if not behaves_alike(first, second):
+            self.notes.append(
+                "The model gives other numbers each time that it is called, so one seed does not "
+                "give one result. If a library draws random numbers for it, each particle needs "
+                "its own. Draw them with np.random in the model's own code, or pass that library "
+                "a Generator."
+            )
+
+    def at(self, theta: Theta) -> Filter:
+        try:
+            is_pure = self.proofs is not None and self.proofs.at(theta)
+        except UnsupportedError:
+            is_pure = False
+        return NumpyFilter(self, theta, is_pure)
+
+
+class NumpyFilter(ParticleFilter):
+    """A pure model treats the particles of many data sets as one array.
+
+    Any other runs one data set at a time, each with its own copy of the model.
+    """
+
+    def chunk_size(self, n_particles: int) -> int:
+        is_batched = self.methods.is_pure and not self.spec.build.reads_past
+        return BATCH_PARTICLES // n_particles if is_batched else 1
+
+    def filter(
+        self, datasets: Array, options: FilterOptions, first: int, rows: range
+    ) -> tuple[Filtered, Array, Array]:
+        spec, n, n_sets = self.spec, options.n_particles, len(datasets)
+        rng, rank_rng = stream(options.key, 3, first), stream(options.key, 2, first)
+        noise, offsets = Noise(n_sets * n, rng), rng.random((len(rows), 2))
+        log_weights, masses = np.zeros((n_sets, n)), np.full(n_sets, float(n))
+        z, ess = np.zeros((2, spec.n_rows, n_sets))
+        checked = datasets[: options.n_with_cdf]
+        bounds, methods, x = np.zeros((2, *checked.shape)), self.methods.afresh(), np.empty(0)
+        methods.history = datasets[0]
+        for row, (choosing, resampling) in zip(rows, offsets, strict=True):
+            stop_if_cancelled()
+            if not spec.moved[row]:
+                continue
+            if spec.panel.t[row] == 0:
+                log_weights[:], masses[:] = 0.0, n
+            xp, x = x, methods.move(row, x, noise)
+            if methods.is_pure and not spec.weighed[row]:
+                continue
+            if len(checked) and not spec.gaps[row].all():
+                chosen = systematic_sample_all(
+                    log_weights[: len(checked)], choosing, options.n_predictive
+                )
+                pair = xp[chosen] if spec.panel.t[row] else None, x[chosen]
+                bounds[:, :, row] = _bounds(
+                    methods, row, *pair, checked[:, row], options.by_formula, rank_rng
+                )
+            y = [np.repeat(column, n) if n_sets > 1 else column[0] for column in datasets[:, row].T]
+            densities = np.array(methods.log_potential(row, xp, x, y, noise), float).reshape(
+                n_sets, n
+            )
+            x = x[
+                reweight_and_resample_all(
+                    densities, log_weights, masses, resampling, z[row], ess[row]
+                )
+            ]
+            if np.isnan(z[row]).any():
+                raise ModelError(f"PY has an infinite density at {spec.panel.describe(row)}.")
+        return Filtered(z.T, ess[:, 0], bounds if len(checked) else None), x[:n], log_weights[0]
+
+
+def _bounds(
+    methods: Methods, row: int, xp: Array | None, x: Array, y: Array, by_formula: bool,
+    rng: np.random.Generator,
+) -> Array:  # fmt: skip
+    role = roles.EMISSION_CDF if by_formula else roles.EMISSION_RANK
+    try:
+        terms = predictive.terms_at_row(methods.aside(), role, row, xp, x.copy(), y, rng)
+    except NoCdfError:
+        return _bounds(methods, row, xp, x, y, False, rng)
+    return predictive.mixed(role, terms[:, :, None], np.ones((len(y), 1, terms.shape[2])))[:, :, 0]

@@ -1,0 +1,153 @@
+"""What all engines for a latent state share: simulation, the predictive CDF, and error reports."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, Generic, NoReturn
+
+import numpy as np
+
+from ssm_dcc._engines import predictive
+from ssm_dcc._engines.interface import Conditioning, Engine, Filter
+from ssm_dcc._engines.predictive import CdfTerms, Prediction
+from ssm_dcc._engines.simulation import FirstStates, Simulator, fill_by_calls
+from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
+from ssm_dcc._inputs.draws import Theta, flatten
+from ssm_dcc._laws.layout import Layout
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._model import roles
+from ssm_dcc._model.methods import Methods
+from ssm_dcc._model.roles import Role
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._tracing.programs import Program, Programs, Traces
+from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
+from ssm_dcc._types import Array
+
+RETRIES = 20
+"""A rare NaN of a kernel may not come back at the first try."""
+
+
+class OptionalPrograms(Generic[Program]):
+    """For work that calls of the model's methods can do too. They are made when first needed."""
+
+    def __init__(self, traces: Traces, translate: Callable[[StepFunctions], Program]) -> None:
+        self.traces, self.translate = traces, translate
+
+    def __reduce__(self) -> Any:
+        return OptionalPrograms, (self.traces, self.translate)
+
+    @cached_property
+    def _programs(self) -> "Programs[Program] | Exception":
+        try:
+            return Programs(self.traces, self.translate)
+        except (NoCdfError, UnsupportedError) as error:
+            return error
+
+    def at(self, theta: Theta, notes: list[str]) -> Program | None:
+        try:
+            if isinstance(self._programs, Exception):
+                raise self._programs.with_traceback(None)
+            return self._programs.at(theta)
+        except UnsupportedError as error:
+            notes.append(
+                "The simulations or the residuals came from calls of the model's own methods, "
+                f"which is slower. {error}"
+            )
+            return None
+
+
+class StateSpaceEngine(Engine):
+    layout: Layout | None = None
+    """Of the state, if it is known without tracing."""
+
+    def __init__(self, traces: Traces) -> None:
+        super().__init__(traces.spec)
+        self.simulators: OptionalPrograms[Simulator] | None = OptionalPrograms(traces, Simulator)
+        self.cdf_terms = {
+            role.name: OptionalPrograms(traces, partial(_cdf_terms, role.name, self.layout))
+            for role in (roles.EMISSION_CDF, roles.EMISSION_RANK)
+        }
+
+
+def _cdf_terms(name: str, layout: Layout | None, functions: StepFunctions) -> CdfTerms:
+    role = roles.EMISSION_CDF if name == roles.EMISSION_CDF.name else roles.EMISSION_RANK
+    return CdfTerms(role, layout, functions)
+
+
+class StateSpaceFilter(Filter):
+    layouts: Layouts
+
+    def __init__(self, engine: StateSpaceEngine, theta: Theta, is_pure: bool = True) -> None:
+        super().__init__(engine.spec)
+        self.engine, self.theta = engine, theta
+        self.parameters = flatten({name: np.asarray(theta[name]) for name in self.spec.theta}, 1)
+        self.methods = Methods(self.spec, theta, is_pure=is_pure)
+        self.notes = self.methods.notes
+
+    def filtered_states(
+        self, given: Conditioning, spans: Array, n_sets: int, key: int
+    ) -> list[Array]:
+        """For each span, draws of the state at its last row, given the observations in it."""
+        raise NotImplementedError
+
+    def simulate(self, n_sets: int, key: int, given: Conditioning | None = None) -> Array:
+        spec = self.spec
+        datasets, spans = np.full((n_sets, *spec.gaps.shape), np.nan), spec.spans.copy()
+        states: FirstStates = [None] * len(spans)
+        with np.errstate(all="ignore"):
+            if given and given.n_times:
+                held = spec.panel.t < given.n_times
+                datasets[:, held] = given.observed[held]
+                spans[:, 0] = np.minimum(spans[:, 0] + given.n_times, spans[:, 1])
+                unfinished = np.flatnonzero(spans[:, 0] < spans[:, 1])
+                starts = np.column_stack([spec.spans[unfinished, 0], spans[unfinished, 0]])
+                for series, x in zip(
+                    unfinished, self.filtered_states(given, starts, n_sets, key), strict=True
+                ):
+                    states[series] = x
+            self._fill(datasets, spans, states, key)
+        return datasets
+
+    def _fill(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
+        simulators = self.engine.simulators
+        simulator = simulators.at(self.theta, self.notes) if simulators else None
+        if simulator is None:
+            self.fill_by_calls(datasets, spans, states, key)
+            return
+        row, columns = simulator.fill(datasets, self.parameters, spans, states, key_for(key, 0))
+        if row >= 0:
+            self.methods.history = datasets[0]
+            self.explain_nan(simulator.layouts, row, *np.split(columns, 2), None)
+
+    def fill_by_calls(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
+        fill_by_calls(self.methods, datasets, spans, states, stream(key, 0))
+
+    def cdf_bounds(self, role: Role, datasets: Array, at: Prediction, key: int) -> Array:
+        """Raises `NoCdfError` if the role needs a formula that PY lacks."""
+        traced = self.engine.cdf_terms[role.name].at(self.theta, self.notes)
+        if traced:
+            terms = traced(self.parameters, datasets, at, key)
+        else:
+            terms = predictive.terms_by_calls(
+                self.methods, role, self.layouts, datasets, at, stream(key)
+            )
+        return predictive.mixed(role, terms, at.weights)
+
+    def explain_nan(
+        self, layouts: Layouts, row: int, xp: Array, x: Array, y: Array | None
+    ) -> NoReturn:
+        """The model's own methods, given the same particles, raise an error that says more."""
+        noise, panel = Noise(x.shape[1], stream(0)), self.spec.panel
+        before = layouts[row - 1].pack(xp, noise) if panel.t[row] else None
+        for _ in range(RETRIES):
+            if np.isnan(x).any():
+                self.methods.move(row, before, noise)
+            elif y is None:
+                self.methods.observe(
+                    row, before, layouts[row].pack(x, noise), noise, self.spec.gaps[row]
+                )
+            else:
+                self.methods.log_potential(row, before, layouts[row].pack(x, noise), list(y), noise)
+        seen = "" if y is None else f", for y={y.tolist()}"
+        raise ModelError(
+            f"The model gives NaN at {panel.describe(row)}{seen}. Look for an overflow."
+        )

@@ -1,0 +1,1 @@
+"""Expression graphs: what a trace of a model is made of."""

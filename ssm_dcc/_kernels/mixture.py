@@ -1,0 +1,56 @@
+"""Averages what each particle says of an observation into its predictive CDF."""
+
+import math
+
+import numpy as np
+
+from ssm_dcc._runtime.jit import jit
+from ssm_dcc._types import Array
+
+
+@jit()
+def cdf_bounds(terms: Array, weights: Array, by_rank: bool) -> Array:
+    """(2, data set, row, component), from the `terms` of the roles for the CDF.
+
+    `terms` is (data set, term, row, particle), and `weights` (data set, row, particle).
+    """
+    n_sets, n_terms, n_rows, count = terms.shape
+    bounds, own = np.empty((2, n_sets, n_rows, n_terms // 3)), np.empty(count)
+    for b in range(n_sets):
+        for j in range(n_terms // 3):
+            lower, upper, logs = terms[b, 3 * j], terms[b, 3 * j + 1], terms[b, 3 * j + 2]
+            for t in range(n_rows):
+                peak = -np.inf
+                for i in range(count if j else 0):
+                    if weights[b, t, i] > 0.0 and not logs[t, i] <= peak:
+                        peak = logs[t, i]
+                for i in range(count):
+                    own[i] = weights[b, t, i]
+                    if math.isfinite(peak) and own[i] > 0.0:
+                        own[i] *= math.exp(logs[t, i] - peak)
+                total = squares = below = at_most = 0.0
+                for i in range(count):
+                    if own[i] > 0.0:
+                        total, squares = total + own[i], squares + own[i] * own[i]
+                        below, at_most = (
+                            below + own[i] * lower[t, i],
+                            at_most + own[i] * upper[t, i],
+                        )
+                itself = squares / total if by_rank else 0.0  # It counts as one more draw.
+                bounds[0, b, t, j] = below / (total + itself)
+                bounds[1, b, t, j] = (at_most + itself) / (total + itself)
+    return bounds
+
+
+@jit()
+def draw_outcomes(weights: Array, positions: Array) -> Array:
+    """(data set, row, draw), from chances (data set, row, outcome) and uniforms of that shape."""
+    chosen = np.zeros(positions.shape, np.int64)
+    for b in range(len(weights)):
+        for t in range(weights.shape[1]):
+            below = 0.0
+            for s in range(weights.shape[2] - 1):
+                below += weights[b, t, s]
+                for i in range(positions.shape[2]):
+                    chosen[b, t, i] += positions[b, t, i] > below
+    return chosen

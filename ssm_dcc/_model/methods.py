@@ -1,0 +1,221 @@
+"""Calls a model's own methods on real arrays."""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._errors import ModelError, UnsupportedError
+from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._laws.base import Columns, Law
+from ssm_dcc._laws.composites import Absent
+from ssm_dcc._laws.layout import as_matrix
+from ssm_dcc._laws.noise import Noise, NoNoise, drawing_from
+from ssm_dcc._laws.recognise import law_of
+from ssm_dcc._laws.vectors import Dirac
+from ssm_dcc._model import roles
+from ssm_dcc._model.model_errors import model_error_context, raise_invalid
+from ssm_dcc._model.roles import Arguments, Role
+from ssm_dcc._model.spec import ModelSpec
+from ssm_dcc._runtime.parallel import stop_if_cancelled
+from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._types import Array, Value
+
+Check = Callable[[Law, Arguments, Value], None]
+PROBE_SIZES = (64, 192)
+FEW_PARTICLES = 16
+
+
+def edits_state() -> UnsupportedError:
+    return UnsupportedError("PY changes the state `x` in place", "Work on `x.copy()`.")
+
+
+def method_name(role: Role, xp: Value) -> str:
+    return "PX0" if role.method == "PX" and xp is None else role.method
+
+
+def call_method(model: Any, name: str, t: Value, xp: Value, x: Value) -> Law:
+    arguments = {"PX0": (), "PX": (t, xp), "PY": (t, xp, x)}[name]
+    law = law_of(getattr(model, name)(*arguments))
+    if name == "PX0" and isinstance(law, Dirac) and law.loc.ndim == 1 and len(law.loc) > 1:
+        raise ModelError(
+            "Dirac takes one number for each particle, not a vector. "
+            "Write IndepProd(Dirac(a), Dirac(b), ...)."
+        )
+    return law
+
+
+class Methods:
+    """One model at one value of its parameters.
+
+    A pure model draws no random numbers in PY itself, and changes nothing. An impure one gets a
+    copy of its own, and as in `particles`, what its PY does to `x` stays done.
+    """
+
+    def __init__(self, spec: ModelSpec, theta: Theta, *, is_pure: bool) -> None:
+        self.spec, self.theta, self.is_pure = spec, theta, is_pure
+        self.history: Array | None = None
+        """The data set that `Past` reads."""
+        self.notes: list[str] = []
+        self._series, self._model = -1, None
+        self._singly: set[tuple[str, str]] = set()
+        self._sound_sites: set[Any] = set()
+
+    def model(self, row: int) -> Any:
+        panel = self.spec.panel
+        series = int(panel.series[row]) if panel.differs_by_series or not self.is_pure else 0
+        if series != self._series:
+            self._series, self._model = series, self.spec.model(self.theta, series)
+            if not self.is_pure:
+                self._model = self.spec.build.copy_of(self._model)
+        return self._model
+
+    def afresh(self) -> "Methods":
+        """With a new copy of the model. What has been learnt about it is shared."""
+        other = copy.copy(self)
+        other._series = -1
+        return other
+
+    def aside(self) -> "Methods":
+        """For an extra call, which must leave no mark on a model that changes itself."""
+        other = copy.copy(self)
+        other._model = self._model if self.is_pure else self.spec.build.copy_of(self._model)
+        return other
+
+    @contextmanager
+    def law(self, role: Role, row: int, given: Arguments) -> Iterator[Law]:
+        """A law may call the user's code again, so use it within this context."""
+        name, model, panel = method_name(role, given.xp), self.model(row), self.spec.panel
+        # Copies, because a model may change its arguments in place.
+        xp, x = (None if state is None else state.copy() for state in (given.xp, given.x))
+        may_draw = not self.is_pure or (role.draws and name != "PY")
+        with model_error_context(model, name, panel.describe(row)), self._reading_past(row):
+            with drawing_from(given.noise if may_draw else NoNoise(given.noise.n)):
+                law = call_method(model, name, int(panel.t[row]), xp, x)
+            if name == "PY" and x.tobytes() != given.x.tobytes():
+                if self.is_pure:
+                    raise edits_state()
+                given.x[...] = x
+            with drawing_from(given.noise):
+                yield law
+
+    @contextmanager
+    def _reading_past(self, row: int) -> Iterator[None]:
+        yield
+
+    def _once(self, role: Role, row: int, given: Arguments, check: Check | None) -> Array:
+        with self.law(role, row, given) as law:
+            values = role.compute(law, given)
+            if check:
+                check(law, given, values)
+        return values
+
+    def apply(self, role: Role, row: int, given: Arguments, check: Check | None = None) -> Array:
+        """A call that would give all the particles one shock is made for each in turn."""
+        name, n = method_name(role, given.xp), given.noise.n
+        if n == 1:
+            return self._once(role, row, given, check)
+        if (name, role.name) not in self._singly:
+            given.noise.tally.clear()
+            try:
+                values = self._once(role, row, given, check)
+                if not self._shares_draws(role, row, given):
+                    return values
+                self._note_shared(name, role)
+            except ModelError:
+                if role not in (roles.EMIT, roles.EMISSION_RANK):
+                    raise  # But `particles` only ever asks PY's sampler for one draw.
+            self._singly.add((name, role.name))
+        alone = Noise(1, given.noise.rng)
+        parts = (_chosen(given, slice(i, i + 1), alone) for i in range(n))
+        return np.concatenate([self._once(role, row, part, check) for part in parts])
+
+    def _shares_draws(self, role: Role, row: int, given: Arguments) -> bool:
+        """Whether some line draws as many random numbers for few particles as for many."""
+        n = given.noise.n
+        suspects = {site for site, k in given.noise.tally.items() if k % n or n < FEW_PARTICLES}
+        suspects -= self._sound_sites
+        if not suspects:
+            return False
+        tallies = []
+        for size in PROBE_SIZES:
+            noise = Noise(size, stream(0))
+            self.aside()._once(role, row, _chosen(given, np.arange(size) % n, noise), None)
+            tallies.append(noise.tally)
+        few, many = tallies
+        self._sound_sites |= {site for site in suspects if few[site] != many[site]}
+        return any(few[site] == many[site] > 0 for site in suspects)
+
+    def _note_shared(self, name: str, role: Role) -> None:
+        if role not in (roles.EMIT, roles.EMISSION_RANK):
+            self.notes.append(
+                f"{name} draws one random number for all the particles, so it was called for "
+                "each particle in turn, which is very slow. Draw with size=len(x)."
+            )
+
+    def move(self, row: int, xp: Array | None, noise: Noise) -> Array:
+        xp = xp if self.spec.panel.t[row] else None
+        return self.apply(roles.DRAW_STATE, row, Arguments(xp, None, (), noise), _check_state)
+
+    def observe(
+        self, row: int, xp: Array | None, x: Array, noise: Noise, gaps: Any = False
+    ) -> Array:
+        """The model need not be defined at the `gaps`, where the draws are thrown away."""
+
+        def check(law: Law, given: Arguments, y: Array) -> None:
+            is_absent = any(isinstance(part, Absent) for part in law.walk())
+            missing = np.isnan(as_matrix(y))
+            if missing.shape[1] == np.size(gaps):
+                missing &= ~np.asarray(gaps)
+            if missing.any() and not is_absent:
+                raise_invalid(law, "It drew an observation that is NaN")
+
+        xp = xp if self.spec.panel.t[row] else None
+        return as_matrix(self.apply(roles.EMIT, row, Arguments(xp, x, (), noise), check))
+
+    def log_potential(
+        self, row: int, xp: Array | None, x: Array, y: Columns, noise: Noise
+    ) -> Array:
+        xp = xp if self.spec.panel.t[row] else None
+        return self.apply(roles.LOG_EMISSION, row, Arguments(xp, x, y, noise), _check_density)
+
+    def simulate(self, datasets: Array, rows: range, x: Array | None, noise: Noise) -> None:
+        """Fill some rows of one series, where `x` holds the states just before them."""
+        spec, self.history = self.spec, datasets[0]
+        for row in rows:
+            stop_if_cancelled()
+            xp, x = x, self.move(row, x, noise)
+            if self.is_pure and spec.gaps[row].all():
+                continue
+            y = self.observe(row, xp, x, noise, spec.gaps[row])
+            if y.shape[1] != spec.n_components and not np.isnan(y).all():
+                raise ModelError(
+                    f"PY describes {y.shape[1]} components at {spec.panel.describe(row)}, but the "
+                    f"data have {spec.n_components}. Keep the number fixed, and mark gaps with NaN."
+                )
+            datasets[:, row] = np.where(spec.gaps[row], np.nan, y)
+
+
+def _chosen(given: Arguments, index: Any, noise: Noise) -> Arguments:
+    xp, x = (None if state is None else state[index] for state in (given.xp, given.x))
+    y = [value[index] if np.ndim(value) else value for value in given.y]
+    return Arguments(xp, x, [value[0] if np.shape(value) == (1,) else value for value in y], noise)
+
+
+def _check_state(law: Law, given: Arguments, x: Array) -> None:
+    if np.isnan(as_matrix(x)).any():
+        raise_invalid(law, "It drew a state that is NaN")
+
+
+def _check_density(law: Law, given: Arguments, densities: Array) -> None:
+    if np.isnan(densities).any():
+        at = tuple(np.argwhere(np.isnan(densities))[0])
+        seen = [float(np.broadcast_to(value, densities.shape)[at]) for value in given.y]
+        advice = " A `logpdf` of your own must skip the components that are NaN."
+        raise_invalid(
+            law,
+            f"Its log density is NaN for y={seen} and the state {given.x[at[-1]]}",
+            advice if np.isnan(seen).any() else "",
+        )

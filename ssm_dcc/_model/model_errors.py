@@ -1,0 +1,67 @@
+"""Says where and why a call of the user's model went wrong."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+from ssm_dcc._errors import (
+    ModelError,
+    NoCdfError,
+    UnsupportedError,
+    raised_by,
+    suggestion,
+    user_line,
+)
+from ssm_dcc._laws.base import Law
+
+
+def singular_advice(error: Exception) -> str:
+    if "pos. definite" not in str(error):
+        return ""
+    return (
+        " If some components have no noise of their own, return IndepProd(Dirac(loc=...), "
+        "Normal(loc=..., scale=...), ...), with Dirac for each of those. If they share their "
+        "noise, add a tiny variance to the diagonal."
+    )
+
+
+@contextmanager
+def model_error_context(model: Any, method: str, when: str = "") -> Iterator[None]:
+    """Turns any failure of the user's code into one message, with their line."""
+    try:
+        yield
+    except (MemoryError, NoCdfError, UnsupportedError):
+        raise
+    except Exception as error:
+        where, line = f"{type(model).__name__}.{method} failed", user_line(error)
+        where += (f" at {when}" if when else "") + (f" ({line})" if line else "")
+        raise ModelError(f"{where}: {_explain(model, error, when)}") from error
+
+
+def _explain(model: Any, error: Exception, when: str) -> str:
+    if isinstance(error, ModelError):
+        return str(error)
+    text = f"{type(error).__name__}: {error}".rstrip(".: ") + "."
+    if isinstance(error, AttributeError) and type(error.obj) is type(model) and error.name:
+        hint = suggestion(error.name, getattr(model, "__dict__", ()))
+        hint = hint.replace("Did you mean", "Is it misspelt as")
+        return f"It has no parameter `{error.name}`. Give it in `prior`, `draws` or `fixed`.{hint}"
+    if isinstance(error, KeyError) and raised_by(error, "pandas"):
+        return (
+            f"{text} pandas reads a column by label, not by position. Pass a covariate with "
+            "`.to_numpy()`, and give it a value for every time."
+        )
+    if isinstance(error, IndexError | KeyError) and when not in ("", "t=0"):
+        return f"{text} If a covariate or `times` is too short, give it a value for every time."
+    if isinstance(error, NotImplementedError):
+        return f"{text} A model needs PX0, PX and PY, and a distribution `rvs` and `logpdf`."
+    if "NoneType" in text:
+        return f"{text} Is a parameter left without a value? Note that `xp` is None at t=0."
+    return text + singular_advice(error)
+
+
+def raise_invalid(law: Law, symptom: str, advice: str = "") -> NoReturn:
+    problem = next(law.problems(), None)
+    if problem:
+        raise ModelError(f"{problem}. Keep it in range, in the model or through the prior.")
+    raise ModelError(f"{symptom}.{advice or ' Look for an overflow, or a root or log below zero.'}")

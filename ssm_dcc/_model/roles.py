@@ -1,0 +1,99 @@
+"""The roles of a model: each is one thing that an engine needs from PX0, PX or PY.
+
+A role is written once, here. It is traced to make a step function, run on real arrays to check
+that step function, and run on real arrays again where there is none.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ssm_dcc._errors import NoCdfError
+from ssm_dcc._laws.base import Columns, Law
+from ssm_dcc._laws.composites import Product, Substeps, earlier
+from ssm_dcc._laws.layout import Layout
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._laws.user_defined import UserDefined
+from ssm_dcc._types import Array, Value
+
+
+@dataclass(frozen=True)
+class Arguments:
+    xp: Value
+    """None at the first row of a series."""
+    x: Value
+    y: Columns
+    noise: Noise
+
+
+@dataclass(frozen=True, eq=False)
+class Role:
+    name: str
+    method: str
+    """PY, or PX, which stands for PX0 at the first row of a series."""
+    compute: Callable[[Law, Arguments], Value]
+    """From the law that the method returns, to an array with one row for each particle."""
+    draws: bool = True
+    states: tuple[Array, Array] | None = None
+    """For finite states: the values of `xp` and `x`, which then stand in for the particles."""
+
+
+def _sample(law: Law, given: Arguments) -> Value:
+    return law.sample(given.noise)
+
+
+def _before_substeps(law: Law, given: Arguments) -> Value:
+    return law.dist.first(given.noise.n) if isinstance(law, Substeps) else law.sample(given.noise)
+
+
+def _substep(law: Law, given: Arguments) -> Value:
+    assert isinstance(law, Substeps)
+    return law.advance(given.x, given.noise)
+
+
+def log_density(law: Law, given: Arguments) -> Value:
+    density = law.log_density(given.y)
+    return np.broadcast_to(density, np.broadcast_shapes(np.shape(given.y[0]), (given.noise.n,)))
+
+
+def _log_weight(law: Law, y: Columns, j: int) -> Value:
+    """The log density of the components before `j`, if it can be had."""
+    if j and isinstance(law, Product):
+        return Product(law.parts[:j]).log_density(y[:j])
+    if j and not any(isinstance(part, UserDefined) for part in law.walk()):
+        return law.log_density(earlier(y, j))
+    return 0.0
+
+
+def _cdf_terms(law: Law, given: Arguments, by_formula: bool) -> Value:
+    """For each component: P(Y < y), P(Y <= y), and the particle's log weight given those before.
+
+    Without the formula, the chances are 0 or 1: whether one draw falls below y.
+    """
+    y, noise, draws, terms = given.y, given.noise, None, []
+    for j in range(len(y)):
+        bounds = law.cdf(y, j) if by_formula or (j and law.dependent) else None
+        if bounds is None and by_formula:
+            raise NoCdfError
+        if bounds is None:
+            if draws is None:
+                sample = law.sample(noise)
+                draws = Layout.of(sample).columns(sample)
+            bounds = draws[j % len(draws)] < y[j], draws[j % len(draws)] <= y[j]
+        elif not by_formula:
+            position = noise.uniform()
+            bounds = position <= bounds[0], position <= bounds[1]
+        terms += [*bounds, _log_weight(law, y, j)]
+    return np.stack([np.broadcast_to(1.0 * term, (noise.n,)) for term in terms], axis=1)
+
+
+DRAW_STATE = Role("draw_state", "PX", _sample)
+"""`TRANSITION` and all its sub-steps together, for when the method is called."""
+TRANSITION = Role("transition", "PX", _before_substeps)
+SUBSTEP = Role("substep", "PX", _substep)
+LOG_EMISSION = Role("log_emission", "PY", log_density, draws=False)
+EMIT = Role("emit", "PY", _sample)
+EMISSION_CDF = Role("emission_cdf", "PY", partial(_cdf_terms, by_formula=True), draws=False)
+EMISSION_RANK = Role("emission_rank", "PY", partial(_cdf_terms, by_formula=False))

@@ -1,0 +1,84 @@
+"""The public `Result` and `Posterior`: the records of `_results`, with their views as methods.
+
+Matplotlib is slow to import, so a view that draws is imported when it is asked for.
+"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._output import storage, verdict
+from ssm_dcc._output.posterior_table import posterior_text
+from ssm_dcc._results.posterior import PosteriorData
+from ssm_dcc._results.result import ResultData
+from ssm_dcc._runtime.archive import not_ours
+
+
+class Posterior(PosteriorData):
+    """Draws of a model's parameters, and how far to trust them."""
+
+    def __repr__(self) -> str:
+        return posterior_text(self)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure with each parameter's chains and histogram."""
+        from ssm_dcc._output.chains import plot_chains
+
+        return plot_chains(self)
+
+
+class Result(ResultData):
+    """Prints as a verdict in plain words. Its methods need neither the model nor the data."""
+
+    posterior: Posterior | None
+
+    def __repr__(self) -> str:
+        return verdict.as_text(self)
+
+    def _repr_html_(self) -> str:
+        from ssm_dcc._output.report import summary_html
+
+        return summary_html(self)
+
+    def plot_trajectories(self, ax: Any = None) -> Any:
+        """The observed series against simulated ones.
+
+        Takes one Matplotlib axes for each component, or makes them. Returns the axes: a single
+        one for one component, and an array otherwise.
+        """
+        from ssm_dcc._output.trajectories import plot_trajectories
+
+        return plot_trajectories(self, ax)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure that shows where the model fails, on one page."""
+        from ssm_dcc._output.page import plot_page
+
+        return plot_page(self)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML file."""
+        from ssm_dcc._output.report import write_report
+
+        write_report(self, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one .npz file, at exactly this path, for `ssm_dcc.load`."""
+        storage.save(self, path)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result that `Result.save` wrote. It needs no model, and no code in the file is run."""
+    source = Path(path).expanduser()
+    data = storage.read(source)
+    result = Result(
+        **vars(data) | {"posterior": data.posterior and Posterior(**vars(data.posterior))}
+    )
+    try:
+        with np.errstate(all="ignore"):
+            repr(result)  # Fails now, not later, if a part is wrong.
+    except storage.MALFORMED as error:
+        raise not_ours(source, "result") from error
+    return result

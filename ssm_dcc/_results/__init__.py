@@ -1,0 +1,1 @@
+"""What a run found, as plain records. Their views are in `_output`."""

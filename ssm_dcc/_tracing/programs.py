@@ -1,0 +1,142 @@
+"""Keeps what an engine has made of a model's step functions, for every value of the parameters."""
+
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from ssm_dcc._errors import ModelError, UnsupportedError
+from ssm_dcc._inputs.draws import Draws, Theta, draw_at, flatten
+from ssm_dcc._kernels.tape import Formula
+from ssm_dcc._model.dry_run import check_row
+from ssm_dcc._model.spec import ModelSpec
+from ssm_dcc._tracing.step_functions import StepFunctions
+from ssm_dcc._tracing.tracer import TraceError
+from ssm_dcc._types import Array
+
+Program = TypeVar("Program")
+MOST_PROGRAMS = 256
+
+
+class Traces:
+    """The step functions at the spec's own parameters, which all engines and programs share."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        self.spec, self.lock = spec, threading.RLock()
+        self._own: dict[bool, StepFunctions] = {}
+
+    def at(self, theta: Theta, symbolic: bool) -> StepFunctions:
+        if theta is not self.spec.theta:
+            return StepFunctions(self.spec, theta, symbolic)
+        if symbolic not in self._own:
+            self._own[symbolic] = StepFunctions(self.spec, theta, symbolic)
+        return self._own[symbolic]
+
+    def __reduce__(self) -> Any:
+        return Traces, (self.spec,)
+
+
+@dataclass(frozen=True)
+class _Guarded(Generic[Program]):
+    program: Program
+    conditions: Formula | None
+    answers: Array
+
+    def serves(self, parameters: Array) -> Array:
+        if self.conditions is None:
+            return np.ones(len(parameters), bool)
+        return (self.conditions.scalars(parameters) == self.answers).all(axis=1)
+
+
+class Programs(Generic[Program]):
+    """One program serves all the parameter values that take the same branches of the model.
+
+    A model that needs its parameters as plain numbers is traced anew for each value, if
+    `may_retrace`. Another process traces for itself, since programs hold addresses.
+    """
+
+    def __init__(
+        self,
+        traces: Traces,
+        translate: Callable[[StepFunctions], Program],
+        may_retrace: bool = True,
+    ) -> None:
+        self.traces, self.spec = traces, traces.spec
+        self._translate, self._may_retrace = translate, may_retrace
+        self._guarded: list[_Guarded[Program]] = []
+        self.notes: list[str] = []
+        self.is_symbolic = not (self.spec.theta and self.spec.build.usage.catches_errors)
+        self.setback = "The model may catch an error that only some parameters cause."
+        with traces.lock:
+            self.first = self._make(self.spec.theta)
+        self.is_symbolic = bool(self._guarded)
+
+    def __reduce__(self) -> Any:
+        return Programs, (self.traces, self._translate, self._may_retrace)
+
+    def _make(self, theta: Theta) -> Program:
+        if self.is_symbolic:
+            try:
+                return self._from(self.traces.at(theta, symbolic=True))
+            except UnsupportedError as error:
+                if not theta or not self._may_retrace or error.holds_for_plain_numbers:
+                    raise
+                self.setback = str(error)
+        if not self._may_retrace:
+            raise UnsupportedError(self.setback.rstrip("."))
+        program = self._from(self.traces.at(theta, symbolic=False))
+        self._note(
+            "The model was traced again for each draw, which is slower, because it needs its "
+            f"parameters as plain numbers. {self.setback}"
+        )
+        return program
+
+    def _note(self, *notes: str) -> None:
+        self.notes += [note for note in notes if note not in self.notes]
+
+    def _from(self, functions: StepFunctions) -> Program:
+        with np.errstate(all="ignore"):
+            program = self._translate(functions)
+        tracer = functions.tracer
+        self._note(*tracer.notes)
+        if tracer.symbolic:
+            guards = tracer.graph.guards
+            conditions = Formula(tracer.graph, list(guards)) if guards else None
+            self._guarded.append(_Guarded(program, conditions, np.array(list(guards.values()))))
+            del self._guarded[:-MOST_PROGRAMS]
+        return program
+
+    def parameters(self, draws: Draws | Theta, n: int) -> Array:
+        return flatten({name: np.asarray(draws[name]) for name in self.spec.theta}, n)
+
+    def at(self, theta: Theta) -> Program:
+        """Raises `ModelError` if the model itself fails at `theta`."""
+        parameters = self.parameters(theta, 1)
+        with self.traces.lock:
+            for guarded in self._guarded:
+                if guarded.serves(parameters)[0]:
+                    return guarded.program
+            try:
+                return self._make({name: theta[name] for name in self.spec.theta})
+            except TraceError as error:
+                check_row(self.spec, theta, error.row)
+                raise
+
+    def groups(self, draws: Draws, n: int) -> Iterator[tuple[Program, Array, Array]]:
+        """Each program with its draws' positions and parameters, but for the undefined draws."""
+        parameters, left = self.parameters(draws, n), np.arange(n)
+        for guarded in list(self._guarded):
+            served = guarded.serves(parameters[left])
+            if served.any():
+                yield guarded.program, left[served], parameters[left[served]]
+            left = left[~served]
+        for position in left:
+            try:
+                program = self.at(draw_at(draws, position))
+            except ModelError as error:
+                if error.is_mistake:
+                    raise
+                continue
+            yield program, position[None], parameters[position][None]

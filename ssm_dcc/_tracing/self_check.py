@@ -1,0 +1,165 @@
+"""Holds a step function to the model's own method, run on real arrays with the same noise."""
+
+import types
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError, definition_line
+from ssm_dcc._graph.graph import Node
+from ssm_dcc._graph.step import Step, separate
+from ssm_dcc._inputs.draws import Theta, flatten
+from ssm_dcc._laws.composites import Substeps
+from ssm_dcc._laws.layout import Layout, as_matrix
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._model.dry_run import leading_to
+from ssm_dcc._model.methods import Methods, method_name
+from ssm_dcc._model.roles import Arguments, Role
+from ssm_dcc._model.spec import ModelSpec
+from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._tracing.noise import NumberedNoise
+from ssm_dcc._types import Array, Value
+
+PARTICLES = 37
+ROWS_OF_A_STEP = 3
+TOLERANCE = 1e-7
+NEGLIGIBLE = 1e4
+"""Further from zero, one form of a log density may overflow where an equal one does not."""
+MOST_REMEMBERED = 4096
+_verified: set[Any] = set()
+"""Code that gives the same graph again needs no second check. A trace itself is never kept."""
+
+
+class _FixedNoise(NumberedNoise):
+    """Each draw is a fixed function of its number and its parameters, so both sides get the same."""
+
+    def draw(self, op: str, number: int, *parameters: Value) -> Value:
+        spread = (np.arange(1, self.n + 1) * 0.618034 + number * 0.414214 + len(op) * 0.1) % 1
+        if not parameters:
+            return 4 * spread - 2 if op == "normal" else spread
+        if op == "draw_binomial":
+            return np.floor(parameters[0] * parameters[1] ** (0.5 + spread))
+        value = parameters[0] * (0.5 + spread)
+        return np.floor(value) if op == "draw_poisson" else value
+
+
+def _agree(ours: Array, theirs: Array, y: Array) -> bool:
+    scale = min(np.abs(theirs[np.isfinite(theirs)]).max(initial=0.0), 1.0)
+    # The terms of a huge count's density cancel, and leave their rounding behind.
+    floor = TOLERANCE * scale + 1e-13 * np.fmax.reduce(np.abs(y), initial=0.0)
+    remote = ~(np.abs(theirs) < NEGLIGIBLE) & (ours < -NEGLIGIBLE) & ~(theirs > 0)
+    return bool((np.isclose(ours, theirs, TOLERANCE, floor, equal_nan=True) | remote).all())
+
+
+class SelfCheck:
+    def __init__(self, spec: ModelSpec, theta: Theta) -> None:
+        self.spec, self.theta = spec, theta
+
+    @cached_property
+    def _code(self) -> tuple[types.CodeType, ...]:
+        reached = self.spec.build.reached
+        return tuple(
+            value.__code__ for _, value in reached if isinstance(value, types.FunctionType)
+        )
+
+    @cached_property
+    def _methods(self) -> Methods:
+        methods = Methods(self.spec, self.theta, is_pure=True)
+        methods.history = np.where(self.spec.gaps, np.nan, 1.0)
+        return methods
+
+    @cached_property
+    def _noise(self) -> Noise:
+        return Noise(PARTICLES, stream(0))
+
+    def check(self, role: Role, step: Step) -> None:
+        structure = separate(step.graph, step.outputs, 0, skip_inputs=True)[0]
+        key = self._code, role.name, structure, step.signature
+        if key in _verified:
+            return
+        with np.errstate(all="ignore"):
+            for position in np.unique(
+                np.linspace(0, len(step.rows) - 1, ROWS_OF_A_STEP).astype(int)
+            ):
+                self._check_row(role, step, position)
+        if len(_verified) > MOST_REMEMBERED:
+            _verified.clear()
+        _verified.add(key)
+
+    def _states(self, role: Role, step: Step, row: int) -> tuple[Value, Value, Any]:
+        """Typical values of xp and x, and for finite states, which outcomes they are."""
+        signature = step.signature
+        if role.states is not None:
+            chosen = self._noise.rng.integers(len(role.states[0]), size=PARTICLES)
+            xp, x = (states[chosen] for states in role.states)
+            return xp if signature.before else None, x, chosen
+        xp = x = None
+        for earlier in leading_to(self.spec, [row]):
+            xp, x = x, self._methods.move(earlier, x, self._noise)
+        return self._as(signature.before, xp), self._as(signature.present, x), None
+
+    def _as(self, layout: Layout | None, state: Value) -> Value:
+        return layout and layout.pack(as_matrix(state).T, self._noise)
+
+    def _observations(self, role: Role, row: int, xp: Value, x: Value) -> Iterator[Array]:
+        """A typical observation, with the row's gaps; and with another, if there may be others."""
+        y = np.ones(self.spec.n_components)
+        if role.method == "PY":
+            with suppress(ModelError, ValueError):  # A likelihood needs no sampler.
+                y[:] = self._methods.observe(row, xp, x, self._noise)[0]
+        self._methods.history = np.where(self.spec.gaps, np.nan, np.where(np.isfinite(y), y, 1.0))
+        yield np.where(self.spec.gaps[row], np.nan, y)
+        if self.spec.has_other_gaps and len(y) > 1:
+            yield np.where(np.arange(len(y)) == row % len(y), np.nan, y)
+
+    def _check_row(self, role: Role, step: Step, position: int) -> None:
+        row = int(step.rows[position])
+        try:
+            xp, x, chosen = self._states(role, step, row)
+        except ModelError:
+            return  # The model's own fault, which the run will report.
+        for y in self._observations(role, row, xp, x):
+            given = Arguments(xp, x, list(y), _FixedNoise(PARTICLES))
+            ours = self._evaluate(step, position, given)
+            ours = ours if chosen is None else ours[0].reshape(len(role.states[0]), -1)[chosen]  # type: ignore[index]
+            try:
+                with self._methods.law(role, row, given) as law:
+                    theirs = as_matrix(np.asarray(role.compute(law, given)))
+            except (ModelError, NoCdfError) as error:
+                raise self._disagreement(role, row, xp) from error
+            repeats = law.dist.n_steps if isinstance(law, Substeps) else 0
+            if chosen is not None and theirs.shape[1] < ours.shape[1]:  # Fewer states were reached.
+                ours = ours[:, : theirs.shape[1]]
+            is_alike = ours.shape == theirs.shape and _agree(ours, theirs, y)
+            if not is_alike or repeats != step.repeats[position]:
+                raise self._disagreement(role, row, xp)
+
+    def _evaluate(self, step: Step, position: int, given: Arguments) -> Array:
+        parameters, row = flatten(self.theta, 1)[0], step.rows[position]
+
+        def leaf(node: Node, *args: Value) -> Value:
+            if node.op in ("xp", "x"):
+                return as_matrix(getattr(given, node.op))[:, node.label]
+            if node.op == "parameter":
+                return parameters[node.label]
+            if node.op == "input":
+                return step.graph.inputs[node.label][position]
+            if node.op == "y":
+                return given.y[node.label]
+            if node.op == "past":
+                return self._methods.history[row - int(args[0]), node.label]  # type: ignore[index]
+            return _FixedNoise(PARTICLES).draw(node.op, node.label, *args)
+
+        columns = step.graph.evaluate(step.outputs, leaf)
+        return np.stack([np.broadcast_to(column, PARTICLES) for column in columns], axis=1)
+
+    def _disagreement(self, role: Role, row: int, xp: Value) -> UnsupportedError:
+        name = method_name(role, xp)
+        return UnsupportedError(
+            f"At {self.spec.panel.describe(row)}, the traced {name} disagrees with the model's own",
+            "Avoid code that depends on the type of the state or on the number of particles.",
+            definition_line(getattr(type(self.spec.example), name, None)),
+        )

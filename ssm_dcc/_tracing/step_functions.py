@@ -1,0 +1,127 @@
+"""A model's step functions, checked, with the form of the state at each row."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._graph.step import Step
+from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._laws.layout import Layout
+from ssm_dcc._model import roles
+from ssm_dcc._model.roles import Role
+from ssm_dcc._model.spec import ModelSpec
+from ssm_dcc._tracing.self_check import SelfCheck
+from ssm_dcc._tracing.tracer import TraceOptions, Tracer
+from ssm_dcc._types import Array
+
+MOST_LAYOUT_CHANGES = 8
+
+
+class Layouts:
+    """The form of the state after each row. Integers at the start may turn into floats."""
+
+    def __init__(self, n_rows: int, everywhere: Layout | None = None) -> None:
+        self.distinct: list[Layout] = [everywhere] if everywhere else []
+        self.numbers = np.full(n_rows, 0 if everywhere else -1)
+
+    def __getitem__(self, row: int) -> Layout:
+        return self.distinct[self.numbers[row]]
+
+    def set(self, rows: Array, layout: Layout) -> None:
+        if layout not in self.distinct:
+            self.distinct.append(layout)
+        self.numbers[rows] = self.distinct.index(layout)
+
+    @property
+    def width(self) -> int:
+        widths = {layout.width for layout in self.distinct}
+        if len(widths) > 1:
+            raise UnsupportedError(
+                "The size of the state changes over time", "Pad it to one size with Dirac."
+            )
+        return max(widths, default=1)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    transitions: list[Step]
+    substeps: list[Step]
+    layouts: Layouts
+
+
+class StepFunctions:
+    def __init__(self, spec: ModelSpec, theta: Theta, symbolic: bool) -> None:
+        self.spec, self.tracer = spec, Tracer(spec, theta, symbolic)
+        self._self_check = SelfCheck(spec, theta)
+
+    def checked(self, role: Role, steps: list[Step]) -> list[Step]:
+        for step in steps:
+            self._self_check.check(role, step)
+        return steps
+
+    def unchecked(self, role: Role, layouts: Layouts, wanted: Array) -> list[Step]:
+        """For the rows marked as `wanted`, where the states have the given forms."""
+        rows, size = np.flatnonzero(wanted), len(layouts.distinct) + 1
+        before = np.where(self.spec.panel.t[rows] > 0, layouts.numbers[rows - 1] + 1, 0)
+        forms, steps = before * size + layouts.numbers[rows], []
+        for form in np.flatnonzero(np.bincount(forms)):
+            own = rows[forms == form]
+            options = TraceOptions(
+                role, layouts[own[0] - 1] if form >= size else None, layouts[own[0]]
+            )
+            steps += self.tracer.steps(options, own)
+        return steps
+
+    def of(self, role: Role, layouts: Layouts, wanted: Array) -> list[Step]:
+        return self.checked(role, self.unchecked(role, layouts, wanted))
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """A row's step depends on the form of the state before it, so we guess that it stays."""
+        spec = self.spec
+        dynamics, is_first = Dynamics([], [], Layouts(spec.n_rows)), spec.panel.t == 0
+        self._add_moves(dynamics, None, np.flatnonzero(is_first & spec.moved))
+        pending, numbers = np.flatnonzero(~is_first & spec.moved), dynamics.layouts.numbers
+        for _ in range(MOST_LAYOUT_CHANGES):
+            if not len(pending):
+                self.checked(roles.TRANSITION, dynamics.transitions)
+                self.checked(roles.SUBSTEP, dynamics.substeps)
+                return dynamics
+            guess = numbers[pending[0] - 1]
+            self._add_moves(dynamics, dynamics.layouts.distinct[guess], pending)
+            # From a wrong guess on, the rest of its series is traced again. Later steps prevail.
+            first_wrong = np.full(spec.panel.n_series, spec.n_rows)
+            wrong = pending[numbers[pending - 1] != guess][::-1]
+            first_wrong[spec.panel.series[wrong]] = wrong
+            pending = pending[pending >= first_wrong[spec.panel.series[pending]]]
+            dynamics.transitions[:] = _dropping(dynamics.transitions, pending)
+            dynamics.substeps[:] = _dropping(dynamics.substeps, pending)
+        raise UnsupportedError("The type of the state keeps changing", "Keep it a float.")
+
+    def _add_moves(self, dynamics: Dynamics, before: Layout | None, rows: Array) -> None:
+        for step in self.tracer.steps(TraceOptions(roles.TRANSITION, before), rows):
+            dynamics.transitions.append(step)
+            dynamics.layouts.set(step.rows, step.signature.result)
+            if step.repeats.any():
+                for substep in self._substeps(
+                    before, step.signature.result, step.rows[step.repeats > 0]
+                ):
+                    dynamics.substeps.append(substep)
+                    dynamics.layouts.set(substep.rows, substep.signature.result)
+
+    def _substeps(self, before: Layout | None, layout: Layout, rows: Array) -> list[Step]:
+        for _ in range(2):  # Integers at the start may turn into floats.
+            steps = self.tracer.steps(TraceOptions(roles.SUBSTEP, before, layout), rows)
+            if all(step.signature.result == layout for step in steps):
+                return steps
+            layout = steps[0].signature.result
+        raise UnsupportedError("The step of EulerSteps changes the shape of the state")
+
+
+def _dropping(steps: list[Step], rows: Array) -> list[Step]:
+    if not len(rows):
+        return steps
+    kept = (step.only(~np.isin(step.rows, rows)) for step in steps)
+    return [step for step in kept if len(step.rows)]

@@ -1,0 +1,112 @@
+"""The stages of `validate` on one engine: fit, assess each draw, calibrate."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssm_dcc._engines.interface import Engine
+from ssm_dcc._fitting.metropolis import Target
+from ssm_dcc._fitting.sampler import FEWEST_EFFECTIVE, SEARCH_PARTICLES
+from ssm_dcc._inputs.data import Observations
+from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced
+from ssm_dcc._output.public import Result
+from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.parallel import Pool
+from ssm_dcc._runtime.progress import progress_bar
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._types import Array
+from ssm_dcc._workflows import calibration
+from ssm_dcc._workflows.assessment import Assessor, Sizes
+from ssm_dcc._workflows.conclusion import Findings, conclude
+from ssm_dcc._workflows.fit import chain_runner
+from ssm_dcc._workflows.parameters import Parameters
+from ssm_dcc._workflows.totals import Totals
+
+ASSESSING, CALIBRATING = 1, 2
+FEWEST_REPLICATES = 19
+
+
+@dataclass(frozen=True)
+class Plan:
+    observations: Observations
+    parameters: Parameters
+    sizes: Sizes
+    n_replicates: int
+    seed: int
+    n_jobs: int
+    progress: bool
+
+
+def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
+    checkpoint.prefix = f"{type(engine).__name__}."
+    observed, parameters = plan.observations.values, plan.parameters
+    assessor = Assessor(engine, observed, plan.sizes, key_for(plan.seed, ASSESSING))
+    pool = Pool(plan.n_jobs, releases_gil=engine.releases_gil, cluster=True)
+    target = parameters.prior and Target(engine, parameters.prior, observed[None], SEARCH_PARTICLES)
+
+    if target and not parameters.draws:
+        n_draws = max(plan.sizes.n_draws, FEWEST_EFFECTIVE)  # The chains run that long anyway.
+        runner = chain_runner(engine, plan.n_jobs, plan.seed)
+        parameters = parameters.fitted(target, runner, n_draws, plan.progress, checkpoint)
+    notes = [*engine.notes, *parameters.notes]
+
+    totals = assess(assessor, parameters, pool, checkpoint, plan.progress)
+
+    if target and plan.n_replicates:
+        replicator = _replicator(plan, parameters, assessor, target)
+        p_values = calibration.replicate_all(replicator, pool, checkpoint, plan.progress)
+        kind, notes = "calibrated", notes + _calibration_notes(plan.n_replicates, p_values)
+    else:
+        p_values = assessor.p_values(totals, is_one_model=not parameters.draws)
+        kind = "conservative" if parameters.draws else "exact"
+        if plan.n_replicates:
+            notes.append("One fixed model needs no calibration: its p-value is already exact.")
+
+    findings = Findings(assessor, parameters, totals, p_values, kind, [*notes, *pool.notes])
+    return conclude(findings, plan.observations, plan.seed, plan.n_replicates)
+
+
+def assess(
+    assessor: Assessor, parameters: Parameters, pool: Pool, checkpoint: Checkpoint, progress: bool
+) -> Totals:
+    totals, n_draws = checkpoint.get("draws", Totals) or Totals(), assessor.sizes.n_draws
+    used = evenly_spaced(count(parameters.draws), n_draws)
+    tasks = [(i, draw_at(parameters.draws, used[i])) for i in range(totals.n_draws, n_draws)]
+    with progress_bar(progress, "Checking", "draws", n_draws, totals.n_draws) as bar:
+        for outcome in pool.map(assessor, tasks):
+            totals = checkpoint.put("draws", totals + outcome)
+            bar.update()
+    return totals
+
+
+def _replicator(
+    plan: Plan, parameters: Parameters, assessor: Assessor, target: Target
+) -> calibration.Replicator:
+    seed = key_for(plan.seed, CALIBRATING)
+    free = target.prior.free(parameters.draws, stream(seed))
+    if not np.isfinite(free).all():
+        raise ValueError("Some `draws` lie outside `prior`. Pass the prior that they came from.")
+    tuned = parameters.posterior and parameters.posterior.n_particles
+    return calibration.Replicator(
+        assessor,
+        replace(target, n_particles=tuned or plan.sizes.n_particles),
+        calibration.truths_for(free, plan.n_replicates),
+        free if parameters.pool is None else parameters.pool,
+        parameters.method,
+        seed,
+    )
+
+
+def _calibration_notes(n_replicates: int, p_values: Array) -> list[str]:
+    notes = []
+    if failed := 1 + n_replicates - len(p_values):
+        notes.append(
+            f"The model overflowed, or had no finite likelihood, on {failed} calibration "
+            "replicates, which were left out. The calibrated p-values are less reliable."
+        )
+    if len(p_values) <= FEWEST_REPLICATES:
+        notes.append(
+            f"With under {FEWEST_REPLICATES} replicates no p-value can reach 5%, so this run "
+            "could not have rejected the model. Set calibrate=100."
+        )
+    return notes

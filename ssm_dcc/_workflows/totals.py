@@ -1,0 +1,58 @@
+"""What the draws of a run have found so far. One draw's outcome is a total over that draw."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._types import Array
+
+_NOT_YET: Any = None
+STACKED = {"stacked": True}
+"""Marks a field that lists the draws along its first axis. All the others are sums."""
+
+
+@dataclass(frozen=True)
+class Totals:
+    # From every draw.
+    pfa_u: Array = field(default=_NOT_YET, metadata=STACKED)
+    t_observed: Array = field(default=_NOT_YET, metadata=STACKED)
+    trajectories: Array = field(default=_NOT_YET, metadata=STACKED)
+    notes: Array = field(default=_NOT_YET, metadata=STACKED)
+    z: Array = _NOT_YET
+    """Of the observed data, by row, as are the next five."""
+    usual_z: Array = _NOT_YET
+    terms: Array = _NOT_YET
+    zero_density: Array = _NOT_YET
+    infinite_density: Array = _NOT_YET
+    ess: Array | None = None
+    n_fatal_draws: int = 0
+    """Under which some observation has zero density."""
+    n_dead_sets: int = 0
+    n_rounded_sets: int = 0
+    # From the draws that check the residuals.
+    values: Array = field(default=_NOT_YET, metadata=STACKED)
+    """(draw, data set, statistic), the observed data first."""
+    cdf_bounds: Array | None = None
+    # From those of them that give the plots their bands.
+    n_bands: int = 0
+    z_band: Array = _NOT_YET
+    ecdf_band: Array | None = None
+    acf_band: Array | None = None
+
+    @property
+    def n_draws(self) -> int:
+        return 0 if self.pfa_u is None else len(self.pfa_u)
+
+    def __add__(self, other: "Totals") -> "Totals":
+        joined = {}
+        for part in fields(self):
+            ours, theirs = getattr(self, part.name), getattr(other, part.name)
+            if ours is None or theirs is None:
+                joined[part.name] = theirs if ours is None else ours
+            elif part.metadata.get("stacked"):
+                joined[part.name] = np.concatenate([ours, theirs]) if len(theirs) else ours
+            else:
+                with np.errstate(invalid="ignore", over="ignore"):
+                    joined[part.name] = ours + theirs
+        return Totals(**joined)
