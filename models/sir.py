@@ -29,7 +29,7 @@ class SIR(StateSpaceModel):
     def PX(self, t: int, xp: Any) -> dists.ProbDist:
         return EulerSteps(self.spread, xp, duration=1.0, max_step=1 / 12)
 
-    def evenly_spaced(self, x: Any, dt: float, draw: Callable[..., Any]) -> Any:
+    def spread(self, x: Any, dt: float, draw: Callable[..., Any]) -> Any:
         susceptible, infectious, in_bed = x[:, 0], x[:, 1], x[:, 2]
         infected = draw(dists.Binomial(susceptible, -np.expm1(-self.beta * infectious * dt)))
         confined = draw(dists.Binomial(infectious, -np.expm1(-self.mu_i * dt)))

@@ -22,6 +22,8 @@ SMALL = {"n_draws": 8, "n_reference": 50, "n_test": 50, "n_particles": 200, "pro
 RARE = 1e-4
 """A seeded statistical test fails by chance about this often when its seed changes."""
 Z = stats.norm.isf(RARE / 2)
+USUAL_SPREAD = 0.1
+"""Of the log-likelihood that `particles` estimates for the tests' short series."""
 
 
 def model_from(px0=None, px=None, py=None):
@@ -74,20 +76,30 @@ def by_particles(model, data, n_particles=2000, repeats=8):
     return np.array(totals)
 
 
-def agree(first, second):
-    """Whether two sets of log-likelihood estimates, or exact values, have one mean."""
-    samples = [np.atleast_1d(sample) for sample in (first, second)]
-    variances = [sample.var(ddof=1) if len(sample) > 1 else 0.0 for sample in samples]
-    centres = [
-        s.mean() + v / 2 for s, v in zip(samples, variances, strict=True)
-    ]  # Log-normal bias.
-    error = np.sqrt(sum(v / len(s) for s, v in zip(samples, variances, strict=True)))
-    limit = stats.t.isf(RARE / 2, max(max(map(len, samples)) - 1, 1))
-    return abs(centres[0] - centres[1]) <= limit * error + 1e-5
+def agree(estimated, reference, spread=None):
+    """Whether log-likelihood estimates have the reference's value, or its estimates' mean.
+
+    The tolerance never comes from the code under test, so noisier code fails. It rests on the
+    standard deviation of one estimate: `spread`, or else that among the reference's own.
+    """
+    estimated, reference = np.atleast_1d(estimated), np.atleast_1d(reference)
+    if spread is None:
+        spread = reference.std(ddof=1) if len(reference) > 1 else USUAL_SPREAD
+    shares = 1 / len(estimated) + (1 / len(reference) if len(reference) > 1 else 0)
+    # An estimate of the likelihood itself has no bias.
+    centres = [special.logsumexp(v) - np.log(len(v)) for v in (estimated, reference)]
+    return abs(centres[0] - centres[1]) <= Z * spread * np.sqrt(shares) + 1e-5
 
 
 def is_uniform(values):
     return stats.kstest(np.ravel(values), "uniform").pvalue > RARE
+
+
+def follows(draws, law):
+    """By the randomised probability integral transform."""
+    upper = law.cdf(draws)
+    lower = law.cdf(draws - 1) if hasattr(law, "pmf") else upper
+    return is_uniform(lower + np.random.default_rng(0).random(len(draws)) * (upper - lower))
 
 
 def engine_of(model, y, **options):

@@ -43,6 +43,7 @@ def run_on_best_engine(name: str, spec: ModelSpec, work: Callable[[Engine], Answ
             engine = candidate(traces)
             if refusals and isinstance(engine, NumpyEngine):
                 engine.notes.insert(0, f"The model ran on the slower NumPy engine. {refusals[-1]}")
+                given_up = [note.removesuffix(f" {refusals[-1]}") for note in given_up]
             engine.notes += [*given_up, *cache_notes()]
             return work(engine)
         except UnsupportedError as error:

@@ -13,6 +13,7 @@ from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._runtime.parallel import stop_if_cancelled
+from ssm_dcc._runtime.randomness import new_seed
 from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._types import Array
 
@@ -69,6 +70,7 @@ def fill_by_calls(
     noise = Noise(1, rng)
     for b in range(len(datasets)):
         stop_if_cancelled()
+        new_seed(rng)  # Skipped, so that a seed gives `simulate` the same data in every release.
         own = methods.afresh()
         for series, ((start, stop), x) in enumerate(zip(spans, states, strict=True)):
             if x is not None and not own.is_pure:  # It must first live through the held rows.

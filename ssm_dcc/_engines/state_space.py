@@ -116,7 +116,8 @@ class StateSpaceFilter(Filter):
         row, columns = simulator.fill(datasets, self.parameters, spans, states, key_for(key, 0))
         if row >= 0:
             self.methods.history = datasets[0]
-            self.explain_nan(simulator.layouts, row, *np.split(columns, 2), None)
+            xp, x = np.split(columns, 2)
+            self.explain_nan(simulator.layouts, row, xp, x, None)
 
     def fill_by_calls(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
         fill_by_calls(self.methods, datasets, spans, states, stream(key, 0))

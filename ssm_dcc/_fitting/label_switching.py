@@ -8,7 +8,7 @@ from ssm_dcc._types import Array
 
 
 def _features(target: Target, free: Array) -> Array | None:
-    """(point, state, feature), or None if the states have no label_switching."""
+    """(point, state, feature), or None if the states have no labels."""
     draws = target.prior.constrain(free)[0]
     rows: list[Array] = []
     for i in range(len(free)):

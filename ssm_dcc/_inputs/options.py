@@ -8,6 +8,8 @@ import numpy as np
 from ssm_dcc._runtime.memory import tightest_room
 
 ENGINES = ("auto", "compiled", "numpy", "exact")
+NEGLIGIBLE_BYTES = 2**17
+"""Asking the system for its limits takes longer than so small a run."""
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -40,7 +42,10 @@ def generator(rng: Any) -> np.random.Generator:
 
 def check_memory(numbers: float, remedy: str) -> None:
     """Refuse a run that would hold more floats than fit."""
-    needed, room = 8 * numbers, tightest_room()
+    needed = 8 * numbers
+    if needed < NEGLIGIBLE_BYTES:
+        return
+    room = tightest_room()
     if needed > room.free_bytes:
         raise ValueError(
             f"This run needs about {needed / 1e9:,.1f} GB of memory, but "

@@ -76,7 +76,8 @@ class Usage:
     def _add(self, function: types.FunctionType, is_builder: bool) -> None:
         code = function.__code__
         self.names |= _names_in(code)
-        self.catches_errors |= catches_errors(code)
+        is_users = not str(function.__module__).startswith("particles.")
+        self.catches_errors |= is_users and catches_errors(code)
         if is_builder:  # A constructor or a function may use an argument without storing it.
             self.names.update(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
         is_indirect = bool(_INDIRECT_ACCESS & {*self.names, code.co_name})

@@ -111,7 +111,7 @@ class Formula:
         self._drawn = np.flatnonzero([graph.nodes[index].depends for index in scalars])
         self._by_draw = Tape(graph, [scalars[k] for k in self._drawn], 0)
         self._constants = np.array([[graph.value(k) for k in self._by_draw.scalars]], float)
-        self._inputs = np.array(graph.inputs if self.varies and graph.inputs else [[]], float)
+        self._inputs = np.array(graph.inputs) if self.varies and graph.inputs else np.empty((1, 0))
 
     def scalars(self, parameters: Array) -> Array:
         """(draw, parameter) -> (draw, scalar). Unless it `varies`, these are its outputs."""

@@ -71,7 +71,7 @@ class NoNoise(Noise):
     def __init__(self, n: int) -> None:
         super().__init__(n, None)
 
-    def _refuse(self, *parameters: Value) -> NoReturn:
+    def _refuse(self, *parameters: Value, **named: Value) -> NoReturn:
         raise UnsupportedError(
             "The model draws random numbers to set up a distribution",
             "Draw them in PX, and keep them in the state.",

@@ -107,10 +107,9 @@ def _check_width(moment: Moment, datasets: Array) -> None:
 def observation_width(spec: ModelSpec) -> int:
     with np.errstate(all="ignore"):
         for moment in trial(trial_methods(spec, {}, None), range(spec.n_rows)):
-            xp, x = (
-                state if state is None else state[:1] for state in (moment.given.xp, moment.given.x)
-            )
-            y = moment.methods.observe(moment.row, xp, x, Noise(1, moment.given.noise.rng))
+            given = moment.given
+            xp = None if given.xp is None else given.xp[:1]
+            y = moment.methods.observe(moment.row, xp, given.x[:1], Noise(1, given.noise.rng))
             if not np.isnan(y).all():
                 return y.shape[1]
     return 1

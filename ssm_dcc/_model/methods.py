@@ -94,7 +94,7 @@ class Methods:
         with model_error_context(model, name, panel.describe(row)), self._reading_past(row):
             with drawing_from(given.noise if may_draw else NoNoise(given.noise.n)):
                 law = call_method(model, name, int(panel.t[row]), xp, x)
-            if name == "PY" and x.tobytes() != given.x.tobytes():
+            if name == "PY" and x is not None and x.tobytes() != given.x.tobytes():
                 if self.is_pure:
                     raise edits_state()
                 given.x[...] = x

@@ -44,6 +44,10 @@ class ModelSpec:
     def n_components(self) -> int:
         return self.gaps.shape[1]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process makes its own private copy of the model."""
+        return {name: value for name, value in vars(self).items() if name != "example"}
+
     def model(self, theta: Theta, series: int = 0) -> Any:
         return self.build(theta, self.panel.covariates_of(series))
 

@@ -73,9 +73,8 @@ def load(path: str | os.PathLike[str]) -> Result:
     """The result that `Result.save` wrote. It needs no model, and no code in the file is run."""
     source = Path(path).expanduser()
     data = storage.read(source)
-    result = Result(
-        **vars(data) | {"posterior": data.posterior and Posterior(**vars(data.posterior))}
-    )
+    posterior: Any = data.posterior and Posterior(**vars(data.posterior))
+    result = Result(**vars(data) | {"posterior": posterior})
     try:
         with np.errstate(all="ignore"):
             repr(result)  # Fails now, not later, if a part is wrong.

@@ -89,7 +89,8 @@ def p_values_for_draws(values: Array, statistics: Sequence[Statistic], pfa: floa
     pooled = values[:, 1:].reshape(-1, len(statistics))
     simulated = _rank_p_values(pooled, two_sided)
     # T's null distribution moves with the draw; those of the residuals do not.
-    simulated[:, t_column] = _rank_p_values(values[:, 1:, t_column], np.True_, axis=1).ravel()
+    by_draw = _rank_p_values(values[:, 1:, t_column], two_sided[t_column], axis=1)
+    simulated[:, t_column] = by_draw.ravel()
 
     ordered, n = np.sort(pooled, axis=0), len(pooled)
     n_below, n_at_most = np.empty((2, len(statistics)))

@@ -14,6 +14,7 @@ from ssm_dcc._tracing.symbolic import FUNCTIONS, TAG_BITS, Symbolic, kind_of, li
 from ssm_dcc._types import Array, Value, is_traced
 
 SHORTEST_DEFERRED = 16
+_NUMBERS = (float, int, np.number, np.ndarray, Symbolic)
 
 
 def as_inputs(graph: TracingGraph, by_row: Array) -> Value:
@@ -66,20 +67,19 @@ class Table(np.ndarray):
 
 
 def _item_of(sequence: Any, base: Any, index: Any) -> Any:
+    """`sequence[index]`, where `base` is `list` or `tuple`."""
     found = stand_in_of(index)
-    if found is not None and not isinstance(index, slice):
-        items = list(sequence)
-        if all(isinstance(item, float | int | np.number | np.ndarray | Symbolic) for item in items):
-            if len({np.shape(item) for item in items if np.ndim(item)}) > 1:
-                return base.__getitem__(sequence, index)
-            return (
-                lift(found.graph, items)[index]
-                if any(map(is_traced, items))
-                else look_up(np.array(items), index)
-            )
-        if all(isinstance(item, str) for item in items):
-            return look_up(np.array(items), index)
-    return base.__getitem__(sequence, index)
+    if found is None or isinstance(index, slice):
+        return base.__getitem__(sequence, index)
+    items = list(sequence)
+    if all(isinstance(item, str) for item in items):
+        return look_up(np.array(items), index)
+    are_numbers = all(isinstance(item, _NUMBERS) for item in items)
+    if not are_numbers or len({np.shape(item) for item in items if np.ndim(item)}) > 1:
+        return base.__getitem__(sequence, index)
+    if any(map(is_traced, items)):
+        return lift(found.graph, items)[index]
+    return look_up(np.array(items), index)
 
 
 class TableList(list[Any]):
@@ -148,48 +148,47 @@ def panel_column(graph: TracingGraph, panel: Panel, values: Array) -> Deferred:
     return Deferred(graph, np.ones(values.shape[1:], values.dtype), None, entry, whole)
 
 
+def _is_series_long(graph: TracingGraph, value: Any) -> bool:
+    if isinstance(value, Deferred):
+        return value.is_pending
+    is_array = isinstance(value, np.ndarray) and value.ndim > 0
+    return is_array and len(value) >= max(SHORTEST_DEFERRED, graph.n_times - 1)
+
+
+def _frozen(graph: TracingGraph, value: Any, is_long: bool) -> Any:
+    """A copy, since the model may change an operand before it reads the result."""
+    if not is_long:
+        return lift(graph, value).copy()
+    return value if isinstance(value, Deferred) else np.array(value).view(Table)
+
+
+def _example_of(value: Any, is_long: bool) -> Array:
+    if isinstance(value, Deferred):
+        return value.example
+    return np.ones(value.shape[1:] if is_long else value.shape, value.dtype)
+
+
 def deferred_call(graph: TracingGraph, ufunc: Any, inputs: Any) -> Deferred | None:
     """None unless the call combines series-long arrays with parameters, entry by entry."""
-
-    def is_long(value: Any) -> bool:
-        if isinstance(value, Deferred):
-            return value.is_pending
-        is_array = isinstance(value, np.ndarray) and value.ndim > 0
-        return is_array and len(value) >= max(SHORTEST_DEFERRED, graph.n_times - 1)
-
-    long = [is_long(value) for value in inputs]
+    long = [_is_series_long(graph, value) for value in inputs]
     if not any(long) or (ufunc is np.matmul and (long[1] or inputs[0].ndim < 2)):
         return None
-    # Copies, since the model may change an operand before it reads the result.
-    operands = [
-        value
-        if isinstance(value, Deferred) and is_
-        else np.array(value).view(Table)
-        if is_
-        else lift(graph, value).copy()
-        for value, is_ in zip(inputs, long, strict=True)
-    ]
-    series = [value for value, is_ in zip(operands, long, strict=True) if is_]
-    forms = {(value.ndim, getattr(value, "length", 0) or _length(value)) for value in series}
+    operands = [_frozen(graph, *pair) for pair in zip(inputs, long, strict=True)]
+    pairs = list(zip(operands, long, strict=True))
+    forms = {(value.ndim, _length(value)) for value, is_long in pairs if is_long}
+    others = [value for value, is_long in pairs if not is_long]
     ndim, length = forms.pop()
-    others = [value for value, is_ in zip(operands, long, strict=True) if not is_]
     overlaps = ufunc is not np.matmul and any(value.ndim >= ndim for value in others)
     if forms or overlaps or any(value.depends & ~PARAMETER for value in others):
         return None
 
-    def example_of(value: Any, is_: bool) -> Array:
-        if isinstance(value, Deferred):
-            return value.example
-        return np.ones(value.shape[1:] if is_ else value.shape, value.dtype)
-
     def entry(index: Any) -> Value:
-        parts = (value[index] if is_ else value for value, is_ in zip(operands, long, strict=True))
-        return ufunc(*(lift(graph, part) for part in parts))
+        return ufunc(*(lift(graph, value[index] if is_long else value) for value, is_long in pairs))
 
     def whole() -> Symbolic:
         return ufunc(*(lift(graph, value).copy() for value in operands))
 
-    example = np.asarray(ufunc(*map(example_of, operands, long)))
+    example = np.asarray(ufunc(*map(_example_of, operands, long)))
     return Deferred(graph, example, length, entry, whole)
 
 

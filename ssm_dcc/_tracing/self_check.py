@@ -34,7 +34,7 @@ _verified: set[Any] = set()
 
 
 class _FixedNoise(NumberedNoise):
-    """Each draw is a fixed function of its number and its parameters, so both sides get the same."""
+    """Each draw is a fixed function of its number and parameters, so both sides get the same."""
 
     def draw(self, op: str, number: int, *parameters: Value) -> Value:
         spread = (np.arange(1, self.n + 1) * 0.618034 + number * 0.414214 + len(op) * 0.1) % 1

@@ -181,13 +181,13 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin, Traced):
         """For a message. Text that steers the model would make the self-check fail."""
         return str(self.concrete()) if not self.depends else "<traced>"
 
-    def __floor__(self) -> "Symbolic":
+    def __floor__(self) -> Any:
         return np.floor(self).astype(int)
 
-    def __ceil__(self) -> "Symbolic":
+    def __ceil__(self) -> Any:
         return np.ceil(self).astype(int)
 
-    def __round__(self, digits: int | None = None) -> "Symbolic":
+    def __round__(self, digits: int | None = None) -> Any:
         return np.rint(self).astype(int) if digits is None else FUNCTIONS[np.round](self, digits)
 
     def __getattr__(self, name: str) -> Any:

@@ -137,7 +137,7 @@ def sections(path):
     if not path.exists():
         return set()
     with np.load(path) as file:
-        return {name.partition("/")[0] for name in file.files}
+        return {name.partition("/")[0].rpartition(".")[2] for name in file.files}
 
 
 def test_a_killed_or_interrupted_run_resumes_to_the_same_numbers(run):
@@ -145,7 +145,7 @@ def test_a_killed_or_interrupted_run_resumes_to_the_same_numbers(run):
     unbroken = run(command)[1]
     command += " --checkpoint state"
     for stage, stop in (
-        ("search", signal.SIGKILL),
+        ("tempering", signal.SIGKILL),
         ("draws", signal.SIGKILL),
         ("draws", signal.SIGINT),
     ):

@@ -92,7 +92,7 @@ def test_each_term_matches_the_gaussian_closed_form(engine):
     )
     assert all(agree(z[:, t], expected[t]) for t in range(25))
     assert not z[:, np.isnan(y)].any()
-    assert not agree(z.sum(axis=1), gaussian_terms(y, ar1_covariance(25, sigma_y=1.0))[0].sum())
+    assert not agree(z.sum(axis=1), gaussian_terms(y, ar1_covariance(25, sigma_y=1.2))[0].sum())
 
 
 def test_kalman_engine_matches_particles_kalman_filter():

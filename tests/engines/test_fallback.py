@@ -6,10 +6,19 @@ import numpy as np
 import pytest
 from particles import distributions as dists
 from particles.state_space_models import StateSpaceModel
-from scipy import integrate
+from scipy import integrate, special
 
 import ssm_dcc
-from tests.helpers import Z, agree, ar1_covariance, engine_of, estimates, gaussian_terms, model_from
+from tests.helpers import (
+    Z,
+    agree,
+    ar1_covariance,
+    engine_of,
+    estimates,
+    gaussian_terms,
+    has_note,
+    model_from,
+)
 
 Y = np.array([0.3, -1.2, np.nan, 0.4, 1.9])
 OUTER_RNG = np.random.default_rng(0)
@@ -37,15 +46,10 @@ class Solves(Base):
         return dists.Normal(loc=solved.y[:, -1], scale=0.6)
 
 
-class Draws(Base):
+class DrawsByARareSampler(Base):
     def PX(self, t, xp):
-        shocks = np.random.normal(size=len(xp))
-        return dists.Dirac(0.8 * xp + 0.6 * shocks)
-
-
-class DrawsFromItsOwnGenerator(Base):
-    def PX(self, t, xp):
-        return dists.Dirac(0.8 * xp + 0.6 * OUTER_RNG.normal(size=len(xp)))
+        shares = OUTER_RNG.triangular(0, 1, 1, size=len(xp)) ** 2
+        return dists.Dirac(0.8 * xp + 0.6 * special.ndtri(shares))
 
 
 class DrawsOnce(Base):
@@ -67,19 +71,6 @@ class Mixes(Base):
         return dists.Normal(loc=0.8 * (xp - xp.mean()) + 0.8 * xp.mean(), scale=0.6)
 
 
-class Shock(dists.ProbDist):
-    def __init__(self, loc):
-        self.loc = loc
-
-    def rvs(self, size=None):
-        return np.random.normal(self.loc, 0.6, size)
-
-
-class OwnTransition(Base):
-    def PX(self, t, xp):
-        return Shock(0.8 * xp)
-
-
 class FoolsTheRecording(Base):
     def PX(self, t, xp):
         return dists.Normal(loc=(0.8 if isinstance(xp, np.ndarray) else 0.1) * xp, scale=0.6)
@@ -88,12 +79,10 @@ class FoolsTheRecording(Base):
 CASES = {
     Loops: ("branches", "for v in xp"),
     Solves: ("plain numbers", "solve_ivp"),
-    Draws: ("draws random numbers", "np.random.normal"),
-    DrawsFromItsOwnGenerator: ("draws random numbers", "OUTER_RNG.normal"),
+    DrawsByARareSampler: ("draws random numbers with `triangular`", "OUTER_RNG.triangular"),
     DrawsOnce: ("draws random numbers", "random.gauss"),
     Mutates: ("changes its own", "self.calls.append"),
     Mixes: ("different particles", "xp.mean()"),
-    OwnTransition: ("own `rvs`", "def rvs"),
     FoolsTheRecording: ("disagrees", "def PX"),
 }
 each_case = pytest.mark.parametrize("kind", CASES)
@@ -126,7 +115,7 @@ def test_the_note_names_the_reason_and_the_line(kind):
 def test_the_users_model_is_left_alone():
     model, state = Mutates(), OUTER_RNG.bit_generator.state
     engine_of(model, Y, condition_on=2)
-    engine_of(DrawsFromItsOwnGenerator(), Y)
+    engine_of(DrawsByARareSampler(), Y)
     assert not model.calls
     assert OUTER_RNG.bit_generator.state == state
 
@@ -142,11 +131,27 @@ def test_a_model_may_change_its_arguments_in_place():
         )
 
 
-def test_a_branch_on_a_parameter_may_change_the_engine_between_draws():
+@pytest.mark.parametrize("gains", [[1, -1, -1, -1], [-1, -1, -1, 1]])
+def test_one_engine_runs_all_the_draws_and_is_the_one_named(gains):
     class Branches(Base):
         def PX(self, t, xp):
-            return (Base if self.kind < 0.5 else Loops).PX(self, t, xp)
+            if self.gain > 0:
+                return dists.Normal(loc=0.8 * xp, scale=0.6)
+            return dists.Dirac(0.8 * xp + 0.6 * np.random.normal())  # One shock for all.
 
-    result = engine_of(Branches, Y, draws={"kind": [0.0, 1.0]}, n_draws=2, n_reference=30)
-    assert result.engine == "exact"
-    assert np.isfinite(result.contributions).all()
+    result = engine_of(Branches, Y, draws={"gain": gains}, n_draws=4, n_particles=100, n_jobs=1)
+    assert result.engine == "numpy"
+    assert "np.random.normal()" in result.notes[0]
+    assert has_note(result, "each particle in turn")
+    innovations = gaussian_terms(Y, ar1_covariance(5))[1]
+    error = 0.5 / np.sqrt(4 * 50)  # Of a mean of CDFs, over at least 50 particles for each draw.
+    np.testing.assert_allclose(result.residuals, special.ndtr(innovations), atol=Z * error)
+
+
+def test_branches_of_one_kind_stay_on_their_engine():
+    class Branches(Base):
+        def PX(self, t, xp):
+            return dists.Normal(loc=0.8 * xp if self.gain > 0 else 0.0 * xp, scale=0.6)
+
+    result = engine_of(Branches, Y, draws={"gain": [1.0, -1.0]}, n_draws=2)
+    assert (result.engine, result.notes) == ("exact", [])

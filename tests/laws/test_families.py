@@ -11,7 +11,7 @@ from ssm_dcc._engines.particle.compiled import CompiledEngine
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.recognise import law_of
 from ssm_dcc.distributions import NegBinomial
-from tests.helpers import RARE, engine_for, model_from
+from tests.helpers import engine_for, follows, model_from
 
 
 def _truncated(mu, sigma, a, b):
@@ -86,14 +86,6 @@ def test_density_matches_scipy(kind, values, engine):
     np.testing.assert_allclose(z[exact], expected[exact], rtol=1e-9, atol=1e-9)
 
 
-def _fit(draws, reference):
-    """The p-value of the randomised probability integral transform."""
-    upper = reference.cdf(draws)
-    lower = reference.cdf(draws - 1) if hasattr(reference, "pmf") else upper
-    position = np.random.default_rng(0).random(len(draws))
-    return stats.kstest(lower + position * (upper - lower), "uniform").pvalue
-
-
 def _compiled_draws(kind, values, n):
     def px(t, xp):
         return dists.IndepProd(_from_state(kind, xp), *[dists.Dirac(0.0)] * (len(values) - 1))
@@ -108,12 +100,12 @@ def test_samplers_follow_the_law(kind, values):
     reference, n = FAMILIES[kind][0](*values), 20_000
     with np.errstate(all="ignore"):
         plain = law_of(kind(*values)).sample(Noise(n, np.random.default_rng(1)))
-    assert _fit(plain, reference) > RARE
-    assert _fit(_compiled_draws(kind, values, n), reference) > RARE
+    assert follows(plain, reference)
+    assert follows(_compiled_draws(kind, values, n), reference)
 
 
 def test_the_sampler_test_notices_a_small_error():
-    assert _fit(_compiled_draws(dists.Poisson, (3.6,), 20_000), stats.poisson(3.5)) < RARE
+    assert not follows(_compiled_draws(dists.Poisson, (3.6,), 20_000), stats.poisson(3.5))
 
 
 @each_case
@@ -130,7 +122,7 @@ def test_cdf_matches_scipy(kind, values):
 def test_neg_binomial_works_in_plain_particles():
     np.random.seed(0)
     reference = stats.nbinom(2.0, 1 / 6)
-    assert _fit(NegBinomial(10.0, 0.5).rvs(size=5000), reference) > RARE
+    assert follows(NegBinomial(10.0, 0.5).rvs(size=5000), reference)
     np.testing.assert_allclose(NegBinomial(10.0, 0.5).logpdf([0, 7]), reference.logpmf([0, 7]))
     np.testing.assert_allclose(NegBinomial(4.0, 0.0).logpdf(6), stats.poisson.logpmf(6, 4.0))
     with pytest.raises(ValueError, match="`dispersion` is -1"):

@@ -39,3 +39,15 @@ def test_concurrent_writers_damaged_entries_and_an_unwritable_folder(tmp_path):
     assert run_together(PROGRAM, tmp_path) == [(answer, True)]
     assert run_together(PROGRAM, tmp_path) == [(answer, False)]
     assert run_together(PROGRAM, entry / "below a file") == [(answer, True)]
+
+
+def test_a_numba_whose_private_interface_changed_compiles_without_the_cache(tmp_path):
+    program = """
+from numba.core import caching
+caching.NullCache.load_overload = lambda self, sig, target_context, more=None: None
+from ssm_dcc._runtime.jit import cache_notes
+""" + PROGRAM.replace("len(fill_uniform.stats.cache_misses)", "len(cache_notes())")
+    [(answer, has_note)] = run_together(program, tmp_path)
+    assert has_note
+    assert not list(tmp_path.iterdir())
+    assert run_together(PROGRAM, tmp_path)[0][0] == answer

@@ -38,7 +38,7 @@ def test_a_run_stopped_after_every_step_ends_as_an_unbroken_one(options, tmp_pat
                 result = ssm_dcc.validate(**CALL | options, checkpoint=tmp_path / "state")
             except KeyboardInterrupt:
                 continue
-    assert set(stops) >= {"search", "warm_up", "chains", "draws"}
+    assert set(stops) >= {"tempering", "warm_up", "chains", "draws"}
     unbroken = ssm_dcc.validate(**CALL | options | {"rng": result.settings["seed"]})
     assert as_json(result) == as_json(unbroken)
     np.testing.assert_equal(vars(result._display), vars(unbroken._display))

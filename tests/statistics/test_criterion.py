@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ssm_dcc._statistics.criterion import score
+from ssm_dcc._statistics.criterion import consistency_criterion
 
 
 def by_the_book(observed, reference, test):
@@ -15,6 +15,10 @@ def by_the_book(observed, reference, test):
     return statistic(observed), np.mean([statistic(z) > statistic(observed) for z in test])
 
 
+def score(observed, reference, test, counted):
+    return consistency_criterion([reference], [observed[None]], [test], counted)
+
+
 def all_counted(observed, reference, test):
     return score(*map(np.array, (observed, reference, test)), np.ones(len(observed), bool))
 
@@ -23,7 +27,7 @@ def all_counted(observed, reference, test):
 def test_it_is_algorithm_one_at_any_scale(seed, n_times, scale):
     z = np.random.default_rng(seed).normal(size=(41, n_times))
     found = all_counted(scale * z[0], scale * z[1:21], scale * z[21:])
-    assert (found.observed, found.pfa_u) == pytest.approx(by_the_book(z[0], z[1:21], z[21:]))
+    assert (found.t_observed, found.pfa_u) == pytest.approx(by_the_book(z[0], z[1:21], z[21:]))
 
 
 def test_ties_count_half():
@@ -34,29 +38,36 @@ def test_ties_count_half():
 
 @pytest.mark.parametrize(("z", "expected"), [(-2.0, 0.0), (-2.1, np.inf)])
 def test_a_time_without_variance(z, expected):
-    assert all_counted([z, 0.5], [[-2.0, 0.0], [-2.0, 1.0]], [[-2.0, 0.0]]).observed == expected
+    assert all_counted([z, 0.5], [[-2.0, 0.0], [-2.0, 1.0]], [[-2.0, 0.0]]).t_observed == expected
 
 
 def test_an_impossible_observation_makes_t_infinite():
     found = all_counted([0.0, -np.inf], [[0.0, 0.0], [1.0, 1.0]], [[5.0, 5.0]])
-    assert (found.observed, found.pfa_u, found.terms[1]) == (np.inf, 0.0, np.inf)
+    assert (found.t_observed, found.pfa_u, found.terms[1]) == (np.inf, 0.0, np.inf)
 
 
-def test_dead_terms_of_reference_sets_are_left_out_and_counted():
+def test_dead_terms_of_reference_sets_are_left_out():
     reference = [[0.0, 0.0], [1.0, 2.0]]
     found = all_counted([2.0, 2.0], [*reference, [-np.inf, -np.inf]], [[0.0, 0.0]])
-    assert found.observed == all_counted([2.0, 2.0], reference, [[0.0, 0.0]]).observed
-    assert found.n_dead == 1
+    assert found.t_observed == all_counted([2.0, 2.0], reference, [[0.0, 0.0]]).t_observed
 
 
 def test_times_that_do_not_count_are_left_out():
     z = np.random.default_rng(0).normal(size=(21, 3))
     found = score(z[0], z[1:11], z[11:], np.array([True, False, True]))
-    assert found.observed == pytest.approx(by_the_book(z[0, ::2], z[1:11, ::2], z[11:, ::2])[0])
+    assert found.t_observed == pytest.approx(by_the_book(z[0, ::2], z[1:11, ::2], z[11:, ::2])[0])
     assert found.terms[1] == 0
 
 
 def test_an_infinite_density_is_left_out():
     z = np.random.default_rng(0).normal(size=(21, 3))
     found = all_counted([z[0, 0], np.inf, z[0, 2]], z[1:11], z[11:])
-    assert found.observed == pytest.approx(by_the_book(z[0, ::2], z[1:11, ::2], z[11:, ::2])[0])
+    assert found.t_observed == pytest.approx(by_the_book(z[0, ::2], z[1:11, ::2], z[11:, ::2])[0])
+
+
+@given(st.integers(0, 10**6), st.integers(1, 20))
+def test_batches_give_what_one_array_does(seed, n_batches):
+    z = 1e6 + np.random.default_rng(seed).normal(size=(41, 4))
+    batches = np.array_split(z[1:21], n_batches), np.array_split(z[21:], n_batches)
+    found = consistency_criterion(batches[0], [z[:1]], batches[1], np.ones(4, bool))
+    assert (found.t_observed, found.pfa_u) == pytest.approx(by_the_book(z[0], z[1:21], z[21:]))

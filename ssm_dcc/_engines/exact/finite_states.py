@@ -4,6 +4,7 @@ An outcome is a state, or a pair (previous, present) if PY looks at both. Both c
 tables that `_kernels.forward` describes.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -122,8 +123,10 @@ class CalledChain:
     The model need not be defined at a state or a pair that it never reaches: another stands in.
     """
 
-    def __init__(self, methods: Methods) -> None:
-        self.methods, self.spec = methods, methods.spec
+    def __init__(
+        self, methods: Methods, after_each_call: Callable[[], None] = lambda: None
+    ) -> None:
+        self.methods, self.spec, self._after_each_call = methods, methods.spec, after_each_call
         groups = self.spec.row_groups("PX", self.spec.moved)
         self.columns = np.zeros(self.spec.n_rows, np.int64)
         for column, rows in enumerate(groups):
@@ -145,6 +148,7 @@ class CalledChain:
             chances = role.compute(law, given)
             if np.isnan(chances).any():
                 raise_invalid(law, "A transition probability is NaN")
+        self._after_each_call()
         return chances
 
     def _explore(self, rows: list[int]) -> Array:
@@ -211,6 +215,7 @@ class CalledChain:
                 )
                 with self.methods.law(roles.LOG_EMISSION, rows[0], given) as law:
                     values.append(roles.log_density(law, given)[: len(x)])
+                self._after_each_call()
             if not np.allclose(values[0], values[1], equal_nan=True):
                 raise not_finite()
         for row in np.flatnonzero(self.spec.moved & (self.spec.panel.t > 0))[:1]:

@@ -70,16 +70,20 @@ class ForwardEngine(StateSpaceEngine):
 
     def called_chain(self, methods: Methods, is_checked: bool) -> CalledChain:
         monitor = SideEffectMonitor(methods.model(0), self.spec.build.scope)
+
+        def refuse_a_change() -> None:
+            if monitor.has_changed():
+                self.spec.build.start_afresh()
+                raise changes_itself()
+
         try:
             with np.errstate(all="ignore"):
-                chain = CalledChain(methods)
+                chain = CalledChain(methods, after_each_call=refuse_a_change)
                 if is_checked:
                     methods.history = np.where(self.spec.gaps, np.nan, 1.0)
                     chain.check_particlewise()
         finally:
-            if monitor.has_changed():
-                self.spec.build.start_afresh()
-                raise changes_itself()
+            refuse_a_change()
         return chain
 
     def at(self, theta: Theta) -> "ForwardFilter":
