@@ -20,12 +20,16 @@ class ModelError(ValueError):
     @property
     def is_mistake(self) -> bool:
         """Whether the code is at fault, not the values of the parameters."""
-        mistakes = (AttributeError, MissingMethodError, NameError, NotImplementedError, TypeError)
-        return isinstance(self.__cause__, mistakes)
+        mistakes = (AttributeError, NameError, NotImplementedError, TypeError)
+        return isinstance(self.__cause__, (*mistakes, MissingMethodError, PastError))
 
 
 class MissingMethodError(ModelError):
     """A distribution lacks what we need of it, whatever the parameters are."""
+
+
+class PastError(ModelError):
+    """The model asks `Past` for what it cannot have, whatever the parameters are."""
 
 
 class WidthError(ValueError):

@@ -9,14 +9,26 @@ from particles import distributions as _dists
 
 from ssm_dcc._errors import ModelError as _ModelError
 from ssm_dcc._laws import base as _base
+from ssm_dcc._laws import circular as _circular
+from ssm_dcc._laws import compartments as _compartments
 from ssm_dcc._laws import composites as _composites
+from ssm_dcc._laws import continuous as _continuous
 from ssm_dcc._laws import discrete as _discrete
 from ssm_dcc._laws import foreign as _foreign
 from ssm_dcc._laws import noise as _noise
 from ssm_dcc._laws import recognise as _recognise
 from ssm_dcc._types import holds_traced as _holds_traced
 
-__all__ = ["EulerSteps", "NegBinomial"]
+__all__ = [
+    "BetaBinomial",
+    "EulerMultinomial",
+    "EulerSteps",
+    "NegBinomial",
+    "VonMises",
+    "Weibull",
+    "WrappedCauchy",
+    "ZeroInflated",
+]
 
 
 def _noise_for(n: int) -> _noise.Noise:
@@ -37,28 +49,123 @@ def _checked(law: _base.Law, noise: _noise.Noise | None = None) -> _base.Law:
     return law
 
 
-class NegBinomial(_dists.DiscreteDist):
+class _FromLaw(_dists.ProbDist):
+    """Gives `particles` the methods of one of our own laws."""
+
+    def _law(self) -> _base.Law:
+        raise NotImplementedError
+
+    def _shape(self) -> tuple[int, ...]:
+        """() if all the particles share the parameters."""
+        values = (value for part in self._law().walk() for value in vars(part).values())
+        return np.broadcast_shapes(*(value.shape for value in values if hasattr(value, "shape")))
+
+    def _columns(self, x: Any) -> list[Any]:
+        return [_base.as_array(x).astype(float)]
+
+    def rvs(self, size: int | None = None) -> Any:
+        with np.errstate(all="ignore"):
+            shape = self._shape() if size is None else (size,)
+            noise = _noise_for(math.prod(shape))
+            draws = _checked(self._law(), noise).sample(noise)
+        return draws if shape else draws[0]
+
+    def logpdf(self, x: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return _checked(self._law()).log_density(self._columns(x))[()]
+
+    def cdf(self, x: Any) -> Any:
+        """P(X <= x). For an angle it counts from -pi."""
+        with np.errstate(all="ignore"):
+            bounds = _checked(self._law()).cdf(self._columns(x), 0) if self.dim == 1 else None
+        if bounds is None:
+            raise NotImplementedError(f"This {type(self).__name__} has no CDF.")
+        return bounds[1][()]
+
+
+class _FromFamily(_FromLaw):
+    _family: type[_base.Family]
+
+    def _law(self) -> _base.Law:
+        return _recognise.family_reader(self._family)(self)
+
+
+class NegBinomial(_FromFamily, _dists.DiscreteDist):
     """Counts with the given mean, and variance `mean + dispersion * mean**2`.
 
     A dispersion of zero is the Poisson law.
     """
 
+    _family = _discrete.NegBinomial
+
     def __init__(self, mean: Any, dispersion: Any) -> None:
         self.mean, self.dispersion = mean, dispersion
 
+
+class BetaBinomial(_FromFamily, _dists.DiscreteDist):
+    """The successes in `n` trials, whose common chance is drawn from Beta(a, b)."""
+
+    _family = _discrete.BetaBinomial
+
+    def __init__(self, n: Any, a: Any, b: Any) -> None:
+        self.n, self.a, self.b = n, a, b
+
+
+class Weibull(_FromFamily):
+    """P(X > x) = exp(-(x / scale)**shape)."""
+
+    _family = _continuous.Weibull
+
+    def __init__(self, shape: Any, scale: Any) -> None:
+        self.shape, self.scale = shape, scale
+
+
+class VonMises(_FromFamily):
+    """Angles in radians, around `mu`, with the concentration `kappa`. Draws lie in [-pi, pi]."""
+
+    _family = _circular.VonMises
+
+    def __init__(self, mu: Any, kappa: Any) -> None:
+        self.mu, self.kappa = mu, kappa
+
+
+class WrappedCauchy(_FromFamily):
+    """Angles in radians, around `mu`, with the mean cosine `rho`. Draws lie in [-pi, pi]."""
+
+    _family = _circular.WrappedCauchy
+
+    def __init__(self, mu: Any, rho: Any) -> None:
+        self.mu, self.rho = mu, rho
+
+
+class ZeroInflated(_FromLaw):
+    """Zero with chance `p`, and otherwise a draw of `base`, which is discrete or continuous."""
+
+    def __init__(self, base: Any, p: Any) -> None:
+        if getattr(base, "dim", 1) != 1:
+            raise _ModelError("ZeroInflated takes a scalar base. Put it inside the IndepProd.")
+        self.base, self.p, self.dtype = base, p, getattr(base, "dtype", float)
+
     def _law(self) -> _base.Law:
-        return _checked(_discrete.NegBinomial(mean=self.mean, dispersion=self.dispersion))
+        return _composites.ZeroInflated(_recognise.law_of(self.base), self.p)
 
-    def rvs(self, size: int | None = None) -> Any:
-        shape = np.broadcast_shapes(np.shape(self.mean), np.shape(self.dispersion))
-        noise = _noise_for(math.prod(shape) if size is None else size)
-        with np.errstate(all="ignore"):
-            draws = self._law().sample(noise)
-        return draws[0] if size is None and not shape else draws
 
-    def logpdf(self, x: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return self._law().log_density([_base.as_array(x).astype(float)])[()]
+class EulerMultinomial(_FromLaw, _dists.DiscreteDist):
+    """How many of `n` individuals leave by each route within `dt`, at the given `rates`.
+
+    `rates` lists one rate for each route, or is an array (particle, route). A draw has one column
+    for each route, and leaves out those who stay.
+    """
+
+    def __init__(self, n: Any, rates: Any, dt: Any) -> None:
+        self.n, self.rates, self.dt = n, rates, dt
+        self.dim = len(_compartments.by_route(rates))
+
+    def _law(self) -> _base.Law:
+        return _compartments.EulerMultinomial(self.n, self.rates, self.dt)
+
+    def _columns(self, x: Any) -> list[Any]:
+        return _compartments.by_route(_base.as_array(x).astype(float))
 
 
 class EulerSteps(_dists.ProbDist):
@@ -112,5 +219,5 @@ class EulerSteps(_dists.ProbDist):
         return x
 
 
-_recognise.register(NegBinomial, _recognise.family_reader(_discrete.NegBinomial))
+_recognise.register(_FromLaw, lambda dist: dist._law())
 _recognise.register(EulerSteps, lambda dist: _composites.Substeps(dist, _recognise.law_of))

@@ -11,7 +11,7 @@ COUNTS = {
     "n_reference": "data sets a draw for the mean and variance of z, M' (200)",
     "n_test": "data sets a draw to compare with, M (200)",
     "n_particles": "particles in each filter (1000)",
-    "condition_on": "hold the first N observations fixed, for a vague initial law (0)",
+    "condition_on": "hold each series' first N observations fixed, for a vague initial law (0)",
     "calibrate": "calibrate the p-value on N refitted replicates; try 100 (0)",
     "n_jobs": "workers (all cores)",
 }
@@ -20,6 +20,7 @@ _EXAMPLES = """examples:
   ssm-dcc example kangaroo --copy     copy its model and data here, to edit
   ssm-dcc validate kangaroo.py kangaroo.csv --time year --report report.html
   ssm-dcc validate models.py:Growth counts.xlsx --columns adults --covariates rain
+  ssm-dcc validate movement.py tracks.csv --by id --covariates dist_water
   ssm-dcc validate model.py data.csv --draws stan.csv --fixed tau=0.06 --json
 
 The exit status is 0 for a finished run, whatever its verdict, and 2 for bad input."""
@@ -43,6 +44,7 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
     listed: dict[str, Any] = {"type": _names, "action": "extend", "default": [], "metavar": "A,B"}
     add("--columns", **listed, help="the observed columns (all the other numeric ones)")
     add("--covariates", **listed, help="columns that reach the model as keywords of these names")
+    add("--by", metavar="COLUMN", help="the rows with one value of this column form one series")
     add("--time", metavar="COLUMN", help="numbers or dates that reach the model as `times`")
     add("--time-unit", default="years", metavar="UNIT",
         help="for dates: years (default), weeks, days, hours, minutes or seconds")  # fmt: skip

@@ -1,8 +1,11 @@
 """The ready-made examples, and how they reach a user's folder."""
 
 import shlex
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from ssm_dcc._cli import simulated
 
 _PACKAGE = Path(__file__).parents[1]
 HOME = _PACKAGE if (_PACKAGE / "models").is_dir() else _PACKAGE.parent
@@ -12,8 +15,8 @@ HOME = _PACKAGE if (_PACKAGE / "models").is_dir() else _PACKAGE.parent
 class Example(NamedTuple):
     summary: str
     model: str
-    data: str | int
-    """A data set's name, or how many times to simulate from the model's defaults."""
+    data: str | int | Callable[[Any], Any]
+    """A data set's name, how many times to simulate, or a function from the model to a table."""
     options: str = ""
 
 
@@ -39,6 +42,24 @@ EXAMPLES = {
     "gaussian-hmm": Example("two Gaussian states; simulated data", "gaussian_hmm", 200),
     "stochastic-volatility": Example("returns; simulated data", "stochastic_volatility", 200),
     "sir": Example("an outbreak; simulated data", "sir", 14),
+    "movement": Example(
+        "steps and turns of six animals; simulated data",
+        "movement",
+        simulated.tracks,
+        "--by id --covariates dist_water",
+    ),
+    "switching-ar": Example(
+        "an autoregression with two regimes; simulated data",
+        "switching_ar",
+        250,
+        "--condition-on 1",
+    ),
+    "multi-state": Example(
+        "grades of a disease at irregular visits; simulated data",
+        "multi_state",
+        simulated.visits,
+        "--by patient --time years",
+    ),
 }
 
 
@@ -48,8 +69,12 @@ def _data(example: Example, model_file: Path) -> tuple[str, bytes]:
     from ssm_dcc._model.model_file import read_model_file
     from ssm_dcc._workflows.simulate import simulate
 
-    values = simulate(read_model_file(str(model_file))[0](), example.data, rng=0)[0]
-    text = "\n".join(["y", *(f"{value:.6g}" for value in values), ""])
+    model = read_model_file(str(model_file))[0]
+    if callable(example.data):
+        text = example.data(model).to_csv(index=False, float_format="%.6g", lineterminator="\n")
+    else:
+        values = simulate(model(), example.data, rng=0)[0]
+        text = "\n".join(["y", *(f"{value:.6g}" for value in values), ""])
     return f"{example.model}_simulated.csv", text.encode()
 
 

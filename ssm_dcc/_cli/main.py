@@ -20,9 +20,8 @@ from ssm_dcc._errors import WorkerLostError
 WORKERS_LOST, BAD_INPUT, INTERRUPTED = 1, 2, 130
 GRACE_SECONDS = 1.2
 """After Ctrl-C, the time left for writing the checkpoint."""
-_KEYWORDS = "|".join(
-    [*COUNTS, "engine", "decimal", "sheet", "time_unit", "draws", "fixed", "checkpoint"]
-)
+_OTHERS = "engine decimal sheet time_unit draws fixed checkpoint by covariates time"
+_KEYWORDS = "|".join([*COUNTS, *_OTHERS.split()])
 
 
 def in_flags(text: str) -> str:
@@ -47,7 +46,8 @@ def _example(args: Namespace) -> None:
     args.report = args.report or examples.unused_report_path(args.name)
     with tempfile.TemporaryDirectory() as folder:
         table = make_parser().parse_args(examples.copy(args.name, Path(folder)))
-        run(Namespace(**vars(table) | vars(args)), in_flags)
+        given = {name: value for name, value in vars(args).items() if value is not None}
+        run(Namespace(**vars(table) | given), in_flags)
 
 
 def _stop_now(checkpoint: str | None) -> NoReturn:

@@ -6,15 +6,16 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import joblib
 import numpy as np
-import pandas as pd
 
 from ssm_dcc._cli.arguments import COUNTS
-from ssm_dcc._errors import WidthError
+from ssm_dcc._cli.table_data import TableData, read_data
+from ssm_dcc._errors import ModelError, WidthError
 from ssm_dcc._fitting.optimum import METHODS
 from ssm_dcc._inputs.tables.cells import name_key
 from ssm_dcc._inputs.tables.reader import Table
@@ -64,34 +65,6 @@ def _fixed_values(assignments: list[str]) -> dict[str, Any]:
     return values
 
 
-def _read_data(args: Namespace, notes: list[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The observations, and the model's keywords that come from the table."""
-    inputs = [*args.covariates, *[args.time] * bool(args.time)]
-    options = {"timed": bool(args.time), "decimal": args.decimal, "sheet": args.sheet}
-    table = Table(args.data, args.columns + inputs, **options)
-    keywords = {name: table.numbers(name) for name in args.covariates}
-    if args.time:
-        keywords["times"] = table.times(args.time, args.time_unit, args.day_first)
-    names = args.columns or [name for name in table.others(inputs) if not table.is_text(name)]
-    if len({table.find(name) for name in names}) < max(len(names), 1):
-        raise ValueError(f"Name each observed column of {args.data} once, with --columns.")
-    if not args.columns and (skipped := table.others(names + inputs)):
-        table.notes.append(f"These columns of text were left out: {', '.join(map(repr, skipped))}.")
-    for name in [] if args.time else table.others(names + inputs):
-        table.check_order(name)
-    data = pd.DataFrame({name: table.numbers(name) for name in names})
-    for name in args.covariates:
-        # Nothing comes before the first row, so a covariate such as a time gap may lack it.
-        rows = np.flatnonzero(~np.isfinite(keywords[name]) & data.notna().any(axis=1).to_numpy())
-        for t in rows[rows > 0][:1]:
-            table.notes.append(
-                f"The covariate `{name}` is missing at t={t}, beside an observation. It reached "
-                "the model as NaN, which fails any comparison."
-            )
-    notes += table.notes
-    return data, keywords
-
-
 def _read_draws(path: str, known: list[str], fixed: dict[str, Any], notes: list[str]) -> Any:
     table, spelling = Table(path, timed=True), {name_key(name): name for name in known}
     names = [name for name in table.names if not name.endswith("__") and not table.is_text(name)]
@@ -123,12 +96,25 @@ def _workers(address: str | None) -> Iterator[None]:
         yield
 
 
+def _with_right_types(call: Callable[[Any], Any], table: TableData, is_panel: bool) -> Any:
+    """One series gets its covariates as floats, unless the model needs them as indices."""
+    if is_panel:
+        return call(table.with_integers())
+    try:
+        return call(table.frame)
+    except ModelError as error:
+        if not table.whole or not isinstance(error.__cause__, IndexError | TypeError):
+            raise
+    return call(table.with_integers())
+
+
 def _validate(args: Namespace) -> Any:
     notes: list[str] = []
     values = _fixed_values(args.fixed)
     model, laws = read_model_file(args.model)
-    data, keywords = _read_data(args, notes)
-    if both := sorted(set(values) & set(keywords)):
+    table = read_data(args)
+    notes += table.notes
+    if both := sorted(set(values) & {*args.covariates, *["times"] * bool(args.time)}):
         raise ValueError(f"`{both[0]}` comes from both --fixed and the table. Give it once.")
     known = [
         *laws,
@@ -142,24 +128,17 @@ def _validate(args: Namespace) -> Any:
     elif not laws:
         notes.append("No `prior` applies, so one model was checked, with its given parameters.")
     counts = {name: getattr(args, name) for name in COUNTS if getattr(args, name) is not None}
+    call = partial(
+        validate, model, prior=prior, draws=draws, fixed=values, **table.options, **counts,
+        engine=args.engine, rng=args.seed, progress=args.progress, checkpoint=args.checkpoint,
+    )  # fmt: skip
     try:
         with _workers(args.scheduler):
-            result = validate(
-                model,
-                data,
-                prior=prior,
-                draws=draws,
-                fixed=values | keywords,
-                **counts,
-                engine=args.engine,
-                rng=args.seed,
-                progress=args.progress,
-                checkpoint=args.checkpoint,
-            )
+            result = _with_right_types(call, table, is_panel=bool(args.by))
     except WidthError as error:
         raise ValueError(
-            f"{error} The columns were {', '.join(map(repr, data.columns))}; choose among them "
-            "with --columns, --time and --covariates."
+            f"{error} The columns were {', '.join(map(repr, table.observed))}; choose among them "
+            "with --columns, --by, --time and --covariates."
         ) from None
     result.notes.extend(notes)
     sources = {
@@ -168,9 +147,9 @@ def _validate(args: Namespace) -> Any:
         "draws from": args.draws,
     }
     result.settings.update({name: os.path.basename(path) for name, path in sources.items() if path})
-    listed = {"columns": data.columns, "covariates": args.covariates, "fixed": args.fixed}
+    listed = {"columns": table.observed, "covariates": args.covariates, "fixed": args.fixed}
     result.settings.update({name: ", ".join(items) for name, items in listed.items() if len(items)})
-    result.settings.update({"time": args.time} if args.time else {})
+    result.settings.update({name: vars(args)[name] for name in ("by", "time") if vars(args)[name]})
     return result
 
 

@@ -51,6 +51,26 @@ class Conditioning:
     n_particles: int
 
 
+@dataclass(frozen=True)
+class SmoothingOptions:
+    n_particles: int
+    key: int
+    n_states: int = 0
+    """For a particle filter on a finite chain, whose states then get their probabilities."""
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    values: Array
+    """(row, column), given all the data. NaN at the rows that the spec does not move."""
+    names: tuple[str, ...]
+    """Of the state's components. A finite chain has none: its columns are probabilities."""
+
+    @property
+    def is_chain(self) -> bool:
+        return not self.names
+
+
 class Filter:
     """One model at one value of its parameters, ready to run."""
 
@@ -61,6 +81,9 @@ class Filter:
 
     def simulate(self, n_sets: int, key: int, given: Conditioning | None = None) -> Array:
         """(data set, row, component), with the spec's gaps."""
+        raise NotImplementedError
+
+    def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
         raise NotImplementedError
 
     def chunk_size(self, n_particles: int) -> int:
@@ -110,6 +133,10 @@ class Engine:
         """About how many passes over the particles one filter makes."""
 
     def at(self, theta: Theta) -> Filter:
+        raise NotImplementedError
+
+    def for_spec(self, spec: ModelSpec) -> "Engine":
+        """An engine of the same kind."""
         raise NotImplementedError
 
     def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:

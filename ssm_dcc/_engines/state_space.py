@@ -17,6 +17,7 @@ from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.roles import Role
+from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._tracing.programs import Program, Programs, Traces
 from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
@@ -66,6 +67,9 @@ class StateSpaceEngine(Engine):
             role.name: OptionalPrograms(traces, partial(_cdf_terms, role.name, self.layout))
             for role in (roles.EMISSION_CDF, roles.EMISSION_RANK)
         }
+
+    def for_spec(self, spec: ModelSpec) -> Engine:
+        return type(self)(Traces(spec))
 
 
 def _cdf_terms(name: str, layout: Layout | None, functions: StepFunctions) -> CdfTerms:

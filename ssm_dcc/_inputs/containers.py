@@ -58,7 +58,8 @@ def as_floats(data: Any, what: str) -> Array:
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{what} must hold real numbers in rows of equal length, but {error}. "
-            "Pass only the observed columns, with NaN for a missing value."
+            "Pass only the observed columns, with NaN for a missing value. For several series, "
+            "name their column in `by`, or pass a dict from names to series."
         ) from None
 
 

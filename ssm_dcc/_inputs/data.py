@@ -24,27 +24,45 @@ class Observations:
     """That index itself."""
     notes: list[str]
     panel: Panel
+    order: Array
+    """For each row, its position in the user's data, where the series may be interleaved."""
+    by: str | None = None
+    kinds: tuple[str, ...] = ()
+    """Of the components, once the model is known."""
+    has_own_law: bool = False
+
+    def in_users_order(self, values: Array) -> Array:
+        return values[np.argsort(self.order)]
 
 
-def read_data(data: Any) -> Observations:
+def read_data(data: Any, what: str = "`data`", may_be_all_missing: bool = False) -> Observations:
+    """One series."""
     if isinstance(data, tuple) and len(data) == 2 and all(_is_simulated(part) for part in data):
-        raise ValueError("`data` is the pair (states, observations). Pass its second entry.")
-    values = as_floats(data, "`data`")
+        raise ValueError(f"{what} is the pair (states, observations). Pass its second entry.")
+    values = as_floats(data, what)
     if values.ndim == 3 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim not in (1, 2):
-        raise ValueError(f"`data` has shape {values.shape}. Give it the shape (T,) or (T, d).")
-    if not values.size or np.isnan(values).all():
-        raise ValueError("`data` holds no observations. Pass at least one value that is not NaN.")
+        raise ValueError(
+            f"{what} has shape {values.shape}. Give a series the shape (T,) or (T, d), and pass "
+            "several as a dict from names to series."
+        )
+    if not values.size or (np.isnan(values).all() and not may_be_all_missing):
+        raise ValueError(f"{what} holds no observations. Pass at least one value that is not NaN.")
     flat = values.ndim == 1 or (values.shape[1] == 1 and _is_simulated(data))
     values = values.reshape(len(values), -1)
     if np.isinf(values).any():
         row = np.argwhere(np.isinf(values))[0, 0]
-        raise ValueError(f"`data` is infinite at t={row}. Use NaN for a missing value.")
-    names, labels = _names(data, values.shape[1]), _labels(data)
-    notes = _index_notes(data, "`data`")
+        raise ValueError(f"{what} is infinite at t={row}. Use NaN for a missing value.")
     return Observations(
-        values, flat, names, index_of(data), labels, notes, Panel.of_one(len(values))
+        values=values,
+        flat=flat,
+        names=_names(data, values.shape[1]),
+        index=index_of(data),
+        labels=_labels(data),
+        notes=_index_notes(data, what),
+        panel=Panel.of_one(len(values)),
+        order=np.arange(len(values)),
     )
 
 
@@ -76,14 +94,19 @@ def _names(data: Any, width: int) -> tuple[str, ...]:
 
 
 def time_axis(observations: Observations, model: Any, fixed: dict[str, Any]) -> Array:
-    """The model's `times`, or else the data's index, or else 0, 1, 2, ..."""
-    n_times = len(observations.values)
-    for candidate in (fixed.get("times"), getattr(model, "times", None), observations.index):
-        times = np.asarray(candidate)
-        usable = times.ndim == 1 and len(times) >= n_times and times.dtype.kind in "iufM"
-        if usable and np.all(times[1:] >= times[:-1]):
-            return times[:n_times]
-    return np.arange(n_times)
+    """Of each row: its `time`, the model's `times`, the data's index, or else 0, 1, 2, ..."""
+    panel, candidates = observations.panel, [observations.index]
+    if "times" in panel.covariates:
+        candidates.append(panel.covariates["times"])
+    else:
+        shared = map(np.asarray, (fixed.get("times"), getattr(model, "times", None)))
+        long_enough = [own for own in shared if own.ndim == 1 and len(own) > panel.t.max()]
+        candidates[:0] = [own[panel.t] for own in long_enough]
+    for times in candidates:
+        is_usable = times is not None and times.ndim == 1 and times.dtype.kind in "iufM"
+        if is_usable and np.all((times[1:] >= times[:-1]) | (panel.t[1:] == 0)):  # type: ignore[index]
+            return times  # type: ignore[return-value]
+    return panel.t
 
 
 @dataclass(frozen=True)

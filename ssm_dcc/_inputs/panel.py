@@ -54,6 +54,21 @@ class Panel:
     def rows_of(self, series: int) -> slice:
         return slice(int(self.bounds[series]), int(self.bounds[series + 1]))
 
+    def rows_of_all(self, series: list[int]) -> Array:
+        return np.concatenate([np.arange(*self.bounds[k : k + 2]) for k in series])
+
+    def only(self, series: list[int]) -> "Panel":
+        rows = self.rows_of_all(series)
+        return Panel(
+            np.r_[0, self.lengths[series].cumsum()],
+            {name: values[rows] for name, values in self.covariates.items()},
+            self.names and [self.names[k] for k in series],
+        )
+
+    def sums(self, values: Array) -> Array:
+        """Over each series, where the last axis counts the rows."""
+        return np.add.reduceat(values, self.bounds[:-1], axis=-1)
+
     def covariates_of(self, series: int) -> dict[str, Array]:
         return {
             name: values[self.rows_of(series)].copy() for name, values in self.covariates.items()

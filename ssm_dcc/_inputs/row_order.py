@@ -23,10 +23,10 @@ def index_of(data: Any) -> Array | None:
         index = index.to_timestamp()
     if getattr(index, "tz", None):
         index = index.tz_localize(None)
-    return None if index is None else _with_dates(np.asarray(index))
+    return None if index is None else with_dates(np.asarray(index))
 
 
-def _with_dates(labels: Array) -> Array:
+def with_dates(labels: Array) -> Array:
     def is_date(label: Any) -> bool:
         is_text = isinstance(label, str) and bool(_ISO_DATE.fullmatch(label))
         return is_text or isinstance(label, datetime.date)

@@ -60,7 +60,8 @@ class Scope:
         """Whether its attributes are worth a look: a library's objects keep private caches."""
         kind = type(value)
         is_distribution = kind.__module__ in ("particles.distributions", "ssm_dcc.distributions")
-        return is_distribution or kind is types.SimpleNamespace or self.has_class(kind)
+        is_past = (kind.__module__, kind.__name__) == ("ssm_dcc._model.past", "Past")
+        return is_distribution or is_past or kind is types.SimpleNamespace or self.has_class(kind)
 
 
 def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:

@@ -46,20 +46,25 @@ def _remove(factor: Array, i: int, j: int, variance: float) -> float:
 def run(
     moves: Array, observations: Array, order: Array, spans: Array, y: Array, z: Array, errors: Array
 ) -> None:
+    no_trail = np.empty((0, 0, 0))
     for series in range(len(spans)):
-        run_series(moves, observations, order, spans[series, 0], spans[series, 1], y, z, errors)
+        start, stop = spans[series, 0], spans[series, 1]
+        run_series(moves, observations, order, start, stop, y, z, errors, no_trail)
 
 
 @jit()
 def run_series(
     moves: Array, observations: Array, order: Array, start: int, stop: int,
-    y: Array, z: Array, errors: Array,
+    y: Array, z: Array, errors: Array, trail: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     """Filter the rows from `start` to `stop` of y (row, component, data set).
 
     The data sets have the same gaps. Fills z (row, data set) and the standardised `errors`, and
     returns the last means and the root of their covariance. Components are taken one by one, so
     any of them may be missing.
+
+    Unless it is empty, `trail` (row, dy + 2 dx + 1, dx) receives what a smoother needs: how each
+    error and each new standard normal loads on the previous ones, the root, and the first mean.
     """
     _, dy, n_sets = y.shape
     dx = moves.shape[1]
@@ -99,6 +104,8 @@ def run_series(
                     errors[t, j, b] = np.nan if equal else gap * np.inf
                 continue
             precision, constant = 1.0 / math.sqrt(variance), 0.5 * math.log(variance) + HALF_LOG_2PI
+            for k in range(dx if len(trail) else 0):
+                trail[t, j, k] = factor[row, k] * precision
             for b in range(n_sets):
                 gap = y[t, j, b] - joint[row, b]
                 errors[t, j, b] = error = gap * precision
@@ -116,6 +123,9 @@ def run_series(
                 root[i, j] = _remove(factor, i, j, variance) * root[j, j] if variance > 0.0 else 0.0
             for b in range(n_sets):
                 mean[j, b] = joint[j, b]
+            for k in range(dx if len(trail) else 0):
+                trail[t, dy + j, k] = factor[j, k] / root[j, j] if variance > 0.0 else 0.0
+                trail[t, dy + dx + j, k], trail[t, -1, j] = root[j, k], mean[j, 0]
     return mean, root
 
 

@@ -41,6 +41,11 @@ class Law:
         """Whether component `j` is always a whole number."""
         return bool(self.parts) and all(part.is_count(j) for part in self.parts)
 
+    def kind(self, j: int) -> str:
+        """What component `j` is: an "angle", a "category", or else a "number"."""
+        kinds = {part.kind(j) for part in self.parts}
+        return kinds.pop() if len(kinds) == 1 else "number"
+
     def problems(self) -> Iterator[str]:
         """Its invalid parameters, in words."""
         for part in self.parts:

@@ -23,6 +23,9 @@ class _Circular(Family):
         """The mass between `mu` and `mu + angle`, with the sign of the angle, up to pi."""
         raise NotImplementedError
 
+    def kind(self, j: int) -> str:
+        return "angle"
+
     def _unwound(self, angle: Value) -> Value:
         return self.from_centre(wrapped(angle)) + np.rint(angle / TURN)
 

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._errors import ModelError
-from ssm_dcc._laws.base import Columns, Interval, Law, as_array, describe_problem
+from ssm_dcc._laws.base import (
+    Columns,
+    Interval,
+    Law,
+    as_array,
+    describe_problem,
+    only_component,
+    per_particle,
+)
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.vectors import Categorical, check_width
 from ssm_dcc._types import Value
@@ -43,6 +51,9 @@ class Product(Law):
 
     def is_count(self, j: int) -> bool:
         return self.parts[j].is_count(0)
+
+    def kind(self, j: int) -> str:
+        return self.parts[j].kind(0)
 
 
 class Mixture(Law):
@@ -92,6 +103,37 @@ class Mixture(Law):
 
     def problems(self) -> Iterator[str]:
         yield from self.choice.problems()
+        yield from super().problems()
+
+
+class ZeroInflated(Law):
+    """Zero with chance `p`, and otherwise a draw of `base`."""
+
+    def __init__(self, base: Law, p: Any) -> None:
+        self.p, self.parts = per_particle(p, "ZeroInflated's `p`"), [base]
+        self.discrete, self.valid = base.discrete, (self.p >= 0) & (self.p <= 1)
+
+    def sample(self, noise: Noise) -> Value:
+        drawn = self.parts[0].sample(noise)
+        values = np.where(self.valid, np.where(noise.uniform() <= self.p, 0.0, drawn), np.nan)
+        return noise.counts(values) if drawn.dtype.kind == "i" else values
+
+    def log_density(self, y: Columns) -> Value:
+        value = only_component(y, "ZeroInflated")
+        from_base = np.log1p(-self.p) + self.parts[0].log_density(y)
+        # A point mass outweighs any density.
+        at_zero = np.logaddexp(np.log(self.p), from_base) if self.discrete else np.log(self.p)
+        density = np.where(self.valid, np.where(value == 0, at_zero, from_base), np.nan)
+        return np.where(np.isnan(value), 0.0, density)
+
+    def cdf(self, y: Columns, j: int) -> Interval | None:
+        if (interval := self.parts[0].cdf(y, j)) is None:
+            return None
+        lower, upper = ((1 - self.p) * bound for bound in interval)
+        return lower + self.p * (y[0] > 0), upper + self.p * (y[0] >= 0)
+
+    def problems(self) -> Iterator[str]:
+        yield from describe_problem("ZeroInflated's `p`", self.p, self.valid, "between 0 and 1")
         yield from super().problems()
 
 
@@ -175,6 +217,9 @@ class Transformed(Law):
 
     def is_count(self, j: int) -> bool:
         return False
+
+    def kind(self, j: int) -> str:
+        return "number"
 
 
 class Struct(Law):

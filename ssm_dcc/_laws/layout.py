@@ -32,6 +32,15 @@ class Layout:
     def width(self) -> int:
         return sum(math.prod(field.shape) for field in self.fields)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the columns."""
+        return tuple(
+            (field.name or "x") + (f"[{', '.join(map(str, index))}]" if index else "")
+            for field in self.fields
+            for index in np.ndindex(field.shape)
+        )
+
     def columns(self, values: Value) -> list[Value]:
         arrays = (values[field.name] if field.name else values for field in self.fields)
         return [c for a in arrays for c in (a.reshape(len(a), -1).T if a.ndim > 1 else [a])]

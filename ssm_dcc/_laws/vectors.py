@@ -96,6 +96,9 @@ class Categorical(Law):
     def is_count(self, j: int) -> bool:
         return True
 
+    def kind(self, j: int) -> str:
+        return "category"
+
     def problems(self) -> Iterator[str]:
         yield from describe_problem(f"An entry of {self.owner}", self.p, self.p >= 0, "0 or above")
         yield from describe_problem(f"The sum of {self.owner}", self.total, self.valid, "1")

@@ -36,7 +36,7 @@ class Moment:
 
 def trial_methods(spec: ModelSpec, theta: Theta, data: Array | None) -> Methods:
     methods = Methods(spec, theta, is_pure=False)
-    methods.history = np.where(spec.gaps, np.nan, 1.0) if data is None else data
+    methods.history = spec.history if data is None else data
     return methods
 
 
@@ -87,7 +87,7 @@ def check_row(spec: ModelSpec, theta: Theta, row: int, data: Array | None = None
     methods = trial_methods(spec, theta, data)
     with np.errstate(all="ignore"):
         for moment in trial(methods, leading_to(spec, [row])):
-            y, given = methods.history[moment.row], moment.given  # type: ignore[index]
+            y, given = methods.history[moment.row], moment.given
             if data is None:
                 with moment.emission():
                     pass
@@ -117,9 +117,10 @@ def observation_width(spec: ModelSpec) -> int:
 
 def wrong_width(expected: int, n_rows: int, width: int) -> ValueError:
     remedy = "Transpose the data" if n_rows == expected else "Pass only the observed columns"
+    others = " Name any others in `by`, `covariates` or `time`." * (n_rows != expected < width)
     return WidthError(
         f"The model observes {expected} value{'s' * (expected > 1)} at each time, but the data "
-        f"have shape ({n_rows}, {width}). {remedy}, so that each row is one time."
+        f"have shape ({n_rows}, {width}). {remedy}, so that each row is one time.{others}"
     )
 
 

@@ -17,6 +17,7 @@ from ssm_dcc._laws.recognise import law_of
 from ssm_dcc._laws.vectors import Dirac
 from ssm_dcc._model import roles
 from ssm_dcc._model.model_errors import model_error_context, raise_invalid
+from ssm_dcc._model.past import History, reading_past
 from ssm_dcc._model.roles import Arguments, Role
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.parallel import stop_if_cancelled
@@ -56,7 +57,7 @@ class Methods:
 
     def __init__(self, spec: ModelSpec, theta: Theta, *, is_pure: bool) -> None:
         self.spec, self.theta, self.is_pure = spec, theta, is_pure
-        self.history: Array | None = None
+        self.history = spec.history
         """The data set that `Past` reads."""
         self.notes: list[str] = []
         self._series, self._model = -1, None
@@ -91,7 +92,7 @@ class Methods:
         # Copies, because a model may change its arguments in place.
         xp, x = (None if state is None else state.copy() for state in (given.xp, given.x))
         may_draw = not self.is_pure or (role.draws and name != "PY")
-        with model_error_context(model, name, panel.describe(row)), self._reading_past(row):
+        with self._reading_past(row), model_error_context(model, name, panel.describe(row)):
             with drawing_from(given.noise if may_draw else NoNoise(given.noise.n)):
                 law = call_method(model, name, int(panel.t[row]), xp, x)
             if name == "PY" and x is not None and x.tobytes() != given.x.tobytes():
@@ -103,7 +104,18 @@ class Methods:
 
     @contextmanager
     def _reading_past(self, row: int) -> Iterator[None]:
-        yield
+        start = row - self.spec.panel.t[row]
+        reader = History(self.history[start:row], self.spec.build.past_as_integers)
+        try:
+            with reading_past(reader):
+                yield
+        except ModelError as error:
+            if not reader.met_a_gap or error.is_mistake:
+                raise
+            raise ModelError(
+                f"{error} It read a missing value through Past, which gives NaN. Say what holds "
+                "then, as in np.where(np.isnan(self.y[t - 1]), usual, self.y[t - 1])."
+            ) from error.__cause__
 
     def _once(self, role: Role, row: int, given: Arguments, check: Check | None) -> Array:
         with self.law(role, row, given) as law:

@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from ssm_dcc._inspection.reach import GENERATORS, Scope, walk
 from ssm_dcc._inspection.usage import Usage
 from ssm_dcc._laws.noise import drawing_from
 from ssm_dcc._model.model_errors import singular_advice
+from ssm_dcc._model.past import Past
 from ssm_dcc._model.private_random import SetUpNoise, private_generator
 from ssm_dcc._model.sandbox import SANDBOX, Sandbox
 
@@ -42,6 +43,8 @@ class ModelClass:
     fixed: dict[str, Any]
     positional: tuple[Any, ...] = ()
     """pandas objects with one of these indexes are read by position."""
+    past_as_integers: bool = False
+    """For a model that uses its earlier observations as indices."""
 
     @cached_property
     def scope(self) -> Scope:
@@ -57,7 +60,9 @@ class ModelClass:
 
     @cached_property
     def reads_past(self) -> bool:
-        return False
+        """A constructor may make the `Past` itself."""
+        is_held = any(value is Past or isinstance(value, Past) for _, value in self.reached)
+        return is_held or self.usage.mentions("Past")
 
     def copied_into(self, sandbox: Sandbox) -> tuple[Any, dict[str, Any]]:
         def substitute(value: Any) -> Any:
@@ -81,7 +86,7 @@ class ModelClass:
         return value
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"source": self.source, "fixed": self.fixed, "positional": self.positional}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def is_instance(self) -> bool:

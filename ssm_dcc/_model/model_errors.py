@@ -14,6 +14,8 @@ from ssm_dcc._errors import (
 )
 from ssm_dcc._laws.base import Law
 
+NAMES_OF_DATA = ("data", "y", "obs", "observations")
+
 
 def singular_advice(error: Exception) -> str:
     if "pos. definite" not in str(error):
@@ -45,7 +47,15 @@ def _explain(model: Any, error: Exception, when: str) -> str:
     if isinstance(error, AttributeError) and type(error.obj) is type(model) and error.name:
         hint = suggestion(error.name, getattr(model, "__dict__", ()))
         hint = hint.replace("Did you mean", "Is it misspelt as")
-        return f"It has no parameter `{error.name}`. Give it in `prior`, `draws` or `fixed`.{hint}"
+        if error.name in NAMES_OF_DATA:
+            return (
+                f"It has no attribute `{error.name}`. To read earlier observations, give the class "
+                f"`{error.name} = ssm_dcc.Past()`, so that each simulated series reads its own."
+            )
+        return (
+            f"It has no parameter `{error.name}`. Give it in `prior`, `draws` or `fixed`, or name "
+            f"its column in `covariates`{' or `time`' * (error.name == 'times')}.{hint}"
+        )
     if isinstance(error, KeyError) and raised_by(error, "pandas"):
         return (
             f"{text} pandas reads a column by label, not by position. Pass a covariate with "

@@ -1,6 +1,6 @@
 """What an engine is asked to run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,10 @@ class ModelSpec:
     """(row, component): missing in all the data, so that the model need not be defined there."""
     has_other_gaps: bool = False
     """Whether some data sets lack further values."""
+    observed: Array | None = None
+    """One of the data sets, if there are any."""
+    moves_to_the_end: bool = False
+    """Whether the states after a series' last observation matter too."""
 
     @classmethod
     def for_data(
@@ -30,7 +34,7 @@ class ModelSpec:
     ) -> "ModelSpec":
         missing = np.isnan(datasets)
         gaps = missing.all(axis=0)
-        return cls(build, theta, panel, gaps, bool((missing != gaps).any()))
+        return cls(build, theta, panel, gaps, bool((missing != gaps).any()), datasets[0])
 
     @classmethod
     def for_shape(cls, build: ModelClass, n_times: int, n_components: int) -> "ModelSpec":
@@ -52,6 +56,11 @@ class ModelSpec:
         return self.build(theta, self.panel.covariates_of(series))
 
     @cached_property
+    def history(self) -> Array:
+        """A data set for `Past` to read in a trial."""
+        return np.where(self.gaps, np.nan, 1.0) if self.observed is None else self.observed
+
+    @cached_property
     def example(self) -> Any:
         """To look at, but not to run."""
         return self.model(self.theta)
@@ -64,7 +73,7 @@ class ModelSpec:
     @cached_property
     def spans(self) -> Array:
         """(series, 2): the first row of each series, and the end of the rows that matter."""
-        ends = np.where(self.weighed, np.arange(1, self.n_rows + 1), 0)
+        ends = np.where(self.weighed | self.moves_to_the_end, np.arange(1, self.n_rows + 1), 0)
         starts = self.panel.bounds[:-1]
         return np.column_stack([starts, np.maximum(np.maximum.reduceat(ends, starts), starts)])
 
@@ -72,6 +81,12 @@ class ModelSpec:
     def moved(self) -> Array:
         """The rows at which PX matters: all but those after a series' last observation."""
         return np.arange(self.n_rows) < self.spans[self.panel.series, 1]
+
+    def only(self, series: list[int]) -> "ModelSpec":
+        rows = self.panel.rows_of_all(series)
+        return replace(
+            self, panel=self.panel.only(series), gaps=self.gaps[rows], observed=self.history[rows]
+        )
 
     def is_timeless(self, method: str) -> bool:
         """Whether one call serves all the rows but the first of each series."""

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ssm_dcc._output.series_table import series_columns
+from ssm_dcc._output.storage import storable_names
 from ssm_dcc._results.result import ResultData
 
 
@@ -24,4 +26,7 @@ def _plain(value: Any) -> Any:
 
 
 def as_json(result: ResultData) -> str:
-    return json.dumps({"pfa": result.pfa, "pfa_u": result.pfa_u, **_plain(result)}, allow_nan=False)
+    names, columns = series_columns(result)
+    derived = {name: getattr(result, name) for name in ("pfa", "pfa_u", "log_likelihood")}
+    derived["by_series"] = {"name": storable_names(names), **columns}
+    return json.dumps(_plain(derived) | _plain(result), allow_nan=False)

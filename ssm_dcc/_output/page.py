@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
+from scipy import special
 
 from ssm_dcc._output import style, trajectories, verdict
 from ssm_dcc._output.words import probability, time_label
+from ssm_dcc._results.display import SeriesView
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._statistics import residuals
 from ssm_dcc._types import Array
@@ -18,47 +20,72 @@ WIDTH = 11
 def _components(result: ResultData) -> list[int]:
     """All of them, or those that the checks point at first."""
     checks = sorted(result.checks.values(), key=lambda check: check.p_value)
-    named = [check.component for check in checks if check.statistic != "T"]
+    named = [check.component for check in checks if check.statistic not in ("T", "worst series")]
     return sorted(
         list(dict.fromkeys([*named, *range(len(result._display.names))]))[:MOST_COMPONENTS]
     )
 
 
-def _draw_z(ax: Any, result: ResultData) -> None:
-    display = result._display
-    counted, times = display.counted, display.times
-    z, (low, _, high) = np.where(counted, display.z, np.nan), display.z_band[:, counted]
+def _draw_z(axes: Any, result: ResultData) -> None:
+    display, views = result._display, result._display.views()
+    counted = [display.counted[view.rows] for view in views]
+    z = np.concatenate(
+        [display.z[view.rows][own] for view, own in zip(views, counted, strict=True)]
+    )
+    low, _, high = display.z_band[:, np.concatenate(counted)]
     values = np.r_[z, low, high]
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     margin = 0.12 * np.ptp(values) or 1.0
     bottom, top = values.min() - margin, values.max() + margin
-    band = {"color": style.BAND, "linewidth": 0, "label": "95% of simulations"}
-    ax.fill_between(times[counted], *np.clip([low, high], bottom, top), **band)
-    ax.plot(times, z, color=style.OBSERVED, label="observed", **style.series_style(len(times)))
-    worst = verdict.worst_times(result)
-    heights = np.clip(display.z[worst], bottom + margin / 3, top - margin / 3)
+    for ax, view, own in zip(axes, views, counted, strict=True):
+        edges = np.clip(view.z_band[::2, own], bottom, top)
+        ax.fill_between(view.times[own], *edges, color=style.BAND, lw=0, label="95% of simulations")
+        line = style.series_style(len(view.times) * len(views))
+        observed = np.where(own, display.z[view.rows], np.nan)
+        ax.plot(view.times, observed, color=style.OBSERVED, label="observed", **line)
+        _mark_worst(ax, result, view, (bottom + margin / 3, top - margin / 3))
+        ax.set_ylim(bottom, top)
+        if top - bottom > 50 * np.median(np.nan_to_num(high - low, posinf=0.0)) > 0:
+            ax.set_yscale("symlog", linthresh=10)
+            ax.set_ylim(1.5 * bottom if bottom < 0 else bottom, values.max() + 2)
+        style.tidy(ax)
+        trajectories.label_time_axis(ax, view.times, len(views))
+    axes[0].set_ylabel("z")
+    style.tidy(axes[0], "Log predictive density of each observation")
+    style.legend_above(axes[-1])
+
+
+def _mark_worst(ax: Any, result: ResultData, view: SeriesView, limits: tuple[float, float]) -> None:
+    z, times = result._display.z[view.rows], view.times
+    worst = verdict.worst_rows(result, view.rows) - view.rows.start
+    heights = np.clip(z[worst], *limits)
     marks = {"marker": "o", "markersize": 9, "fillstyle": "none", "linestyle": "", "mew": 1.6}
     ax.plot(times[worst], heights, color=style.ALERT, label="worst fit", **marks)
     for rank, (t, height) in enumerate(zip(worst, heights, strict=True)):
-        if np.all(np.abs(worst[:rank] - t) > len(times) / 12):
-            left = t > 0.85 * len(times)
+        if np.all(np.abs(worst[:rank] - t) > len(times) * len(result._display.shown) / 12):
+            left = t > 0.8 * (len(times) - 1)
             place = {"xytext": (-8 if left else 8, -3), "ha": "right" if left else "left"}
             text = time_label(t, times)
-            text = (
-                "t=" * (text == str(t))
-                + text
-                + f" ({verdict.zero_density_word(result)})" * int(display.z[t] == -np.inf)
-            )
+            text = f"t={t}" if text == str(t) else text
+            text += f" ({verdict.zero_density_word(result)})" if z[t] == -np.inf else ""
             ax.annotate(
                 text, (times[t], height), textcoords="offset points", color=style.ALERT, **place
             )
-    ax.set(ylim=(bottom, top), ylabel="z")
-    if top - bottom > 50 * np.median(np.nan_to_num(high - low, posinf=0.0)) > 0:
-        ax.set_yscale("symlog", linthresh=10)
-        ax.set_ylim(1.5 * bottom if bottom < 0 else bottom, values.max() + 2)
-    style.tidy(ax, "Log predictive density of each observation")
-    style.legend_above(ax)
-    trajectories.label_time_axis(ax, times)
+
+
+def _draw_series(ax: Any, result: ResultData) -> None:
+    """Each series' own p-value, against the one that its rank would have by chance."""
+    table = result._display.series
+    assert table is not None
+    order, n = np.argsort(table.p_values), len(table.p_values)
+    ranks = np.arange(1, n + 1)
+    expected, found = -np.log10(ranks / (n + 1)), -np.log10(table.p_values[order])
+    band = -np.log10(special.betaincinv(ranks, n + 1 - ranks, [[0.025], [0.975]]))
+    ax.fill_between(expected, *band, color=style.BAND, linewidth=0)
+    colours = np.where(table.adjusted_p_values[order] <= verdict.LEVEL, style.ALERT, style.OBSERVED)
+    ax.scatter(expected, found, s=14 if n < 200 else 5, c=colours)
+    ax.set(xlabel="-log10 p, by chance", ylabel="-log10 p of each series")
+    style.tidy(ax, f"Series: p = {probability(result.checks['series'].p_value)}")
 
 
 def _draw_statistic(ax: Any, result: ResultData) -> None:
@@ -114,13 +141,12 @@ def _draw_residuals(ecdf_ax: Any, acf_ax: Any, result: ResultData) -> None:
             ax.set_axis_off()
         ecdf_ax.text(0.1, 0.5, "The model has no residuals method.")
         return
-    uniform = result.residuals.reshape(len(display.times), -1)
-    uniform = np.where(display.counted[:, None], uniform, np.nan)
+    uniform = verdict.checked_residuals(result)
     gaps = residuals.ecdf_gaps(uniform[None])[0]
     _draw_curves(ecdf_ax, result, residuals.ECDF_GRID, gaps, display.ecdf_band)
     ecdf_ax.set(xlabel="residual", ylabel="ECDF less uniform CDF")
     style.tidy(ecdf_ax, f"Shape: p = {probability(result.checks['shape'].p_value)}")
-    correlations = residuals.Scores(uniform, np.arange(len(uniform))).autocorrelations
+    correlations = residuals.Scores(uniform, display.panel.t).autocorrelations
     lags = np.arange(1, correlations.shape[1] + 1)
     _draw_curves(acf_ax, result, lags, correlations, display.acf_band, marker="o", markersize=4)
     acf_ax.set(xlabel="lag", ylabel="autocorrelation of residuals")
@@ -134,19 +160,28 @@ def page_size(result: ResultData) -> tuple[float, float]:
 
 def plot_page(result: ResultData, figure: Any = None) -> Any:
     figure = figure or style.new_figure(*page_size(result))
-    components = _components(result)
+    display, components, views = result._display, _components(result), result._display.views()
     top, bottom = figure.subfigures(2, height_ratios=[2.0 * len(components) + 2.6, 3.0])
-    *series, z_ax = top.subplots(len(components) + 1, sharex=True)
-    for ax, j in zip(series, components, strict=True):
-        trajectories.draw_component(ax, result, j)
-    some = f" ({len(components)} of {len(result._display.names)})" * (
-        len(result._display.names) > len(components)
-    )
-    style.tidy(series[0], f"Observed and simulated series{some}")
-    style.legend_above(series[0])
-    _draw_z(z_ax, result)
-    statistic_ax, *residual_axes = bottom.subplots(1, 3)
-    _draw_statistic(statistic_ax, result)
-    _draw_residuals(residual_axes[0], residual_axes[1], result)
+    shape = len(components) + 1, len(views)
+    *rows, z_axes = top.subplots(*shape, sharex="col", sharey="row", squeeze=False)
+    for axes, j in zip(rows, components, strict=True):
+        trajectories.draw_component(axes, display, j)
+    title = "Observed and simulated series"
+    if len(display.names) > len(components):
+        title += f" ({len(components)} of {len(display.names)} components)"
+    if display.series is None:
+        style.tidy(rows[0][0], title)
+    else:
+        title += trajectories.which_series(display)
+        top.suptitle(title, x=0.01, ha="left", fontsize="medium", fontweight="bold")
+        for ax, view in zip(rows[0], views, strict=True):
+            trajectories.name_series(ax, view)
+    style.legend_above(rows[0][-1], clear_of_title=display.series is not None)
+    _draw_z(z_axes, result)
+    axes = bottom.subplots(1, 4 if "series" in result.checks else 3)
+    _draw_statistic(axes[0], result)
+    _draw_residuals(axes[1], axes[2], result)
+    if "series" in result.checks:
+        _draw_series(axes[3], result)
     figure.suptitle(verdict.judge(result).headline, fontweight="bold", **style.PLAIN_TEXT)
     return figure

@@ -11,6 +11,7 @@ import numpy as np
 
 from ssm_dcc._output import storage, verdict
 from ssm_dcc._output.posterior_table import posterior_text
+from ssm_dcc._output.series_table import series_columns
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._runtime.archive import not_ours
@@ -46,11 +47,31 @@ class Result(ResultData):
         """The observed series against simulated ones.
 
         Takes one Matplotlib axes for each component, or makes them. Returns the axes: a single
-        one for one component, and an array otherwise.
+        one for one component, and an array otherwise. A panel gets a column of axes for each of
+        its worst series.
         """
         from ssm_dcc._output.trajectories import plot_trajectories
 
         return plot_trajectories(self, ax)
+
+    @property
+    def by_series(self) -> Any:
+        """A DataFrame with a row for each series.
+
+        `n` counts its observed rows. `p_value` judges it by itself, `p_adjusted` allows for the
+        number of series, and `symptom` says what is wrong where `p_value` is low.
+        """
+        import pandas as pd
+
+        (names, columns), table = series_columns(self), self._display.series
+        index = pd.Index(names, name=table and table.by, tupleize_cols=False)
+        return pd.DataFrame(columns, index, copy=True)
+
+    def plot_states(self) -> Any:
+        """A Matplotlib figure of `states`, under the observed series."""
+        from ssm_dcc._output.states import plot_states
+
+        return plot_states(self)
 
     def plot(self) -> Any:
         """A Matplotlib figure that shows where the model fails, on one page."""

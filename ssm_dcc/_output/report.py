@@ -9,11 +9,14 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ssm_dcc._output import chains, page, style, verdict
+from ssm_dcc._output import chains, page, states, style, verdict
 from ssm_dcc._output.posterior_table import summary_table
+from ssm_dcc._output.series_table import series_columns
+from ssm_dcc._output.words import probability
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._runtime.files import writable_path, write_atomically
 
+MOST_SERIES = 20
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
@@ -73,12 +76,38 @@ def summary_html(result: ResultData) -> _Markup:
     )
 
 
+def _series_section(result: ResultData) -> Iterable[_Markup]:
+    assert result._display.series is not None
+    (names, columns), order = series_columns(result), result._display.series.worst_first()
+    yield _tag("h2", "The series")
+    shown = f"The {MOST_SERIES} worst of {len(names):,}" if len(names) > MOST_SERIES else "All"
+    yield _tag("p", f"{shown}, the worst first. The adjusted p-value allows for their number.")
+    rows = [
+        (
+            names[k],
+            columns["n"][k],
+            f"{columns['log_likelihood'][k]:.1f}",
+            probability(columns["p_value"][k]),
+            probability(columns["p_adjusted"][k]),
+            columns["symptom"][k],
+        )
+        for k in order[:MOST_SERIES]
+    ]
+    yield _table(["Series", "Observations", "Log-likelihood", "p-value", "Adjusted", ""], rows)
+
+
 def _sections(result: ResultData) -> Iterable[_Markup]:
     yield summary_html(result)
     yield _tag("h2", "The data beside the model's own")
     figure = page.plot_page(result, Figure(page.page_size(result), layout="constrained"))
     picture = _image(figure, "Observed and simulated series, z over time, T and the residuals")
     yield _tag("figure", picture, _tag("figcaption", _CAPTION))
+    if "series" in result.checks:
+        yield from _series_section(result)
+    if result.states is not None:
+        yield _tag("h2", "The hidden states")
+        figure = Figure(states.states_size(result), layout="constrained")
+        yield _image(states.plot_states(result, figure), "The hidden states, given all the data")
     if posterior := result.posterior:
         header, *rows = summary_table(posterior)
         yield _tag("h2", "Parameters")

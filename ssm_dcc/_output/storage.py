@@ -5,14 +5,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ssm_dcc._results.display import Display, SeriesTable
 from ssm_dcc._results.posterior import PosteriorData
-from ssm_dcc._results.result import Display, ResultData
+from ssm_dcc._results.result import ResultData
 from ssm_dcc._runtime.archive import not_ours, read_archive, write_archive
 from ssm_dcc._runtime.files import writable_path
 from ssm_dcc._statistics.checks import Check
 from ssm_dcc._types import Array
 
-FORMAT = 1
+FORMAT = 2
 _PLAIN = (
     "p_value", "p_value_kind", "p_value_standard_error", "standard_error", "engine", "notes",
     "settings", "versions",
@@ -21,9 +24,12 @@ _ARRAYS = ("pfa_u_by_draw", "contributions", "residuals")
 _DISPLAYED = {
     **{name: name for name in ("observed", "times", "counted", "trajectories", "z", "z_band")},
     **{name: name for name in ("ecdf_band", "acf_band", "t_observed", "t_simulated")},
+    **{name: name for name in ("order", "usual_z", "shown")},
     "p_values": "evidence",
 }
-"""The fields of `Display`, and their names in the file."""
+"""The arrays of `Display`, and their names in the file."""
+_DISPLAY_PLAIN = ("kinds", "state_names", "is_chain", "ends_informatively")
+_SERIES_ARRAYS = ("bounds", "p_values", "adjusted_p_values", "scores")
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
 _POSTERIOR_PLAIN = ("acceptance_rate", "engine", "n_particles", "notes")
 _POSTERIOR_NAMED = ("draws", "ess", "r_hat")
@@ -39,6 +45,12 @@ def _named(prefix: str, names: list[str], arrays: dict[str, Array]) -> dict[str,
     return {name: v if v.ndim else v.item() for name, v in zip(names, values, strict=True)}
 
 
+def storable_names(names: list[Any]) -> list[Any]:
+    """Numbers stay numbers. Any other name becomes text."""
+    plain = (name.item() if isinstance(name, np.number) else name for name in names)
+    return [name if isinstance(name, int | float) else str(name) for name in plain]
+
+
 def save(result: ResultData, path: str | os.PathLike[str]) -> None:
     target = writable_path(path, "result")
     header: dict[str, Any] = {name: getattr(result, name) for name in _PLAIN} | {
@@ -46,10 +58,17 @@ def save(result: ResultData, path: str | os.PathLike[str]) -> None:
         "components": result._display.names,
         "parameters": list(result.draws),
         "posterior": None,
+        "series": None,
+        "display": {name: getattr(result._display, name) for name in _DISPLAY_PLAIN},
     }
     arrays = {name: getattr(result, name) for name in _ARRAYS} | _numbered("draws", result.draws)
     shown = {stored: getattr(result._display, name) for name, stored in _DISPLAYED.items()}
     arrays |= {f"display.{name}": values for name, values in shown.items() if values is not None}
+    if result.states is not None:
+        arrays["states"] = result.states
+    if series := result._display.series:
+        header["series"] = {"names": storable_names(series.names), "by": series.by}
+        arrays |= {f"series.{name}": getattr(series, name) for name in _SERIES_ARRAYS}
     if posterior := result.posterior:
         header["posterior"] = {name: getattr(posterior, name) for name in _POSTERIOR_PLAIN}
         header["posterior"]["parameters"] = list(posterior.draws)
@@ -72,17 +91,33 @@ def _posterior(header: Any, arrays: dict[str, Any]) -> PosteriorData:
 def _display(header: Any, arrays: dict[str, Any]) -> Display:
     stored = {name: f"display.{own}" for name, own in _DISPLAYED.items()}
     shown = {name: arrays[key] for name, key in stored.items() if key in arrays}
-    return Display(names=tuple(header["components"]), **shown)
+    plain = {k: tuple(v) if isinstance(v, list) else v for k, v in header["display"].items()}
+    if series := header["series"]:
+        series = SeriesTable(
+            **series, **{name: arrays[f"series.{name}"] for name in _SERIES_ARRAYS}
+        )
+    return Display(names=tuple(header["components"]), series=series, **shown, **plain)  # type: ignore[arg-type]
+
+
+def _from_format_1(header: Any, arrays: dict[str, Any]) -> None:
+    """It held one series, and no states."""
+    header |= {"series": None, "display": {"kinds": ["number"] * len(header["components"])}}
+    arrays["display.order"] = np.arange(len(arrays["display.z"]))
+    arrays["display.usual_z"] = arrays["display.z_band"][1]
+    arrays["display.shown"] = np.zeros(1, int)
 
 
 def read(path: Path) -> ResultData:
     header, arrays = read_archive(path, "result", FORMAT)
     try:
+        if "display" not in header:
+            _from_format_1(header, arrays)
         checks = header["checks"].items()
         return ResultData(
             **{name: header[name] for name in _PLAIN},
             **{name: arrays[name] for name in _ARRAYS},
             checks={name: Check(**c | {"usual": tuple(c["usual"])}) for name, c in checks},
+            states=arrays.get("states"),
             draws=_named("draws", header["parameters"], arrays),
             posterior=header["posterior"] and _posterior(header["posterior"], arrays),
             _display=_display(header, arrays),

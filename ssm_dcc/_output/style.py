@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from matplotlib.transforms import ScaledTranslation
+
 OBSERVED, SIMULATED, BAND, ALERT = "#000000", "#0072B2", "#CBE4F5", "#D55E00"
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False}
@@ -15,9 +17,13 @@ def tidy(ax: Any, title: str = "") -> None:
         ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
 
 
-def legend_above(ax: Any) -> None:
-    """Clear of the data, opposite the title."""
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0.1, **LEGEND)
+def legend_above(ax: Any, clear_of_title: bool = False) -> None:
+    """Clear of the data, at the right."""
+    transform = ax.transAxes + ScaledTranslation(
+        0, 0.25 * clear_of_title, ax.figure.dpi_scale_trans
+    )
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "bbox_transform": transform}
+    ax.legend(ncols=4, borderaxespad=0.1, **place, **LEGEND)
 
 
 def series_style(n_times: int) -> dict[str, Any]:

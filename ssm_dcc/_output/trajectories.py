@@ -3,22 +3,41 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import dates
 from matplotlib.ticker import MaxNLocator
 
 from ssm_dcc._output import style
+from ssm_dcc._results.display import Display, SeriesView
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._types import Array
 
 SINGLE_RUNS = 5
+LONGEST_NAME = 30
 LOG_RATIO = 30
 """A log scale is called for when the band's top is this many times the typical value."""
 
 
-def label_time_axis(ax: Any, times: Array) -> None:
+def label_time_axis(ax: Any, times: Array, n_columns: int = 1) -> None:
     numbered = times.dtype.kind != "M" and np.array_equal(times, np.arange(len(times)))
     ax.set_xlabel("t" if numbered else "time")
-    if times.dtype.kind in "iu":
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if times.dtype.kind == "M" and n_columns > 1:
+        locator = dates.AutoDateLocator(minticks=2, maxticks=6)
+        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    elif times.dtype.kind in "iu":
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def name_series(ax: Any, view: SeriesView) -> None:
+    if view.name is not None:
+        name = view.name if len(view.name) <= LONGEST_NAME else view.name[:LONGEST_NAME] + "..."
+        ax.set_title(name, fontsize="medium", **style.PLAIN_TEXT)
+
+
+def which_series(display: Display) -> str:
+    n_shown, n_series = len(display.shown), display.panel.n_series
+    if n_shown < n_series:
+        return f": the {n_shown} worst of {n_series:,} series"
+    return ": the worst series first" * (n_series > 1)
 
 
 def _choose_scale(ax: Any, observed: Array, runs: Array, low: Array, high: Array) -> None:
@@ -41,36 +60,60 @@ def _choose_scale(ax: Any, observed: Array, runs: Array, low: Array, high: Array
         ax.set_ylim(bottom - 0.15 * (top - bottom), top + 0.15 * (top - bottom))
 
 
-def draw_component(ax: Any, result: ResultData, j: int) -> None:
-    times, observed = result._display.times, result._display.observed[:, j]
-    runs = np.clip(result._display.trajectories[:, :, j], -1e300, 1e300)
-    seen = ~np.isnan(observed) & ~np.isnan(runs).any(axis=0)
-    if seen.any():
-        low, high = np.quantile(runs[:, seen], [0.05, 0.95], axis=0)
-        band = {"color": style.BAND, "linewidth": 0, "label": "90% of simulations"}
-        ax.fill_between(times[seen], low, high, **band)
-        shown = runs[:: max(len(runs) // SINGLE_RUNS, 1)][: SINGLE_RUNS if len(times) <= 600 else 1]
-        line = {"color": style.SIMULATED, "linewidth": 0.7 if len(times) <= 600 else 0.3}
-        ax.plot(times[seen], shown[:, seen].T, alpha=0.6, **line)[0].set_label("single runs")
-        _choose_scale(ax, observed, runs, low, high)
-    ax.plot(
-        times, observed, color=style.OBSERVED, label="observed", **style.series_style(len(times))
-    )
-    ax.set_ylabel(result._display.names[j], **style.PLAIN_TEXT)
-    style.tidy(ax)
+def _limits(runs: Array) -> Array:
+    return np.quantile(runs, [0.05, 0.95], axis=0)
+
+
+def draw_component(axes: Any, display: Display, j: int) -> None:
+    """On one axes for each of the first shown series. They get one scale."""
+    observed, simulated, views = [], [], display.views()
+    for ax, view in zip(axes, views, strict=False):
+        runs = np.clip(view.trajectories[:, :, j], -1e300, 1e300)
+        seen = ~np.isnan(view.observed[:, j]) & ~np.isnan(runs).any(axis=0)
+        if seen.any():
+            _draw_runs(ax, view.times[seen], runs[:, seen])
+        line = style.series_style(len(view.times) * len(axes))
+        ax.plot(view.times, view.observed[:, j], color=style.OBSERVED, label="observed", **line)
+        style.tidy(ax)
+        observed.append(view.observed[:, j])
+        simulated.append(runs[:, seen])
+    runs = np.hstack(simulated)
+    for ax in axes if runs.size else ():
+        if display.kinds[j] == "category":
+            ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        elif display.kinds[j] == "number":
+            _choose_scale(ax, np.concatenate(observed), runs, *_limits(runs))
+    axes[0].set_ylabel(display.names[j], **style.PLAIN_TEXT)
+
+
+def _draw_runs(ax: Any, times: Array, runs: Array) -> None:
+    band = {"color": style.BAND, "label": "90% of simulations"}
+    if len(times) > 1:
+        ax.fill_between(times, *_limits(runs), linewidth=0, **band)
+    else:
+        ax.vlines(times, *_limits(runs), linewidth=12, **band)
+    is_long = len(times) > 600
+    shown = runs[:: max(len(runs) // SINGLE_RUNS, 1)][: 1 if is_long else SINGLE_RUNS]
+    line = {"color": style.SIMULATED, "linewidth": 0.3 if is_long else 0.7, "alpha": 0.6}
+    ax.plot(times, shown.T, **line)[0].set_label("single runs")
 
 
 def plot_trajectories(result: ResultData, ax: Any) -> Any:
-    width = len(result._display.names)
+    display = result._display
+    width, views = len(display.names), display.views()
     if ax is None:
-        ax = style.new_figure(8, 1 + 2.4 * width).subplots(width, sharex=True)
-    axes = np.ravel(ax)
-    if len(axes) != width:
+        figure = style.new_figure(8 if len(views) == 1 else 11, 1 + 2.4 * width)
+        ax = figure.subplots(width, len(views), sharex="col", sharey="row")
+    if np.size(ax) % width or not 0 < np.size(ax) <= width * len(views):
+        more = f", or {width} for each of up to {len(views)} series" * (len(views) > 1)
         raise ValueError(
-            f"The data have {width} components, so pass {width} axes, not {len(axes)}."
+            f"The data have {width} components, so pass {width} axes{more}, not {np.size(ax)}."
         )
-    for j, own in enumerate(axes):
-        draw_component(own, result, j)
-    style.legend_above(axes[0])
-    label_time_axis(axes[-1], result._display.times)
+    axes = np.reshape(ax, (width, -1))
+    for j, row in enumerate(axes):
+        draw_component(row, display, j)
+    for view, column in zip(views, axes.T, strict=False):
+        name_series(column[0], view)
+        label_time_axis(column[-1], view.times, axes.shape[1])
+    style.legend_above(axes[0, -1], clear_of_title=display.series is not None)
     return ax

@@ -7,68 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssm_dcc._errors import number_text
-from ssm_dcc._output.words import name_time, number, probability
+from ssm_dcc._output.series_table import series_finding
+from ssm_dcc._output.symptoms import CAUSES_BY_KIND, MEASURES, SYMPTOMS
+from ssm_dcc._output.words import LEVEL, name_time, number, probability
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._statistics import residuals
 from ssm_dcc._statistics.checks import Check
 from ssm_dcc._types import Array
 
-LEVEL = 0.05
 WIDTH = 96
 STANDS_OUT = 9.0
 """A term of T this large is three standard deviations of z."""
-
-_MEASURES = {
-    "T": "T",
-    "lag one": "lag-1 autocorrelation",
-    "all lags": "typical autocorrelation",
-    "cross": "correlation with earlier components",
-    "clustering": "autocorrelation of sizes",
-    "shift": "drift of the variance",
-    "bias": "mean residual",
-    "skew": "skewness",
-    "tails": "kurtosis",
-}
-_MEMORY = "a missing lag, trend, season or covariate"
-_SYMPTOMS = {  # What a high value means and its usual cause, and the same for a low one.
-    "T": (
-        ("The data are further from their usual likelihood than the model's own data get",
-         "outliers, or noise of the wrong size"),
-        ("The data are more regular than the model's own data",
-         "too much noise in the model, smoothed data, or a vague initial law"),
-    ),
-    "lag one": (
-        ("A surprise tends to be followed by one in the same direction", _MEMORY),
-        ("A surprise tends to be followed by one in the opposite direction",
-         "too little observation noise, or too persistent a state"),
-    ),
-    "all lags": (("Earlier surprises predict later ones", _MEMORY),),
-    "cross": (
-        ("The components are surprised together", "a shared shock that the model lacks"),
-        ("The components are surprised in opposite ways", "too strong a link between them"),
-    ),
-    "clustering": (
-        ("Large surprises come in clusters", "stochastic volatility, or a switch of regime"),
-    ),
-    "shift": (
-        ("The size of the surprises changes",
-         "a change of regime or of method, or noise that grows with the level"),
-    ),
-    "bias": (
-        ("The observations lie above their forecasts", "a missing drift, or a wrong mean"),
-        ("The observations lie below their forecasts", "a missing drift, or a wrong mean"),
-    ),
-    "skew": (
-        ("The large surprises are mostly upward", "outliers, or data that need a log scale"),
-        ("The large surprises are mostly downward", "outliers, crashes or a ceiling"),
-    ),
-    "tails": (
-        ("The surprises have heavier tails than the model's",
-         "outliers, or noise that needs a Student law"),
-        ("The surprises have lighter tails than the model's",
-         "bounded noise, two regimes, or a cycle that the model lacks"),
-    ),
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -81,10 +30,19 @@ class Verdict:
     findings: list[str]
 
 
-def worst_times(result: ResultData, most: int = 3) -> Array:
-    """The times with the largest terms of T; after the first, only those that stand out."""
-    order = np.argsort(-result.contributions, kind="stable")[:most]
-    return order[(result.contributions[order] >= STANDS_OUT) | (order == order[0])]
+def worst_rows(result: ResultData, among: slice = slice(None), most: int = 3) -> Array:
+    """The rows with the largest terms of T; after the first, only those that stand out."""
+    terms = result.contributions[result._display.order]
+    rows = np.arange(len(terms))[among][np.argsort(-terms[among], kind="stable")[:most]]
+    return rows[(terms[rows] >= STANDS_OUT) | (rows == rows[0])]
+
+
+def checked_residuals(result: ResultData) -> Array:
+    """(row, component), in the order of the panel, with NaN where a row was not checked."""
+    display = result._display
+    uniform = result.residuals.reshape(len(display.order), -1)[display.order]
+    uniform = residuals.without_angles_tails(uniform, display.kinds)
+    return np.where(display.counted[:, None], uniform, np.nan)
 
 
 def zero_density_word(result: ResultData) -> str:
@@ -97,21 +55,20 @@ def zero_density_word(result: ResultData) -> str:
 
 
 def _describe_time(result: ResultData, t: int) -> str:
-    display, term = result._display, result.contributions[t]
+    display, term = result._display, result.contributions[result._display.order[t]]
     values = ", ".join(map(number_text, display.observed[t]))
-    side = "less" if display.z[t] < display.z_band[1, t] else "more"
+    side = "less" if display.z[t] < display.usual_z[t] else "more"
     size = f"{number(np.sqrt(term))} sd {side} likely than usual"
     if term == np.inf:
         size = "unlike any simulated value"
     if not np.isfinite(display.z[t]) and term == np.inf:
         size = zero_density_word(result)
-    return f"{name_time(t, display.times)}, where y = {values} is {size}"
+    return f"{name_time(t, display)}, where y = {values} is {size}"
 
 
 def _where(result: ResultData, check: Check) -> str:
-    uniform = result.residuals.reshape(len(result.contributions), -1)[:, check.component]
-    uniform, times = np.where(result._display.counted, uniform, np.nan), result._display.times
-    scores = residuals.Scores(uniform[:, None], np.arange(len(uniform)))
+    display, uniform = result._display, checked_residuals(result)[:, [check.component]]
+    scores = residuals.Scores(uniform, display.panel.t)
     if check.statistic == "all lags":
         correlations = scores.autocorrelations[0]
         lag = int(np.abs(correlations).argmax())
@@ -119,19 +76,23 @@ def _where(result: ResultData, check: Check) -> str:
     if check.statistic == "shift":
         drift = scores.variance_drift[0]
         t = int(np.abs(drift).argmax())
-        return f": they {'shrink' if drift[t] > 0 else 'grow'} after about {name_time(t, times)}"
+        when = name_time(t, display) if display.panel.n_series == 1 else f"t={t} of each series"
+        return f": they {'shrink' if drift[t] > 0 else 'grow'} after about {when}"
     if check.statistic == "clustering":
-        window = np.ones(max(len(uniform) // 20, 2))
-        t = int(np.convolve(np.abs(scores.values[0]), window, "same").argmax())
-        return f", most around {name_time(min(t, len(times) - 1), times)}"
+        window = np.ones(max(display.panel.lengths.max() // 20, 2))
+        row = int(np.convolve(np.abs(scores.values[0]), window, "same").argmax())
+        return f", most around {name_time(min(row, len(uniform) - 1), display)}"
     return ""
 
 
 def _finding(result: ResultData, name: str, check: Check) -> str:
+    display = result._display
     high = result.pfa_u < 0.5 if name == "criterion" else check.observed > np.mean(check.usual)
-    symptom, cause = _SYMPTOMS[check.statistic][0 if high else -1]
-    several = len(result._display.names) > 1 and name != "criterion"
-    component = f" in {result._display.names[check.component]}" if several else ""
+    symptom, cause = SYMPTOMS[check.statistic][0 if high else -1]
+    if name == "shape":
+        cause = CAUSES_BY_KIND.get(display.kinds[check.component].removeprefix("positive "), cause)
+    several = len(display.names) > 1 and name != "criterion"
+    component = f" in {display.names[check.component]}" if several else ""
     return (
         f"{name.capitalize()}{component}: {symptom}{_where(result, check)}. Usual causes: {cause}."
     )
@@ -139,8 +100,8 @@ def _finding(result: ResultData, name: str, check: Check) -> str:
 
 def _measure(check: Check) -> str:
     low, high = map(number, check.usual)
-    usual = f"{low} to {high}" if len(_SYMPTOMS[check.statistic]) > 1 else f"up to {high}"
-    return f"{_MEASURES[check.statistic]} {number(check.observed)}; the model gives {usual}"
+    usual = f"{low} to {high}" if len(SYMPTOMS.get(check.statistic, ())) > 1 else f"up to {high}"
+    return f"{MEASURES[check.statistic]} {number(check.observed)}; the model gives {usual}"
 
 
 def _meaning(result: ResultData) -> str:
@@ -169,17 +130,21 @@ def judge(result: ResultData) -> Verdict:
         + _meaning(result),
         f"The paper's criterion: pfa = {result.pfa:.3f} ± {result.standard_error:.3f} "
         f"(pfa_u = {result.pfa_u:.3f}), from {len(result.pfa_u_by_draw):,} draws on the "
-        f"{result.engine} engine.",
+        f"{result.engine} engine. The log-likelihood is {result.log_likelihood:.6g}.",
     ]
+    display = result._display
+    biased = {"criterion"} if display.ends_informatively else set()
     ranked = sorted(result.checks.items(), key=lambda item: item[1].p_value)
-    failing = {name: check for name, check in ranked if check.p_value <= LEVEL}
-    times = "; ".join(_describe_time(result, t) for t in worst_times(result))
-    findings = [f"Worst fit: {times}.", *(_finding(result, *item) for item in failing.items())]
+    failing = {name: own for name, own in ranked if own.p_value <= LEVEL and name not in biased}
+    times = "; ".join(_describe_time(result, row) for row in worst_rows(result))
+    findings = [f"Worst fit: {times}."]
+    findings += [series_finding(display)] if "series" in result.checks else []
+    findings += [_finding(result, name, own) for name, own in failing.items() if name != "series"]
     if failing and not rejected:
         findings.append("Among several checks, one this low is not unusual by chance.")
-    flag = "fails" if rejected else "low"
+    flags = dict.fromkeys(failing, "fails" if rejected else "low") | dict.fromkeys(biased, "void")
     rows = [
-        (name, probability(check.p_value), flag * (name in failing), _measure(check))
+        (name, probability(check.p_value), flags.get(name, ""), _measure(check))
         for name, check in result.checks.items()
     ]
     return Verdict(rejected, headline, paragraphs, rows, findings)

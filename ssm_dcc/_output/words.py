@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from ssm_dcc._results.result import Display
+from ssm_dcc._results.display import Display
 from ssm_dcc._types import Array
+
+LEVEL = 0.05
 
 
 def time_label(t: int, times: Array) -> str:
@@ -13,14 +15,15 @@ def time_label(t: int, times: Array) -> str:
     return f"{time:.7g}"
 
 
-def name_time(t: int, times: Array) -> str:
-    """The row's number, as the model sees it, and its real time if that differs."""
-    numbered = times.dtype.kind != "M" and times[t] == t
-    return f"t={t}" if numbered else f"t={t} ({time_label(t, times)})"
+def name_time(row: int, display: Display) -> str:
+    """The row as the model sees it, and its real time if that differs."""
+    times, panel = display.times, display.panel
+    is_numbered = times.dtype.kind != "M" and times[row] == panel.t[row]
+    return panel.describe(row) + ("" if is_numbered else f" ({time_label(row, times)})")
 
 
 def list_times(rows: Array, display: Display, most: int = 4) -> str:
-    listed = ", ".join(name_time(t, display.times) for t in rows[:most])
+    listed = ", ".join(name_time(row, display) for row in rows[:most])
     return listed + (f" and {len(rows) - most} more" if len(rows) > most else "")
 
 

@@ -3,32 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from ssm_dcc._results.display import Display
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._statistics.checks import Check
 from ssm_dcc._types import Array
-
-
-@dataclass(frozen=True, eq=False)
-class Display:
-    """What the verdict and the plots show, besides the public attributes."""
-
-    names: tuple[str, ...]
-    """Of the components."""
-    observed: Array
-    times: Array
-    counted: Array
-    """The rows that enter the checks."""
-    trajectories: Array
-    """(data set, row, component)."""
-    z: Array
-    z_band: Array
-    """(3, row): the lower edge, the median and the upper edge."""
-    t_observed: Array
-    t_simulated: Array
-    p_values: Array
-    """(replicate, statistic), uncalibrated, with the observed data first."""
-    ecdf_band: Array | None = None
-    acf_band: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +17,7 @@ class ResultData:
     """Either "exact" (one fixed model), "conservative" (fitted parameters) or "calibrated"."""
     p_value_standard_error: float
     checks: dict[str, Check]
-    """Under the names "criterion", "dependence", "variance" and "shape"."""
+    """Under "criterion", "dependence", "variance", "shape" and, for a panel, "series"."""
     pfa_u_by_draw: Array
     standard_error: float
     """The Monte Carlo error of `pfa` and `pfa_u`, allowing for correlated draws."""
@@ -47,6 +25,8 @@ class ResultData:
     """Each time's term of T, averaged over the draws; zero where it is left out."""
     residuals: Array
     """The predictive CDF at each observation: uniform under the model, NaN where missing."""
+    states: Array | None
+    """(row, column), given all the data: each state's probability, or each component's mean."""
     draws: dict[str, Array]
     posterior: PosteriorData | None
     engine: str
@@ -55,6 +35,11 @@ class ResultData:
     settings: dict[str, Any]
     versions: dict[str, str]
     _display: Display
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of the observed data, averaged over the draws."""
+        return float(self._display.z.sum())
 
     @property
     def pfa_u(self) -> float:

@@ -31,9 +31,11 @@ class Statistic:
     two_sided: bool
     """Otherwise only a high value speaks against the model."""
     component: int = 0
+    needs_fixed_lengths: bool = False
+    """Whether it is biased when a record ends because of what was observed."""
 
 
-T_STATISTIC = Statistic("T", "criterion", two_sided=True)
+T_STATISTIC = Statistic("T", "criterion", two_sided=True, needs_fixed_lengths=True)
 
 
 @dataclass(frozen=True)
@@ -141,9 +143,13 @@ def monte_carlo_error(p_value: float, n: int) -> float:
 
 
 def summarise(
-    values: Array, p_values: Array, statistics: Sequence[Statistic], calibrated: bool
-) -> tuple[float, dict[str, Check]]:
-    """The overall p-value, and each check."""
+    values: Array, p_values: Array, statistics: Sequence[Statistic], calibrated: bool,
+    ends_informatively: bool = False,
+) -> tuple[float, dict[str, Check]]:  # fmt: skip
+    """The overall p-value, and each check. A biased statistic counts only in a check of its own."""
+    valid = [
+        k for k, s in enumerate(statistics) if not (ends_informatively and s.needs_fixed_lengths)
+    ]
     combine = calibrated_min_p_value if calibrated else min_p_value
     # Statistics that are past all simulations tie, two-sided or not, and the first is then named:
     # it is the easier one to act on.
@@ -152,6 +158,7 @@ def summarise(
     checks = {}
     for name in dict.fromkeys(statistic.check for statistic in statistics):
         own = [k for k, statistic in enumerate(statistics) if statistic.check == name]
+        own = [k for k in own if k in valid] or own
         worst = min(own, key=ranks.__getitem__)
         levels = [0.025, 0.975] if statistics[worst].two_sided else [0.0, 0.95]
         low, high = np.quantile(values[:, 1:, worst], levels, method="nearest").tolist()
@@ -164,4 +171,4 @@ def summarise(
             observed=float(np.median(values[:, 0, worst])),
             usual=(low, high),
         )
-    return combine(p_values), checks
+    return combine(p_values[:, valid]), checks

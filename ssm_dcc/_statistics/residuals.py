@@ -16,6 +16,8 @@ from ssm_dcc._types import Array
 
 MAX_LAG = 12
 EDGE = 1e-15
+ANGLE_EDGE = 0.005
+"""A circle has no tails: an angle beside the cut at pi, as 180 degrees is, must be no outlier."""
 ECDF_GRID = np.linspace(0.0, 1.0, 41)
 TINY = 1e-100
 """Keeps a statistic of constant residuals from being 0 / 0."""
@@ -26,6 +28,11 @@ def randomise(cdf_bounds: Array, present: Array, rng: np.random.Generator) -> Ar
     lower, upper = cdf_bounds
     uniform = np.clip(lower + rng.random(lower.shape) * (upper - lower), 0, 1)
     return np.where(present, uniform, np.nan)
+
+
+def without_angles_tails(uniform: Array, kinds: tuple[str, ...]) -> Array:
+    edges = np.array([ANGLE_EDGE * kind.endswith("angle") for kind in kinds])
+    return np.clip(uniform, edges, 1 - edges) if edges.any() else uniform
 
 
 def normal_scores(uniform: Array) -> Array:
@@ -130,7 +137,7 @@ FORMULAS: dict[Statistic, Callable[[Scores], Array]] = {
     Statistic("all lags", "dependence", two_sided=False): all_lags,
     Statistic("cross", "dependence", two_sided=True): cross,
     Statistic("clustering", "variance", two_sided=False): clustering,
-    Statistic("shift", "variance", two_sided=False): shift,
+    Statistic("shift", "variance", two_sided=False, needs_fixed_lengths=True): shift,
     Statistic("bias", "shape", two_sided=True): bias,
     Statistic("skew", "shape", two_sided=True): skew,
     Statistic("tails", "shape", two_sided=True): tails,

@@ -67,9 +67,7 @@ class SelfCheck:
 
     @cached_property
     def _methods(self) -> Methods:
-        methods = Methods(self.spec, self.theta, is_pure=True)
-        methods.history = np.where(self.spec.gaps, np.nan, 1.0)
-        return methods
+        return Methods(self.spec, self.theta, is_pure=True)
 
     @cached_property
     def _noise(self) -> Noise:
@@ -110,7 +108,6 @@ class SelfCheck:
         if role.method == "PY":
             with suppress(ModelError, ValueError):  # A likelihood needs no sampler.
                 y[:] = self._methods.observe(row, xp, x, self._noise)[0]
-        self._methods.history = np.where(self.spec.gaps, np.nan, np.where(np.isfinite(y), y, 1.0))
         yield np.where(self.spec.gaps[row], np.nan, y)
         if self.spec.has_other_gaps and len(y) > 1:
             yield np.where(np.arange(len(y)) == row % len(y), np.nan, y)
@@ -150,7 +147,7 @@ class SelfCheck:
             if node.op == "y":
                 return given.y[node.label]
             if node.op == "past":
-                return self._methods.history[row - int(args[0]), node.label]  # type: ignore[index]
+                return self._methods.history[row - int(args[0]), node.label]
             return _FixedNoise(PARTICLES).draw(node.op, node.label, *args)
 
         columns = step.graph.evaluate(step.outputs, leaf)

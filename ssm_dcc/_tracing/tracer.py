@@ -22,12 +22,14 @@ from ssm_dcc._laws.composites import Substeps
 from ssm_dcc._laws.layout import Layout
 from ssm_dcc._laws.noise import NoNoise, drawing_from
 from ssm_dcc._model.methods import call_method, edits_state, method_name
+from ssm_dcc._model.past import reading_past
 from ssm_dcc._model.roles import Arguments, Role
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._tracing.covariates import panel_column
 from ssm_dcc._tracing.decisions import TracingGraph
 from ssm_dcc._tracing.noise import TAGS, TracedNoise
+from ssm_dcc._tracing.past import TracedHistory
 from ssm_dcc._tracing.substitutes import CURRENT_GRAPH, TRACING_SANDBOX, as_table
 from ssm_dcc._tracing.symbolic import TAG_BITS, TAG_MASK, Symbolic, lift, mixing_error, single_node
 from ssm_dcc._types import Array, Value
@@ -200,7 +202,8 @@ class Tracer:
         t: Value = int(times[0])
         if reach < Reach.ROW and options.before is not None:
             t = Symbolic(graph, graph.input(times) << TAG_BITS, "i")
-        (_, outcome), *others = graph.branches(lambda: self._call(model, options, t))
+        with reading_past(TracedHistory(graph, self.spec)):
+            (_, outcome), *others = graph.branches(lambda: self._call(model, options, t))
         for path, other in others:
             outcome = _joined(graph, graph.taken(path), other, outcome)
         return outcome

@@ -14,12 +14,15 @@ from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._statistics import checks, residuals
 from ssm_dcc._statistics.checks import Statistic
 from ssm_dcc._statistics.criterion import Criterion, NoReferenceError, consistency_criterion
+from ssm_dcc._statistics.series import WORST_SERIES
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.edges import Edges
-from ssm_dcc._workflows.residual_checks import ResidualChecks
+from ssm_dcc._workflows.residual_checks import BAND_SETS, ResidualChecks, z_band
+from ssm_dcc._workflows.series_checks import SeriesChecks
 from ssm_dcc._workflows.totals import Totals
 
 KEPT_TRAJECTORIES = 200
+SHOWN_SERIES = 3
 BATCH_NUMBERS = 2**21
 """A batch of data sets holds about this many numbers, however many data sets there are."""
 FEWEST_IN_A_BATCH = 4
@@ -53,6 +56,14 @@ class Assessor:
     seed: int
     displayed: bool = True
     """Whether to collect what the verdict and the plots need."""
+    ends_informatively: bool = False
+    """Whether records end because of what was observed."""
+    kinds: tuple[str, ...] = ()
+    """Of the components."""
+
+    @property
+    def keeps_trajectories(self) -> bool:
+        return self.displayed and self.engine.spec.panel.n_series <= SHOWN_SERIES
 
     @cached_property
     def present(self) -> Array:
@@ -64,7 +75,8 @@ class Assessor:
     def statistics(self) -> list[Statistic]:
         """The columns of `Totals.values`."""
         n_components = self.observed.shape[1] if self.engine.has_residuals else 0
-        return [checks.T_STATISTIC, *residuals.statistics_for(n_components)]
+        of_panel = [WORST_SERIES] if self.engine.spec.panel.n_series > 1 else []
+        return [checks.T_STATISTIC, *residuals.statistics_for(n_components), *of_panel]
 
     def simulate(self, model: Filter, n_sets: int, key: int) -> Array:
         """Data sets with the observed start and the observed gaps."""
@@ -94,22 +106,30 @@ class _Draw:
         self.assessor, self.number, self.model, self.sizes = assessor, number, model, assessor.sizes
         self.edges, self.n_filtered, self.found = Edges(), 0, Totals()
         self.checks: ResidualChecks | None = None
+        self.banded_z: list[Array] | None = None
         if number in self.sizes.check_draws:
             share = min(len(assessor.observed) / BAND_TIMES, 0.25)
             banded = self.sizes.check_draws[:: math.ceil(len(self.sizes.check_draws) * share)]
             is_banded = assessor.displayed and number in banded
-            self.checks = ResidualChecks(
-                model.spec.panel, assessor.present, self._key(JITTERING), is_banded
-            )
+            self.checks = self._new_checks(is_banded)
+            self.banded_z = [] if is_banded and assessor.keeps_trajectories else None
         first, last = (KEPT_TRAJECTORIES * k // self.sizes.n_draws for k in (number, number + 1))
-        self.n_trajectories = (last - first) * assessor.displayed
+        self.n_trajectories = (last - first) * assessor.keeps_trajectories
         self.n_infinite = self.n_impossible = 0
+        self.range = np.full((2, assessor.observed.shape[1]), np.nan)
+
+    def _new_checks(self, is_banded: bool) -> ResidualChecks:
+        panel, present, series = self.model.spec.panel, self.assessor.present, None
+        if panel.n_series > 1:
+            has_others = self.assessor.engine.has_residuals
+            uses_likelihood = not (self.assessor.ends_informatively and has_others)
+            series = SeriesChecks(panel, present.any(axis=1), uses_likelihood)
+        key = self._key(JITTERING)
+        return ResidualChecks(panel, present, self.assessor.kinds, key, is_banded, series)
 
     def assess(self) -> Totals:
-        reference, test = (
-            self._simulated(self.sizes.n_reference),
-            self._simulated(self.sizes.n_test, is_test=True),
-        )
+        reference = self._simulated(self.sizes.n_reference)
+        test = self._simulated(self.sizes.n_test, is_test=True)
         try:
             criterion = consistency_criterion(
                 reference, self._observed(), test, self.assessor.present.any(axis=1)
@@ -141,6 +161,10 @@ class _Draw:
             datasets = self.assessor.simulate(self.model, min(size, n_sets - first), key)
             z = self._filter(datasets, is_test).z
             self._keep(datasets, z)
+            if not is_test and self.checks and self.checks.series:
+                self.checks.series.add_reference(z)
+            if is_test and self.banded_z is not None:
+                self.banded_z.append(z[: BAND_SETS - sum(map(len, self.banded_z))].copy())
             yield z
 
     def _keep(self, datasets: Array, z: Array) -> None:
@@ -153,6 +177,10 @@ class _Draw:
             n_dead, n_rounded = is_impossible.any(axis=1).sum(), is_infinite.any(axis=1).sum()
             self.n_impossible += is_impossible.sum()
             self.n_infinite += is_infinite.sum()
+        for j in range(datasets.shape[2] if self.checks and self.assessor.displayed else 0):
+            low, high = self.range[:, j]
+            self.range[0, j] = np.fmin.reduce(datasets[..., j], axis=None, initial=low)
+            self.range[1, j] = np.fmax.reduce(datasets[..., j], axis=None, initial=high)
         kept = datasets[: self.n_trajectories].copy()
         self.n_trajectories -= len(kept)
         self.found += Totals(
@@ -180,6 +208,9 @@ class _Draw:
         )
         if self.checks:
             outcome += self.checks.outcome(np.r_[criterion.t_observed, criterion.t_simulated])
+            outcome += Totals(ranges=self.range[None])
+            if self.banded_z:
+                outcome += Totals(z_band=z_band(np.vstack(self.banded_z)))
             if self.assessor.displayed and self.assessor.engine.has_residuals:
                 outcome = replace(outcome, cdf_bounds=self._own_cdf_bounds())
         return replace(outcome, notes=np.array(list(dict.fromkeys(self.model.notes)), str))

@@ -90,7 +90,8 @@ class Replicator:
             n_reference=min(full.n_reference, SETS),
             n_test=min(full.n_test, SETS),
         )
-        assess = Assessor(self.target.engine, data, sizes, key_for(self.seed, number, 2), False)
+        seed = key_for(self.seed, number, 2)
+        assess = replace(self.assessor, observed=data, sizes=sizes, seed=seed, displayed=False)
         draws = self.target.prior.constrain(free)[0]
         totals = Totals()
         try:

@@ -7,18 +7,19 @@ from importlib.metadata import version
 
 import numpy as np
 
+from ssm_dcc._engines.interface import Smoothed
 from ssm_dcc._fitting.diagnostics import effective_size
-from ssm_dcc._inputs.data import Observations, time_axis
+from ssm_dcc._inputs.data import Observations
 from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
 from ssm_dcc._output.public import Posterior, Result
-from ssm_dcc._results.result import Display
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._statistics import checks, residuals
 from ssm_dcc._types import Array
 from ssm_dcc._version import VERSION
 from ssm_dcc._workflows.assessment import Assessor
+from ssm_dcc._workflows.display import gather
 from ssm_dcc._workflows.impossibility import Autopsy, examine
-from ssm_dcc._workflows.notes import run_notes
+from ssm_dcc._workflows.notes import own_law_notes, run_notes
 from ssm_dcc._workflows.parameters import Parameters
 from ssm_dcc._workflows.totals import Totals
 
@@ -34,6 +35,7 @@ class Findings:
     p_values: Array
     """(data set or replicate, statistic), the observed data first."""
     kind: str
+    states: Smoothed | None
     notes: list[str]
 
 
@@ -44,14 +46,22 @@ def conclude(
     spec, sizes, pfa_u = assessor.engine.spec, assessor.sizes, totals.pfa_u
     is_calibrated = findings.kind == "calibrated"
     p_value, outcomes = checks.summarise(
-        totals.values, findings.p_values, assessor.statistics, is_calibrated
+        totals.values,
+        findings.p_values,
+        assessor.statistics,
+        is_calibrated,
+        assessor.ends_informatively,
     )
     autopsy = _autopsy(findings, key_for(seed, AUTOPSY))
     if autopsy.impossible:
         p_value, pfa_u = min(p_value, autopsy.p_value), np.zeros(sizes.n_draws)
         least = min(outcomes["criterion"].p_value, autopsy.p_value)
         outcomes["criterion"] = replace(outcomes["criterion"], p_value=least)
-    display = _display(findings, observations)
+    shown = findings.p_values if is_calibrated else findings.p_values[:1]
+    display, states = gather(assessor, totals, parameters.draws, observations, shown), None
+    if smoothed := findings.states:
+        display = replace(display, state_names=smoothed.names, is_chain=smoothed.is_chain)
+        states = observations.in_users_order(smoothed.values)
     uniform = np.full(observations.values.shape, np.nan)
     if totals.cdf_bounds is not None:
         present = ~np.isnan(observations.values)
@@ -62,8 +72,11 @@ def conclude(
         *findings.notes,
         *totals.notes.tolist(),
         *run_notes(assessor, totals, autopsy, display),
+        *own_law_notes(totals, display, observations),
     ]
-    posterior = parameters.posterior
+    uniform, posterior = observations.in_users_order(uniform), parameters.posterior
+    if posterior and not isinstance(posterior, Posterior):
+        posterior = Posterior(**vars(posterior))
     return Result(
         pfa_u_by_draw=pfa_u,
         standard_error=_standard_error(pfa_u, sizes.n_test, count(parameters.draws) > 1),
@@ -71,12 +84,11 @@ def conclude(
         p_value_standard_error=checks.monte_carlo_error(p_value, len(findings.p_values)),
         p_value_kind=findings.kind,
         checks=outcomes,
-        contributions=totals.terms / sizes.n_draws,
+        contributions=observations.in_users_order(totals.terms / sizes.n_draws),
         residuals=uniform[:, 0] if observations.flat else uniform,
         draws=select(parameters.draws, evenly_spaced(count(parameters.draws), sizes.n_draws)),
-        posterior=posterior
-        if isinstance(posterior, Posterior | None)
-        else Posterior(**vars(posterior)),
+        states=states,
+        posterior=posterior,
         engine=assessor.engine.name,
         notes=list(dict.fromkeys(notes)),
         settings={
@@ -99,24 +111,6 @@ def _autopsy(findings: Findings, seed: int) -> Autopsy:
     models = [findings.assessor.engine.at(draw_at(draws, index)) for index in chosen]
     rows = np.flatnonzero(totals.zero_density == totals.zero_density.max())
     return examine(findings.assessor, models, rows, seed)
-
-
-def _display(findings: Findings, observations: Observations) -> Display:
-    totals, spec = findings.totals, findings.assessor.engine.spec
-    return Display(
-        names=observations.names,
-        observed=observations.values,
-        times=time_axis(observations, spec.example, spec.build.fixed),
-        counted=findings.assessor.present.any(axis=1),
-        trajectories=totals.trajectories,
-        z=totals.z / totals.n_draws,
-        z_band=totals.z_band / totals.n_bands,
-        ecdf_band=None if totals.ecdf_band is None else totals.ecdf_band / totals.n_bands,
-        acf_band=None if totals.acf_band is None else totals.acf_band / totals.n_bands,
-        t_observed=totals.t_observed,
-        t_simulated=totals.values[:, 1:, 0].ravel(),
-        p_values=findings.p_values if findings.kind == "calibrated" else findings.p_values[:1],
-    )
 
 
 def _standard_error(pfa_u: Array, n_test: int, are_correlated: bool) -> float:

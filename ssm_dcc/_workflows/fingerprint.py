@@ -24,7 +24,7 @@ def open_checkpoint(
     build, panel = spec.build, spec.panel
     prior = parameters.prior.source if parameters.prior else {}
     identity = {
-        "data": fingerprint([data, panel.bounds, panel.covariates], build.scope),
+        "data": fingerprint([data, panel.bounds, panel.covariates, panel.names], build.scope),
         "model": fingerprint([build.source, dict(sorted(build.fixed.items()))], build.scope),
         "prior or draws": fingerprint([prior, parameters.draws], build.scope),
         "settings or seed": fingerprint(settings, build.scope),

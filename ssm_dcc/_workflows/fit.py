@@ -1,5 +1,6 @@
 """`fit`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from ssm_dcc._engines.interface import Engine
@@ -8,16 +9,14 @@ from ssm_dcc._fitting.chain_runner import ChainRunner
 from ssm_dcc._fitting.metropolis import Target
 from ssm_dcc._fitting.prior import Prior
 from ssm_dcc._fitting.sampler import SEARCH_PARTICLES, sample_posterior
-from ssm_dcc._inputs.data import read_data
 from ssm_dcc._inputs.options import check_execution, check_memory, whole_number
-from ssm_dcc._model.model_class import read_model
-from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._output.public import Posterior
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._workflows.labelled_covariates import align_covariates
-from ssm_dcc._workflows.preparation import NUMBERS_PER_PARTICLE, prepare, seed_from, typical_values
+from ssm_dcc._workflows.parameters import Parameters
+from ssm_dcc._workflows.preparation import NUMBERS_PER_PARTICLE, seed_from
+from ssm_dcc._workflows.problem import pose, read_observations
 
 FITTING = 0
 
@@ -28,6 +27,9 @@ def fit(
     prior: Any,
     *,
     fixed: dict[str, Any] | None = None,
+    by: str | None = None,
+    covariates: Sequence[str] | None = None,
+    time: str | None = None,
     n_draws: int = 1000,
     n_particles: int | None = None,
     engine: str = "auto",
@@ -44,26 +46,22 @@ def fit(
     check_execution(engine, n_jobs)
     n_draws = whole_number("n_draws", n_draws, 1)
     n_particles = None if n_particles is None else whole_number("n_particles", n_particles, 2)
-    seed, observations, laws = seed_from(rng), read_data(data), Prior(prior)
-    datasets, candidates = observations.values[None], typical_values(laws)
+    seed, observations = seed_from(rng), read_observations(data, by, covariates, time)
+    laws = Prior(prior)
     numbers = 100 * n_draws * (laws.size + 2) + (n_particles or 0) * NUMBERS_PER_PARTICLE
     check_memory(numbers, "Lower `n_draws` or `n_particles`.")
-    spec = ModelSpec.for_data(
-        read_model(model, fixed, laws.names), {}, observations.panel, datasets
-    )
-    spec, notes = align_covariates(spec, candidates, datasets[0], observations.labels)
+    problem = pose(model, fixed, Parameters(laws, {}, "posterior"), observations)
+    datasets = problem.observations.values[None]
 
     def sample(chosen: Engine) -> Posterior:
         target = Target(chosen, laws, datasets, n_particles or SEARCH_PARTICLES)
-        tune, runner = (
-            n_particles is None and not chosen.is_exact,
-            chain_runner(chosen, n_jobs, seed),
-        )
+        tune = n_particles is None and not chosen.is_exact
+        runner = chain_runner(chosen, n_jobs, seed)
         posterior = sample_posterior(target, runner, n_draws, tune, progress, Checkpoint())
-        posterior.notes[:0] = [*chosen.notes, *observations.notes, *notes, *runner.pool.notes]
+        posterior.notes[:0] = [*chosen.notes, *problem.notes, *runner.pool.notes]
         return Posterior(**vars(posterior))
 
-    return run_on_best_engine(engine, prepare(spec, candidates, datasets), sample)
+    return run_on_best_engine(engine, problem.spec, sample)
 
 
 def chain_runner(engine: Engine, n_jobs: int, seed: int) -> ChainRunner:

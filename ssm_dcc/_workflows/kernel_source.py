@@ -4,11 +4,10 @@ from typing import Any
 
 from ssm_dcc._engines.particle.compiled import ParticleProgram
 from ssm_dcc._inputs.options import whole_number
-from ssm_dcc._model.dry_run import observation_width
 from ssm_dcc._model.model_class import is_state_space, read_model
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._tracing.programs import Programs, Traces
-from ssm_dcc._workflows.preparation import check_names
+from ssm_dcc._workflows.preparation import check_names, shaped_by_model
 
 
 def kernel_source(model: Any, n_times: int) -> str:
@@ -19,6 +18,6 @@ def kernel_source(model: Any, n_times: int) -> str:
     spec = ModelSpec.for_shape(read_model(model), whole_number("n_times", n_times, 1), 1)
     if not is_state_space(spec.example):
         raise ValueError("A model with no latent state has no kernel: its own methods run.")
-    spec = ModelSpec.for_shape(spec.build, spec.n_rows, observation_width(spec))
+    spec = shaped_by_model(spec)
     check_names(spec)
     return Programs(Traces(spec), ParticleProgram).first.source

@@ -18,6 +18,7 @@ from ssm_dcc._runtime.parallel import Pool, count_workers
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.labelled_covariates import align_covariates
+from ssm_dcc._workflows.past_reading import with_integers_if_needed
 from ssm_dcc._workflows.preparation import NUMBERS_PER_PARTICLE, prepare, seed_from
 
 SETS_PER_TASK = 32
@@ -49,7 +50,7 @@ def log_likelihoods(
     values = given.values
     check_memory(values.size + n_particles * NUMBERS_PER_PARTICLE, "Lower `n_particles`.")
     spec = ModelSpec.for_data(read_model(model), {}, Panel.of_one(values.shape[1]), values)
-    spec, notes = align_covariates(spec, [{}], values[0], given.labels)
+    spec, notes = align_covariates(with_integers_if_needed(spec, {}), [{}], values[0], given.labels)
 
     def filter_all(chosen: Engine) -> Array:
         size = math.ceil(len(values) / (1 if chosen.is_exact else count_workers(n_jobs)))

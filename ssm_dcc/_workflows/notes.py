@@ -4,16 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ssm_dcc._inputs.data import Observations
 from ssm_dcc._model.model_class import is_state_space
-from ssm_dcc._output.words import list_times
-from ssm_dcc._results.result import Display
-from ssm_dcc._types import Array
+from ssm_dcc._output.words import list_times, number
+from ssm_dcc._results.display import Display
+from ssm_dcc._statistics.endings import Ending
 from ssm_dcc._workflows.assessment import Assessor
 from ssm_dcc._workflows.impossibility import Autopsy
 from ssm_dcc._workflows.totals import Totals
 
 DEGENERATE_ESS, HEALTHY_ESS = 5, 25
 VAGUE_RATIO = 5
+MANY_SETS = 500
 MOST_PARTICLES = 10**6
 HEADROOM = 10
 """A filter that survived once with some count may well die with it under another seed."""
@@ -85,14 +87,44 @@ def _filter_notes(assessor: Assessor, totals: Totals, display: Display) -> Itera
         )
 
 
-def _starts_vaguely(observed: Array, trajectories: Array) -> bool:
-    for column, simulated in zip(observed.T, trajectories.transpose(2, 1, 0), strict=True):
-        seen = np.flatnonzero(~np.isnan(column))
-        if len(seen) > 4 and (extent := np.ptp(column[seen])):
-            low, high = np.quantile(simulated[seen[0]], [0.025, 0.975], method="nearest")
-            if high > low + VAGUE_RATIO * extent:
-                return True
-    return False
+def _vague_start(display: Display) -> int | None:
+    """The first time, if the simulations spread far wider there than all the data do."""
+    for view in display.views():
+        for j, column in enumerate(view.observed.T):
+            everything = display.observed[~np.isnan(display.observed[:, j]), j]
+            seen = np.flatnonzero(~np.isnan(column))
+            if len(seen) and len(everything) > 4 and (extent := np.ptp(everything)):
+                simulated = view.trajectories[:, seen[0], j]
+                low, high = np.quantile(simulated, [0.025, 0.975], method="nearest")
+                if high > low + VAGUE_RATIO * extent:
+                    return int(np.isnan(view.observed).all(axis=1).argmin())
+    return None
+
+
+def own_law_notes(totals: Totals, display: Display, observations: Observations) -> Iterator[str]:
+    """A `logpdf` may accept values that its `rvs` never draws, and the checks trust `rvs`."""
+    if not observations.has_own_law:
+        return
+    n_sets, values = totals.values[:, 1:, 0].size, observations.values
+    lows, highs = np.fmin.reduce(totals.ranges[:, 0]), np.fmax.reduce(totals.ranges[:, 1])
+    for j, name in enumerate(display.names):
+        rows = np.flatnonzero((values[:, j] < lows[j]) | (values[:, j] > highs[j]))
+        if len(rows) > (0 if n_sets >= MANY_SETS else 1):
+            yield (
+                f"The values of `{name}` at {list_times(rows, display)} lie outside everything "
+                f"that the model drew ({number(lows[j])} to {number(highs[j])}). Make sure that "
+                "your own `rvs` draws in the data's range and units. For angles, use "
+                "ssm_dcc.distributions.VonMises, which takes any range."
+            )
+
+
+def ending_note(ending: Ending, names: tuple[str, ...]) -> str:
+    return (
+        f"{ending.n_series:,} records end as soon as `{names[ending.component]}` is "
+        f"{ending.relation} {number(ending.value)}, as at death, but simulated records keep their "
+        "lengths. That biases the criterion and the drift of the variance, so `p_value` leaves "
+        "them out, and `pfa` means little. The other checks still hold, and so does the fit."
+    )
 
 
 def run_notes(
@@ -105,8 +137,7 @@ def run_notes(
     for j in np.flatnonzero(~assessor.present.any(axis=0)):
         yield f"Column {j} of the data, counting from 0, is all missing, so it was not checked."
     unconditional = is_state_space(assessor.engine.spec.example) and not assessor.sizes.condition_on
-    if unconditional and _starts_vaguely(assessor.observed, totals.trajectories):
-        first = np.flatnonzero(assessor.present.any(axis=1))[0]
+    if unconditional and (first := _vague_start(display)) is not None:
         yield (
             "The simulated first observations spread far wider than the whole observed series, "
             "so the criterion may mostly measure the vague initial law. To judge the dynamics, "

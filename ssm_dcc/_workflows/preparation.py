@@ -11,12 +11,13 @@ from ssm_dcc._errors import ModelError, suggestion
 from ssm_dcc._fitting.prior import Prior
 from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, evenly_spaced
 from ssm_dcc._inputs.options import generator
-from ssm_dcc._model.dry_run import attributes_read, check_fit
+from ssm_dcc._model.dry_run import attributes_read, check_fit, observation_width
 from ssm_dcc._model.latent_free import simulate_directly
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
+from ssm_dcc._workflows.past_reading import check_before, with_integers_if_needed
 
 TRIES = 40
 USAGE_TRIALS = 4
@@ -65,13 +66,9 @@ def unused_parameters(spec: ModelSpec, draws: Draws) -> dict[str, str]:
     if not is_state_space(model) or not hasattr(model, "__dict__"):
         return {}
     defaults = getattr(model, "default_params", {})
-    given = set(vars(model) if build.is_instance else {*draws, *build.fixed})
-    suspects = (given & set(vars(model))) - {
-        *defaults,
-        *dir(type(model)),
-        "times",
-        *spec.panel.covariates,
-    }
+    columns = spec.panel.covariates
+    given = set(vars(model) if build.is_instance else {*draws, *build.fixed, *columns})
+    suspects = (given & set(vars(model))) - {*defaults, *dir(type(model)), "times"}
     suspects = {name for name in suspects if not usage.mentions(name)}
     for index in np.unique(evenly_spaced(max(count(draws), 1), USAGE_TRIALS)):
         if suspects:
@@ -83,6 +80,8 @@ def unused_parameters(spec: ModelSpec, draws: Draws) -> dict[str, str]:
         at_default = {*defaults, *values} - given
     at_default = {name for name in at_default if usage.mentions(name)}
     hints = {name: suggestion(name, at_default) for name in sorted(suspects)}
+    # A covariate may be there for the checks alone, unless it looks misspelt.
+    hints = {name: hint for name, hint in hints.items() if hint or name not in columns}
     if build.is_instance:
         if not type(model).__init__.__module__.startswith("particles."):
             return {}
@@ -100,6 +99,7 @@ def unknown_parameter(name: str, hint: str) -> ValueError:
 
 def check_names(spec: ModelSpec) -> None:
     draws = {name: np.asarray(value)[None] for name, value in spec.theta.items()}
+    check_before(spec)
     if unused := unused_parameters(spec, draws):
         raise unknown_parameter(*next(iter(unused.items())))
 
@@ -110,3 +110,9 @@ def prepare(spec: ModelSpec, candidates: Iterable[Theta], datasets: Array) -> Mo
     spec = replace(spec, theta=theta) if theta else spec
     check_names(spec)
     return spec
+
+
+def shaped_by_model(spec: ModelSpec) -> ModelSpec:
+    """Where there are no data to say how many components are observed."""
+    width = observation_width(with_integers_if_needed(spec, {}))
+    return with_integers_if_needed(ModelSpec.for_shape(spec.build, spec.n_rows, width), {})

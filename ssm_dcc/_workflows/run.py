@@ -7,29 +7,31 @@ import numpy as np
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._fitting.metropolis import Target
 from ssm_dcc._fitting.sampler import FEWEST_EFFECTIVE, SEARCH_PARTICLES
-from ssm_dcc._inputs.data import Observations
-from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced
+from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
 from ssm_dcc._output.public import Result
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._statistics.endings import informative_ending
 from ssm_dcc._types import Array
 from ssm_dcc._workflows import calibration
 from ssm_dcc._workflows.assessment import Assessor, Sizes
 from ssm_dcc._workflows.conclusion import Findings, conclude
 from ssm_dcc._workflows.fit import chain_runner
+from ssm_dcc._workflows.notes import ending_note
 from ssm_dcc._workflows.parameters import Parameters
+from ssm_dcc._workflows.problem import Problem
+from ssm_dcc._workflows.states import smooth
 from ssm_dcc._workflows.totals import Totals
 
-ASSESSING, CALIBRATING = 1, 2
+ASSESSING, CALIBRATING, SMOOTHING = 1, 2, 5
 FEWEST_REPLICATES = 19
 
 
 @dataclass(frozen=True)
 class Plan:
-    observations: Observations
-    parameters: Parameters
+    problem: Problem
     sizes: Sizes
     n_replicates: int
     seed: int
@@ -39,8 +41,17 @@ class Plan:
 
 def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
     checkpoint.prefix = f"{type(engine).__name__}."
-    observed, parameters = plan.observations.values, plan.parameters
-    assessor = Assessor(engine, observed, plan.sizes, key_for(plan.seed, ASSESSING))
+    observations, parameters = plan.problem.observations, plan.problem.parameters
+    observed, seed = observations.values, key_for(plan.seed, ASSESSING)
+    ending = informative_ending(observed, engine.spec.panel.t)
+    assessor = Assessor(
+        engine,
+        observed,
+        plan.sizes,
+        seed,
+        ends_informatively=ending is not None,
+        kinds=observations.kinds,
+    )
     pool = Pool(plan.n_jobs, releases_gil=engine.releases_gil, cluster=True)
     target = parameters.prior and Target(engine, parameters.prior, observed[None], SEARCH_PARTICLES)
 
@@ -48,7 +59,8 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
         n_draws = max(plan.sizes.n_draws, FEWEST_EFFECTIVE)  # The chains run that long anyway.
         runner = chain_runner(engine, plan.n_jobs, plan.seed)
         parameters = parameters.fitted(target, runner, n_draws, plan.progress, checkpoint)
-    notes = [*engine.notes, *parameters.notes]
+    notes = [*engine.notes, *plan.problem.notes, *parameters.notes]
+    notes += [ending_note(ending, observations.names)] if ending else []
 
     totals = assess(assessor, parameters, pool, checkpoint, plan.progress)
 
@@ -62,8 +74,11 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
         if plan.n_replicates:
             notes.append("One fixed model needs no calibration: its p-value is already exact.")
 
-    findings = Findings(assessor, parameters, totals, p_values, kind, [*notes, *pool.notes])
-    return conclude(findings, plan.observations, plan.seed, plan.n_replicates)
+    used = np.unique(evenly_spaced(count(parameters.draws), plan.sizes.n_draws))
+    states = smooth(assessor, select(parameters.draws, used), key_for(plan.seed, SMOOTHING), pool)
+    notes += [*states.notes, *pool.notes]
+    findings = Findings(assessor, parameters, totals, p_values, kind, states.smoothed, notes)
+    return conclude(findings, observations, plan.seed, plan.n_replicates)
 
 
 def assess(

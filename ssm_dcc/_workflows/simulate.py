@@ -8,7 +8,6 @@ import numpy as np
 from ssm_dcc._engines.exact.latent_free import fast_generator
 from ssm_dcc._engines.particle.numpy_filter import NumpyEngine, NumpyFilter
 from ssm_dcc._inputs.options import check_memory, whole_number
-from ssm_dcc._model.dry_run import observation_width
 from ssm_dcc._model.latent_free import simulate_directly
 from ssm_dcc._model.model_class import is_state_space, read_model
 from ssm_dcc._model.spec import ModelSpec
@@ -16,7 +15,12 @@ from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._tracing.programs import Traces
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.labelled_covariates import align_covariates
-from ssm_dcc._workflows.preparation import NUMBERS_PER_PARTICLE, check_names, seed_from
+from ssm_dcc._workflows.preparation import (
+    NUMBERS_PER_PARTICLE,
+    check_names,
+    seed_from,
+    shaped_by_model,
+)
 
 MOST_ONE_BY_ONE = 4
 
@@ -33,7 +37,7 @@ def simulate(model: Any, n_times: int, *, n_datasets: int = 1, rng: Any = None) 
     check_memory(n_sets * (n_times + NUMBERS_PER_PARTICLE), remedy)
     if not is_state_space(spec.example):
         return simulate_directly(spec.example, n_times, n_sets, fast_generator(key))
-    spec = ModelSpec.for_shape(spec.build, n_times, observation_width(spec))
+    spec = shaped_by_model(spec)
     spec, notes = align_covariates(spec, [{}], np.full(spec.gaps.shape, np.nan), None)
     for note in notes:
         warnings.warn(note, stacklevel=2)

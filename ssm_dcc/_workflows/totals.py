@@ -34,6 +34,13 @@ class Totals:
     values: Array = field(default=_NOT_YET, metadata=STACKED)
     """(draw, data set, statistic), the observed data first."""
     cdf_bounds: Array | None = None
+    series_scores: Array = field(default=_NOT_YET, metadata=STACKED)
+    """(draw, score, series), of the observed data."""
+    series_n_as_bad: Array = _NOT_YET
+    series_largest: Array = field(default=_NOT_YET, metadata=STACKED)
+    """(draw, series): the largest simulated misfit."""
+    ranges: Array = field(default=_NOT_YET, metadata=STACKED)
+    """(draw, 2, component): the lowest and the highest simulated value."""
     # From those of them that give the plots their bands.
     n_bands: int = 0
     z_band: Array = _NOT_YET

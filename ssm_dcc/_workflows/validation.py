@@ -1,7 +1,8 @@
 """`validate`."""
 
 import os
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
@@ -9,12 +10,9 @@ import numpy as np
 
 from ssm_dcc._engines.selection import run_on_best_engine
 from ssm_dcc._errors import WorkerLostError
-from ssm_dcc._inputs.data import Observations, read_data
-from ssm_dcc._inputs.draws import count, draw_at
+from ssm_dcc._inputs.data import Observations
 from ssm_dcc._inputs.options import check_execution, check_memory, whole_number
-from ssm_dcc._inputs.row_order import order_notes
-from ssm_dcc._model.model_class import is_state_space, read_model
-from ssm_dcc._model.spec import ModelSpec
+from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._output.public import Result
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.files import writable_path
@@ -22,9 +20,8 @@ from ssm_dcc._runtime.parallel import count_workers
 from ssm_dcc._workflows import assessment, preparation
 from ssm_dcc._workflows.assessment import Sizes
 from ssm_dcc._workflows.fingerprint import open_checkpoint
-from ssm_dcc._workflows.given_draws import needed_draws
-from ssm_dcc._workflows.labelled_covariates import align_covariates
-from ssm_dcc._workflows.parameters import Parameters, read_parameters
+from ssm_dcc._workflows.parameters import read_parameters
+from ssm_dcc._workflows.problem import pose, read_observations
 from ssm_dcc._workflows.run import Plan, run
 
 
@@ -41,6 +38,9 @@ def validate(
     prior: Any = None,
     draws: Any = None,
     fixed: dict[str, Any] | None = None,
+    by: str | None = None,
+    covariates: Sequence[str] | None = None,
+    time: str | None = None,
     n_draws: int = 200,
     n_reference: int = 200,
     n_test: int = 200,
@@ -66,7 +66,7 @@ def validate(
         parameters. A model with no latent state has `simulate(n_times, n_datasets, rng)`,
         `log_likelihoods(datasets)` and, optionally, `residuals(datasets, rng)`.
     data
-        (T,) or (T, d), with NaN for a missing value.
+        (T,) or (T, d), with NaN for a missing value. A dict from names to series is a panel.
     prior
         A dict of `particles` or frozen `scipy.stats` distributions, or a `StructDist`. The
         parameters are then drawn from their posterior.
@@ -74,11 +74,17 @@ def validate(
         Your own draws: a dict of arrays, a DataFrame, a structured array or a `Posterior`.
         Or "mle" or "map", with `prior`, for one plug-in estimate.
     fixed
-        Further keyword arguments of `model`, such as times or covariates.
+        Further keyword arguments of `model`, which all series share.
+    by
+        A column of the DataFrame `data`. The rows with one value form one series. Series are
+        independent given the parameters, and each starts from `PX0` at t = 0.
+    covariates, time
+        Columns that reach the model as keywords, cut to the series; `time` as `times`. The
+        remaining columns are the observations.
     n_draws, n_reference, n_test
         The paper's N, M' and M. Your own draws are thinned or repeated to make `n_draws`.
     condition_on
-        How many of the first observations to hold fixed, for a vague initial law.
+        How many of the first observations of each series to hold fixed, for a vague initial law.
     calibrate
         How many refitted replicates to calibrate the p-values with; 100 is a good start.
     engine
@@ -98,11 +104,10 @@ def validate(
     )
     calibrate = whole_number("calibrate", calibrate, 0)
     path = None if checkpoint is None else writable_path(checkpoint, "checkpoint")
-    seed, observations = preparation.seed_from(rng), read_data(data)
+    seed, observations = preparation.seed_from(rng), read_observations(data, by, covariates, time)
     _check_sizes(sizes, observations, n_jobs)
-    spec, parameters = _prepare(
-        model, fixed, read_parameters(prior, draws, calibrate), observations
-    )
+    problem = pose(model, fixed, read_parameters(prior, draws, calibrate), observations)
+    spec, parameters = problem.spec, problem.parameters
     if sizes.condition_on and not is_state_space(spec.example):
         raise ValueError(
             "`condition_on` needs a state-space model. With no latent state, pass the first "
@@ -120,7 +125,7 @@ def validate(
         )
         saved = open_checkpoint(path, spec, observations.values, parameters, settings)
         seed = int(saved.put("run", saved.get("run", _Seed) or _Seed(str(seed))).digits)
-    plan = Plan(observations, parameters, sizes, calibrate, seed, n_jobs, progress)
+    plan = Plan(problem, sizes, calibrate, seed, n_jobs, progress)
     try:
         return run_on_best_engine(engine, spec, partial(run, plan, saved))
     except WorkerLostError as error:
@@ -144,41 +149,9 @@ def _check_sizes(sizes: Sizes, observations: Observations, n_jobs: int) -> None:
         sizes.n_particles * preparation.NUMBERS_PER_PARTICLE * (10 if sizes.condition_on else 1)
     )
     n_statistics = sizes.n_test * len(sizes.check_draws) * 10 * values.shape[1]
-    kept = 2 * assessment.KEPT_TRAJECTORIES * values.size + 50 * sizes.n_draws + 5 * n_statistics
+    shown = np.sort(observations.panel.lengths)[-assessment.SHOWN_SERIES :].sum() * values.shape[1]
+    kept = 2 * assessment.KEPT_TRAJECTORIES * int(shown) + 50 * sizes.n_draws + 5 * n_statistics
     check_memory(
         per_draw * min(count_workers(n_jobs), sizes.n_draws) + kept,
         "Lower `n_test`, `n_particles`, `n_draws` or `n_jobs`.",
     )
-
-
-def _prepare(
-    model: Any, fixed: Any, parameters: Parameters, observations: Observations
-) -> tuple[ModelSpec, Parameters]:
-    build, prior, given = (
-        read_model(model, fixed, parameters.names),
-        parameters.prior,
-        parameters.given,
-    )
-    datasets = observations.values[None]
-    if given:
-        accepted = build.keywords() or given.columns
-        candidates = [{k: v[0] for k, v in given.columns.items() if len(v) and k in accepted}]
-    else:
-        candidates = preparation.typical_values(prior) if prior else [{}]
-    spec = ModelSpec.for_data(build, {}, observations.panel, datasets)
-    spec, notes = align_covariates(spec, candidates, datasets[0], observations.labels)
-    if given:
-        draws, unused = needed_draws(spec, given, datasets)
-        parameters, notes = replace(parameters, draws=draws), notes + unused
-        if prior and set(prior.names) != set(draws):
-            raise ValueError(
-                f"`prior` has {sorted(prior.names)}, but `draws` has {sorted(draws)}. "
-                "Give both the same parameters."
-            )
-        if prior and count(draws) < 10 * prior.size:
-            raise ValueError(f"`calibrate` needs at least {10 * prior.size} draws. Pass more.")
-        candidates = [draw_at(draws, 0)]
-    spec = preparation.prepare(spec, candidates, datasets)
-    times = build.fixed.get("times", getattr(spec.example, "times", None))
-    notes += order_notes(None if times is None else np.asarray(times), "`times`")
-    return spec, replace(parameters, notes=[*parameters.notes, *observations.notes, *notes])

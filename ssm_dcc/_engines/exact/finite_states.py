@@ -132,7 +132,8 @@ class CalledChain:
         for column, rows in enumerate(groups):
             self.columns[rows] = column
         self.size, self.reached = 1, np.zeros(1, bool)
-        self.matrices = self._explore([rows[0] for rows in groups])
+        self._moving_rows = [rows[0] for rows in groups]
+        self.matrices = self._explore(self._moving_rows)
         self.is_paired = not ignores(self.spec.example.PY, 1)
         self.n_outcomes = self.size**2 if self.is_paired else self.size
         self.groups = self.spec.row_groups("PY", self.spec.weighed)
@@ -186,17 +187,23 @@ class CalledChain:
         )
 
     def tables(self, parameters: Array, datasets: Array) -> tuple[Array, Array]:
+        if not self.spec.build.reads_past:
+            return self._tables(datasets)
+        parts = []
+        for data in datasets:
+            self.methods.history, size = data, self.size
+            self.matrices = self._explore(self._moving_rows)
+            if self.size != size:
+                raise UnsupportedError("The number of states depends on the past observations")
+            parts.append(self._tables(data[None]))
+        moves, emissions = map(np.concatenate, zip(*parts, strict=True))
+        return moves, emissions
+
+    def _tables(self, datasets: Array) -> tuple[Array, Array]:
         emissions = np.zeros((len(datasets), self.n_outcomes, self.spec.n_rows))
-        is_alone = self.spec.build.reads_past
-        for sets in [slice(b, b + 1) for b in range(len(datasets))] if is_alone else [slice(None)]:
-            self.methods.history = datasets[sets][0]
-            for rows in self.groups:
-                densities = self._densities(
-                    rows, datasets[sets][:, rows].reshape(-1, datasets.shape[2])
-                )
-                emissions[sets][:, :, rows] = densities.reshape(
-                    self.n_outcomes, -1, len(rows)
-                ).swapaxes(0, 1)
+        for rows in self.groups:
+            densities = self._densities(rows, datasets[:, rows].reshape(-1, datasets.shape[2]))
+            emissions[:, :, rows] = densities.reshape(self.n_outcomes, -1, len(rows)).swapaxes(0, 1)
         moves = self.matrices.reshape(len(self.matrices), -1).T
         return np.ascontiguousarray(moves)[None], emissions
 

@@ -11,6 +11,8 @@ from ssm_dcc._engines.interface import (
     Conditioning,
     Filtered,
     FilterOptions,
+    Smoothed,
+    SmoothingOptions,
     own_datasets,
 )
 from ssm_dcc._engines.predictive import Prediction
@@ -19,7 +21,7 @@ from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta
 from ssm_dcc._inspection.side_effects import SideEffectMonitor, changes_itself
-from ssm_dcc._kernels import forward, mixture
+from ssm_dcc._kernels import forward, mixture, smoothing
 from ssm_dcc._laws.noise import Noise, NoNoise
 from ssm_dcc._model import roles
 from ssm_dcc._model.dry_run import trial_methods
@@ -80,7 +82,6 @@ class ForwardEngine(StateSpaceEngine):
             with np.errstate(all="ignore"):
                 chain = CalledChain(methods, after_each_call=refuse_a_change)
                 if is_checked:
-                    methods.history = np.where(self.spec.gaps, np.nan, 1.0)
                     chain.check_particlewise()
         finally:
             refuse_a_change()
@@ -195,6 +196,13 @@ class ForwardFilter(StateSpaceFilter):
                 start, np.stack([pairs[0][chosen], pairs[1][chosen]], axis=1), np.ones(chosen.shape)
             )
             return self.cdf_bounds(roles.EMISSION_RANK, datasets, at, key)
+
+    def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
+        self._run(data[None], self.spec.spans, 0)  # It explains any NaN.
+        moves, emissions = self.chain.tables(self.parameters, data[None])
+        chances = np.full((len(data), self.chain.size), np.nan)
+        smoothing.smooth_chain(moves[0], self.chain.columns, emissions[0], self.spec.spans, chances)
+        return Smoothed(chances, ())
 
     def filtered_states(
         self, given: Conditioning, spans: Array, n_sets: int, key: int

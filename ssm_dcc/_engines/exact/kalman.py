@@ -10,6 +10,8 @@ from ssm_dcc._engines.interface import (
     Filter,
     Filtered,
     FilterOptions,
+    Smoothed,
+    SmoothingOptions,
     own_datasets,
 )
 from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
@@ -17,7 +19,7 @@ from ssm_dcc._errors import ModelError
 from ssm_dcc._graph.affine import OFFSET, AffineForm, affine_forms, not_linear
 from ssm_dcc._graph.step import Step
 from ssm_dcc._inputs.draws import Draws, Theta
-from ssm_dcc._kernels import kalman
+from ssm_dcc._kernels import kalman, smoothing
 from ssm_dcc._laws.composites import Absent, SometimesMissing, Struct
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.user_defined import UserDefined
@@ -30,6 +32,7 @@ from ssm_dcc._types import Array
 
 _HAVE_OWN_DENSITY = (Absent, SometimesMissing, Struct, UserDefined)
 """The filter takes the density from the sampler, so PY must be none of these."""
+NO_TRAIL = np.empty((0, 0, 0))
 
 
 class _Matrices:
@@ -170,6 +173,18 @@ class KalmanFilter(StateSpaceFilter):
         below = special.ndtr(errors[: options.n_with_cdf])  # NaN for a value that was certain.
         return Filtered(z, None, np.stack([np.fmax(below, 0.0), np.fmin(below, 1.0)]))
 
+    def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
+        (moves, observations), width = self._matrices(data[None]), self.layouts.width
+        y, z = data[..., None].copy(), np.empty((len(data), 1))
+        errors, means = np.full(y.shape, np.nan), np.full((len(y), width), np.nan)
+        trail = np.zeros((len(y), data.shape[1] + 2 * width + 1, width))
+        for start, stop in self.spec.spans:
+            kalman.run_series(
+                moves[0], observations[0], self.system.order, start, stop, y, z, errors, trail
+            )
+            smoothing.smooth_linear(trail, errors, start, stop, means)
+        return Smoothed(means, self.layouts.distinct[0].names)
+
     def filtered_states(
         self, given: Conditioning, spans: Array, n_sets: int, key: int
     ) -> list[Array]:
@@ -178,7 +193,7 @@ class KalmanFilter(StateSpaceFilter):
         z, errors = np.empty((len(y), 1)), np.empty(y.shape)
         for start, stop in spans:
             mean, root = kalman.run_series(
-                moves[0], observations[0], self.system.order, start, stop, y, z, errors
+                moves[0], observations[0], self.system.order, start, stop, y, z, errors, NO_TRAIL
             )
             columns = mean + root @ rng.normal(size=(len(root), n_sets))
             drawn.append(self.layouts[stop - 1].pack(columns, Noise(n_sets, None)))

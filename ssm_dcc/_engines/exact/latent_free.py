@@ -54,6 +54,9 @@ class LatentFreeEngine(Engine):
         if (width := 1 if self.is_flat else trial.shape[2]) != spec.n_components:
             raise wrong_width(width, *spec.gaps.shape)
 
+    def for_spec(self, spec: ModelSpec) -> Engine:
+        return LatentFreeEngine(spec)
+
     def at(self, theta: Theta) -> "_DirectFilter":
         return _DirectFilter(self.spec, theta, self.is_flat)
 

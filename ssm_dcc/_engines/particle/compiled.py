@@ -7,12 +7,15 @@ import numpy as np
 
 from ssm_dcc._engines.interface import CHUNK_NUMBERS, Filter, Filtered, FilterOptions, own_datasets
 from ssm_dcc._engines.particle.bootstrap import ParticleFilter
+from ssm_dcc._engines.particle.smoother import Propagate
 from ssm_dcc._engines.predictive import Prediction
 from ssm_dcc._engines.schedule import Schedule, with_roles
 from ssm_dcc._engines.state_space import StateSpaceEngine
 from ssm_dcc._errors import NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta
 from ssm_dcc._kernels import bootstrap, codegen
+from ssm_dcc._kernels.noise import derive_key
+from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._runtime.parallel import stop_if_cancelled
@@ -138,6 +141,25 @@ class _CompiledFilter(ParticleFilter):
             else states[0]
         )
         return Filtered(z, ess[0], bounds if len(checked) else None), last, log_weights[0]
+
+    def propagator(self, data: Array, n_particles: int, key: int) -> Propagate:
+        program, n, constants = self.program, n_particles, self.constants
+        data, work = np.ascontiguousarray(data), np.empty((program.n_work, n))
+
+        def propagate(row: int, previous: Array | None) -> tuple[Array, Array]:
+            (xp, x), densities = np.zeros((2, program.width, n)), np.empty(n)
+            if previous is not None:
+                xp[:] = as_matrix(previous).T
+            steps, y = program.plan[row], data[row]
+            noise = bootstrap.draw_noise(program.plan, key, row, row + 1, n)
+            used = bootstrap.move(steps, constants, derive_key(key, row), xp, x, y, noise, work)
+            if used >= 0:
+                bootstrap.log_potential(steps, constants, xp, x, y, densities, work)
+            if used < 0 or np.isnan(densities).any():
+                self.explain_nan(self.layouts, row, xp, x, y)
+            return self.layouts[row].pack(x, Noise(n, None)), densities
+
+        return propagate
 
     def _bounds(self, datasets: Array, at: Prediction, by_formula: bool, key: int) -> Array:
         try:

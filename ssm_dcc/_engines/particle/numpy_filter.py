@@ -5,6 +5,7 @@ import numpy as np
 from ssm_dcc._engines import predictive
 from ssm_dcc._engines.interface import Filter, Filtered, FilterOptions
 from ssm_dcc._engines.particle.bootstrap import ParticleFilter
+from ssm_dcc._engines.particle.smoother import Propagate
 from ssm_dcc._engines.state_space import StateSpaceEngine
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Theta
@@ -43,7 +44,7 @@ class NumpyEngine(StateSpaceEngine):
             self._check_repeatable()
 
     def _check_repeatable(self) -> None:
-        spec, data = self.spec, np.where(self.spec.gaps, np.nan, 1.0)
+        spec, data = self.spec, self.spec.history
         first, second = (behaviour_of(spec, spec.theta, data, ROWS_TO_REPEAT) for _ in range(2))
         if not behaves_alike(first, second):
             self.notes.append(
@@ -111,6 +112,18 @@ class NumpyFilter(ParticleFilter):
             if np.isnan(z[row]).any():
                 raise ModelError(f"PY has an infinite density at {spec.panel.describe(row)}.")
         return Filtered(z.T, ess[:, 0], bounds if len(checked) else None), x[:n], log_weights[0]
+
+    def propagator(self, data: Array, n_particles: int, key: int) -> Propagate:
+        methods, noise = self.methods.afresh(), Noise(n_particles, stream(key, 3))
+        methods.history = data
+
+        def propagate(row: int, xp: Array | None) -> tuple[Array, Array]:
+            x = methods.move(row, xp, noise)
+            if not self.spec.weighed[row] and methods.is_pure:
+                return x, np.zeros(n_particles)
+            return x, methods.log_potential(row, xp, x, list(data[row]), noise)
+
+        return propagate
 
 
 def _bounds(

@@ -1,10 +1,12 @@
 """`read_table`."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,8 @@ from ssm_dcc._types import Array
 
 _STAN_WARM_UP_ENDS = "# Adaptation terminated"
 _INDEX_NAMES = ("", "unnamed:_0")
+_BLANK_NAMES = ("", "NA", "NaN", "nan", "#N/A", "<NA>")
+_WHOLE = re.compile(r"[+-]?\d{1,15}")
 
 
 class Table:
@@ -100,7 +104,21 @@ class Table:
                 raise cells.CellError(position, "the value is missing or infinite. Fill it in.")
         return values
 
-    def times(self, name: str, unit: str, day_first: bool | None) -> Array:
+    def series(self, name: str) -> list[str]:
+        """Each row's series. The names stay text, so that 01 and 1 are two series."""
+        column = self.text(name)
+        with self._located(name):
+            for position, text in enumerate(column):
+                if text in _BLANK_NAMES:
+                    raise cells.CellError(position, "the series name is blank. Fill it in.")
+        return list(column)
+
+    def is_whole(self, name: str) -> bool:
+        return all(_WHOLE.fullmatch(text) for text in self.text(name))
+
+    def times(
+        self, name: str, unit: str, day_first: bool | None, series: Sequence[str] | None = None
+    ) -> Array:
         if unit not in times.UNITS:
             raise ValueError(f"`time_unit` must be one of {', '.join(times.UNITS)}, not {unit!r}.")
         column = self.text(name)
@@ -111,19 +129,20 @@ class Table:
             if dated:
                 values, words = times.from_dates(column, unit, day_first)
                 self.notes.append(f"The dates in {name!r} reach the model as {words}.")
-            times.check_rising(values, column)
+            times.check_rising(values, series)
         return values
 
-    def check_order(self, name: str) -> None:
+    def check_order(self, name: str, series: Sequence[str] | None = None) -> None:
         """Dates that the model does not get still show a table that is upside down."""
         column = self.text(name)
         try:
             values = times.from_dates(column, "days", None)[0]
         except ValueError:
             return
-        if values[-1] < values[0]:
+        ends = pd.Series(values).groupby(np.array(series or [""] * len(values)))
+        if (ends.last() < ends.first()).any():
             with self._located(name):
-                times.check_rising(values, column)
+                times.check_rising(values, series)
 
     def others(self, taken: Sequence[str]) -> list[str]:
         used = {self.find(name) for name in taken}
@@ -135,6 +154,7 @@ def read_table(
     columns: str | Sequence[str] | None = None,
     *,
     time: str | None = None,
+    by: str | None = None,
     time_unit: str = "years",
     decimal: str | None = None,
     day_first: bool | None = None,
@@ -152,6 +172,8 @@ def read_table(
         those of text stay text.
     time
         A column of rising numbers or dates, which becomes the index.
+    by
+        A column that names each row's series. It stays text, and the times rise within each.
     time_unit
         For dates. "years" gives decimal years, such as 1973.5. "weeks", "days", "hours",
         "minutes" and "seconds" count from the first row.
@@ -163,13 +185,17 @@ def read_table(
         if isinstance(columns, str)
         else [str(c) for c in ([] if columns is None else columns)]
     )
-    timed = [] if time is None else [time]
-    table = Table(path, asked + timed, timed=bool(timed), decimal=decimal, sheet=sheet)
-    values = {
-        name: table.numbers(name) if asked or not table.is_text(name) else list(table.text(name))
-        for name in asked or table.others(timed)
-    }
-    index = None if time is None else pd.Index(table.times(time, time_unit, day_first), name=time)
+    labels = [name for name in (by, time) if name is not None]
+    table = Table(path, asked + labels, timed=bool(labels), decimal=decimal, sheet=sheet)
+    series = None if by is None else table.series(by)
+    values: dict[Any, Any] = {} if by is None else {by: series}
+    for name in asked or table.others(labels):
+        is_numeric = bool(asked) or not table.is_text(name)
+        if name not in values:
+            values[name] = table.numbers(name) if is_numeric else list(table.text(name))
+    index = None
+    if time is not None:
+        index = pd.Index(table.times(time, time_unit, day_first, series), name=time)
     frame = pd.DataFrame(values, index=index)
     frame.attrs["notes"] = table.notes
     return frame

@@ -53,6 +53,14 @@ def _year_last(column: Sequence[str], day_first: bool | None) -> list[Array]:
     return readings
 
 
+def decimal_years(seconds: Array) -> Array:
+    """From the seconds since 1970."""
+    years = np.floor(seconds).astype("datetime64[s]").astype("datetime64[Y]")
+    ends = years, years + np.timedelta64(1, "Y")
+    start, end = (year.astype("datetime64[s]").astype(float) for year in ends)
+    return 1970 + years.astype(float) + (seconds - start) / (end - start)
+
+
 def from_dates(column: Sequence[str], unit: str, day_first: bool | None) -> tuple[Array, str]:
     """The times, and their unit in words."""
     if _YEAR_LAST.fullmatch(column[0]):
@@ -64,9 +72,7 @@ def from_dates(column: Sequence[str], unit: str, day_first: bool | None) -> tupl
         text = column[position][:40]
         raise CellError(position, f"{text!r} is not a date like the rest. Write it as 1973-07-01.")
     if unit == "years":
-        years = seconds.astype("datetime64[s]").astype("datetime64[Y]")
-        start, end = (y.astype("datetime64[s]").astype(float) for y in (years, years + 1))
-        return 1970 + years.astype(float) + (seconds - start) / (end - start), "decimal years"
+        return decimal_years(seconds), "decimal years"
     return (seconds - seconds[0]) / SECONDS[unit], f"{unit} since {column[0]}"
 
 
@@ -76,8 +82,21 @@ def check_present(column: Sequence[str]) -> None:
             raise CellError(position, "the time is missing. Fill it in, or remove the row.")
 
 
-def check_rising(times: Array, column: Sequence[str]) -> None:
-    for k in np.flatnonzero(np.diff(times) <= 0)[:1]:
-        if times[k + 1] == times[k]:
-            raise CellError(k + 1, "the time repeats. Put all the values of a time in one row.")
-        raise CellError(k + 1, "the times run backwards. Sort the rows by time, or correct it.")
+def check_rising(times: Array, series: Sequence[str] | None = None) -> None:
+    """Within each series, if each row's is given."""
+    numbers = np.zeros(len(times), int) if series is None else pd.factorize(np.array(series))[0]
+    order = np.argsort(numbers, kind="stable")
+    steps, is_within = np.diff(times[order]), np.diff(numbers[order]) == 0
+    faults = np.flatnonzero((steps <= 0) & is_within)
+    if not len(faults):
+        return
+    first = faults[order[faults + 1].argmin()]
+    position, problem = order[first + 1], "the times run backwards"
+    remedy = "Sort the rows by time, or correct it."
+    if steps[first] == 0:
+        problem, remedy = "the time repeats", "Put all the values of a time in one row."
+    if series is None:
+        remedy += " If the rows belong to several series, name their column in `by`."
+    else:
+        problem += f" within the series {series[position]!r}"
+    raise CellError(position, f"{problem}. {remedy}")

@@ -1,0 +1,161 @@
+"""From a table with one row for each series and time, or a dict of series, to observations."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssm_dcc._inputs import columns
+from ssm_dcc._inputs.data import Observations, read_data
+from ssm_dcc._inputs.panel import Panel
+from ssm_dcc._inputs.row_order import index_of, order_notes
+from ssm_dcc._types import Array
+
+
+def read_long_table(data: Any, by: Any, covariates: Any, time: Any) -> Observations:
+    names = _covariate_names(covariates, time)
+    if isinstance(data, Mapping):
+        if by is not None:
+            raise ValueError(
+                "A dict is already a panel, from names to series. Leave `by` out, or, if the "
+                "dict holds columns, pass pandas.DataFrame(data)."
+            )
+        return _from_dict(data, names, time)
+    if getattr(getattr(data, "dtype", None), "names", None) or isinstance(data, pd.Series):
+        data = pd.DataFrame(data)
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(
+            f"`by`, `covariates` and `time` name columns of a DataFrame, but `data` is a "
+            f"{type(data).__name__}. Pass a DataFrame, or give the model its arrays in `fixed`."
+        )
+    if by is None:
+        return _from_table(data, np.zeros(len(data), int), None, [], names, time)
+    if not isinstance(by, str | int):
+        raise TypeError(
+            f"`by` must be the name of one column, not a {type(by).__name__}. Put each row's "
+            "series into a column of `data`."
+        )
+    observations = _from_table(data, *columns.series_numbers(data, by), [by], names, time)
+    return replace(observations, by=str(by))
+
+
+def _covariate_names(covariates: Any, time: Any) -> list[str]:
+    names = [covariates] if isinstance(covariates, str) else covariates
+    names = [] if names is None else names
+    is_listed = isinstance(names, list | tuple | set | pd.Index)
+    if not is_listed or not all(isinstance(name, str) for name in names):
+        raise TypeError('`covariates` must list names of columns of `data`, as in ["rain"].')
+    if time not in (None, "times") and "times" in names:
+        raise ValueError("`time` reaches the model as `times`, so rename the covariate `times`.")
+    return list(dict.fromkeys(sorted(names) if isinstance(names, set) else names))
+
+
+def _from_dict(data: Mapping[Any, Any], covariates: list[str], time: Any) -> Observations:
+    if not data:
+        raise ValueError("`data` holds no series. Pass at least one.")
+    has_columns, tables = bool(covariates) or time is not None, list[pd.DataFrame]()
+    for name, series in data.items():
+        if name is None or name != name or not str(name).strip():
+            raise ValueError(f"Series {len(tables)} of `data` has a blank name. Give it one.")
+        if isinstance(series, pd.DataFrame) and len(series):
+            tables.append(series)
+        elif has_columns:
+            raise TypeError(
+                f"`covariates` and `time` name columns, but the series {name!r} is no DataFrame "
+                "with rows. Give each series as one."
+            )
+        else:
+            own = read_data(series, f"The series {name!r}", may_be_all_missing=True)
+            tables.append(pd.DataFrame(own.values, own.labels, list(own.names)))
+        if tables[-1].shape[1] == tables[0].shape[1] == 1:  # Each may bear its series' name.
+            tables[-1] = tables[-1].set_axis(tables[0].columns, axis=1)
+        if set(tables[-1].columns) != set(tables[0].columns):
+            raise ValueError(
+                f"The series {name!r} has the columns {list(tables[-1].columns)}, but the first "
+                f"has {list(tables[0].columns)}. Give all the series the same."
+            )
+    numbers = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+    observations = _from_table(pd.concat(tables), numbers, list(data), [], covariates, time)
+    if has_columns or observations.values.shape[1] > 1:
+        return observations
+    first = next(iter(data.values()))
+    is_named = observations.names[0] not in map(str, data)
+    names = observations.names if is_named else ("y",)
+    return replace(observations, flat=np.ndim(first) == 1, names=names)
+
+
+def _from_table(
+    table: pd.DataFrame, numbers: Array, series: list[Any] | None, by: list[Any],
+    covariates: list[str], time: Any,
+) -> Observations:  # fmt: skip
+    order = np.argsort(numbers, kind="stable")
+    keywords = {
+        name: columns.covariate(columns.column_of(table, name, "covariates"))[order]
+        for name in covariates
+    }
+    labels, notes = index_of(table), list[str]()
+    if time is not None:
+        times, labels, notes = columns.times_of(table, time)
+        keywords["times"] = times[order]
+    observed = _observed(table, [*by, *covariates, time])
+    panel = Panel(np.r_[0, np.bincount(numbers).cumsum()], keywords, series)
+    labels = None if labels is None else labels[order]
+    if time is not None:
+        _check_rising(table, order, panel, time)
+    else:
+        notes += _index_notes(labels, panel, is_unnamed=table.index.name is None)
+    if time is None and series is not None and table.index.name is None:
+        labels = labels if labels is not None and labels.dtype.kind == "M" else None
+    return replace(
+        observed,
+        values=observed.values[order],
+        index=labels,
+        labels=table.index if series is None else None,
+        notes=notes,
+        panel=panel,
+        order=order,
+    )
+
+
+def _observed(table: pd.DataFrame, taken: list[Any]) -> Observations:
+    rest = table.loc[:, [name not in taken for name in table.columns]].reset_index(drop=True)
+    if not rest.shape[1]:
+        raise ValueError("`by`, `covariates` and `time` leave no column of observations in `data`.")
+    try:
+        return read_data(rest)
+    except TypeError as error:
+        raise TypeError(
+            f"{error} The observed columns were {', '.join(map(repr, rest.columns))}: all but "
+            "those in `by`, `covariates` and `time`."
+        ) from None
+
+
+def _check_rising(table: pd.DataFrame, order: Array, panel: Panel, time: Any) -> None:
+    times = panel.covariates["times"]
+    faults = np.flatnonzero((times[1:] <= times[:-1]) & (panel.t[1:] > 0)) + 1
+    if not len(faults):
+        return
+    row = faults[order[faults].argmin()]
+    fault = "repeats" if times[row] == times[row - 1] else "runs backwards"
+    remedy = "Sort the rows by time, and give each time one row."
+    if panel.names is None:
+        remedy += " If they belong to several series, name their column in `by`."
+    raise ValueError(
+        f"The time in column {time!r} {fault} at {columns.name_row(table, order[row])}, which is "
+        f"{panel.describe(row)}. {remedy}"
+    )
+
+
+def _index_notes(labels: Array | None, panel: Panel, is_unnamed: bool) -> list[str]:
+    if labels is None or labels.dtype.kind not in "iufMm":
+        return []
+    if is_unnamed and panel.names is not None and labels.dtype.kind in "iu":
+        return []  # Row numbers, from before the table was sorted.
+    falls = np.flatnonzero((labels[1:] < labels[:-1]) & (panel.t[1:] > 0)) + 1
+    if not len(falls):
+        return []
+    series = panel.series[falls[0]]
+    what = "`data`" if panel.names is None else f"the series {panel.names[series]!r}"
+    return order_notes(labels[panel.rows_of(series)], f"The index of {what}", is_unnamed)

@@ -1,0 +1,68 @@
+"""The series of a panel, in a table and in words."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._output.words import LEVEL, probability
+from ssm_dcc._results.display import Display
+from ssm_dcc._results.result import ResultData
+from ssm_dcc._statistics.series import RESIDUAL_ASPECTS
+
+MOST_NAMED = 3
+_SYMPTOMS = {  # For a high score, and for a low one.
+    "level": ("lies above its forecasts", "lies below its forecasts"),
+    "spread": ("is harder to forecast than the model says", "is more regular than the model says"),
+    "memory": ("has surprises that persist", "has surprises that alternate"),
+}
+
+
+def symptom(display: Display, series: int) -> str:
+    """What the series' most extreme score says."""
+    assert display.series is not None
+    scores = display.series.scores[:, series]
+    worst = int(np.abs(scores).argmax())
+    if worst == 0:
+        return "is less likely than the model's own series" if scores[0] else ""
+    aspect, component = divmod(worst - 1, len(display.names))
+    where = f", in {display.names[component]}" * (len(display.names) > 1)
+    return _SYMPTOMS[RESIDUAL_ASPECTS[aspect]][int(scores[worst] < 0)] + where
+
+
+def series_columns(result: ResultData) -> tuple[list[Any], dict[str, Any]]:
+    """The names of the series, and the columns of `by_series`."""
+    display, table = result._display, result._display.series
+    columns: dict[str, Any] = {
+        "n": display.panel.sums(1 * ~np.isnan(display.observed).all(axis=1)),
+        "log_likelihood": display.panel.sums(display.z),
+        "p_value": np.array([result.p_value]),
+        "p_adjusted": np.array([result.p_value]),
+        "symptom": [""],
+    }
+    if table is not None and len(table.names) > 1:
+        columns["p_value"], columns["p_adjusted"] = table.p_values, table.adjusted_p_values
+        columns["symptom"] = [
+            symptom(display, k) if p <= LEVEL else "" for k, p in enumerate(table.p_values)
+        ]
+    return [0] if table is None else table.names, columns
+
+
+def series_finding(display: Display) -> str:
+    assert display.series is not None
+    table, order = display.series, display.series.worst_first()
+    n_failing, adjusted = int((table.adjusted_p_values <= LEVEL).sum()), table.adjusted_p_values
+    allowing = f"allowing for {len(order):,} series"
+    if not n_failing:
+        return (
+            f"Worst series: {table.names[order[0]]}, which is not unusual "
+            f"(p = {probability(adjusted[order[0]])}, {allowing})."
+        )
+    named = "; ".join(
+        f"{table.names[k]} {symptom(display, k)} (p = {probability(adjusted[k])})"
+        for k in order[: min(n_failing, MOST_NAMED)]
+    )
+    more = f"; and {n_failing - MOST_NAMED:,} more" * (n_failing > MOST_NAMED)
+    return (
+        f"Worst series, {allowing}: {named}{more}. Usual causes: parameters that differ between "
+        "the series, or an error in those records."
+    )

@@ -1,0 +1,92 @@
+"""The hidden states given all the data, under the observed series."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._output import style, trajectories
+from ssm_dcc._results.display import Display, SeriesView
+from ssm_dcc._results.result import ResultData
+from ssm_dcc._types import Array
+
+MOST_COMPONENTS = 4
+MOST_OBSERVED = 2
+
+
+def _n_panels(display: Display) -> tuple[int, int]:
+    """For the observations, and for the states."""
+    n_states = 1 if display.is_chain else min(len(display.state_names), MOST_COMPONENTS)
+    return min(len(display.names), MOST_OBSERVED), n_states
+
+
+def states_size(result: ResultData) -> tuple[float, float]:
+    return 11, 1.0 + 1.7 * sum(_n_panels(result._display))
+
+
+def _draw_observed(ax: Any, view: SeriesView, j: int, chances: Array | None) -> None:
+    line = style.series_style(len(view.times))
+    if chances is None or chances.shape[1] > len(style.PALETTE):
+        ax.plot(view.times, view.observed[:, j], color=style.OBSERVED, **line)
+        return
+    ax.plot(view.times, view.observed[:, j], color="#BBBBBB", linewidth=line["linewidth"] / 2)
+    likeliest = np.nan_to_num(chances).argmax(axis=1)
+    marks = line | {"linewidth": 0, "markersize": 1.3 * line["markersize"]}
+    for state, colour in enumerate(style.PALETTE[: chances.shape[1]]):
+        own = likeliest == state
+        ax.plot(view.times[own], view.observed[own, j], color=colour, **marks)
+
+
+def _draw_chances(ax: Any, times: Array, chances: Array) -> None:
+    n_states, chances = chances.shape[1], np.nan_to_num(chances)
+    if n_states > len(style.PALETTE):
+        ax.pcolormesh(times, np.arange(n_states), chances.T, cmap="Blues", shading="nearest")
+        return
+    labels = [f"state {k}" for k in range(n_states)]
+    if len(times) == 1:
+        bottoms = np.cumsum(chances[0]) - chances[0]
+        ax.bar(times.repeat(n_states), chances[0], 0.5, bottoms, color=style.PALETTE, label=labels)
+    else:
+        ax.stackplot(times, chances.T, colors=style.PALETTE, labels=labels, step="mid", lw=0)
+    ax.set_ylim(0, 1)
+
+
+def plot_states(result: ResultData, figure: Any = None) -> Any:
+    if result.states is None:
+        raise ValueError(
+            "This result has no states: its model has none, a note says why, or an earlier "
+            "release saved it. In the last case, run `validate` again."
+        )
+    display, (n_observed, n_states) = result._display, _n_panels(result._display)
+    views, states = display.views(), result.states[display.order]
+    figure = figure or style.new_figure(*states_size(result))
+    axes = figure.subplots(
+        n_observed + n_states, len(views), sharex="col", sharey="row", squeeze=False
+    )
+    for view, column in zip(views, axes.T, strict=True):
+        own = states[view.rows]
+        for j in range(n_observed):
+            _draw_observed(column[j], view, j, own if display.is_chain else None)
+        if display.is_chain:
+            _draw_chances(column[-1], view.times, own)
+        for k in range(0 if display.is_chain else n_states):
+            line = style.series_style(len(own)) | {"linewidth": 1.0}
+            column[n_observed + k].plot(view.times, own[:, k], color=style.SIMULATED, **line)
+        for ax in column:
+            style.tidy(ax)
+        trajectories.name_series(column[0], view)
+        trajectories.label_time_axis(column[-1], view.times, len(views))
+    chain_label = "probability" if states.shape[1] <= len(style.PALETTE) else "state"
+    labels = [*display.names[:n_observed], *(display.state_names or [chain_label])]
+    for ax, label in zip(axes[:, 0], labels, strict=False):
+        ax.set_ylabel(label, **style.PLAIN_TEXT)
+    if (handles := axes[-1, 0].get_legend_handles_labels())[0]:
+        figure.legend(*handles, loc="outside lower center", ncols=8, **style.LEGEND)
+    figure.suptitle(_title(display), fontweight="bold")
+    return figure
+
+
+def _title(display: Display) -> str:
+    title = "The hidden states" if display.is_chain else "The mean of the hidden state"
+    if len(display.state_names) > MOST_COMPONENTS:
+        title += f" ({MOST_COMPONENTS} of {len(display.state_names)} components)"
+    return f"{title}, given all the data{trajectories.which_series(display)}"

@@ -1,0 +1,67 @@
+"""What each observed component is: an angle, a category or a number."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ssm_dcc._inputs.data import Observations
+from ssm_dcc._laws.circular import TURN
+from ssm_dcc._laws.user_defined import UserDefined
+from ssm_dcc._model.dry_run import leading_to, trial, trial_methods
+from ssm_dcc._model.model_class import is_state_space
+from ssm_dcc._model.spec import ModelSpec
+from ssm_dcc._types import Array
+
+MOST_CATEGORIES = 6
+"""Whole numbers that take no more values are spoken of as categories, whatever their law."""
+ROUNDING = 0.01
+
+
+def with_kinds(observations: Observations, spec: ModelSpec) -> Observations:
+    """Angles are brought into (-pi, pi], where the model draws them."""
+    values, notes = observations.values.copy(), list(observations.notes)
+    kinds, has_own_law = ["number"] * spec.n_components, False
+    if is_state_space(spec.example):
+        rows = leading_to(spec, [int(spec.gaps.sum(axis=1).argmin())])
+        with np.errstate(all="ignore"):
+            for moment in trial(trial_methods(spec, spec.theta, None), rows):
+                with moment.emission() as law:
+                    kinds = [law.kind(j) for j in range(spec.n_components)]
+                    has_own_law |= any(isinstance(part, UserDefined) for part in law.walk())
+    for j, column in enumerate(values.T):
+        if kinds[j] == "angle":
+            notes += _degree_notes(column, observations.names[j])
+            kinds[j] = "positive angle" if _counts_from_zero(column) else "angle"
+            outside = (column > np.pi) | (column <= -np.pi)
+            column[outside] = np.pi - (np.pi - column[outside]) % TURN
+        elif _looks_like_categories(column[~np.isnan(column)]):
+            kinds[j] = "category"
+    return replace(
+        observations, values=values, notes=notes, kinds=tuple(kinds), has_own_law=has_own_law
+    )
+
+
+def _looks_like_categories(seen: Array) -> bool:
+    return len(np.unique(seen)) <= min(MOST_CATEGORIES, len(seen) / 3) and not (seen % 1).any()
+
+
+def _counts_from_zero(angles: Array) -> bool:
+    return bool((angles > np.pi + ROUNDING).any() and not (angles < 0).any())
+
+
+def _degree_notes(angles: Array, name: str) -> list[str]:
+    if not (np.abs(angles) > TURN + ROUNDING).any():
+        return []
+    return [
+        f"The angles in `{name}` reach {np.nanmax(np.abs(angles)):.4g}, and were read as radians. "
+        "If they are degrees, convert them with np.radians."
+    ]
+
+
+def as_given(values: Array, kinds: tuple[str, ...]) -> Array:
+    """With the angles in [0, 2 pi) if the user's were."""
+    is_turned = np.array([kind == "positive angle" for kind in kinds])
+    if not is_turned.any():
+        return values
+    with np.errstate(invalid="ignore"):
+        return np.where(is_turned, values % TURN, values)
