@@ -71,6 +71,7 @@ _SCIPY: dict[str, tuple[str, Callable[..., Law]]] = {
     "lognorm": ("s", lambda s: continuous.LogNormal(mu=0.0, sigma=s)),
     "weibull_min": ("c", lambda c: continuous.Weibull(shape=c, scale=1.0)),
     "beta": ("a b", lambda a, b: continuous.Beta(a=a, b=b)),
+    "vonmises": ("kappa", lambda kappa: circular.VonMises(mu=0.0, kappa=kappa)),
     "poisson": ("mu", lambda mu: discrete.Poisson(rate=mu)),
     "bernoulli": ("p", lambda p: discrete.Binomial(n=1, p=p)),
     "binom": ("n p", lambda n, p: discrete.Binomial(n=n, p=p)),
@@ -95,6 +96,8 @@ def scipy_arguments(family: Any, args: Any, options: dict[str, Any]) -> dict[str
 def scipy_law(name: str, loc: Any = 0, scale: Any = 1.0, **shapes: Any) -> Law:
     if name == "norm":  # The commonest, in the form that the Kalman filter recognises.
         return continuous.Normal(loc=loc, scale=scale)
+    if name == "vonmises" and isinstance(scale, float | int) and scale == 1:
+        return circular.VonMises(mu=loc, **shapes)  # SciPy wraps its draws into [-pi, pi] too.
     return Rescaled(_SCIPY[name][1](**shapes), loc, scale)
 
 

@@ -40,7 +40,7 @@ def _draw_z(axes: Any, result: ResultData) -> None:
     for ax, view, own in zip(axes, views, counted, strict=True):
         edges = np.clip(view.z_band[::2, own], bottom, top)
         ax.fill_between(view.times[own], *edges, color=style.BAND, lw=0, label="95% of simulations")
-        line = style.series_style(len(view.times) * len(views))
+        line = style.series_style(max(map(len, counted)), len(views))
         observed = np.where(own, display.z[view.rows], np.nan)
         ax.plot(view.times, observed, color=style.OBSERVED, label="observed", **line)
         _mark_worst(ax, result, view, (bottom + margin / 3, top - margin / 3))
@@ -113,7 +113,8 @@ def _draw_statistic(ax: Any, result: ResultData) -> None:
     ax.set(xlabel="T", yticks=[])
     ax.margins(y=0.35)
     ax.legend(loc="best", **style.LEGEND)
-    style.tidy(ax, f"The criterion: pfa = {result.pfa:.3f}")
+    is_void = result._display.ends_informatively
+    style.tidy(ax, "The criterion: " + ("void" if is_void else f"pfa = {result.pfa:.3f}"))
 
 
 def _draw_curves(
@@ -176,7 +177,7 @@ def plot_page(result: ResultData, figure: Any = None) -> Any:
         top.suptitle(title, x=0.01, ha="left", fontsize="medium", fontweight="bold")
         for ax, view in zip(rows[0], views, strict=True):
             trajectories.name_series(ax, view)
-    style.legend_above(rows[0][-1], clear_of_title=display.series is not None)
+    style.legend_above(rows[0][-1], is_titled=display.series is not None)
     _draw_z(z_axes, result)
     axes = bottom.subplots(1, 4 if "series" in result.checks else 3)
     _draw_statistic(axes[0], result)

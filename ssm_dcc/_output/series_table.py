@@ -10,6 +10,8 @@ from ssm_dcc._results.result import ResultData
 from ssm_dcc._statistics.series import RESIDUAL_ASPECTS
 
 MOST_NAMED = 3
+CLEAR_SCORE = 3.0
+"""A score of the residuals that is this large says more than the likelihood's, however large."""
 _SYMPTOMS = {  # For a high score, and for a low one.
     "level": ("lies above its forecasts", "lies below its forecasts"),
     "spread": ("is harder to forecast than the model says", "is more regular than the model says"),
@@ -21,7 +23,7 @@ def symptom(display: Display, series: int) -> str:
     """What the series' most extreme score says."""
     assert display.series is not None
     scores = display.series.scores[:, series]
-    worst = int(np.abs(scores).argmax())
+    worst = int(np.abs(np.r_[min(scores[0], CLEAR_SCORE), scores[1:]]).argmax())
     if worst == 0:
         return "is less likely than the model's own series" if scores[0] else ""
     aspect, component = divmod(worst - 1, len(display.names))

@@ -23,8 +23,7 @@ def states_size(result: ResultData) -> tuple[float, float]:
     return 11, 1.0 + 1.7 * sum(_n_panels(result._display))
 
 
-def _draw_observed(ax: Any, view: SeriesView, j: int, chances: Array | None) -> None:
-    line = style.series_style(len(view.times))
+def _draw_observed(ax: Any, view: SeriesView, j: int, chances: Array | None, line: Any) -> None:
     if chances is None or chances.shape[1] > len(style.PALETTE):
         ax.plot(view.times, view.observed[:, j], color=style.OBSERVED, **line)
         return
@@ -64,13 +63,14 @@ def plot_states(result: ResultData, figure: Any = None) -> Any:
     )
     for view, column in zip(views, axes.T, strict=True):
         own = states[view.rows]
+        line = style.series_style(max(len(other.times) for other in views))
         for j in range(n_observed):
-            _draw_observed(column[j], view, j, own if display.is_chain else None)
+            _draw_observed(column[j], view, j, own if display.is_chain else None, line)
         if display.is_chain:
             _draw_chances(column[-1], view.times, own)
         for k in range(0 if display.is_chain else n_states):
-            line = style.series_style(len(own)) | {"linewidth": 1.0}
-            column[n_observed + k].plot(view.times, own[:, k], color=style.SIMULATED, **line)
+            mean = line | {"linewidth": 1.0, "color": style.SIMULATED}
+            column[n_observed + k].plot(view.times, own[:, k], **mean)
         for ax in column:
             style.tidy(ax)
         trajectories.name_series(column[0], view)

@@ -17,20 +17,18 @@ def tidy(ax: Any, title: str = "") -> None:
         ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
 
 
-def legend_above(ax: Any, clear_of_title: bool = False) -> None:
-    """Clear of the data, at the right."""
-    transform = ax.transAxes + ScaledTranslation(
-        0, 0.25 * clear_of_title, ax.figure.dpi_scale_trans
-    )
-    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "bbox_transform": transform}
-    ax.legend(ncols=4, borderaxespad=0.1, **place, **LEGEND)
+def legend_above(ax: Any, is_titled: bool = False) -> None:
+    """Clear of the data and of a central title, at the right."""
+    lift = ScaledTranslation(0, 0.25 * is_titled, ax.figure.dpi_scale_trans)
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "bbox_transform": ax.transAxes + lift}
+    ax.legend(ncols=4, borderaxespad=0.1, columnspacing=0.8, **place, **LEGEND)
 
 
-def series_style(n_times: int) -> dict[str, Any]:
+def series_style(n_times: int, n_columns: int = 1) -> dict[str, Any]:
     """Marks that stay apart for ten points, and do not clog for thousands."""
-    if n_times <= 150:
+    if n_times * n_columns <= 150:
         return {"marker": "o", "markersize": 3.5, "linewidth": 1.0}
-    if n_times <= 600:
+    if n_times * (1 + n_columns) <= 1200:
         return {"marker": ".", "markersize": 2.5, "linewidth": 0.6}
     return {"marker": ".", "markersize": 1.2, "linewidth": 0.0, "rasterized": True}
 

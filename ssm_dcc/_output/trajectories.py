@@ -23,8 +23,9 @@ def label_time_axis(ax: Any, times: Array, n_columns: int = 1) -> None:
     if times.dtype.kind == "M" and n_columns > 1:
         locator = dates.AutoDateLocator(minticks=2, maxticks=6)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-    elif times.dtype.kind in "iu":
-        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    elif times.dtype.kind in "iu" or n_columns > 1:
+        is_whole, most = times.dtype.kind in "iu", "auto" if n_columns == 1 else 5
+        ax.xaxis.set_major_locator(MaxNLocator(most, integer=is_whole, min_n_ticks=1))
 
 
 def name_series(ax: Any, view: SeriesView) -> None:
@@ -67,12 +68,17 @@ def _limits(runs: Array) -> Array:
 def draw_component(axes: Any, display: Display, j: int) -> None:
     """On one axes for each of the first shown series. They get one scale."""
     observed, simulated, views = [], [], display.views()
+    longest = max(len(view.times) for view in views)
+    line, n_runs = style.series_style(longest, len(axes)), SINGLE_RUNS
+    if longest * len(axes) > (600 if len(axes) == 1 else 150):
+        n_runs = 1
+    if display.kinds[j].endswith("angle"):  # A line would cross the whole range at each wrap.
+        line, n_runs = line | {"linewidth": 0}, 0
     for ax, view in zip(axes, views, strict=False):
         runs = np.clip(view.trajectories[:, :, j], -1e300, 1e300)
         seen = ~np.isnan(view.observed[:, j]) & ~np.isnan(runs).any(axis=0)
         if seen.any():
-            _draw_runs(ax, view.times[seen], runs[:, seen])
-        line = style.series_style(len(view.times) * len(axes))
+            _draw_runs(ax, view.times[seen], runs[:, seen], n_runs)
         ax.plot(view.times, view.observed[:, j], color=style.OBSERVED, label="observed", **line)
         style.tidy(ax)
         observed.append(view.observed[:, j])
@@ -86,16 +92,15 @@ def draw_component(axes: Any, display: Display, j: int) -> None:
     axes[0].set_ylabel(display.names[j], **style.PLAIN_TEXT)
 
 
-def _draw_runs(ax: Any, times: Array, runs: Array) -> None:
+def _draw_runs(ax: Any, times: Array, runs: Array, n_runs: int) -> None:
     band = {"color": style.BAND, "label": "90% of simulations"}
     if len(times) > 1:
         ax.fill_between(times, *_limits(runs), linewidth=0, **band)
     else:
         ax.vlines(times, *_limits(runs), linewidth=12, **band)
-    is_long = len(times) > 600
-    shown = runs[:: max(len(runs) // SINGLE_RUNS, 1)][: 1 if is_long else SINGLE_RUNS]
-    line = {"color": style.SIMULATED, "linewidth": 0.3 if is_long else 0.7, "alpha": 0.6}
-    ax.plot(times, shown.T, **line)[0].set_label("single runs")
+    line = {"color": style.SIMULATED, "linewidth": 0.4 if n_runs == 1 else 0.7, "alpha": 0.6}
+    for k, run in enumerate(runs[:: max(len(runs) // SINGLE_RUNS, 1)][:n_runs]):
+        ax.plot(times, run, label=None if k else "single runs", **line)
 
 
 def plot_trajectories(result: ResultData, ax: Any) -> Any:
@@ -115,5 +120,5 @@ def plot_trajectories(result: ResultData, ax: Any) -> Any:
     for view, column in zip(views, axes.T, strict=False):
         name_series(column[0], view)
         label_time_axis(column[-1], view.times, axes.shape[1])
-    style.legend_above(axes[0, -1], clear_of_title=display.series is not None)
+    style.legend_above(axes[0, -1], is_titled=display.series is not None)
     return ax

@@ -31,7 +31,8 @@ def residual_scores(e: Scores) -> Array:
 
     n, products = sums(e.present), e.values * np.roll(e.values, 1, axis=-1) * (e.t > 0)
     level = sums(e.values) / np.sqrt(np.maximum(n, 1))
-    memory = sums(products) / np.sqrt(sums(products**2) + TINY)
+    # Half of the scale is the products' own, which keeps one large product from standing out.
+    memory = sums(products) / np.sqrt((sums(products**2) + sums(products != 0)) / 2 + TINY)
     return np.concatenate([level, _chi_square_score(sums(e.values**2), n), memory], axis=-2)
 
 
@@ -44,7 +45,8 @@ def likelihood_scores(totals: Array, reference: Moments, n: Array) -> Array:
         shortfall = (reference.mean - totals) / reference.deviation
     varies = reference.deviation > 1e-6
     shortfall = np.where(varies, shortfall, np.where(totals == -np.inf, np.inf, 0.0))
-    return np.maximum(_chi_square_score(n + np.sqrt(2 * n) * np.maximum(shortfall, 0), n), 0.0)
+    scores = _chi_square_score(n + np.sqrt(2 * n) * np.maximum(shortfall, 0), n)
+    return np.where(shortfall > 0, scores, 0.0)
 
 
 def misfits(scores: Array) -> Array:

@@ -25,10 +25,15 @@ KEPT_TRAJECTORIES = 200
 SHOWN_SERIES = 3
 BATCH_NUMBERS = 2**21
 """A batch of data sets holds about this many numbers, however many data sets there are."""
-FEWEST_IN_A_BATCH = 4
+FEWEST_IN_A_BATCH, MOST_NUMBERS = 16, 2**22
+"""Fewer data sets leave the simulator's lanes empty. Only very long data get fewer."""
 BAND_TIMES = 1000
 """The plots' bands need sorting, so longer series take them from fewer draws, down to four."""
 SIMULATING, FILTERING, JITTERING, OWN_RESIDUALS = range(4)
+
+
+def batch_size(n_values: int) -> int:
+    return max(BATCH_NUMBERS // n_values, min(FEWEST_IN_A_BATCH, MOST_NUMBERS // n_values), 2)
 
 
 @dataclass(frozen=True)
@@ -155,7 +160,7 @@ class _Draw:
         return filtered
 
     def _simulated(self, n_sets: int, is_test: bool = False) -> Iterator[Array]:
-        size = max(BATCH_NUMBERS // self.assessor.observed.size, FEWEST_IN_A_BATCH)
+        size = batch_size(self.assessor.observed.size)
         for first in range(0, n_sets, size):
             key = self._key(SIMULATING, self.n_filtered)
             datasets = self.assessor.simulate(self.model, min(size, n_sets - first), key)

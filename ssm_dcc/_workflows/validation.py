@@ -143,8 +143,8 @@ def _check_sizes(sizes: Sizes, observations: Observations, n_jobs: int) -> None:
         raise ValueError(
             f"condition_on={sizes.condition_on} leaves no observation to check. Lower it."
         )
-    batch = max(assessment.BATCH_NUMBERS, assessment.FEWEST_IN_A_BATCH * values.size)
-    per_draw = 8 * min(batch, max(sizes.n_reference, sizes.n_test) * values.size)
+    batch = min(assessment.batch_size(values.size), max(sizes.n_reference, sizes.n_test))
+    per_draw = 8 * batch * values.size
     per_draw += (
         sizes.n_particles * preparation.NUMBERS_PER_PARTICLE * (10 if sizes.condition_on else 1)
     )

@@ -162,3 +162,30 @@ def test_a_killed_or_interrupted_run_resumes_to_the_same_numbers(run):
         assert "Traceback" not in process.communicate()[1]
         assert process.returncode == (130 if stop == signal.SIGINT else -stop)
     assert run(command)[1] == unbroken
+
+
+def test_a_panel_runs_from_its_table_and_its_faults_name_the_row(run):
+    run("example multi-state --copy")
+    command = "validate multi_state.py multi_state_simulated.csv --by patient --time years"
+    command += " --draws mle --n-draws 2 --seed 1 --json"
+    found = json.loads(run(command)[1])
+    assert (len(found["by_series"]["name"]), found["engine"]) == (150, "exact")
+    assert found["log_likelihood"] == pytest.approx(sum(found["by_series"]["log_likelihood"]))
+    path = Path("multi_state_simulated.csv")
+    lines = path.read_text().splitlines()
+    assert "name their column in `--by`" in run(command.replace("--by patient", ""))[2]
+    assert "no column 'id'" in run(command.replace("patient", "id"))[2]
+    for line, words in (("1,-5,1", "run backwards within the series '1'"), (",9,1", "is blank")):
+        path.write_text("\n".join([*lines[:3], line, *lines[4:]]))
+        status, _, message = run(command)
+        assert (status, "row 4" in message, words in message) == (2, True, True)
+
+
+def test_a_whole_covariate_can_be_an_index(run):
+    Path("model.py").write_text(
+        "from particles import distributions as d, state_space_models as s\n"
+        "class M(s.StochVol):\n"
+        "    def PY(self, t, xp, x): return d.Normal(loc=x + [0.0, 5.0][self.group[t]])\n"
+    )
+    Path("data.csv").write_text("y,group\n0.1,0\n4.2,1\n-1.3,0\n")
+    assert run("validate model.py data.csv --covariates group --n-draws 1")[0] == 0

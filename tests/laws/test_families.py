@@ -10,7 +10,7 @@ from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._engines.particle.compiled import CompiledEngine
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.recognise import law_of
-from ssm_dcc.distributions import NegBinomial
+from ssm_dcc.distributions import BetaBinomial, NegBinomial, Weibull
 from tests.helpers import engine_for, follows, model_from
 
 
@@ -46,6 +46,8 @@ FAMILIES = {
         lambda m, d: stats.nbinom(1 / d, 1 / (1 + m * d)),
         [(300.0, 0.06), (0.02, 4.0), (5.0, 1e-3)],
     ),
+    Weibull: (lambda k, s: stats.weibull_min(k, scale=s), [(1.7, 3.0), (0.5, 1.0), (1.0, 2.0)]),
+    BetaBinomial: (stats.betabinom, [(12, 2.0, 3.0), (300, 0.4, 0.7), (0, 1.0, 1.0)]),
     dists.DiscreteUniform: (stats.randint, [(-2, 5), (0, 1)]),
 }
 CASES = [(kind, values) for kind, (_, cases) in FAMILIES.items() for values in cases]

@@ -1,4 +1,5 @@
 import json
+from dataclasses import asdict
 from html.parser import HTMLParser
 
 import numpy as np
@@ -9,7 +10,7 @@ import ssm_dcc
 from models import gaussian
 from ssm_dcc._output.json_text import as_json
 from ssm_dcc._runtime import archive
-from tests.helpers import ROOT, SMALL
+from tests.helpers import ROOT, SMALL, model_from
 
 MARKUP = "<script>alert(1)</script> $\\nonsense$ & co"
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -38,20 +39,22 @@ def test_a_saved_result_comes_back_whole(result, tmp_path):
         str(result),
         str(result.posterior),
     )
-    np.testing.assert_equal(vars(loaded._display), vars(result._display))
+    np.testing.assert_equal(asdict(loaded._display), asdict(result._display))
     with np.load(tmp_path / "result", allow_pickle=False) as file:
         assert all(file[name].dtype != object for name in file.files)
 
 
-def test_format_1_still_opens(tmp_path):
-    loaded = ssm_dcc.load(FIXTURES / "format_1.npz")
-    expected, found = (
-        json.loads((FIXTURES / "format_1.json").read_text()),
-        json.loads(as_json(loaded)),
-    )
+@pytest.mark.parametrize(("name", "model"), [("format_1", "Kangaroo"), ("format_2", "GaussianHMM")])
+def test_each_format_still_opens(name, model, tmp_path):
+    loaded = ssm_dcc.load(FIXTURES / f"{name}.npz")
+    expected = json.loads((FIXTURES / f"{name}.json").read_text())
+    found = json.loads(as_json(loaded))
+    assert loaded.by_series.log_likelihood.sum() == pytest.approx(loaded.log_likelihood)
+    loaded.save(tmp_path / "again")
+    assert str(ssm_dcc.load(tmp_path / "again")) == str(loaded)
     assert {name: found[name] for name in expected} == expected
     loaded.report(tmp_path / "report.html")
-    assert "Kangaroo" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert model in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_failed_save_keeps_the_old_file(result, tmp_path, monkeypatch):
@@ -109,3 +112,16 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(result, tmp_path):
         assert MARKUP in page.text
     assert [link[:10] for link in report.links] == ["data:image"] * 2
     assert all(part in report.text for part in (str(2**70), np.__version__, "calibrated"))
+
+
+def test_a_panel_comes_back_whole_and_its_names_stay_text(tmp_path):
+    names = [MARKUP, 7, "b", "c"] * 5
+    table = pd.DataFrame({"id": names, "y": np.where(np.arange(20) % 4, 0.3, 9.0)})
+    result = ssm_dcc.validate(model_from(), table, by="id", rng=0, **SMALL)
+    result.save(tmp_path / "result")
+    loaded = ssm_dcc.load(tmp_path / "result")
+    pd.testing.assert_frame_equal(loaded.by_series, result.by_series)
+    assert as_json(loaded) == as_json(result)
+    loaded.report(tmp_path / "report.html")
+    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert ("script" in page.tags, MARKUP in page.text, len(page.links)) == (False, True, 2)

@@ -1,3 +1,5 @@
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 from particles import distributions as dists
@@ -41,7 +43,7 @@ def test_a_run_stopped_after_every_step_ends_as_an_unbroken_one(options, tmp_pat
     assert set(stops) >= {"tempering", "warm_up", "chains", "draws"}
     unbroken = ssm_dcc.validate(**CALL | options | {"rng": result.settings["seed"]})
     assert as_json(result) == as_json(unbroken)
-    np.testing.assert_equal(vars(result._display), vars(unbroken._display))
+    np.testing.assert_equal(asdict(result._display), asdict(unbroken._display))
 
 
 def variant(source):
