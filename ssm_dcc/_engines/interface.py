@@ -154,6 +154,19 @@ class Engine:
                     raise
         return totals
 
+    @property
+    def has_gradient(self) -> bool:
+        return False
+
+    @property
+    def cost(self) -> float:
+        """About how many nanoseconds an exact likelihood takes. It never depends on a clock."""
+        return 1e6
+
+    def gradients(self, draws: Draws, datasets: Array) -> tuple[Array, Array]:
+        """As `likelihoods`, with the gradients (draw, parameter) in the order of the spec's."""
+        raise NotImplementedError
+
     def state_features(self, theta: Theta, data: Array) -> Array | None:
         """For finite states, (state, feature): numbers that move with the states' labels."""
         return None
@@ -162,3 +175,7 @@ class Engine:
 def own_datasets(datasets: Array, positions: Array) -> Array:
     """Those of some draws, unless all draws share one."""
     return datasets if len(datasets) == 1 else datasets[positions]
+
+
+def undefined_gradients(spec: ModelSpec, n_draws: int) -> tuple[Array, Array]:
+    return np.full(n_draws, np.nan), np.zeros((n_draws, spec.n_parameters))

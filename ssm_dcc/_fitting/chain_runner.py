@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from ssm_dcc._fitting.metropolis import ChainSegment, Proposal, Target, walk
+from ssm_dcc._fitting.metropolis import ChainSegment, Proposal, walk
+from ssm_dcc._fitting.target import Target
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array

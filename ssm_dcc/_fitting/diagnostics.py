@@ -15,9 +15,13 @@ def effective_size(chains: Array) -> float:
     size = fft.next_fast_len(2 * n)
     covariance = fft.irfft(np.abs(fft.rfft(centred, size)) ** 2, size)[:, :n].mean(axis=0) / n
     total = covariance[0] + (chains.mean(axis=1).var(ddof=1) if m > 1 else 0.0)
-    correlation = 1 - (covariance[0] - covariance) / total
-    pairs = np.minimum.accumulate(correlation[: n - n % 2].reshape(-1, 2).sum(axis=1))
-    return float(chains.size / max(2 * pairs[pairs > 0].sum() - 1, 1.0))
+    correlation = 1 - (covariance[0] * n / (n - 1) - covariance) / total
+    correlation[0] = 1.0
+    pairs = correlation[: n - n % 2].reshape(-1, 2).sum(axis=1)
+    end = min(int(np.append(pairs <= 0, True).argmax()), max((n - 3) // 2, 1))
+    time = 2 * np.minimum.accumulate(pairs[:end]).sum() - 1 + max(correlation[2 * end], 0.0)
+    # Draws that alternate are better than independent ones, but not without bound.
+    return float(chains.size / max(time, 1 / np.log10(chains.size)))
 
 
 def _normal_scores(chains: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssm_dcc._fitting.metropolis import FREE, Target
+from ssm_dcc._fitting.target import FREE, Target
 from ssm_dcc._inputs.draws import draw_at
 from ssm_dcc._types import Array
 

@@ -6,41 +6,18 @@ Each chain keeps the likelihood estimate of its current point (Andrieu, Doucet a
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._engines.interface import Engine
-from ssm_dcc._fitting.prior import Prior
-from ssm_dcc._inputs.draws import select
+from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, LOG_PRIOR, Target
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._types import Array
 
 DEGREES_OF_FREEDOM = 5
-FREE, LOG_PRIOR, LOG_LIKELIHOOD = slice(0, -2), -2, -1
-"""The columns of an array of points."""
-
-
-@dataclass(frozen=True)
-class Target:
-    engine: Engine
-    prior: Prior
-    datasets: Array
-    """One for all the chains, or one for each."""
-    n_particles: int
-
-    def evaluate(self, free: Array, rng: np.random.Generator) -> Array:
-        """Points, with a log-likelihood of NaN where the model is not defined."""
-        draws, log_prior, jacobian = self.prior.constrain(free)
-        keys, live = rng.integers(2**63, size=len(free)), np.isfinite(log_prior + jacobian)
-        datasets = self.datasets if len(self.datasets) == 1 else self.datasets[live]
-        totals = np.full(len(free), -np.inf)
-        if live.any():
-            draws = draws if live.all() else select(draws, live)
-            totals[live] = self.engine.likelihoods(draws, datasets, self.n_particles, keys[live])
-        totals[totals == np.inf] = np.nan
-        return np.column_stack([free, np.where(live, log_prior + jacobian, -np.inf), totals])
+MOST_SCREENING = math.log(30)
+"""The surrogate may change a step's odds by this factor at most (Banterle et al. 2019)."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +31,8 @@ class Proposal:
     pool: Array
     jump_share: float
     smallest_step: float = 0.4
+    screens: bool = False
+    """Whether a step must first pass under the jumps' density, which costs no filter."""
 
     @cached_property
     def root(self) -> Array:
@@ -69,12 +48,12 @@ class Proposal:
 
     def jumps(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
         normal = rng.normal(size=(*shape, self.pool.shape[1])) @ self.root.T
-        return self._mean + normal / np.sqrt(
+        return self.mean + normal / np.sqrt(
             rng.chisquare(DEGREES_OF_FREEDOM, (*shape, 1)) / DEGREES_OF_FREEDOM
         )
 
     @cached_property
-    def _mean(self) -> Array:
+    def mean(self) -> Array:
         return self.pool.mean(axis=0)
 
     @cached_property
@@ -82,7 +61,7 @@ class Proposal:
         return np.linalg.inv(self.root).T
 
     def log_jump_density(self, free: Array) -> Array:
-        distance = (((free - self._mean) @ self._whitening) ** 2).sum(axis=-1)
+        distance = (((free - self.mean) @ self._whitening) ** 2).sum(axis=-1)
         return (
             -0.5 * (DEGREES_OF_FREEDOM + free.shape[-1]) * np.log1p(distance / DEGREES_OF_FREEDOM)
         )
@@ -113,15 +92,26 @@ def walk(
     thresholds, jump_densities = -rng.exponential(size=shape), proposal.log_jump_density(jumps)
     jumped = np.diff(np.floor(np.arange(n_steps + 1) * proposal.jump_share)) > 0
     path, accepted = np.empty((n_steps, *points.shape)), np.empty(shape, bool)
-    undefined = []
+    undefined, near = [], partial(target.prior.near, centre=proposal.mean)
     for s in range(n_steps):
         stop_if_cancelled()
-        new = target.evaluate(jumps[s] if jumped[s] else points[:, FREE] + steps[s], rng)
+        free, correction = near(points[:, FREE]), np.zeros(len(points))
+        proposed, is_tried = (
+            jumps[s] if jumped[s] else near(free + steps[s]),
+            np.ones(len(free), bool),
+        )
+        if jumped[s]:
+            correction = proposal.log_jump_density(free) - jump_densities[s]
+            is_tried = (np.abs(near(proposed) - proposed) < 1).all(axis=1)  # Within one turn.
+        elif proposal.screens:  # Delayed acceptance (Christen and Fox 2005).
+            surrogate = proposal.log_jump_density(proposed) - proposal.log_jump_density(free)
+            correction = -np.clip(surrogate, -MOST_SCREENING, MOST_SCREENING)
+            is_tried = correction < rng.exponential(size=len(free))
+        new = np.full(points.shape, -np.inf)
+        new[is_tried] = target.evaluate(proposed[is_tried], rng, np.flatnonzero(is_tried))
         with np.errstate(invalid="ignore"):
             change = new[:, LOG_PRIOR:] - points[:, LOG_PRIOR:]
-            ratio = change[:, 0] + inverse_temperature * change[:, 1]
-        if jumped[s]:
-            ratio += proposal.log_jump_density(points[:, FREE]) - jump_densities[s]
+            ratio = change[:, 0] + inverse_temperature * change[:, 1] + correction
         accepted[s] = ratio > thresholds[s]
         path[s] = points = np.where(accepted[s, :, None], new, points)
         undefined.append(new[np.isnan(new[:, LOG_LIKELIHOOD]), FREE])

@@ -1,157 +1,33 @@
 """A prior, as a density over unconstrained coordinates in which a random walk is at ease."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from particles import distributions as dists
-from scipy import special
 
-from ssm_dcc._inputs.draws import Draws
-from ssm_dcc._laws import foreign
+from ssm_dcc._fitting.coordinates import TURN, Circle, Interval, Part, Simplex, part_for
+from ssm_dcc._inputs.draws import Draws, Theta, flatten, scalars, unwound
 from ssm_dcc._laws.base import Family
-from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.recognise import law_of
-from ssm_dcc._laws.user_defined import UserDefined
-from ssm_dcc._model.sandbox import private_copy
-from ssm_dcc._tracing.plain_functions import compiled
-from ssm_dcc._types import Array, is_traced
+from ssm_dcc._tracing.plain_functions import Compiled, compiled
+from ssm_dcc._types import Array
 
-LARGEST = 700.0
-
-
-class _Part:
-    """One distribution. Unless a subclass knows better, its coordinates are its values."""
-
-    shape: tuple[int, ...] = ()
-
-    def __init__(self, dist: Any) -> None:
-        self.dist = dist
-        self._from_scipy = type(dist).__module__.startswith("scipy.")
-        if self._from_scipy and not hasattr(dist, "logpdf") and not hasattr(dist, "logpmf"):
-            raise TypeError("it has no density")
-        self._law = None if self._from_scipy else law_of(dist)
-        self.discrete = hasattr(dist, "logpmf") if self._law is None else self._law.is_count(0)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    def sample(self, n: int, rng: np.random.Generator) -> Array:
-        if self._law:
-            return self.draws_by_law(n, rng).reshape(n, *self.shape)
-        size = (n, *self.shape) if hasattr(self.dist, "support") else n
-        return np.reshape(self.dist.rvs(size=size, random_state=rng), (n, *self.shape))
-
-    def draws_by_law(self, n: int, rng: np.random.Generator) -> Array:
-        is_own = any(isinstance(law, UserDefined) for law in law_of(self.dist).walk())
-        return law_of(private_copy(self.dist) if is_own else self.dist).sample(Noise(n, rng))
-
-    def log_density(self, values: Array) -> Array:
-        if is_traced(values) and hasattr(self.dist, "kwds"):
-            named = foreign.scipy_arguments(self.dist.dist, self.dist.args, self.dist.kwds)
-            if named is not None:
-                density = foreign.scipy_law(self.dist.dist.name, **named).log_density(
-                    [values.astype(float)]
-                )
-                return density.reshape(len(values), -1).sum(axis=1)
-        if self._law:
-            density = self._law.log_density(list(as_matrix(values).T))
-            return np.broadcast_to(density, len(values))
-        density = (self.dist.logpmf if self.discrete else self.dist.logpdf)(values)
-        return np.reshape(density, (len(values), -1)).sum(axis=1)
-
-    def constrain(self, free: Array) -> tuple[Array, Any]:
-        """The values, and the log Jacobian."""
-        values = free.reshape(len(free), *self.shape)
-        return (np.rint(values).astype(np.int64) if self.discrete else values), 0.0
-
-    def free(self, values: Array) -> Array:
-        return as_matrix(values)
+EXAMPLES = 40
+WIDEST_LOG = 3.0
+DIFFERENCE = 1e-6
 
 
-class _Interval(_Part):
-    """Logit between two bounds, and log beside one."""
+class Uniform(NamedTuple):
+    """A scalar parameter, or an entry of an array, with a uniform prior."""
 
-    def bound(self, low: Any, high: Any) -> "_Interval":
-        self.low, self.high = low, high
-        self._has_low, self._has_high = (bool(np.isfinite(end).all()) for end in (low, high))
-        return self
-
-    def constrain(self, free: Array) -> tuple[Array, Any]:
-        u, low, high = free.reshape(len(free), *self.shape), self.low, self.high
-        if self._has_low and self._has_high:
-            values = low + (high - low) * special.expit(u)
-            jacobian = np.log(high - low) - np.abs(u) - 2 * np.log1p(np.exp(-np.abs(u)))
-        else:
-            values, jacobian = (
-                (low + np.exp(u) if self._has_low else high - np.exp(u)),
-                u,
-            )
-        return values, jacobian.reshape(len(free), -1).sum(axis=1)
-
-    def free(self, values: Array) -> Array:
-        ends = ((self.low, 1.0), (self.high, -1.0))
-        logs = [np.log(sign * (values - end)) for end, sign in ends if np.all(np.isfinite(end))]
-        return np.clip(as_matrix(logs[0] - logs[1] if logs[1:] else logs[0]), -LARGEST, LARGEST)
-
-
-class _Simplex(_Part):
-    """The log ratio of each entry to the last."""
-
-    @property
-    def size(self) -> int:
-        return self.shape[0] - 1
-
-    def log_density(self, values: Array) -> Array:
-        alpha = self.dist.alpha
-        constant = special.gammaln(alpha.sum()) - special.gammaln(alpha).sum()
-        return special.xlogy(alpha - 1, values).sum(axis=1) + constant
-
-    def constrain(self, free: Array) -> tuple[Array, Any]:
-        ratios = np.hstack([free, np.zeros((len(free), 1))])
-        ratios -= np.logaddexp.reduce(ratios, axis=1, keepdims=True)
-        return np.exp(ratios), ratios.sum(axis=1)
-
-    def free(self, values: Array) -> Array:
-        logs = np.maximum(np.log(values), -LARGEST)
-        return logs[:, :-1] - logs[:, -1:]
-
-
-def _part(dist: Any, conditional: bool) -> _Part:
-    part = _Part(dist)
-    low, high = -np.inf, np.inf
-    if type(dist).__name__ == "dirichlet_frozen":
-        part = _Simplex(dist)
-        part.shape = dist.alpha.shape
-        return part
-    if isinstance(dist, dists.Dirac | dists.FlatNormal):
-        raise TypeError("it has no spread; put a known value in `fixed`")
-    if part._law and len({law.discrete for law in part._law.walk()}) > 1:
-        raise TypeError("it mixes a point mass with a density; use a separate 0-or-1 parameter")
-    if isinstance(dist, dists.StructDist) or "wishart" in type(dist).__name__:
-        raise TypeError("give each scale, correlation or other part a prior of its own")
-    if isinstance(part._law, Family):
-        low, high = part._law.support()
-    elif hasattr(dist, "support"):
-        low, high = dist.support()
-    if not conditional:
-        rng = np.random.default_rng(0)
-        part.shape = np.shape(
-            part.draws_by_law(2, rng)[0] if part._law else dist.rvs(random_state=rng)
-        )
-        if next(part._law.problems() if part._law else iter(()), None) or np.isnan(low).any():
-            raise TypeError("its own parameters are invalid")
-    elif getattr(dist, "dim", 1) > 1:
-        part.shape = (dist.dim,)
-    if part.discrete or not (np.all(np.isfinite(low)) or np.all(np.isfinite(high))):
-        return part
-    interval = _Interval(dist).bound(low, high)
-    interval.shape = part.shape
-    return interval
+    name: str
+    entry: int
+    low: float
+    width: float
 
 
 def _entries(dist: Any) -> Any:
@@ -185,10 +61,11 @@ class Prior:
                 "or a StructDist."
             )
         self.source, self.names = dict(laws), list(laws)
-        self._known: dict[str, tuple[list[_Part], tuple[int, ...]]] = {}
-        self.size = self.sample(2, np.random.default_rng(0)).shape[1]
+        self._known: dict[str, tuple[list[Part], tuple[int, ...]]] = {}
+        self._examples = self.sample(EXAMPLES, np.random.default_rng(0))
+        self.size = self._examples.shape[1]
 
-    def _parts(self, name: str, earlier: Draws) -> tuple[list[_Part], tuple[int, ...]]:
+    def _parts(self, name: str, earlier: Draws) -> tuple[list[Part], tuple[int, ...]]:
         if name in self._known:
             return self._known[name]
         dist = self.source[name]
@@ -199,7 +76,7 @@ class Prior:
             n = len(next(iter(earlier.values()), ()))
             dist = dist(Noise(n, None).record(earlier)) if conditional else dist
             leaves, shape = _leaves(dist, conditional)
-            parts = [_part(leaf, conditional) for leaf in leaves]
+            parts = [part_for(leaf, conditional) for leaf in leaves]
         except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
             raise TypeError(
                 f"The prior of `{name}` cannot be used: {str(error).rstrip('.')}. A prior is a "
@@ -240,7 +117,7 @@ class Prior:
         """The parameters, their log prior, and the log Jacobian of the coordinates."""
         if self._formula is None:
             return self._constrain(free)
-        columns, draws, start = self._formula.scalars(free), {}, 2
+        columns, draws, start = self._formula(free), {}, 2
         for name, example in self._example.items():
             values = columns[:, start : start + example.size].reshape(-1, *example.shape[1:])
             draws[name], start = values.astype(example.dtype), start + example.size
@@ -251,7 +128,7 @@ class Prior:
         return self._constrain(np.zeros((1, self.size)))[0]
 
     @cached_property
-    def _formula(self) -> Any:
+    def _formula(self) -> Compiled | None:
         """`_constrain`, traced. A sampler calls it at each step, and SciPy's densities are slow."""
 
         def as_columns(free: Array) -> list[Array]:
@@ -263,6 +140,105 @@ class Prior:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_formula"}
+
+    def pull_back(self, free: Array, weights: tuple[float, float], adjoints: Array) -> Array:
+        """The gradient in the coordinates, from that in the parameters, (point, scalar).
+
+        `weights` are those of the log density and of the log Jacobian, which it includes.
+        """
+        seeds = np.column_stack([np.tile(weights, (len(free), 1)), adjoints])
+        if self._formula:
+            return self._formula.pull_back(free, seeds)
+        steps = DIFFERENCE * (1 + np.abs(free))
+        shifts = np.eye(self.size) * steps[:, None]
+        ends = np.stack([free[:, None] + shifts, free[:, None] - shifts]).reshape(-1, self.size)
+        draws, density, jacobian = self._constrain(ends)
+        values = np.column_stack([density, jacobian, flatten(draws, len(ends))])
+        high, low = values.reshape(2, len(free), self.size, -1)
+        return ((high - low) * seeds[:, None]).sum(axis=2) / (2 * steps)
+
+    @cached_property
+    def n_scalars(self) -> int:
+        return sum(values.size for values in self._example.values())
+
+    def positions_among(self, theta: Theta) -> Any:
+        """Where our scalars stand among those of the same parameters in another order."""
+        if list(theta) == self.names:
+            return slice(None)
+        ends = dict(zip(theta, np.cumsum([np.size(v) for v in theta.values()]), strict=True))
+        return np.concatenate([np.arange(ends[k] - np.size(theta[k]), ends[k]) for k in self.names])
+
+    def _all_parts(self) -> Iterator[tuple[str, int, Part]]:
+        """Each with its parameter's name, and the position there of its first scalar."""
+        example = self._constrain(self._examples[:1])[0]
+        for position, name in enumerate(self.names):
+            parts = self._parts(name, {k: example[k] for k in self.names[:position]})[0]
+            for k, part in enumerate(parts):
+                yield name, k * math.prod(part.shape), part
+
+    def _mask(self, *kinds: type) -> Array:
+        """(coordinate,)."""
+        return np.concatenate([[isinstance(p, kinds)] * p.size for *_, p in self._all_parts()]) > 0
+
+    @cached_property
+    def is_continuous(self) -> bool:
+        return not any(part.discrete for *_, part in self._all_parts())
+
+    @cached_property
+    def is_logarithmic(self) -> Array:
+        """The coordinates in which one unit is a long way, whatever the units of the data."""
+        return self._mask(Interval, Simplex, Circle)
+
+    @cached_property
+    def widths(self) -> Array:
+        """About the standard deviation of each coordinate."""
+        low, high = np.quantile(self._examples.clip(-1e100, 1e100), [0.16, 0.84], axis=0)
+        widths = np.where(high > low, (high - low) / 2, 1.0)
+        return np.where(self.is_logarithmic, np.minimum(widths, WIDEST_LOG), widths)
+
+    def uniforms(self) -> Iterator[Uniform]:
+        for name, entry, part in self._all_parts():
+            family = getattr(getattr(part.dist, "dist", None), "name", type(part.dist).__name__)
+            is_scalar = isinstance(part, Interval) and not part.shape and name in self._known
+            if is_scalar and family in ("uniform", "Uniform") and isinstance(part, Interval):
+                yield Uniform(name, entry, float(part.low), float(part.high - part.low))
+
+    def with_circles(self, joined: list[Uniform]) -> "Prior":
+        other = Prior(self.source)
+        for uniform in joined:
+            parts = other._known[uniform.name][0]
+            parts[uniform.entry] = Circle(parts[uniform.entry].dist).span(
+                uniform.low, uniform.width
+            )
+        other._examples = other.sample(EXAMPLES, np.random.default_rng(0))
+        return other
+
+    @cached_property
+    def periods(self) -> dict[str, float]:
+        """Of the periodic scalars, under the names that `scalars` gives them."""
+        return {
+            list(scalars({name: self._example[name]}))[entry]: float(part.width)
+            for name, entry, part in self._all_parts()
+            if isinstance(part, Circle)
+        }
+
+    @cached_property
+    def _is_angle(self) -> Array:
+        return self._mask(Circle)
+
+    def near(self, free: Array, centre: Array) -> Array:
+        """The same points, with each angle within half a turn of the centre's."""
+        if not self.periods:
+            return free
+        return free - self._is_angle * TURN * np.rint((free - centre) / TURN)
+
+    def centred(self, free: Array) -> Array:
+        return self.near(free, np.angle(np.exp(1j * free).mean(axis=0))) if self.periods else free
+
+    def unwound_scalars(self, free: Array) -> Array:
+        """(point, scalar), where a periodic one does not jump at the end of its range."""
+        columns = scalars(self.constrain(free)[0])
+        return np.column_stack([unwound(v, self.periods.get(k)) for k, v in columns.items()])
 
     def _constrain(self, free: Array) -> tuple[Draws, Array, Array]:
         draws: Draws = {}

@@ -8,8 +8,9 @@ import numpy as np
 from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._errors import ModelError, number_text
 from ssm_dcc._fitting.chain_runner import ChainRunner
-from ssm_dcc._fitting.metropolis import FREE, LOG_LIKELIHOOD, LOG_PRIOR, Proposal, Target
-from ssm_dcc._fitting.optimum import maximise
+from ssm_dcc._fitting.metropolis import Proposal
+from ssm_dcc._fitting.simplex import maximise
+from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, POSTERIOR, Target, heights_of
 from ssm_dcc._inputs.draws import describe, draw_at
 from ssm_dcc._kernels.weights import systematic_sample
 from ssm_dcc._runtime.checkpoint import Checkpoint
@@ -101,7 +102,7 @@ def _move(
         pool = (
             points[:, FREE] if distinct else target.prior.sample(len(points), stream(stage)) * 0.1
         )
-        proposal = Proposal(pool, jump_share=1 / 3, smallest_step=0.08)
+        proposal = Proposal(target.prior.centred(pool), jump_share=1 / 3, smallest_step=0.08)
         walked = runner.walk(
             target,
             points,
@@ -119,21 +120,17 @@ def _move(
     return points
 
 
-def _heights(points: Array) -> Array:
-    return points[:, LOG_PRIOR:].sum(axis=1)
-
-
 def _around_peak(target: Target, points: Array, rng: np.random.Generator) -> Array:
     """A new population at the top of the slope, as wide along each axis as the peak is."""
-    free, heights = points[:, FREE], _heights(points)
-    peak = maximise(target, "peak", free[heights.argmax()], free.std(axis=0) + 1e-12)
-    top, scales = _heights(target.evaluate(peak[None], rng))[0], 0.5 ** np.arange(40)
+    free, heights = target.prior.centred(points[:, FREE]), heights_of(points)
+    peak = maximise(target, POSTERIOR, free[heights.argmax()], free.std(axis=0) + 1e-12)
+    top, scales = heights_of(target.evaluate(peak[None], rng))[0], 0.5 ** np.arange(40)
     axes = Proposal(free, 0.0).root.T.copy()
     for axis in axes:
-        near = _heights(target.evaluate(peak + np.outer(scales, axis), rng)) > top - 1
+        near = heights_of(target.evaluate(peak + np.outer(scales, axis), rng)) > top - 1
         axis *= scales[near.argmax()]
     new = target.evaluate(peak + rng.normal(size=free.shape) @ axes, rng)
-    better = _heights(new) > heights
+    better = heights_of(new) > heights
     return np.resize(new[better], points.shape) if better.mean() > 0.5 else points
 
 
@@ -151,7 +148,9 @@ def _next_stage(target: Target, runner: ChainRunner, before: Population, bar: An
     points = _move(target, runner, resampled, inverse_temperature, stage, bar)
     if before.inverse_temperature < 1.0:
         return Population(points, inverse_temperature, stage, is_last)
-    is_level = is_last or bool(_heights(points).mean() < _heights(resampled).mean() + LEVEL_RISE)
+    is_level = is_last or bool(
+        heights_of(points).mean() < heights_of(resampled).mean() + LEVEL_RISE
+    )
     if not is_level and target.engine.is_exact:
         points = _around_peak(target, points, rng)
     return Population(points, 1.0, stage, is_level)

@@ -39,6 +39,30 @@ class Graph:
         self.inputs: list[Array] = []
         self._known: dict[Any, int] = {}
 
+    def copy(self) -> "Graph":
+        other = Graph()
+        other.nodes, other.inputs, other._known = [*self.nodes], [*self.inputs], dict(self._known)
+        return other
+
+    def adopt(self, source: "Graph", outputs: Sequence[int]) -> list[int]:
+        """Nodes of another graph, which depend on the parameters alone, as nodes of this one."""
+        own: dict[int, int] = {}
+
+        def translated(index: int) -> int:
+            return own[index] if index in own else self.constant(source.nodes[index].label)
+
+        for index in source.ancestors(outputs):
+            op, args, label, depends = source.nodes[index]
+            args = tuple(map(translated, args))
+            own[index] = (
+                self.apply(op, *args) if label is None else self.source(op, label, depends, args)
+            )
+        return [translated(index) for index in outputs]
+
+    def parameters_of(self, outputs: Sequence[int]) -> set[int]:
+        nodes = (self.nodes[index] for index in self.ancestors(outputs))
+        return {node.label for node in nodes if node.op == "parameter"}
+
     def _intern(self, key: Any, node: Node) -> int:
         index = self._known.setdefault(key, len(self.nodes))
         if index == len(self.nodes):
@@ -103,11 +127,13 @@ class Graph:
         first, values = self.nodes[args[0]], [self.value(arg) for arg in args]
         if op == "where" and values[0] is not None:
             return args[1] if values[0] else args[2]
+        if op == "where" and values[1] == 0.0 and self._guards_product(args[0], args[2]):
+            return self.apply("times_unless_zero", *self.nodes[args[2]].args)
         if op == "choose" and values[0] in range(len(args) - 1):
             return args[1 + int(values[0])]  # type: ignore[arg-type]
         if op in ("where", "choose") and len(set(args[1:])) == 1:
             return args[1]
-        if op in ("multiply", "divide") and values[1] == 1.0:
+        if op in ("multiply", "divide", "times_unless_zero") and values[1] == 1.0:
             return args[0]
         if op == "multiply" and values[0] == 1.0:
             return args[1]
@@ -123,6 +149,12 @@ class Graph:
         if first.op == "exp" and op == "log1p" and self._is_never_positive(first.args[0]):
             return self.apply("log1p_exp_negative", first.args[0])
         return None
+
+    def _guards_product(self, condition: int, product: int) -> bool:
+        """where(a == 0, 0, a * b) must keep its slope in `a` at zero."""
+        test, node = self.nodes[condition], self.nodes[product]
+        is_product = node.op == "multiply" and not node.depends & PARTICLE
+        return is_product and test[:2] == ("equal", (node.args[0], self.constant(0.0)))
 
     def _is_never_positive(self, index: int) -> bool:
         node = self.nodes[index]

@@ -56,6 +56,7 @@ SOURCE = {
     **{name: f"np.{name}({{0}})" for name in _LIBM.split()},
     "where": "{1} if {0} != 0.0 else {2}",
     "divide": "{0} / {1}",
+    "times_unless_zero": "0.0 if {0} == 0.0 else {0} * {1}",
     "reciprocal": "1.0 / {0}",
     "float_power": "power({0}, {1})",
     "fabs": "abs({0})",
@@ -101,6 +102,7 @@ _OWN: dict[str, Callable[..., Any]] = {
     "where": lambda condition, a, b: np.where(condition != 0, a, b),
     "log1p_exp_negative": lambda x: np.log1p(np.exp(x)),
     "choose": _choose,
+    "times_unless_zero": lambda a, b: np.where(a == 0, 0.0, a * b),
     "beta_binomial_cdf": beta_binomial_cdf,
 }
 ON_TRUTHS = {

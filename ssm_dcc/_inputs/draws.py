@@ -47,3 +47,12 @@ def evenly_spaced(available: int, wanted: int) -> Array:
 
 def describe(theta: Theta) -> str:
     return ", ".join(f"{k}={number_text(float(v))}" for k, v in scalars(theta, leading=0).items())
+
+
+def unwound(values: Array, period: float | None) -> Array:
+    """Periodic values, each within half a period of their mean direction."""
+    if period is None:
+        return values
+    direction = np.angle(np.exp(2j * np.pi * values / period).mean()) * period / (2 * np.pi)
+    turns = np.rint((values - direction) / period)
+    return values - period * (turns - np.rint(np.median(turns)))

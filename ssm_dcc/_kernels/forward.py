@@ -35,10 +35,10 @@ def run(
     for case in range(len(emissions)):
         moves, logs = transitions[case % len(transitions)], emissions[case]
         ahead = predicted[case] if case < len(predicted) else spare
-        _exponentiate(logs, peaks, scaled)
+        exponentiate(logs, peaks, scaled)
         for series in range(len(spans)):
             start, stop, current = spans[series, 0], spans[series, 1], last[series]
-            if not _with_scaling(moves, columns, logs, scaled, start, stop, totals, ahead, current):
+            if not with_scaling(moves, columns, logs, scaled, start, stop, totals, ahead, current):
                 _in_logarithms(moves, columns, logs, start, stop, peaks, ahead, current)
                 totals[start:stop] = 1.0
         for t in range(n_rows):
@@ -46,7 +46,7 @@ def run(
 
 
 @jit_no_refcount
-def _exponentiate(logs: Array, peaks: Array, scaled: Array) -> None:
+def exponentiate(logs: Array, peaks: Array, scaled: Array) -> None:
     for t in range(len(peaks)):
         peaks[t] = logs[0, t]
     for s in range(1, len(logs)):
@@ -58,7 +58,7 @@ def _exponentiate(logs: Array, peaks: Array, scaled: Array) -> None:
 
 
 @jit_no_refcount
-def _with_scaling(
+def with_scaling(
     moves: Array, columns: Array, logs: Array, scaled: Array, start: int, stop: int,
     totals: Array, ahead: Array, current: Array,
 ) -> bool:  # fmt: skip

@@ -123,3 +123,32 @@ def evaluate(
                 target = flat_out[case, j]
                 for i in range(n):
                     target[flat_targets[i]] = results[j, i]
+
+
+@jit()
+def accumulate(
+    code: Array, n_registers: int, n_outputs: int, scalars: Array, inputs: Array, columns: Array,
+    rows: Array, targets: Array, data: Array, states: Array,
+) -> Array:  # fmt: skip
+    """(case, output): as `evaluate`, summed over the rows. `states` is (case, column, target)."""
+    registers, results = np.empty(n_registers * LANES), np.empty((n_outputs, LANES))
+    own_states, places = np.empty((states.shape[1], LANES)), np.zeros((3, LANES), np.uint64)
+    sums, totals = np.empty((n_outputs, LANES)), np.empty((len(states), n_outputs))
+    for case in range(len(states)):
+        places[DATASET], sums[:] = case % len(data), 0.0
+        for first in range(0, len(rows), LANES):
+            n = min(LANES, len(rows) - first)
+            for i in range(n):
+                places[COLUMN, i], places[ROW, i] = columns[first + i], rows[first + i]
+            for j in range(len(own_states)):
+                for i in range(n):
+                    own_states[j, i] = states[case, j, np.uint64(targets[first + i])]
+            run_block(
+                code, n, 0, registers, scalars[case], inputs, places, data, own_states, results
+            )
+            for j in range(n_outputs):
+                for i in range(n):
+                    sums[j, i] += results[j, i]
+        for j in range(n_outputs):
+            totals[case, j] = sums[j, : len(rows)].sum()
+    return totals

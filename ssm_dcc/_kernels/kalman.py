@@ -21,16 +21,21 @@ def _apply(step: Array, source: Array, dx: int, target: Array, first: int) -> No
             target[first + i, b] = step[i, 0]
         for k in range(dx):
             coefficient = step[i, 1 + k]
-            for b in range(source.shape[1]):
+            for b in range(source.shape[1] if coefficient != 0.0 else 0):
                 target[first + i, b] += coefficient * source[k, b]
 
 
 @inlined
 def _dot(factor: Array, i: int, j: int) -> float:
-    total = 0.0
-    for k in range(factor.shape[1]):
-        total += factor[i, k] * factor[j, k]
-    return total
+    """Four sums side by side, since each addition must wait for the one before it."""
+    a = b = c = d = 0.0
+    first, second = np.uint64(i), np.uint64(j)
+    for k in range(0, factor.shape[1], 4):
+        a += factor[first, np.uint64(k)] * factor[second, np.uint64(k)]
+        b += factor[first, np.uint64(k + 1)] * factor[second, np.uint64(k + 1)]
+        c += factor[first, np.uint64(k + 2)] * factor[second, np.uint64(k + 2)]
+        d += factor[first, np.uint64(k + 3)] * factor[second, np.uint64(k + 3)]
+    return (a + b) + (c + d)
 
 
 @inlined
@@ -49,13 +54,13 @@ def run(
     no_trail = np.empty((0, 0, 0))
     for series in range(len(spans)):
         start, stop = spans[series, 0], spans[series, 1]
-        run_series(moves, observations, order, start, stop, y, z, errors, no_trail)
+        run_series(moves, observations, order, start, stop, y, z, errors, no_trail, no_trail)
 
 
 @jit()
 def run_series(
     moves: Array, observations: Array, order: Array, start: int, stop: int,
-    y: Array, z: Array, errors: Array, trail: Array,
+    y: Array, z: Array, errors: Array, trail: Array, gains: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     """Filter the rows from `start` to `stop` of y (row, component, data set).
 
@@ -65,29 +70,30 @@ def run_series(
 
     Unless it is empty, `trail` (row, dy + 2 dx + 1, dx) receives what a smoother needs: how each
     error and each new standard normal loads on the previous ones, the root, and the first mean.
+    Likewise `gains` (row, dy, dx + dy + 1) receives each update's gains, and then its precision.
     """
     _, dy, n_sets = y.shape
     dx = moves.shape[1]
     q, r = moves.shape[2] - 1 - dx, observations.shape[2] - 1 - dx
     mean, root = np.zeros((dx, n_sets)), np.zeros((dx, dx))
-    joint, factor = np.empty((dx + dy, n_sets)), np.empty((dx + dy, dx + q + r))
+    joint, factor = np.empty((dx + dy, n_sets)), np.zeros((dx + dy, (dx + q + r + 3) // 4 * 4))
     floor, surprise = np.empty(dy), np.empty(n_sets)
     for t in range(start, stop):
         move, observation = moves[order[t, 0]], observations[order[t, 1]]
         _apply(move, mean, dx, joint, 0)
         _apply(observation, joint, dx, joint, dx)
         for i in range(dx):
-            for k in range(dx + q + r):
-                total = move[i, 1 + k] if dx <= k < dx + q else 0.0
-                for m in range(k, dx):
-                    total += move[i, 1 + m] * root[m, k]
-                factor[i, k] = total
+            for k in range(factor.shape[1]):
+                factor[i, k] = move[i, 1 + k] if dx <= k < dx + q else 0.0
+            for m in range(dx):
+                for k in range(m + 1 if move[i, 1 + m] != 0.0 else 0):
+                    factor[i, k] += move[i, 1 + m] * root[m, k]
         for j in range(dy):
-            for k in range(dx + q + r):
-                total = observation[j, 1 + k - q] if k >= dx + q else 0.0
-                for m in range(dx):
-                    total += observation[j, 1 + m] * factor[m, k]
-                factor[dx + j, k] = total
+            for k in range(factor.shape[1]):
+                factor[dx + j, k] = observation[j, 1 + k - q] if dx + q <= k < dx + q + r else 0.0
+            for m in range(dx):
+                for k in range(dx + q if observation[j, 1 + m] != 0.0 else 0):
+                    factor[dx + j, k] += observation[j, 1 + m] * factor[m, k]
             floor[j] = 1e-26 * _dot(factor, dx + j, dx + j)
         for b in range(n_sets):
             z[t, b] = 0.0
@@ -104,6 +110,8 @@ def run_series(
                     errors[t, j, b] = np.nan if equal else gap * np.inf
                 continue
             precision, constant = 1.0 / math.sqrt(variance), 0.5 * math.log(variance) + HALF_LOG_2PI
+            if len(gains):
+                gains[t, j, row], gains[t, j, -1] = 1.0, precision
             for k in range(dx if len(trail) else 0):
                 trail[t, j, k] = factor[row, k] * precision
             for b in range(n_sets):
@@ -114,6 +122,8 @@ def run_series(
             for i in range(dx + dy):
                 if i < dx or i > row:
                     gain = _remove(factor, i, row, variance)
+                    if len(gains):
+                        gains[t, j, i] = gain
                     for b in range(n_sets):
                         joint[i, b] += gain * surprise[b]
         for j in range(dx):  # Gram-Schmidt brings the factor back to a triangle.

@@ -10,45 +10,45 @@ from ssm_dcc._types import Array
 
 
 @jit()
-def smooth_chain(moves: Array, columns: Array, emissions: Array, spans: Array, out: Array) -> None:
-    """Forward filtering and backward smoothing in logarithms, for the tables of `forward`.
+def smooth_pairs(
+    moves: Array, columns: Array, emissions: Array, start: int, stop: int
+) -> tuple[float, Array]:
+    """One series' log-likelihood, and P(previous state k, present state j | all its data).
 
-    Fills `out` (row, state). An observation whose density is zero or infinite is passed over.
+    It filters in logarithms, from the tables of `forward`. An observation whose density is zero or
+    infinite is passed over.
     """
-    n_rows, n_states = out.shape
+    n_states, log_likelihood = int(math.sqrt(len(moves))), 0.0
     is_paired = len(emissions) > n_states
-    # ln P(previous state k, present state j | the data up to this row).
-    pairs, filtered = np.empty((n_rows, n_states, n_states)), np.empty((n_rows + 1, n_states))
-    for series in range(len(spans)):
-        start, stop = spans[series, 0], spans[series, 1]
-        previous = np.full(n_states, -np.inf)
-        previous[0] = 0.0
-        for t in range(start, stop):
-            for is_weighed in (True, False):
-                total = -np.inf
-                for k in range(n_states):
-                    for j in range(n_states):
-                        term = -np.inf
-                        if previous[k] > -np.inf:
-                            term = previous[k] + np.log(moves[k * n_states + j, columns[t]])
-                        if is_weighed and term > -np.inf:
-                            term += emissions[k * n_states + j if is_paired else j, t]
-                        pairs[t, k, j], total = term, log_add(total, term)
-                if math.isfinite(total):
-                    break
-            for j in range(n_states):
-                filtered[t, j] = -np.inf
-                for k in range(n_states):
-                    pairs[t, k, j] -= total
-                    filtered[t, j] = log_add(filtered[t, j], pairs[t, k, j])
-                out[t, j] = math.exp(filtered[t, j])
-            previous = filtered[t]
-        for t in range(stop - 1, start, -1):
+    pairs = np.empty((stop - start, n_states, n_states))
+    filtered = np.full((stop - start + 1, n_states), -np.inf)  # In logarithms, before each row.
+    filtered[0, 0] = 0.0
+    for i, t in enumerate(range(start, stop)):
+        for is_weighed in (True, False):
+            total = -np.inf
             for k in range(n_states):
-                out[t - 1, k] = 0.0
                 for j in range(n_states):
-                    if out[t, j] > 0.0:
-                        out[t - 1, k] += out[t, j] * math.exp(pairs[t, k, j] - filtered[t, j])
+                    term = -np.inf
+                    if filtered[i, k] > -np.inf:
+                        term = filtered[i, k] + np.log(moves[k * n_states + j, columns[t]])
+                    if is_weighed and term > -np.inf:
+                        term += emissions[k * n_states + j if is_paired else j, t]
+                    pairs[i, k, j], total = term, log_add(total, term)
+            log_likelihood += total if is_weighed else 0.0
+            if math.isfinite(total):
+                break
+        for k in range(n_states):
+            for j in range(n_states):
+                pairs[i, k, j] -= total
+                filtered[i + 1, j] = log_add(filtered[i + 1, j], pairs[i, k, j])
+    for i in range(len(pairs) - 1, -1, -1):
+        for j in range(n_states):
+            is_last = i == len(pairs) - 1
+            chance = math.exp(filtered[i + 1, j]) if is_last else pairs[i + 1, j].sum()
+            for k in range(n_states):
+                given_j = math.exp(pairs[i, k, j] - filtered[i + 1, j])
+                pairs[i, k, j] = chance * given_j if chance > 0.0 else 0.0
+    return log_likelihood, pairs
 
 
 @jit()

@@ -136,6 +136,23 @@ class Formula:
                 self._by_row, scalars, self._inputs, columns, rows, targets, out, data, states, key
             )
 
+    def sums(
+        self, parameters: Array, columns: Array, rows: Array, targets: Array, data: Array,
+        states: Array,
+    ) -> Array:  # fmt: skip
+        """The arguments are those of `interpreter.accumulate`."""
+        tape = self._by_row
+        assert tape is not None
+        return interpreter.accumulate(
+            tape.code, tape.n_registers, tape.n_outputs, self.scalars(parameters), self._inputs,
+            columns, rows, targets, data, states,
+        )  # fmt: skip
+
+    @property
+    def cost(self) -> int:
+        """About how many nanoseconds a row takes."""
+        return len(self._by_row.code) // 5 if self._by_row else 0
+
 
 def _run(
     tape: Tape, scalars: Array, inputs: Array, columns: Array, rows: Array, targets: Array,

@@ -48,6 +48,10 @@ class ModelSpec:
     def n_components(self) -> int:
         return self.gaps.shape[1]
 
+    @cached_property
+    def n_parameters(self) -> int:
+        return sum(np.size(value) for value in self.theta.values())
+
     def __getstate__(self) -> dict[str, Any]:
         """Another process makes its own private copy of the model."""
         return {name: value for name, value in vars(self).items() if name != "example"}

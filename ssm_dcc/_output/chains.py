@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._inputs.draws import scalars
+from ssm_dcc._inputs.draws import scalars, unwound
 from ssm_dcc._output import style
 from ssm_dcc._results.posterior import PosteriorData
 
@@ -16,7 +16,9 @@ def chains_size(posterior: PosteriorData) -> tuple[float, float]:
 
 
 def plot_chains(posterior: PosteriorData, figure: Any = None) -> Any:
-    columns = scalars(posterior.draws)
+    columns = {
+        k: unwound(v, posterior._periods.get(k)) for k, v in scalars(posterior.draws).items()
+    }
     ess, r_hat = scalars(posterior.ess, leading=0), scalars(posterior.r_hat, leading=0)
     worst = sorted(columns, key=lambda name: -r_hat[name])[:MOST_ROWS]
     figure = figure or style.new_figure(*chains_size(posterior))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ssm_dcc._output.series_table import series_columns
 from ssm_dcc._output.storage import storable_names
+from ssm_dcc._output.verdict import judge
 from ssm_dcc._results.result import ResultData
 
 
@@ -28,5 +29,6 @@ def _plain(value: Any) -> Any:
 def as_json(result: ResultData) -> str:
     names, columns = series_columns(result)
     derived = {name: getattr(result, name) for name in ("pfa", "pfa_u", "log_likelihood")}
+    derived["verdict"] = judge(result).headline
     derived["by_series"] = {"name": storable_names(names), **columns}
     return json.dumps(_plain(derived) | _plain(result), allow_nan=False)

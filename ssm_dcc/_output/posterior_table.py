@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from ssm_dcc._inputs.draws import scalars
+from ssm_dcc._inputs.draws import scalars, unwound
 from ssm_dcc._results.posterior import PosteriorData
 
 
 def summary_table(posterior: PosteriorData) -> list[list[str]]:
     ess, r_hat = scalars(posterior.ess, leading=0), scalars(posterior.r_hat, leading=0)
     table = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"]]
-    for name, values in scalars(posterior.draws).items():
+    for name, wrapped in scalars(posterior.draws).items():
+        values = unwound(wrapped, posterior._periods.get(name))
         summary = values.mean(), values.std(), *np.quantile(values, [0.025, 0.975])
         table.append(
             [name, *(f"{v:.4g}" for v in summary), f"{ess[name]:.0f}", f"{r_hat[name]:.3f}"]

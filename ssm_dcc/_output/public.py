@@ -29,6 +29,19 @@ class Posterior(PosteriorData):
 
         return plot_chains(self)
 
+    def to_arviz(self) -> Any:
+        """The draws as (chain, draw, ...), for ArviZ. Each chain is cut to the shortest."""
+        try:
+            import arviz
+        except ModuleNotFoundError:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz.") from None
+        chains = [np.flatnonzero(self._chain == chain) for chain in np.unique(self._chain)]
+        index = np.array([chain[: min(map(len, chains))] for chain in chains])
+        draws = {name: values[index] for name, values in self.draws.items()}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=draws)
+        return arviz.from_dict({"posterior": draws})
+
 
 class Result(ResultData):
     """Prints as a verdict in plain words. Its methods need neither the model nor the data."""

@@ -63,6 +63,7 @@ def _image(figure: Figure, description: str) -> _Markup:
 def summary_html(result: ResultData) -> _Markup:
     judged = verdict.judge(result)
     colour = style.ALERT if judged.rejected else style.SIMULATED
+    colour = style.PALETTE[-1] if result.p_value_kind == "unreliable" else colour
     banner = f"border-left: 5px solid {colour}; padding: .4em .8em; font-size: 1.1em"
     rows = [(name, p, _tag("b", flag), measure) for name, p, flag, measure in judged.rows]
     return _tag(

@@ -72,6 +72,7 @@ def save(result: ResultData, path: str | os.PathLike[str]) -> None:
     if posterior := result.posterior:
         header["posterior"] = {name: getattr(posterior, name) for name in _POSTERIOR_PLAIN}
         header["posterior"]["parameters"] = list(posterior.draws)
+        header["posterior"]["periods"] = posterior._periods
         arrays["posterior.chain"] = posterior._chain
         for part in _POSTERIOR_NAMED:
             arrays |= _numbered(f"posterior.{part}", getattr(posterior, part))
@@ -85,6 +86,7 @@ def _posterior(header: Any, arrays: dict[str, Any]) -> PosteriorData:
         **named,
         **{name: header[name] for name in _POSTERIOR_PLAIN},
         _chain=arrays["posterior.chain"],
+        _periods=header.get("periods", {}),
     )
 
 

@@ -24,7 +24,7 @@ def label_time_axis(ax: Any, times: Array, n_columns: int = 1) -> None:
         locator = dates.AutoDateLocator(minticks=2, maxticks=6)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     elif times.dtype.kind in "iu" or n_columns > 1:
-        is_whole, most = times.dtype.kind in "iu", "auto" if n_columns == 1 else 5
+        is_whole, most = times.dtype.kind in "iu", 9 if n_columns == 1 else 5
         ax.xaxis.set_major_locator(MaxNLocator(most, integer=is_whole, min_n_ticks=1))
 
 

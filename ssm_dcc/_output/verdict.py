@@ -10,6 +10,7 @@ from ssm_dcc._errors import number_text
 from ssm_dcc._output.series_table import series_finding
 from ssm_dcc._output.symptoms import CAUSES_BY_KIND, MEASURES, SYMPTOMS
 from ssm_dcc._output.words import LEVEL, name_time, number, probability
+from ssm_dcc._results.posterior import FAILED, failure_among
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._statistics import residuals
 from ssm_dcc._statistics.checks import Check
@@ -118,7 +119,21 @@ def _meaning(result: ResultData) -> str:
     )
 
 
+def _no_verdict(result: ResultData) -> Verdict:
+    headline = f"No verdict on {result.settings['model']}: the fit failed."
+    paragraphs = [
+        (failure_among(result.notes) or "").removeprefix(FAILED),
+        "The figures below describe the draws of that fit, and say nothing about the model.",
+    ]
+    rows = [
+        (k, probability(own.p_value), "void", _measure(own)) for k, own in result.checks.items()
+    ]
+    return Verdict(False, headline, paragraphs, rows, [])
+
+
 def judge(result: ResultData) -> Verdict:
+    if result.p_value_kind == "unreliable":
+        return _no_verdict(result)
     rejected, model = result.p_value <= LEVEL, result.settings["model"]
     relation = "inconsistent" if rejected else "consistent"
     headline = (

@@ -14,7 +14,10 @@ class ResultData:
     p_value: float
     """Over all the checks together. It is never zero."""
     p_value_kind: str
-    """Either "exact" (one fixed model), "conservative" (fitted parameters) or "calibrated"."""
+    """Either "exact" (one fixed model), "conservative" (fitted parameters) or "calibrated".
+
+    Or else "unreliable": the fit failed, and the result gives no verdict on the model.
+    """
     p_value_standard_error: float
     checks: dict[str, Check]
     """Under "criterion", "dependence", "variance", "shape" and, for a panel, "series"."""

@@ -1,20 +1,41 @@
 """Traces a NumPy function of a vector, such as a prior's density, for many vectors at once."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ssm_dcc._errors import ModelError, UnsupportedError
-from ssm_dcc._graph.graph import PARAMETER
+from ssm_dcc._graph.derivatives import pullback
+from ssm_dcc._graph.graph import PARAMETER, Graph
 from ssm_dcc._kernels.tape import Formula
 from ssm_dcc._laws.user_defined import SHAPE_ERRORS
 from ssm_dcc._tracing import covariates, functions  # noqa: F401 (They teach stand-ins NumPy.)
 from ssm_dcc._tracing.decisions import TracingGraph
 from ssm_dcc._tracing.symbolic import TAG_BITS, Symbolic, lift
+from ssm_dcc._types import Array
 
 
-def compiled(function: Callable[[Any], list[Any]], size: int) -> Formula | None:
+class Compiled:
+    def __init__(self, graph: Graph, outputs: list[int], size: int) -> None:
+        self._graph, self._outputs, self._size = graph, outputs, size
+        self._forward = Formula(graph, outputs)
+
+    def __call__(self, vectors: Array) -> Array:
+        """(vector, entry) -> (vector, output)."""
+        return self._forward.scalars(vectors)
+
+    @cached_property
+    def _backward(self) -> Formula:
+        nodes, zero = pullback(self._graph, self._outputs, self._size), self._graph.constant(0.0)
+        return Formula(self._graph, [zero if node is None else node for node in nodes])
+
+    def pull_back(self, vectors: Array, adjoints: Array) -> Array:
+        return self._backward.scalars(np.concatenate([vectors, adjoints], axis=1))
+
+
+def compiled(function: Callable[[Any], list[Any]], size: int) -> Compiled | None:
     """It gives the entries of the arrays that `function` returns. None if it has no graph."""
     graph = TracingGraph(np.zeros(size), n_times=2**62)
     nodes = np.array([graph.source("parameter", k, PARAMETER) for k in range(size)])
@@ -24,6 +45,5 @@ def compiled(function: Callable[[Any], list[Any]], size: int) -> Formula | None:
         return None
     if graph.guards or graph.refusal:
         return None
-    return Formula(
-        graph, [code >> TAG_BITS for array in arrays for code in array.codes.ravel().tolist()]
-    )
+    outputs = [code >> TAG_BITS for array in arrays for code in array.codes.ravel().tolist()]
+    return Compiled(graph, outputs, size)

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssm_dcc._errors import ModelError
-from ssm_dcc._fitting.metropolis import FREE, LOG_LIKELIHOOD, Proposal, Target, walk
-from ssm_dcc._fitting.optimum import maximise
+from ssm_dcc._fitting.refit import refit
+from ssm_dcc._fitting.target import Target
 from ssm_dcc._inputs.draws import draw_at, evenly_spaced
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.progress import progress_bar
-from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._statistics.criterion import NoReferenceError
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.assessment import Assessor
@@ -51,7 +51,8 @@ class Replicator:
         free = self.truths[list(numbers)]
         draws = self.target.prior.constrain(free)[0]
         datasets = np.array([self._dataset(r, draw_at(draws, i)) for i, r in enumerate(numbers)])
-        refitted = self._refit(replace(self.target, datasets=datasets), free, numbers[0])
+        target, seed = replace(self.target, datasets=datasets), key_for(self.seed, numbers[0], 1)
+        refitted = refit(target, free, self.pool, self.method, DRAWS, seed)
         return [
             self._assess(*replicate) for replicate in zip(numbers, datasets, refitted, strict=True)
         ]
@@ -61,22 +62,6 @@ class Replicator:
             return self.assessor.observed
         model = self.target.engine.at(theta)
         return self.assessor.simulate(model, 1, key_for(self.seed, number, 0))[0]
-
-    def _refit(self, target: Target, free: Array, first: int) -> Array:
-        """(replicate, draw, coordinate)."""
-        if self.method:
-            scales = self.pool.std(axis=0) + 1e-9
-            alone = [replace(target, datasets=data[None]) for data in target.datasets]
-            best = [maximise(t, self.method, x, scales) for t, x in zip(alone, free, strict=True)]
-            return np.repeat(np.array(best)[:, None], DRAWS, axis=1)
-        rng, size = stream(self.seed, first, 1), target.prior.size
-        points = target.evaluate(free, rng)
-        points[np.isnan(points[:, LOG_LIKELIHOOD]), LOG_LIKELIHOOD] = -np.inf
-        burn_in, thinning = 10 * size, 3 * size + 2
-        path = walk(target, points, Proposal(self.pool, 0.0), burn_in + DRAWS * thinning, rng).path
-        kept = path[burn_in + thinning - 1 :: thinning].swapaxes(0, 1)
-        # A chain that never found a finite likelihood still stands at the truth.
-        return np.where(np.isfinite(kept[..., LOG_LIKELIHOOD:]), kept[..., FREE], np.nan)
 
     def _assess(self, number: int, data: Array, free: Array) -> Array | None:
         if np.isnan(free).any():

@@ -6,9 +6,11 @@ from typing import Any
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._engines.selection import run_on_best_engine
 from ssm_dcc._fitting.chain_runner import ChainRunner
-from ssm_dcc._fitting.metropolis import Target
+from ssm_dcc._fitting.periodic import with_circles
+from ssm_dcc._fitting.posterior import sample_posterior
 from ssm_dcc._fitting.prior import Prior
-from ssm_dcc._fitting.sampler import SEARCH_PARTICLES, sample_posterior
+from ssm_dcc._fitting.random_walk import SEARCH_PARTICLES
+from ssm_dcc._fitting.target import Target
 from ssm_dcc._inputs.options import check_execution, check_memory, whole_number
 from ssm_dcc._output.public import Posterior
 from ssm_dcc._runtime.checkpoint import Checkpoint
@@ -37,11 +39,12 @@ def fit(
     n_jobs: int = -1,
     progress: bool = True,
 ) -> Posterior:
-    """Draw a model's parameters from their posterior, by Metropolis-Hastings.
+    """Draw a model's parameters from their posterior, with no starting values.
 
-    On a particle engine that is PMMH, and `n_particles=None` chooses the count from the
-    variance of the log-likelihood. The other arguments are those of `validate`. Read the
-    result's `notes`: they report chains that mixed poorly.
+    An exact engine searches for the main mode, and runs NUTS or Metropolis-Hastings. A particle
+    engine runs PMMH, and `n_particles=None` chooses the count from the variance of the
+    log-likelihood. The other arguments are those of `validate`. Read the result's `notes`: they
+    report a fit that failed, and chains that mixed poorly.
     """
     check_execution(engine, n_jobs)
     n_draws = whole_number("n_draws", n_draws, 1)
@@ -54,7 +57,7 @@ def fit(
     datasets = problem.observations.values[None]
 
     def sample(chosen: Engine) -> Posterior:
-        target = Target(chosen, laws, datasets, n_particles or SEARCH_PARTICLES)
+        target = with_circles(Target(chosen, laws, datasets, n_particles or SEARCH_PARTICLES))
         tune = n_particles is None and not chosen.is_exact
         runner = chain_runner(chosen, n_jobs, seed)
         posterior = sample_posterior(target, runner, n_draws, tune, progress, Checkpoint())

@@ -4,14 +4,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ssm_dcc._fitting.chain_runner import ChainRunner
-from ssm_dcc._fitting.metropolis import FREE, LOG_LIKELIHOOD, Target
-from ssm_dcc._fitting.optimum import METHODS, maximise
+from ssm_dcc._fitting.optimum import METHODS, estimate
+from ssm_dcc._fitting.posterior import sample_posterior
 from ssm_dcc._fitting.prior import Prior
-from ssm_dcc._fitting.sampler import sample_posterior
-from ssm_dcc._fitting.tempering import temper
+from ssm_dcc._fitting.target import Target
 from ssm_dcc._inputs.draws import Draws
 from ssm_dcc._inputs.draws_reader import GivenDraws, read_draws
-from ssm_dcc._results.posterior import PosteriorData
+from ssm_dcc._results.posterior import FAILED, PosteriorData
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._types import Array
@@ -54,12 +53,14 @@ class Parameters:
                 "engine only estimates it. Leave `draws` out, to draw from the posterior."
             )
         with progress_bar(progress, "Fitting", "likelihoods") as bar:
-            points = temper(target, runner, saved, bar)
-        pool = points[:, FREE]
-        start = pool[points[:, LOG_LIKELIHOOD].argmax()]
-        best = maximise(target, self.method, start, pool.std(axis=0) + 1e-9)
-        notes = [*self.notes, *runner.pool.notes]
-        return replace(self, draws=target.prior.constrain(best[None])[0], pool=pool, notes=notes)
+            best = estimate(target, self.method, runner, saved, bar)
+        notes = [
+            *self.notes,
+            *runner.pool.notes,
+            *([FAILED + best.failure] if best.failure else []),
+        ]
+        draws = target.prior.constrain(best.free[None])[0]
+        return replace(self, draws=draws, pool=best.pool, notes=notes)
 
 
 def read_parameters(prior: Any, draws: Any, calibrate: int) -> Parameters:

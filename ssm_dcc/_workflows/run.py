@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssm_dcc._engines.interface import Engine
-from ssm_dcc._fitting.metropolis import Target
-from ssm_dcc._fitting.sampler import FEWEST_EFFECTIVE, SEARCH_PARTICLES
+from ssm_dcc._fitting.chains import FEWEST_EFFECTIVE
+from ssm_dcc._fitting.periodic import with_circles
+from ssm_dcc._fitting.random_walk import SEARCH_PARTICLES
+from ssm_dcc._fitting.target import Target
 from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
 from ssm_dcc._output.public import Result
+from ssm_dcc._results.posterior import failure_among
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.progress import progress_bar
@@ -53,7 +56,9 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
         kinds=observations.kinds,
     )
     pool = Pool(plan.n_jobs, releases_gil=engine.releases_gil, cluster=True)
-    target = parameters.prior and Target(engine, parameters.prior, observed[None], SEARCH_PARTICLES)
+    target = None
+    if parameters.prior:
+        target = with_circles(Target(engine, parameters.prior, observed[None], SEARCH_PARTICLES))
 
     if target and not parameters.draws:
         n_draws = max(plan.sizes.n_draws, FEWEST_EFFECTIVE)  # The chains run that long anyway.
@@ -64,7 +69,9 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
 
     totals = assess(assessor, parameters, pool, checkpoint, plan.progress)
 
-    if target and plan.n_replicates:
+    if failure_among(parameters.notes):
+        p_values, kind = assessor.p_values(totals, is_one_model=False), "unreliable"
+    elif target and plan.n_replicates:
         replicator = _replicator(plan, parameters, assessor, target)
         p_values = calibration.replicate_all(replicator, pool, checkpoint, plan.progress)
         kind, notes = "calibrated", notes + _calibration_notes(plan.n_replicates, p_values)
@@ -106,7 +113,7 @@ def _replicator(
         assessor,
         replace(target, n_particles=tuned or plan.sizes.n_particles),
         calibration.truths_for(free, plan.n_replicates),
-        free if parameters.pool is None else parameters.pool,
+        target.prior.centred(free) if parameters.pool is None else parameters.pool,
         parameters.method,
         seed,
     )

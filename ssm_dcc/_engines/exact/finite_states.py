@@ -5,11 +5,12 @@ tables that `_kernels.forward` describes.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ssm_dcc._engines.exact.step_table import StepTable
+from ssm_dcc._engines.exact.table_gradient import TableGradient
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._graph.step import Step
 from ssm_dcc._inspection.bytecode import ignores
@@ -94,7 +95,7 @@ class TracedChain:
                 break
             size = max(widths)
         functions.checked(role, moves)
-        self.size = size
+        self.size, self.n_parameters = size, spec.n_parameters
         self.moves = StepTable(moves, [step.outputs for step in moves], spec.n_rows, size * size)
         self.columns = self.moves.columns
 
@@ -111,6 +112,10 @@ class TracedChain:
         if len(emissions) < len(datasets):  # PY ignores the data, as FlatNormal does.
             emissions = emissions.repeat(len(datasets), axis=0)
         return self.moves(parameters, datasets), emissions
+
+    @cached_property
+    def gradient(self) -> TableGradient:
+        return TableGradient([self.moves, self.emissions], self.n_parameters)
 
 
 def _reads_previous(step: Step, size: int) -> bool:

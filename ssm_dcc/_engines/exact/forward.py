@@ -1,6 +1,6 @@
 """The exact engine for finitely many states, with any emission."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,14 +14,15 @@ from ssm_dcc._engines.interface import (
     Smoothed,
     SmoothingOptions,
     own_datasets,
+    undefined_gradients,
 )
 from ssm_dcc._engines.predictive import Prediction
 from ssm_dcc._engines.simulation import FirstStates
 from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
-from ssm_dcc._inputs.draws import Draws, Theta
+from ssm_dcc._inputs.draws import Draws, Theta, count
 from ssm_dcc._inspection.side_effects import SideEffectMonitor, changes_itself
-from ssm_dcc._kernels import forward, mixture, smoothing
+from ssm_dcc._kernels import forward, forward_gradient, mixture, smoothing
 from ssm_dcc._laws.noise import Noise, NoNoise
 from ssm_dcc._model import roles
 from ssm_dcc._model.dry_run import trial_methods
@@ -35,6 +36,7 @@ from ssm_dcc._types import Array
 
 CACHED_NUMBERS = 2**16
 """Tables of this size stay in the processor's cache."""
+GRADIENT_NUMBERS = 2**17
 
 
 class ForwardEngine(StateSpaceEngine):
@@ -108,9 +110,52 @@ class ForwardEngine(StateSpaceEngine):
             return super().likelihoods(draws, datasets, n_particles, keys)
         return totals
 
+    @cached_property
+    def has_gradient(self) -> bool:
+        programs = self.programs
+        return programs is not None and programs.is_symbolic and programs.first.gradient.is_complete
+
+    @property
+    def cost(self) -> float:
+        if self.programs is None or not self.programs.is_symbolic:
+            return super().cost
+        chain = self.programs.first
+        return chain.moves.cost + chain.emissions.cost + self.spec.n_rows * 5 * chain.size**2
+
+    def gradients(
+        self, draws: Draws, datasets: Array, labels: Array | None = None
+    ) -> tuple[Array, Array]:
+        """With `labels` (draw, row, state), of the log-likelihood that expects those states."""
+        assert self.programs is not None
+        totals, slopes = undefined_gradients(self.spec, count(draws))
+        for chain, positions, parameters in self.programs.groups(draws, len(totals)):
+            size = max(GRADIENT_NUMBERS // (self.spec.n_rows * chain.size**2), 1)
+            for first in range(0, len(positions), size):
+                stop_if_cancelled()
+                own, values = positions[first : first + size], parameters[first : first + size]
+                data, given = own_datasets(datasets, own), None if labels is None else labels[own]
+                totals[own], adjoints = _adjoints(chain, values, data, self.spec.spans, given)
+                slopes[own] = chain.gradient(values, data, adjoints)
+        return totals, slopes
+
     def state_features(self, theta: Theta, data: Array) -> Array:
         with np.errstate(all="ignore"):
             return self.at(theta).features(data)
+
+
+def _adjoints(
+    chain: TracedChain | CalledChain, parameters: Array, datasets: Array, spans: Array,
+    labels: Array | None,
+) -> tuple[Array, list[Array]]:  # fmt: skip
+    """The log-likelihoods, and their gradients with respect to the chain's two tables."""
+    moves, emissions = chain.tables(parameters, datasets)
+    tables = moves, chain.columns, emissions, spans
+    adjoints = [np.zeros(moves.shape), np.zeros(emissions.shape)]
+    if labels is None:
+        return forward_gradient.likelihoods(*tables, *adjoints), adjoints
+    if labels.shape[2] != chain.size:
+        return np.full(len(parameters), np.nan), adjoints
+    return forward_gradient.labelled_likelihoods(*tables, labels, *adjoints), adjoints
 
 
 def _calls_note(reason: UnsupportedError) -> str:
@@ -201,8 +246,20 @@ class ForwardFilter(StateSpaceFilter):
         self._run(data[None], self.spec.spans, 0)  # It explains any NaN.
         moves, emissions = self.chain.tables(self.parameters, data[None])
         chances = np.full((len(data), self.chain.size), np.nan)
-        smoothing.smooth_chain(moves[0], self.chain.columns, emissions[0], self.spec.spans, chances)
+        for start, stop in self.spec.spans:
+            pairs = smoothing.smooth_pairs(moves[0], self.chain.columns, emissions[0], start, stop)
+            chances[start:stop] = pairs[1].sum(axis=1)
         return Smoothed(chances, ())
+
+    def log_emissions(self, data: Array) -> Array:
+        """(row, state). If PY looks at the previous state too, under the one that suits it best."""
+        emissions = self.chain.tables(self.parameters, data[None])[1][0]
+        return np.fmax.reduce(emissions.reshape(-1, self.chain.size, len(data)), axis=0).T
+
+    def labelled_likelihood(self, data: Array, labels: Array) -> float:
+        return _adjoints(self.chain, self.parameters, data[None], self.spec.spans, labels[None])[0][
+            0
+        ]
 
     def filtered_states(
         self, given: Conditioning, spans: Array, n_sets: int, key: int

@@ -1,9 +1,12 @@
 """The exact engine for linear Gaussian models, recognised from their step functions."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
 from ssm_dcc._engines.exact.step_table import StepTable
+from ssm_dcc._engines.exact.table_gradient import TableGradient
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
     Conditioning,
@@ -13,13 +16,15 @@ from ssm_dcc._engines.interface import (
     Smoothed,
     SmoothingOptions,
     own_datasets,
+    undefined_gradients,
 )
 from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
 from ssm_dcc._errors import ModelError
 from ssm_dcc._graph.affine import OFFSET, AffineForm, affine_forms, not_linear
+from ssm_dcc._graph.graph import PARAMETER
 from ssm_dcc._graph.step import Step
-from ssm_dcc._inputs.draws import Draws, Theta
-from ssm_dcc._kernels import kalman, smoothing
+from ssm_dcc._inputs.draws import Draws, Theta, count
+from ssm_dcc._kernels import kalman, kalman_gradient, smoothing
 from ssm_dcc._laws.composites import Absent, SometimesMissing, Struct
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.user_defined import UserDefined
@@ -69,6 +74,7 @@ class LinearSystem:
         if dynamics.substeps:
             raise not_linear()
         self.layouts, width = dynamics.layouts, dynamics.layouts.width
+        self.n_parameters = spec.n_parameters
         self.moves = _Matrices(dynamics.transitions, "xp", width, width, spec.n_rows)
         emissions = functions.unchecked(roles.EMIT, self.layouts, spec.weighed)
         if any(step.uses(*_HAVE_OWN_DENSITY) for step in emissions):
@@ -93,6 +99,34 @@ class LinearSystem:
             observations,
             is_finite & np.isfinite(observations[:, self.observed]).all(axis=(1, 2)),
         )
+
+    @cached_property
+    def gradient(self) -> TableGradient:
+        return TableGradient([self.moves.table, self.observations.table], self.n_parameters)
+
+    @cached_property
+    def _has_drawn_coefficients(self) -> bool:
+        return any(
+            part.graph.depends(part.outputs[k :: matrices.shape[1]]) & PARAMETER
+            for matrices in (self.moves, self.observations)
+            for part in matrices.table.parts
+            for k in range(1, 1 + self.layouts.width)
+        )
+
+    def gradients(self, parameters: Array, datasets: Array, spans: Array) -> tuple[Array, Array]:
+        moves, observations, is_finite = self.matrices(parameters, datasets)
+        adjoints = np.zeros(moves.shape), np.zeros(observations.shape)
+        totals = kalman_gradient.likelihoods(
+            moves,
+            observations,
+            self.order,
+            spans,
+            datasets,
+            self._has_drawn_coefficients,
+            *adjoints,
+        )
+        tables = [own.reshape(*own.shape[:2], -1).swapaxes(1, 2).copy() for own in adjoints]
+        return np.where(is_finite, totals, np.nan), self.gradient(parameters, datasets, tables)
 
     @property
     def size(self) -> int:
@@ -126,6 +160,28 @@ class KalmanEngine(StateSpaceEngine):
                 kalman.run_each(moves, observations, system.order, self.spec.spans, data, z, errors)
                 totals[own] = np.where(is_finite, z.sum(axis=1), np.nan)
         return totals
+
+    @cached_property
+    def has_gradient(self) -> bool:
+        return self.programs.is_symbolic and self.programs.first.gradient.is_complete
+
+    @property
+    def cost(self) -> float:
+        system = self.programs.first
+        tables = system.moves.table.cost + system.observations.table.cost
+        return tables + self.spec.n_rows * (
+            100 + (system.layouts.width + self.spec.n_components) ** 3
+        )
+
+    def gradients(self, draws: Draws, datasets: Array) -> tuple[Array, Array]:
+        totals, slopes = undefined_gradients(self.spec, count(draws))
+        for system, positions, parameters in self.programs.groups(draws, len(totals)):
+            size = max(CHUNK_NUMBERS // (system.size + self.spec.n_rows), 1)
+            for first in range(0, len(positions), size):
+                own, values = positions[first : first + size], parameters[first : first + size]
+                data = own_datasets(datasets, own)
+                totals[own], slopes[own] = system.gradients(values, data, self.spec.spans)
+        return totals, slopes
 
 
 class KalmanFilter(StateSpaceFilter):
@@ -180,7 +236,16 @@ class KalmanFilter(StateSpaceFilter):
         trail = np.zeros((len(y), data.shape[1] + 2 * width + 1, width))
         for start, stop in self.spec.spans:
             kalman.run_series(
-                moves[0], observations[0], self.system.order, start, stop, y, z, errors, trail
+                moves[0],
+                observations[0],
+                self.system.order,
+                start,
+                stop,
+                y,
+                z,
+                errors,
+                trail,
+                NO_TRAIL,
             )
             smoothing.smooth_linear(trail, errors, start, stop, means)
         return Smoothed(means, self.layouts.distinct[0].names)
@@ -193,7 +258,16 @@ class KalmanFilter(StateSpaceFilter):
         z, errors = np.empty((len(y), 1)), np.empty(y.shape)
         for start, stop in spans:
             mean, root = kalman.run_series(
-                moves[0], observations[0], self.system.order, start, stop, y, z, errors, NO_TRAIL
+                moves[0],
+                observations[0],
+                self.system.order,
+                start,
+                stop,
+                y,
+                z,
+                errors,
+                NO_TRAIL,
+                NO_TRAIL,
             )
             columns = mean + root @ rng.normal(size=(len(root), n_sets))
             drawn.append(self.layouts[stop - 1].pack(columns, Noise(n_sets, None)))

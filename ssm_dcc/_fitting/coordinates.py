@@ -1,0 +1,180 @@
+"""One distribution of a prior, with the unconstrained coordinates that suit its range."""
+
+import math
+from typing import Any
+
+import numpy as np
+from particles import distributions as dists
+from scipy import special
+
+from ssm_dcc._laws import foreign
+from ssm_dcc._laws.base import Family
+from ssm_dcc._laws.layout import as_matrix
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._laws.recognise import law_of
+from ssm_dcc._laws.user_defined import UserDefined
+from ssm_dcc._model.sandbox import private_copy
+from ssm_dcc._types import Array, is_traced
+
+LARGEST = 700.0
+TURN = 2 * math.pi
+
+
+class Part:
+    """One distribution. Unless a subclass knows better, its coordinates are its values."""
+
+    shape: tuple[int, ...] = ()
+
+    def __init__(self, dist: Any) -> None:
+        self.dist = dist
+        self._from_scipy = type(dist).__module__.startswith("scipy.")
+        if self._from_scipy and not hasattr(dist, "logpdf") and not hasattr(dist, "logpmf"):
+            raise TypeError("it has no density")
+        self._law = None if self._from_scipy else law_of(dist)
+        self.discrete = hasattr(dist, "logpmf") if self._law is None else self._law.is_count(0)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        if self._law:
+            return self.draws_by_law(n, rng).reshape(n, *self.shape)
+        size = (n, *self.shape) if hasattr(self.dist, "support") else n
+        return np.reshape(self.dist.rvs(size=size, random_state=rng), (n, *self.shape))
+
+    def draws_by_law(self, n: int, rng: np.random.Generator) -> Array:
+        is_own = any(isinstance(law, UserDefined) for law in law_of(self.dist).walk())
+        return law_of(private_copy(self.dist) if is_own else self.dist).sample(Noise(n, rng))
+
+    def log_density(self, values: Array) -> Array:
+        if is_traced(values) and hasattr(self.dist, "kwds"):
+            named = foreign.scipy_arguments(self.dist.dist, self.dist.args, self.dist.kwds)
+            if named is not None:
+                density = foreign.scipy_law(self.dist.dist.name, **named).log_density(
+                    [values.astype(float)]
+                )
+                return density.reshape(len(values), -1).sum(axis=1)
+        if self._law:
+            density = self._law.log_density(list(as_matrix(values).T))
+            return np.broadcast_to(density, len(values))
+        density = (self.dist.logpmf if self.discrete else self.dist.logpdf)(values)
+        return np.reshape(density, (len(values), -1)).sum(axis=1)
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        """The values, and the log Jacobian."""
+        values = free.reshape(len(free), *self.shape)
+        return (np.rint(values).astype(np.int64) if self.discrete else values), 0.0
+
+    def free(self, values: Array) -> Array:
+        return as_matrix(values)
+
+
+class Interval(Part):
+    """Logit between two bounds, and log beside one."""
+
+    def bound(self, low: Any, high: Any) -> "Interval":
+        self.low, self.high = low, high
+        self._has_low, self._has_high = (bool(np.isfinite(end).all()) for end in (low, high))
+        return self
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        u, low, high = free.reshape(len(free), *self.shape), self.low, self.high
+        if self._has_low and self._has_high:
+            values = low + (high - low) * special.expit(u)
+            jacobian = np.log(high - low) - np.abs(u) - 2 * np.log1p(np.exp(-np.abs(u)))
+        else:
+            values, jacobian = (
+                (low + np.exp(u) if self._has_low else high - np.exp(u)),
+                u,
+            )
+        return values, jacobian.reshape(len(free), -1).sum(axis=1)
+
+    def free(self, values: Array) -> Array:
+        ends = ((self.low, 1.0), (self.high, -1.0))
+        logs = [np.log(sign * (values - end)) for end, sign in ends if np.all(np.isfinite(end))]
+        return np.clip(as_matrix(logs[0] - logs[1] if logs[1:] else logs[0]), -LARGEST, LARGEST)
+
+
+class Circle(Part):
+    """The ends of the range are joined, and the coordinate is an angle."""
+
+    def span(self, low: float, width: float) -> "Circle":
+        self.low, self.width = low, width
+        return self
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        return self.low + self.width * (free[:, 0] / TURN % 1.0), math.log(self.width / TURN)
+
+    def free(self, values: Array) -> Array:
+        return as_matrix((values - self.low) / self.width % 1.0 * TURN)
+
+
+def _circle_of(part: Part) -> Part | None:
+    """For a law of angles. SciPy's `vonmises` has a periodic density on the whole line."""
+    if part._law and part._law.kind(0) == "angle":
+        return Circle(part.dist).span(-math.pi, TURN)
+    if getattr(getattr(part.dist, "dist", None), "name", None) != "vonmises":
+        return None
+    named = foreign.scipy_arguments(part.dist.dist, part.dist.args, part.dist.kwds) or {}
+    loc, scale = named.get("loc", 0.0), named.get("scale", 1.0)
+    if part.shape:
+        raise TypeError("give each angle a vonmises of its own, in a list")
+    return Circle(part.dist).span(-math.pi if scale == 1 else loc - math.pi * scale, TURN * scale)
+
+
+class Simplex(Part):
+    """The log ratio of each entry to the last."""
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] - 1
+
+    def log_density(self, values: Array) -> Array:
+        alpha = self.dist.alpha
+        constant = special.gammaln(alpha.sum()) - special.gammaln(alpha).sum()
+        return special.xlogy(alpha - 1, values).sum(axis=1) + constant
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        ratios = np.hstack([free, np.zeros((len(free), 1))])
+        ratios -= np.logaddexp.reduce(ratios, axis=1, keepdims=True)
+        return np.exp(ratios), ratios.sum(axis=1)
+
+    def free(self, values: Array) -> Array:
+        logs = np.maximum(np.log(values), -LARGEST)
+        return logs[:, :-1] - logs[:, -1:]
+
+
+def part_for(dist: Any, conditional: bool) -> Part:
+    part = Part(dist)
+    low, high = -np.inf, np.inf
+    if type(dist).__name__ == "dirichlet_frozen":
+        part = Simplex(dist)
+        part.shape = dist.alpha.shape
+        return part
+    if isinstance(dist, dists.Dirac | dists.FlatNormal):
+        raise TypeError("it has no spread; put a known value in `fixed`")
+    if part._law and len({law.discrete for law in part._law.walk()}) > 1:
+        raise TypeError("it mixes a point mass with a density; use a separate 0-or-1 parameter")
+    if isinstance(dist, dists.StructDist) or "wishart" in type(dist).__name__:
+        raise TypeError("give each scale, correlation or other part a prior of its own")
+    if isinstance(part._law, Family):
+        low, high = part._law.support()
+    elif hasattr(dist, "support"):
+        low, high = dist.support()
+    if not conditional:
+        rng = np.random.default_rng(0)
+        part.shape = np.shape(
+            part.draws_by_law(2, rng)[0] if part._law else dist.rvs(random_state=rng)
+        )
+        if next(part._law.problems() if part._law else iter(()), None) or np.isnan(low).any():
+            raise TypeError("its own parameters are invalid")
+    elif getattr(dist, "dim", 1) > 1:
+        part.shape = (dist.dim,)
+    if circle := _circle_of(part):
+        return circle
+    if part.discrete or not (np.all(np.isfinite(low)) or np.all(np.isfinite(high))):
+        return part
+    interval = Interval(dist).bound(low, high)
+    interval.shape = part.shape
+    return interval

@@ -1,0 +1,57 @@
+"""Tells a fit that failed from one with a parameter that the data leave open.
+
+Only what the draws predict matters to a verdict, so that is what the chains must agree on.
+"""
+
+import numpy as np
+
+from ssm_dcc._engines.interface import FilterOptions
+from ssm_dcc._errors import ModelError
+from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target, heights_of
+from ssm_dcc._inputs.draws import draw_at, evenly_spaced
+from ssm_dcc._types import Array
+
+FAR_BELOW = 8.0
+"""Log units, beyond the half for each coordinate by which a posterior lies below its mode."""
+DRAWS_OF_A_CHAIN = 16
+MOST_BETWEEN = 1.0
+"""The variance of z between the chains, over that within them. It is an R-hat of 1.4."""
+LEAST_DISAGREEMENT = 0.5
+"""That variance, summed over the rows. Within a chain it is about the number of parameters."""
+_REMEDIES = "Narrow the prior to the values that you believe, fix a parameter, or use fewer states."
+
+
+def why_failed(target: Target, chains: Array, mode: Array | None, is_mixed: bool) -> str:
+    """For points (chain, step, column), and the highest point that the search saw."""
+    if not np.ptp(chains[..., FREE], axis=1).any() and target.prior.is_continuous:
+        return f"The chains never moved. {_REMEDIES}"
+    if mode is not None:
+        gaps = [
+            heights_of(mode) - heights_of(chains).mean(),
+            mode[LOG_LIKELIHOOD] - chains[..., LOG_LIKELIHOOD].mean(),
+        ]
+        if min(gaps) > FAR_BELOW + target.prior.size / 2:
+            return (
+                f"The chains lie {gaps[1]:.0f} log units below the best fit that the search found, "
+                'as when a very vague prior leaves a state empty. Try draws="mle". ' + _REMEDIES
+            )
+    if not is_mixed and _forecasts_differ(target, chains):
+        more = "" if target.engine.is_exact else " More particles may help too."
+        return f"The chains disagree on what the model forecasts. {_REMEDIES}{more}"
+    return ""
+
+
+def _forecasts_differ(target: Target, chains: Array) -> bool:
+    chosen = chains[:, evenly_spaced(chains.shape[1], DRAWS_OF_A_CHAIN), FREE]
+    draws = target.prior.constrain(chosen.reshape(-1, target.prior.size))[0]
+    z = np.full((len(chains) * DRAWS_OF_A_CHAIN, target.datasets.shape[1]), np.nan)
+    for k in range(len(z)):
+        options = FilterOptions(target.n_particles, k)
+        try:
+            z[k] = target.engine.at(draw_at(draws, k)).run(target.datasets[:1], options).z[0]
+        except ModelError:  # A particle filter may meet a rare NaN under another seed.
+            z[k] = z[k - 1]
+    z = z[:, np.isfinite(z).all(axis=0)].reshape(len(chains), DRAWS_OF_A_CHAIN, -1)
+    within = z.var(axis=1, ddof=1).mean(axis=0).sum()
+    between = z.mean(axis=1).var(axis=0, ddof=1).sum() - within / DRAWS_OF_A_CHAIN
+    return bool(between > max(MOST_BETWEEN * within, LEAST_DISAGREEMENT))

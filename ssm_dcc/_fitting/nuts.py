@@ -1,0 +1,165 @@
+"""The No-U-Turn sampler (Hoffman and Gelman 2014), with multinomial draws (Betancourt 2017).
+
+A chain is a generator: it yields the position at which it needs a gradient, and is sent the answer.
+So all the chains' gradients come from one call. Positions are whitened: the mass matrix is one.
+"""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssm_dcc._runtime.parallel import stop_if_cancelled
+from ssm_dcc._types import Array
+
+MOST_DOUBLINGS = 8
+DIVERGENCE = 1000.0
+"""An error of the energy beyond which a trajectory has left the posterior."""
+WANTED_ACCEPTANCE = 0.8
+
+
+class Phase(NamedTuple):
+    position: Array
+    momentum: Array
+    height: float
+    gradient: Array
+    point: Array
+    """As the target gives it."""
+
+
+class _Tree(NamedTuple):
+    near: Phase
+    far: Phase
+    """The end that was built last."""
+    chosen: Phase
+    log_weight: float
+    momenta: Array
+    """Their sum."""
+
+
+@dataclass
+class Transition:
+    phase: Phase
+    n_steps: int = 0
+    acceptances: float = 0.0
+    """The sum over the steps."""
+    divergent_point: Array | None = None
+
+    @property
+    def acceptance(self) -> float:
+        return self.acceptances / self.n_steps
+
+
+Answer = tuple[float, Array, Array]
+
+
+def _turns(first: _Tree, second: _Tree, momenta: Array) -> bool:
+    """Whether the joined trajectory comes back on itself, as a whole or across the seam."""
+    a, b, c, d = first.near.momentum, first.far.momentum, second.near.momentum, second.far.momentum
+    if momenta @ a <= 0 or momenta @ d <= 0:
+        return True
+    if first.near is first.far:
+        return False
+    left, right = first.momenta + c, second.momenta + b
+    return bool(left @ a <= 0 or left @ c <= 0 or right @ b <= 0 or right @ d <= 0)
+
+
+def _log_add(a: float, b: float) -> float:
+    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
+
+
+def _subtree(
+    start: Phase,
+    depth: int,
+    step: float,
+    level: float,
+    record: Transition,
+    rng: np.random.Generator,
+) -> Generator[Array, Answer, _Tree | None]:
+    """2**depth leapfrog steps. None if they turn or diverge. `level` is minus the first energy."""
+    if depth == 0:
+        momentum = start.momentum + 0.5 * step * start.gradient
+        position = start.position + step * momentum
+        height, gradient, point = yield position
+        momentum += 0.5 * step * gradient
+        log_weight, phase = (
+            height - 0.5 * (momentum @ momentum) - level,
+            Phase(position, momentum, height, gradient, point),
+        )
+        record.n_steps += 1
+        if not log_weight > -DIVERGENCE:
+            record.divergent_point = point
+            return None
+        record.acceptances += math.exp(min(log_weight, 0.0))
+        return _Tree(phase, phase, phase, log_weight, momentum)
+    if (first := (yield from _subtree(start, depth - 1, step, level, record, rng))) is None:
+        return None
+    if (second := (yield from _subtree(first.far, depth - 1, step, level, record, rng))) is None:
+        return None
+    momenta, log_weight = (
+        first.momenta + second.momenta,
+        _log_add(first.log_weight, second.log_weight),
+    )
+    if _turns(first, second, momenta):
+        return None
+    chosen = (
+        second.chosen if rng.random() < math.exp(second.log_weight - log_weight) else first.chosen
+    )
+    return _Tree(first.near, second.far, chosen, log_weight, momenta)
+
+
+def transition(
+    phase: Phase, step: float, rng: np.random.Generator
+) -> Generator[Array, Answer, Transition]:
+    phase = phase._replace(momentum=rng.standard_normal(len(phase.position)))
+    level, record = phase.height - 0.5 * float(phase.momentum @ phase.momentum), Transition(phase)
+    tree = _Tree(phase, phase, phase, 0.0, phase.momentum)
+    for depth in range(MOST_DOUBLINGS):
+        if rng.random() < 0.5:  # Grow at the other end.
+            tree, step = tree._replace(near=tree.far, far=tree.near), -step
+        if (new := (yield from _subtree(tree.far, depth, step, level, record, rng))) is None:
+            break
+        # The new half is favoured, which moves the chain further.
+        if rng.random() < math.exp(min(new.log_weight - tree.log_weight, 0.0)):
+            record.phase = new.chosen
+        momenta = tree.momenta + new.momenta
+        if _turns(tree, new, momenta):
+            break
+        tree = _Tree(tree.near, new.far, phase, _log_add(tree.log_weight, new.log_weight), momenta)
+    return record
+
+
+def chain(
+    phase: Phase, step: float, n_draws: int, adapts: bool, rng: np.random.Generator
+) -> Generator[Array, Answer, tuple[list[Transition], float]]:
+    """The transitions, and the step size. It adapts by Robbins and Monro's rule, if it may."""
+    transitions, log_steps = [], [math.log(step)]
+    for k in range(n_draws):
+        jittered = math.exp(log_steps[-1]) * rng.uniform(0.85, 1.15)
+        transitions.append((yield from transition(phase, jittered, rng)))
+        phase = transitions[-1].phase
+        if adapts:
+            miss = transitions[-1].acceptance - WANTED_ACCEPTANCE
+            log_steps.append(log_steps[-1] + 1.5 * miss / (1 + k / 3) ** 0.6)
+    return transitions, math.exp(np.mean(log_steps[len(log_steps) // 2 :]))
+
+
+def run_together(
+    chains: list[Generator[Array, Answer, Any]], answer: Callable[[Array, Array], Any]
+) -> list[Any]:
+    """What each chain returns. `answer(positions, chains)` gives heights, gradients and points."""
+    with np.errstate(all="ignore"):
+        waiting = {number: next(own) for number, own in enumerate(chains)}
+        results: list[Any] = [None] * len(chains)
+        while waiting:
+            stop_if_cancelled()
+            heights, gradients, points = answer(np.array([*waiting.values()]), np.array([*waiting]))
+            for number, *own in zip([*waiting], heights.tolist(), gradients, points, strict=True):
+                try:
+                    waiting[number] = chains[number].send(tuple(own))
+                except StopIteration as end:
+                    results[number] = end.value
+                    del waiting[number]
+    return results

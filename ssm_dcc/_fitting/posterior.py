@@ -1,0 +1,100 @@
+"""Draws from the posterior with no tuning: search, warm up, then run until the chains agree."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._fitting import hamiltonian, random_walk
+from ssm_dcc._fitting.chain_runner import ChainRunner
+from ssm_dcc._fitting.chains import FEWEST_EFFECTIVE, Chains, Limits, run_chains
+from ssm_dcc._fitting.optimum import SEARCH, can_search
+from ssm_dcc._fitting.quasi_newton import laplace_covariance
+from ssm_dcc._fitting.search import Search
+from ssm_dcc._fitting.summary import summarise
+from ssm_dcc._fitting.target import FREE, POSTERIOR, Target, heights_of
+from ssm_dcc._fitting.tempering import temper
+from ssm_dcc._results.posterior import PosteriorData
+from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.progress import progress_bar
+from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._types import Array
+
+FEWEST_FOR_NUTS = 4
+"""With fewer coordinates, independent jumps are cheaper, and they cross between modes."""
+MISSED_MODE = 5.0
+"""Log units by which the search must beat the tempering to overrule it."""
+MOST_GRADIENTS = 150_000
+
+
+@dataclass(frozen=True)
+class Peak:
+    point: Array | None = None
+    """None if no start had a finite gradient."""
+    covariance: Array | None = None
+
+
+def uses_nuts(target: Target) -> bool:
+    return target.prior.size >= FEWEST_FOR_NUTS and target.has_gradient
+
+
+def _peak(target: Target, seed: int, saved: Checkpoint, bar: Any) -> Peak:
+    if not can_search(target):
+        return Peak()
+    if known := saved.get("search", Peak):
+        return known
+    search = Search(target, POSTERIOR, stream(seed, SEARCH), bar)
+    modes = search.run()
+    found = modes.climbers if len(modes.climbers.heights) else modes.spikes
+    if not len(found.heights):
+        return saved.put("search", Peak())
+    covariance = laplace_covariance(search.objective, found.free[0], target.prior.widths)
+    return saved.put("search", Peak(found.points[0], covariance))
+
+
+def sample_posterior(
+    target: Target, runner: ChainRunner, n_draws: int, tune: bool, progress: bool, saved: Checkpoint
+) -> PosteriorData:
+    with progress_bar(progress, "Fitting", "likelihoods") as bar:
+        peak, variance = _peak(target, runner.seed, saved, bar), 0.0
+        if peak.point is not None and uses_nuts(target):
+            chains = _by_nuts(target, peak, runner.seed, n_draws, saved, bar)
+        else:
+            start = partial(_population, target, peak, runner, saved, bar)
+            warm = random_walk.warm_up(target, runner, start, tune, saved, bar)
+            target, variance = replace(target, n_particles=warm.n_particles), warm.variance
+            chains = random_walk.sample(target, runner, warm, n_draws, saved, bar)
+    return summarise(target, chains, n_draws, variance, peak.point)
+
+
+def _by_nuts(
+    target: Target, peak: Peak, seed: int, n_draws: int, saved: Checkpoint, bar: Any
+) -> Chains:
+    assert peak.point is not None and peak.covariance is not None
+    tuning = hamiltonian.warm_up(target, peak.point[FREE], peak.covariance, seed, saved, bar)
+    fewest = max(-(-n_draws // hamiltonian.CHAINS), 100)
+    limits = Limits(
+        max(FEWEST_EFFECTIVE, 0.55 * n_draws), fewest, max(2000, 4 * fewest), MOST_GRADIENTS
+    )
+    extend = partial(hamiltonian.extend, target, tuning, seed)
+    return run_chains(target, tuning.points, extend, limits, saved, bar)
+
+
+def _population(
+    target: Target, peak: Peak, runner: ChainRunner, saved: Checkpoint, bar: Any
+) -> Array:
+    """Tempering weighs the modes rightly, but may miss a narrow one that the search has found."""
+    if peak.point is None or peak.covariance is None:
+        return temper(target, runner, saved, bar)
+    if target.prior.size < FEWEST_FOR_NUTS:
+        points = temper(target, runner, saved, bar)
+        if heights_of(points).max() > heights_of(peak.point) - MISSED_MODE:
+            return points
+    rng, size = stream(runner.seed, SEARCH, 1), target.prior.size
+    shifts = rng.normal(size=(max(64, 16 * size), size)) @ np.linalg.cholesky(peak.covariance).T
+    points = target.evaluate(peak.point[FREE] + shifts, rng)
+    is_near = heights_of(points) > heights_of(peak.point) - 2 * size - MISSED_MODE
+    near = target.evaluate(peak.point[FREE] + 1e-3 * shifts, rng)
+    near = np.where(np.isfinite(heights_of(near))[:, None], near, peak.point)
+    return np.where(is_near[:, None], points, near)

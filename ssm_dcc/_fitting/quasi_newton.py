@@ -1,0 +1,120 @@
+"""BFGS ascent from many starts in lockstep, so that they share the overhead of each step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssm_dcc._fitting.target import Slopes
+from ssm_dcc._runtime.parallel import stop_if_cancelled
+from ssm_dcc._types import Array
+
+Objective = Callable[[Array, Array], Slopes]
+"""From coordinates, and the numbers of the starts that they belong to."""
+SUFFICIENT_RISE = 1e-4
+STEEP = 0.7
+"""If the slope along a step keeps this share, the next step is longer."""
+LONGEST_LOG_STEP = 3.0
+"""On a log or logit scale. A longer step may land on a flat edge, and never come back."""
+MOST_SETBACKS = 12
+
+
+@dataclass
+class Climbers:
+    points: Array
+    heights: Array
+    gradients: Array
+    inverses: Array
+    """(start, coordinate, coordinate): each one's estimate of minus the inverse Hessian."""
+    is_done: Array
+
+    @classmethod
+    def starting(cls, objective: Objective, free: Array, inverse: Array) -> "Climbers":
+        points, heights, gradients = objective(free, np.arange(len(free)))
+        inverses = np.broadcast_to(inverse, (len(free), *inverse.shape[-2:])).copy()
+        return cls(points, heights, gradients, inverses, heights == -np.inf)
+
+    @classmethod
+    def none(cls, size: int) -> "Climbers":
+        shapes = (size + 2,), (), (size,), (size, size)
+        points, heights, gradients, inverses = (np.empty((0, *shape)) for shape in shapes)
+        return cls(points, heights, gradients, inverses, np.empty(0, bool))
+
+    @property
+    def free(self) -> Array:
+        return self.points[:, :-2]
+
+    def only(self, index: Array) -> "Climbers":
+        return Climbers(*(values[index] for values in vars(self).values()))
+
+    def joined(self, other: "Climbers") -> "Climbers":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Climbers(*map(np.concatenate, pairs))
+
+    def best_first(self) -> "Climbers":
+        order = np.argsort(-self.heights, kind="stable")
+        return self.only(order[self.heights[order] > -np.inf])
+
+
+def climb(
+    objective: Objective, climbers: Climbers, is_logarithmic: Array, n_steps: int, tolerance: float
+) -> Climbers:
+    """In place, for at most `n_steps` evaluations each, or until the rise is below `tolerance`."""
+    c, n = climbers, len(climbers.heights)
+    lengths, setbacks, small_rises = np.ones(n), np.zeros(n, int), np.zeros(n, int)
+    c.is_done = c.heights == -np.inf
+    for _ in range(n_steps):
+        active = np.flatnonzero(~c.is_done)
+        if not len(active):
+            break
+        stop_if_cancelled()
+        with np.errstate(all="ignore"):
+            gradients = c.gradients[active]
+            directions = (c.inverses[active] @ gradients[..., None])[..., 0]
+            longest = np.abs(directions * is_logarithmic).max(axis=1)
+            length = np.minimum(lengths[active], LONGEST_LOG_STEP / longest)
+            steps = np.nan_to_num(directions * length[:, None])
+            new = objective(c.free[active] + steps, active)
+            promised, rises = (steps * gradients).sum(axis=1), new.heights - c.heights[active]
+            is_better = rises >= SUFFICIENT_RISE * np.abs(promised)
+            is_steep = (steps * new.gradients).sum(axis=1) > STEEP * promised
+            # After a setback, go to the top of the parabola through both ends.
+            shorter = np.clip(np.nan_to_num(0.5 * promised / (promised - rises)), 0.1, 0.5)
+            longer = np.where(is_steep, np.maximum(3 * length, 1.0), 1.0)
+            lengths[active] = np.where(is_better, longer, length * shorter)
+            moved = active[is_better]
+            changes = (gradients - new.gradients)[is_better]
+            c.inverses[moved] = _updated(c.inverses[moved], steps[is_better], changes)
+            is_level = (promised / length < 2 * tolerance) & (np.abs(rises) < tolerance)
+        c.points[moved], c.heights[moved], c.gradients[moved] = (part[is_better] for part in new)
+        setbacks[active] = np.where(is_better, 0, setbacks[active] + 1)
+        small_rises[active] = np.where(is_level, small_rises[active] + 1, 0)
+        c.is_done |= (small_rises >= 2) | (setbacks >= MOST_SETBACKS)
+    return c
+
+
+def _updated(inverses: Array, steps: Array, changes: Array) -> Array:
+    """The BFGS formula, where the step met a curvature of the right sign."""
+    curvatures = (steps * changes).sum(axis=1)[:, None, None]
+    s, y = steps[:, :, None], changes[:, :, None]
+    moved = inverses @ y
+    half = s * (0.5 + 0.5 * (y * moved).sum(axis=1, keepdims=True) / curvatures) - moved
+    change = half * s.swapaxes(1, 2) / curvatures
+    is_sound = (curvatures > 0) & np.isfinite(change).all(axis=(1, 2), keepdims=True)
+    return np.where(is_sound, inverses + change + change.swapaxes(1, 2), inverses)
+
+
+def laplace_covariance(objective: Objective, free: Array, widest: Array) -> Array:
+    """Minus the inverse Hessian at one point, made positive definite and no wider than `widest`."""
+    size, scales = len(free), np.minimum(widest, 1.0) * 1e-2
+    for _ in range(2):  # The first pass finds the size of a step that suits each coordinate.
+        steps = 1e-2 * scales
+        found = objective(np.vstack([free, free + np.diag(steps)]), np.zeros(size + 1, int))
+        hessian = (found.gradients[0] - found.gradients[1:]) / steps[:, None]
+        hessian[found.heights[1:] == -np.inf] = 0.0
+        scales = 1 / np.sqrt(np.abs(np.diag(hessian)) + widest**-2.0)
+    scaled = (hessian + hessian.T) / 2 * np.outer(scales, scales)
+    values, vectors = np.linalg.eigh(np.nan_to_num(scaled).clip(-1e6, 1e6))
+    least = ((scales / widest)[:, None] ** 2 * vectors**2).sum(axis=0)
+    root = scales[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), least + 1e-10))
+    return root @ root.T

@@ -1,0 +1,50 @@
+"""Quick fits of many data sets, each from the parameters that made it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ssm_dcc._fitting import hamiltonian
+from ssm_dcc._fitting.metropolis import Proposal, walk
+from ssm_dcc._fitting.optimum import METHODS, polish
+from ssm_dcc._fitting.posterior import uses_nuts
+from ssm_dcc._fitting.simplex import maximise
+from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target
+from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._types import Array
+
+ADAPTING_DRAWS = 8
+
+
+def refit(
+    target: Target, truths: Array, pool: Array, method: str | None, n_draws: int, seed: int
+) -> Array:
+    """(data set, draw, coordinate), with NaN where none has a finite likelihood.
+
+    `pool` shows the shape of the posterior for the observed data.
+    """
+    proposal, rng, size = Proposal(pool, 0.0), stream(seed), target.prior.size
+    if method:
+        return np.repeat(_maxima(target, truths, proposal, method)[:, None], n_draws, axis=1)
+    points = target.evaluate(truths, rng)
+    points[np.isnan(points[:, LOG_LIKELIHOOD]), LOG_LIKELIHOOD] = -np.inf
+    if uses_nuts(target):
+        # The truth is itself a draw from its data set's posterior, so only the step needs tuning.
+        tuning = hamiltonian.Tuning(points, proposal.root, hamiltonian.first_step(size) / 2)
+        stretch = hamiltonian.advance(target, tuning, ADAPTING_DRAWS, True, seed, 0)
+        tuning = replace(tuning, points=stretch.path[-1], step=stretch.step)
+        kept = hamiltonian.advance(target, tuning, n_draws, False, seed, 1).path.swapaxes(0, 1)
+    else:
+        burn_in, thinning = 10 * size, 3 * size + 2
+        path = walk(target, points, proposal, burn_in + n_draws * thinning, rng).path
+        kept = path[burn_in + thinning - 1 :: thinning].swapaxes(0, 1)
+    return np.where(np.isfinite(kept[..., LOG_LIKELIHOOD:]), kept[..., FREE], np.nan)
+
+
+def _maxima(target: Target, truths: Array, proposal: Proposal, method: str) -> Array:
+    if target.has_gradient:
+        return polish(target, method, truths, proposal.root @ proposal.root.T).free
+    scales = proposal.pool.std(axis=0) + 1e-9
+    alone = (replace(target, datasets=data[None]) for data in target.datasets)
+    pairs = zip(alone, truths, strict=True)
+    return np.array([maximise(own, METHODS[method], truth, scales) for own, truth in pairs])

@@ -1,0 +1,125 @@
+"""The gradient of a finite chain's log-likelihood with respect to the tables of `forward`.
+
+By Fisher's identity, that of a log emission is the outcome's smoothed probability, and that of a
+transition's chance is the move's expected count over the chance.
+"""
+
+import numpy as np
+
+from ssm_dcc._kernels.elementary import log
+from ssm_dcc._kernels.forward import exponentiate, with_scaling
+from ssm_dcc._kernels.smoothing import smooth_pairs
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._types import Array
+
+LEAST_CHANCE = 1e-6
+"""Labels may ask for a move that the model forbids."""
+
+
+@jit()
+def likelihoods(
+    moves: Array, columns: Array, emissions: Array, spans: Array, d_moves: Array, d_emissions: Array
+) -> Array:
+    """Each case's log-likelihood. The gradients are added to zeros."""
+    n_cases, n_outcomes, n_rows = emissions.shape
+    n_states = int(np.sqrt(moves.shape[1]))
+    peaks, totals, values = np.empty(n_rows), np.empty(n_rows), np.zeros(n_cases)
+    scaled, ahead = np.empty((n_outcomes, n_rows)), np.empty((n_rows, n_outcomes))
+    work = np.empty((3, n_outcomes))
+    for c in range(n_cases):
+        own, logs = moves[c], emissions[c]
+        exponentiate(logs, peaks, scaled)
+        totals[:] = 1.0
+        for series in range(len(spans)):
+            start, stop, current = spans[series, 0], spans[series, 1], work[0, :n_states]
+            if with_scaling(own, columns, logs, scaled, start, stop, totals, ahead, current):
+                _backward(
+                    own, columns, scaled, totals, ahead, start, stop, n_states, work,
+                    d_moves[c], d_emissions[c],
+                )  # fmt: skip
+            else:
+                total, pairs = smooth_pairs(own, columns, logs, start, stop)
+                _from_pairs(own, columns, pairs, start, d_moves[c], d_emissions[c])
+                values[c] += total
+                totals[start:stop], peaks[start:stop] = 1.0, 0.0
+        for t in range(n_rows):
+            peaks[t] += log(totals[t])
+        values[c] += peaks.sum()
+    return values
+
+
+@jit_no_refcount
+def _backward(
+    moves: Array, columns: Array, scaled: Array, totals: Array, ahead: Array, start: int, stop: int,
+    n_states: int, work: Array, d_moves: Array, d_emissions: Array,
+) -> None:  # fmt: skip
+    """The scaled backward variables beta, after `with_scaling`."""
+    n, n_outcomes = np.uint64(n_states), np.uint64(len(scaled))
+    is_paired, one = n_outcomes > n, np.uint64(1)
+    work[0, :] = 1.0  # The rows of `work`: beta, each outcome's weight, the previous chances.
+    for row in range(stop - 1, start - 1, -1):
+        t = np.uint64(row)
+        column, inverse = np.uint64(columns[t]), 1.0 / totals[t]
+        for s in range(n_outcomes):
+            work[1, s] = scaled[s, t] * work[0, s % n if is_paired else s] * inverse
+            d_emissions[s, t] = ahead[t, s] * work[1, s]
+        for k in range(n):
+            work[2, k] = 1.0 if row == start and k == 0 else 0.0
+        if row > start:
+            inverse = 1.0 / totals[t - one]
+            for s in range(n_outcomes):
+                work[2, s % n if is_paired else s] += (
+                    ahead[t - one, s] * scaled[s, t - one] * inverse
+                )
+        for k in range(n):
+            beta, previous = 0.0, work[2, k]
+            for j in range(n if previous > 0.0 else np.uint64(0)):
+                weight = work[1, k * n + j if is_paired else j]
+                d_moves[k * n + j, column] += previous * weight
+                beta += moves[k * n + j, column] * weight
+            work[0, k] = beta
+
+
+@jit_no_refcount
+def _from_pairs(
+    moves: Array, columns: Array, pairs: Array, start: int, d_moves: Array, d_emissions: Array
+) -> None:
+    n_states = pairs.shape[1]
+    for t in range(start, start + len(pairs)):
+        for k in range(n_states):
+            for j in range(n_states):
+                s, chance = k * n_states + j, pairs[t - start, k, j]
+                if chance > 0.0:
+                    d_moves[s, columns[t]] += chance / moves[s, columns[t]]
+                    d_emissions[s if len(d_emissions) > n_states else j, t] += chance
+
+
+@jit()
+def labelled_likelihoods(
+    moves: Array, columns: Array, emissions: Array, spans: Array, labels: Array,
+    d_moves: Array, d_emissions: Array,
+) -> Array:  # fmt: skip
+    """EM's expected log-likelihood, if the states have the chances `labels` (case, row, state)."""
+    n_cases, _, n_states = labels.shape
+    values, is_paired = np.zeros(n_cases), emissions.shape[1] > n_states
+    for c in range(n_cases):
+        for series in range(len(spans)):
+            start = spans[series, 0]
+            for t in range(start, spans[series, 1]):
+                for k in range(n_states if t > start else 1):
+                    previous = labels[c, t - 1, k] if t > start else 1.0
+                    for j in range(n_states):
+                        s, weight = k * n_states + j, previous * labels[c, t, j]
+                        d_moves[c, s, columns[t]] += weight
+                        d_emissions[c, s if is_paired else j, t] += weight
+        for s in range(moves.shape[1]):
+            for column in range(moves.shape[2]):
+                count, chance = d_moves[c, s, column], moves[c, s, column] + LEAST_CHANCE
+                if count > 0.0:
+                    values[c] += count * log(chance)
+                    d_moves[c, s, column] = count / chance
+        for s in range(emissions.shape[1]):
+            for t in range(emissions.shape[2]):
+                if d_emissions[c, s, t] > 0.0:
+                    values[c] += d_emissions[c, s, t] * emissions[c, s, t]
+    return values
