@@ -40,14 +40,19 @@ class Movement(StateSpaceModel):
         return dists.IndepProd(ZeroInflated(length, self.zero[x]), turn)
 
 
-K = 2
-prior = {  # For steps of about 1, as in kilometres a day.
-    "first": stats.dirichlet(np.ones(K)),
-    "intercepts": [stats.norm(0, 3)] * (K * K - K),
-    "slopes": [stats.norm(0, 3)] * (K * K - K),
-    "mean": [stats.lognorm(1.5)] * K,
-    "sd": [stats.lognorm(1.5)] * K,
-    "zero": [stats.beta(1, 50)] * K,
-    "direction": [stats.uniform(-np.pi, 2 * np.pi)] * K,
-    "concentration": [stats.expon()] * K,
-}
+def prior_for(n_states: int) -> dict[str, Any]:
+    """For steps of about 1, as in kilometres a day."""
+    n_switches = n_states * (n_states - 1)
+    return {
+        "first": stats.dirichlet(np.ones(n_states)),
+        "intercepts": [stats.norm(0, 3)] * n_switches,
+        "slopes": [stats.norm(0, 3)] * n_switches,
+        "mean": [stats.lognorm(1.5)] * n_states,
+        "sd": [stats.lognorm(1.5)] * n_states,
+        "zero": [stats.beta(1, 50)] * n_states,
+        "direction": [stats.uniform(-np.pi, 2 * np.pi)] * n_states,
+        "concentration": [stats.expon()] * n_states,
+    }
+
+
+prior = prior_for(2)

@@ -14,6 +14,7 @@ from typing import Any
 import benchmark_peers as peers
 import common
 import numpy as np
+from benchmark_fitting import fitting
 from particles import state_space_models as ssms
 from threadpoolctl import threadpool_limits
 
@@ -106,6 +107,18 @@ def exact(scale: float) -> None:
     )
 
 
+def set_up(scale: float) -> None:
+    """Checking, tracing and translating a model: a call with next to nothing to filter."""
+    models = AR1PlusNoise(), GaussianHMM(), StochasticVolatility(), Kangaroo(**KANGAROO)
+    rows = []
+    for model in models:
+        data = np.ones((1, 41, 2 if isinstance(model, Kangaroo) else 1))
+        rows.append(
+            [type(model).__name__, 1e3 * race(ours(model, data, n_particles=2), rounds=20)[0]]
+        )
+    common.print_table(["Set-up of one call", "milliseconds"], rows)
+
+
 def pmmh(scale: float) -> None:
     if int(np.__version__.split(".")[0]) > 1:
         print("The PMMH of particles fails under NumPy 2, so it is left out.")
@@ -178,7 +191,9 @@ def cache(scale: float) -> None:
     common.print_table(["Seconds in a new process", "empty cache", "full cache", "ratio"], [row])
 
 
-PARTS = {part.__name__: part for part in (filters, pypomp, exact, pmmh, scaling, cache)}
+PARTS = {
+    part.__name__: part for part in (filters, pypomp, exact, set_up, fitting, pmmh, scaling, cache)
+}
 
 
 def main() -> None:

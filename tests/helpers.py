@@ -167,3 +167,15 @@ def forward_in_logarithms(log_densities, first, moves):
 def engine_for(kind, model, theta, n_times, n_components=1):
     spec = replace(ModelSpec.for_shape(read_model(model), n_times, n_components), theta=theta)
     return kind(Traces(spec))
+
+
+def matches(posterior, name, grid, density):
+    """Whether the draws have the mean and the variance of a density on a grid."""
+    weights, draws = density / density.sum(), posterior.draws[name]
+    for values, on_grid in (
+        (draws, grid),
+        ((draws - weights @ grid) ** 2, (grid - weights @ grid) ** 2),
+    ):
+        if abs(values.mean() - weights @ on_grid) > Z * values.std() / np.sqrt(posterior.ess[name]):
+            return False
+    return True

@@ -13,6 +13,7 @@ SCRIPTS = {
     "reproduce_saturated_ar": ("Ljung-Box", 1),
     "validate_hmm": ("inconsistent", 2),
     "power_study --family ar1": ("Heavy tails", 0),
+    "fitting_study": ("near the truth", 0),
     "size_study": ("cut at death", 0),
     "benchmark --part exact --part pmmh": ("hmmlearn", 0),
 }

@@ -11,8 +11,7 @@ from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target, heights_of
 from ssm_dcc._inputs.draws import draw_at, evenly_spaced
 from ssm_dcc._types import Array
 
-FAR_BELOW = 8.0
-"""Log units, beyond the half for each coordinate by which a posterior lies below its mode."""
+FAR_BELOW, USUAL_DROP = 6.0, 0.55
 DRAWS_OF_A_CHAIN = 16
 MOST_BETWEEN = 1.0
 """The variance of z between the chains, over that within them. It is an R-hat of 1.4."""
@@ -26,13 +25,13 @@ def why_failed(target: Target, chains: Array, mode: Array | None, is_mixed: bool
     if not np.ptp(chains[..., FREE], axis=1).any() and target.prior.is_continuous:
         return f"The chains never moved. {_REMEDIES}"
     if mode is not None:
-        gaps = [
-            heights_of(mode) - heights_of(chains).mean(),
-            mode[LOG_LIKELIHOOD] - chains[..., LOG_LIKELIHOOD].mean(),
-        ]
-        if min(gaps) > FAR_BELOW + target.prior.size / 2:
+        drop = mode[LOG_LIKELIHOOD] - chains[..., LOG_LIKELIHOOD].mean()
+        # A posterior lies about a half for each coordinate below its mode. In a funnel it lies
+        # lower still, but the likelihood does not.
+        excess = heights_of(mode) - heights_of(chains).mean() - USUAL_DROP * target.prior.size
+        if min(drop, excess) > FAR_BELOW:
             return (
-                f"The chains lie {gaps[1]:.0f} log units below the best fit that the search found, "
+                f"The chains lie {drop:.0f} log units below the best fit that the search found, "
                 'as when a very vague prior leaves a state empty. Try draws="mle". ' + _REMEDIES
             )
     if not is_mixed and _forecasts_differ(target, chains):

@@ -6,6 +6,9 @@ from ssm_dcc._fitting.target import FREE, Target
 from ssm_dcc._inputs.draws import draw_at
 from ssm_dcc._types import Array
 
+STEADY_SHARE = 0.95
+"""If this many draws order the states alike, the labels do not switch."""
+
 
 def _features(target: Target, free: Array) -> Array | None:
     """(point, state, feature), or None if the states have no labels."""
@@ -32,6 +35,9 @@ def invariants(target: Target, chains: Array) -> Array | None:
     """(chain, step, quantity): what relabelling leaves alone, for points (chain, step, column)."""
     features = _features(target, chains[..., FREE].reshape(-1, target.prior.size))
     if features is None:
+        return None
+    orders = np.argsort(features[..., 0], axis=1)
+    if np.unique(orders, axis=0, return_counts=True)[1].max() > STEADY_SHARE * len(orders):
         return None
     quantities = np.sort(features, axis=1).reshape(*chains.shape[:2], -1)
     return np.concatenate([quantities, chains[..., -1:]], axis=2)

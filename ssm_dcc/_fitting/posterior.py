@@ -25,7 +25,7 @@ FEWEST_FOR_NUTS = 4
 """With fewer coordinates, independent jumps are cheaper, and they cross between modes."""
 MISSED_MODE = 5.0
 """Log units by which the search must beat the tempering to overrule it."""
-MOST_GRADIENTS = 150_000
+MOST_GRADIENTS = 100_000
 
 
 @dataclass(frozen=True)

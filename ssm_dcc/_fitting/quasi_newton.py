@@ -15,7 +15,7 @@ SUFFICIENT_RISE = 1e-4
 STEEP = 0.7
 """If the slope along a step keeps this share, the next step is longer."""
 LONGEST_LOG_STEP = 3.0
-"""On a log or logit scale. A longer step may land on a flat edge, and never come back."""
+"""On a log or logit scale. A longer step away from zero may land on a flat edge, for good."""
 MOST_SETBACKS = 12
 
 
@@ -71,8 +71,9 @@ def climb(
         with np.errstate(all="ignore"):
             gradients = c.gradients[active]
             directions = (c.inverses[active] @ gradients[..., None])[..., 0]
-            longest = np.abs(directions * is_logarithmic).max(axis=1)
-            length = np.minimum(lengths[active], LONGEST_LOG_STEP / longest)
+            homeward = np.maximum(-np.sign(directions) * c.free[active], 0.0)
+            limits = np.where(is_logarithmic, LONGEST_LOG_STEP + homeward / 2, np.inf)
+            length = np.minimum(lengths[active], (limits / np.abs(directions)).min(axis=1))
             steps = np.nan_to_num(directions * length[:, None])
             new = objective(c.free[active] + steps, active)
             promised, rises = (steps * gradients).sum(axis=1), new.heights - c.heights[active]

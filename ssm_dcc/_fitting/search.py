@@ -24,7 +24,7 @@ from ssm_dcc._types import Array
 SCREENING_COST, ROUND_COST = 2e7, 1e7
 """Nanoseconds of likelihoods: for the prior's draws, and for one step of a round's starts."""
 FEWEST_STARTS, MOST_STARTS = 3, 12
-MOST_ROUNDS = 10
+MOST_ROUNDS, MOST_RESTARTS = 10, 6
 LABEL_STEPS, TRIAL_STEPS, LAST_STEPS = 12, 15, 150
 TOLERANCE = 2e-3
 SAME_MODE = 0.05
@@ -38,6 +38,12 @@ class Modes:
     spikes: Climbers
 
 
+def _are_alike(chances: Array, others: Array) -> bool:
+    """Whatever their labels."""
+    sizes = np.sort([chances.sum(axis=0), others.sum(axis=0)], axis=1)
+    return bool(np.abs(sizes[0] - sizes[1]).max() < 1.0)
+
+
 class Search:
     def __init__(
         self, target: Target, weights: Weights, rng: np.random.Generator, bar: Any
@@ -46,7 +52,8 @@ class Search:
         self.prior, self.data, cost = target.prior, target.datasets[0], target.engine.cost
         self.n_screened = int(np.clip(SCREENING_COST / cost, 16, 1000))
         self.n_starts = int(np.clip(ROUND_COST / cost / 10, FEWEST_STARTS, MOST_STARTS))
-        self.n_guesses = 0
+        self._n_guesses = self._n_rearranged = 0
+        self._rearranged_from: Array | None = None
 
     def objective(self, free: Array, starts: Array) -> Slopes:
         self.bar.update(len(free))
@@ -59,15 +66,23 @@ class Search:
         return climb(objective, climbers, self.prior.is_logarithmic, n_steps, TOLERANCE)
 
     def _from_prior(self, count: int) -> Array:
-        """The best of many draws. Half are pulled in, since a vague prior's own are wild."""
-        free = self.prior.sample(self.n_screened, self.rng)
-        pulled = slice(0, len(free) // 2)
-        centre = np.where(self.prior.is_logarithmic, 0.0, np.median(free, axis=0))
-        centre = np.where(np.abs(centre) < self.prior.widths, 0.0, centre)
-        shrinking = 10 ** self.rng.uniform(-3, 0, (len(free), 1))[pulled]
-        free[pulled] = centre + (free[pulled] - centre) * shrinking
+        """The best of many draws, taken in turn from three groups.
+
+        A vague prior's own draws are wild, so two groups lie around zero and around its median, at
+        distances of all sizes. A wild draw may have the better likelihood, but the longer way.
+        """
+        groups = self.prior.sample(self.n_screened // 3 * 3, self.rng).reshape(
+            3, -1, self.prior.size
+        )
+        groups[1] = np.median(groups, axis=(0, 1))
+        groups[0] = 0.0
+        shrinking = 10 ** self.rng.uniform(-3, 0, (2, groups.shape[1], 1))
+        sizes = self.prior.widths * np.where(self.prior.is_logarithmic, shrinking**0.3, shrinking)
+        groups[:2] += sizes * self.rng.normal(size=sizes.shape)
+        free = groups.reshape(-1, self.prior.size)
         heights = heights_of(self.target.evaluate(free, self.rng))
-        return free[np.argsort(-heights, kind="stable")[:count]]
+        ranks = (-heights.reshape(3, -1)).argsort(axis=1).argsort(axis=1).ravel()
+        return free[np.lexsort([ranks, heights == -np.inf])[:count]]
 
     def _first_climb(self, objective: Objective, free: Array) -> Climbers:
         """From far away, where the first step must be short."""
@@ -98,27 +113,34 @@ class Search:
             return None
         labeller = Labeller(self.data, possible, self.rng)
         objective = self._labelled(np.stack([labeller.even()] * len(free)))
-        climbers = self._first_climb(objective, free)
-        if not len(climbers.heights):
-            return None
-        best = climbers.only(np.arange(1))
-        for _ in range(3):
-            before = best.heights[0]
-            best.inverses[0] = laplace_covariance(objective, best.free[0], self.prior.widths)
-            if self._climb(objective, best, 2 * TRIAL_STEPS).heights[0] < before + 1:
+        climbers = self._settled(objective, self._first_climb(objective, free))
+        return (labeller, climbers.free[0], climbers.inverses[0]) if len(climbers.heights) else None
+
+    def _settled(self, objective: Objective, climbers: Climbers) -> Climbers:
+        """BFGS may stall with a wrong curvature, so it starts afresh while that gains much."""
+        for _ in range(MOST_RESTARTS):
+            before = climbers.heights.max(initial=-np.inf)
+            for k, free in enumerate(climbers.free):
+                climbers.inverses[k] = laplace_covariance(objective, free, self.prior.widths)
+            climbers = self._climb(objective, climbers, 2 * TRIAL_STEPS).best_first()
+            climbers = climbers.only(np.arange(min(len(climbers.heights), 1)))
+            if climbers.heights.max(initial=-np.inf) < before + 1:
                 break
-        return labeller, best.free[0], best.inverses[0]
+        return climbers
 
     def _from_labels(self, best: Array | None) -> Climbers:
         assert self._pooled is not None
         labeller, pooled, covariance = self._pooled
-        n_rearranged = 0 if best is None else 2 * self.n_starts // 3
-        guesses = [labeller.guess(self.n_guesses + k) for k in range(self.n_starts - n_rearranged)]
-        self.n_guesses += len(guesses)
-        if best is not None:
-            chances = self._states(best)[0]
-            if chances.shape == guesses[0].shape:
-                guesses += [labeller.rearranged(chances, k == 0) for k in range(n_rearranged)]
+        guesses, count = [], max(self.n_starts, labeller.n_states + 2)
+        if best is not None and (states := self._states(best))[0].shape == labeller.possible.shape:
+            if self._rearranged_from is None or not _are_alike(states[0], self._rearranged_from):
+                self._rearranged_from, self._n_rearranged = states[0], 0
+            for _ in range(max(2 * count // 3, labeller.n_states)):
+                guesses.append(labeller.rearranged(*states, self._n_rearranged))
+                self._n_rearranged += 1
+        while len(guesses) < count:
+            guesses.append(labeller.guess(self._n_guesses))
+            self._n_guesses += 1
         objective = self._labelled(np.stack(guesses))
         fitted = Climbers.starting(objective, np.tile(pooled, (len(guesses), 1)), covariance)
         climb(objective, fitted, self.prior.is_logarithmic, LABEL_STEPS, 0.1)
@@ -155,6 +177,10 @@ class Search:
             n_idle = 0 if found.heights[0] > before + SAME_MODE else n_idle + 1
             if self._is_settled(found.heights, n_idle):
                 break
+        if len(found.heights) and self._pooled is None:
+            found = found.joined(
+                self._settled(self.objective, found.only(np.arange(1)))
+            ).best_first()
         is_distinct = np.diff(found.heights, prepend=np.inf) < -SAME_MODE
         return Modes(found.only(is_distinct), spikes)
 

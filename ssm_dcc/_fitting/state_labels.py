@@ -74,26 +74,28 @@ class Labeller:
                 centres[state] = values[states == state].mean(axis=0)
         return states
 
-    def rearranged(self, chances: Array, is_first: bool) -> Array:
+    def rearranged(self, chances: Array, log_emissions: Array, number: int) -> Array:
         """One state gives up its rows, and takes a part of another's (Ueda et al. 2000).
 
-        The first try revives the emptiest state with half of the fullest.
+        The state that would be missed least, such as an empty one, is freed most often. Each of
+        the others is split in turn, at first into equal halves by the value of a component.
         """
-        sizes = chances.sum(axis=0) + 1.0
-        if is_first:
-            freed, *_, split = np.argsort(sizes, kind="stable")
-        else:
-            freed = self.rng.choice(self.n_states, p=sizes**-0.5 / (sizes**-0.5).sum())
-            others = np.sqrt(sizes) * (np.arange(self.n_states) != freed)
-            split = self.rng.choice(self.n_states, p=others / others.sum())
-        chances, overlaps = chances.copy(), chances[:, freed] @ chances
-        centres = self.ranks.T @ chances / sizes
-        overlaps = overlaps + np.exp(-np.abs(centres - centres[:, [freed]]).sum(axis=0))
-        overlaps[freed] = -1.0
-        chances[:, overlaps.argmax()] += chances[:, freed]
-        feature = self._feature() * self.rng.choice([-1, 1])
-        order = np.argsort(feature)
-        share = 0.5 if is_first else self.rng.uniform(0.1, 0.5)
+        turn, is_random = number // self.n_states, number >= self.n_states * self.levels.shape[1]
+        split, emissions = number % self.n_states, np.nan_to_num(log_emissions, nan=-np.inf)
+        ranked = np.argsort(emissions, axis=1)
+        heirs = np.where(
+            ranked[:, -1:] == np.arange(self.n_states), ranked[:, -2:-1], ranked[:, -1:]
+        )
+        with np.errstate(over="ignore"):
+            losses = np.clip(emissions - np.take_along_axis(emissions, heirs, axis=1), -1e3, 1e3)
+        spare = [k for k in np.argsort((chances * losses).sum(axis=0)) if k != split]
+        freed = spare[min(self.rng.geometric(0.5) - 1, len(spare) - 1) if is_random else 0]
+        chances = chances.copy()
+        chances[np.arange(len(chances)), heirs[:, freed]] += chances[:, freed]
+        feature, share = self.ranks[:, turn % self.levels.shape[1]], 0.5
+        if is_random:
+            feature, share = self._feature() * self.rng.choice([-1, 1]), self.rng.uniform(0.1, 0.5)
+        order = np.argsort(feature, kind="stable")
         taken = order[chances[order, split].cumsum() < share * chances[:, split].sum()]
         chances[:, freed] = 0.0
         chances[taken, freed], chances[taken, split] = chances[taken, split], 0.0

@@ -15,21 +15,9 @@ from ssm_dcc._engines.interface import Engine
 from ssm_dcc._fitting.diagnostics import diagnose
 from ssm_dcc._fitting.prior import Prior
 from ssm_dcc._inputs.draws import draw_at
-from tests.helpers import SMALL, Z, ar1_covariance, engine_for, gaussian_terms
+from tests.helpers import SMALL, Z, ar1_covariance, engine_for, gaussian_terms, matches
 
 QUIET = {"rng": 0, "progress": False}
-
-
-def matches(posterior, name, grid, density):
-    """Whether the draws have the mean and the variance of a density on a grid."""
-    weights, draws = density / density.sum(), posterior.draws[name]
-    for values, on_grid in (
-        (draws, grid),
-        ((draws - weights @ grid) ** 2, (grid - weights @ grid) ** 2),
-    ):
-        if abs(values.mean() - weights @ on_grid) > Z * values.std() / np.sqrt(posterior.ess[name]):
-            return False
-    return True
 
 
 @pytest.mark.parametrize("engine", ["compiled", "numpy", "exact"])
