@@ -73,7 +73,8 @@ def cases() -> dict[str, Case]:
             movement.Movement, tracks(movement.Movement), movement.prior_for(2), columns
         ),
         "Movement, 3 states, 736 rows": Case(
-            movement.Movement, tracks(partial(movement.Movement, **three)), movement.prior_for(3), columns
+            movement.Movement, tracks(partial(movement.Movement, **three)), movement.prior_for(3),
+            columns,
         ),
         "Switching AR, 226 rows": Case(
             switching_ar.SwitchingAR, rates, switching_ar.prior, {},
@@ -84,8 +85,8 @@ def cases() -> dict[str, Case]:
             lambda: peers.UnobservedComponents(sales, "lltrend", seasonal=12).fit(disp=False),
         ),
         "Multi-state, 430 patients": Case(
-            multi_state.MultiState, simulated.visits(multi_state.MultiState, 430), multi_state.prior,
-            {"by": "patient", "time": "years"},
+            multi_state.MultiState, simulated.visits(multi_state.MultiState, 430),
+            multi_state.prior, {"by": "patient", "time": "years"},
         ),
     }  # fmt: skip
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ssm_dcc._kernels.elementary import exp, log, log_beta
-from ssm_dcc._runtime.jit import jit
+from ssm_dcc._runtime.jit import inlined, jit
 from ssm_dcc._types import Array
 
 TAYLOR_TERMS = 14
@@ -25,17 +25,26 @@ def beta_binomial_cdf(y: float, n: float, a: float, b: float) -> float:
     return min(total, 1.0)
 
 
+@inlined
+def _is_zero(matrices: Array, i: int, j: int) -> bool:
+    for lane in range(matrices.shape[2]):  # noqa: SIM110 (Numba has no generators in calls.)
+        if matrices[i, j, lane] != 0.0:
+            return False
+    return True
+
+
 @jit(fastmath={"contract"})
 def _multiply(left: Array, right: Array, out: Array) -> None:
+    """It skips the entries that are zero in all the matrices: a rate matrix has many."""
     size, _, n = out.shape
-    for i in range(size):
+    out[:], is_skipped = 0.0, np.empty(size, np.bool_)
+    for k in range(size):
         for j in range(size):
-            target = out[i, j]
-            target[:] = 0.0
-            for k in range(size):
-                a, b = left[i, k], right[k, j]
-                for lane in range(n):
-                    target[lane] += a[lane] * b[lane]
+            is_skipped[j] = _is_zero(right, k, j)
+        for i in range(size):
+            for j in range(0 if _is_zero(left, i, k) else size):
+                for lane in range(0 if is_skipped[j] else n):
+                    out[i, j, lane] += left[i, k, lane] * right[k, j, lane]
 
 
 @jit()
