@@ -64,7 +64,7 @@ def estimates(model, y, engine="auto", n_particles=2000, repeats=8):
     )
 
 
-def by_particles(model, data, n_particles=2000, repeats=8):
+def by_particles(model, data, n_particles=2000, repeats=16):
     np.random.seed(0)
     totals = []
     for _ in range(repeats):
@@ -85,6 +85,8 @@ def agree(estimated, reference, spread=None):
     estimated, reference = np.atleast_1d(estimated), np.atleast_1d(reference)
     if spread is None:
         spread = reference.std(ddof=1) if len(reference) > 1 else USUAL_SPREAD
+        # A spread from a few values is itself uncertain.
+        spread *= stats.t.isf(RARE / 2, len(reference) - 1) / Z if len(reference) > 1 else 1
     shares = 1 / len(estimated) + (1 / len(reference) if len(reference) > 1 else 0)
     # An estimate of the likelihood itself has no bias.
     centres = [special.logsumexp(v) - np.log(len(v)) for v in (estimated, reference)]

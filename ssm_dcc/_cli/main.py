@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 from ssm_dcc._cli import examples
 from ssm_dcc._cli.arguments import COUNTS, make_parser
 from ssm_dcc._errors import WorkerLostError
+from ssm_dcc._runtime.head_start import compile_ahead
 
 WORKERS_LOST, BAD_INPUT, INTERRUPTED = 1, 2, 130
 GRACE_SECONDS = 1.2
@@ -65,6 +66,8 @@ def _stop_now(checkpoint: str | None) -> NoReturn:
 
 def execute(args: Namespace) -> int:
     try:
+        if args.n_jobs != 1 and not getattr(args, "copy", False):
+            compile_ahead()
         if args.command == "example":
             _example(args)
         else:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -92,7 +92,8 @@ class Methods:
         # Copies, because a model may change its arguments in place.
         xp, x = (None if state is None else state.copy() for state in (given.xp, given.x))
         may_draw = not self.is_pure or (role.draws and name != "PY")
-        with self._reading_past(row), model_error_context(model, name, panel.describe(row)):
+        past = self._reading_past(row) if self.spec.build.reads_past else nullcontext()
+        with past, model_error_context(model, name, panel.describe(row)):
             with drawing_from(given.noise if may_draw else NoNoise(given.noise.n)):
                 law = call_method(model, name, int(panel.t[row]), xp, x)
             if name == "PY" and x is not None and x.tobytes() != given.x.tobytes():

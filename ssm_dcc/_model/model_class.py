@@ -88,7 +88,7 @@ class ModelClass:
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    @property
+    @cached_property
     def is_instance(self) -> bool:
         return not isinstance(self.source, type) and is_model(self.source)
 

@@ -6,7 +6,6 @@ folder. Here an entry is one checksummed file, replaced atomically; without one,
 
 import hashlib
 import inspect
-import os
 import pickle
 import sys
 from collections.abc import Callable, Iterator
@@ -18,19 +17,15 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-import platformdirs
 import scipy
 
 from ssm_dcc._runtime.files import write_atomically
+from ssm_dcc._runtime.head_start import cache_folder
 
 _CHECKSUM_BYTES = 32
 _CHANGED_API = (AttributeError, ImportError, TypeError)
 """What Numba's private interface raises once it is no longer the one that we know."""
 _cache_faults: list[str] = []
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("SSM_DCC_CACHE") or platformdirs.user_cache_dir("ssm_dcc"))
 
 
 @cache

@@ -52,14 +52,16 @@ class Totals:
         return 0 if self.pfa_u is None else len(self.pfa_u)
 
     def __add__(self, other: "Totals") -> "Totals":
-        joined = {}
-        for part in fields(self):
-            ours, theirs = getattr(self, part.name), getattr(other, part.name)
-            if ours is None or theirs is None:
-                joined[part.name] = theirs if ours is None else ours
-            elif part.metadata.get("stacked"):
-                joined[part.name] = np.concatenate([ours, theirs]) if len(theirs) else ours
-            else:
-                with np.errstate(invalid="ignore", over="ignore"):
-                    joined[part.name] = ours + theirs
+        joined = dict(vars(self))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for name, theirs in vars(other).items():
+                if (ours := joined[name]) is None or theirs is None:
+                    joined[name] = theirs if ours is None else ours
+                elif name in _STACKED_NAMES:
+                    joined[name] = np.concatenate([ours, theirs]) if len(theirs) else ours
+                else:
+                    joined[name] = ours + theirs
         return Totals(**joined)
+
+
+_STACKED_NAMES = {part.name for part in fields(Totals) if part.metadata.get("stacked")}

@@ -16,6 +16,7 @@ from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._output.public import Result
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.files import writable_path
+from ssm_dcc._runtime.head_start import compile_ahead
 from ssm_dcc._runtime.parallel import count_workers
 from ssm_dcc._workflows import assessment, preparation
 from ssm_dcc._workflows.assessment import Sizes
@@ -108,6 +109,8 @@ def validate(
     _check_sizes(sizes, observations, n_jobs)
     problem = pose(model, fixed, read_parameters(prior, draws, calibrate), observations)
     spec, parameters = problem.spec, problem.parameters
+    if n_jobs != 1 and is_state_space(spec.example):
+        compile_ahead()
     if sizes.condition_on and not is_state_space(spec.example):
         raise ValueError(
             "`condition_on` needs a state-space model. With no latent state, pass the first "

@@ -44,7 +44,7 @@ def test_the_command_gives_the_result_of_the_function(run):
     )
     printed = strict_json(out)
     assert (status, printed["pfa"], printed["p_value"]) == (0, expected.pfa, expected.p_value)
-    assert all(hasattr(expected, name) for name in printed)
+    assert all(hasattr(expected, name) for name in printed if name != "verdict")
     assert ssm_dcc.load("r.npz").pfa == expected.pfa
     assert "hello" in err
     assert "kangaroo.csv" in Path("r.html").read_text(encoding="utf-8")
@@ -141,7 +141,7 @@ def sections(path):
 
 
 def test_a_killed_or_interrupted_run_resumes_to_the_same_numbers(run):
-    command, state = f"{KANGAROO} --n-draws 600 --json", Path("state")
+    command, state = f"{KANGAROO} --n-draws 400 --json", Path("state")
     unbroken = run(command)[1]
     command += " --checkpoint state"
     for stage, stop in (

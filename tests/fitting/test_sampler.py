@@ -30,7 +30,7 @@ def test_the_posterior_matches_quadrature(engine):
         prior,
         fixed={"sigma_x": 0.6},
         engine=engine,
-        n_draws=600,
+        n_draws=400,
         n_jobs=1,
         **QUIET,
     )

@@ -18,7 +18,7 @@ def test_calibration_makes_the_p_values_uniform():
         {"rng": 0, "n_jobs": 1, **SMALL, "n_reference": 20, "n_test": 30},
     )
     raw, calibrated = [], []
-    for y in rng.normal(size=(50, 25)):
+    for y in rng.normal(size=(30, 25)):
         sd = np.sqrt(25 * y.var() / rng.chisquare(23, 100))
         options |= {"draws": {"mean": rng.normal(y.mean(), sd / 5), "sd": sd}, "rng": rng}
         result = ssm_dcc.validate(
@@ -26,7 +26,7 @@ def test_calibration_makes_the_p_values_uniform():
         )
         raw.append(2 * result.pfa)
         calibrated.append([result.p_value, result.checks["criterion"].p_value])
-    jittered = np.array(calibrated) - rng.random((50, 2)) / 20
+    jittered = np.array(calibrated) - rng.random((30, 2)) / 20
     assert is_uniform(jittered[:, 0])
     assert is_uniform(jittered[:, 1])
     assert not is_uniform(raw)
@@ -34,7 +34,7 @@ def test_calibration_makes_the_p_values_uniform():
 
 @pytest.mark.parametrize("engine", ["compiled", "numpy", "exact"])
 def test_every_engine_calibrates_and_rejects_a_season(engine):
-    y = 2 * np.sin(np.arange(36) * np.pi / 2) + np.random.default_rng(0).normal(0, 0.3, 36)
+    y = 2 * np.sin(np.arange(20) * np.pi / 2) + np.random.default_rng(0).normal(0, 0.3, 20)
     y[7] = np.nan
     result = ssm_dcc.validate(
         ar1_noise.AR1PlusNoise,

@@ -83,8 +83,10 @@ def test_one_seed_gives_one_result_and_leaves_the_global_generators_alone(engine
         return np.random.get_state()[1].tolist(), np.random.get_state()[2], random.getstate()
 
     def run(**options):
-        laws = {"rho": dists.Uniform(0, 0.9)}
-        return ssm_dcc.validate(AR1PlusNoise, Y[:6], prior=laws, engine=engine, **SMALL, **options)
+        options |= {"draws": {"rho": [0.2, 0.7]}} if engine == "numpy" else {"prior": laws}
+        return ssm_dcc.validate(AR1PlusNoise, Y[:6], engine=engine, **SMALL, **options)
+
+    laws = {"rho": dists.Uniform(0, 0.9)}
 
     before, first = state(), run(rng=3, n_jobs=1)
     for other in (run(rng=3, n_jobs=2), run(rng=3, n_jobs=5)):

@@ -79,9 +79,10 @@ class _DirectFilter(Filter):
     def __init__(self, spec: ModelSpec, theta: Theta, is_flat: bool) -> None:
         super().__init__(spec)
         panel, self.is_flat = spec.panel, is_flat
-        n_models = panel.n_series if panel.differs_by_series else 1
-        models = [spec.model(theta, series) for series in range(n_models)]
-        self.series = [(models[k % n_models], panel.rows_of(k)) for k in range(panel.n_series)]
+        self.series, model = list[tuple[Any, slice]](), spec.model(theta)
+        for k in range(panel.n_series):
+            model = spec.model(theta, k) if k and panel.covariates else model
+            self.series.append((model, panel.rows_of(k)))
 
     def simulate(self, n_sets: int, key: int, given: Conditioning | None = None) -> Array:
         rng = fast_generator(key)
