@@ -51,7 +51,7 @@ def random_problem(rng: np.random.Generator) -> tuple[Any, dict[str, Any], dict[
 def experiment(rng: np.random.Generator) -> list[float]:
     kind, truth, prior = random_problem(rng)
     y = ssm_dcc.simulate(kind(**truth), rng.integers(200, 600), rng=rng)[0]
-    outcomes = [len(truth["means"])]
+    outcomes: list[float] = [len(truth["means"])]
     options: dict[str, Any] = {"prior": prior, "rng": rng, "n_jobs": 1, "progress": False}
     for draws in (None, "mle"):
         start = time.process_time()

@@ -67,6 +67,8 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--draws", metavar="FILE", help="a table of posterior draws; or mle or map, for an estimate"
     )
+    add("--probes", type=_names, action="extend", default=[], metavar="A,B",
+        help="your own statistics: functions of the model file, or of NumPy")  # fmt: skip
     for name, text in COUNTS.items():
         add(f"--{name.replace('_', '-')}", type=int, metavar="N", help=text)
     add("--engine", choices=["auto", "compiled", "numpy", "exact"], default="auto")

@@ -65,6 +65,15 @@ def _fixed_values(assignments: list[str]) -> dict[str, Any]:
     return values
 
 
+def _probe(name: str, defined: dict[str, Any]) -> Any:
+    function = defined.get(name, vars(np).get(name))
+    if not callable(function):
+        raise ValueError(
+            f"--probes names `{name}`, which is no function of the model file or NumPy."
+        )
+    return function
+
+
 def _read_draws(path: str, known: list[str], fixed: dict[str, Any], notes: list[str]) -> Any:
     table, spelling = Table(path, timed=True), {name_key(name): name for name in known}
     names = [name for name in table.names if not name.endswith("__") and not table.is_text(name)]
@@ -111,7 +120,7 @@ def _with_right_types(call: Callable[[Any], Any], table: TableData, is_panel: bo
 def _validate(args: Namespace) -> Any:
     notes: list[str] = []
     values = _fixed_values(args.fixed)
-    model, laws = read_model_file(args.model)
+    model, laws, defined = read_model_file(args.model)
     table = read_data(args)
     notes += table.notes
     if both := sorted(set(values) & {*args.covariates, *["times"] * bool(args.time)}):
@@ -131,6 +140,7 @@ def _validate(args: Namespace) -> Any:
     call = partial(
         validate, model, prior=prior, draws=draws, fixed=values, **table.options, **counts,
         engine=args.engine, rng=args.seed, progress=args.progress, checkpoint=args.checkpoint,
+        probes={name: _probe(name, defined) for name in args.probes},
     )  # fmt: skip
     try:
         with _workers(args.scheduler):

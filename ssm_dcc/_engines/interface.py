@@ -15,8 +15,8 @@ from ssm_dcc._types import Array
 
 CHUNK_NUMBERS = 2**21
 """Data sets are filtered in chunks whose working arrays hold about this many numbers."""
-RANK_DRAWS = 23
-"""A jittered rank among predictive draws is uniform for any number of them."""
+RANK_DRAWS = 48
+"""For a law with no CDF, among whose draws an observation is ranked."""
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,23 @@ class FilterOptions:
     key: int
     n_with_cdf: int = 0
     """How many of the data sets, from the first on, need `cdf_bounds`."""
-    n_predictive: int = RANK_DRAWS
-    """How many particles stand for the predictive law, where it has no exact form."""
-    by_formula: bool = False
-    """Whether to average their CDFs. Otherwise y is ranked among their draws."""
+    n_predictive: int = 0
+    """The fewest particles that may stand for the predictive law. An engine may take more."""
+    n_state_rows: int = 0
+    """For a finite chain: at how many of the first rows those data sets need `likeliest`."""
+    n_forecasts: int = 0
+
+
+@dataclass(frozen=True)
+class LikeliestStates:
+    n_states: int
+    states: Array
+    """(data set, row), given all of that data set."""
+    cdf_bounds: Array
+    """(2, data set, row, component), under those states. They are 0 and 1 if PY has no CDF."""
+
+    def only(self, sets: slice) -> "LikeliestStates":
+        return LikeliestStates(self.n_states, self.states[sets], self.cdf_bounds[:, sets])
 
 
 @dataclass
@@ -40,6 +53,9 @@ class Filtered:
     """(row,): the first data set's effective sample size."""
     cdf_bounds: Array | None = None
     """(2, data set, row, component): predictive P(Y < y) and P(Y <= y)."""
+    likeliest: LikeliestStates | None = None
+    forecasts: Array | None = None
+    """(draw, row, component), from the first data set's predictive law at each row."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +124,16 @@ class Filter:
             return replace(parts[0], z=np.ascontiguousarray(parts[0].z))
         bounds = [part.cdf_bounds for part in parts if part.cdf_bounds is not None]
         z = np.concatenate([part.z for part in parts]) if parts else np.empty(datasets.shape[:2])
-        return Filtered(z, parts[0].ess if parts else None, np.hstack(bounds) if bounds else None)
+        if not parts:
+            return Filtered(z)
+        joined = replace(parts[0], z=z, cdf_bounds=np.hstack(bounds) if bounds else None)
+        if found := [part.likeliest for part in parts if part.likeliest]:
+            states, own = (
+                np.vstack([f.states for f in found]),
+                np.hstack([f.cdf_bounds for f in found]),
+            )
+            joined.likeliest = LikeliestStates(found[0].n_states, states, own)
+        return joined
 
 
 class Engine:
@@ -121,6 +146,8 @@ class Engine:
     name: str
     is_exact = False
     has_residuals = True
+    n_states = 0
+    """Of a finite chain whose filters can give the likeliest states."""
     releases_gil = False
     """Whether its work runs in compiled code, so that threads can share it."""
     is_vectorised = False

@@ -2,21 +2,32 @@
 
 Each component is taken given those before it (Rosenblatt 1952), so that under the model all the
 residuals are independent. The predictive law is a mixture of PY over particles or states.
+
+A CDF costs far more than a density, so a particle filter evaluates it at a sample of its particles.
+Half are drawn before the observation is weighed in, and half after, which is where a far tail has
+its mass. With the weights 1 / (1 + p(y | x) / p(y)) they stand for the predictive law (Veach and
+Guibas 1995).
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._graph.graph import BEFORE_DATA
+from ssm_dcc._graph.operations import SOURCE
 from ssm_dcc._kernels import mixture
 from ssm_dcc._kernels.tape import Formula
-from ssm_dcc._laws.layout import Layout
+from ssm_dcc._laws.layout import Layout, as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.roles import Arguments, Role
 from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
 from ssm_dcc._types import Array
+
+_COSTS = {"ndtr": 25, "past": 1, "choose": 2}
+"""Any other of SciPy's functions takes about 150."""
 
 
 @dataclass(frozen=True)
@@ -30,19 +41,33 @@ class Prediction:
     """(data set, row, particle)."""
 
 
+def n_terms(role: Role, n_components: int) -> int:
+    return n_components if role is roles.EMIT else 3 * n_components
+
+
 class CdfTerms:
-    """The step functions of one of the roles for the CDF."""
+    """The step functions of one of the roles for the CDF, or of `EMIT`, for the forecasts."""
 
     def __init__(self, role: Role, layout: Layout | None, functions: StepFunctions) -> None:
         """`layout` is that of the state, if it is known without tracing PX."""
         spec = functions.spec
         layouts = Layouts(spec.n_rows, layout) if layout else functions.dynamics.layouts
         steps = functions.of(role, layouts, ~spec.gaps.all(axis=1))
+        self._n_terms = n_terms(role, spec.n_components)
+        if any(len(step.outputs) > self._n_terms for step in steps):
+            raise UnsupportedError("PY draws more components than the data have")
+        nodes = [
+            step.graph.nodes[k]
+            for step in steps[-1:]
+            for k in step.graph.ancestors(step.outputs, BEFORE_DATA)
+        ]
+        self.cost = sum(_COSTS.get(n.op, 1 if n.op in SOURCE or not n.args else 150) for n in nodes)
+        """About how many nanoseconds a particle takes."""
         self._parts = [(Formula(s.graph, s.outputs, layouts.width), s.rows) for s in steps]
 
     def __call__(self, parameters: Array, datasets: Array, at: Prediction, key: int) -> Array:
         n_sets, n_rows, count = at.weights.shape
-        terms = np.zeros((n_sets, 3 * datasets.shape[2], n_rows, count))
+        terms = np.zeros((n_sets, self._n_terms, n_rows, count))
         for number, (formula, rows) in enumerate(self._parts):
             positions = np.arange(*np.searchsorted(rows, [at.start, at.start + n_rows]))
             own = rows[positions]
@@ -65,7 +90,7 @@ def terms_at_row(
     count = len(x) // len(y)
     columns = [np.repeat(column, count) if len(y) > 1 else column[0] for column in y.T]
     given = Arguments(xp if methods.spec.panel.t[row] else None, x, columns, Noise(len(x), rng))
-    return methods.apply(role, row, given).reshape(len(y), count, -1).swapaxes(1, 2)
+    return as_matrix(methods.apply(role, row, given)).reshape(len(y), count, -1).swapaxes(1, 2)
 
 
 def terms_by_calls(
@@ -77,7 +102,7 @@ def terms_by_calls(
     rng: np.random.Generator,
 ) -> Array:
     spec, (n_sets, n_rows, count) = methods.spec, at.weights.shape
-    terms = np.zeros((n_sets, 3 * spec.n_components, n_rows, count))
+    terms = np.zeros((n_sets, n_terms(role, spec.n_components), n_rows, count))
     # The model need not be defined at a state that has no weight.
     chosen = np.where(at.weights > 0, np.arange(count), at.weights.argmax(axis=2)[..., None])
     states = np.take_along_axis(at.states, chosen[:, None], axis=3)

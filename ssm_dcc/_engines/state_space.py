@@ -23,6 +23,7 @@ from ssm_dcc._tracing.programs import Program, Programs, Traces
 from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
 from ssm_dcc._types import Array
 
+_PREDICTIVE_ROLES = {r.name: r for r in (roles.EMISSION_CDF, roles.EMISSION_RANK, roles.EMIT)}
 RETRIES = 20
 """A rare NaN of a kernel may not come back at the first try."""
 
@@ -65,7 +66,7 @@ class StateSpaceEngine(Engine):
         self.simulators: OptionalPrograms[Simulator] | None = OptionalPrograms(traces, Simulator)
         self.cdf_terms = {
             role.name: OptionalPrograms(traces, partial(_cdf_terms, role.name, self.layout))
-            for role in (roles.EMISSION_CDF, roles.EMISSION_RANK)
+            for role in _PREDICTIVE_ROLES.values()
         }
 
     def for_spec(self, spec: ModelSpec) -> Engine:
@@ -73,8 +74,7 @@ class StateSpaceEngine(Engine):
 
 
 def _cdf_terms(name: str, layout: Layout | None, functions: StepFunctions) -> CdfTerms:
-    role = roles.EMISSION_CDF if name == roles.EMISSION_CDF.name else roles.EMISSION_RANK
-    return CdfTerms(role, layout, functions)
+    return CdfTerms(_PREDICTIVE_ROLES[name], layout, functions)
 
 
 class StateSpaceFilter(Filter):
@@ -126,16 +126,21 @@ class StateSpaceFilter(Filter):
     def fill_by_calls(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
         fill_by_calls(self.methods, datasets, spans, states, stream(key, 0))
 
+    def terms(self, role: Role, datasets: Array, at: Prediction, key: int) -> Array:
+        """(data set, term, row, particle). Raises `NoCdfError` if PY lacks the role's formula."""
+        if traced := self.engine.cdf_terms[role.name].at(self.theta, self.notes):
+            return traced(self.parameters, datasets, at, key)
+        return predictive.terms_by_calls(
+            self.methods, role, self.layouts, datasets, at, stream(key)
+        )
+
     def cdf_bounds(self, role: Role, datasets: Array, at: Prediction, key: int) -> Array:
-        """Raises `NoCdfError` if the role needs a formula that PY lacks."""
-        traced = self.engine.cdf_terms[role.name].at(self.theta, self.notes)
-        if traced:
-            terms = traced(self.parameters, datasets, at, key)
-        else:
-            terms = predictive.terms_by_calls(
-                self.methods, role, self.layouts, datasets, at, stream(key)
-            )
-        return predictive.mixed(role, terms, at.weights)
+        return predictive.mixed(role, self.terms(role, datasets, at, key), at.weights)
+
+    def forecasts(self, data: Array, start: int, states: Array, key: int) -> Array:
+        """(draw, row, component), from one data set's predicted `states` (column, row, draw)."""
+        at = Prediction(start, np.ascontiguousarray(states[None]), np.ones((1, *states.shape[1:])))
+        return self.terms(roles.EMIT, data[None], at, key_for(key, 0))[0].T
 
     def explain_nan(
         self, layouts: Layouts, row: int, xp: Array, x: Array, y: Array | None

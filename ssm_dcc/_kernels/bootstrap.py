@@ -5,6 +5,7 @@ All data sets share their noise, so z is one fixed function of the data, and the
 paid for once.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -104,14 +105,16 @@ def advance(
     """Run every data set's filter from `start` to `stop`, updating its state in place.
 
     `is_first` marks the rows at which a series begins. `predicted` (data set, column, row - start,
-    count) receives the columns of xp and then of x, drawn from the predictive law, for the first
-    data sets. Returns the data set and the row of the first NaN, or -1, and xp and x there.
+    count) receives, for the first data sets, the columns of xp, those of x, and the weight, of the
+    sample that `_engines.predictive` describes. Returns the data set and the row of the first NaN,
+    or -1, and xp and x there.
     """
     n_sets, width, n = states.shape
     noise = draw_noise(plan, key, start, stop, n)
     pair, work = np.empty((2, width, n)), np.empty((n_work, n))
     densities, weights = np.empty(n), np.empty(n, np.float32)
     shares, parents = np.empty(n, np.int64), np.empty(n + RUN, np.uint32)
+    half, chosen = predicted.shape[3] // 2, np.empty(predicted.shape[3], np.uint32)
     for b in range(n_sets):
         xp, x, own_weights, used = pair[0], pair[1], log_weights[b], 0
         _copy(states[b], xp)
@@ -124,16 +127,27 @@ def advance(
                 return b, t, xp, x
             used += consumed
             if b < len(predicted):
-                chosen = systematic_sample(own_weights, uniform(now, -2), predicted.shape[3])
-                for j in range(width):
-                    _gather(xp[j], chosen, predicted[b, j, t - start])
-                    _gather(x[j], chosen, predicted[b, width + j, t - start])
+                before = systematic_sample(own_weights, uniform(now, -2), half)
+                for i in range(half):
+                    chosen[i] = before[i]
             log_potential(steps, constants, xp, x, y, densities, work)
             z[b, t], ess[b, t], masses[b], resampled = reweight_and_resample(
                 densities, own_weights, masses[b], uniform(now, -3), weights, shares, parents
             )
             if np.isnan(z[b, t]):
                 return b, t, xp, x
+            if b < len(predicted):
+                after = systematic_sample(own_weights, uniform(now, -4), half)
+                for i in range(half):
+                    chosen[half + i] = parents[after[i]] if resampled else after[i]
+                for j in range(width):
+                    _gather(xp[j], chosen, predicted[b, j, t - start])
+                    _gather(x[j], chosen, predicted[b, width + j, t - start])
+                for i in range(2 * half):
+                    odds = (
+                        math.exp(densities[chosen[i]] - z[b, t]) if math.isfinite(z[b, t]) else 1.0
+                    )
+                    predicted[b, 2 * width, t - start, i] = 1.0 / (1.0 + odds)
             if resampled:
                 for j in range(width):
                     _gather(x[j], parents, xp[j])

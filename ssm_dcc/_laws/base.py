@@ -167,7 +167,8 @@ class Family(Law):
             return np.where(value < low, 0.0, np.where(value >= high, 1.0, self.at_most(value)))
 
         if self.discrete:
-            return at_most(np.ceil(y[0]) - 1), at_most(np.floor(y[0]))
+            upper, mass = at_most(np.floor(y[0])), np.exp(self.log_density(y))
+            return np.where(y[0] > low, np.maximum(upper - mass, 0.0), 0.0), upper
         below = at_most(y[0])
         return below, below
 

@@ -126,7 +126,9 @@ class NegBinomial(_Count):
         size = self._size()
         nearly_poisson = size > 1e9 * (1 + self.mean)
         share = 1 - special.betainc(y + 1, size, 1 / (1 + size / self.mean))
-        return np.where(nearly_poisson, special.gammaincc(y + 1, self.mean), share)
+        # At a mean of zero, SciPy returns at once.
+        poisson = special.gammaincc(y + 1, np.where(nearly_poisson, self.mean, 0.0))
+        return np.where(nearly_poisson, poisson, share)
 
 
 class DiscreteUniform(_Count):

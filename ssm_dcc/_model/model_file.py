@@ -67,8 +67,8 @@ def _only_model(module: types.ModuleType, path: str) -> Any:
     return own[0]
 
 
-def read_model_file(spec: str) -> tuple[Any, dict[str, Any]]:
-    """The model, and the prior of each parameter. An instance has no use for a prior."""
+def read_model_file(spec: str) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+    """The model, each parameter's prior, and all the file's names. An instance needs no prior."""
     path, name = split_name(spec)
     names = vars(module := _run(Path(path).expanduser()))
     if name and name not in names:
@@ -76,9 +76,9 @@ def read_model_file(spec: str) -> tuple[Any, dict[str, Any]]:
     model = names[name] if name else _only_model(module, path)
     prior = names.get("prior")
     if prior is None or (is_model(model) and not isinstance(model, type)):
-        return model, {}
+        return model, {}, names
     if not isinstance(laws := getattr(prior, "laws", prior), Mapping):
         raise TypeError(
             f"`prior` in {path} must be a dict from name to distribution, or a StructDist."
         )
-    return model, dict(laws)
+    return model, dict(laws), names

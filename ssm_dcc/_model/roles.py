@@ -70,11 +70,11 @@ def _log_weight(law: Law, y: Columns, j: int) -> Value:
 def _cdf_terms(law: Law, given: Arguments, by_formula: bool) -> Value:
     """For each component: P(Y < y), P(Y <= y), and the particle's log weight given those before.
 
-    Without the formula, the chances are 0 or 1: whether one draw falls below y.
+    For a component with no formula, the chances are 0 or 1: whether one draw falls below y.
     """
     y, noise, draws, terms = given.y, given.noise, None, []
     for j in range(len(y)):
-        bounds = law.cdf(y, j) if by_formula or (j and law.dependent) else None
+        bounds = law.cdf(y, j)
         if bounds is None and by_formula:
             raise NoCdfError
         if bounds is None:
@@ -82,9 +82,6 @@ def _cdf_terms(law: Law, given: Arguments, by_formula: bool) -> Value:
                 sample = law.sample(noise)
                 draws = Layout.of(sample).columns(sample)
             bounds = draws[j % len(draws)] < y[j], draws[j % len(draws)] <= y[j]
-        elif not by_formula:
-            position = noise.uniform()
-            bounds = position <= bounds[0], position <= bounds[1]
         terms += [*bounds, _log_weight(law, y, j)]
     return np.stack([np.broadcast_to(1.0 * term, (noise.n,)) for term in terms], axis=1)
 

@@ -4,23 +4,27 @@ from typing import Any
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
-from scipy import special
+from scipy.special import betaincinv
 
-from ssm_dcc._output import style, trajectories, verdict
+from ssm_dcc._output import special_panels, style, trajectories, verdict
 from ssm_dcc._output.words import probability, time_label
 from ssm_dcc._results.display import SeriesView
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._statistics import residuals
 from ssm_dcc._types import Array
 
-MOST_COMPONENTS = 4
+MOST_COMPONENTS, MOST_FORECAST = 4, 2
 WIDTH = 11
 
 
 def _components(result: ResultData) -> list[int]:
     """All of them, or those that the checks point at first."""
     checks = sorted(result.checks.values(), key=lambda check: check.p_value)
-    named = [check.component for check in checks if check.statistic not in ("T", "worst series")]
+    named = [
+        check.component
+        for check in checks
+        if check.statistic not in ("T", "worst series", "stays", "probe")
+    ]
     return sorted(
         list(dict.fromkeys([*named, *range(len(result._display.names))]))[:MOST_COMPONENTS]
     )
@@ -80,7 +84,7 @@ def _draw_series(ax: Any, result: ResultData) -> None:
     order, n = np.argsort(table.p_values), len(table.p_values)
     ranks = np.arange(1, n + 1)
     expected, found = -np.log10(ranks / (n + 1)), -np.log10(table.p_values[order])
-    band = -np.log10(special.betaincinv(ranks, n + 1 - ranks, [[0.025], [0.975]]))
+    band = -np.log10(betaincinv(ranks, n + 1 - ranks, [[0.025], [0.975]]))
     ax.fill_between(expected, *band, color=style.BAND, linewidth=0)
     colours = np.where(table.adjusted_p_values[order] <= verdict.LEVEL, style.ALERT, style.OBSERVED)
     ax.scatter(expected, found, s=14 if n < 200 else 5, c=colours)
@@ -155,18 +159,33 @@ def _draw_residuals(ecdf_ax: Any, acf_ax: Any, result: ResultData) -> None:
     style.tidy(acf_ax, f"Dependence: p = {probability(result.checks['dependence'].p_value)}")
 
 
+def _forecast(result: ResultData) -> list[int]:
+    """The components whose forecasts are shown."""
+    return [] if result._display.forecast_band is None else _components(result)[:MOST_FORECAST]
+
+
 def page_size(result: ResultData) -> tuple[float, float]:
-    return WIDTH, 5.8 + 2.0 * len(_components(result))
+    has_special = bool(special_panels.names_in(result))
+    return WIDTH, 5.8 + 2.0 * (
+        len(_components(result)) + len(_forecast(result))
+    ) + 2.6 * has_special
 
 
 def plot_page(result: ResultData, figure: Any = None) -> Any:
     figure = figure or style.new_figure(*page_size(result))
     display, components, views = result._display, _components(result), result._display.views()
-    top, bottom = figure.subfigures(2, height_ratios=[2.0 * len(components) + 2.6, 3.0])
-    shape = len(components) + 1, len(views)
+    n_rows, special = len(components) + len(_forecast(result)), special_panels.names_in(result)
+    heights = [2.0 * n_rows + 2.6, 3.0, *[2.6] * bool(special)]
+    top, bottom, *last = figure.subfigures(len(heights), height_ratios=heights)
+    shape = n_rows + 1, len(views)
     *rows, z_axes = top.subplots(*shape, sharex="col", sharey="row", squeeze=False)
-    for axes, j in zip(rows, components, strict=True):
+    for axes, j in zip(rows, components, strict=False):
         trajectories.draw_component(axes, display, j)
+    for axes, j in zip(rows[len(components) :], _forecast(result), strict=True):
+        trajectories.draw_forecasts(axes, display, j)
+    if _forecast(result):
+        style.tidy(rows[len(components)][0], "One-step forecasts")
+        style.legend_above(rows[len(components)][-1])
     title = "Observed and simulated series"
     if len(display.names) > len(components):
         title += f" ({len(components)} of {len(display.names)} components)"
@@ -184,5 +203,7 @@ def plot_page(result: ResultData, figure: Any = None) -> Any:
     _draw_residuals(axes[1], axes[2], result)
     if "series" in result.checks:
         _draw_series(axes[3], result)
+    for part in last:
+        special_panels.draw(part.subplots(1, max(len(special), 3)), result)
     figure.suptitle(verdict.judge(result).headline, fontweight="bold", **style.PLAIN_TEXT)
     return figure

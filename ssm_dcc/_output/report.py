@@ -27,8 +27,8 @@ th, td { padding: .25rem 1.2rem .25rem 0; border-bottom: 1px solid #ddd; }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _CAPTION = (
-    "Black is the observed data, and blue is what the model produces. Below the series, the bands "
-    "hold 95% of the simulations at each point, so a few points outside them are normal."
+    "Black is the observed data, and blue is what the model produces. Green is its forecast of "
+    "each observation from those before. A few points outside a band are normal."
 )
 
 

@@ -24,7 +24,7 @@ _ARRAYS = ("pfa_u_by_draw", "contributions", "residuals")
 _DISPLAYED = {
     **{name: name for name in ("observed", "times", "counted", "trajectories", "z", "z_band")},
     **{name: name for name in ("ecdf_band", "acf_band", "t_observed", "t_simulated")},
-    **{name: name for name in ("order", "usual_z", "shown")},
+    **{name: name for name in ("order", "usual_z", "shown", "forecast_band")},
     "p_values": "evidence",
 }
 """The arrays of `Display`, and their names in the file."""
@@ -59,11 +59,13 @@ def save(result: ResultData, path: str | os.PathLike[str]) -> None:
         "parameters": list(result.draws),
         "posterior": None,
         "series": None,
+        "covariates": list(result._display.covariates),
         "display": {name: getattr(result._display, name) for name in _DISPLAY_PLAIN},
     }
     arrays = {name: getattr(result, name) for name in _ARRAYS} | _numbered("draws", result.draws)
     shown = {stored: getattr(result._display, name) for name, stored in _DISPLAYED.items()}
     arrays |= {f"display.{name}": values for name, values in shown.items() if values is not None}
+    arrays |= _numbered("covariates", result._display.covariates)
     if result.states is not None:
         arrays["states"] = result.states
     if series := result._display.series:
@@ -94,6 +96,7 @@ def _display(header: Any, arrays: dict[str, Any]) -> Display:
     stored = {name: f"display.{own}" for name, own in _DISPLAYED.items()}
     shown = {name: arrays[key] for name, key in stored.items() if key in arrays}
     plain = {k: tuple(v) if isinstance(v, list) else v for k, v in header["display"].items()}
+    plain["covariates"] = _named("covariates", header.get("covariates", []), arrays)
     if series := header["series"]:
         series = SeriesTable(
             **series, **{name: arrays[f"series.{name}"] for name in _SERIES_ARRAYS}

@@ -5,6 +5,7 @@ from typing import Any
 from matplotlib.transforms import ScaledTranslation
 
 OBSERVED, SIMULATED, BAND, ALERT = "#000000", "#0072B2", "#CBE4F5", "#D55E00"
+FORECAST, FORECAST_BAND = "#009E73", "#C5EBDF"
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False}
 """A `$` in a user's name is a dollar sign."""

@@ -3,6 +3,7 @@
 MEASURES = {
     "T": "T",
     "lag one": "lag-1 autocorrelation",
+    "first lags": "autocorrelation at lags 1 to 3",
     "all lags": "typical autocorrelation",
     "cross": "correlation with earlier components",
     "clustering": "autocorrelation of sizes",
@@ -11,8 +12,20 @@ MEASURES = {
     "skew": "skewness",
     "tails": "kurtosis",
     "worst series": "largest misfit of a series",
+    "cycle": "highest peak of the periodogram",
+    "long lag": "largest score of a long lag",
+    "slope": "correlation with the covariate",
+    "spread": "correlation of sizes with the covariate",
+    "pattern": "multiple correlation with the covariate",
+    "stays": "score of the time stayed",
+    "state tails": "score of a state's kurtosis",
+    "state spread": "score of a state's spread",
+    "state level": "score of a state's mean",
+    "probe": "value",
 }
 _MEMORY = "a missing lag, trend, season or covariate"
+_EFFECT = "that covariate is missing from the model, or has the wrong effect"
+_STATE = "a wrong law for that state, or a missing state"
 SYMPTOMS = {  # What a high value means and its usual cause, and the same for a low one.
     "T": (
         ("The data are further from their usual likelihood than the model's own data get",
@@ -24,6 +37,40 @@ SYMPTOMS = {  # What a high value means and its usual cause, and the same for a 
         ("A surprise tends to be followed by one in the same direction", _MEMORY),
         ("A surprise tends to be followed by one in the opposite direction",
          "too little observation noise, or too persistent a state"),
+    ),
+    "first lags": (("The last few surprises predict the next", "a missing lag, or a delay"),),
+    "cycle": (("The surprises repeat", "a missing season"),),
+    "long lag": (("A surprise echoes much later", "a missing season or a long delay"),),
+    "slope": (
+        ("The observations lie above their forecasts when {} is high", _EFFECT),
+        ("The observations lie below their forecasts when {} is high", _EFFECT),
+    ),
+    "spread": (
+        ("The surprises grow with {}", "noise that depends on that covariate"),
+        ("The surprises shrink as {} grows", "noise that depends on that covariate"),
+    ),
+    "pattern": (("The surprises vary with {}", "a curved effect, or groups that differ"),),
+    "stays": (
+        ("The stays in {} are more alike in length than geometric ones",
+         "a schedule or a set duration; split the state into stages"),
+        ("The stays in {} vary more in length than geometric ones",
+         "two kinds of stay, or a missing covariate of the moves"),
+    ),
+    "state tails": (
+        ("In {}, the observations have heavier tails than the model's",
+         "outliers in that state, which may need a Student law"),
+    ),
+    "state spread": (
+        ("In {}, the observations spread more widely than the model says", _STATE),
+        ("In {}, the observations spread less than the model says", _STATE),
+    ),
+    "state level": (
+        ("In {}, the observations are higher than the model says", _STATE),
+        ("In {}, the observations are lower than the model says", _STATE),
+    ),
+    "probe": (
+        ("Your statistic is higher for the data than for the model's own", ""),
+        ("Your statistic is lower for the data than for the model's own", ""),
     ),
     "all lags": (("Earlier surprises predict later ones", _MEMORY),),
     "cross": (

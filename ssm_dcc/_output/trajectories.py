@@ -92,6 +92,29 @@ def draw_component(axes: Any, display: Display, j: int) -> None:
     axes[0].set_ylabel(display.names[j], **style.PLAIN_TEXT)
 
 
+def draw_forecasts(axes: Any, display: Display, j: int) -> None:
+    """The scale is the data's own, which the first forecasts of a vague start may leave."""
+    views = display.views()
+    for ax, view in zip(axes, views, strict=True):
+        assert view.forecast_band is not None
+        seen = ~np.isnan(view.observed[:, j])
+        low, median, high = np.clip(view.forecast_band[:, seen, j], -1e300, 1e300)
+        band = {"color": style.FORECAST_BAND, "linewidth": 0, "label": "90% of one-step forecast"}
+        ax.fill_between(view.times[seen], low, high, **band)
+        ax.plot(view.times[seen], median, color=style.FORECAST, linewidth=0.8, label="median")
+        line = style.series_style(len(seen), len(views)) | {"linewidth": 0}
+        ax.plot(view.times, view.observed[:, j], color=style.OBSERVED, **line)
+        style.tidy(ax)
+    observed = np.concatenate([view.observed[:, j] for view in views])
+    observed = observed[~np.isnan(observed)]
+    if observed.size and (extent := np.ptp(observed)) > 0 and display.forecast_band is not None:
+        reach = observed.min() - 0.5 * extent, observed.max() + 0.5 * extent
+        edges = display.forecast_band[::2, :, j]
+        edges = np.r_[observed, edges[(edges > reach[0]) & (edges < reach[1])]]
+        axes[0].set_ylim(edges.min() - 0.05 * extent, edges.max() + 0.05 * extent)
+    axes[0].set_ylabel(display.names[j], **style.PLAIN_TEXT)
+
+
 def _draw_runs(ax: Any, times: Array, runs: Array, n_runs: int) -> None:
     band = {"color": style.BAND, "label": "90% of simulations"}
     if len(times) > 1:

@@ -11,12 +11,13 @@ from ssm_dcc._output.series_table import series_finding
 from ssm_dcc._output.symptoms import CAUSES_BY_KIND, MEASURES, SYMPTOMS
 from ssm_dcc._output.words import LEVEL, name_time, number, probability
 from ssm_dcc._results.posterior import FAILED, failure_among
-from ssm_dcc._results.result import ResultData
-from ssm_dcc._statistics import residuals
+from ssm_dcc._results.result import START_EXPLAINS, ResultData
+from ssm_dcc._statistics import residuals, seasons
 from ssm_dcc._statistics.checks import Check
 from ssm_dcc._types import Array
 
 WIDTH = 96
+NEED_FIXED_LENGTHS = ("T", "probe", "stays", "state tails", "state spread", "state level")
 STANDS_OUT = 9.0
 """A term of T this large is three standard deviations of z."""
 
@@ -70,8 +71,16 @@ def _describe_time(result: ResultData, t: int) -> str:
 def _where(result: ResultData, check: Check) -> str:
     display, uniform = result._display, checked_residuals(result)[:, [check.component]]
     scores = residuals.Scores(uniform, display.panel.t)
-    if check.statistic == "all lags":
-        correlations = scores.autocorrelations[0]
+    if check.statistic == "cycle":
+        periods, power = seasons.Spectrum(scores, padding=16).cycles()
+        period = periods[power[0].argmax()]
+        return f", at a lag of about {round(period, 1) if period < 6 else round(period):g} steps"
+    if check.statistic == "long lag":
+        lags, echoes = seasons.Spectrum(scores).echoes()
+        return f", at lag {lags[np.abs(echoes[0]).argmax()]}"
+    if check.statistic in ("first lags", "all lags"):
+        most = residuals.FIRST_LAGS if check.statistic == "first lags" else None
+        correlations = scores.autocorrelations[0, :most]
         lag = int(np.abs(correlations).argmax())
         return f", most at lag {lag + 1} ({correlations[lag]:+.2f})"
     if check.statistic == "shift":
@@ -92,11 +101,12 @@ def _finding(result: ResultData, name: str, check: Check) -> str:
     symptom, cause = SYMPTOMS[check.statistic][0 if high else -1]
     if name == "shape":
         cause = CAUSES_BY_KIND.get(display.kinds[check.component].removeprefix("positive "), cause)
-    several = len(display.names) > 1 and name != "criterion"
+    several = len(display.names) > 1 and check.statistic not in ("T", "stays", "probe")
     component = f" in {display.names[check.component]}" if several else ""
-    return (
-        f"{name.capitalize()}{component}: {symptom}{_where(result, check)}. Usual causes: {cause}."
-    )
+    subject = f"`{check.subject}`" if name == "covariates" else check.subject or "one state"
+    title = name if check.statistic == "probe" else name.capitalize()
+    text = f"{title}{component}: {symptom.format(subject)}{_where(result, check)}."
+    return f"{text} Usual causes: {cause}." if cause else text
 
 
 def _measure(check: Check) -> str:
@@ -148,13 +158,17 @@ def judge(result: ResultData) -> Verdict:
         f"{result.engine} engine. The log-likelihood is {result.log_likelihood:.6g}.",
     ]
     display = result._display
-    biased = {"criterion"} if display.ends_informatively else set()
+    biased = {name for name, own in result.checks.items() if own.statistic in NEED_FIXED_LENGTHS}
+    biased = biased if display.ends_informatively else set()
     ranked = sorted(result.checks.items(), key=lambda item: item[1].p_value)
     failing = {name: own for name, own in ranked if own.p_value <= LEVEL and name not in biased}
     times = "; ".join(_describe_time(result, row) for row in worst_rows(result))
     findings = [f"Worst fit: {times}."]
     findings += [series_finding(display)] if "series" in result.checks else []
     findings += [_finding(result, name, own) for name, own in failing.items() if name != "series"]
+    if start := next((note for note in result.notes if note.startswith(START_EXPLAINS)), None):
+        paragraphs.insert(0, start)
+        findings = findings[:1]  # The usual causes would point the wrong way.
     if failing and not rejected:
         findings.append("Among several checks, one this low is not unusual by chance.")
     flags = dict.fromkeys(failing, "fails" if rejected else "low") | dict.fromkeys(biased, "void")
@@ -168,18 +182,21 @@ def judge(result: ResultData) -> Verdict:
 def as_text(result: ResultData, reword: Callable[[str], str] = str) -> str:
     verdict = judge(result)
 
+    def printable(text: str) -> str:
+        return "".join(c if c.isprintable() else " " for c in text)  # No terminal codes.
+
     def wrap(text: str, indent: str = "") -> str:
-        text = "".join(c if c.isprintable() else " " for c in reword(text))  # No terminal codes.
+        text = printable(reword(text))
         return textwrap.fill(text, WIDTH, subsequent_indent=indent, break_on_hyphens=False)
 
     table = [
-        f"  {name:<11} p = {p_value:<6} {flag:<5} {measure}"
+        f"  {printable(name):<11} p = {p_value:<6} {flag:<5} {measure}"
         for name, p_value, flag, measure in verdict.rows
     ]
     blocks = [
         [wrap(text) for text in (verdict.headline, *verdict.paragraphs)],
         table,
         [wrap(text, "  ") for text in verdict.findings],
-        [wrap(f"Note: {note}", "  ") for note in result.notes],
+        [wrap(f"Note: {note}", "  ") for note in result.notes if note not in verdict.paragraphs],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)

@@ -1,6 +1,6 @@
 """What the verdict and the plots show, besides a result's public attributes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,7 @@ class SeriesView:
     observed: Array
     trajectories: Array
     z_band: Array
+    forecast_band: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,9 @@ class Display:
     ends_informatively: bool = False
     state_names: tuple[str, ...] = ()
     is_chain: bool = False
+    forecast_band: Array | None = None
+    """(3, row, component), for the shown series: the 5%, 50% and 95% points of each forecast."""
+    covariates: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
     def panel(self) -> Panel:
@@ -80,6 +84,7 @@ class Display:
         for series in self.shown:
             rows, own = self.panel.rows_of(series), slice(start, start + self.panel.lengths[series])
             name, start = str(self.series.names[series]) if self.series else None, own.stop
-            simulated = self.trajectories[:, own], self.z_band[:, own]
+            band = None if self.forecast_band is None else self.forecast_band[:, own]
+            simulated = self.trajectories[:, own], self.z_band[:, own], band
             views.append(SeriesView(name, rows, self.times[rows], self.observed[rows], *simulated))
         return views

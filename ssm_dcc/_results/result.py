@@ -8,6 +8,9 @@ from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._statistics.checks import Check
 from ssm_dcc._types import Array
 
+START_EXPLAINS = "The start alone explains this rejection. "
+"""Starts the note that says how."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ResultData:
@@ -20,7 +23,7 @@ class ResultData:
     """
     p_value_standard_error: float
     checks: dict[str, Check]
-    """Under "criterion", "dependence", "variance", "shape" and, for a panel, "series"."""
+    """Under "criterion", "dependence", "variance" and "shape", and others where they apply."""
     pfa_u_by_draw: Array
     standard_error: float
     """The Monte Carlo error of `pfa` and `pfa_u`, allowing for correlated draws."""

@@ -1,7 +1,7 @@
 """From statistics to p-values, with every null distribution taken from the simulations.
 
 1. Each statistic of each data set gets a p-value by its rank among all the data sets.
-2. Each data set gets the smallest of those, over the statistics of one check, or over all.
+2. Each data set gets the smallest p-value / weight, among the statistics of one check, or all.
 3. The p-value is the share of data sets whose smallest is as small as the observed data's.
 
 That is the min-p test of Westfall and Young (1993). It allows for the number of statistics, and
@@ -33,9 +33,16 @@ class Statistic:
     component: int = 0
     needs_fixed_lengths: bool = False
     """Whether it is biased when a record ends because of what was observed."""
+    moves_with_draw: bool = False
+    """Whether its null distribution depends much on the parameters."""
+    weight: float = 1.0
+    """Its p-value is divided by this, so that a special statistic costs the others little power."""
+    subject: str = ""
 
 
-T_STATISTIC = Statistic("T", "criterion", two_sided=True, needs_fixed_lengths=True)
+T_STATISTIC = Statistic(
+    "T", "criterion", two_sided=True, needs_fixed_lengths=True, moves_with_draw=True
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,8 @@ class Check:
     """The statistic on the observed data."""
     usual: tuple[float, float]
     """The range that holds it for 95% of the simulated data sets."""
+    subject: str = ""
+    """The covariate or the state that it is about."""
 
 
 def _two_sided(statistics: Sequence[Statistic]) -> Array:
@@ -86,22 +95,24 @@ def p_values_for_one_model(values: Array, statistics: Sequence[Statistic]) -> Ar
 
 
 def p_values_for_draws(values: Array, statistics: Sequence[Statistic], pfa: float) -> Array:
-    """Step 1, with the observed data's tail shares averaged over the draws, as `pfa_u` is."""
-    two_sided, t_column = _two_sided(statistics), statistics.index(T_STATISTIC)
-    pooled = values[:, 1:].reshape(-1, len(statistics))
-    simulated = _rank_p_values(pooled, two_sided)
-    # T's null distribution moves with the draw; those of the residuals do not.
-    by_draw = _rank_p_values(values[:, 1:, t_column], two_sided[t_column], axis=1)
-    simulated[:, t_column] = by_draw.ravel()
+    """Step 1, for fitted parameters.
 
-    ordered, n = np.sort(pooled, axis=0), len(pooled)
-    n_below, n_at_most = np.empty((2, len(statistics)))
-    for k in range(len(statistics)):
-        n_below[k] = np.searchsorted(ordered[:, k], values[:, 0, k], "left").mean()
-        n_at_most[k] = np.searchsorted(ordered[:, k], values[:, 0, k], "right").mean()
-    observed = _from_tails((n - n_below + 1) / (n + 1), (n_at_most + 1) / (n + 1), two_sided)
-    observed[t_column] = 2 * max(pfa, 1 / (n + 1))
-    observed *= tail_tiebreak(ordered, np.median(values[:, 0], axis=0), two_sided)
+    The residuals' null distributions hardly move with the draw, so they are pooled, and the
+    observed data's median over the draws is ranked among them. Any other statistic is ranked within
+    each draw, and its tail shares are averaged, as `pfa_u` is.
+    """
+    two_sided, pooled = _two_sided(statistics), values[:, 1:].reshape(-1, len(statistics))
+    simulated, n = _rank_p_values(pooled, two_sided), len(pooled)
+    typical = np.quantile(values[:, 0], 0.5, axis=0, method="nearest")
+    n_at_least, n_at_most = (pooled >= typical).sum(axis=0), (pooled <= typical).sum(axis=0)
+    for k, statistic in enumerate(statistics):
+        if statistic.moves_with_draw:
+            own, seen = values[:, 1:, k], values[:, :1, k]
+            simulated[:, k] = _rank_p_values(own, two_sided[k], axis=1).ravel()
+            n_at_least[k], n_at_most[k] = (own >= seen).sum(), (own <= seen).sum()
+    observed = _from_tails((n_at_least + 1) / (n + 1), (n_at_most + 1) / (n + 1), two_sided)
+    observed[statistics.index(T_STATISTIC)] = 2 * max(pfa, 1 / (n + 1))
+    observed *= tail_tiebreak(np.sort(pooled, axis=0), typical, two_sided)
     return np.vstack([observed, simulated])
 
 
@@ -119,21 +130,23 @@ def tail_tiebreak(ordered: Array, values: Array, two_sided: Array) -> Array:
     return np.exp(np.maximum(-spans * np.log(2 + len(ordered) * TAIL_SHARE), LEAST_LOG_FACTOR))
 
 
-def min_p_value(p_values: Array) -> float:
+def min_p_value(p_values: Array, weights: Array) -> float:
     """Steps 2 and 3."""
-    smallest = p_values.min(axis=1)
+    smallest = (p_values / weights).min(axis=1)
     return float(np.mean(smallest <= smallest[0]))
 
 
-def calibrated_min_p_value(p_values: Array) -> float:
+def calibrated_min_p_value(p_values: Array, weights: Array) -> float:
     """Steps 2 and 3 among refitted replicates, whose p-values are not uniform.
 
     Each statistic's are first replaced by their ranks. With few replicates many then tie, and the
     largest normal score, relative to each statistic's upper quartile, decides among those.
     """
-    smallest = _share_at_most(p_values).min(axis=1)
-    scores = -special.ndtri(p_values / 2)
-    largest = (scores / (np.quantile(scores, 0.75, axis=0) + LEAST_SCORE_SCALE)).max(axis=1)
+    # Ranks count from zero, so that the first place is within the reach of any weight.
+    smallest = ((stats.rankdata(p_values, "max", axis=0) - 1) / weights).min(axis=1)
+    scores = -special.ndtri(np.minimum(p_values / weights, 1) / 2)
+    usual = -special.ndtri(np.quantile(p_values, 0.25, axis=0) / 2)
+    largest = (scores / (usual + LEAST_SCORE_SCALE)).max(axis=1)
     tied = (smallest == smallest[0]) & (largest >= largest[0])
     return float(np.mean((smallest < smallest[0]) | tied))
 
@@ -155,14 +168,14 @@ def summarise(
     # it is the easier one to act on.
     ranks = _share_at_most(p_values)[0] if calibrated else p_values[0]
     ranks = np.maximum(ranks, 2 / (len(p_values) - 0.5))
-    checks = {}
+    weights, checks = np.array([statistic.weight for statistic in statistics]), {}
     for name in dict.fromkeys(statistic.check for statistic in statistics):
         own = [k for k, statistic in enumerate(statistics) if statistic.check == name]
         own = [k for k in own if k in valid] or own
         worst = min(own, key=ranks.__getitem__)
         levels = [0.025, 0.975] if statistics[worst].two_sided else [0.0, 0.95]
         low, high = np.quantile(values[:, 1:, worst], levels, method="nearest").tolist()
-        p_value = combine(p_values[:, own])
+        p_value = combine(p_values[:, own], weights[own])
         checks[name] = Check(
             p_value=p_value,
             standard_error=monte_carlo_error(p_value, len(p_values)),
@@ -170,5 +183,6 @@ def summarise(
             component=statistics[worst].component,
             observed=float(np.median(values[:, 0, worst])),
             usual=(low, high),
+            subject=statistics[worst].subject,
         )
-    return combine(p_values[:, valid]), checks
+    return combine(p_values[:, valid], weights[valid]), checks

@@ -5,7 +5,6 @@ A residual is u = P(Y <= y | the past), uniform under the model; its normal scor
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +13,7 @@ from scipy import special
 from ssm_dcc._statistics.checks import Statistic
 from ssm_dcc._types import Array
 
-MAX_LAG = 12
+FIRST_LAGS, MAX_LAG = 3, 12
 EDGE = 1e-15
 ANGLE_EDGE = 0.005
 """A circle has no tails: an angle beside the cut at pi, as 180 degrees is, must be no outlier."""
@@ -60,6 +59,11 @@ class Scores:
     def starts(self) -> Array:
         return np.flatnonzero(self.t == 0)
 
+    @cached_property
+    def centred_sizes(self) -> Array:
+        sizes = np.abs(self.centred)
+        return (sizes - (sizes.sum(axis=-1) / self.n)[..., None]) * self.present
+
     def lag_products(self, values: Array, lag: int) -> Array:
         later, earlier = values[..., lag:], values[..., :-lag]
         return _inner(later if len(self.starts) == 1 else later * (self.t[lag:] >= lag), earlier)
@@ -93,6 +97,11 @@ def lag_one(e: Scores) -> Array:
     return e.autocorrelations[..., 0]
 
 
+def first_lags(e: Scores) -> Array:
+    """The root mean square of r_1 .. r_3. A fitted model absorbs r_1, but not the next two."""
+    return np.sqrt((e.autocorrelations[..., :FIRST_LAGS] ** 2).mean(axis=-1))
+
+
 def all_lags(e: Scores) -> Array:
     """The root mean square of r_1 .. r_12, which orders data sets as Box and Pierce's Q does."""
     return np.sqrt((e.autocorrelations**2).mean(axis=-1))
@@ -106,10 +115,7 @@ def cross(e: Scores) -> Array:
 
 def clustering(e: Scores) -> Array:
     """The mean autocorrelation of |e|, with weights that fall linearly with the lag."""
-    sizes = np.abs(e.centred)
-    correlations = e.autocorrelations_of(
-        (sizes - (sizes.sum(axis=-1) / e.n)[..., None]) * e.present
-    )
+    correlations = e.autocorrelations_of(e.centred_sizes)
     weights = np.arange(correlations.shape[-1], 0, -1)
     return correlations @ weights / weights.sum()
 
@@ -134,6 +140,7 @@ def tails(e: Scores) -> Array:
 
 FORMULAS: dict[Statistic, Callable[[Scores], Array]] = {
     Statistic("lag one", "dependence", two_sided=True): lag_one,
+    Statistic("first lags", "dependence", two_sided=False): first_lags,
     Statistic("all lags", "dependence", two_sided=False): all_lags,
     Statistic("cross", "dependence", two_sided=True): cross,
     Statistic("clustering", "variance", two_sided=False): clustering,
@@ -144,15 +151,9 @@ FORMULAS: dict[Statistic, Callable[[Scores], Array]] = {
 }
 
 
-def statistics_for(n_components: int) -> list[Statistic]:
-    """The columns of `residual_statistics`."""
-    return [replace(statistic, component=j) for statistic in FORMULAS for j in range(n_components)]
-
-
 def residual_statistics(scores: Scores) -> Array:
     """(data set, statistic)."""
-    # Rounded, so that a statistic that cannot vary does not rank by its rounding error.
-    return np.round(np.hstack([formula(scores) for formula in FORMULAS.values()]), 10)
+    return np.hstack([formula(scores) for formula in FORMULAS.values()])
 
 
 def ecdf_gaps(uniform: Array) -> Array:

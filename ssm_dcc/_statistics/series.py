@@ -17,7 +17,7 @@ RESIDUAL_ASPECTS = ("level", "spread", "memory")
 """The scores are the likelihood's, and then each of these for each component in turn."""
 
 
-def _chi_square_score(value: Array, n: Array) -> Array:
+def chi_square_score(value: Array, n: Array) -> Array:
     """Wilson and Hilferty's (1931) cube root."""
     variance = 2 / (9 * np.maximum(n, 1))
     return np.where(n > 0, (np.cbrt(value / np.maximum(n, 1)) - 1 + variance) / variance**0.5, 0.0)
@@ -33,7 +33,7 @@ def residual_scores(e: Scores) -> Array:
     level = sums(e.values) / np.sqrt(np.maximum(n, 1))
     # Half of the scale is the products' own, which keeps one large product from standing out.
     memory = sums(products) / np.sqrt((sums(products**2) + sums(products != 0)) / 2 + TINY)
-    return np.concatenate([level, _chi_square_score(sums(e.values**2), n), memory], axis=-2)
+    return np.concatenate([level, chi_square_score(sums(e.values**2), n), memory], axis=-2)
 
 
 def likelihood_scores(totals: Array, reference: Moments, n: Array) -> Array:
@@ -45,7 +45,7 @@ def likelihood_scores(totals: Array, reference: Moments, n: Array) -> Array:
         shortfall = (reference.mean - totals) / reference.deviation
     varies = reference.deviation > 1e-6
     shortfall = np.where(varies, shortfall, np.where(totals == -np.inf, np.inf, 0.0))
-    scores = _chi_square_score(n + np.sqrt(2 * n) * np.maximum(shortfall, 0), n)
+    scores = chi_square_score(n + np.sqrt(2 * n) * np.maximum(shortfall, 0), n)
     return np.where(shortfall > 0, scores, 0.0)
 
 

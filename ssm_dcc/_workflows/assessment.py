@@ -4,25 +4,31 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ssm_dcc._engines.exact.latent_free import LatentFreeEngine
 from ssm_dcc._engines.interface import Conditioning, Engine, Filter, Filtered, FilterOptions
 from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Theta, describe, evenly_spaced
 from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._statistics import checks, residuals
+from ssm_dcc._statistics import checks
 from ssm_dcc._statistics.checks import Statistic
 from ssm_dcc._statistics.criterion import Criterion, NoReferenceError, consistency_criterion
 from ssm_dcc._statistics.series import WORST_SERIES
 from ssm_dcc._types import Array
+from ssm_dcc._workflows.battery import Battery
 from ssm_dcc._workflows.edges import Edges
+from ssm_dcc._workflows.probes import Probe
 from ssm_dcc._workflows.residual_checks import BAND_SETS, ResidualChecks, z_band
 from ssm_dcc._workflows.series_checks import SeriesChecks
 from ssm_dcc._workflows.totals import Totals
 
 KEPT_TRAJECTORIES = 200
 SHOWN_SERIES = 3
+MOST_STATE_ROWS = 20_000
+"""The checks of a chain's states have ample power from the first rows of longer data."""
 BATCH_NUMBERS = 2**21
 """A batch of data sets holds about this many numbers, however many data sets there are."""
 FEWEST_IN_A_BATCH, MOST_NUMBERS = 16, 2**22
@@ -65,6 +71,7 @@ class Assessor:
     """Whether records end because of what was observed."""
     kinds: tuple[str, ...] = ()
     """Of the components."""
+    probes: tuple[Probe, ...] = ()
 
     @property
     def keeps_trajectories(self) -> bool:
@@ -77,11 +84,14 @@ class Assessor:
         return ~np.isnan(self.observed) & is_free[:, None]
 
     @cached_property
+    def battery(self) -> Battery:
+        return Battery(self.engine, self.present, self.kinds, self.probes)
+
+    @cached_property
     def statistics(self) -> list[Statistic]:
         """The columns of `Totals.values`."""
-        n_components = self.observed.shape[1] if self.engine.has_residuals else 0
         of_panel = [WORST_SERIES] if self.engine.spec.panel.n_series > 1 else []
-        return [checks.T_STATISTIC, *residuals.statistics_for(n_components), *of_panel]
+        return [checks.T_STATISTIC, *self.battery.statistics, *of_panel]
 
     def simulate(self, model: Filter, n_sets: int, key: int) -> Array:
         """Data sets with the observed start and the observed gaps."""
@@ -110,6 +120,7 @@ class _Draw:
     def __init__(self, assessor: Assessor, number: int, model: Filter) -> None:
         self.assessor, self.number, self.model, self.sizes = assessor, number, model, assessor.sizes
         self.edges, self.n_filtered, self.found = Edges(), 0, Totals()
+        self._filter_key = self._key(FILTERING)
         self.checks: ResidualChecks | None = None
         self.banded_z: list[Array] | None = None
         if number in self.sizes.check_draws:
@@ -129,8 +140,7 @@ class _Draw:
             has_others = self.assessor.engine.has_residuals
             uses_likelihood = not (self.assessor.ends_informatively and has_others)
             series = SeriesChecks(panel, present.any(axis=1), uses_likelihood)
-        key = self._key(JITTERING)
-        return ResidualChecks(panel, present, self.assessor.kinds, key, is_banded, series)
+        return ResidualChecks(self.assessor.battery, self._key(JITTERING), is_banded, series)
 
     def assess(self) -> Totals:
         reference = self._simulated(self.sizes.n_reference)
@@ -149,14 +159,15 @@ class _Draw:
     def _filter(self, datasets: Array, is_checked: bool) -> Filtered:
         """One key serves all the data sets, so that z is one fixed function of the data."""
         n_with_cdf = len(datasets) if is_checked and self.checks else 0
-        options = FilterOptions(self.sizes.n_particles, self._key(FILTERING), n_with_cdf)
+        n_rows = min(datasets.shape[1], MOST_STATE_ROWS) if self.assessor.battery.of_states else 0
+        options = FilterOptions(self.sizes.n_particles, self._filter_key, n_with_cdf, 0, n_rows)
         self.edges.round_onto(datasets)
         filtered = self.model.run(datasets, options, self.n_filtered)
         if self.edges.learn(datasets, filtered.z) and self.edges.round_onto(datasets):
             filtered = self.model.run(datasets, options, self.n_filtered)
         self.n_filtered += len(datasets)
         if is_checked and self.checks:
-            self.checks.add(filtered)
+            self.checks.add(datasets, filtered)
         return filtered
 
     def _simulated(self, n_sets: int, is_test: bool = False) -> Iterator[Array]:
@@ -217,20 +228,23 @@ class _Draw:
             if self.banded_z:
                 outcome += Totals(z_band=z_band(np.vstack(self.banded_z)))
             if self.assessor.displayed and self.assessor.engine.has_residuals:
-                outcome = replace(outcome, cdf_bounds=self._own_cdf_bounds())
+                outcome += self._own_residuals()
         return replace(outcome, notes=np.array(list(dict.fromkeys(self.model.notes)), str))
 
-    def _own_cdf_bounds(self) -> Array:
-        """For the residuals that the user sees.
+    def _own_residuals(self) -> Totals:
+        """The residuals that the user sees, and the forecasts.
 
-        An exact engine gets one key for all draws, so that a model's own randomisation is not
-        averaged away. A particle engine spends about two filters' particles over all the draws.
+        A model with no latent state gets one key for all draws, so that its own randomisation is
+        not averaged away. A particle engine spends about two filters' particles over all the draws.
         """
         assessor, n = self.assessor, self.sizes.n_particles
-        key = key_for(assessor.seed, 0 if assessor.engine.is_exact else self.number, OWN_RESIDUALS)
+        number = 0 if isinstance(assessor.engine, LatentFreeEngine) else self.number
+        key = key_for(assessor.seed, number, OWN_RESIDUALS)
         n_predictive = max(min(n, 2 * n // len(self.sizes.check_draws)), 50)
-        options = FilterOptions(n, key, 1, n_predictive, by_formula=True)
-        return self.model.run(assessor.observed[None], options).cdf_bounds[:, 0]  # type: ignore[index]
+        n_forecasts = KEPT_TRAJECTORIES // len(self.sizes.check_draws) * assessor.keeps_trajectories
+        options = FilterOptions(n, key, 1, max(n_predictive, 2 * n_forecasts), 0, n_forecasts)
+        filtered: Any = self.model.run(assessor.observed[None], options)
+        return Totals(cdf_bounds=filtered.cdf_bounds[:, 0], forecasts=filtered.forecasts)
 
     def _why_no_reference(self) -> str:
         if self.n_infinite > self.n_impossible:

@@ -12,6 +12,7 @@ from ssm_dcc._fitting.diagnostics import effective_size
 from ssm_dcc._inputs.data import Observations
 from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
 from ssm_dcc._output.public import Posterior, Result
+from ssm_dcc._output.words import LEVEL
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._statistics import checks, residuals
 from ssm_dcc._types import Array
@@ -21,6 +22,7 @@ from ssm_dcc._workflows.display import gather
 from ssm_dcc._workflows.impossibility import Autopsy, examine
 from ssm_dcc._workflows.notes import own_law_notes, run_notes
 from ssm_dcc._workflows.parameters import Parameters
+from ssm_dcc._workflows.start_advice import start_notes
 from ssm_dcc._workflows.totals import Totals
 
 JITTER, AUTOPSY = 3, 4
@@ -62,6 +64,7 @@ def conclude(
     if smoothed := findings.states:
         display = replace(display, state_names=smoothed.names, is_chain=smoothed.is_chain)
         states = observations.in_users_order(smoothed.values)
+        outcomes |= _with_states_named(outcomes, findings, smoothed.values)
     uniform = np.full(observations.values.shape, np.nan)
     if totals.cdf_bounds is not None:
         present = ~np.isnan(observations.values)
@@ -73,6 +76,7 @@ def conclude(
         *totals.notes.tolist(),
         *run_notes(assessor, totals, autopsy, display),
         *own_law_notes(totals, display, observations),
+        *start_notes(assessor, display, parameters.draws, _is_plainly_rejected(findings, p_value)),
     ]
     uniform, posterior = observations.in_users_order(uniform), parameters.posterior
     if posterior and not isinstance(posterior, Posterior):
@@ -101,6 +105,29 @@ def conclude(
         versions=dict(_versions()),
         _display=display,
     )
+
+
+def _is_plainly_rejected(findings: Findings, p_value: float) -> bool:
+    """Only such a rejection can be set beside a short run with no calibration."""
+    is_plain = findings.kind in ("exact", "conservative") and not findings.totals.n_fatal_draws
+    return is_plain and p_value <= LEVEL
+
+
+def _with_states_named(
+    outcomes: dict[str, checks.Check], findings: Findings, chances: Array
+) -> dict[str, checks.Check]:
+    """Under the labels of `states`."""
+    rows, named = findings.totals.worst_state_rows, {}
+    for k, statistic in enumerate(findings.assessor.battery.of_states):
+        check = outcomes[statistic.check]
+        if rows is not None and (check.statistic, check.component) == (
+            statistic.name,
+            statistic.component,
+        ):
+            own = np.nan_to_num(chances[: rows.shape[1]])
+            state = (rows[k] @ own / (own.sum(axis=0) + 1)).argmax()
+            named[statistic.check] = replace(check, subject=f"state {state}")
+    return named
 
 
 def _autopsy(findings: Findings, seed: int) -> Autopsy:

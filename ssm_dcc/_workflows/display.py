@@ -58,6 +58,14 @@ def _simulated_again(assessor: Assessor, draws: Draws, shown: list[int]) -> Tota
     return totals
 
 
+def _forecast_band(forecasts: Array | None, rows: Array, kinds: tuple[str, ...]) -> Array | None:
+    if forecasts is None:
+        return None
+    return np.quantile(
+        as_given(forecasts[:, rows], kinds), [0.05, 0.5, 0.95], axis=0, method="nearest"
+    )
+
+
 def gather(
     assessor: Assessor, totals: Totals, draws: Draws, observations: Observations, p_values: Array
 ) -> Display:
@@ -78,6 +86,8 @@ def gather(
         series=table,
         shown=np.array(shown),
         trajectories=as_given(simulated.trajectories[:, rows], observations.kinds),
+        forecast_band=_forecast_band(simulated.forecasts, rows, observations.kinds),
+        covariates={k: v for k, v in spec.panel.covariates.items() if v.dtype.kind in "biufU"},
         z_band=simulated.z_band[:, rows] / simulated.n_bands,
         ecdf_band=None if totals.ecdf_band is None else totals.ecdf_band / totals.n_bands,
         acf_band=None if totals.acf_band is None else totals.acf_band / totals.n_bands,

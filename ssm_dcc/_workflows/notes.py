@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssm_dcc._inputs.data import Observations
-from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._output.words import list_times, number
 from ssm_dcc._results.display import Display
 from ssm_dcc._statistics.endings import Ending
@@ -14,7 +13,6 @@ from ssm_dcc._workflows.impossibility import Autopsy
 from ssm_dcc._workflows.totals import Totals
 
 DEGENERATE_ESS, HEALTHY_ESS = 5, 25
-VAGUE_RATIO = 5
 MANY_SETS = 500
 MOST_PARTICLES = 10**6
 HEADROOM = 10
@@ -87,20 +85,6 @@ def _filter_notes(assessor: Assessor, totals: Totals, display: Display) -> Itera
         )
 
 
-def _vague_start(display: Display) -> int | None:
-    """The first time, if the simulations spread far wider there than all the data do."""
-    for view in display.views():
-        for j, column in enumerate(view.observed.T):
-            everything = display.observed[~np.isnan(display.observed[:, j]), j]
-            seen = np.flatnonzero(~np.isnan(column))
-            if len(seen) and len(everything) > 4 and (extent := np.ptp(everything)):
-                simulated = view.trajectories[:, seen[0], j]
-                low, high = np.quantile(simulated, [0.025, 0.975], method="nearest")
-                if high > low + VAGUE_RATIO * extent:
-                    return int(np.isnan(view.observed).all(axis=1).argmin())
-    return None
-
-
 def own_law_notes(totals: Totals, display: Display, observations: Observations) -> Iterator[str]:
     """A `logpdf` may accept values that its `rvs` never draws, and the checks trust `rvs`."""
     if not observations.has_own_law:
@@ -122,8 +106,8 @@ def ending_note(ending: Ending, names: tuple[str, ...]) -> str:
     return (
         f"{ending.n_series:,} records end as soon as `{names[ending.component]}` is "
         f"{ending.relation} {number(ending.value)}, as at death, but simulated records keep their "
-        "lengths. That biases the criterion and the drift of the variance, so `p_value` leaves "
-        "them out, and `pfa` means little. The other checks still hold, and so does the fit."
+        "lengths. That biases the drift of the variance and the checks marked void, so `p_value` "
+        "leaves them out, and `pfa` means little. The others still hold, and so does the fit."
     )
 
 
@@ -136,12 +120,10 @@ def run_notes(
     yield from _filter_notes(assessor, totals, display)
     for j in np.flatnonzero(~assessor.present.any(axis=0)):
         yield f"Column {j} of the data, counting from 0, is all missing, so it was not checked."
-    unconditional = is_state_space(assessor.engine.spec.example) and not assessor.sizes.condition_on
-    if unconditional and (first := _vague_start(display)) is not None:
+    if totals.n_undefined:
         yield (
-            "The simulated first observations spread far wider than the whole observed series, "
-            "so the criterion may mostly measure the vague initial law. To judge the dynamics, "
-            f"set condition_on={first + 1}."
+            f"A probe was NaN for {totals.n_undefined:,} simulated data sets, which count as ties "
+            "with the observed data and so weaken its check."
         )
     if totals.cdf_bounds is None:
         yield (

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ssm_dcc._engines.interface import Filtered
-from ssm_dcc._inputs.panel import Panel
+from ssm_dcc._engines.interface import Filtered, LikeliestStates
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._statistics import residuals
 from ssm_dcc._statistics.series import residual_scores
 from ssm_dcc._types import Array
+from ssm_dcc._workflows.battery import Battery
 from ssm_dcc._workflows.series_checks import SeriesChecks
 from ssm_dcc._workflows.totals import Totals
 
@@ -18,42 +18,54 @@ CACHED_NUMBERS = 2**16
 
 class ResidualChecks:
     def __init__(
-        self, panel: Panel, present: Array, kinds: tuple[str, ...], key: int, is_banded: bool,
-        series: SeriesChecks | None,
-    ) -> None:  # fmt: skip
-        self._kinds = kinds
-        self._panel, self._present, self._rng = panel, present, stream(key)
+        self, battery: Battery, key: int, is_banded: bool, series: SeriesChecks | None
+    ) -> None:
+        self._battery, self._panel, self._rng = battery, battery.engine.spec.panel, stream(key)
         self._is_banded, self.series = is_banded, series
         self._values: list[Array] = []
         self._ecdfs: list[Array] = []
         self._autocorrelations: list[Array] = []
+        self._worst_state_rows: Array | None = None
 
-    def add(self, filtered: Filtered) -> None:
-        size = max(CACHED_NUMBERS // self._present.size, 1)
-        for first in range(0, len(filtered.z), size):
+    def add(self, datasets: Array, filtered: Filtered) -> None:
+        battery = self._battery
+        size = max(CACHED_NUMBERS // battery.present.size, 1)
+        for first in range(0, len(datasets), size):
             sets = slice(first, first + size)
-            z, scores = filtered.z[sets], None
+            z, scores, columns = filtered.z[sets], None, []
             if filtered.cdf_bounds is not None:
-                scores = self._add_residuals(filtered.cdf_bounds[:, sets], z)
+                scores = self._scores(filtered.cdf_bounds[:, sets], z)
+                columns.append(battery.residual_values(scores))
+            if filtered.likeliest:
+                columns.append(self._state_values(filtered.likeliest.only(sets)))
+            # Rounded, so that a statistic that cannot vary does not rank by its rounding error.
+            columns = [np.round(values, 10) for values in columns]
+            self._values.append(np.hstack([*columns, battery.probe_values(datasets[sets])]))
             if self.series:
                 nothing = np.empty((len(z), 0, self._panel.n_series))
                 self.series.add(z, residual_scores(scores) if scores else nothing)
 
-    def _add_residuals(self, cdf_bounds: Array, z: Array) -> residuals.Scores:
-        counted = self._present & (z[:, :, None] != np.inf)
+    def _scores(self, cdf_bounds: Array, z: Array) -> residuals.Scores:
+        counted = self._battery.present & (z[:, :, None] != np.inf)
         uniform = residuals.randomise(cdf_bounds, counted, self._rng)
-        scores = residuals.Scores(
-            residuals.without_angles_tails(uniform, self._kinds), self._panel.t
-        )
-        self._values.append(residuals.residual_statistics(scores))
+        clipped = residuals.without_angles_tails(uniform, self._battery.kinds)
+        scores = residuals.Scores(clipped, self._panel.t)
         if self._is_banded and sum(map(len, self._ecdfs)) <= BAND_SETS:
             self._ecdfs.append(residuals.ecdf_gaps(uniform))
             self._autocorrelations.append(scores.autocorrelations)
         return scores
 
+    def _state_values(self, likeliest: LikeliestStates) -> Array:
+        values, states = self._battery.state_values(likeliest, self._rng)
+        if self._worst_state_rows is None:  # Labels differ between draws, but rows do not.
+            self._worst_state_rows = 1.0 * (likeliest.states[0] == states[0][:, None])
+        return values
+
     def outcome(self, t_values: Array) -> Totals:
-        columns = [t_values, *([np.vstack(self._values)] if self._values else [])]
-        outcome = Totals()
+        values = np.vstack(self._values)
+        undefined = np.isnan(values)  # Only a probe can be. A tie speaks neither for nor against.
+        columns = [t_values, np.where(undefined, np.nan_to_num(values[0]), values)]
+        outcome = Totals(worst_state_rows=self._worst_state_rows, n_undefined=int(undefined.sum()))
         if self.series:
             columns.append(np.concatenate(self.series.worst))
             outcome += self.series.outcome()

@@ -24,6 +24,7 @@ from ssm_dcc._workflows.conclusion import Findings, conclude
 from ssm_dcc._workflows.fit import chain_runner
 from ssm_dcc._workflows.notes import ending_note
 from ssm_dcc._workflows.parameters import Parameters
+from ssm_dcc._workflows.probes import Probe
 from ssm_dcc._workflows.problem import Problem
 from ssm_dcc._workflows.states import smooth
 from ssm_dcc._workflows.totals import Totals
@@ -40,6 +41,7 @@ class Plan:
     seed: int
     n_jobs: int
     progress: bool
+    probes: tuple[Probe, ...]
 
 
 def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
@@ -54,6 +56,7 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
         seed,
         ends_informatively=ending is not None,
         kinds=observations.kinds,
+        probes=plan.probes,
     )
     pool = Pool(plan.n_jobs, releases_gil=engine.releases_gil, cluster=True)
     target = None

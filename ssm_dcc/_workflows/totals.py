@@ -34,6 +34,11 @@ class Totals:
     values: Array = field(default=_NOT_YET, metadata=STACKED)
     """(draw, data set, statistic), the observed data first."""
     cdf_bounds: Array | None = None
+    forecasts: Array = field(default=_NOT_YET, metadata=STACKED)
+    worst_state_rows: Array | None = None
+    """(statistic, row): under how many draws the observed row is in the state that fits worst."""
+    n_undefined: int = 0
+    """Values of the probes."""
     series_scores: Array = field(default=_NOT_YET, metadata=STACKED)
     """(draw, score, series), of the observed data."""
     series_n_as_bad: Array = _NOT_YET

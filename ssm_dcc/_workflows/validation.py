@@ -1,7 +1,7 @@
 """`validate`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
@@ -22,6 +22,7 @@ from ssm_dcc._workflows import assessment, preparation
 from ssm_dcc._workflows.assessment import Sizes
 from ssm_dcc._workflows.fingerprint import open_checkpoint
 from ssm_dcc._workflows.parameters import read_parameters
+from ssm_dcc._workflows.probes import read_probes
 from ssm_dcc._workflows.problem import pose, read_observations
 from ssm_dcc._workflows.run import Plan, run
 
@@ -42,6 +43,7 @@ def validate(
     by: str | None = None,
     covariates: Sequence[str] | None = None,
     time: str | None = None,
+    probes: Mapping[str, Callable[[Any], float]] | None = None,
     n_draws: int = 200,
     n_reference: int = 200,
     n_test: int = 200,
@@ -82,6 +84,9 @@ def validate(
     covariates, time
         Columns that reach the model as keywords, cut to the series; `time` as `times`. The
         remaining columns are the observations.
+    probes
+        Statistics of your own, such as {"peak": np.nanmax}. Each maps one series to a number, and
+        becomes a check of that name. Over a panel they are averaged.
     n_draws, n_reference, n_test
         The paper's N, M' and M. Your own draws are thinned or repeated to make `n_draws`.
     condition_on
@@ -109,6 +114,7 @@ def validate(
     _check_sizes(sizes, observations, n_jobs)
     problem = pose(model, fixed, read_parameters(prior, draws, calibrate), observations)
     spec, parameters = problem.spec, problem.parameters
+    own = read_probes(probes, problem.observations.values, spec.panel)
     if n_jobs != 1 and is_state_space(spec.example):
         compile_ahead()
     if sizes.condition_on and not is_state_space(spec.example):
@@ -124,11 +130,12 @@ def validate(
             calibrate,
             parameters.origin,
             engine,
+            [(probe.name, probe.function) for probe in own],
             None if rng is None else seed,
         )
         saved = open_checkpoint(path, spec, observations.values, parameters, settings)
         seed = int(saved.put("run", saved.get("run", _Seed) or _Seed(str(seed))).digits)
-    plan = Plan(problem, sizes, calibrate, seed, n_jobs, progress)
+    plan = Plan(problem, sizes, calibrate, seed, n_jobs, progress, own)
     try:
         return run_on_best_engine(engine, spec, partial(run, plan, saved))
     except WorkerLostError as error:
@@ -151,7 +158,7 @@ def _check_sizes(sizes: Sizes, observations: Observations, n_jobs: int) -> None:
     per_draw += (
         sizes.n_particles * preparation.NUMBERS_PER_PARTICLE * (10 if sizes.condition_on else 1)
     )
-    n_statistics = sizes.n_test * len(sizes.check_draws) * 10 * values.shape[1]
+    n_statistics = sizes.n_test * len(sizes.check_draws) * 20 * values.shape[1]
     shown = np.sort(observations.panel.lengths)[-assessment.SHOWN_SERIES :].sum() * values.shape[1]
     kept = 2 * assessment.KEPT_TRAJECTORIES * int(shown) + 50 * sizes.n_draws + 5 * n_statistics
     check_memory(

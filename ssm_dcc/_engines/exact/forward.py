@@ -4,13 +4,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ssm_dcc._engines import predictive
 from ssm_dcc._engines.exact import finite_states
 from ssm_dcc._engines.exact.finite_states import CalledChain, TooManyStatesError, TracedChain
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
+    RANK_DRAWS,
     Conditioning,
     Filtered,
     FilterOptions,
+    LikeliestStates,
     Smoothed,
     SmoothingOptions,
     own_datasets,
@@ -61,10 +64,12 @@ class ForwardEngine(StateSpaceEngine):
         else:
             self.notes += self.programs.notes
             self.releases_gil = self.is_vectorised = self.programs.is_symbolic
+            self.n_states = self.programs.first.size
 
     def _use_calls(self, reason: UnsupportedError) -> None:
         try:
-            self.called_chain(Methods(self.spec, self.spec.theta, is_pure=True), is_checked=True)
+            methods = Methods(self.spec, self.spec.theta, is_pure=True)
+            self.n_states = self.called_chain(methods, is_checked=True).size
         except ModelError as error:  # Another engine will report it, if it is real.
             raise finite_states.not_finite() from error
         if isinstance(reason, TooManyStatesError):
@@ -186,7 +191,13 @@ class ForwardFilter(StateSpaceFilter):
         self.chain = chain or engine.called_chain(self.methods, is_checked=bool(engine.programs))
 
     def _run(self, datasets: Array, spans: Array, n_predicted: int) -> tuple[Array, Array, Array]:
-        moves, emissions = self.chain.tables(self.parameters, datasets)
+        return self._on_tables(
+            datasets, *self.chain.tables(self.parameters, datasets), spans, n_predicted
+        )
+
+    def _on_tables(
+        self, datasets: Array, moves: Array, emissions: Array, spans: Array, n_predicted: int
+    ) -> tuple[Array, Array, Array]:
         z, predicted, last = _forward(self.chain, moves, emissions, spans, n_predicted)
         if np.isnan(z).any():
             self._explain_nan(datasets, *np.argwhere(np.isnan(z))[0])
@@ -207,40 +218,67 @@ class ForwardFilter(StateSpaceFilter):
         return numbers // (self.spec.n_rows * self.chain.n_outcomes)
 
     def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
-        z, predicted, _ = self._run(datasets, self.spec.spans, options.n_with_cdf)
-        if not options.n_with_cdf:
+        moves, emissions = self.chain.tables(self.parameters, datasets)
+        n_sets, n_rows = options.n_with_cdf, options.n_state_rows
+        z, predicted, _ = self._on_tables(datasets, moves, emissions, self.spec.spans, n_sets)
+        if not n_sets:
             return Filtered(z)
-        checked, parts = datasets[: options.n_with_cdf], []
-        size = max(
-            CHUNK_NUMBERS // (8 * len(checked) * max(options.n_predictive, self.chain.n_outcomes)),
-            1,
-        )
+        checked, count = datasets[:n_sets], max(options.n_predictive, RANK_DRAWS)
+        outcomes = self._likeliest_outcomes(moves, emissions[:n_sets], n_rows)
+        size = max(CHUNK_NUMBERS // (8 * n_sets * max(count, self.chain.n_outcomes)), 1)
+        bounds, own = np.empty((2, *checked.shape)), np.empty((2, *checked[:, :n_rows].shape))
         for start in range(0, self.spec.n_rows, size):
-            key = key_for(options.key, 2, first, start)
-            parts.append(
-                self._bounds(checked, start, predicted[:, start : start + size], options, key)
+            rows, key = slice(start, start + size), key_for(options.key, 2, first, start)
+            bounds[:, :, rows], own[:, :, rows] = self._bounds(
+                checked, start, predicted[:, rows], outcomes[:, rows], count, key
             )
-        return Filtered(z, None, np.concatenate(parts, axis=2))
+        filtered = Filtered(z, None, bounds)
+        if n_rows:
+            filtered.likeliest = LikeliestStates(self.chain.size, outcomes % self.chain.size, own)
+        if options.n_forecasts:
+            drawn = self._drawn_states(predicted[:1], options.n_forecasts, options.key)
+            filtered.forecasts = self.forecasts(datasets[0], 0, drawn[0], options.key)
+        return filtered
+
+    def _likeliest_outcomes(self, moves: Array, emissions: Array, n_rows: int) -> Array:
+        """(data set, row). The gradient of a log emission is its outcome's smoothed chance."""
+        chances = np.zeros(emissions.shape)
+        if n_rows:
+            spans = np.minimum(self.spec.spans[self.spec.spans[:, 0] < n_rows], n_rows)
+            moves = moves[np.arange(len(emissions)) % len(moves)]
+            tables = moves, self.chain.columns, emissions, spans
+            forward_gradient.likelihoods(*tables, np.zeros(moves.shape), chances)
+        return chances[:, :, :n_rows].argmax(axis=1)
+
+    @cached_property
+    def _pairs(self) -> Array:
+        """(2, outcome): the previous and the present state."""
+        size = self.chain.size
+        return np.array(finite_states.outcomes(size, self.chain.n_outcomes > size), float)
+
+    def _drawn_states(self, weights: Array, count: int, key: int) -> Array:
+        positions = stream(key).random((*weights.shape[:2], count))
+        chosen = mixture.draw_outcomes(np.ascontiguousarray(weights), positions)
+        return np.stack([self._pairs[0][chosen], self._pairs[1][chosen]], axis=1)
 
     def _bounds(
-        self, datasets: Array, start: int, weights: Array, options: FilterOptions, key: int
-    ) -> Array:
-        """Exact if PY has a CDF, and otherwise a rank among draws."""
-        pairs = np.array(
-            finite_states.outcomes(self.chain.size, self.chain.n_outcomes > self.chain.size), float
-        )
+        self, datasets: Array, start: int, weights: Array, outcomes: Array, count: int, key: int
+    ) -> tuple[Array, Array]:
+        """Of the predictive law, and under the `outcomes`. With no CDF, a rank among draws."""
+        states = np.repeat(self._pairs[None, :, None], weights.shape[1], axis=2)
         try:
-            states = np.repeat(pairs[None, :, None], weights.shape[1], axis=2)
-            return self.cdf_bounds(
+            terms = self.terms(
                 roles.EMISSION_CDF, datasets, Prediction(start, states, weights), key
             )
         except NoCdfError:
-            positions = stream(key).random((*weights.shape[:2], options.n_predictive))
-            chosen = mixture.draw_outcomes(np.ascontiguousarray(weights), positions)
-            at = Prediction(
-                start, np.stack([pairs[0][chosen], pairs[1][chosen]], axis=1), np.ones(chosen.shape)
-            )
-            return self.cdf_bounds(roles.EMISSION_RANK, datasets, at, key)
+            states = self._drawn_states(weights, count, key)
+            at = Prediction(start, states, np.ones(states[:, 0].shape))
+            unknown = np.array([0.0, 1.0]).reshape(2, 1, 1, 1)
+            return self.cdf_bounds(roles.EMISSION_RANK, datasets, at, key), unknown
+        chosen = outcomes[:, None, :, None]
+        own = np.take_along_axis(terms[:, :, : outcomes.shape[1]], chosen, axis=3)[..., 0]
+        bounds = np.stack([own[:, 0::3], own[:, 1::3]]).swapaxes(2, 3)
+        return predictive.mixed(roles.EMISSION_CDF, terms, weights), bounds
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
         self._run(data[None], self.spec.spans, 0)  # It explains any NaN.

@@ -227,7 +227,31 @@ class KalmanFilter(StateSpaceFilter):
         if not options.n_with_cdf:
             return Filtered(z)
         below = special.ndtr(errors[: options.n_with_cdf])  # NaN for a value that was certain.
-        return Filtered(z, None, np.stack([np.fmax(below, 0.0), np.fmin(below, 1.0)]))
+        filtered = Filtered(z, None, np.stack([np.fmax(below, 0.0), np.fmin(below, 1.0)]))
+        if options.n_forecasts:
+            filtered.forecasts = self._forecasts(datasets[0], options)
+        return filtered
+
+    def _forecasts(self, data: Array, options: FilterOptions) -> Array:
+        """Each component's is given those before it."""
+        (moves, observations), y = self._matrices(data[None]), data[..., None].copy()
+        z, errors = np.empty((len(y), 1)), np.zeros(y.shape)
+        gains = np.full((*data.shape, self.layouts.width + data.shape[1] + 1), np.inf)
+        for start, stop in self.spec.spans:
+            kalman.run_series(
+                moves[0],
+                observations[0],
+                self.system.order,
+                start,
+                stop,
+                y,
+                z,
+                errors,
+                NO_TRAIL,
+                gains,
+            )
+        noise = stream(options.key).normal(size=(options.n_forecasts, *data.shape))
+        return data + (noise - np.nan_to_num(errors[..., 0])) / gains[..., -1]
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
         (moves, observations), width = self._matrices(data[None]), self.layouts.width

@@ -5,14 +5,21 @@ from itertools import pairwise
 
 import numpy as np
 
-from ssm_dcc._engines.interface import CHUNK_NUMBERS, Filter, Filtered, FilterOptions, own_datasets
+from ssm_dcc._engines.interface import (
+    CHUNK_NUMBERS,
+    RANK_DRAWS,
+    Filter,
+    Filtered,
+    FilterOptions,
+    own_datasets,
+)
 from ssm_dcc._engines.particle.bootstrap import ParticleFilter
 from ssm_dcc._engines.particle.smoother import Propagate
 from ssm_dcc._engines.predictive import Prediction
 from ssm_dcc._engines.schedule import Schedule, with_roles
 from ssm_dcc._engines.state_space import StateSpaceEngine
 from ssm_dcc._errors import NoCdfError, UnsupportedError
-from ssm_dcc._inputs.draws import Draws, Theta
+from ssm_dcc._inputs.draws import Draws, Theta, evenly_spaced
 from ssm_dcc._kernels import bootstrap, codegen
 from ssm_dcc._kernels.noise import derive_key
 from ssm_dcc._laws.layout import as_matrix
@@ -29,6 +36,8 @@ BATCH_STEPS = 2e7
 """About the most particle steps in one call of a kernel, which Ctrl-C cannot interrupt."""
 BLOCK_NOISE = 2**16
 """Rows are run in blocks whose shared noise stays in the processor's cache."""
+CDF_BUDGET, CDF_PARTICLES = 8000, (16, 256)
+"""Nanoseconds for one predictive CDF, and the fewest and the most particles in it."""
 _ROLES = roles.TRANSITION, roles.SUBSTEP, roles.LOG_EMISSION
 
 
@@ -119,11 +128,12 @@ class _CompiledFilter(ParticleFilter):
         program, n, n_sets = self.program, options.n_particles, len(datasets)
         states, log_weights = np.zeros((n_sets, program.width, n)), np.zeros((n_sets, n))
         masses, z, ess = np.full(n_sets, float(n)), *np.empty((2, *datasets.shape[:2]))
-        checked, count = datasets[: options.n_with_cdf], options.n_predictive
-        bounds = np.empty((2, *checked.shape))
+        checked = datasets[: options.n_with_cdf]
+        count = self._n_predictive(options) if len(checked) else 0
+        bounds, forecasts = np.empty((2, *checked.shape)), []
         for start, stop in pairwise(program.blocks(rows, max(n, len(checked) * count // 2))):
             stop_if_cancelled()
-            predicted = np.empty((len(checked), 2 * program.width, stop - start, count))
+            predicted = np.empty((len(checked), 2 * program.width + 1, stop - start, count))
             b, row, xp, x = bootstrap.advance(
                 program.plan, program.is_first, self.constants, datasets, options.key, start, stop,
                 program.n_work, states, log_weights, masses, z, ess, predicted,
@@ -132,15 +142,29 @@ class _CompiledFilter(ParticleFilter):
                 self.methods.history = datasets[b]
                 self.explain_nan(self.layouts, row, xp, x, datasets[b, row])
             if len(checked):
-                at = Prediction(start, predicted, np.ones((len(checked), stop - start, count)))
+                at = Prediction(start, np.ascontiguousarray(predicted[:, :-1]), predicted[:, -1])
                 key = key_for(options.key, 2, first, start)
-                bounds[:, :, start:stop] = self._bounds(checked, at, options.by_formula, key)
+                bounds[:, :, start:stop] = self._bounds(checked, at, key)
+            if len(checked) and options.n_forecasts:
+                before = at.states[0][..., evenly_spaced(count // 2, options.n_forecasts)]
+                forecasts.append(self.forecasts(checked[0], start, before, key))
         last = (
             self.layouts[rows[-1]].pack(states[0], Noise(n, None))
             if self.layouts.distinct
             else states[0]
         )
-        return Filtered(z, ess[0], bounds if len(checked) else None), last, log_weights[0]
+        filtered = Filtered(z, ess[0], bounds if len(checked) else None)
+        filtered.forecasts = np.hstack(forecasts) if forecasts else None
+        return filtered, last, log_weights[0]
+
+    def _n_predictive(self, options: FilterOptions) -> int:
+        """An even number, which depends on what the CDF costs."""
+        try:
+            terms = self.engine.cdf_terms[roles.EMISSION_CDF.name].at(self.theta, self.notes)
+        except NoCdfError:
+            terms = None
+        count = np.clip(CDF_BUDGET // (terms.cost + 1), *CDF_PARTICLES) if terms else RANK_DRAWS
+        return int(max(min(count, 2 * options.n_particles), options.n_predictive)) // 2 * 2
 
     def propagator(self, data: Array, n_particles: int, key: int) -> Propagate:
         program, n, constants = self.program, n_particles, self.constants
@@ -161,10 +185,8 @@ class _CompiledFilter(ParticleFilter):
 
         return propagate
 
-    def _bounds(self, datasets: Array, at: Prediction, by_formula: bool, key: int) -> Array:
+    def _bounds(self, datasets: Array, at: Prediction, key: int) -> Array:
         try:
-            return self.cdf_bounds(
-                roles.EMISSION_CDF if by_formula else roles.EMISSION_RANK, datasets, at, key
-            )
+            return self.cdf_bounds(roles.EMISSION_CDF, datasets, at, key)
         except NoCdfError:
             return self.cdf_bounds(roles.EMISSION_RANK, datasets, at, key)

@@ -8,7 +8,7 @@ from ssm_dcc._engines.particle.bootstrap import ParticleFilter
 from ssm_dcc._engines.particle.smoother import Propagate
 from ssm_dcc._engines.state_space import StateSpaceEngine
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
-from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._inputs.draws import Theta, evenly_spaced
 from ssm_dcc._kernels.weights import reweight_and_resample_all, systematic_sample_all
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
@@ -23,6 +23,7 @@ from ssm_dcc._types import Array
 BATCH_PARTICLES = 2**14
 """Enough to hide Python's overhead, and few enough for the processor's cache."""
 ROWS_TO_REPEAT = 4
+CDF_PARTICLES = 100
 
 
 def _is_particlewise(functions: StepFunctions) -> bool:
@@ -82,7 +83,11 @@ class NumpyFilter(ParticleFilter):
         z, ess = np.zeros((2, spec.n_rows, n_sets))
         checked = datasets[: options.n_with_cdf]
         bounds, methods, x = np.zeros((2, *checked.shape)), self.methods.afresh(), np.empty(0)
-        methods.history = datasets[0]
+        methods.history, half = (
+            datasets[0],
+            max(options.n_predictive, min(2 * n, CDF_PARTICLES)) // 2,
+        )
+        forecasts = np.full((options.n_forecasts, *datasets.shape[1:]), np.nan)
         for row, (choosing, resampling) in zip(rows, offsets, strict=True):
             stop_if_cancelled()
             if not spec.moved[row]:
@@ -92,26 +97,36 @@ class NumpyFilter(ParticleFilter):
             xp, x = x, methods.move(row, x, noise)
             if methods.is_pure and not spec.weighed[row]:
                 continue
-            if len(checked) and not spec.gaps[row].all():
-                chosen = systematic_sample_all(
-                    log_weights[: len(checked)], choosing, options.n_predictive
-                )
-                pair = xp[chosen] if spec.panel.t[row] else None, x[chosen]
-                bounds[:, :, row] = _bounds(
-                    methods, row, *pair, checked[:, row], options.by_formula, rank_rng
-                )
+            is_checked = len(checked) and not spec.gaps[row].all()
+            if is_checked:  # PY may change the model or the state.
+                aside, unedited = methods.aside(), x if methods.is_pure else x.copy()
+                before = systematic_sample_all(log_weights[: len(checked)], choosing, half)
             y = [np.repeat(column, n) if n_sets > 1 else column[0] for column in datasets[:, row].T]
-            densities = np.array(methods.log_potential(row, xp, x, y, noise), float).reshape(
-                n_sets, n
+            densities = np.array(methods.log_potential(row, xp, x, y, noise), float)
+            parents = reweight_and_resample_all(
+                densities.reshape(n_sets, n), log_weights, masses, resampling, z[row], ess[row]
             )
-            x = x[
-                reweight_and_resample_all(
-                    densities, log_weights, masses, resampling, z[row], ess[row]
-                )
-            ]
+            x = x[parents]
+            if is_checked:
+                after = parents[
+                    systematic_sample_all(log_weights[: len(checked)], 1 - choosing, half)
+                ]
+                chosen = np.hstack([before.reshape(-1, half), after.reshape(-1, half)])
+                odds = np.exp(densities[chosen] - z[row, : len(checked), None])
+                weights = np.where(np.isfinite(z[row, : len(checked), None]), 1 / (1 + odds), 1.0)
+                pair = xp[chosen.ravel()] if spec.panel.t[row] else None, unedited[chosen.ravel()]
+                bounds[:, :, row] = _bounds(aside, row, *pair, checked[:, row], weights, rank_rng)
+                if len(forecasts):
+                    some = evenly_spaced(half, len(forecasts))
+                    given = None if pair[0] is None else pair[0][some], pair[1][some]
+                    forecasts[:, row] = aside.aside().observe(
+                        row, *given, Noise(len(some), rank_rng), spec.gaps[row]
+                    )
             if np.isnan(z[row]).any():
                 raise ModelError(f"PY has an infinite density at {spec.panel.describe(row)}.")
-        return Filtered(z.T, ess[:, 0], bounds if len(checked) else None), x[:n], log_weights[0]
+        filtered = Filtered(z.T, ess[:, 0], bounds if len(checked) else None)
+        filtered.forecasts = forecasts if len(forecasts) else None
+        return filtered, x[:n], log_weights[0]
 
     def propagator(self, data: Array, n_particles: int, key: int) -> Propagate:
         methods, noise = self.methods.afresh(), Noise(n_particles, stream(key, 3))
@@ -127,12 +142,13 @@ class NumpyFilter(ParticleFilter):
 
 
 def _bounds(
-    methods: Methods, row: int, xp: Array | None, x: Array, y: Array, by_formula: bool,
+    methods: Methods, row: int, xp: Array | None, x: Array, y: Array, weights: Array,
     rng: np.random.Generator,
 ) -> Array:  # fmt: skip
-    role = roles.EMISSION_CDF if by_formula else roles.EMISSION_RANK
+    role = roles.EMISSION_CDF
     try:
         terms = predictive.terms_at_row(methods.aside(), role, row, xp, x.copy(), y, rng)
     except NoCdfError:
-        return _bounds(methods, row, xp, x, y, False, rng)
-    return predictive.mixed(role, terms[:, :, None], np.ones((len(y), 1, terms.shape[2])))[:, :, 0]
+        role = roles.EMISSION_RANK
+        terms = predictive.terms_at_row(methods.aside(), role, row, xp, x.copy(), y, rng)
+    return predictive.mixed(role, terms[:, :, None], weights[:, None])[:, :, 0]
