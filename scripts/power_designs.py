@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import common  # noqa: F401  (puts `models` on the path)
 import numpy as np
+import pandas as pd
 from particles import distributions as dists
 from particles.state_space_models import StateSpaceModel
 from scipy import signal
 
-from models import ar1_noise, poisson_hmm
+from models import ar1_noise, gaussian_hmm, poisson_hmm
 
-N, BURN_IN, N_COUNTS = 200, 200, 100
+N, BURN_IN, N_COUNTS, N_LEVELS = 200, 200, 100, 400
 Rng = np.random.Generator
 
 
@@ -61,6 +62,24 @@ def season(rng: Rng) -> Any:
     )
 
 
+def long_season(rng: Rng) -> Any:
+    noise = _autoregression([0.5], 0.5, rng) + 0.5 * rng.normal(size=N)
+    return noise + 1.0 * np.sin(2 * np.pi * np.arange(N) / 24)
+
+
+def missing_covariate(rng: Rng) -> Any:
+    rain, heat = rng.normal(size=(2, N))
+    return pd.DataFrame({"y": in_class(rng) + 0.45 * rain, "rain": rain, "heat": heat})
+
+
+def switching_levels(rng: Rng, set_stays: bool = False, heavy: bool = False) -> Any:
+    """Two states, with the means 0 and 4. The stays last 10 steps on average."""
+    stays = rng.integers(8, 13, N_LEVELS) if set_stays else rng.geometric(0.1, N_LEVELS)
+    states = np.repeat((rng.integers(2) + np.arange(N_LEVELS)) % 2, stays)[:N_LEVELS]
+    upper = 0.5 * rng.standard_t(3, N_LEVELS) if heavy else rng.normal(size=N_LEVELS)
+    return np.where(states, 4 + upper, rng.normal(size=N_LEVELS))
+
+
 def volatility(rng: Rng) -> Any:
     log_variance = signal.lfilter([0.3], [1.0, -0.95], rng.normal(size=BURN_IN + N))
     return _autoregression([0.8], np.exp(log_variance / 2), rng) + 0.3 * rng.normal(size=N)
@@ -91,9 +110,8 @@ class Family(NamedTuple):
     prior: Any
     processes: dict[str, Callable[[Rng], Any]]
     """The first is in the class."""
-    n_true: int = 100
     n_calibrations: int = 11
-    """Each is of 19 replicates, around a data set of its own."""
+    """Each is of 19 replicates, around a data set of one of the processes in turn."""
 
 
 FAMILIES = {
@@ -104,7 +122,14 @@ FAMILIES = {
         "Season": season,
         "Volatility": volatility,
         "Variance shift": variance_shift,
-    }, n_true=300, n_calibrations=22),
+        "Season of 24": long_season,
+        "Missing covariate": missing_covariate,
+    }, n_calibrations=22),
+    "levels": Family(gaussian_hmm.GaussianHMM, gaussian_hmm.prior, {
+        "In the class": switching_levels,
+        "Stays of 8 to 12": partial(switching_levels, set_stays=True),
+        "Heavy tails in one state": partial(switching_levels, heavy=True),
+    }),
     "hmm": Family(poisson_hmm.PoissonHMM, poisson_hmm.prior_for(2, typical_count=20), {
         "In the class": switching_counts,
         "Overdispersion 0.1": partial(switching_counts, dispersion=0.1),

@@ -1,83 +1,124 @@
 """How often each check rejects at 5%: true model classes, and classes with a known fault."""
 
+import re
 from functools import partial
 from typing import Any
 
 import common
 import numpy as np
-from power_designs import FAMILIES, Family
+import pandas as pd
+from power_designs import FAMILIES, Family, missing_covariate
 from scipy import special, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import ssm_dcc
+from models.ar1_noise import AR1PlusNoise
 from ssm_dcc._statistics.checks import calibrated_min_p_value
 
 LEVEL = 0.05
 SIZES: dict[str, Any] = {"n_draws": 8, "n_reference": 100, "n_test": 100, "n_particles": 150}
-"""Those of a calibration replicate, so that one calibration serves a whole design."""
+"""Those of a calibration replicate, so that one calibration serves a whole class."""
 QUIET: dict[str, Any] = {"n_jobs": 1, "progress": False}
-HEADER = ["pfa < 0.025", "p", "calibrated p", "Ljung-Box", "Jarque-Bera", "on squares"]
+HEADER = ["pfa < 0.025", "p", "calibrated p", "Ljung-Box", "Jarque-Bera", "on squares", "named"]
+CAUSES = {
+    "Season of 24": r"Season: .* lag of about 2[345] ",
+    "Missing covariate": "`rain` is high",
+    "Stays of 8 to 12": "more alike in length",
+    "Heavy tails in one state": "In state {upper}, the observations have heavier tails",
+}
+"""What the verdict must say, to count as naming the cause."""
 
 
-def classical_tests(family: Family, y: Any, result: ssm_dcc.Result) -> list[float]:
+def validate(family: Family, data: Any, **options: Any) -> ssm_dcc.Result:
+    covariates = list(data.columns[1:]) if isinstance(data, pd.DataFrame) else None
+    options = {"prior": family.prior, "covariates": covariates, **SIZES, **QUIET, **options}
+    return ssm_dcc.validate(family.model, data, **options)
+
+
+def classical_tests(family: Family, data: Any, result: ssm_dcc.Result) -> list[float]:
     """On the residuals at the maximum likelihood, or else on those averaged over the posterior."""
     if result.engine == "exact":
-        sizes: dict[str, Any] = SIZES | {"n_draws": 1}
-        result = ssm_dcc.validate(
-            family.model, y, prior=family.prior, draws="mle", rng=0, **sizes, **QUIET
-        )
-    scores = special.ndtri(np.clip(result.residuals, 1e-15, 1 - 1e-15))
+        result = validate(family, data, draws="mle", rng=0, n_draws=1, n_reference=5, n_test=5)
+    scores = special.ndtri(np.clip(result.residuals.ravel(), 1e-15, 1 - 1e-15))
     serial, squares = (acorr_ljungbox(v, [10])["lb_pvalue"].item() for v in (scores, scores**2))
     return [serial, stats.jarque_bera(scores).pvalue, squares]
 
 
-def experiment(family: Family, process: Any, rng: np.random.Generator) -> list[float]:
-    y = process(rng)
-    result = ssm_dcc.validate(family.model, y, prior=family.prior, rng=rng, **SIZES, **QUIET)
-    p_values = result._display.p_values[0]
-    return [2 * result.pfa, result.p_value, *classical_tests(family, y, result), *p_values]
+def names_cause(label: str, data: Any, result: ssm_dcc.Result) -> bool:
+    assert result.states is not None
+    upper = (np.ravel(data)[: len(result.states)] @ result.states).argmax()
+    return bool(re.search(CAUSES[label].format(upper=upper), " ".join(str(result).split())))
 
 
-def replicates(family: Family, process: Any, count: int, rng: np.random.Generator) -> Any:
+def experiment(family: Family, label: str, null: Any, rng: np.random.Generator) -> list[float]:
+    data = family.processes[label](rng)
+    result = validate(family, data, rng=rng)
+    p_values, weights = result._display.p_values[0], result._display.weights
+    assert weights is not None
+    calibrated = calibrated_min_p_value(np.vstack([p_values, null]), weights)
+    is_named = label in CAUSES and result.p_value <= LEVEL and names_cause(label, data, result)
+    tests = [2 * result.pfa, result.p_value, calibrated, *classical_tests(family, data, result)]
+    return [*(p_value <= LEVEL for p_value in tests), is_named]
+
+
+def replicates(family: Family, processes: list[Any], rng: np.random.Generator) -> Any:
     """What `calibrate` compares a data set with."""
-    options = {"prior": family.prior, "calibrate": count, "rng": rng, **SIZES, **QUIET}
-    return np.resize(
-        ssm_dcc.validate(family.model, process(rng), **options)._display.p_values[1:], (count, 9)
+    data = processes[rng.integers(len(processes))](rng)
+    found = validate(family, data, calibrate=19, rng=rng)._display.p_values[1:]
+    return (
+        np.resize(found, (19, found.shape[1])) if len(found) else replicates(family, processes, rng)
     )
 
 
-def rejection_rates(family: Family, process: Any, count: int, seed: list[int], quick: bool) -> Any:
-    outcomes = common.repeat(
-        partial(experiment, family, process), common.seeds(count, *seed, 0), "Data sets"
-    )
-    calibration = partial(replicates, family, process, 19)
-    null = np.vstack(
-        common.repeat(
-            calibration,
-            common.seeds(1 if quick else family.n_calibrations, *seed, 1),
-            "Calibrating",
+def study(family: Family, count: int, seed: list[int], quick: bool) -> None:
+    def null_for(processes: list[Any]) -> Any:
+        seeds = common.seeds(1 if quick else family.n_calibrations, *seed, 0)
+        return np.vstack(
+            common.repeat(partial(replicates, family, processes), seeds, "Calibrating")
         )
-    )
-    calibrated = [calibrated_min_p_value(np.vstack([row, null])) for row in outcomes[:, 5:]]
-    return np.mean(
-        np.column_stack([outcomes[:, :2], calibrated, outcomes[:, 2:5]]) <= LEVEL, axis=0
-    )
+
+    # Covariates bring statistics of their own, and so need a calibration of their own.
+    null = null_for([own for own in family.processes.values() if own is not missing_covariate])
+    rows = []
+    for k, (label, process) in enumerate(list(family.processes.items())[: 2 if quick else None]):
+        own = null_for([process]) if process is missing_covariate else null
+        task, seeds = partial(experiment, family, label, own), common.seeds(count, *seed, 1, k)
+        *rates, named = common.repeat(task, seeds, label).mean(axis=0)
+        rows.append([label, count, *rates, named if label in CAUSES else ""])
+    common.print_table([family.model.__name__, "data sets", *HEADER], rows)
+
+
+def with_outliers(rng: np.random.Generator) -> list[bool]:
+    """One fixed model on both engines. Three observations are moved by 3.5 sd of a forecast."""
+    y = ssm_dcc.simulate(AR1PlusNoise(), 100, rng=rng)[0]
+    y[rng.choice(100, 3, replace=False)] += 4.1 * rng.choice([-1, 1], 3)
+    results = [
+        ssm_dcc.validate(
+            AR1PlusNoise(), y, engine=engine, n_draws=1, n_reference=100, rng=rng, **QUIET
+        )
+        for engine in ("exact", "compiled")
+    ]
+    return [p <= LEVEL for own in results for p in (own.p_value, own.checks["shape"].p_value)]
+
+
+def engines(count: int, seed: int) -> None:
+    rates = common.repeat(with_outliers, common.seeds(count, seed), "Engines").mean(axis=0)
+    rows = [["Kalman", count, *rates[:2]], ["Compiled", count, *rates[2:]]]
+    common.print_table(["Three outliers", "data sets", "p", "shape"], rows)
 
 
 def main() -> None:
     parser = common.options(__doc__)
-    parser.add_argument("--family", choices=FAMILIES, action="append", help="only this model class")
+    parts = [*FAMILIES, "engines"]
+    parser.add_argument("--family", choices=parts, action="append", help="only this part")
+    parser.add_argument("--data-sets", type=int, default=200, metavar="N", help="for each row")
     args = parser.parse_args()
-    for name in args.family or FAMILIES:
-        family, rows = FAMILIES[name], []
-        for k, (label, process) in enumerate(
-            list(family.processes.items())[: 2 if args.quick else None]
-        ):
-            count = 2 if args.quick else family.n_true if k == 0 else 100
-            seed = [args.seed, list(FAMILIES).index(name), k]
-            rows.append([label, count, *rejection_rates(family, process, count, seed, args.quick)])
-        rows.append(["Mean over the faults", "", *np.mean([row[2:] for row in rows[1:]], axis=0)])
-        common.print_table([family.model.__name__, "data sets", *HEADER], rows)
+    count = 2 if args.quick else args.data_sets
+    for name in args.family or parts:
+        if name == "engines":
+            engines(count, args.seed)
+        else:
+            study(FAMILIES[name], count, [args.seed, parts.index(name)], args.quick)
 
 
 if __name__ == "__main__":

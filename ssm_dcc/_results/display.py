@@ -71,6 +71,8 @@ class Display:
     is_chain: bool = False
     forecast_band: Array | None = None
     """(3, row, component), for the shown series: the 5%, 50% and 95% points of each forecast."""
+    weights: Array | None = None
+    """Of the statistics in `p_values`, under calibration."""
     covariates: dict[str, Array] = field(default_factory=dict)
 
     @cached_property

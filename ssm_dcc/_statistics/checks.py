@@ -37,6 +37,8 @@ class Statistic:
     """Whether its null distribution depends much on the parameters."""
     weight: float = 1.0
     """Its p-value is divided by this, so that a special statistic costs the others little power."""
+    fitted_weight: float = 1.0
+    """A further factor, if fitting pulls it to its usual value and no calibration undoes that."""
     subject: str = ""
 
 
@@ -155,20 +157,26 @@ def monte_carlo_error(p_value: float, n: int) -> float:
     return float(np.sqrt(p_value * (1 - p_value) / n))
 
 
+def weights_of(statistics: Sequence[Statistic], kind: str) -> Array:
+    is_pulled = kind == "conservative"
+    return np.array([own.weight * (own.fitted_weight if is_pulled else 1.0) for own in statistics])
+
+
 def summarise(
-    values: Array, p_values: Array, statistics: Sequence[Statistic], calibrated: bool,
+    values: Array, p_values: Array, statistics: Sequence[Statistic], kind: str,
     ends_informatively: bool = False,
 ) -> tuple[float, dict[str, Check]]:  # fmt: skip
     """The overall p-value, and each check. A biased statistic counts only in a check of its own."""
     valid = [
         k for k, s in enumerate(statistics) if not (ends_informatively and s.needs_fixed_lengths)
     ]
+    calibrated = kind == "calibrated"
     combine = calibrated_min_p_value if calibrated else min_p_value
     # Statistics that are past all simulations tie, two-sided or not, and the first is then named:
     # it is the easier one to act on.
     ranks = _share_at_most(p_values)[0] if calibrated else p_values[0]
     ranks = np.maximum(ranks, 2 / (len(p_values) - 0.5))
-    weights, checks = np.array([statistic.weight for statistic in statistics]), {}
+    weights, checks = weights_of(statistics, kind), {}
     for name in dict.fromkeys(statistic.check for statistic in statistics):
         own = [k for k, statistic in enumerate(statistics) if statistic.check == name]
         own = [k for k in own if k in valid] or own

@@ -139,13 +139,13 @@ def tails(e: Scores) -> Array:
 
 
 FORMULAS: dict[Statistic, Callable[[Scores], Array]] = {
-    Statistic("lag one", "dependence", two_sided=True): lag_one,
+    Statistic("lag one", "dependence", two_sided=True, fitted_weight=0.5): lag_one,
     Statistic("first lags", "dependence", two_sided=False): first_lags,
     Statistic("all lags", "dependence", two_sided=False): all_lags,
     Statistic("cross", "dependence", two_sided=True): cross,
     Statistic("clustering", "variance", two_sided=False): clustering,
     Statistic("shift", "variance", two_sided=False, needs_fixed_lengths=True): shift,
-    Statistic("bias", "shape", two_sided=True): bias,
+    Statistic("bias", "shape", two_sided=True, fitted_weight=0.3): bias,
     Statistic("skew", "shape", two_sided=True): skew,
     Statistic("tails", "shape", two_sided=True): tails,
 }

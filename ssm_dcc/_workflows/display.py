@@ -8,7 +8,7 @@ from ssm_dcc._inputs.data import Observations, time_axis
 from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced
 from ssm_dcc._results.display import Display, SeriesTable
 from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._statistics import series
+from ssm_dcc._statistics import checks, series
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.assessment import SHOWN_SERIES, Assessor
 from ssm_dcc._workflows.components import as_given
@@ -94,5 +94,6 @@ def gather(
         t_observed=totals.t_observed,
         t_simulated=totals.values[:, 1:, 0].ravel(),
         p_values=p_values,
+        weights=checks.weights_of(assessor.statistics, "calibrated"),
         ends_informatively=assessor.ends_informatively,
     )

@@ -109,10 +109,11 @@ def _p_value_given(assessor: Assessor, draws: Draws, condition_on: int) -> float
     trial, totals = replace(assessor, sizes=sizes, displayed=False), Totals()
     for number, index in enumerate(evenly_spaced(count(draws), n_draws)):
         totals += trial((number, draw_at(draws, index)))
-    p_values = trial.p_values(totals, is_one_model=not draws)
-    return checks.summarise(
-        totals.values, p_values, trial.statistics, False, trial.ends_informatively
-    )[0]
+    p_values, kind = trial.p_values(totals, not draws), "conservative" if draws else "exact"
+    summary = checks.summarise(
+        totals.values, p_values, trial.statistics, kind, trial.ends_informatively
+    )
+    return summary[0]
 
 
 def start_notes(assessor: Assessor, display: Display, draws: Draws, is_rejected: bool) -> list[str]:
