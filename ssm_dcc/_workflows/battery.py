@@ -27,7 +27,7 @@ class Battery:
 
     @cached_property
     def _seasons(self) -> list[Statistic]:
-        return seasons.statistics_for(self.engine.spec.panel.lengths.max())
+        return seasons.statistics_for(self.engine.spec.panel.lengths.max().item())
 
     @cached_property
     def _covariates(self) -> list[Covariate]:
@@ -60,11 +60,13 @@ class Battery:
         columns += [seasons.season_statistics(scores)] if self._seasons else []
         return np.hstack([*columns, *(covariate(scores) for covariate in self._covariates)])
 
-    def state_values(self, found: LikeliestStates, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The statistics, and the state behind each."""
+    def state_values(
+        self, found: LikeliestStates, counted: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """The statistics, and the state behind each. `counted` is (data set, row, component)."""
         rows, n_states = slice(found.states.shape[1]), found.n_states
         t, present = self.engine.spec.panel.t[rows], self.present[rows]
-        uniform = residuals.randomise(found.cdf_bounds, present, rng)
+        uniform = residuals.randomise(found.cdf_bounds, counted[:, rows], rng)
         scores = residuals.normal_scores(residuals.without_angles_tails(uniform, self.kinds))
         within = [
             chain_states.state_scores(e, found.states, n_states) for e in scores.transpose(2, 0, 1)

@@ -51,7 +51,7 @@ def conclude(
         totals.values,
         findings.p_values,
         assessor.statistics,
-        is_calibrated,
+        findings.kind,
         assessor.ends_informatively,
     )
     autopsy = _autopsy(findings, key_for(seed, AUTOPSY))

@@ -33,11 +33,12 @@ class ResidualChecks:
         for first in range(0, len(datasets), size):
             sets = slice(first, first + size)
             z, scores, columns = filtered.z[sets], None, []
+            counted = battery.present & (z[:, :, None] != np.inf)
             if filtered.cdf_bounds is not None:
-                scores = self._scores(filtered.cdf_bounds[:, sets], z)
+                scores = self._scores(filtered.cdf_bounds[:, sets], counted)
                 columns.append(battery.residual_values(scores))
             if filtered.likeliest:
-                columns.append(self._state_values(filtered.likeliest.only(sets)))
+                columns.append(self._state_values(filtered.likeliest.only(sets), counted))
             # Rounded, so that a statistic that cannot vary does not rank by its rounding error.
             columns = [np.round(values, 10) for values in columns]
             self._values.append(np.hstack([*columns, battery.probe_values(datasets[sets])]))
@@ -45,8 +46,7 @@ class ResidualChecks:
                 nothing = np.empty((len(z), 0, self._panel.n_series))
                 self.series.add(z, residual_scores(scores) if scores else nothing)
 
-    def _scores(self, cdf_bounds: Array, z: Array) -> residuals.Scores:
-        counted = self._battery.present & (z[:, :, None] != np.inf)
+    def _scores(self, cdf_bounds: Array, counted: Array) -> residuals.Scores:
         uniform = residuals.randomise(cdf_bounds, counted, self._rng)
         clipped = residuals.without_angles_tails(uniform, self._battery.kinds)
         scores = residuals.Scores(clipped, self._panel.t)
@@ -55,8 +55,8 @@ class ResidualChecks:
             self._autocorrelations.append(scores.autocorrelations)
         return scores
 
-    def _state_values(self, likeliest: LikeliestStates) -> Array:
-        values, states = self._battery.state_values(likeliest, self._rng)
+    def _state_values(self, likeliest: LikeliestStates, counted: Array) -> Array:
+        values, states = self._battery.state_values(likeliest, counted, self._rng)
         if self._worst_state_rows is None:  # Labels differ between draws, but rows do not.
             self._worst_state_rows = 1.0 * (likeliest.states[0] == states[0][:, None])
         return values

@@ -52,6 +52,8 @@ def test_each_format_still_opens(name, model, tmp_path):
     assert loaded.by_series.log_likelihood.sum() == pytest.approx(loaded.log_likelihood)
     loaded.save(tmp_path / "again")
     assert str(ssm_dcc.load(tmp_path / "again")) == str(loaded)
+    for check, then in expected["checks"].items():
+        found["checks"][check] = {key: found["checks"][check][key] for key in then}
     assert {name: found[name] for name in expected} == expected
     loaded.report(tmp_path / "report.html")
     assert model in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -181,7 +181,8 @@ def test_an_outbreak_that_took_off_is_judged_from_there():
 
 def test_a_rejection_by_the_start_says_so_first():
     model = model_from(lambda: dists.Normal(scale=1e4))
-    y = ssm_dcc.simulate(model_from(), 20, rng=0)[0]
+    y = ssm_dcc.simulate(model_from(), 30, rng=1)[0]
+    assert verdict(model_from(), y).p_value > 0.1
     result = verdict(model, y, probes={"first": lambda series: abs(series[0])})
     assert str(result).splitlines()[1].startswith("The start alone explains this rejection.")
     assert "Usual causes" not in str(result)
