@@ -22,6 +22,7 @@ HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 ROUNDER = 1.5 * 2.0**52
 """Adding it rounds to an integer, left in the low bits. AVX2 has no such 64-bit conversion."""
 ROUNDER_BITS = int(np.float64(ROUNDER).view(np.int64))
+ONE_BITS = int(np.float64(1.0).view(np.int64))
 SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
@@ -71,7 +72,15 @@ def exp(x: float) -> float:
     x = 710.0 if x > 710.0 else x
     k, e = _split_exp(x)
     # Two factors, so that the result overflows and underflows where it should.
-    return (1.0 + e) * _two_to(k >> 1) * _two_to(k - (k >> 1))
+    half = np.int64(np.uint64(k + 2048) >> np.uint64(1)) - 1024
+    return (1.0 + e) * _two_to(half) * _two_to(k - half)
+
+
+@inlined
+def exp_in_range(x: float) -> float:
+    """For |x| < 700."""
+    k, e = _split_exp(x)
+    return (1.0 + e) * _two_to(k)
 
 
 @inlined
@@ -94,13 +103,49 @@ def _twice_arctanh(s: float) -> float:
 
 
 @inlined
+def _split_log(x: float) -> tuple[float, float]:
+    """k and m such that x = 2**k * m, with m within a factor of sqrt(2) of one."""
+    # Biased, so that a logical shift serves: AVX2 has no arithmetic one for 64 bits.
+    field = np.int64(np.uint64(bits(x) + (ONE_BITS - SQRT_HALF_BITS)) >> np.uint64(52))
+    k = from_bits(field + ROUNDER_BITS) - (ROUNDER + 1023.0)
+    return k, from_bits(bits(x) + ONE_BITS - (field << 52))
+
+
+@inlined
+def log_in_range(x: float) -> float:
+    """For 1e-300 < x < inf."""
+    k, m = _split_log(x)
+    return k * math.log(2.0) + _twice_arctanh((m - 1.0) / (m + 1.0))
+
+
+@inlined
+def log_ratio(base: float, excess: float) -> float:
+    """log(1 + excess / base), for a positive base and sum. A tiny excess keeps its precision."""
+    k, m = _split_log(1.0 + excess / base)
+    above, below = (excess, 2.0 * base + excess) if k == 0.0 else (m - 1.0, m + 1.0)
+    return k * math.log(2.0) + _twice_arctanh(above / below)
+
+
+@inlined
+def log_ratio_near_one(base: float, excess: float) -> float:
+    """As `log_ratio`, for |excess| < base / 4."""
+    return _twice_arctanh(excess / (2.0 * base + excess))
+
+
+@inlined
+def log1m_below_half(p: float) -> float:
+    """log(1 - p) for 0 <= p <= 1/2."""
+    is_high = p > 1.0 - math.sqrt(0.5)
+    above, below = (1.0 - 2.0 * p, 3.0 - 2.0 * p) if is_high else (-p, 2.0 - p)
+    return _twice_arctanh(above / below) - (math.log(2.0) if is_high else 0.0)
+
+
+@inlined
 def log(x: float) -> float:
     subnormal = x < 1e-300
-    word = bits(x * 2.0**100 if subnormal else x)
-    exponent = (word - SQRT_HALF_BITS) >> 52
-    mantissa = from_bits(word - (exponent << 52))
-    k = from_bits(exponent + ROUNDER_BITS) - (ROUNDER + 100.0 if subnormal else ROUNDER)
-    value = k * LN2_HIGH + (k * LN2_LOW + _twice_arctanh((mantissa - 1.0) / (mantissa + 1.0)))
+    k, m = _split_log(x * 2.0**100 if subnormal else x)
+    k -= 100.0 if subnormal else 0.0
+    value = k * LN2_HIGH + (k * LN2_LOW + _twice_arctanh((m - 1.0) / (m + 1.0)))
     edge = -np.inf if x == 0.0 else np.nan
     value = value if x > 0.0 else edge
     return x if x == np.inf else value

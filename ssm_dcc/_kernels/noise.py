@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ssm_dcc._kernels.elementary import from_bits, log
+from ssm_dcc._kernels.elementary import from_bits, log_in_range
 from ssm_dcc._runtime.jit import inlined, jit
 from ssm_dcc._types import Array
 
@@ -38,9 +38,18 @@ def uniform(key: int, position: int) -> float:
 
 
 @inlined
+def uniform_pair(key: int, position: int) -> tuple[float, float]:
+    """Of 32 bits each, from one hash."""
+    word = np.uint64(subkey(key, position))
+    high = ((word >> np.uint64(32)) << np.uint64(20)) | ONE_BITS
+    low = ((word << np.uint64(32)) >> np.uint64(12)) | ONE_BITS
+    return from_bits(np.int64(high)) - (1.0 - 2.0**-33), from_bits(np.int64(low)) - (1.0 - 2.0**-33)
+
+
+@inlined
 def normal_pair(key: int, position: int) -> tuple[float, float]:
     """Box-Muller. The sine's series runs on a quarter of the angle, which is then doubled twice."""
-    radius = math.sqrt(-2.0 * log(uniform(key, 2 * position)))
+    radius = math.sqrt(-2.0 * log_in_range(uniform(key, 2 * position)))
     angle = (uniform(key, 2 * position + 1) - 0.5) * (math.pi / 2)
     q = angle * angle
     s = 1 / 5040 - q * (1 / 362880 - q * (1 / 39916800 - q * (1 / 6227020800)))

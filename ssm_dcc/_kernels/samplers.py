@@ -1,153 +1,158 @@
 """Gamma, Poisson, binomial and von Mises draws: one a particle, with that particle's parameters.
 
-Small counts come from inversion, run in step over a block of particles so that it vectorises.
-Large ones come from transformed rejection (Hörmann 1993), gamma from Marsaglia and Tsang (2000).
-Each particle has its own stream. Invalid parameters give NaN.
+Rejection vectorises if all particles try once, and those that failed are packed together to try
+again. Invalid parameters give NaN.
 """
 
 import math
 
 import numpy as np
 
-from ssm_dcc._kernels.elementary import cos, exp, log, log1p, log_gamma
-from ssm_dcc._kernels.noise import normal_pair, subkey, uniform
-from ssm_dcc._runtime.jit import jit
+from ssm_dcc._kernels import inversion, proposals
+from ssm_dcc._kernels.elementary import cos, exp, log, log_in_range
+from ssm_dcc._kernels.inversion import LARGEST_MEAN, SMALL
+from ssm_dcc._kernels.noise import fill_normal, normal_pair, subkey, uniform
+from ssm_dcc._kernels.proposals import PENDING
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array
 
-INVERSION_MEAN = 60.0
-INVERSION_STEPS = 200
 NORMAL_MEAN = 1e10
 """Above it the rejection test loses its precision, and the normal law is off by under 1e-5."""
-BLOCK = 128
+VECTOR = 8
+_fused = jit(fastmath={"contract"})
 
 
 @jit()
+def _pack(out: Array, mark: float, first: Array, second: Array) -> tuple[int, Array, Array]:
+    """How many draws bear the mark, their places, and the rows (try, first, second parameter)."""
+    places, n = np.empty(len(out) + VECTOR, np.uint32), np.uint64(0)
+    for i in range(len(out)):
+        places[n] = i
+        n += np.uint64(out[i] == mark)
+    count = np.int64(n)
+    rows = np.empty((3, count + VECTOR))
+    for j in range(count):
+        rows[0, j], rows[1, j], rows[2, j] = mark, first[places[j]], second[places[j]]
+    for j in range(count, count + VECTOR):
+        places[j], rows[0, j], rows[1, j], rows[2, j] = 0, 0.0, 100.0, 0.5
+    return count, places, rows
+
+
+@jit_no_refcount
+def _settle(out: Array, count: int, places: Array, rows: Array) -> int:
+    """Hand out the tries, and pack those that failed. Returns how many did."""
+    n = np.uint64(0)
+    for j in range(count):
+        out[places[j]] = rows[0, j]
+        places[n], rows[1, n], rows[2, n] = places[j], rows[1, j], rows[2, j]
+        n += np.uint64(rows[0, j] == PENDING)
+    return np.int64(n)  # type: ignore[return-value]
+
+
+@jit()
+def _tries(rows: Array, count: int) -> Array:
+    """Room for whole vectors, since a scalar remainder would cost more than a few idle lanes."""
+    return rows[0][: (count + VECTOR - 1) // VECTOR * VECTOR]
+
+
+@_fused
 def gamma(out: Array, key: int, shapes: Array) -> None:
+    fill_normal(out, subkey(key, -2))
+    n_pending = proposals.gamma(out, subkey(key, -3), shapes)
+    if n_pending:
+        count, places, rows = _pack(out, PENDING, shapes, shapes)
+        again = key
+        while count:
+            again = subkey(again, -4)
+            fill_normal(_tries(rows, count), subkey(again, -2))
+            proposals.gamma(_tries(rows, count), subkey(again, -3), rows[1])
+            count = _settle(out, count, places, rows)
+    n_small = 0
     for i in range(len(out)):
-        shape, own = shapes[i], subkey(key, i)
-        if not 0.0 < shape < np.inf:
-            out[i] = shape if shape == 0.0 or shape == np.inf else np.nan
-            continue
-        d = (shape + 1.0 if shape < 1.0 else shape) - 1 / 3
-        c = 1.0 / math.sqrt(9.0 * d)
-        attempt = 1
-        while True:
-            z = normal_pair(own, 2 * attempt)[0]
-            u = uniform(own, 4 * attempt + 2)
-            v = (1.0 + c * z) ** 3
-            if v > 0.0 and (
-                u < 1.0 - 0.0331 * z**4 or log(u) < 0.5 * z * z + d * (1.0 - v + log(v))
-            ):
-                break
-            attempt += 1
-        out[i] = d * v * (exp(log(uniform(own, 0)) / shape) if shape < 1.0 else 1.0)
+        n_small += shapes[i] < 1.0
+    if n_small:  # Gamma(a) is Gamma(a + 1) * U^(1 / a).
+        logs = np.empty(len(out))
+        for i in range(len(out)):
+            logs[i] = log_in_range(uniform(key, i)) / abs(shapes[i]) if shapes[i] < 1.0 else 0.0
+        for i in range(len(out)):
+            out[i] *= exp(logs[i])
 
 
-@jit(fastmath={"contract"})
-def _invert(out: Array, key: int, mass: Array, first: Array, decline: Array) -> None:
-    """Counts with P(0) = mass and P(k + 1) = P(k) * (first - decline * k) / (k + 1)."""
-    left = np.empty(len(out))
+@jit_no_refcount
+def _choose_methods(out: Array, means: Array) -> tuple[int, int, int]:
+    """Mark each draw of positive mean. Returns how many are small, large and huge.
+
+    Each method has a fixed cost, so inversion takes all the draws if it can, or else few of them.
+    """
+    n_large = 0
     for i in range(len(out)):
-        left[i] = uniform(key, i)
-        out[i] = 0.0
-    for start in range(0, len(out), BLOCK):
-        block = slice(start, start + BLOCK)
-        counts, rest, p, a, b = out[block], left[block], mass[block], first[block], decline[block]
-        for k in range(0, INVERSION_STEPS, 4):
-            r0, r1, r2, r3 = 1.0 / (k + 1), 1.0 / (k + 2), 1.0 / (k + 3), 1.0 / (k + 4)
-            unfinished = 0
-            for i in range(len(counts)):
-                rise = a[i] - b[i] * k
-                p1 = p[i] * (rise * r0)
-                p2 = p1 * ((rise - b[i]) * r1)
-                p3 = p2 * ((rise - 2.0 * b[i]) * r2)
-                u0 = rest[i] - p[i]
-                u1 = u0 - p1
-                u2 = u1 - p2
-                u3 = u2 - p3
-                counts[i] += (1.0 if u0 > 0.0 else 0.0) + (1.0 if u1 > 0.0 else 0.0)
-                counts[i] += (1.0 if u2 > 0.0 else 0.0) + (1.0 if u3 > 0.0 else 0.0)
-                p[i] = p3 * ((rise - 3.0 * b[i]) * r3) if u3 > 0.0 else 0.0
-                rest[i] = u3
-                unfinished += u3 > 0.0
-            if unfinished == 0:
-                break
+        n_large += means[i] > LARGEST_MEAN
+    limit, n_small, n_huge = proposals.LEAST_MEAN if n_large else LARGEST_MEAN, 0, 0
+    n_large = 0
+    for i in range(len(out)):
+        is_large, is_drawn = means[i] > limit, means[i] > 0.0
+        out[i] = PENDING if is_large else (SMALL if is_drawn else out[i])
+        n_small += is_drawn & (not is_large)
+        n_large += is_large
+        n_huge += means[i] > NORMAL_MEAN
+    return n_small, n_large, n_huge
 
 
-@jit()
-def _large_poisson(key: int, rate: float) -> float:
-    if rate > NORMAL_MEAN:
-        return rate if rate == np.inf else np.rint(rate + math.sqrt(rate) * normal_pair(key, 0)[0])
-    b = 0.931 + 2.53 * math.sqrt(rate)
-    a = -0.059 + 0.02483 * b
-    attempt = 0
-    while True:
-        u, v = uniform(key, attempt) - 0.5, uniform(key, attempt + 1)
-        attempt += 2
-        edge = 0.5 - abs(u)
-        k = np.floor((2.0 * a / edge + b) * u + rate + 0.43)
-        if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2.0):
-            return k
-        height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
-        if k >= 0.0 and log(height) <= k * log(rate) - rate - log_gamma(k + 1.0):
-            return k
-
-
-@jit()
+@_fused
 def poisson(out: Array, key: int, rates: Array) -> None:
-    mass, first = np.empty(len(out)), np.empty(len(out))
-    for i in range(len(out)):
-        first[i] = rates[i] if (rates[i] >= 0.0) & (rates[i] <= INVERSION_MEAN) else 0.0
-        mass[i] = exp(-first[i])
-    _invert(out, key, mass, first, np.zeros(len(out)))
-    for i in range(len(out)):
-        if first[i] != rates[i]:
-            out[i] = _large_poisson(subkey(key, i), rates[i]) if rates[i] > 0.0 else np.nan
+    size, own = len(out), subkey(key, -2)
+    for i in range(size):
+        out[i] = 0.0 if rates[i] >= 0.0 else np.nan
+    n_small, n_large, n_huge = _choose_methods(out, rates)
+    if 2 * n_small > size:
+        inversion.poisson(out, key, rates)
+    elif n_small:
+        count, places, rows = _pack(out, SMALL, rates, rates)
+        inversion.poisson(_tries(rows, count), key, rows[1])
+        _settle(out, count, places, rows)
+    if not n_large:
+        return
+    for i in range(size if n_huge else 0):
+        if rates[i] > NORMAL_MEAN:
+            out[i] = np.rint(rates[i] * (1.0 + normal_pair(own, i)[0] / math.sqrt(rates[i])))
+    for i in range(size if 4 * n_large > size else 0):
+        quick = proposals.quick_poisson(own, i, rates[i])
+        out[i] = quick if out[i] == PENDING else out[i]
+    count, places, rows = _pack(out, PENDING, rates, rates)
+    while count:  # The first round settles the doubts, with the numbers that raised them.
+        proposals.poisson(_tries(rows, count), own, places, rows[1])
+        count, own = _settle(out, count, places, rows), subkey(own, -2)
 
 
-@jit()
-def _large_binomial(key: int, n: float, p: float) -> float:
-    spread = math.sqrt(n * p * (1.0 - p))
-    if n * p > NORMAL_MEAN:
-        return np.rint(n * p + spread * normal_pair(key, 0)[0])
-    b = 1.15 + 2.53 * spread
-    a = -0.0873 + 0.0248 * b + 0.01 * p
-    attempt = 0
-    while True:
-        u, v = uniform(key, attempt) - 0.5, uniform(key, attempt + 1)
-        attempt += 2
-        edge = 0.5 - abs(u)
-        k = np.floor((2.0 * a / edge + b) * u + n * p + 0.5)
-        if k < 0.0 or k > n:
-            continue
-        if edge >= 0.07 and v <= 0.92 - 4.2 / b:
-            return k
-        mode = np.floor((n + 1.0) * p)
-        height = v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)
-        ratio = log_gamma(mode + 1.0) - log_gamma(k + 1.0) + (k - mode) * log(p / (1.0 - p))
-        if log(height) <= ratio + (log_gamma(n - mode + 1.0) - log_gamma(n - k + 1.0)):
-            return k
-
-
-@jit()
+@_fused
 def binomial(out: Array, key: int, trials: Array, chances: Array) -> None:
-    mass, first, odds = np.empty(len(out)), np.empty(len(out)), np.empty(len(out))
-    for i in range(len(out)):
-        n, p = trials[i], 1.0 - chances[i] if chances[i] > 0.5 else chances[i]
-        small = (n * p <= INVERSION_MEAN) & (n >= 0.0) & (p >= 0.0)
-        n, p = (n, p) if small else (0.0, 0.0)
-        mass[i] = exp(n * log1p(-p))
-        odds[i] = p / (1.0 - p)
-        first[i] = n * odds[i]
-    _invert(out, key, mass, first, odds)
-    for i in range(len(out)):
-        n, flipped = trials[i], chances[i] > 0.5
-        p = 1.0 - chances[i] if flipped else chances[i]
-        if not ((n >= 0.0) & (n < np.inf) & (p >= 0.0) & (n == np.floor(n))):
-            out[i] = np.nan
-            continue
-        k = _large_binomial(subkey(key, i), n, p) if n * p > INVERSION_MEAN else min(out[i], n)
-        out[i] = n - k if flipped else k
+    """Both methods count the rarer of the two outcomes."""
+    size, own, means = len(out), subkey(key, -2), np.empty(len(out))
+    for i in range(size):
+        n, p = trials[i], proposals.rarer(chances[i])
+        is_valid = (n >= 0.0) & (n < np.inf) & (p >= 0.0) & (n == np.floor(n))
+        means[i] = n * p if is_valid else np.nan
+        out[i] = (n if chances[i] > 0.5 else 0.0) if is_valid else np.nan
+    n_small, n_large, n_huge = _choose_methods(out, means)
+    if 2 * n_small > size:
+        inversion.binomial(out, key, trials, chances)
+    elif n_small:
+        count, places, rows = _pack(out, SMALL, trials, chances)
+        inversion.binomial(_tries(rows, count), key, rows[1], rows[2])
+        _settle(out, count, places, rows)
+    if not n_large:
+        return
+    for i in range(size if n_huge else 0):
+        if means[i] > NORMAL_MEAN:
+            mean = trials[i] * chances[i]
+            out[i] = np.rint(mean + math.sqrt(mean * (1.0 - chances[i])) * normal_pair(own, i)[0])
+    for i in range(size if 4 * n_large > size else 0):
+        quick = proposals.quick_binomial(own, i, trials[i], chances[i])
+        out[i] = quick if out[i] == PENDING else out[i]
+    count, places, rows = _pack(out, PENDING, trials, chances)
+    while count:
+        proposals.binomial(_tries(rows, count), own, places, rows[1], rows[2])
+        count, own = _settle(out, count, places, rows), subkey(own, -2)
 
 
 @jit()
