@@ -19,7 +19,7 @@ class Schedule:
         self, n_rows: int, steps: list[tuple[int, Step]], constants: list[list[int]]
     ) -> None:
         """`constants` holds, for each step, the nodes that depend only on theta and on the row."""
-        self.outline = np.zeros((n_rows, 3, 5), np.int64)
+        self.outline = np.zeros((n_rows, 3, 6), np.int64)
         """The plan, with the number of each step in place of its address."""
         self._parts: list[tuple[Formula, int, int]] = []
         start = 0

@@ -84,6 +84,9 @@ SOURCE = {
 
 Two more operations take any number of arguments: `choose` and `expm`.
 """
+COSTLY = {*_FAST.split(), "logaddexp", "expit", "log_expit", "logit", "power", "xlogy", "xlog1py"}
+COSTLY |= {"arctan", "arctan2", "loggamma", "gammaln", "betaln"}
+"""These take a long chain of arithmetic."""
 
 
 def _choose(index: Any, *options: Any) -> Any:

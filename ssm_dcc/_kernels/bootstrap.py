@@ -19,31 +19,32 @@ from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 _POINTER = types.CPointer(types.float64)
-STEP_SIGNATURE = types.int64(types.int64, types.int64, *[_POINTER] * 6)
-"""(n, key, constants, xp, x, y, rows, work) -> 1 if it made a NaN, else 0.
+STEP_SIGNATURE = types.int64(*[types.int64] * 3, *[_POINTER] * 6)
+"""(n, key, is_first_set, constants, xp, x, y, rows, work) -> 1 if it made a NaN, else 0.
 
 `y` points at the present row of the data set. `rows` holds the noise for a step that moves the
-particles, and receives the log densities from one that weighs them."""
+particles, and receives the log densities from one that weighs them. The first data set adds to the
+noise whatever follows from the noise alone."""
 
 # A plan is an integer array (row, role, field). A step that is not needed has no repeats.
 TRANSITION, SUBSTEP, EMISSION = range(3)
-ADDRESS, CONSTANTS, REPEATS, NORMALS, UNIFORMS = range(5)
+ADDRESS, CONSTANTS, REPEATS, NORMALS, UNIFORMS, SHARED = range(6)
 
 
 def _call_typer(
-    context: Any, address: Any, n: Any, key: Any,
+    context: Any, address: Any, n: Any, key: Any, is_first_set: Any,
     constants: Any, xp: Any, x: Any, y: Any, rows: Any, work: Any,
 ) -> Any:  # fmt: skip
     def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
         word, pointer = ir.IntType(64), ir.DoubleType().as_pointer()
-        kind = ir.FunctionType(word, [word, word, *[pointer] * 6])
+        kind = ir.FunctionType(word, [word, word, word, *[pointer] * 6])
         data = [
             target.make_array(array_type)(target, builder, array).data
-            for array_type, array in zip(signature.args[3:], args[3:], strict=True)
+            for array_type, array in zip(signature.args[4:], args[4:], strict=True)
         ]
-        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*args[1:3], *data])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*args[1:4], *data])
 
-    return types.int64(*[types.int64] * 3, constants, xp, x, y, rows, work), emit
+    return types.int64(*[types.int64] * 4, constants, xp, x, y, rows, work), emit
 
 
 _call: Any = intrinsic(_call_typer)
@@ -55,7 +56,7 @@ def draw_noise(plan: Array, key: int, start: int, stop: int, n: int) -> Array:
     for t in range(start, stop):
         for role in range(EMISSION):
             step = plan[t, role]
-            rows += step[REPEATS] * (step[NORMALS] + step[UNIFORMS])
+            rows += step[REPEATS] * (step[NORMALS] + step[UNIFORMS] + step[SHARED])
     noise, at = np.empty(rows * n), 0
     for t in range(start, stop):
         for role in range(EMISSION):
@@ -65,13 +66,13 @@ def draw_noise(plan: Array, key: int, start: int, stop: int, n: int) -> Array:
                 middle, end = at + step[NORMALS] * n, at + (step[NORMALS] + step[UNIFORMS]) * n
                 fill_normal(noise[at:middle], subkey(own, -2))
                 fill_uniform(noise[middle:end], subkey(own, -3))
-                at = end
+                at = end + step[SHARED] * n
     return noise
 
 
 @jit_no_refcount
 def move(
-    steps: Array, constants: Array, key: int, xp: Array, x: Array, y: Array,
+    steps: Array, constants: Array, key: int, is_first_set: bool, xp: Array, x: Array, y: Array,
     noise: Array, work: Array,
 ) -> int:  # fmt: skip
     """Draw `x` given `xp`. Returns how much noise it used, or -1 if it made a NaN."""
@@ -79,9 +80,11 @@ def move(
     for role in range(EMISSION):
         for repeat in range(steps[role, REPEATS]):
             own, values = subkey(key, role + repeat), constants[steps[role, CONSTANTS] :]
-            if _call(steps[role, ADDRESS], n, own, values, xp, x, y, noise[used:], work):
+            if _call(
+                steps[role, ADDRESS], n, own, is_first_set, values, xp, x, y, noise[used:], work
+            ):
                 return -1
-            used += (steps[role, NORMALS] + steps[role, UNIFORMS]) * n
+            used += (steps[role, NORMALS] + steps[role, UNIFORMS] + steps[role, SHARED]) * n
     return used
 
 
@@ -91,7 +94,7 @@ def log_potential(
 ) -> None:
     values = constants[steps[EMISSION, CONSTANTS] :]
     if steps[EMISSION, REPEATS]:
-        _call(steps[EMISSION, ADDRESS], len(out), 0, values, xp, x, y, out, work)
+        _call(steps[EMISSION, ADDRESS], len(out), 0, 0, values, xp, x, y, out, work)
     else:
         out[:] = 0.0
 
@@ -122,7 +125,7 @@ def advance(
             now, steps, y = subkey(key, t), plan[t], datasets[b, t]
             if is_first[t]:
                 own_weights[:], masses[b] = 0.0, n
-            consumed = move(steps, constants, now, xp, x, y, noise[used:], work)
+            consumed = move(steps, constants, now, b == 0, xp, x, y, noise[used:], work)
             if consumed < 0:
                 return b, t, xp, x
             used += consumed

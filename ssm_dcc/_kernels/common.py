@@ -22,7 +22,7 @@ def compile_all() -> None:
             instructions.address(name, n_args)
     whole, spans = np.zeros(1, np.int64), np.zeros((0, 2), np.int64)
     simulation.simulate(
-        np.zeros((0, 3, 5), np.int64), whole, whole, 0, np.zeros(1), spans, np.zeros((0, 1, 1)), 1,
+        np.zeros((0, 3, 6), np.int64), whole, whole, 0, np.zeros(1), spans, np.zeros((0, 1, 1)), 1,
         np.zeros((1, 1), bool), 0, np.zeros((0, 1, 1)),
     )  # fmt: skip
     mixture.cdf_bounds(np.zeros((0, 3, 1, 1)), np.zeros((0, 1, 1)), False)

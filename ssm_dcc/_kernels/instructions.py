@@ -7,6 +7,7 @@ from functools import cache
 
 from numba import types
 
+from ssm_dcc._graph.operations import COSTLY
 from ssm_dcc._kernels import linking
 
 SIGNATURE = types.void(
@@ -53,6 +54,7 @@ def _body(op: str, n_args: int) -> list[str]:
         "for i in range(n):",
         *(f"    v{k} = registers[at{k} + i]" for k in range(n_args)),
         f"    registers[out + i] = {linking.expression(op, names)}",
+        *(["    interleave()"] if op in COSTLY else []),
     ]
 
 

@@ -8,6 +8,7 @@ k! * (u - P(K <= k)) leaves no division in a step.
 import numpy as np
 
 from ssm_dcc._kernels.elementary import exp_in_range, log1m_below_half
+from ssm_dcc._kernels.interleaving import interleave
 from ssm_dcc._kernels.noise import uniform
 from ssm_dcc._kernels.proposals import rarer
 from ssm_dcc._runtime.jit import jit
@@ -45,6 +46,7 @@ def _invert(counts: Array, rests: Array, masses: Array, firsts: Array, declines:
                 rest[i], mass[i] = r, m
                 count[i] += added
                 unfinished += r > 0.0
+                interleave()
             done += STEPS_AT_ONCE
 
 
@@ -70,9 +72,11 @@ def binomial(out: Array, key: int, trials: Array, chances: Array) -> None:
         n, p = (n, p) if out[i] == SMALL else (0.0, 0.0)
         mass[i], odds[i] = n * log1m_below_half(p), p / (1.0 - p)
         first[i] = n * odds[i]
+        interleave()
     for i in range(len(out)):
         mass[i] = exp_in_range(mass[i])
         rest[i] = uniform(key, i) - mass[i]
+        interleave()
     _invert(counts, rest, mass, first, odds)
     for i in range(len(out)):
         k = counts[i] if counts[i] < trials[i] else trials[i]

@@ -14,6 +14,7 @@ import numpy as np
 
 from ssm_dcc._graph.operations import SOURCE
 from ssm_dcc._kernels import elementary, noise, samplers, special
+from ssm_dcc._kernels.interleaving import interleave
 from ssm_dcc._runtime.jit import compile_callback
 from ssm_dcc._runtime.special_functions import native
 
@@ -23,6 +24,7 @@ _NAMES = {
     **{f"draw_{k}": getattr(samplers, k) for k in ("gamma", "poisson", "binomial", "von_mises")},
     **{name: getattr(noise, name) for name in ("subkey", "fill_normal", "fill_uniform")},
     **{name: getattr(special, name) for name in ("beta_binomial_cdf", "expm")},
+    "interleave": interleave,
     "np": np,
     "math": math,
     "carray": numba.carray,

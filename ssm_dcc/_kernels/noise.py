@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ssm_dcc._kernels.elementary import from_bits, log_in_range
+from ssm_dcc._kernels.interleaving import interleave
 from ssm_dcc._runtime.jit import inlined, jit
 from ssm_dcc._types import Array
 
@@ -72,5 +73,6 @@ def fill_normal(out: Array, key: int) -> None:
     upper = out[half:]
     for i in range(half):
         out[i], upper[i] = normal_pair(key, i)
+        interleave()
     if len(out) % 2:
         out[-1] = normal_pair(key, half)[0]

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from ssm_dcc._kernels.elementary import HALF_LOG_2PI, log_in_range, log_ratio, log_ratio_near_one
+from ssm_dcc._kernels.interleaving import interleave
 from ssm_dcc._kernels.noise import uniform, uniform_pair
 from ssm_dcc._runtime.jit import inlined, jit
 from ssm_dcc._types import Array
@@ -35,6 +36,7 @@ def gamma(out: Array, key: int, shapes: Array) -> int:
         value = value if d < 1e300 else d
         out[i] = value if shapes[i] >= 0.0 else np.nan
         n_pending += out[i] == PENDING
+        interleave()
     return n_pending
 
 
@@ -114,6 +116,7 @@ def binomial(out: Array, key: int, places: Array, trials: Array, chances: Array)
     bounds = np.empty(len(out))  # Three short loops overlap their work better than a long one.
     for j in range(len(out)):
         out[j], _, bounds[j] = _binomial_candidate(key, places[j], trials[j], rarer(chances[j]))
+        interleave()
     for j in range(len(out)):
         n, p = trials[j], rarer(chances[j])
         usual_x, usual_y = (n + 2.0) * p, (n + 2.0) * (1.0 - p)
@@ -122,6 +125,7 @@ def binomial(out: Array, key: int, places: Array, trials: Array, chances: Array)
         at_mode = (x - 0.5) * log_ratio_near_one(usual_x, x - usual_x) + _stirling_series(x)
         at_mode += (y - 0.5) * log_ratio_near_one(usual_y, usual_x - x) + _stirling_series(y)
         bounds[j] = at_mode - log_in_range(bounds[j])
+        interleave()
     for j in range(len(out)):
         k, n, p = out[j], trials[j], rarer(chances[j])
         usual_x, usual_y = (n + 2.0) * p, (n + 2.0) * (1.0 - p)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ssm_dcc._kernels import inversion, proposals
 from ssm_dcc._kernels.elementary import cos, exp, log, log_in_range
+from ssm_dcc._kernels.interleaving import interleave
 from ssm_dcc._kernels.inversion import LARGEST_MEAN, SMALL
 from ssm_dcc._kernels.noise import fill_normal, normal_pair, subkey, uniform
 from ssm_dcc._kernels.proposals import PENDING
@@ -149,6 +150,7 @@ def binomial(out: Array, key: int, trials: Array, chances: Array) -> None:
     for i in range(size if 4 * n_large > size else 0):
         quick = proposals.quick_binomial(own, i, trials[i], chances[i])
         out[i] = quick if out[i] == PENDING else out[i]
+        interleave()
     count, places, rows = _pack(out, PENDING, trials, chances)
     while count:
         proposals.binomial(_tries(rows, count), own, places, rows[1], rows[2])

@@ -12,10 +12,10 @@ from ssm_dcc._kernels.elementary import (
     ROUNDER,
     ROUNDER_BITS,
     bits,
-    from_bits,
     single_bits,
     single_from_bits,
 )
+from ssm_dcc._kernels.interleaving import interleave
 from ssm_dcc._runtime.jit import inlined, jit, jit_no_refcount
 from ssm_dcc._types import Array
 
@@ -45,10 +45,19 @@ def _fixed(weight: float) -> int:
     return np.int32(weight * F(SUM_UNIT) + F(0.5))  # type: ignore[return-value]
 
 
-@inlined
-def _ordered(word: int) -> int:
-    """Makes the bits of a float sort as the float does: an integer maximum vectorises."""
-    return word ^ ((word >> 63) & 0x7FFFFFFFFFFFFFFF)
+def _larger_typer(context: Any, a: Any, b: Any) -> Any:
+    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        double = ir.DoubleType()
+        maximum = builder.module.declare_intrinsic(
+            "llvm.maxnum", [double], ir.FunctionType(double, [double, double])
+        )
+        return builder.call(maximum, args, fastmath=("nnan", "nsz"))
+
+    return types.float64(types.float64, types.float64), emit
+
+
+_larger: Any = intrinsic(_larger_typer)
+"""Of two numbers that are not NaN. With that promise, a running maximum vectorises."""
 
 
 @jit_no_refcount
@@ -60,6 +69,7 @@ def _exponentiate(weights: Array) -> tuple[float, float]:
     """
     for i in range(len(weights)):  # On its own, this loop gets twice the SIMD lanes.
         weights[i] = _single_exp(weights[i])
+        interleave()
     total, squares = 0, 0
     for i in range(len(weights)):
         total += _fixed(weights[i])
@@ -74,14 +84,15 @@ def reweight(densities: Array, log_weights: Array, weights: Array) -> tuple[floa
     Returns the log of that scale, the sum of `weights` and the effective sample size. A scale
     that is not finite means that nothing was changed: the filter died, or met a NaN.
     """
-    top = _ordered(bits(-np.inf))
-    invalid = False
+    peak = -np.inf
     for i in range(len(densities)):
-        invalid |= densities[i] != densities[i]
-        top = max(top, _ordered(bits(densities[i] + log_weights[i])))
-    peak = from_bits(_ordered(top))
-    if invalid or not math.isfinite(peak):
-        return np.nan if invalid else peak, 0.0, 0.0
+        total = densities[i] + log_weights[i]
+        peak = _larger(peak, total if total < np.inf else np.inf)
+    if not math.isfinite(peak):
+        for i in range(len(densities)):
+            if densities[i] != densities[i]:
+                return np.nan, 0.0, 0.0
+        return peak, 0.0, 0.0
     for i in range(len(densities)):
         weights[i] = log_weights[i] = densities[i] + log_weights[i] - peak
     total, squares = _exponentiate(weights)

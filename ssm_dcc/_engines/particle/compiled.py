@@ -22,6 +22,7 @@ from ssm_dcc._errors import NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, evenly_spaced
 from ssm_dcc._kernels import bootstrap, codegen
 from ssm_dcc._kernels.noise import derive_key
+from ssm_dcc._kernels.rewriting import rewritten
 from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
@@ -47,7 +48,10 @@ class ParticleProgram:
     def __init__(self, functions: StepFunctions) -> None:
         spec, self.layouts = functions.spec, functions.dynamics.layouts
         emissions = functions.of(roles.LOG_EMISSION, self.layouts, spec.weighed)
-        steps = with_roles(functions.dynamics, emissions)
+        steps = [
+            (role, rewritten(step, role == bootstrap.EMISSION))
+            for role, step in with_roles(functions.dynamics, emissions)
+        ]
         parts = [
             codegen.kernel_for(_ROLES[role].name, step, spec.n_components) for role, step in steps
         ]
@@ -58,10 +62,12 @@ class ParticleProgram:
                 "Let `t` choose numbers, not formulas.",
             )
         self.schedule = Schedule(spec.n_rows, steps, [constants for _, constants in parts])
+        for (role, step), kernel in zip(steps, self.kernels, strict=True):
+            self.schedule.outline[step.rows, role, bootstrap.SHARED] = kernel.n_shared
         self.width, self.is_first = self.layouts.width, spec.panel.t == 0
         self.n_work = max((kernel.n_work for kernel in self.kernels), default=0)
         moves = self.schedule.outline[:, : bootstrap.EMISSION]
-        n_noises = np.maximum(moves[..., bootstrap.NORMALS] + moves[..., bootstrap.UNIFORMS], 1)
+        n_noises = np.maximum(moves[..., bootstrap.NORMALS :].sum(axis=2), 1)
         self.effort = np.maximum((moves[..., bootstrap.REPEATS] * n_noises).sum(axis=1), 1)
         """For each row, about how many passes over the particles it needs."""
 
@@ -176,7 +182,9 @@ class _CompiledFilter(ParticleFilter):
                 xp[:] = as_matrix(previous).T
             steps, y = program.plan[row], data[row]
             noise = bootstrap.draw_noise(program.plan, key, row, row + 1, n)
-            used = bootstrap.move(steps, constants, derive_key(key, row), xp, x, y, noise, work)
+            used = bootstrap.move(
+                steps, constants, derive_key(key, row), True, xp, x, y, noise, work
+            )
             if used >= 0:
                 bootstrap.log_potential(steps, constants, xp, x, y, densities, work)
             if used < 0 or np.isnan(densities).any():
