@@ -7,7 +7,7 @@ from ssm_dcc._cli.examples import EXAMPLES
 from ssm_dcc._version import VERSION
 
 COUNTS = {
-    "n_draws": "parameter draws, the paper's N (200)",
+    "n_draws": "parameter draws, the paper's N (200); or auto, to stop when the verdict is clear",
     "n_reference": "data sets a draw for the mean and variance of z, M' (200)",
     "n_test": "data sets a draw to compare with, M (200)",
     "n_particles": "particles in each filter (1000)",
@@ -18,7 +18,7 @@ COUNTS = {
 _EXAMPLES = """examples:
   ssm-dcc example kangaroo            run an example, and write its report
   ssm-dcc example kangaroo --copy     copy its model and data here, to edit
-  ssm-dcc validate kangaroo.py kangaroo.csv --time year --report report.html
+  ssm-dcc validate kangaroo.py kangaroo.csv --time year --n-draws auto --report report.html
   ssm-dcc validate models.py:Growth counts.xlsx --columns adults --covariates rain
   ssm-dcc validate movement.py tracks.csv --by id --covariates dist_water
   ssm-dcc validate model.py data.csv --draws stan.csv --fixed tau=0.06 --json
@@ -37,6 +37,12 @@ class _Parser(argparse.ArgumentParser):
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _number_or_auto(text: str) -> int | str:
+    if text != "auto" and not text.strip("+- ").isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}")
+    return text if text == "auto" else int(text)
 
 
 def _add_table_options(parser: argparse.ArgumentParser) -> None:
@@ -70,7 +76,12 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--probes", type=_names, action="extend", default=[], metavar="A,B",
         help="your own statistics: functions of the model file, or of NumPy")  # fmt: skip
     for name, text in COUNTS.items():
-        add(f"--{name.replace('_', '-')}", type=int, metavar="N", help=text)
+        add(
+            f"--{name.replace('_', '-')}",
+            type=_number_or_auto if name == "n_draws" else int,
+            metavar="N",
+            help=text,
+        )
     add("--engine", choices=["auto", "compiled", "numpy", "exact"], default="auto")
     add("--seed", type=int, metavar="N", help="one seed gives one result")
     add("--checkpoint", metavar="FILE", help="keep the state here; the same command resumes")

@@ -40,7 +40,7 @@ def _example(args: Namespace) -> None:
     if args.copy:
         command = examples.copy(args.name, Path())
         print(f"Copied {command[1]} and {command[2]}. Edit them, and run:")
-        print(f"  ssm-dcc {shlex.join(command)} --report report.html")
+        print(f"  ssm-dcc {shlex.join(command)} --n-draws auto --report report.html")
         return
     from ssm_dcc._cli.running import run
 

@@ -14,7 +14,7 @@ NEGLIGIBLE_BYTES = 2**17
 
 def whole_number(name: str, value: Any, least: int) -> int:
     try:
-        number = operator.index(value)
+        number = int(operator.index(value))
     except TypeError:
         number = None
     if number is None or isinstance(value, bool):

@@ -24,7 +24,7 @@ _loop = jit(fastmath={"contract"})
 
 @_loop
 def gamma(out: Array, key: int, shapes: Array) -> int:
-    """`out` holds normal draws on entry. A shape below one is raised by one. Counts the failures."""
+    """`out` holds normal draws on entry. A shape below one is raised by one. Counts failures."""
     n_pending = 0
     for i in range(len(out)):
         z, d = out[i], shapes[i] + (2 / 3 if shapes[i] < 1.0 else -1 / 3)

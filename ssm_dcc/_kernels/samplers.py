@@ -30,7 +30,7 @@ def _pack(out: Array, mark: float, first: Array, second: Array) -> tuple[int, Ar
     for i in range(len(out)):
         places[n] = i
         n += np.uint64(out[i] == mark)
-    count = np.int64(n)
+    count = int(np.int64(n))
     rows = np.empty((3, count + VECTOR))
     for j in range(count):
         rows[0, j], rows[1, j], rows[2, j] = mark, first[places[j]], second[places[j]]
@@ -47,7 +47,7 @@ def _settle(out: Array, count: int, places: Array, rows: Array) -> int:
         out[places[j]] = rows[0, j]
         places[n], rows[1, n], rows[2, n] = places[j], rows[1, j], rows[2, j]
         n += np.uint64(rows[0, j] == PENDING)
-    return np.int64(n)  # type: ignore[return-value]
+    return int(np.int64(n))
 
 
 @jit()

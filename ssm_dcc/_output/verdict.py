@@ -129,6 +129,17 @@ def _meaning(result: ResultData) -> str:
     )
 
 
+def _chosen_sizes(result: ResultData) -> str:
+    sizes, error = result.settings, result.p_value_standard_error
+    particles = "" if result.engine == "exact" else f", with {sizes['n_particles']:,} particles"
+    is_close = abs(result.p_value - LEVEL) < 2 * error
+    return (
+        f"The run chose {sizes['n_draws']:,} draws of {sizes['n_reference']:,} + "
+        f"{sizes['n_test']:,} data sets{particles}. The p-value has a Monte Carlo error of "
+        f"{error:.3f}{', so another seed could give the other verdict' if is_close else ''}."
+    )
+
+
 def _no_verdict(result: ResultData) -> Verdict:
     headline = f"No verdict on {result.settings['model']}: the fit failed."
     paragraphs = [
@@ -157,6 +168,7 @@ def judge(result: ResultData) -> Verdict:
         f"(pfa_u = {result.pfa_u:.3f}), from {len(result.pfa_u_by_draw):,} draws on the "
         f"{result.engine} engine. The log-likelihood is {result.log_likelihood:.6g}.",
     ]
+    paragraphs += [_chosen_sizes(result)] if result.settings.get("sizes") == "auto" else []
     display = result._display
     biased = {name for name, own in result.checks.items() if own.statistic in NEED_FIXED_LENGTHS}
     biased = biased if display.ends_informatively else set()

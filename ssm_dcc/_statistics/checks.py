@@ -157,6 +157,20 @@ def monte_carlo_error(p_value: float, n: int) -> float:
     return float(np.sqrt(p_value * (1 - p_value) / n))
 
 
+def min_p_error(p_value: float, p_values: Array, weights: Array, kind: str) -> float:
+    """The Monte Carlo error of step 3, which turns on the few data sets beyond one statistic.
+
+    If that statistic has the p-value q, then p is about 1 - (1 - q)^k for some k.
+    """
+    n, q = len(p_values), p_values[0, (p_values[0] / weights).argmin()]
+    binomial = monte_carlo_error(p_value, n)
+    if kind == "calibrated" or not 0 < q < p_value < 1:
+        return binomial
+    q = max(q, 1 / n)
+    slope = (1 - p_value) * np.log1p(-p_value) / ((1 - q) * np.log1p(-q))
+    return max(binomial, float(slope) * monte_carlo_error(q, n))
+
+
 def weights_of(statistics: Sequence[Statistic], kind: str) -> Array:
     is_pulled = kind == "conservative"
     return np.array([own.weight * (own.fitted_weight if is_pulled else 1.0) for own in statistics])
@@ -186,7 +200,7 @@ def summarise(
         p_value = combine(p_values[:, own], weights[own])
         checks[name] = Check(
             p_value=p_value,
-            standard_error=monte_carlo_error(p_value, len(p_values)),
+            standard_error=min_p_error(p_value, p_values[:, own], weights[own], kind),
             statistic=statistics[worst].name,
             component=statistics[worst].component,
             observed=float(np.median(values[:, 0, worst])),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -49,6 +49,11 @@ class Sizes:
     n_test: int
     n_particles: int
     condition_on: int
+    is_open_ended: bool = False
+    """Whether more draws may follow. They all check the residuals, and add nothing to the plots."""
+
+    def as_settings(self) -> dict[str, int]:
+        return {name: size for name, size in asdict(self).items() if name != "is_open_ended"}
 
     @cached_property
     def check_draws(self) -> list[int]:
@@ -113,6 +118,13 @@ class Assessor:
         pfa_u = float(totals.pfa_u.mean())
         return checks.p_values_for_draws(totals.values, self.statistics, min(pfa_u, 1 - pfa_u))
 
+    def uncalibrated_p_value(self, totals: Totals, is_one_model: bool) -> float:
+        p_values = self.p_values(totals, is_one_model)
+        kind = "exact" if is_one_model else "conservative"
+        return checks.summarise(
+            totals.values, p_values, self.statistics, kind, self.ends_informatively
+        )[0]
+
 
 class _Draw:
     """Gives the criterion its z, and on the way keeps what the other checks and the plots need."""
@@ -123,14 +135,15 @@ class _Draw:
         self._filter_key = self._key(FILTERING)
         self.checks: ResidualChecks | None = None
         self.banded_z: list[Array] | None = None
-        if number in self.sizes.check_draws:
+        self.is_shown = assessor.keeps_trajectories and number < self.sizes.n_draws
+        if number in self.sizes.check_draws or self.sizes.is_open_ended:
             share = min(len(assessor.observed) / BAND_TIMES, 0.25)
             banded = self.sizes.check_draws[:: math.ceil(len(self.sizes.check_draws) * share)]
             is_banded = assessor.displayed and number in banded
             self.checks = self._new_checks(is_banded)
             self.banded_z = [] if is_banded and assessor.keeps_trajectories else None
         first, last = (KEPT_TRAJECTORIES * k // self.sizes.n_draws for k in (number, number + 1))
-        self.n_trajectories = (last - first) * assessor.keeps_trajectories
+        self.n_trajectories = (last - first) * self.is_shown
         self.n_infinite = self.n_impossible = 0
         self.range = np.full((2, assessor.observed.shape[1]), np.nan)
 
@@ -241,7 +254,7 @@ class _Draw:
         number = 0 if isinstance(assessor.engine, LatentFreeEngine) else self.number
         key = key_for(assessor.seed, number, OWN_RESIDUALS)
         n_predictive = max(min(n, 2 * n // len(self.sizes.check_draws)), 50)
-        n_forecasts = KEPT_TRAJECTORIES // len(self.sizes.check_draws) * assessor.keeps_trajectories
+        n_forecasts = KEPT_TRAJECTORIES // len(self.sizes.check_draws) * self.is_shown
         options = FilterOptions(n, key, 1, max(n_predictive, 2 * n_forecasts), 0, n_forecasts)
         filtered: Any = self.model.run(assessor.observed[None], options)
         return Totals(cdf_bounds=filtered.cdf_bounds[:, 0], forecasts=filtered.forecasts)

@@ -1,7 +1,7 @@
 """From what a run has found to its `Result`."""
 
 import platform
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
 
@@ -33,6 +33,8 @@ AUTOPSY_DRAWS = 3
 class Findings:
     assessor: Assessor
     parameters: Parameters
+    used: Array
+    """The index of each draw that was assessed."""
     totals: Totals
     p_values: Array
     """(data set or replicate, statistic), the observed data first."""
@@ -59,6 +61,7 @@ def conclude(
         p_value, pfa_u = min(p_value, autopsy.p_value), np.zeros(sizes.n_draws)
         least = min(outcomes["criterion"].p_value, autopsy.p_value)
         outcomes["criterion"] = replace(outcomes["criterion"], p_value=least)
+    weights = checks.weights_of(assessor.statistics, findings.kind)
     shown = findings.p_values if is_calibrated else findings.p_values[:1]
     display, states = gather(assessor, totals, parameters.draws, observations, shown), None
     if smoothed := findings.states:
@@ -85,19 +88,21 @@ def conclude(
         pfa_u_by_draw=pfa_u,
         standard_error=_standard_error(pfa_u, sizes.n_test, count(parameters.draws) > 1),
         p_value=p_value,
-        p_value_standard_error=checks.monte_carlo_error(p_value, len(findings.p_values)),
+        p_value_standard_error=checks.min_p_error(
+            p_value, findings.p_values, weights, findings.kind
+        ),
         p_value_kind=findings.kind,
         checks=outcomes,
         contributions=observations.in_users_order(totals.terms / sizes.n_draws),
         residuals=uniform[:, 0] if observations.flat else uniform,
-        draws=select(parameters.draws, evenly_spaced(count(parameters.draws), sizes.n_draws)),
+        draws=select(parameters.draws, findings.used),
         states=states,
         posterior=posterior,
         engine=assessor.engine.name,
         notes=list(dict.fromkeys(notes)),
         settings={
             "model": type(spec.example).__name__,
-            **asdict(sizes),
+            **sizes.as_settings(),
             "calibrate": n_replicates,
             "parameters": parameters.origin,
             "seed": seed,
@@ -144,7 +149,10 @@ def _standard_error(pfa_u: Array, n_test: int, are_correlated: bool) -> float:
     if len(pfa_u) < 2:
         return checks.monte_carlo_error(pfa_u[0], n_test)
     n_effective = effective_size(pfa_u[None]) if are_correlated else len(pfa_u)
-    return float(pfa_u.std(ddof=1) / np.sqrt(n_effective))
+    # A few draws can agree by chance, or all give zero.
+    n_sets = n_test * len(pfa_u)
+    least = checks.monte_carlo_error((pfa_u.mean() * n_sets + 1) / (n_sets + 2), n_sets)
+    return max(float(pfa_u.std(ddof=1) / np.sqrt(n_effective)), least)
 
 
 @cache

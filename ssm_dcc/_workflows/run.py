@@ -9,19 +9,21 @@ from ssm_dcc._fitting.chains import FEWEST_EFFECTIVE
 from ssm_dcc._fitting.periodic import with_circles
 from ssm_dcc._fitting.random_walk import SEARCH_PARTICLES
 from ssm_dcc._fitting.target import Target
-from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
+from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced, select
 from ssm_dcc._output.public import Result
 from ssm_dcc._results.posterior import failure_among
 from ssm_dcc._runtime.checkpoint import Checkpoint
-from ssm_dcc._runtime.parallel import Pool
+from ssm_dcc._runtime.parallel import Pool, count_workers
 from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._statistics.endings import informative_ending
 from ssm_dcc._types import Array
 from ssm_dcc._workflows import calibration
 from ssm_dcc._workflows.assessment import Assessor, Sizes
+from ssm_dcc._workflows.automatic import Automatic, looks, may_stop, order_of_draws
 from ssm_dcc._workflows.conclusion import Findings, conclude
 from ssm_dcc._workflows.fit import chain_runner
+from ssm_dcc._workflows.long_runs import warn_if_long
 from ssm_dcc._workflows.notes import ending_note
 from ssm_dcc._workflows.parameters import Parameters
 from ssm_dcc._workflows.probes import Probe
@@ -31,6 +33,8 @@ from ssm_dcc._workflows.totals import Totals
 
 ASSESSING, CALIBRATING, SMOOTHING = 1, 2, 5
 FEWEST_REPLICATES = 19
+SMOOTHED_DRAWS = 32
+"""Of a run that chooses its own sizes: a few draws settle a verdict, but not the states."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Plan:
     n_jobs: int
     progress: bool
     probes: tuple[Probe, ...]
+    automatic: Automatic | None
 
 
 def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
@@ -63,14 +68,21 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
     if parameters.prior:
         target = with_circles(Target(engine, parameters.prior, observed[None], SEARCH_PARTICLES))
 
+    is_warned = _warn_if_long(plan, assessor, parameters)
     if target and not parameters.draws:
         n_draws = max(plan.sizes.n_draws, FEWEST_EFFECTIVE)  # The chains run that long anyway.
         runner = chain_runner(engine, plan.n_jobs, plan.seed)
         parameters = parameters.fitted(target, runner, n_draws, plan.progress, checkpoint)
+        if not is_warned:  # A filter may cost more at the fitted parameters.
+            _warn_if_long(plan, assessor, parameters)
     notes = [*engine.notes, *plan.problem.notes, *parameters.notes]
     notes += [ending_note(ending, observations.names)] if ending else []
 
-    totals = assess(assessor, parameters, pool, checkpoint, plan.progress)
+    if plan.automatic:
+        assessor = plan.automatic.first_look(assessor, parameters.draws)
+    totals, used = assess(assessor, parameters.draws, pool, checkpoint, plan.progress)
+    sizes = replace(assessor.sizes, n_draws=totals.n_draws, is_open_ended=False)
+    assessor = replace(assessor, sizes=sizes)
 
     if failure_among(parameters.notes):
         p_values, kind = assessor.p_values(totals, is_one_model=False), "unreliable"
@@ -84,24 +96,40 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
         if plan.n_replicates:
             notes.append("One fixed model needs no calibration: its p-value is already exact.")
 
-    used = np.unique(evenly_spaced(count(parameters.draws), plan.sizes.n_draws))
-    states = smooth(assessor, select(parameters.draws, used), key_for(plan.seed, SMOOTHING), pool)
+    smoothed = evenly_spaced(count(parameters.draws), SMOOTHED_DRAWS) if plan.automatic else used
+    draws = select(parameters.draws, np.unique(smoothed))
+    states = smooth(assessor, draws, key_for(plan.seed, SMOOTHING), pool)
     notes += [*states.notes, *pool.notes]
-    findings = Findings(assessor, parameters, totals, p_values, kind, states.smoothed, notes)
-    return conclude(findings, observations, plan.seed, plan.n_replicates)
+    findings = Findings(assessor, parameters, used, totals, p_values, kind, states.smoothed, notes)
+    result = conclude(findings, observations, plan.seed, plan.n_replicates)
+    result.settings.update({"sizes": "auto"} if plan.automatic else {})
+    return result
+
+
+def _warn_if_long(plan: Plan, assessor: Assessor, parameters: Parameters) -> bool:
+    theta = draw_at(parameters.draws, 0) or assessor.engine.spec.theta
+    return not plan.automatic and warn_if_long(assessor, theta, count_workers(plan.n_jobs))
 
 
 def assess(
-    assessor: Assessor, parameters: Parameters, pool: Pool, checkpoint: Checkpoint, progress: bool
-) -> Totals:
-    totals, n_draws = checkpoint.get("draws", Totals) or Totals(), assessor.sizes.n_draws
-    used = evenly_spaced(count(parameters.draws), n_draws)
-    tasks = [(i, draw_at(parameters.draws, used[i])) for i in range(totals.n_draws, n_draws)]
-    with progress_bar(progress, "Checking", "draws", n_draws, totals.n_draws) as bar:
-        for outcome in pool.map(assessor, tasks):
-            totals = checkpoint.put("draws", totals + outcome)
-            bar.update()
-    return totals
+    assessor: Assessor, draws: Draws, pool: Pool, checkpoint: Checkpoint, progress: bool
+) -> tuple[Totals, Array]:
+    """The totals, and the indices of the draws behind them, in the order of the chains."""
+    totals, sizes = checkpoint.get("draws", Totals) or Totals(), assessor.sizes
+    used = order_of_draws(count(draws), sizes)
+    most = None if sizes.is_open_ended else sizes.n_draws
+    with progress_bar(progress, "Checking", "draws", most, totals.n_draws) as bar:
+        for n_draws in looks(sizes):
+            tasks = [(i, draw_at(draws, used[i])) for i in range(totals.n_draws, n_draws)]
+            for outcome in pool.map(assessor, tasks):
+                totals = checkpoint.put("draws", totals + outcome)
+                bar.update()
+            is_at_look = sizes.is_open_ended and totals.n_draws == n_draws
+            if is_at_look and may_stop(assessor, totals, draws):
+                break
+    order = np.argsort(used[: totals.n_draws], kind="stable")
+    ordered = replace(totals, pfa_u=totals.pfa_u[order], t_observed=totals.t_observed[order])
+    return ordered, used[order]
 
 
 def _replicator(
@@ -114,7 +142,7 @@ def _replicator(
     tuned = parameters.posterior and parameters.posterior.n_particles
     return calibration.Replicator(
         assessor,
-        replace(target, n_particles=tuned or plan.sizes.n_particles),
+        replace(target, n_particles=tuned or assessor.sizes.n_particles),
         calibration.truths_for(free, plan.n_replicates),
         target.prior.centred(free) if parameters.pool is None else parameters.pool,
         parameters.method,

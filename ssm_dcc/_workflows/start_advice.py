@@ -11,7 +11,6 @@ from ssm_dcc._output.words import LEVEL, probability
 from ssm_dcc._results.display import Display
 from ssm_dcc._results.result import START_EXPLAINS
 from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._statistics import checks
 from ssm_dcc._statistics.criterion import NoReferenceError
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.assessment import Assessor
@@ -109,11 +108,7 @@ def _p_value_given(assessor: Assessor, draws: Draws, condition_on: int) -> float
     trial, totals = replace(assessor, sizes=sizes, displayed=False), Totals()
     for number, index in enumerate(evenly_spaced(count(draws), n_draws)):
         totals += trial((number, draw_at(draws, index)))
-    p_values, kind = trial.p_values(totals, not draws), "conservative" if draws else "exact"
-    summary = checks.summarise(
-        totals.values, p_values, trial.statistics, kind, trial.ends_informatively
-    )
-    return summary[0]
+    return trial.uncalibrated_p_value(totals, is_one_model=not draws)
 
 
 def start_notes(assessor: Assessor, display: Display, draws: Draws, is_rejected: bool) -> list[str]:

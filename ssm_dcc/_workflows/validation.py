@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ssm_dcc._runtime.head_start import compile_ahead
 from ssm_dcc._runtime.parallel import count_workers
 from ssm_dcc._workflows import assessment, preparation
 from ssm_dcc._workflows.assessment import Sizes
+from ssm_dcc._workflows.automatic import MANY_THETAS, Automatic
 from ssm_dcc._workflows.fingerprint import open_checkpoint
 from ssm_dcc._workflows.parameters import read_parameters
 from ssm_dcc._workflows.probes import read_probes
@@ -33,6 +34,13 @@ class _Seed:
     """It may not fit an array's integers."""
 
 
+class _Default(int):
+    """Tells a size that was left alone, and that "auto" may choose, from one that was set."""
+
+
+_DATA_SETS, _PARTICLES = _Default(200), _Default(1000)
+
+
 def validate(
     model: Any,
     data: Any,
@@ -44,10 +52,10 @@ def validate(
     covariates: Sequence[str] | None = None,
     time: str | None = None,
     probes: Mapping[str, Callable[[Any], float]] | None = None,
-    n_draws: int = 200,
-    n_reference: int = 200,
-    n_test: int = 200,
-    n_particles: int = 1000,
+    n_draws: int | Literal["auto"] = 200,
+    n_reference: int = _DATA_SETS,
+    n_test: int = _DATA_SETS,
+    n_particles: int = _PARTICLES,
     condition_on: int = 0,
     calibrate: int = 0,
     engine: str = "auto",
@@ -89,6 +97,8 @@ def validate(
         becomes a check of that name. Over a panel they are averaged.
     n_draws, n_reference, n_test
         The paper's N, M' and M. Your own draws are thinned or repeated to make `n_draws`.
+        With n_draws="auto", the run chooses the sizes that you have not set, `n_particles` too,
+        and stops when more draws would not change the verdict.
     condition_on
         How many of the first observations of each series to hold fixed, for a vague initial law.
     calibrate
@@ -101,13 +111,18 @@ def validate(
         A file in which the run keeps its state. The same call goes on from there.
     """
     check_execution(engine, n_jobs)
+    if isinstance(n_draws, str) and n_draws != "auto":
+        raise TypeError(f'`n_draws` must be a whole number or "auto", not {n_draws!r}.')
+    is_automatic = isinstance(n_draws, str)
     sizes = Sizes(
-        whole_number("n_draws", n_draws, 1),
+        MANY_THETAS["n_draws"] if is_automatic else whole_number("n_draws", n_draws, 1),
         whole_number("n_reference", n_reference, 2),
         whole_number("n_test", n_test, 1),
         whole_number("n_particles", n_particles, 2),
         whole_number("condition_on", condition_on, 0),
     )
+    others = {"n_reference": n_reference, "n_test": n_test, "n_particles": n_particles}
+    given = {name: int(size) for name, size in others.items() if not isinstance(size, _Default)}
     calibrate = whole_number("calibrate", calibrate, 0)
     path = None if checkpoint is None else writable_path(checkpoint, "checkpoint")
     seed, observations = preparation.seed_from(rng), read_observations(data, by, covariates, time)
@@ -126,7 +141,8 @@ def validate(
     saved = Checkpoint()
     if path:
         settings = (
-            asdict(sizes),
+            sizes.as_settings(),
+            given if is_automatic else None,
             calibrate,
             parameters.origin,
             engine,
@@ -135,7 +151,8 @@ def validate(
         )
         saved = open_checkpoint(path, spec, observations.values, parameters, settings)
         seed = int(saved.put("run", saved.get("run", _Seed) or _Seed(str(seed))).digits)
-    plan = Plan(problem, sizes, calibrate, seed, n_jobs, progress, own)
+    automatic = Automatic(given) if is_automatic else None
+    plan = Plan(problem, sizes, calibrate, seed, n_jobs, progress, own, automatic)
     try:
         return run_on_best_engine(engine, spec, partial(run, plan, saved))
     except WorkerLostError as error:

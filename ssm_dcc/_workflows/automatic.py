@@ -1,0 +1,89 @@
+"""`n_draws="auto"`: the sizes of a run, from the filter's noise and from the p-value so far."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssm_dcc._engines.interface import FilterOptions
+from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced
+from ssm_dcc._output.words import LEVEL
+from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._statistics import checks
+from ssm_dcc._statistics.stopping import is_settled
+from ssm_dcc._types import Array
+from ssm_dcc._workflows.assessment import Assessor, Sizes
+from ssm_dcc._workflows.notes import DEGENERATE_ESS
+from ssm_dcc._workflows.totals import Totals
+
+ONE_THETA = {"n_draws": 2, "n_reference": 100, "n_test": 100}
+MANY_THETAS = {"n_draws": 8, "n_reference": 100, "n_test": 50}
+"""At the first look. Each further look doubles the draws."""
+MOST_TEST_SETS = 3200
+PARTICLE_COUNTS = 128, 256, 512, 1024, 2048
+NOISE = 0.01
+"""The filter's variance in one z, on average. A Gaussian forecast's own z has a variance of 0.5."""
+PILOT_DRAWS, PILOT_SETS, PILOT_ROWS = 4, 3, 2000
+PILOTING = 2**34
+"""No draw has this number."""
+
+
+@dataclass(frozen=True)
+class Automatic:
+    given: dict[str, int]
+    """The sizes that the user has set."""
+
+    def first_look(self, assessor: Assessor, draws: Draws) -> Assessor:
+        chosen = (MANY_THETAS if count(draws) > 1 else ONE_THETA) | self.given
+        if "n_particles" not in chosen and not assessor.engine.is_exact:
+            chosen["n_particles"] = _enough_particles(assessor, draws)
+        return replace(assessor, sizes=replace(assessor.sizes, is_open_ended=True, **chosen))
+
+
+def looks(sizes: Sizes) -> Iterator[int]:
+    """The numbers of draws after which a run may stop."""
+    n_draws = sizes.n_draws
+    yield n_draws
+    while sizes.is_open_ended and n_draws * sizes.n_test < MOST_TEST_SETS:
+        yield (n_draws := 2 * n_draws)
+
+
+def order_of_draws(available: int, sizes: Sizes) -> Array:
+    """Indices of the draws, in an order in which each look has them evenly spread."""
+    *earlier, most = looks(sizes)
+    places = [np.arange(0, most, most // n) for n in (*earlier, most)]
+    return evenly_spaced(available, most)[list(dict.fromkeys(np.concatenate(places)))]
+
+
+def may_stop(assessor: Assessor, totals: Totals, draws: Draws) -> bool:
+    weights = checks.weights_of(assessor.statistics, "conservative" if draws else "exact")
+    n_sets = totals.n_draws * assessor.sizes.n_test
+    p_value = assessor.uncalibrated_p_value(totals, is_one_model=not draws)
+    return is_settled(p_value, LEVEL, n_sets, weights.sum())
+
+
+def _enough_particles(assessor: Assessor, draws: Draws) -> int:
+    """The fewest with which two filters agree, on the observed data and on simulated ones."""
+    n_pilots = PILOT_DRAWS if len(assessor.observed) <= PILOT_ROWS else 1
+    models = [assessor.engine.at(draw_at(draws, k)) for k in evenly_spaced(count(draws), n_pilots)]
+    keys = [key_for(assessor.seed, PILOTING, k) for k in range(n_pilots)]
+    datasets = [
+        np.concatenate([assessor.observed[None], assessor.simulate(model, PILOT_SETS, key)])
+        for model, key in zip(models, keys, strict=True)
+    ]
+    counted = assessor.present.any(axis=1)
+    for n_particles in PARTICLE_COUNTS[:-1]:
+        runs = [
+            model.run(own, FilterOptions(n_particles, key_for(key, repeat)))
+            for repeat in range(2)
+            for model, own, key in zip(models, datasets, keys, strict=True)
+        ]
+        first, second = np.split(np.array([run.z[:, counted] for run in runs]), 2)
+        has_died = (first == -np.inf).any() or (second == -np.inf).any()
+        with np.errstate(all="ignore"):  # One wild row must not decide alone.
+            noise = np.minimum(np.nan_to_num((first - second) ** 2 / 2), 1.0).mean(axis=(0, 2))
+        ess = np.mean([np.asarray(run.ess) for run in runs], axis=0)
+        is_healthy = not has_died and not ((ess > 0) & (ess < 2 * DEGENERATE_ESS)).any()
+        if is_healthy and max(noise[0], noise[1:].mean()) <= NOISE:
+            return n_particles
+    return PARTICLE_COUNTS[-1]
