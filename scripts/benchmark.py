@@ -14,8 +14,9 @@ from typing import Any
 import benchmark_peers as peers
 import common
 import numpy as np
+from benchmark_filters import KANGAROO, draws, filters
 from benchmark_fitting import fitting
-from particles import state_space_models as ssms
+from common import race
 from threadpoolctl import threadpool_limits
 
 import ssm_dcc
@@ -23,52 +24,16 @@ from models.ar1_noise import AR1PlusNoise
 from models.gaussian_hmm import GaussianHMM
 from models.kangaroo import Kangaroo, prior
 from models.poisson_hmm import PoissonHMM
-from models.sir import SIR
 from models.stochastic_volatility import StochasticVolatility
 from ssm_dcc._fitting.diagnostics import effective_size
 
 SURVEYS = common.read_data("kangaroo")
 YEARS, COUNTS = SURVEYS["year"], np.array(SURVEYS[["count_1", "count_2"]].tolist())
-KANGAROO = {"sigma": 0.5, "tau": 0.06, "times": YEARS}
 QUIET: dict[str, Any] = {"rng": 0, "progress": False}
-
-
-def race(*calls: Callable[[], Any], rounds: int = 3) -> list[float]:
-    """The best time of each. They take turns, so that a busy machine slows all alike."""
-    times = np.empty((rounds + 1, len(calls)))
-    for row in times:
-        for k, call in enumerate(calls):
-            start = time.perf_counter()
-            call()
-            row[k] = time.perf_counter() - start
-    return times[1:].min(axis=0).tolist()  # The first round compiles.
 
 
 def ours(model: Any, datasets: Any, **options: Any) -> Callable[[], Any]:
     return partial(ssm_dcc.log_likelihoods, model, datasets, rng=0, n_jobs=1, **options)
-
-
-def filters(scale: float) -> None:
-    cases = [
-        ("kangaroo", Kangaroo(**KANGAROO), 41, "compiled", 1000),
-        ("stochastic volatility", StochasticVolatility(), 100, "compiled", 1000),
-        ("Poisson counts", ssms.DiscreteCox(mu=2.0, sigma=0.2, phi=0.9), 100, "compiled", 1000),
-        ("bearings only", ssms.BearingsOnly(), 100, "compiled", 1000),
-        ("SIR, 12 steps a day", SIR(), 14, "compiled", 1000),
-        ("StochVol, NumPy engine, 200 particles", ssms.StochVol(), 100, "numpy", 200),
-    ]
-    rows = []
-    for name, model, n_times, engine, n in cases:
-        datasets = ssm_dcc.simulate(model, n_times, n_datasets=int(400 * scale), rng=1)
-        plain = peers.PlainKangaroo(**KANGAROO) if name == "kangaroo" else model
-        few = datasets[:: 10 if isinstance(model, SIR) else 20]
-        calls = (
-            ours(model, datasets, engine=engine, n_particles=n),
-            peers.particles_filters(plain, few, n),
-        )
-        own, theirs = np.array(race(*calls)) * 1e9 / n / n_times / [len(datasets), len(few)]
-        rows.append([name, f"{own:.1f}", f"{theirs:.0f}", f"{theirs / own:.1f}"])
-    common.print_table(["Nanoseconds a particle step", "ssm_dcc", "particles", "ratio"], rows)
 
 
 def pypomp(scale: float) -> None:
@@ -179,7 +144,16 @@ def scaling(scale: float) -> None:
 
 
 def cache(scale: float) -> None:
-    command = [sys.executable, "-m", "ssm_dcc", "example", "kangaroo", "--json", "--n-draws", "4"]
+    command = [
+        sys.executable,
+        "-m",
+        "ssm_dcc",
+        "example",
+        "kangaroo",
+        "--json",
+        "--n-draws",
+        "auto",
+    ]
     with tempfile.TemporaryDirectory() as folder:
         options: dict[str, Any] = {"cwd": folder, "env": os.environ | {"SSM_DCC_CACHE": folder}}
         times = []
@@ -187,12 +161,13 @@ def cache(scale: float) -> None:
             start = time.perf_counter()
             subprocess.run(command, check=True, capture_output=True, **options)
             times.append(time.perf_counter() - start)
-    row = ["kangaroo, 4 draws, with PMMH and a report", *times, times[1] / times[0]]
+    row = ["kangaroo, auto, with PMMH and a report", *times, times[1] / times[0]]
     common.print_table(["Seconds in a new process", "empty cache", "full cache", "ratio"], [row])
 
 
 PARTS = {
-    part.__name__: part for part in (filters, pypomp, exact, set_up, fitting, pmmh, scaling, cache)
+    part.__name__: part
+    for part in (filters, draws, pypomp, exact, set_up, fitting, pmmh, scaling, cache)
 }
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import SimpleNamespace
@@ -52,6 +53,17 @@ def repeat(experiment: Callable[..., Any], seeds: Sequence[Any], label: str) -> 
     parallel = joblib.Parallel(n_jobs=-1 if len(seeds) > 10 else 1, return_as="generator")
     tasks = (joblib.delayed(experiment)(np.random.default_rng(seed)) for seed in seeds)
     return np.array(list(tqdm(parallel(tasks), label, len(seeds), leave=False, disable=None)))
+
+
+def race(*calls: Callable[[], Any], rounds: int = 3) -> list[float]:
+    """The best time of each. They take turns, so that a busy machine slows all alike."""
+    times = np.empty((rounds + 1, len(calls)))
+    for row in times:
+        for k, call in enumerate(calls):
+            start = time.perf_counter()
+            call()
+            row[k] = time.perf_counter() - start
+    return times[1:].min(axis=0).tolist()  # The first round compiles.
 
 
 def seeds(count: int, *path: int) -> list[list[int]]:

@@ -1,4 +1,4 @@
-"""How often a true fixed model is rejected at 5%, on panels and with `Past`."""
+"""How often a true fixed model is rejected at 5%: on each engine, on panels and with `Past`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import ssm_dcc
+from models.ar1_noise import AR1PlusNoise
 from models.gaussian_hmm import GaussianHMM
 from models.multi_state import MultiState
 from models.poisson_hmm import PoissonHMM
@@ -28,6 +29,10 @@ def with_gaps(model: Any, rng: np.random.Generator) -> Any:
     table = panel(model, [5, 12, 20, 33, 60], rng)
     table.loc[rng.random(len(table)) < 0.15, "y"] = np.nan
     return model, table, {"by": "id", "time": "t", "n_particles": 100}
+
+
+def one_series(options: dict[str, Any], rng: np.random.Generator) -> Any:
+    return AR1PlusNoise(), ssm_dcc.simulate(AR1PlusNoise(), 50, rng=rng)[0], options
 
 
 def short_series(rng: np.random.Generator) -> Any:
@@ -50,13 +55,20 @@ DESIGNS: dict[str, Design] = {
     "300 series of 1 to 8 counts": short_series,
     "A switching autoregression": with_past,
     "300 records that are cut at death": cut_at_death,
+    "One series, on the Kalman engine": partial(one_series, {}),
+    "One series, on the NumPy engine": partial(one_series, {"engine": "numpy", "n_particles": 50}),
+    "Automatic sizes, on the Kalman engine": partial(one_series, {"n_draws": "auto"}),
+    "Automatic sizes, on the compiled engine": partial(
+        one_series, {"n_draws": "auto", "engine": "compiled"}
+    ),
 }
 
 
 def p_value(design: Design, rng: np.random.Generator) -> float:
     model, data, options = design(rng)
-    sizes: dict[str, Any] = {"n_draws": 1, "n_reference": 100, "n_test": 200, "n_jobs": 1}
-    return ssm_dcc.validate(model, data, rng=rng, progress=False, **sizes, **options).p_value
+    if "n_draws" not in options:
+        options = {"n_draws": 1, "n_reference": 100, "n_test": 200, **options}
+    return ssm_dcc.validate(model, data, rng=rng, progress=False, n_jobs=1, **options).p_value
 
 
 def main() -> None:

@@ -15,8 +15,9 @@ SCRIPTS = {
     "validate_hmm": ("inconsistent", 2),
     "power_study --family ar1": ("Heavy tails", 0),
     "fitting_study": ("near the truth", 0),
+    "agreement_study --family hmm": ("auto rejects", 0),
     "size_study": ("cut at death", 0),
-    "benchmark --part exact --part set_up": ("hmmlearn", 0),
+    "benchmark --part exact --part set_up --part draws": ("hmmlearn", 0),
 }
 FIGURES = {  # From quadrature, each with the standard error of the quick mode.
     "reproduce_kangaroo": [

@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 from ssm_dcc._cli import examples
 from ssm_dcc._cli.arguments import COUNTS, make_parser
 from ssm_dcc._errors import WorkerLostError
-from ssm_dcc._runtime.head_start import compile_ahead
+from ssm_dcc._runtime.head_start import collect_garbage_rarely, compile_ahead
 
 WORKERS_LOST, BAD_INPUT, INTERRUPTED = 1, 2, 130
 GRACE_SECONDS = 1.2
@@ -90,6 +90,8 @@ def execute(args: Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # The process is ours.
+        collect_garbage_rarely()
     args = make_parser().parse_args(argv)
     # Compiled code may swallow the exception, or take long to return, so a timer backs it up.
     timer = threading.Timer(GRACE_SECONDS, _stop_now, [args.checkpoint])

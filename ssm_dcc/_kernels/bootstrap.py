@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from ssm_dcc._kernels.noise import fill_normal, fill_uniform, subkey, uniform
 from ssm_dcc._kernels.weights import RUN, reweight_and_resample, systematic_sample
-from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._runtime.jit import internal, jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 _POINTER = types.CPointer(types.float64)
@@ -184,17 +184,25 @@ def likelihoods(
             )[0]  # fmt: skip
             if failed >= 0:
                 break
-        totals[c] = np.nan if failed >= 0 else z.sum()
+        totals[c] = np.nan if failed >= 0 else _total(z[0])
     return totals
 
 
-@jit_no_refcount
+@internal(_nrt=False)
+def _total(values: Array) -> float:
+    total = 0.0
+    for value in values:
+        total += value
+    return total
+
+
+@internal(_nrt=False)
 def _gather(source: Array, index: Array, out: Array) -> None:
     for i in range(len(out)):
         out[i] = source[index[i]]
 
 
-@jit_no_refcount
+@internal(_nrt=False)
 def _copy(source: Array, out: Array) -> None:
     for j in range(out.shape[0]):
         for i in range(out.shape[1]):

@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ssm_dcc._kernels.noise import subkey
-from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._runtime.jit import internal, jit
 from ssm_dcc._types import Array
 
 LANES = 128
@@ -42,7 +42,7 @@ def _call_typer(context: Any, address: Any, n: Any, key: Any, registers: Any, co
 _call: Any = intrinsic(_call_typer)
 
 
-@jit_no_refcount
+@internal(_nrt=False)
 def run_block(
     code: Array, n: int, key: int, registers: Array, scalars: Array, inputs: Array,
     places: Array, data: Array, states: Array, results: Array,

@@ -11,7 +11,7 @@ from ssm_dcc._kernels.elementary import exp_in_range, log1m_below_half
 from ssm_dcc._kernels.interleaving import interleave
 from ssm_dcc._kernels.noise import uniform
 from ssm_dcc._kernels.proposals import rarer
-from ssm_dcc._runtime.jit import jit
+from ssm_dcc._runtime.jit import internal
 from ssm_dcc._types import Array
 
 SMALL = -2.0
@@ -23,7 +23,7 @@ MOST_STEPS = 128
 BLOCK, STEPS_AT_ONCE = 64, 8
 
 
-@jit(_nrt=False, fastmath={"contract"})
+@internal(_nrt=False, fastmath={"contract"})
 def _invert(counts: Array, rests: Array, masses: Array, firsts: Array, declines: Array) -> None:
     """On entry `rests` is u - P(0), and `masses` is P(0). Both are used up."""
     for start in range(0, len(counts), BLOCK):
@@ -50,7 +50,7 @@ def _invert(counts: Array, rests: Array, masses: Array, firsts: Array, declines:
             done += STEPS_AT_ONCE
 
 
-@jit(fastmath={"contract"})
+@internal(fastmath={"contract"})
 def poisson(out: Array, key: int, rates: Array) -> None:
     rows = np.empty((5, len(out)))
     counts, rest, mass, first, decline = rows[0], rows[1], rows[2], rows[3], rows[4]
@@ -63,7 +63,7 @@ def poisson(out: Array, key: int, rates: Array) -> None:
         out[i] = counts[i] if out[i] == SMALL else out[i]
 
 
-@jit(fastmath={"contract"})
+@internal(fastmath={"contract"})
 def binomial(out: Array, key: int, trials: Array, chances: Array) -> None:
     rows = np.empty((5, len(out)))
     counts, rest, mass, first, odds = rows[0], rows[1], rows[2], rows[3], rows[4]

@@ -12,14 +12,14 @@ import numpy as np
 from ssm_dcc._kernels.elementary import HALF_LOG_2PI, log_in_range, log_ratio, log_ratio_near_one
 from ssm_dcc._kernels.interleaving import interleave
 from ssm_dcc._kernels.noise import uniform, uniform_pair
-from ssm_dcc._runtime.jit import inlined, jit
+from ssm_dcc._runtime.jit import inlined, internal
 from ssm_dcc._types import Array
 
 PENDING = -1.0
 LEAST_MEAN = 10.0
 """Hörmann's constants hold from here on."""
 LOG_2 = math.log(2.0)
-_loop = jit(fastmath={"contract"})
+_loop = internal(fastmath={"contract"})
 
 
 @_loop
@@ -74,7 +74,7 @@ def quick_poisson(key: int, i: int, rate: float) -> float:
 @_loop
 def poisson(out: Array, key: int, places: Array, rates: Array) -> None:
     for j in range(len(out)):
-        k, _, height = _poisson_candidate(key, places[j], rates[j])
+        k, _, height = _poisson_candidate(key, np.int64(places[j]), rates[j])
         x, excess = k + 1.0, k + 1.0 - rates[j]
         # The log of the chance of k, times sqrt(rate).
         log_chance = excess - (x - 0.5) * log_ratio(rates[j], excess) - _stirling_error(x)
@@ -115,7 +115,9 @@ def binomial(out: Array, key: int, places: Array, trials: Array, chances: Array)
     """
     bounds = np.empty(len(out))  # Three short loops overlap their work better than a long one.
     for j in range(len(out)):
-        out[j], _, bounds[j] = _binomial_candidate(key, places[j], trials[j], rarer(chances[j]))
+        out[j], _, bounds[j] = _binomial_candidate(
+            key, np.int64(places[j]), trials[j], rarer(chances[j])
+        )
         interleave()
     for j in range(len(out)):
         n, p = trials[j], rarer(chances[j])

@@ -14,7 +14,7 @@ from ssm_dcc._kernels.interleaving import interleave
 from ssm_dcc._kernels.inversion import LARGEST_MEAN, SMALL
 from ssm_dcc._kernels.noise import fill_normal, normal_pair, subkey, uniform
 from ssm_dcc._kernels.proposals import PENDING
-from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._runtime.jit import internal, jit
 from ssm_dcc._types import Array
 
 NORMAL_MEAN = 1e10
@@ -23,7 +23,7 @@ VECTOR = 8
 _fused = jit(fastmath={"contract"})
 
 
-@jit()
+@internal()
 def _pack(out: Array, mark: float, first: Array, second: Array) -> tuple[int, Array, Array]:
     """How many draws bear the mark, their places, and the rows (try, first, second parameter)."""
     places, n = np.empty(len(out) + VECTOR, np.uint32), np.uint64(0)
@@ -39,7 +39,7 @@ def _pack(out: Array, mark: float, first: Array, second: Array) -> tuple[int, Ar
     return count, places, rows
 
 
-@jit_no_refcount
+@internal(_nrt=False)
 def _settle(out: Array, count: int, places: Array, rows: Array) -> int:
     """Hand out the tries, and pack those that failed. Returns how many did."""
     n = np.uint64(0)
@@ -50,7 +50,7 @@ def _settle(out: Array, count: int, places: Array, rows: Array) -> int:
     return int(np.int64(n))
 
 
-@jit()
+@internal()
 def _tries(rows: Array, count: int) -> Array:
     """Room for whole vectors, since a scalar remainder would cost more than a few idle lanes."""
     return rows[0][: (count + VECTOR - 1) // VECTOR * VECTOR]
@@ -79,7 +79,7 @@ def gamma(out: Array, key: int, shapes: Array) -> None:
             out[i] *= exp(logs[i])
 
 
-@jit_no_refcount
+@internal(_nrt=False)
 def _choose_methods(out: Array, means: Array) -> tuple[int, int, int]:
     """Mark each draw of positive mean. Returns how many are small, large and huge.
 

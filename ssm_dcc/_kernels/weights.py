@@ -16,7 +16,7 @@ from ssm_dcc._kernels.elementary import (
     single_from_bits,
 )
 from ssm_dcc._kernels.interleaving import interleave
-from ssm_dcc._runtime.jit import inlined, jit, jit_no_refcount
+from ssm_dcc._runtime.jit import inlined, internal, jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 RESAMPLE_BELOW = 0.5
@@ -60,7 +60,7 @@ _larger: Any = intrinsic(_larger_typer)
 """Of two numbers that are not NaN. With that promise, a running maximum vectorises."""
 
 
-@jit_no_refcount
+@internal(_nrt=False)
 def _exponentiate(weights: Array) -> tuple[float, float]:
     """In place. Returns the sums of the weights and of their squares.
 
@@ -153,7 +153,7 @@ def systematic_sample(log_weights: Array, offset: float, count: int) -> Array:
     return parents[:count]
 
 
-@jit_no_refcount
+@internal(_nrt=False)
 def reweight_and_resample(
     densities: Array, log_weights: Array, mass: float, offset: float,
     weights: Array, shares: Array, parents: Array,

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy.special import betaincinv
 
 from ssm_dcc._output import special_panels, style, trajectories, verdict
@@ -100,6 +100,7 @@ def _draw_statistic(ax: Any, result: ResultData) -> None:
     if logarithmic:
         bins = np.geomspace(ends.min() / 1.2, ends.max() * 1.2, 45)
         ax.set_xscale("log")
+        ax.xaxis.set_minor_locator(NullLocator())
     else:
         margin = 0.05 * np.ptp(ends) or 0.5
         bins = np.linspace(ends.min() - margin, ends.max() + margin, 45)

@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ssm_dcc._output import chains, page, states, style, verdict
@@ -17,6 +18,7 @@ from ssm_dcc._results.result import ResultData
 from ssm_dcc._runtime.files import writable_path, write_atomically
 
 MOST_SERIES = 20
+DPI = 150
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
@@ -55,7 +57,13 @@ def _list(items: Iterable[str]) -> _Markup:
 
 def _image(figure: Figure, description: str) -> _Markup:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=150)
+    # Laid out here, since `savefig` would draw the whole figure once more for that.
+    FigureCanvasAgg(figure)
+    figure.set_dpi(DPI)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
+    figure.savefig(buffer, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
     encoded = base64.b64encode(buffer.getvalue()).decode()
     return _tag("img", src=f"data:image/png;base64,{encoded}", alt=description)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import dates
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from ssm_dcc._output import style
 from ssm_dcc._results.display import Display, SeriesView
@@ -52,6 +52,7 @@ def _choose_scale(ax: Any, observed: Array, runs: Array, low: Array, high: Array
     if bottom >= 0 and not (runs < 0).any() and wide:
         if bottom > 0:
             ax.set_yscale("log")
+            ax.yaxis.set_minor_locator(NullLocator())  # They are many, and slow to draw.
         else:  # Zero counts need a place on the axis.
             ax.set_yscale("symlog", linthresh=min(sizes.min(initial=1.0), 1.0), linscale=0.4)
         ax.set_ylim(

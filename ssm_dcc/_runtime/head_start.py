@@ -1,6 +1,7 @@
 """With an empty kernel cache, a second process compiles what the run will need later."""
 
 import atexit
+import gc
 import os
 import subprocess
 import sys
@@ -16,6 +17,12 @@ FEWEST_KERNELS = 10
 
 def cache_folder() -> Path:
     return Path(os.environ.get("SSM_DCC_CACHE") or platformdirs.user_cache_dir("ssm_dcc"))
+
+
+def collect_garbage_rarely() -> None:
+    """Importing and compiling make many lasting objects, which each collection would visit."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
 
 @cache

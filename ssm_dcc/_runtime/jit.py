@@ -10,7 +10,7 @@ import pickle
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +74,10 @@ class _DiskCache:
             content = self._path(sig, target_context.codegen()).read_bytes()
             checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
             if hashlib.sha256(payload).digest() == checksum:
-                target_context.refresh()
+                # Enough to run a kernel. Numba's own `refresh` would load its whole compiler.
+                from numba.core.runtime import rtsys
+
+                rtsys.initialize(target_context)
                 rebuild = numba.core.compiler.CompileResult._rebuild
                 return rebuild(target_context, *pickle.loads(payload))
         return None
@@ -102,6 +105,7 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         settings = {"nogil": True, "error_model": "numpy", "fastmath": False, **options}
+        settings["no_cfunc_wrapper"] = True
         dispatcher: Any = numba.njit(**settings)(function)
         _DiskCache(function).attach_to(dispatcher)
         return dispatcher
@@ -111,6 +115,8 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 jit_no_refcount = jit(_nrt=False)
 """For a function that makes no array: counting references costs more than a short loop does."""
+internal = partial(jit, no_cpython_wrapper=True)
+"""For a function that only other kernels call, which saves compiling an entry from Python."""
 inlined = jit(forceinline=True, fastmath={"contract"})
 """For a scalar helper: a call left inside a loop would stop LLVM from vectorising it."""
 
