@@ -44,7 +44,7 @@ def main() -> None:
             rates = default.mean(), automatic.mean(), np.mean(default == automatic), share.mean()
             rows.append([f"{name}: {label}", count, *map(float, rates)])
     header = ["data sets", "default rejects", "auto rejects", "agree", "share of the filters"]
-    overall = np.mean([row[2:] for row in rows], axis=0).tolist()
+    overall = np.array([row[2:] for row in rows]).mean(axis=0).tolist()
     common.print_table(["True process", *header], [*rows, ["All", count * len(rows), *overall]])
 
 

@@ -60,7 +60,8 @@ def _nanoseconds(case: Case, scale: float, engine: str = "compiled", n: int = N_
     n_sets = max(int((100 if case.has_counted_state else 400) * scale), 2)
     datasets = ssm_dcc.simulate(case.model, case.n_times, n_datasets=n_sets, rng=1)
     plain = peers.PlainKangaroo(**KANGAROO) if isinstance(case.model, Kangaroo) else case.model
-    few, options = datasets[:: max(n_sets // 8, 4)], {"engine": engine, "n_particles": n}
+    few = datasets[:: max(n_sets // 8, 4)]
+    options: dict[str, Any] = {"engine": engine, "n_particles": n}
     ours = partial(ssm_dcc.log_likelihoods, case.model, datasets, rng=0, n_jobs=1, **options)
     seconds = np.array(race(ours, peers.particles_filters(plain, few, n)))
     return seconds * 1e9 / n / case.n_times / [n_sets, len(few)]

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
+from ssm_dcc._statistics.precision import MEDIAN_VARIANCE, min_p_error, spread_between_draws
 from ssm_dcc._types import Array
 
 TAIL_SHARE = 0.1
@@ -153,27 +154,22 @@ def calibrated_min_p_value(p_values: Array, weights: Array) -> float:
     return float(np.mean((smallest < smallest[0]) | tied))
 
 
-def monte_carlo_error(p_value: float, n: int) -> float:
-    return float(np.sqrt(p_value * (1 - p_value) / n))
-
-
-def min_p_error(p_value: float, p_values: Array, weights: Array, kind: str) -> float:
-    """The Monte Carlo error of step 3, which turns on the few data sets beyond one statistic.
-
-    If that statistic has the p-value q, then p is about 1 - (1 - q)^k for some k.
-    """
-    n, q = len(p_values), p_values[0, (p_values[0] / weights).argmin()]
-    binomial = monte_carlo_error(p_value, n)
-    if kind == "calibrated" or not 0 < q < p_value < 1:
-        return binomial
-    q = max(q, 1 / n)
-    slope = (1 - p_value) * np.log1p(-p_value) / ((1 - q) * np.log1p(-q))
-    return max(binomial, float(slope) * monte_carlo_error(q, n))
-
-
 def weights_of(statistics: Sequence[Statistic], kind: str) -> Array:
     is_pulled = kind == "conservative"
     return np.array([own.weight * (own.fitted_weight if is_pulled else 1.0) for own in statistics])
+
+
+def overall_error(
+    p_value: float, values: Array, p_values: Array, statistics: Sequence[Statistic], kind: str
+) -> float:
+    """One model's p-value takes the first draw's statistics, and a fitted one's their median."""
+    weights = weights_of(statistics, kind)
+    error = min_p_error(p_value, p_values, weights, kind)
+    if kind == "calibrated":
+        return error
+    spread = spread_between_draws(values, _two_sided(statistics), p_values, weights)
+    share = 1.0 if kind == "exact" else MEDIAN_VARIANCE / len(values)
+    return float(np.sqrt(error**2 + share * spread**2))
 
 
 def summarise(

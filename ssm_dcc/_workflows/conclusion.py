@@ -15,6 +15,7 @@ from ssm_dcc._output.public import Posterior, Result
 from ssm_dcc._output.words import LEVEL
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._statistics import checks, residuals
+from ssm_dcc._statistics.precision import monte_carlo_error
 from ssm_dcc._types import Array
 from ssm_dcc._version import VERSION
 from ssm_dcc._workflows.assessment import Assessor
@@ -61,7 +62,6 @@ def conclude(
         p_value, pfa_u = min(p_value, autopsy.p_value), np.zeros(sizes.n_draws)
         least = min(outcomes["criterion"].p_value, autopsy.p_value)
         outcomes["criterion"] = replace(outcomes["criterion"], p_value=least)
-    weights = checks.weights_of(assessor.statistics, findings.kind)
     shown = findings.p_values if is_calibrated else findings.p_values[:1]
     display, states = gather(assessor, totals, parameters.draws, observations, shown), None
     if smoothed := findings.states:
@@ -88,8 +88,8 @@ def conclude(
         pfa_u_by_draw=pfa_u,
         standard_error=_standard_error(pfa_u, sizes.n_test, count(parameters.draws) > 1),
         p_value=p_value,
-        p_value_standard_error=checks.min_p_error(
-            p_value, findings.p_values, weights, findings.kind
+        p_value_standard_error=checks.overall_error(
+            p_value, totals.values, findings.p_values, assessor.statistics, findings.kind
         ),
         p_value_kind=findings.kind,
         checks=outcomes,
@@ -147,11 +147,11 @@ def _autopsy(findings: Findings, seed: int) -> Autopsy:
 
 def _standard_error(pfa_u: Array, n_test: int, are_correlated: bool) -> float:
     if len(pfa_u) < 2:
-        return checks.monte_carlo_error(pfa_u[0], n_test)
+        return monte_carlo_error(pfa_u[0], n_test)
     n_effective = effective_size(pfa_u[None]) if are_correlated else len(pfa_u)
     # A few draws can agree by chance, or all give zero.
     n_sets = n_test * len(pfa_u)
-    least = checks.monte_carlo_error((pfa_u.mean() * n_sets + 1) / (n_sets + 2), n_sets)
+    least = monte_carlo_error((pfa_u.mean() * n_sets + 1) / (n_sets + 2), n_sets)
     return max(float(pfa_u.std(ddof=1) / np.sqrt(n_effective)), least)
 
 

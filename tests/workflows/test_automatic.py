@@ -115,7 +115,7 @@ def test_stopping_keeps_the_size_and_stopping_at_any_rejection_would_not():
 
 
 def test_the_stated_error_is_that_between_seeds():
-    results = [auto(y=1.3 * Y, n_draws=1, n_test=400, rng=seed) for seed in range(30)]
+    results = [auto(y=1.3 * Y, n_draws=4, n_test=100, rng=seed) for seed in range(30)]
     spread = np.std([result.p_value for result in results], ddof=1)
     stated = np.mean([result.p_value_standard_error for result in results])
     low, high = np.sqrt(stats.chi2.ppf(stats.norm.cdf([-Z, Z]), 29) / 29)

@@ -1,0 +1,41 @@
+"""How much a p-value would change with another seed."""
+
+import numpy as np
+
+from ssm_dcc._types import Array
+
+MEDIAN_VARIANCE = np.pi / 2
+"""Of the median of a normal sample, relative to that of its mean."""
+
+
+def monte_carlo_error(p_value: float, n: int) -> float:
+    return float(np.sqrt(p_value * (1 - p_value) / n))
+
+
+def min_p_error(p_value: float, p_values: Array, weights: Array, kind: str) -> float:
+    """The error of a min-p test, which turns on the few data sets beyond one statistic.
+
+    If that statistic has the p-value q, then p is about 1 - (1 - q)^k for some k.
+    """
+    n, q = len(p_values), p_values[0, (p_values[0] / weights).argmin()]
+    binomial = monte_carlo_error(p_value, n)
+    if kind == "calibrated" or not 0 < q < p_value < 1:
+        return binomial
+    q = max(q, 1 / n)
+    slope = (1 - p_value) * np.log1p(-p_value) / ((1 - q) * np.log1p(-q))
+    return max(binomial, float(slope) * monte_carlo_error(q, n))
+
+
+def spread_between_draws(values: Array, two_sided: Array, p_values: Array, weights: Array) -> float:
+    """The sd of the p-values that the observed statistics of each draw would get.
+
+    They vary with the parameters, the filter's noise, the reference sets and the randomisation.
+    """
+    if len(values) < 2:
+        return 0.0
+    smallest = (p_values[1:] / weights).min(axis=1)
+    pooled = values[:, 1:].reshape(-1, len(weights))
+    at_least = np.array([(pooled >= observed).mean(axis=0) for observed in values[:, 0]])
+    at_most = np.array([(pooled <= observed).mean(axis=0) for observed in values[:, 0]])
+    own = np.where(two_sided, 2 * np.minimum(at_least, at_most), at_least)
+    return float(np.std([np.mean(smallest <= q) for q in (own / weights).min(axis=1)], ddof=1))
