@@ -51,7 +51,18 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
     add("--columns", **listed, help="the observed columns (all the other numeric ones)")
     add("--covariates", **listed, help="columns that reach the model as keywords of these names")
     add("--by", metavar="COLUMN", help="the rows with one value of this column form one series")
-    add("--time", metavar="COLUMN", help="numbers or dates that reach the model as `times`")
+    add(
+        "--time",
+        metavar="COLUMN",
+        help="numbers or dates that reach the model as `times`; or the parts, as year,month",
+    )
+    add("--time-format", metavar="FORM", help="how the times are written, as in %%Y%%m for 199012")
+    add(
+        "--missing",
+        action="append",
+        metavar="CODE",
+        help="a further code for a gap, such as -999; repeat for more",
+    )
     add("--time-unit", default="years", metavar="UNIT",
         help="for dates: years (default), weeks, days, hours, minutes or seconds")  # fmt: skip
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")

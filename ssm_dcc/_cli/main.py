@@ -21,7 +21,9 @@ from ssm_dcc._runtime.head_start import collect_garbage_rarely, compile_ahead
 WORKERS_LOST, BAD_INPUT, INTERRUPTED = 1, 2, 130
 GRACE_SECONDS = 1.2
 """After Ctrl-C, the time left for writing the checkpoint."""
-_OTHERS = "engine decimal sheet time_unit draws fixed checkpoint by covariates time"
+_OTHERS = (
+    "engine decimal sheet time_unit time_format missing draws fixed checkpoint by covariates time"
+)
 _KEYWORDS = "|".join([*COUNTS, *_OTHERS.split()])
 
 
@@ -30,10 +32,12 @@ def in_flags(text: str) -> str:
     text = text.replace("day_first=True", "--day-first").replace("day_first=False", "--month-first")
     text = text.replace("`rng`", "`--seed`").replace(", or a numpy Generator", "")
 
+    text = re.sub(r"time=\[(.*?)\]", lambda m: "--time " + re.sub('"|(?<=,) ', "", m[1]), text)
+
     def flag(match: re.Match[str]) -> str:
         return "--" + match[1].replace("_", "-") + " " * match[0].endswith("=")
 
-    return re.sub(rf"(?<=[ `])({_KEYWORDS})(?:=(?=[\d\"])|(?=`))", flag, text)
+    return re.sub(rf"(?<=[ `])({_KEYWORDS})(?:=(?=[\d\"'-])|(?=`))", flag, text)
 
 
 def _example(args: Namespace) -> None:
@@ -71,7 +75,7 @@ def execute(args: Namespace) -> int:
         if args.command == "example":
             _example(args)
         else:
-            from ssm_dcc._inputs.tables.sources import check_size
+            from ssm_dcc._inputs.tables.size_limit import check_size
 
             for path in filter(None, [args.data, args.draws]):  # Before the slow imports.
                 check_size(Path(path))

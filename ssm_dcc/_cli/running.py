@@ -18,7 +18,7 @@ from ssm_dcc._cli.table_data import TableData, read_data
 from ssm_dcc._errors import ModelError, WidthError
 from ssm_dcc._fitting.optimum import METHODS
 from ssm_dcc._inputs.tables.cells import name_key
-from ssm_dcc._inputs.tables.reader import Table
+from ssm_dcc._inputs.tables.table import Table
 from ssm_dcc._model.model_class import ModelClass
 from ssm_dcc._model.model_file import read_model_file, split_name
 from ssm_dcc._output.json_text import as_json
@@ -75,14 +75,14 @@ def _probe(name: str, defined: dict[str, Any]) -> Any:
 
 
 def _read_draws(path: str, known: list[str], fixed: dict[str, Any], notes: list[str]) -> Any:
-    table, spelling = Table(path, timed=True), {name_key(name): name for name in known}
+    table, spelling = Table(path, is_labelled=True), {name_key(name): name for name in known}
     names = [name for name in table.names if not name.endswith("__") and not table.is_text(name)]
     notes += table.notes
     draws = {}
     for name in names:
         own = name if name in known else spelling.get(name_key(name), name)
         if own not in fixed:
-            draws[own if own not in names else name] = table.numbers(name)
+            draws[own if own not in names else name] = table.as_written(name)
     return draws
 
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssm_dcc._inputs.tables.reader import Table
+from ssm_dcc._inputs.tables.cells import name_key
+from ssm_dcc._inputs.tables.table import Table
+from ssm_dcc._inputs.tables.time_columns import TimeColumns
 
 _TIME = "\0time"
 """A name that no other column can have: the file's own column may be a covariate too."""
@@ -27,17 +29,29 @@ class TableData:
         return self.frame.astype(dict.fromkeys(self.whole, np.int64))
 
 
+def _time_names(args: Namespace) -> list[str]:
+    """A comma separates the parts of a date, unless it belongs to the name of a column."""
+    if not args.time or "," not in args.time:
+        return [args.time] if args.time else []
+    names = Table(args.data, is_labelled=True, sheet=args.sheet, missing=args.missing).names
+    if name_key(args.time) in map(name_key, names):
+        return [args.time]
+    return [name.strip() for name in args.time.split(",")]
+
+
 def read_data(args: Namespace) -> TableData:
-    labels = [name for name in (args.by, args.time) if name]
+    timed = _time_names(args)
+    labels = [*([args.by] if args.by else []), *timed]
     inputs = [*args.covariates, *labels]
-    options = {"timed": bool(labels), "decimal": args.decimal, "sheet": args.sheet}
-    table = Table(args.data, args.columns + inputs, **options)
+    options = {"decimal": args.decimal, "sheet": args.sheet, "missing": args.missing}
+    table = Table(args.data, args.columns + inputs, time=timed, is_labelled=bool(labels), **options)
     series = table.series(args.by) if args.by else None
     columns: dict[str, Any] = {name: _covariate(table, name) for name in args.covariates}
     if series:
         columns.setdefault(args.by, series)
-    if args.time:
-        columns[_TIME] = table.times(args.time, args.time_unit, args.day_first, series)
+    times = TimeColumns(table, series, args.day_first).read(timed, args.time_unit, args.time_format)
+    if times is not None:
+        columns[_TIME] = times
     names = args.columns or [name for name in table.others(inputs) if not table.is_text(name)]
     if len({table.find(name) for name in names}) < max(len(names), 1):
         raise ValueError(f"Name each observed column of {args.data} once, with --columns.")
@@ -50,8 +64,6 @@ def read_data(args: Namespace) -> TableData:
         hint = "" if args.by else " If one names each row's series, pass it as --by."
         listed = ", ".join(map(repr, skipped))
         table.notes.append(f"These columns of text were left out: {listed}.{hint}")
-    for name in [] if args.time else table.others(names + inputs):
-        table.check_order(name, series)
     return TableData(
         frame=pd.DataFrame({name: table.numbers(name) for name in names} | columns),
         observed=names,
@@ -62,4 +74,4 @@ def read_data(args: Namespace) -> TableData:
 
 
 def _covariate(table: Table, name: str) -> Any:
-    return list(table.text(name)) if table.is_text(name) else table.numbers(name)
+    return table.text(name) if table.is_text(name) else table.numbers(name)

@@ -1,218 +1,162 @@
-"""Finds the separator, the header and the rows that hold the data."""
+"""From a sheet's rows to named columns that hold the observations, and nothing else."""
 
-from collections import Counter
+import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
 
-from ssm_dcc._inputs.tables import cells
-from ssm_dcc._inputs.tables.sources import SEPARATORS, Row, Sheet, split
+import numpy as np
 
-SAMPLE_ROWS = 300
-_SUMMARIES = ("total", "totals", "sum", "mean", "average")
+from ssm_dcc._inputs.tables import cells, times
+from ssm_dcc._inputs.tables.header import Header, counts_up, find_header
+from ssm_dcc._inputs.tables.sheet import Sheet
+from ssm_dcc._inputs.tables.summaries import Summaries
+from ssm_dcc._inputs.tables.time_formats import CALENDAR_PARTS
+from ssm_dcc._types import Array
 
 
 @dataclass
 class Grid:
     names: list[str]
-    columns: list[Sequence[str]]
-    row_numbers: list[int]
+    aliases: list[list[str]]
+    """The rows of a header of several, by which a column can be asked for too."""
+    texts: Array
+    """(row, column)."""
+    row_numbers: Array
+    keys: list[str]
+    """The columns that look like the rows' times."""
 
 
-def _content(rows: Sequence[Row]) -> list[Row]:
-    return [row for row in rows if any(row.cells) and not row.is_comment]
-
-
-def _first_data_row(rows: list[Row]) -> tuple[int, int]:
-    """Its position among rows with content, and the usual number of cells."""
-    valued = [row.cells for row in rows[:SAMPLE_ROWS] if any(map(cells.is_value, row.cells))]
-    if not valued:
-        raise ValueError("it holds no numbers. Check that it is the table of your data.")
-    width = Counter(map(len, reversed(valued))).most_common(1)[0][0]
-    valued = [row for row in valued if len(row) == width]
-    present = [
-        [c for c in column if not cells.is_missing(c)] for column in zip(*valued, strict=True)
-    ]
-    numeric = [j for j, own in enumerate(present) if 2 * sum(map(cells.is_value, own)) > len(own)]
-    for position, (_, row, _) in enumerate(rows):
-        own = [row[j] for j in numeric if j < len(row)]
-        if any(own) and all(cells.is_value(c) or cells.is_missing(c) for c in own):
-            return position, width
-    raise ValueError("no row holds only numbers. Give each column one kind of value.")
-
-
-def best_split(lines: list[str]) -> Sheet:
-    """The separator that gives a header of the right width, and then the most values."""
-    sample = [line for line in lines[: 10 * SAMPLE_ROWS] if line.strip()][:SAMPLE_ROWS]
-    scores = {}
-    for separator in SEPARATORS:
-        if separator and not any(separator in line for line in sample):
-            continue
-        with suppress(ValueError):
-            rows = _content(_until_error(sample, separator))
-            first, width = _first_data_row(rows)
-            body = [row.cells for row in rows[first:]]
-            values = sum(cells.is_value(cell) for row in body for cell in row) / len(rows)
-            if width > 1 or separator is None:
-                header = rows[first - 1].cells if first else body[0]
-                fits = len(header) == width or (len(header) == width - 1 > 1)
-                scores[separator] = fits and 2 * _share_read(body) > 1, round(values, 1)
-    separator = max(scores, key=scores.__getitem__, default=None)
-    return Sheet(list(split(lines, separator)), separator)
-
-
-def _share_read(body: list[list[str]]) -> float:
-    return sum(any(map(cells.is_value, r)) or all(map(cells.is_missing, r)) for r in body) / len(
-        body
-    )
-
-
-def _until_error(lines: list[str], separator: str | None) -> list[Row]:
-    rows: list[Row] = []
-    with suppress(ValueError):
-        rows.extend(split(lines, separator))
-    return rows
-
-
-def _counts_up(texts: Sequence[str]) -> bool:
-    return all(map(str.isdecimal, texts)) and all(int(b) == int(a) + 1 for a, b in pairwise(texts))
-
-
-def _find_header(sheet: Sheet, wanted: Sequence[str]) -> tuple[Row | None, int]:
-    rows = _content(sheet.rows)
-    first, width = _first_data_row(rows)
-    above, start = rows[:first], rows[first]
-    keys = {cells.name_key(name) for name in wanted}
-    for row in reversed(rows[: first + 1]):
-        if keys and keys <= set(map(cells.name_key, row.cells)):
-            return row, width
-    for row in reversed(above):
-        numbers = [cell for cell in row.cells if cells.is_value(cell)]
-        fits = sum(map(bool, row.cells)) > min(width - 1, 1) or len(row.cells) == width - 1
-        if fits and (not numbers or (len(numbers) > 1 and _counts_up(numbers))):
-            return row, width
-    if above and len(above[-1].cells) == width:
-        if not any(map(cells.is_value, above[-1].cells)):
-            return above[-1], width
-        raise ValueError(
-            f"row {above[-1].number} mixes names and numbers. Correct it, or add a header."
-        )
-    return _header_in_disguise(sheet, start, rows[first + 1 :]), width
-
-
-def _header_in_disguise(sheet: Sheet, start: Row, rest: list[Row]) -> Row | None:
-    """NumPy writes the names as a comment, and pandas numbers the columns that have none."""
-    labels = [cell for cell in start.cells if cell]
-    if labels[0] == "0" and _counts_up(labels) and rest:
-        if not start.cells[0] and _counts_up([row.cells[0] for row in rest]):
-            return start
-        if len(labels) > 2 or not any(row.cells[0].isdecimal() for row in rest):
+def _check_comments(sheet: Sheet, first_row: int, width: int) -> None:
+    is_as_wide = sheet.is_comment & (sheet.numbers >= first_row) & (sheet.lengths == width)
+    for number, row in sheet.rows(np.flatnonzero(is_as_wide) if width > 1 else ()):
+        if any(map(cells.is_number, row)) and row[0][1:2].isalnum():
             raise ValueError(
-                f"row {start.number} may be data or column numbers. Add a header of names."
-            )
-    for number, row, _ in [
-        row for row in sheet.rows if row.number == start.number - 1 and row.is_comment
-    ]:
-        names = [name for name in [row[0].lstrip("# "), *row[1:]] if name]
-        if len(names) == len(start.cells) and not any(map(cells.is_value, names)):
-            return Row(number, names)
-    return None
-
-
-def _fit_width(row: Row, width: int) -> list[str]:
-    if len(row.cells) >= width and not any(row.cells[width:]):
-        return row.cells[:width]
-    cause = "A thousands separator or a decimal comma may have split a number. Correct the row."
-    if len(row.cells) < width:
-        cause = "Write NA for a missing value, or start the row with # if it is a remark."
-    raise ValueError(f"row {row.number} has {len(row.cells)} cells, not {width}. {cause}")
-
-
-def _keeps_blank_rows(rows: list[list[str]]) -> bool:
-    """A table with no column of times or labels shows a missing time only by an empty row."""
-
-    def rises(column: Sequence[str]) -> bool:
-        if not all(column) or any(map(cells.is_missing, column)):
-            return False
-        try:
-            return all(a < b for a, b in pairwise(float(c.replace(",", ".")) for c in column))
-        except ValueError:
-            return True
-
-    columns = [column for column in zip(*rows, strict=True) if any(column)]
-    return len(columns) == 1 or not any(map(rises, columns))
-
-
-def _body(sheet: Sheet, rows: list[Row], width: int, timed: bool) -> list[Row]:
-    filled = _content(rows)
-    if not filled:
-        raise ValueError("it has no rows below its header. Add the data.")
-    for row in rows:
-        like_data = len(row.cells) == width > 1 and any(map(cells.is_number, row.cells))
-        if row.is_comment and like_data and row.cells[0][1:2].isalnum():
-            raise ValueError(
-                f"row {row.number} starts with #, but looks like data. Quote that cell, or put a "
+                f"row {number} starts with #, but looks like data. Quote that cell, or put a "
                 "space after the # if it is a remark."
             )
-    fitted = {row.number: _fit_width(row, width) for row in filled}
-    if any(cell.lower().rstrip(":") in _SUMMARIES for cell in filled[-1].cells):
-        raise ValueError(f"row {filled[-1].number} is a summary, not an observation. Remove it.")
-    blank = [
-        row.number for row in rows if not any(row.cells) and (width == 1 or len(row.cells) >= width)
-    ]
-    if blank and not timed and _keeps_blank_rows(list(fitted.values())):
-        marked = max(row.number for row in rows if row.cells or row.number in fitted)
-        gaps = [number for number in blank if number <= marked]
-        if len(gaps) > 2 and set(gaps) >= {number + 1 for number in list(fitted)[:-1]}:
-            raise ValueError(
-                f"from row {gaps[0]} on, every other row is blank, which may be spacing or missing "
-                "values. Remove those rows, or write NA in them."
-            )
-        fitted |= {number: [""] * width for number in gaps}
-        if gaps:
-            sheet.notes.append(
-                f"Blank rows were read as missing values: {len(gaps)}, from row {gaps[0]} on."
-            )
-        if len(gaps) < len(blank):
-            sheet.notes.append(f"The blank rows after row {marked} were left out.")
-    return [Row(*item) for item in sorted(fitted.items())]
 
 
-def _has_row_names(rows: list[Row]) -> bool:
-    """R leaves them out of the header. Years, say, beside a split number must not pass for them."""
-    labels = [row.cells[0] for row in rows]
-    if len(set(labels)) < len(labels) or not any(row.cells[-1] for row in rows):
+def _check_widths(sheet: Sheet, rows: Array, width: int) -> None:
+    is_short = (sheet.lengths[rows] < width) & (not sheet.is_workbook)
+    for k in rows[is_short | (sheet.n_filled(width)[rows] > 0)][:1]:
+        cause = "A thousands separator or a decimal comma may have split a number. Correct the row."
+        if sheet.lengths[k] < width:
+            cause = "Write NA for a missing value, or start the row with # if it is a remark."
+        raise ValueError(
+            f"row {sheet.numbers[k]} has {sheet.lengths[k]} cells, not {width}. {cause}"
+        )
+
+
+def _marks_the_rows(column: Array) -> bool:
+    """Whether it holds a label or a rising number in each."""
+    if any(map(cells.is_missing, column)):
         return False
-    numbered = labels[0] in ("0", "1") and _counts_up(labels)
-    return (
-        numbered or all(row.starts_quoted for row in rows) or not any(map(cells.is_value, labels))
-    )
+    values = cells.loosely(column)[0]
+    return bool(np.isnan(values).any() or (np.diff(values) > 0).all())
 
 
-def arrange(sheet: Sheet, wanted: Sequence[str], timed: bool) -> Grid:
-    header, width = _find_header(sheet, wanted)
-    content = _content(sheet.rows)
-    first = header.number + 1 if header else content[_first_data_row(content)[0]].number
-    if titles := [row for row in content if row.number < first and row != header]:
-        sheet.notes.append(f"The text from row {titles[0].number}, above the table, was left out.")
-    below = [row for row in sheet.rows if row.number >= first]
-    names = list(header.cells) if header else [str(j + 1) for j in range(width)]
-    if header is None:
-        sheet.notes.append(f"The table has no header, so row {first} was read as data.")
-        if width == 1 and first > 1 and not any(sheet.rows[first - 2].cells):
-            sheet.notes.append(
-                "The blank rows above it were left out. Write NA if they are missing."
-            )
-    if len(names) == width - 1 and _has_row_names(_content(below)):
+def _gaps(sheet: Sheet, rows: Array, texts: Array, first_row: int, end: float) -> Array:
+    """A table with no column of times or labels shows a missing time only by an empty row."""
+    width = texts.shape[1]
+    is_blank = (sheet.n_filled() == 0) & (sheet.numbers >= first_row) & (sheet.numbers < end)
+    blank = np.flatnonzero(is_blank & ((sheet.lengths >= width) | (width == 1) | sheet.is_workbook))
+    if not len(blank):
+        return blank
+    columns = [column for column in texts.T if column.any()]
+    if len(columns) > 1 and any(map(_marks_the_rows, columns)):
+        return blank[:0]
+    marked = np.flatnonzero(sheet.lengths)[-1] if end == np.inf else rows[-1]
+    gaps = blank[blank <= marked]
+    if len(gaps) > 2 and np.isin(rows[:-1] + 1, gaps).all():
+        raise ValueError(
+            f"from row {sheet.numbers[gaps[0]]} on, every other row is blank, which may be spacing "
+            "or missing values. Remove those rows, or write NA in them."
+        )
+    if len(gaps):
+        sheet.notes.append(
+            f"Blank rows were read as missing values: {len(gaps)}, from row "
+            f"{sheet.numbers[gaps[0]]} on."
+        )
+    if len(gaps) < len(blank):
+        sheet.notes.append(f"The blank rows after row {sheet.numbers[marked]} were left out.")
+    return gaps
+
+
+def _has_row_names(sheet: Sheet, rows: Array, width: int) -> bool:
+    """R leaves them out of the header. Years, say, beside a split number must not pass for them."""
+    labels = sheet.column(0, rows).tolist()
+    if len(set(labels)) < len(labels) or not sheet.column(width - 1, rows).any():
+        return False
+    is_numbered = labels[0] in ("0", "1") and counts_up(labels)
+    return is_numbered or all(sheet.starts_quoted[rows]) or not any(map(cells.is_value, labels))
+
+
+def _names(sheet: Sheet, header: Header, rows: Array, width: int) -> list[str]:
+    names = list(header.names)
+    if len(names) == width - 1 and _has_row_names(sheet, rows, width):
         names.insert(0, "")
         sheet.notes.append("The header is one name short, so each row's first cell is its name.")
     while len(names) > width and not names[-1]:
         names.pop()
-    rows = _body(sheet, below, len(names), timed)
-    columns = list(zip(*(row.cells for row in rows), strict=True))
-    all_commas = sheet.separator is None and len(rows) > 2 and all("," in c for c in columns[0])
-    if all_commas and _counts_up([cell.partition(",")[0] for cell in columns[0]]):
-        raise ValueError(f"row {first} may hold a row name or a decimal comma. Name each column.")
-    kept = [j for j, column in enumerate(columns) if any(column) or (header and names[j])]
-    return Grid([names[j] for j in kept], [columns[j] for j in kept], [row.number for row in rows])
+    return names
+
+
+def _is_clock(name: str, text: str) -> bool:
+    return CALENDAR_PARTS.get(name) == "%H" or bool(re.match(r"\d\d?:\d\d", text))
+
+
+def _key_columns(names: list[str], texts: Array, time: Sequence[str]) -> list[int]:
+    """Those named as the time; or else the first that looks like it, with its further parts."""
+    if len(names) == 1:
+        return []
+    spelt = [cells.name_key(name) for name in names[: times.SAMPLE_COLUMNS]]
+    if named := [j for j, key in enumerate(spelt) if key in map(cells.name_key, time)]:
+        return [j for j in named if any(map(cells.is_value, texts[: times.SAMPLE_ROWS, j]))]
+    found = [j for j, name in enumerate(spelt) if times.looks_like_times(name, texts[:, j], j == 0)]
+    if not found:
+        return []
+    dated = [j for j in found if cells.is_text(texts[:, j])]
+    first = [*dated, *(j for j in found if times.is_named_as_time(names[j])), *found][0]
+    if dated:
+        row = texts[len(texts) // 2]
+        clocks = [j for j, name in enumerate(spelt) if _is_clock(name, row[j])]
+        return [first] if ":" in row[first] else [first, *clocks[:1]]
+    parts = [j for j, name in enumerate(spelt) if name in CALENDAR_PARTS]
+    has_year = any(CALENDAR_PARTS[spelt[j]] == "%Y" for j in parts)
+    return parts if first in parts and has_year else [first]
+
+
+def arrange(sheet: Sheet, wanted: Sequence[str], time: Sequence[str], is_labelled: bool) -> Grid:
+    """`is_labelled` says that a column marks each row, so that a blank row is no missing value."""
+    header, width = find_header(sheet, wanted)
+    rows = sheet.content[sheet.numbers[sheet.content] >= header.first_row]
+    if not len(rows):
+        raise ValueError("it has no rows below its header. Add the data.")
+    if not header.is_given and width == 1 and rows[0] and not sheet.n_filled()[rows[0] - 1]:
+        sheet.notes.append("The blank rows above it were left out. Write NA if they are missing.")
+    names = _names(sheet, header, rows, width)
+    _check_comments(sheet, header.first_row, len(names))
+    texts = sheet.column(np.arange(len(names)), rows[:, None])
+    keys = _key_columns(names, texts, time)
+    left_out = Summaries(texts, sheet.numbers[rows], keys, sheet.notes).find()
+    end = sheet.numbers[rows[left_out[0]]] if left_out else np.inf
+    if left_out:
+        rows, texts = np.delete(rows, left_out), np.delete(texts, left_out, axis=0)
+    _check_widths(sheet, rows, len(names))
+    if not (is_labelled or keys) and len(gaps := _gaps(sheet, rows, texts, header.first_row, end)):
+        rows = np.union1d(rows, gaps)
+        texts = sheet.column(np.arange(len(names)), rows[:, None])
+    all_commas = sheet.separator is None and len(rows) > 2 and all("," in c for c in texts[:, 0])
+    if all_commas and counts_up([cell.partition(",")[0] for cell in texts[:, 0]]):
+        raise ValueError(
+            f"row {header.first_row} may hold a row name or a decimal comma. Name each column."
+        )
+    is_named = [header.is_given and bool(name) for name in names]
+    kept = [j for j in range(len(names)) if is_named[j] or texts[:, j].any()]
+    return Grid(
+        [names[j] for j in kept],
+        [[row[j] for j in kept] for row in header.aliases if len(row) >= len(names)],
+        texts if len(kept) == len(names) else texts[:, kept],
+        sheet.numbers[rows],
+        [names[j] for j in keys],
+    )

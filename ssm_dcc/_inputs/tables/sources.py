@@ -1,21 +1,22 @@
-"""From a text file or a workbook to numbered rows of text."""
+"""From a text file to numbered rows of text."""
 
 import codecs
 import csv
 import io
 import re
-import warnings
-import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+
+import numpy as np
 
 from ssm_dcc._inputs.tables import cells
-from ssm_dcc._runtime.files import DAMAGE
+from ssm_dcc._inputs.tables.header import TYPED_COLUMNS, Start
+from ssm_dcc._inputs.tables.sheet import FEWEST_SAMPLE_ROWS, SAMPLE_ROWS, Sheet
+from ssm_dcc._inputs.tables.size_limit import MAX_BYTES, too_large
 
-MAX_BYTES = 200 * 10**6
+SAMPLE_CHARACTERS = 100_000
 SEPARATORS = ("\t", ";", "|", " ", ",", None)
 """In order of preference. None is a file of one column."""
 _MARKS = {
@@ -27,26 +28,6 @@ _MARKS = {
 _CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 936, 949, 950)
 
 
-class Row(NamedTuple):
-    number: int
-    cells: list[str]
-    starts_quoted: bool = False
-
-    @property
-    def is_comment(self) -> bool:
-        """But not a spreadsheet's #N/A or #DIV/0!, which are cells."""
-        first = self.cells[0] if self.cells else ""
-        is_error = re.fullmatch(r"#(N/A|[A-Z/0]+[!?]|##+)", first)
-        return first.startswith("#") and not is_error and not self.starts_quoted
-
-
-@dataclass
-class Sheet:
-    rows: list[Row]
-    separator: str | None
-    notes: list[str] = field(default_factory=list)
-
-
 def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
@@ -56,20 +37,8 @@ def read_bytes(path: Path) -> bytes:
     except OSError as error:
         raise ValueError(f"it cannot be read ({error.strerror}). Check the path.") from None
     if len(content) > MAX_BYTES:  # A pipe has no size to ask for.
-        raise _too_large()
+        raise too_large()
     return content
-
-
-def check_size(path: Path) -> None:
-    if path.is_file() and path.stat().st_size > MAX_BYTES:
-        raise ValueError(f"{path}: {_too_large()}")
-
-
-def _too_large() -> ValueError:
-    return ValueError(
-        f"it holds over {MAX_BYTES // 10**6} MB, the limit for a table. "
-        "Save only the columns and rows that the model needs."
-    )
 
 
 def decode(content: bytes, wanted: Sequence[str]) -> str:
@@ -92,28 +61,66 @@ def decode(content: bytes, wanted: Sequence[str]) -> str:
     return texts[0]
 
 
-def lines_of(text: str) -> list[str]:
-    text = re.sub(r"\r*\n|\r", "\n", text.rstrip("\x1a"))
-    return io.StringIO(text).readlines()
+def _lines_of(text: str) -> list[str]:
+    text = text.rstrip("\x1a")
+    return io.StringIO(re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text).readlines()
 
 
-def split(lines: Sequence[str], separator: str | None) -> Iterator[Row]:
+def _split(lines: list[str], separator: str | None, is_sample: bool = False) -> Sheet:
+    """A sample ends before a row that cannot be read."""
     if separator == " ":
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
     # A quote in a comment must not open a cell.
-    lines = [line.replace('"', "") if line.startswith("#") else line for line in lines]
+    lines = [line.replace('"', "") if line[0] == "#" else line for line in lines]
     reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)
-    number = 1
+    texts, lengths, numbers = list[str](), list[int](), [1]
     try:
         for row in reader:
-            if reader.line_num > number and any(map(cells.is_number, _last_words(row))):
+            if reader.line_num > numbers[-1] and any(map(cells.is_number, _last_words(row))):
                 raise csv.Error
-            yield Row(number, [cells.tidy(cell) for cell in row], lines[number - 1][:1] == '"')
-            number = reader.line_num + 1
+            texts += row
+            lengths.append(len(row))
+            numbers.append(reader.line_num + 1)
     except csv.Error:
-        raise ValueError(
-            f"row {number} has a quote that is not closed, or a very long cell. Correct that row."
-        ) from None
+        if not is_sample:
+            raise ValueError(
+                f"row {numbers[-1]} has a quote that is not closed, or a very long cell. Correct "
+                "that row."
+            ) from None
+    tidied = np.array(
+        [*map(str.strip if all(map(str.isascii, lines)) else cells.tidy, texts)], object
+    )
+    first_lines = np.array(numbers[:-1], int)
+    is_quoted = np.array(lines, "U1")[first_lines - 1] == '"'
+    return Sheet(tidied, np.array(lengths, int), first_lines, is_quoted, separator)
+
+
+def _merit(sample: Sheet) -> tuple[bool, bool, float] | None:
+    """Whether the header has about the right width, or just that; and the values in a row."""
+    rows, start = sample.head, Start(sample.head)
+    if start.width == 1 and sample.separator is not None:
+        return None
+    body = [row.cells[:TYPED_COLUMNS] for row in rows[start.position :]]
+    full = (row.cells[:TYPED_COLUMNS] for row in rows if len(row.cells) >= start.width - 1)
+    n_values = sum(cells.is_value(cell) for row in full if len(row) <= start.width for cell in row)
+    n_read = sum(any(map(cells.is_value, row)) or all(map(cells.is_missing, row)) for row in body)
+    n_names = len(rows[max(start.position - 1, 0)].cells)
+    fits = n_names == start.width or n_names == start.width - 1 > 1
+    fits = fits and 2 * n_read > len(body)
+    return fits, fits and n_names == start.width, round(n_values / len(rows), 1)
+
+
+def read_text(text: str) -> Sheet:
+    lines = _lines_of(text)
+    sample = list(islice((line for line in lines if line.strip() and line[0] != "#"), SAMPLE_ROWS))
+    count = int(np.searchsorted(np.cumsum([len(line) for line in sample]), SAMPLE_CHARACTERS))
+    sample, merits = sample[: max(count, FEWEST_SAMPLE_ROWS)], {}
+    for separator in SEPARATORS:
+        if separator is None or any(separator in line for line in sample):
+            with suppress(ValueError):  # It gives no row of numbers.
+                if merit := _merit(_split(sample, separator, is_sample=True)):
+                    merits[separator] = merit
+    return _split(lines, max(merits, key=merits.__getitem__, default=None))
 
 
 def _last_words(row: list[str]) -> list[str]:
@@ -122,60 +129,3 @@ def _last_words(row: list[str]) -> list[str]:
     return [
         word for line in inner if len(words := re.split(r"[,;\t|]", line)) > 1 for word in words
     ]
-
-
-def _text(value: Any) -> str:
-    # An exponent shows that a float's point is no thousands separator.
-    return (
-        f"{value:.17e}"
-        if isinstance(value, float)
-        else cells.tidy("" if value is None else str(value))
-    )
-
-
-def workbook(content: bytes, name: str | None) -> Sheet:
-    import openpyxl
-
-    def sheets(data_only: bool) -> dict[str, list[Any]]:
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # Some writers state them wrongly.
-        return {sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets}
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            large = sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES
-            values, formulas = ({}, {}) if large else (sheets(True), sheets(False))
-    except (*DAMAGE, AttributeError):  # openpyxl adds the errors of broken XML.
-        raise ValueError(
-            "it is damaged, or not an .xlsx workbook. Save it as one, or as CSV."
-        ) from None
-    if large:
-        raise _too_large()
-    title = _choose_sheet(values, name)
-    width, rows = max(map(len, values[title]), default=0), []
-    for number, (row, written) in enumerate(zip(values[title], formulas[title], strict=True), 1):
-        if any(
-            v is None and w is not None and '""' not in str(w)
-            for v, w in zip(row, written, strict=True)
-        ):
-            raise ValueError(
-                f"row {number} has a formula with no value. Open the workbook and save it."
-            )
-        rows.append(Row(number, [*map(_text, row), *[""] * (width - len(row))]))
-    return Sheet(rows, ",", [f"The table is the sheet {title!r}."] * (len(values) > 1))
-
-
-def _choose_sheet(sheets: dict[str, list[Any]], name: str | None) -> str:
-    def has_numbers(rows: list[Any]) -> bool:
-        return sum(any(cells.is_number(_text(v)) for v in row) for row in rows[:200]) > 1
-
-    if name is None:
-        titles = [title for title, rows in sheets.items() if has_numbers(rows)] or list(sheets)[:1]
-    else:
-        titles = [title for title in sheets if cells.name_key(title) == cells.name_key(name)]
-    if len(titles) != 1:
-        listed = ", ".join(map(repr, sheets))
-        raise ValueError(f'it has the sheets {listed}. Choose one with sheet="NAME".')
-    return titles[0]
