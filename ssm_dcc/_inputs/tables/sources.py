@@ -101,8 +101,7 @@ def _merit(sample: Sheet) -> tuple[bool, bool, float] | None:
     if start.width == 1 and sample.separator is not None:
         return None
     body = [row.cells[:TYPED_COLUMNS] for row in rows[start.position :]]
-    full = (row.cells[:TYPED_COLUMNS] for row in rows if len(row.cells) >= start.width - 1)
-    n_values = sum(cells.is_value(cell) for row in full if len(row) <= start.width for cell in row)
+    n_values = sum(cells.is_value(cell) for row in body for cell in row)
     n_read = sum(any(map(cells.is_value, row)) or all(map(cells.is_missing, row)) for row in body)
     n_names = len(rows[max(start.position - 1, 0)].cells)
     fits = n_names == start.width or n_names == start.width - 1 > 1
