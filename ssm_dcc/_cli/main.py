@@ -87,6 +87,11 @@ def execute(args: Namespace) -> int:
     except (ValueError, TypeError, OSError) as error:
         print(f"ssm-dcc: {in_flags(str(error))}", file=sys.stderr)
         return BAD_INPUT
+    except ModuleNotFoundError as error:
+        if error.name != "particles":
+            raise
+        print(f"ssm-dcc: {error}", file=sys.stderr)
+        return BAD_INPUT
     except WorkerLostError as error:
         print(f"ssm-dcc: {in_flags(str(error))}", file=sys.stderr)
         return WORKERS_LOST

@@ -12,7 +12,7 @@ from ssm_dcc._engines.particle.numpy_filter import NumpyEngine
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._model.spec import ModelSpec
-from ssm_dcc._runtime.jit import cache_notes
+from ssm_dcc._runtime.jit import numba_notes
 from ssm_dcc._tracing.programs import Traces
 
 Answer = TypeVar("Answer")
@@ -35,7 +35,9 @@ def run_on_best_engine(name: str, spec: ModelSpec, work: Callable[[Engine], Answ
                 f"The {name} engine filters a latent state, and this model has none",
                 'Use engine="auto".',
             )
-        return work(LatentFreeEngine(spec))
+        plain = LatentFreeEngine(spec)
+        plain.notes += numba_notes()
+        return work(plain)
     traces, refusals, given_up = Traces(spec), list[UnsupportedError](), list[str]()
     for candidate in _CANDIDATES[name]:
         engine = None
@@ -44,7 +46,7 @@ def run_on_best_engine(name: str, spec: ModelSpec, work: Callable[[Engine], Answ
             if refusals and isinstance(engine, NumpyEngine):
                 engine.notes.insert(0, f"The model ran on the slower NumPy engine. {refusals[-1]}")
                 given_up = [note.removesuffix(f" {refusals[-1]}") for note in given_up]
-            engine.notes += [*given_up, *cache_notes()]
+            engine.notes += [*given_up, *numba_notes()]
             return work(engine)
         except UnsupportedError as error:
             refusals.append(error)

@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
-from ssm_dcc._runtime.jit import inlined
+from ssm_dcc._runtime.jit import if_disabled, inlined
 
 LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 LOG2_E = 1 / math.log(2)
@@ -66,6 +66,7 @@ def _two_to(k: int) -> float:
     return from_bits((k + 1023) << 52)
 
 
+@if_disabled(np.exp)
 @inlined
 def exp(x: float) -> float:
     x = -746.0 if x < -746.0 else x
@@ -140,6 +141,7 @@ def log1m_below_half(p: float) -> float:
     return _twice_arctanh(above / below) - (math.log(2.0) if is_high else 0.0)
 
 
+@if_disabled(np.log)
 @inlined
 def log(x: float) -> float:
     subnormal = x < 1e-300

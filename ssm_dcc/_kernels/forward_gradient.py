@@ -4,16 +4,21 @@ By Fisher's identity, that of a log emission is the outcome's smoothed probabili
 transition's chance is the move's expected count over the chance.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ssm_dcc._kernels.elementary import log
 from ssm_dcc._kernels.forward import exponentiate, with_scaling
 from ssm_dcc._kernels.smoothing import smooth_pairs
-from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._runtime.jit import IS_DISABLED, jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 LEAST_CHANCE = 1e-6
 """Labels may ask for a move that the model forbids."""
+
+_index: Any = int if IS_DISABLED else np.uint64
+"""An unsigned index spares compiled code the test for a negative one."""
 
 
 @jit()
@@ -54,12 +59,12 @@ def _backward(
     n_states: int, work: Array, d_moves: Array, d_emissions: Array,
 ) -> None:  # fmt: skip
     """The scaled backward variables beta, after `with_scaling`."""
-    n, n_outcomes = np.uint64(n_states), np.uint64(len(scaled))
-    is_paired, one = n_outcomes > n, np.uint64(1)
+    n, n_outcomes = _index(n_states), _index(len(scaled))
+    is_paired, one = n_outcomes > n, _index(1)
     work[0, :] = 1.0  # The rows of `work`: beta, each outcome's weight, the previous chances.
     for row in range(stop - 1, start - 1, -1):
-        t = np.uint64(row)
-        column, inverse = np.uint64(columns[t]), 1.0 / totals[t]
+        t = _index(row)
+        column, inverse = _index(columns[t]), 1.0 / totals[t]
         for s in range(n_outcomes):
             work[1, s] = scaled[s, t] * work[0, s % n if is_paired else s] * inverse
             d_emissions[s, t] = ahead[t, s] * work[1, s]
@@ -73,7 +78,7 @@ def _backward(
                 )
         for k in range(n):
             beta, previous = 0.0, work[2, k]
-            for j in range(n if previous > 0.0 else np.uint64(0)):
+            for j in range(n if previous > 0.0 else _index(0)):
                 weight = work[1, k * n + j if is_paired else j]
                 d_moves[k * n + j, column] += previous * weight
                 beta += moves[k * n + j, column] * weight

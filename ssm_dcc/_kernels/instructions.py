@@ -8,7 +8,8 @@ from functools import cache
 from numba import types
 
 from ssm_dcc._graph.operations import COSTLY
-from ssm_dcc._kernels import linking
+from ssm_dcc._kernels import linking, without_jit
+from ssm_dcc._runtime.jit import if_disabled
 
 SIGNATURE = types.void(
     types.int64, types.int64, types.CPointer(types.float64), types.CPointer(types.int64)
@@ -58,6 +59,7 @@ def _body(op: str, n_args: int) -> list[str]:
     ]
 
 
+@if_disabled(without_jit.address)
 @cache
 def address(op: str, n_args: int) -> int:
     return linking.address("\n    ".join([_HEADER, *_body(op, n_args)]) + "\n", SIGNATURE)

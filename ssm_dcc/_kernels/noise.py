@@ -8,15 +8,17 @@ import math
 
 import numpy as np
 
+from ssm_dcc._kernels import without_jit
 from ssm_dcc._kernels.elementary import from_bits, log_in_range
 from ssm_dcc._kernels.interleaving import interleave
-from ssm_dcc._runtime.jit import inlined, jit
+from ssm_dcc._runtime.jit import if_disabled, inlined, jit
 from ssm_dcc._types import Array
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 ONE_BITS = np.uint64(0x3FF0000000000000)
 
 
+@if_disabled(without_jit.subkey)
 @inlined
 def subkey(key: int, position: int) -> int:
     z = np.uint64(key) + (np.uint64(position) + np.uint64(1)) * GOLDEN
@@ -31,6 +33,7 @@ def derive_key(key: int, position: int) -> int:
     return subkey(key, position)
 
 
+@if_disabled(without_jit.uniform)
 @inlined
 def uniform(key: int, position: int) -> float:
     """Strictly between 0 and 1."""
@@ -67,6 +70,7 @@ def fill_uniform(out: Array, key: int) -> None:
         out[i] = uniform(key, i)
 
 
+@if_disabled(without_jit.fill_normal)
 @jit()
 def fill_normal(out: Array, key: int) -> None:
     half = len(out) // 2

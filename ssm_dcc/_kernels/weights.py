@@ -8,6 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ssm_dcc._kernels import without_jit
 from ssm_dcc._kernels.elementary import (
     ROUNDER,
     ROUNDER_BITS,
@@ -16,7 +17,7 @@ from ssm_dcc._kernels.elementary import (
     single_from_bits,
 )
 from ssm_dcc._kernels.interleaving import interleave
-from ssm_dcc._runtime.jit import inlined, internal, jit, jit_no_refcount
+from ssm_dcc._runtime.jit import if_disabled, inlined, internal, jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 RESAMPLE_BELOW = 0.5
@@ -143,6 +144,7 @@ def resample(weights: Array, total: float, offset: float, parents: Array, shares
         parents[i] = len(weights) - 1
 
 
+@if_disabled(without_jit.systematic_sample)
 @jit()
 def systematic_sample(log_weights: Array, offset: float, count: int) -> Array:
     """`count` particles drawn by their weights, whose logarithms have a maximum of zero."""
@@ -175,6 +177,7 @@ def reweight_and_resample(
     return z, ess, float(n), True
 
 
+@if_disabled(without_jit.resampler(RESAMPLE_BELOW))
 @jit()
 def reweight_and_resample_all(
     densities: Array, log_weights: Array, masses: Array, offset: float, z: Array, ess: Array

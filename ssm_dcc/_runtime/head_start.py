@@ -32,6 +32,8 @@ def compile_ahead() -> None:
     n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if (n_cores or 1) < 2 or getattr(sys, "frozen", False) or not sys.executable:
         return
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+        return
     with suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if len(os.listdir(folder)) < FEWEST_KERNELS and os.access(folder, os.W_OK):

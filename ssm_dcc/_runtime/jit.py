@@ -10,7 +10,7 @@ import pickle
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from ssm_dcc._runtime.head_start import cache_folder
 _CHECKSUM_BYTES = 32
 _CHANGED_API = (AttributeError, ImportError, TypeError)
 """What Numba's private interface raises once it is no longer the one that we know."""
+IS_DISABLED = bool(vars(numba.config)["DISABLE_JIT"])
 _cache_faults: list[str] = []
 
 
@@ -42,7 +43,12 @@ def _environment() -> str:
     return repr((digest.hexdigest(), sys.version, versions, vars(numba.config)["BOUNDSCHECK"]))
 
 
-def cache_notes() -> list[str]:
+def numba_notes() -> list[str]:
+    if IS_DISABLED:
+        return [
+            "NUMBA_DISABLE_JIT is set, so nothing was compiled, and the run was far slower than it "
+            "need be. Unset that variable."
+        ]
     return [
         f"This version of Numba does not work with the kernel cache ({fault}), so each process "
         "compiles anew. Upgrade ssm_dcc, or install an earlier Numba."
@@ -100,10 +106,28 @@ class _DiskCache:
             compiled._cache.save_overload = self.save_overload
 
 
+def _quiet(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As in a kernel, an overflow or a NaN gives no warning."""
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*args)
+
+    return call
+
+
+def if_disabled(substitute: Callable[..., Any]) -> Callable[[Any], Any]:
+    """What stands in for a kernel under NUMBA_DISABLE_JIT=1."""
+    return lambda kernel: _quiet(substitute) if IS_DISABLED else kernel
+
+
 def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit`, cached, without the GIL, and with NumPy's rules for division by zero."""
 
     def decorate(function: Callable[..., Any]) -> Any:
+        if IS_DISABLED:
+            return _quiet(function)
         settings = {"nogil": True, "error_model": "numpy", "fastmath": False, **options}
         settings["no_cfunc_wrapper"] = True
         dispatcher: Any = numba.njit(**settings)(function)

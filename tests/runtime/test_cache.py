@@ -1,6 +1,11 @@
+import json
 import os
 import subprocess
 import sys
+
+import pytest
+
+from tests.helpers import ROOT
 
 PROGRAM = """
 import numpy as np
@@ -45,9 +50,40 @@ def test_a_numba_whose_private_interface_changed_compiles_without_the_cache(tmp_
     program = """
 from numba.core import caching
 caching.NullCache.load_overload = lambda self, sig, target_context, more=None: None
-from ssm_dcc._runtime.jit import cache_notes
-""" + PROGRAM.replace("len(fill_uniform.stats.cache_misses)", "len(cache_notes())")
+from ssm_dcc._runtime.jit import numba_notes
+""" + PROGRAM.replace("len(fill_uniform.stats.cache_misses)", "len(numba_notes())")
     [(answer, has_note)] = run_together(program, tmp_path)
     assert has_note
     assert not list(tmp_path.iterdir())
     assert run_together(PROGRAM, tmp_path)[0][0] == answer
+
+
+EVERY_ENGINE = """
+import json, warnings
+import numpy as np
+import ssm_dcc
+from scipy import stats
+from models.ar1_noise import AR1PlusNoise
+from models.gaussian_hmm import GaussianHMM
+from models.stochastic_volatility import StochasticVolatility
+warnings.simplefilter("error")
+y, found = np.sin(np.arange(12.0)), []
+sizes = dict(n_draws=2, n_reference=10, n_test=10, n_particles=500, rng=0, progress=False)
+fitted = dict(prior={"sigma_x": stats.uniform(0, 2)}, draws="mle")
+for model, options in [(AR1PlusNoise, fitted), (GaussianHMM, {}), (StochasticVolatility, {})]:
+    result = ssm_dcc.validate(model, y, **sizes, **options)
+    found.append([result.log_likelihood, result.engine, "NUMBA_DISABLE_JIT" in str(result)])
+print(json.dumps(found))
+"""
+
+
+def test_with_the_compiler_switched_off_a_run_has_the_same_likelihoods_and_a_note():
+    def run(disabled):
+        options = {"env": os.environ | {"NUMBA_DISABLE_JIT": disabled}, "cwd": ROOT}
+        output = subprocess.check_output([sys.executable, "-c", EVERY_ENGINE], **options)
+        return zip(*json.loads(output), strict=True)
+
+    (plain, engines, noted), (compiled, _, usually_noted) = run("1"), run("0")
+    assert (engines, all(noted), any(usually_noted)) == (("exact", "exact", "numpy"), True, False)
+    assert plain[:2] == pytest.approx(compiled[:2], abs=1e-6)
+    assert plain[2] == pytest.approx(compiled[2], abs=0.5)

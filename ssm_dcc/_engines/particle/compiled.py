@@ -26,6 +26,7 @@ from ssm_dcc._kernels.rewriting import rewritten
 from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
+from ssm_dcc._runtime.jit import IS_DISABLED
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._tracing.programs import Programs, Traces
@@ -92,6 +93,8 @@ class CompiledEngine(StateSpaceEngine):
     name = "compiled"
 
     def __init__(self, traces: Traces) -> None:
+        if IS_DISABLED:
+            raise UnsupportedError("NUMBA_DISABLE_JIT switches the compiler off", "Unset it.")
         super().__init__(traces)
         self.programs = Programs(traces, ParticleProgram)
         self.notes += self.programs.notes

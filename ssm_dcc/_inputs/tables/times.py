@@ -27,7 +27,7 @@ def is_named_as_time(name: str) -> bool:
 
 
 def _goes_one_way(values: Array) -> bool:
-    n_rises, n_falls = np.sum(np.diff(values) > 0), np.sum(np.diff(values) < 0)
+    n_rises, n_falls = int(np.sum(np.diff(values) > 0)), int(np.sum(np.diff(values) < 0))
     return bool(max(n_rises, n_falls) >= MOST * max(n_rises + n_falls, 1))
 
 

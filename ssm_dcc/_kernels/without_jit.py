@@ -1,0 +1,79 @@
+"""NumPy in place of the kernels that could not run, or would crawl, under NUMBA_DISABLE_JIT=1.
+
+The other kernels then run as plain Python. The laws are the same, but the random numbers are not.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ssm_dcc._graph import operations
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._types import Array
+
+WORD = 2**64
+_INSTRUCTIONS: list[tuple[str, int]] = []
+
+
+def subkey(key: int, position: int) -> int:
+    z = (int(key) + (int(position) + 1) * 0x9E3779B97F4A7C15) % WORD
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9 % WORD
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EB % WORD
+    return (z ^ (z >> 31)) >> 1
+
+
+def uniform(key: int, position: int) -> float:
+    return ((subkey(key, position) >> 11) + 0.5) / 2**52
+
+
+def fill_normal(out: Array, key: int) -> None:
+    out[:] = np.random.default_rng(int(key) % WORD).standard_normal(len(out))
+
+
+def address(op: str, n_args: int) -> int:
+    if (op, n_args) not in _INSTRUCTIONS:
+        _INSTRUCTIONS.append((op, n_args))
+    return _INSTRUCTIONS.index((op, n_args)) + 1
+
+
+def call(address: int, n: int, key: int, registers: Array, operands: Array) -> None:
+    """One instruction of a tape."""
+    op, n_args = _INSTRUCTIONS[address - 1]
+    lanes = [registers[start : start + n] for start in operands]
+    if op == "expm":
+        half = len(lanes) // 2
+        for entry in range(half):
+            lanes[entry][:] = operations.expm_entry(entry, *lanes[half:])
+    elif op in ("normal", "uniform") or op.startswith("draw_"):
+        noise = Noise(n, np.random.default_rng(subkey(key, operands[-1])))
+        lanes[0][:] = getattr(noise, op.removeprefix("draw_"))(*lanes[1 : 1 + n_args])
+    else:
+        lanes[0][:] = operations.function(op)(*lanes[1:])
+
+
+def systematic_sample(log_weights: Array, offset: float, count: int) -> Array:
+    sums = np.exp(log_weights).cumsum()
+    chosen = np.searchsorted(sums, (np.arange(count) + 1 - offset) * sums[-1] / count)
+    return np.minimum(chosen, len(sums) - 1)
+
+
+def resampler(below: float) -> Callable[..., Array]:
+    def reweight_and_resample_all(
+        densities: Array, log_weights: Array, masses: Array, offset: float, z: Array, ess: Array
+    ) -> Array:
+        (n_sets, n), updated = densities.shape, densities + log_weights
+        peaks = np.where(np.isnan(updated), np.inf, updated).max(axis=1)
+        peaks[np.isnan(densities).any(axis=1)] = np.nan
+        is_alive = np.isfinite(peaks)
+        log_weights[is_alive] = (updated - peaks[:, None])[is_alive]
+        weights = np.exp(log_weights)
+        totals = weights.sum(axis=1)
+        z[:] = np.where(is_alive, peaks + np.log(totals / masses), peaks)
+        ess[:], masses[:] = is_alive * totals**2 / (weights**2).sum(axis=1), totals
+        parents = np.arange(n_sets * n).reshape(n_sets, n)
+        for b in np.flatnonzero(is_alive & (ess < below * n)):
+            parents[b] = b * n + systematic_sample(log_weights[b], offset, n)
+            log_weights[b], masses[b] = 0.0, n
+        return parents.ravel()
+
+    return reweight_and_resample_all
