@@ -16,8 +16,8 @@ COUNTS = {
     "n_jobs": "workers (all cores)",
 }
 _EXAMPLES = """examples:
-  ssm-dcc example kangaroo            run an example, and write its report
-  ssm-dcc example kangaroo --copy     copy its model and data here, to edit
+  ssm-dcc example kangaroo --n-draws auto    run an example, and write its report
+  ssm-dcc example kangaroo --copy            copy its model and data here, to edit
   ssm-dcc validate kangaroo.py kangaroo.csv --time year --n-draws auto --report report.html
   ssm-dcc validate models.py:Growth counts.xlsx --columns adults --covariates rain
   ssm-dcc validate movement.py tracks.csv --by id --covariates dist_water

@@ -15,6 +15,11 @@ from ssm_dcc._types import Array
 
 
 def read_long_table(data: Any, by: Any, covariates: Any, time: Any) -> Observations:
+    if isinstance(time, list):
+        raise TypeError(
+            "`time` must be the name of one column. Join the parts of a date first, with "
+            "ssm_dcc.read_table(..., time=[...]) or pandas.to_datetime."
+        )
     names = _covariate_names(covariates, time)
     if isinstance(data, Mapping):
         if by is not None:
