@@ -189,9 +189,7 @@ def likely_codes(values: Array) -> list[float]:
         return []
     others = values[~is_code & np.isfinite(values)]
     low, high = (others.min(), others.max()) if len(others) else (0.0, 0.0)
-    return [
-        code
-        for code in np.unique(values[is_code]).tolist()
-        if code < min(low, 0 if low >= 0 else -99 + 1e-9)
-        or not 2 * low - high <= code <= 2 * high - low
-    ]
+    codes = np.unique(values[is_code])
+    is_far = (codes < 2 * low - high) | (codes > 2 * high - low)
+    is_below_all = (codes < low) & ((low >= 0) | (codes <= -99))
+    return codes[is_far | is_below_all].tolist()
