@@ -21,8 +21,8 @@ TAIL_SHARE = 0.1
 """The share of the simulations from which the decay of a tail is read."""
 LEAST_LOG_FACTOR = -600
 """Keeps a tie-break above zero: exp(-745) underflows."""
-LEAST_SCORE_SCALE = 0.05
-"""Keeps a statistic whose replicates all have p = 1, and so a score of 0, from dividing by zero."""
+LEAST_QUARTILE = 0.8
+"""It is 1.15 for uniform p-values. A statistic whose p is mostly 1 must not drown the others."""
 
 
 @dataclass(frozen=True)
@@ -142,16 +142,14 @@ def min_p_value(p_values: Array, weights: Array) -> float:
 def calibrated_min_p_value(p_values: Array, weights: Array) -> float:
     """Steps 2 and 3 among refitted replicates, whose p-values are not uniform.
 
-    Each statistic's are first replaced by their ranks. With few replicates many then tie, and the
-    largest normal score, relative to each statistic's upper quartile, decides among those.
+    A fit narrows the spread of a statistic's normal score (Robins, van der Vaart and Ventura 2000).
+    So each score is divided by its upper quartile, which few replicates can tell, as its far tail
+    they cannot. Then the data sets are ranked by their largest score.
     """
-    # Ranks count from zero, so that the first place is within the reach of any weight.
-    smallest = ((stats.rankdata(p_values, "max", axis=0) - 1) / weights).min(axis=1)
-    scores = -special.ndtri(np.minimum(p_values / weights, 1) / 2)
+    scores = -special.ndtri(np.minimum(p_values * weights.max() / weights, 1) / 2)
     usual = -special.ndtri(np.quantile(p_values, 0.25, axis=0) / 2)
-    largest = (scores / (usual + LEAST_SCORE_SCALE)).max(axis=1)
-    tied = (smallest == smallest[0]) & (largest >= largest[0])
-    return float(np.mean((smallest < smallest[0]) | tied))
+    largest = (scores / np.maximum(usual, LEAST_QUARTILE)).max(axis=1)
+    return float(np.mean(largest >= largest[0]))
 
 
 def weights_of(statistics: Sequence[Statistic], kind: str) -> Array:

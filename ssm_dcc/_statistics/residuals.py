@@ -146,8 +146,8 @@ FORMULAS: dict[Statistic, Callable[[Scores], Array]] = {
     Statistic("clustering", "variance", two_sided=False): clustering,
     Statistic("shift", "variance", two_sided=False, needs_fixed_lengths=True): shift,
     Statistic("bias", "shape", two_sided=True, fitted_weight=0.3): bias,
-    Statistic("skew", "shape", two_sided=True): skew,
-    Statistic("tails", "shape", two_sided=True): tails,
+    Statistic("skew", "shape", two_sided=True, weight=2.0): skew,
+    Statistic("tails", "shape", two_sided=True, weight=2.0): tails,
 }
 
 
