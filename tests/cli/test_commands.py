@@ -173,7 +173,7 @@ def test_a_panel_runs_from_its_table_and_its_faults_name_the_row(run):
     assert found["log_likelihood"] == pytest.approx(sum(found["by_series"]["log_likelihood"]))
     path = Path("multi_state_simulated.csv")
     lines = path.read_text().splitlines()
-    assert "name their column in `--by`" in run(command.replace("--by patient", ""))[2]
+    assert '--by "patient"' in run(command.replace("--by patient", ""))[2]
     assert "no column 'id'" in run(command.replace("patient", "id"))[2]
     for line, words in (("1,-5,1", "run backwards within the series '1'"), (",9,1", "is blank")):
         path.write_text("\n".join([*lines[:3], line, *lines[4:]]))

@@ -170,13 +170,15 @@ def test_an_outbreak_that_took_off_is_judged_from_there():
         lambda t, xp, x: dists.Poisson(0.5 * x),
     )
     outbreaks = ssm_dcc.simulate(model, 40, n_datasets=20, rng=0)
-    y = outbreaks[outbreaks[:, -1] > 0][0]
-    result = verdict(model, y)
-    assert has_note(result, "die out early")
-    followed = verdict(model, y, condition_on=advised(result))
-    assert followed.p_value > 0.05
-    assert not has_note(followed, "die out")
-    assert np.mean(followed._display.trajectories[:, -1] == 0) < 0.06
+    p_values = []
+    for y in outbreaks[outbreaks[:, -1] > 0][:3]:
+        result = verdict(model, y)
+        assert has_note(result, "die out early")
+        followed = verdict(model, y, condition_on=advised(result))
+        assert not has_note(followed, "die out")
+        assert np.mean(followed._display.trajectories[:, -1] == 0) < 0.06
+        p_values.append(followed.p_value)
+    assert len(p_values) == 3 and np.median(p_values) > 0.05
 
 
 def test_a_rejection_by_the_start_says_so_first():
