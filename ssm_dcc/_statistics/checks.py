@@ -21,8 +21,12 @@ TAIL_SHARE = 0.1
 """The share of the simulations from which the decay of a tail is read."""
 LEAST_LOG_FACTOR = -600
 """Keeps a tie-break above zero: exp(-745) underflows."""
+UNIFORM_QUARTILE = 1.15
+"""The upper quartile of the normal score of a uniform p-value."""
 LEAST_QUARTILE = 0.8
-"""It is 1.15 for uniform p-values. A statistic whose p is mostly 1 must not drown the others."""
+"""A statistic whose p is mostly 1 must not drown the others."""
+PRIOR_REPLICATES = 20
+"""From this many, a quartile's error is about as large as the differences between statistics."""
 
 
 @dataclass(frozen=True)
@@ -143,12 +147,14 @@ def calibrated_min_p_value(p_values: Array, weights: Array) -> float:
     """Steps 2 and 3 among refitted replicates, whose p-values are not uniform.
 
     A fit narrows the spread of a statistic's normal score (Robins, van der Vaart and Ventura 2000).
-    So each score is divided by its upper quartile, which few replicates can tell, as its far tail
-    they cannot. Then the data sets are ranked by their largest score.
+    So each score is divided by its upper quartile among the replicates, which is shrunk towards
+    that of a uniform p-value when they are few. The data sets are ranked by their largest score.
     """
     scores = -special.ndtri(np.minimum(p_values * weights.max() / weights, 1) / 2)
-    usual = -special.ndtri(np.quantile(p_values, 0.25, axis=0) / 2)
-    largest = (scores / np.maximum(usual, LEAST_QUARTILE)).max(axis=1)
+    quartiles = -special.ndtri(np.quantile(p_values, 0.25, axis=0) / 2)
+    trust = len(p_values) / (len(p_values) + PRIOR_REPLICATES)
+    usual = trust * np.maximum(quartiles, LEAST_QUARTILE) + (1 - trust) * UNIFORM_QUARTILE
+    largest = (scores / usual).max(axis=1)
     return float(np.mean(largest >= largest[0]))
 
 

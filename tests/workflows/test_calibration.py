@@ -7,6 +7,7 @@ import ssm_dcc
 from models import ar1_noise, gaussian
 from models.poisson import Poisson
 from models.stochastic_volatility import StochasticVolatility
+from ssm_dcc._statistics import checks
 from tests.helpers import SMALL, is_uniform
 
 Y = np.random.default_rng(0).normal(3, 2, 30)
@@ -34,7 +35,7 @@ def test_calibration_makes_the_p_values_uniform():
 
 @pytest.mark.parametrize("engine", ["compiled", "numpy", "exact"])
 def test_every_engine_calibrates_and_rejects_a_season(engine):
-    y = 2 * np.sin(np.arange(20) * np.pi / 2) + np.random.default_rng(0).normal(0, 0.3, 20)
+    y = 2 * np.sin(np.arange(40) * np.pi / 2) + np.random.default_rng(0).normal(0, 0.3, 40)
     y[7] = np.nan
     result = ssm_dcc.validate(
         ar1_noise.AR1PlusNoise,
@@ -50,6 +51,21 @@ def test_every_engine_calibrates_and_rejects_a_season(engine):
     )
     assert (result.p_value_kind, result.checks["dependence"].p_value) == ("calibrated", 0.05)
     assert result.p_value_standard_error > 0
+
+
+def calibrated_rejections(first_p_value, n_replicates):
+    """Among ten statistics, the observed data's first has this p-value, or else a uniform one."""
+    p_values = np.random.default_rng(0).random((2000, n_replicates + 1, 10))
+    if first_p_value is not None:
+        p_values[:, 0, 0] = first_p_value
+    return np.mean([checks.calibrated_min_p_value(own, np.ones(10)) <= 0.05 for own in p_values])
+
+
+def test_the_noise_of_few_replicates_does_not_hide_a_gross_misfit(monkeypatch):
+    assert calibrated_rejections(None, 19) == pytest.approx(0.05, abs=0.015)
+    shrunk = calibrated_rejections(1e-4, 19)
+    monkeypatch.setattr(checks, "PRIOR_REPLICATES", 0)
+    assert shrunk > 0.85 > calibrated_rejections(1e-4, 19)
 
 
 def test_the_verdict_says_what_kind_of_p_value_it_has():
