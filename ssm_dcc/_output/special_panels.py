@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 from scipy import stats
 
 from ssm_dcc._output import style, verdict
@@ -23,6 +24,8 @@ def names_in(result: ResultData) -> list[str]:
     names = [name for name in result.checks if name not in _ON_THE_MAIN_PAGE]
     if result.states is None:
         names = [name for name in names if name not in ("stays", "states")]
+    if result._display.state_residuals is None:
+        names = [name for name in names if name != "states"]
     lowest = sorted(names, key=lambda name: result.checks[name].p_value)[:MOST_PANELS]
     return [name for name in names if name in lowest]
 
@@ -46,7 +49,8 @@ def _draw_season(ax: Any, result: ResultData, check: Check) -> None:
     ax.plot(x, np.abs(y[0]), color=style.OBSERVED, linewidth=0.8)
     if check.statistic == "cycle":
         ax.set(xscale="log", xlabel="period", ylabel="periodogram of residuals")
-        ax.xaxis.set(major_formatter="{x:g}", minor_formatter="")
+        ticks = LogLocator(subs=(1, 2, 5) if x.max() < 100 * x.min() else (1,))
+        ax.xaxis.set(major_locator=ticks, major_formatter="{x:g}", minor_formatter="")
     else:
         ax.set(xlabel="lag", ylabel="size of autocorrelation, in sd")
 
@@ -89,13 +93,18 @@ def _draw_stays(ax: Any, result: ResultData, check: Check) -> None:
 
 
 def _draw_state(ax: Any, result: ResultData, check: Check) -> None:
-    y = result._display.observed[_likeliest(result, check), check.component]
-    y = np.sort(y[np.isfinite(y)])
-    kept = np.unique(np.linspace(0, len(y) - 1, min(len(y), MOST_POINTS)).astype(int))
-    scores = stats.norm.ppf((kept + 0.5) / max(len(y), 1))
-    ax.scatter(scores, y[kept], s=6, color=style.OBSERVED, linewidths=0)
+    """A normal Q-Q plot of the residuals under the state's own law, whichever law that is."""
+    display = result._display
+    assert display.state_residuals is not None
+    inside = _likeliest(result, check)[: len(display.state_residuals)]
+    scores = residuals.normal_scores(display.state_residuals[inside, check.component])
+    scores = np.sort(scores[np.isfinite(scores)])
+    kept = np.unique(np.linspace(0, len(scores) - 1, min(len(scores), MOST_POINTS)).astype(int))
+    expected = stats.norm.ppf((kept + 0.5) / max(len(scores), 1))
+    ax.axline((0, 0), slope=1, color=style.SIMULATED, linewidth=0.8)
+    ax.scatter(expected, scores[kept], s=6, color=style.OBSERVED, linewidths=0)
     ax.set_xlabel(f"normal quantile, in {check.subject}")
-    ax.set_ylabel(result._display.names[check.component], **style.PLAIN_TEXT)
+    ax.set_ylabel(f"residual of {display.names[check.component]}", **style.PLAIN_TEXT)
 
 
 def _draw_probe(ax: Any, result: ResultData, check: Check) -> None:

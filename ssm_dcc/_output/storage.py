@@ -25,6 +25,7 @@ _DISPLAYED = {
     **{name: name for name in ("observed", "times", "counted", "trajectories", "z", "z_band")},
     **{name: name for name in ("ecdf_band", "acf_band", "t_observed", "t_simulated")},
     **{name: name for name in ("order", "usual_z", "shown", "forecast_band", "weights")},
+    "state_residuals": "state_residuals",
     "p_values": "evidence",
 }
 """The arrays of `Display`, and their names in the file."""

@@ -71,6 +71,8 @@ class Display:
     is_chain: bool = False
     forecast_band: Array | None = None
     """(3, row, component), for the shown series: the 5%, 50% and 95% points of each forecast."""
+    state_residuals: Array | None = None
+    """(row, component), for the first rows of a finite chain: uniform under the likeliest state."""
     weights: Array | None = None
     """Of the statistics in `p_values`, under calibration."""
     covariates: dict[str, Array] = field(default_factory=dict)

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._inputs.data import Observations, time_axis
 from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced
 from ssm_dcc._results.display import Display, SeriesTable
-from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._statistics import checks, series
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._statistics import checks, residuals, series
 from ssm_dcc._types import Array
-from ssm_dcc._workflows.assessment import SHOWN_SERIES, Assessor
+from ssm_dcc._workflows.assessment import MOST_STATE_ROWS, SHOWN_SERIES, Assessor
 from ssm_dcc._workflows.components import as_given
 from ssm_dcc._workflows.totals import Totals
 
@@ -66,6 +67,24 @@ def _forecast_band(forecasts: Array | None, rows: Array, kinds: tuple[str, ...])
     )
 
 
+def _state_residuals(assessor: Assessor, draws: Draws) -> Array | None:
+    """Under the first draw. None if there is no finite chain, or PY has no CDF."""
+    if not assessor.battery.of_states:
+        return None
+    n_rows, key = min(len(assessor.observed), MOST_STATE_ROWS), key_for(assessor.seed, SHOWING, 1)
+    options = FilterOptions(assessor.sizes.n_particles, key, n_with_cdf=1, n_state_rows=n_rows)
+    model = assessor.engine.at(draw_at(draws, 0))
+    found = model.run(assessor.observed[None], options).likeliest
+    if found is None:
+        return None
+    below, at_most = found.cdf_bounds
+    informative = assessor.present[:n_rows] & (at_most - below < 1)
+    if not informative.any():
+        return None
+    uniform = residuals.randomise(found.cdf_bounds, informative, stream(key))[0]
+    return residuals.without_angles_tails(uniform, assessor.kinds)
+
+
 def gather(
     assessor: Assessor, totals: Totals, draws: Draws, observations: Observations, p_values: Array
 ) -> Display:
@@ -87,6 +106,7 @@ def gather(
         shown=np.array(shown),
         trajectories=as_given(simulated.trajectories[:, rows], observations.kinds),
         forecast_band=_forecast_band(simulated.forecasts, rows, observations.kinds),
+        state_residuals=_state_residuals(assessor, draws),
         covariates={k: v for k, v in spec.panel.covariates.items() if v.dtype.kind in "biufU"},
         z_band=simulated.z_band[:, rows] / simulated.n_bands,
         ecdf_band=None if totals.ecdf_band is None else totals.ecdf_band / totals.n_bands,

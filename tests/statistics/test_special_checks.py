@@ -80,6 +80,16 @@ def test_stays_of_a_set_length_and_heavy_tails_in_one_state_are_named():
     assert result.checks["stays"].p_value > 0.01
 
 
+def test_the_panel_of_a_state_shows_the_residuals_under_its_own_law(tmp_path):
+    states = (np.random.default_rng(0).random(400) < 0.1).cumsum() % 2
+    y = 8 * states + np.where(states, 0.5 * NOISE, NOISE)
+    verdict(CHAIN, y).save(tmp_path / "result.npz")
+    figure = ssm_dcc.load(tmp_path / "result.npz").plot()
+    (ax,) = (ax for ax in figure.axes if ax.get_xlabel() == "normal quantile, in state 1")
+    drawn = ax.collections[0].get_offsets()[:, 1]
+    np.testing.assert_allclose(drawn, np.sort(y[states == 1] - 8), atol=1e-6)
+
+
 def test_all_the_checks_together_keep_the_size():
     options = {"covariates": ["rain"], "probes": {"peak": np.nanmax}, "n_draws": 1, "n_test": 99}
     results = [
