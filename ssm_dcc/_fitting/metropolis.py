@@ -5,13 +5,14 @@ Each chain keeps the likelihood estimate of its current point (Andrieu, Doucet a
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, LOG_PRIOR, Target
+from ssm_dcc._fitting.warping import Warp
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._types import Array
 
@@ -33,6 +34,8 @@ class Proposal:
     smallest_step: float = 0.4
     screens: bool = False
     """Whether a step must first pass under the jumps' density, which costs no filter."""
+    warp: Warp = field(default_factory=Warp)
+    """The pool, the steps and the jumps are on its scale."""
 
     @cached_property
     def root(self) -> Array:
@@ -95,20 +98,20 @@ def walk(
     undefined, near = [], partial(target.prior.near, centre=proposal.mean)
     for s in range(n_steps):
         stop_if_cancelled()
-        free, correction = near(points[:, FREE]), np.zeros(len(points))
-        proposed, is_tried = (
-            jumps[s] if jumped[s] else near(free + steps[s]),
-            np.ones(len(free), bool),
-        )
+        current, log_jacobian = proposal.warp.apply(near(points[:, FREE]))
+        proposed = jumps[s] if jumped[s] else near(current + steps[s])
+        correction, is_tried = np.zeros(len(points)), np.ones(len(points), bool)
         if jumped[s]:
-            correction = proposal.log_jump_density(free) - jump_densities[s]
+            correction = proposal.log_jump_density(current) - jump_densities[s]
             is_tried = (np.abs(near(proposed) - proposed) < 1).all(axis=1)  # Within one turn.
         elif proposal.screens:  # Delayed acceptance (Christen and Fox 2005).
-            surrogate = proposal.log_jump_density(proposed) - proposal.log_jump_density(free)
+            surrogate = proposal.log_jump_density(proposed) - proposal.log_jump_density(current)
             correction = -np.clip(surrogate, -MOST_SCREENING, MOST_SCREENING)
-            is_tried = correction < rng.exponential(size=len(free))
+            is_tried = correction < rng.exponential(size=len(points))
+        free = proposal.warp.undo(proposed)
+        correction = correction + log_jacobian - proposal.warp.apply(free)[1]
         new = np.full(points.shape, -np.inf)
-        new[is_tried] = target.evaluate(proposed[is_tried], rng, np.flatnonzero(is_tried))
+        new[is_tried] = target.evaluate(free[is_tried], rng, np.flatnonzero(is_tried))
         with np.errstate(invalid="ignore"):
             change = new[:, LOG_PRIOR:] - points[:, LOG_PRIOR:]
             ratio = change[:, 0] + inverse_temperature * change[:, 1] + correction

@@ -11,6 +11,7 @@ from ssm_dcc._fitting.chain_runner import ChainRunner
 from ssm_dcc._fitting.chains import FEWEST_EFFECTIVE, Chains, Limits, run_chains
 from ssm_dcc._fitting.metropolis import Proposal
 from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target
+from ssm_dcc._fitting.warping import Warp, straightening
 from ssm_dcc._inputs.draws import evenly_spaced
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.randomness import stream
@@ -21,7 +22,8 @@ TUNE, WARM_UP, SAMPLE = 1, 2, 3
 SEARCH_PARTICLES, FEWEST_PARTICLES, MOST_PARTICLES = 200, 50, 20_000
 WANTED_VARIANCE = 0.7
 """Of the log-likelihood estimate. About 1 costs least (Doucet et al. 2015); less is safer."""
-WARM_UP_ROUNDS = 3
+WARM_UP_ROUNDS, ROUNDS_ON_A_RIDGE = 3, 5
+"""Each round reaches further along a curved ridge, and the warp must know its ends."""
 SEGMENT = 25
 
 
@@ -56,6 +58,20 @@ def _tune_particles(
     return n, variance
 
 
+def _warp(target: Target, points: Array) -> Warp:
+    """A circle has no quantiles, so a model with an angle is not warped."""
+    return Warp() if target.prior.periods else straightening(points[:, FREE])
+
+
+def _proposal(target: Target, points: Array, jump_share: float, **options: Any) -> Proposal:
+    pool, warp = target.prior.centred(points[:, FREE]), _warp(target, points)
+    return Proposal(warp.apply(pool)[0], jump_share, warp=warp, **options)
+
+
+def _wanted_rounds(target: Target, warm: WarmUp) -> int:
+    return WARM_UP_ROUNDS if _warp(target, warm.pool).knots is None else ROUNDS_ON_A_RIDGE
+
+
 def _warm_up(target: Target, runner: ChainRunner, state: WarmUp, tune: bool) -> WarmUp:
     """One round: refit the proposal and the particle count to where the chains have been."""
     pool, points, round_, variance = state.pool, state.points, state.n_rounds, state.variance
@@ -66,9 +82,7 @@ def _warm_up(target: Target, runner: ChainRunner, state: WarmUp, tune: bool) -> 
     fresh = runner.evaluate(target, points[:, FREE], WARM_UP, round_)
     points = np.where(np.isfinite(fresh[:, LOG_LIKELIHOOD:]), fresh, points)
     n_steps = (20 + 10 * target.prior.size) * (round_ + 1)
-    proposal = Proposal(
-        target.prior.centred(pool[:, FREE]), 0.5, smallest_step=0.4 if round_ else 0.1
-    )
+    proposal = _proposal(target, pool, 0.5, smallest_step=0.4 if round_ else 0.1)
     walked = runner.walk(target, points, proposal, n_steps, WARM_UP, round_, 1)
     rate = walked.accepted[walked.jumped].mean()
     visited = walked.path[n_steps // 4 :].reshape(-1, points.shape[1])
@@ -94,7 +108,7 @@ def warm_up(
         chosen = stream(runner.seed, WARM_UP).permutation(max(len(alike), CHAINS))[:CHAINS]
         pool = alike if len(alike) > 1 else population
         warm = WarmUp(pool, alike[chosen % len(alike)], target.n_particles)
-    while warm.n_rounds < WARM_UP_ROUNDS:
+    while warm.n_rounds < _wanted_rounds(target, warm):
         warm = saved.put("warm_up", _warm_up(target, runner, warm, tune))
         bar.update(len(warm.pool))
     return warm
@@ -103,8 +117,7 @@ def warm_up(
 def sample(
     target: Target, runner: ChainRunner, warm: WarmUp, n_draws: int, saved: Checkpoint, bar: Any
 ) -> Chains:
-    pool, screens = target.prior.centred(warm.pool[:, FREE]), not target.engine.is_exact
-    proposal = Proposal(pool, warm.jump_share, screens=screens)
+    proposal = _proposal(target, warm.pool, warm.jump_share, screens=not target.engine.is_exact)
 
     def extend(state: Chains) -> Chains:
         n_steps = max(SEGMENT, len(state.path) // 20)

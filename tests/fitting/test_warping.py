@@ -1,0 +1,50 @@
+"""Metropolis-Hastings along a curved ridge."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import ssm_dcc
+from models.gaussian import Gaussian
+from ssm_dcc._fitting.warping import SCORES, Warp, straightening
+from tests.helpers import matches
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_a_warp_is_undone_and_has_its_jacobian(seed):
+    rng = np.random.default_rng(seed)
+    warp = Warp(np.cumsum(rng.uniform(0.1, 2, (3, len(SCORES))), axis=1))
+    points = rng.uniform(-10, 30, (5, 3))
+    warped, log_jacobians = warp.apply(points)
+    np.testing.assert_allclose(warp.undo(warped), points, atol=1e-10)
+    slopes = (warp.apply(points + 1e-7)[0] - warped) / 1e-7
+    np.testing.assert_allclose(np.log(slopes).sum(axis=1), log_jacobians, atol=1e-4)
+
+
+def test_only_a_curved_pool_is_warped():
+    a, noise = np.random.default_rng(0).normal(size=(2, 2000))
+    assert straightening(np.column_stack([a, a + 0.1 * noise])).knots is None
+    assert straightening(np.column_stack([a, np.exp(a + 0.1 * noise)])).knots is not None
+    assert straightening(np.column_stack([a, np.round(noise)])).knots is None
+
+
+def test_a_posterior_that_knows_only_a_product_matches_quadrature(monkeypatch):
+    def is_right():
+        posterior = ssm_dcc.fit(
+            lambda a, b: Gaussian(mean=a * b, sd=0.1),
+            [1.0],
+            {"a": stats.uniform(0.2, 19.8), "b": stats.uniform(0, 5)},
+            rng=0,
+            n_jobs=1,
+            progress=False,
+        )
+        a = np.linspace(0.2, 20, 4000)
+        density = (stats.norm(1, 0.1).cdf(5 * a) - stats.norm(1, 0.1).cdf(0)) / a
+        return matches(posterior, "a", a, density) and posterior.ess["a"] >= 400
+
+    assert is_right()
+    apply = Warp.apply
+    monkeypatch.setattr(Warp, "apply", lambda warp, free: (apply(warp, free)[0], 0 * free[:, 0]))
+    monkeypatch.setattr("ssm_dcc._fitting.warping.LEAST_GAIN", -np.inf)
+    assert not is_right()  # Without the Jacobian.
