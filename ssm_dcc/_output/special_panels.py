@@ -9,7 +9,7 @@ from scipy import stats
 from ssm_dcc._output import style, verdict
 from ssm_dcc._output.words import probability
 from ssm_dcc._results.result import ResultData
-from ssm_dcc._statistics import residuals, seasons
+from ssm_dcc._statistics import chain_states, residuals, seasons
 from ssm_dcc._statistics.checks import Check
 from ssm_dcc._types import Array
 
@@ -34,11 +34,13 @@ def _uniform(result: ResultData, check: Check) -> Array:
     return verdict.checked_residuals(result)[:, check.component]
 
 
-def _likeliest(result: ResultData, check: Check) -> Array:
-    """The rows that are likeliest to be in the check's state."""
+def _likeliest(result: ResultData) -> Array:
     assert result.states is not None
-    states = np.nan_to_num(result.states[result._display.order]).argmax(axis=1)
-    return states == int(check.subject.removeprefix("state ") or 0)
+    return np.nan_to_num(result.states[result._display.order]).argmax(axis=1)
+
+
+def _state_of(check: Check) -> int:
+    return int(check.subject.removeprefix("state ") or 0)
 
 
 def _draw_season(ax: Any, result: ResultData, check: Check) -> None:
@@ -78,7 +80,7 @@ def _draw_covariate(ax: Any, result: ResultData, check: Check) -> None:
 
 
 def _draw_stays(ax: Any, result: ResultData, check: Check) -> None:
-    inside, t = _likeliest(result, check), result._display.panel.t
+    inside, t = _likeliest(result) == _state_of(check), result._display.panel.t
     arrives = inside & (~np.roll(inside, 1) | (t == 0))
     lengths = np.bincount(arrives.cumsum()[inside])[1:]
     if len(lengths):
@@ -96,9 +98,13 @@ def _draw_state(ax: Any, result: ResultData, check: Check) -> None:
     """A normal Q-Q plot of the residuals under the state's own law, whichever law that is."""
     display = result._display
     assert display.state_residuals is not None
-    inside = _likeliest(result, check)[: len(display.state_residuals)]
-    scores = residuals.normal_scores(display.state_residuals[inside, check.component])
-    scores = np.sort(scores[np.isfinite(scores)])
+    assert result.states is not None
+    scores = residuals.normal_scores(display.state_residuals[:, check.component])
+    rows = slice(len(scores))
+    states = chain_states.with_outliers_in_their_stays(
+        _likeliest(result)[None, rows], scores[None], result.states.shape[1], display.panel.t[rows]
+    )
+    scores = np.sort(scores[(states[0] == _state_of(check)) & np.isfinite(scores)])
     kept = np.unique(np.linspace(0, len(scores) - 1, min(len(scores), MOST_POINTS)).astype(int))
     expected = stats.norm.ppf((kept + 0.5) / max(len(scores), 1))
     ax.axline((0, 0), slope=1, color=style.SIMULATED, linewidth=0.8)

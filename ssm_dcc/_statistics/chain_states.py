@@ -18,6 +18,8 @@ WITHIN_STATES = [
     Statistic("state level", "states", two_sided=True, needs_fixed_lengths=True, weight=0.15),
 ]
 MOST_STATES = 12
+GROSS = 3.5
+"""A residual this large, under the likeliest state, fits no state."""
 
 
 def _by_state(values: Array, states: Array, n_states: int) -> Array:
@@ -45,8 +47,26 @@ def stay_scores(states: Array, n_states: int, t: Array, counted: Array) -> Array
     return np.where(variance > 1e-9, (xy - x * y / n) / np.sqrt(variance + TINY), 0.0)
 
 
-def state_scores(scores: Array, states: Array, n_states: int) -> Array:
+def with_outliers_in_their_stays(states: Array, scores: Array, n_states: int, t: Array) -> Array:
+    """The states, where a gross outlier that interrupts a stay has the state of that stay.
+
+    The likeliest path sends it to the state that it fits least badly, which would get the blame.
+    That visit is believed only of a state whose stays are short anyway.
+    """
+    rows = _by_state(np.ones(states.shape), states, n_states)
+    arrivals = _by_state(np.diff(states, prepend=-1) != 0, states, n_states)
+    is_lasting = np.take_along_axis(rows > 3 * arrivals, states, axis=1)
+    before, after = states[:, :-2], states[:, 2:]
+    is_inside = (before == after) & (t[1:-1] > 0) & (t[2:] > 0)
+    interrupts = is_inside & (is_lasting & (np.abs(scores) > GROSS))[:, 1:-1]
+    mended = states.copy()
+    mended[:, 1:-1][interrupts] = before[interrupts]
+    return mended
+
+
+def state_scores(scores: Array, states: Array, n_states: int, t: Array) -> Array:
     """(statistic, data set, state), from one component's scores under the likeliest state."""
+    states = with_outliers_in_their_stays(states, scores, n_states, t)
     present = np.isfinite(scores)
     e = np.where(present, scores, 0.0)
     n, first, second, fourth = (

@@ -69,7 +69,8 @@ class Battery:
         uniform = residuals.randomise(found.cdf_bounds, counted[:, rows], rng)
         scores = residuals.normal_scores(residuals.without_angles_tails(uniform, self.kinds))
         within = [
-            chain_states.state_scores(e, found.states, n_states) for e in scores.transpose(2, 0, 1)
+            chain_states.state_scores(e, found.states, n_states, t)
+            for e in scores.transpose(2, 0, 1)
         ]
         by_state = [chain_states.stay_scores(found.states, n_states, t, present.any(axis=1))]
         by_state += [own[k] for k in range(len(chain_states.WITHIN_STATES)) for own in within]

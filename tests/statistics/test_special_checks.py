@@ -80,6 +80,23 @@ def test_stays_of_a_set_length_and_heavy_tails_in_one_state_are_named():
     assert result.checks["stays"].p_value > 0.01
 
 
+@pytest.mark.parametrize(("row", "value", "state"), [(50, 15.0, 0), (150, -7.0, 1)])
+def test_an_outlier_beyond_the_other_state_is_blamed_on_its_own(row, value, state):
+    y = 8 * (np.arange(400) // 100 % 2) + NOISE
+    y[row] = value
+    result = verdict(CHAIN, y)
+    assert result.states[row].argmax() != state
+    assert result.checks["states"].subject == f"state {state}"
+    (ax,) = (ax for ax in result.plot().axes if ax.get_xlabel().endswith(f"in state {state}"))
+    assert np.abs(ax.collections[0].get_offsets()[:, 1]).max() > 6
+
+
+def test_a_state_of_brief_visits_keeps_its_outliers():
+    y = 8 * (np.arange(400) % 10 == 5) + NOISE
+    y[55] = 15.0
+    assert verdict(CHAIN, y).checks["states"].subject == "state 1"
+
+
 def test_the_panel_of_a_state_shows_the_residuals_under_its_own_law(tmp_path):
     states = (np.random.default_rng(0).random(400) < 0.1).cumsum() % 2
     y = 8 * states + np.where(states, 0.5 * NOISE, NOISE)
