@@ -12,6 +12,10 @@ _PACKAGE = Path(__file__).parent
 _LIBRARY_FOLDERS = tuple(
     {sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")}
 )
+COLUMN_ORDER = (
+    "Columns are matched to the components of PY by position, not by name, so check their order."
+)
+"""Advice for an impossible observation with several components."""
 
 
 class ModelError(ValueError):

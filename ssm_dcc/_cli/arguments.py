@@ -48,7 +48,11 @@ def _number_or_auto(text: str) -> int | str:
 def _add_table_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the table").add_argument
     listed: dict[str, Any] = {"type": _names, "action": "extend", "default": [], "metavar": "A,B"}
-    add("--columns", **listed, help="the observed columns (all the other numeric ones)")
+    add(
+        "--columns",
+        **listed,
+        help="the observed columns, in PY's order (all the other numeric ones)",
+    )
     add("--covariates", **listed, help="columns that reach the model as keywords of these names")
     add("--by", metavar="COLUMN", help="the rows with one value of this column form one series")
     add(

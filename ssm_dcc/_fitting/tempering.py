@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._engines.interface import FilterOptions
-from ssm_dcc._errors import ModelError, number_text
+from ssm_dcc._errors import COLUMN_ORDER, ModelError, number_text
 from ssm_dcc._fitting.chain_runner import ChainRunner
 from ssm_dcc._fitting.metropolis import Proposal
 from ssm_dcc._fitting.simplex import maximise
@@ -67,12 +67,12 @@ def why_undefined(target: Target, free: Array) -> str:
         t = int(np.isfinite(z).argmin())
         observed = ", ".join(map(number_text, target.datasets[0, t]))
         when = target.engine.spec.panel.describe(t)
-        where = f"With {describe(theta)}, the observation {observed} at {when}"
+        where, under = f"The observation {observed} at {when}", f"That is with {describe(theta)}."
         if z[t] == np.inf:
-            return f"{where} has an infinite density. {_EDGE}"
-        return f"{where} is impossible" + (
-            "." if target.engine.is_exact else ", or no particle reached it."
-        )
+            return f"{where} has an infinite density. {_EDGE} {under}"
+        unreached = "" if target.engine.is_exact else ", or no particle reached it"
+        order = f" {COLUMN_ORDER}" if target.engine.spec.n_components > 1 else ""
+        return f"{where} is impossible{unreached}.{order} {under}"
     return f"One such value is {describe(theta)}."
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ssm_dcc._errors import COLUMN_ORDER
 from ssm_dcc._inputs.data import Observations
 from ssm_dcc._output.words import list_times, number
 from ssm_dcc._results.display import Display
@@ -24,15 +25,15 @@ def _death_note(assessor: Assessor, totals: Totals, autopsy: Autopsy, display: D
     rows = np.flatnonzero(totals.zero_density) if autopsy.rows is None else autopsy.rows
     where = f"The observation at {list_times(rows, display)}"
     share = f"{totals.n_fatal_draws / assessor.sizes.n_draws:.0%} of the draws"
+    advice = "Check it for an error."
+    if assessor.engine.spec.n_components > 1:
+        advice += f" {COLUMN_ORDER}"
     if assessor.engine.is_exact:
-        return (
-            f"{where} is impossible under {share}, which makes T infinite. Check it for an error."
-        )
+        return f"{where} is impossible under {share}, which makes T infinite. {advice}"
     if autopsy.impossible:
         return (
             f"{where} is impossible: far more particles cannot explain it either, and at most "
-            f"{autopsy.p_value:.1%} of the model's own data sets fare as badly. Check it for an "
-            "error."
+            f"{autopsy.p_value:.1%} of the model's own data sets fare as badly. {advice}"
         )
     ran_out = f"{where} was out of every particle's reach under {share}, which makes T infinite."
     if autopsy.enough_particles:

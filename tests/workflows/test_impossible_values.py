@@ -137,3 +137,23 @@ def test_an_exact_engine_gets_no_advice_about_particles():
 
     with pytest.raises(ValueError, match="sampler and the density"):
         verdict(Model(), np.full(5, 60.0))
+
+
+def level_and_size(rate=4.0):
+    return model_from(py=lambda t, xp, x: dists.IndepProd(dists.Normal(x), dists.Gamma(2, rate)))
+
+
+def test_swapped_columns_are_named_as_a_cause_and_the_advice_works():
+    y = ssm_dcc.simulate(level_and_size(), 20, rng=0)[0]
+    options = {"n_draws": 8, "n_reference": 100, "n_test": 100, "n_particles": 100, "rng": 0}
+    fitted = options | {"prior": {"rate": dists.Uniform(1, 10)}}
+    with pytest.raises(ValueError, match=r"is impossible.* check their order\. That is with rate="):
+        ssm_dcc.validate(level_and_size, y[:, ::-1], **fitted)
+    assert has_note(ssm_dcc.validate(level_and_size(), y[:, ::-1], **options), "their order")
+    assert not has_note(ssm_dcc.validate(level_and_size, y, **fitted), "impossible")
+
+
+def test_a_swapped_column_of_counts_is_named_as_a_cause():
+    model = model_from(py=lambda t, xp, x: dists.IndepProd(dists.Normal(x), dists.Poisson(4.0)))
+    with pytest.raises(ValueError, match=r"whole counts.* check their order"):
+        ssm_dcc.validate(model, ssm_dcc.simulate(model, 20, rng=0)[0, :, ::-1])
