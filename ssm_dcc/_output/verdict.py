@@ -125,18 +125,23 @@ def _meaning(result: ResultData) -> str:
         )
     return (
         f"The p-value is calibrated on {len(result._display.p_values) - 1} refitted replicates, "
-        f"with a Monte Carlo error of {result.p_value_standard_error:.3f}."
+        f"with {_precision(result)}."
     )
 
 
-def _chosen_sizes(result: ResultData) -> str:
-    sizes, error = result.settings, result.p_value_standard_error
-    particles = "" if result.engine == "exact" else f", with {sizes['n_particles']:,} particles"
+def _precision(result: ResultData) -> str:
+    error = result.p_value_standard_error
     is_close = abs(result.p_value - LEVEL) < 2 * error
+    warning = ", so another seed could give the other verdict" if is_close else ""
+    return f"a Monte Carlo error of {error:.3f}{warning}"
+
+
+def _chosen_sizes(result: ResultData) -> str:
+    sizes = result.settings
+    particles = "" if result.engine == "exact" else f", with {sizes['n_particles']:,} particles"
     return (
         f"The run chose {sizes['n_draws']:,} draws of {sizes['n_reference']:,} + "
-        f"{sizes['n_test']:,} data sets{particles}. The p-value has a Monte Carlo error of "
-        f"{error:.3f}{', so another seed could give the other verdict' if is_close else ''}."
+        f"{sizes['n_test']:,} data sets{particles}. The p-value has {_precision(result)}."
     )
 
 

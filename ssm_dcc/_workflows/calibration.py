@@ -2,7 +2,8 @@
 
 A replicate is refitted by a short chain that starts at the parameters which made it, and is
 assessed on a small budget. The observed data go through the same steps as replicate 0, so that
-its Monte Carlo noise is that of the others.
+its Monte Carlo noise is that of the others. They go through them a few more times at the end, only
+to measure that noise.
 """
 
 from dataclasses import dataclass, replace
@@ -25,6 +26,7 @@ from ssm_dcc._workflows.totals import Totals
 REPLICATES_PER_TASK = 5
 """Their chains run in lockstep, and share the Python overhead of each step."""
 DRAWS, SETS = 16, 100
+REPEATS = 5
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Replicator:
     assessor: Assessor
     target: Target
     truths: Array
-    """The coordinates that make the replicates."""
+    """The coordinates that make the replicates, or where the observed data's chains start."""
     pool: Array
     """Points that show the shape of the posterior."""
     method: str | None
@@ -57,15 +59,18 @@ class Replicator:
             self._assess(*replicate) for replicate in zip(numbers, datasets, refitted, strict=True)
         ]
 
+    def _is_observed(self, number: int) -> bool:
+        return number == 0 or number >= len(self.truths) - REPEATS
+
     def _dataset(self, number: int, theta: dict[str, Array]) -> Array:
-        if number == 0:
+        if self._is_observed(number):
             return self.assessor.observed
         model = self.target.engine.at(theta)
         return self.assessor.simulate(model, 1, key_for(self.seed, number, 0))[0]
 
     def _assess(self, number: int, data: Array, free: Array) -> Array | None:
         if np.isnan(free).any():
-            if number:
+            if not self._is_observed(number):
                 return None
             free = np.where(np.isnan(free), self.truths[0], free)
         full = self.assessor.sizes
@@ -83,24 +88,28 @@ class Replicator:
             for i in range(DRAWS):
                 totals += assess((i, draw_at(draws, i)))
         except (ModelError, NoReferenceError):
-            if number == 0:
+            if self._is_observed(number):
                 raise
             return None  # A wild replicate may overflow.
         return assess.p_values(totals, is_one_model=False)[0]
 
 
 def truths_for(free: Array, n_replicates: int) -> Array:
-    return np.vstack([free[len(free) // 2], free[evenly_spaced(len(free), n_replicates)]])
+    replicates, repeats = (free[evenly_spaced(len(free), n)] for n in (n_replicates, REPEATS))
+    return np.vstack([free[len(free) // 2], replicates, repeats])
 
 
 def replicate_all(
     replicator: Replicator, pool: Pool, checkpoint: Checkpoint, progress: bool
-) -> Array:
-    """(replicate, column): the uncalibrated p-values, without the replicates that failed."""
+) -> tuple[Array, Array]:
+    """The uncalibrated p-values of the replicates that did not fail, and those of the repeats."""
     state = checkpoint.get("calibration", _Progress) or _Progress(0, np.empty(0))
     engine, count = replicator.target.engine, len(replicator.truths)
     size = REPLICATES_PER_TASK * (4 if engine.is_exact and engine.is_vectorised else 1)
-    tasks = [range(start, min(start + size, count)) for start in range(state.n_done, count, size)]
+    end = count - REPEATS
+    tasks = [range(start, min(start + size, end)) for start in range(state.n_done, end, size)]
+    if state.n_done < count:
+        tasks.append(range(end, count))
     with progress_bar(progress, "Calibrating", "replicates", count, state.n_done) as bar:
         for rows in pool.map(replicator, tasks):
             kept = [*state.p_values, *(row for row in rows if row is not None)]
@@ -108,4 +117,4 @@ def replicate_all(
                 "calibration", _Progress(state.n_done + len(rows), np.array(kept))
             )
             bar.update(len(rows))
-    return state.p_values
+    return state.p_values[:-REPEATS], state.p_values[-REPEATS:]

@@ -39,6 +39,8 @@ class Findings:
     totals: Totals
     p_values: Array
     """(data set or replicate, statistic), the observed data first."""
+    repeats: Array | None
+    """With calibration, further tries at the first row of `p_values`."""
     kind: str
     states: Smoothed | None
     notes: list[str]
@@ -50,13 +52,7 @@ def conclude(
     assessor, parameters, totals = findings.assessor, findings.parameters, findings.totals
     spec, sizes, pfa_u = assessor.engine.spec, assessor.sizes, totals.pfa_u
     is_calibrated = findings.kind == "calibrated"
-    p_value, outcomes = checks.summarise(
-        totals.values,
-        findings.p_values,
-        assessor.statistics,
-        findings.kind,
-        assessor.ends_informatively,
-    )
+    p_value, outcomes = _summarise(findings, findings.p_values)
     autopsy = _autopsy(findings, key_for(seed, AUTOPSY))
     if autopsy.impossible:
         p_value, pfa_u = min(p_value, autopsy.p_value), np.zeros(sizes.n_draws)
@@ -88,9 +84,7 @@ def conclude(
         pfa_u_by_draw=pfa_u,
         standard_error=_standard_error(pfa_u, sizes.n_test, count(parameters.draws) > 1),
         p_value=p_value,
-        p_value_standard_error=checks.overall_error(
-            p_value, totals.values, findings.p_values, assessor.statistics, findings.kind
-        ),
+        p_value_standard_error=_p_value_error(findings, p_value),
         p_value_kind=findings.kind,
         checks=outcomes,
         contributions=observations.in_users_order(totals.terms / sizes.n_draws),
@@ -110,6 +104,28 @@ def conclude(
         versions=dict(_versions()),
         _display=display,
     )
+
+
+def _summarise(findings: Findings, p_values: Array) -> tuple[float, dict[str, checks.Check]]:
+    assessor, values = findings.assessor, findings.totals.values
+    return checks.summarise(
+        values, p_values, assessor.statistics, findings.kind, assessor.ends_informatively
+    )
+
+
+def _p_value_error(findings: Findings, p_value: float) -> float:
+    """A calibrated p-value varies with the replicates, and with the observed data's own refit."""
+    p_values, statistics = findings.p_values, findings.assessor.statistics
+    error = checks.overall_error(
+        p_value, findings.totals.values, p_values, statistics, findings.kind
+    )
+    if findings.repeats is None:
+        return error
+    tries = [
+        _summarise(findings, np.vstack([observed, p_values[1:]]))[0]
+        for observed in (p_values[0], *findings.repeats)
+    ]
+    return float(np.hypot(error, np.std(tries, ddof=1)))
 
 
 def _is_plainly_rejected(findings: Findings, p_value: float) -> bool:

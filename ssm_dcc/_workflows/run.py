@@ -84,11 +84,12 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
     sizes = replace(assessor.sizes, n_draws=totals.n_draws, is_open_ended=False)
     assessor = replace(assessor, sizes=sizes)
 
+    repeats = None
     if failure_among(parameters.notes):
         p_values, kind = assessor.p_values(totals, is_one_model=False), "unreliable"
     elif target and plan.n_replicates:
         replicator = _replicator(plan, parameters, assessor, target)
-        p_values = calibration.replicate_all(replicator, pool, checkpoint, plan.progress)
+        p_values, repeats = calibration.replicate_all(replicator, pool, checkpoint, plan.progress)
         kind, notes = "calibrated", notes + _calibration_notes(plan.n_replicates, p_values)
     else:
         p_values = assessor.p_values(totals, is_one_model=not parameters.draws)
@@ -100,7 +101,9 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
     draws = select(parameters.draws, np.unique(smoothed))
     states = smooth(assessor, draws, key_for(plan.seed, SMOOTHING), pool)
     notes += [*states.notes, *pool.notes]
-    findings = Findings(assessor, parameters, used, totals, p_values, kind, states.smoothed, notes)
+    findings = Findings(
+        assessor, parameters, used, totals, p_values, repeats, kind, states.smoothed, notes
+    )
     result = conclude(findings, observations, plan.seed, plan.n_replicates)
     result.settings.update({"sizes": "auto"} if plan.automatic else {})
     return result

@@ -8,7 +8,8 @@ from models import ar1_noise, gaussian
 from models.poisson import Poisson
 from models.stochastic_volatility import StochasticVolatility
 from ssm_dcc._statistics import checks
-from tests.helpers import SMALL, is_uniform
+from ssm_dcc._workflows import calibration
+from tests.helpers import SMALL, Z, is_uniform
 
 Y = np.random.default_rng(0).normal(3, 2, 30)
 
@@ -51,6 +52,25 @@ def test_every_engine_calibrates_and_rejects_a_season(engine):
     )
     assert (result.p_value_kind, result.checks["dependence"].p_value) == ("calibrated", 0.05)
     assert result.p_value_standard_error > 0
+
+
+def test_the_stated_error_is_that_between_seeds(monkeypatch):
+    """So small a budget makes the observed data's own noise far exceed that of the ranking."""
+    monkeypatch.setattr(calibration, "DRAWS", 4)
+    posterior = ssm_dcc.fit(gaussian.Gaussian, Y, gaussian.prior, rng=0, progress=False)
+    options = SMALL | {"n_reference": 4, "n_test": 4, "n_jobs": 1, "calibrate": 30}
+    results = [
+        ssm_dcc.validate(
+            gaussian.Gaussian, Y, draws=posterior, prior=gaussian.prior, rng=seed, **options
+        )
+        for seed in range(16)
+    ]
+    p_values = np.array([result.p_value for result in results])
+    stated = np.sqrt(np.mean([result.p_value_standard_error**2 for result in results]))
+    of_ranking = np.sqrt(np.mean(p_values * (1 - p_values) / 31))
+    low, high = np.sqrt(stats.chi2.ppf(stats.norm.cdf([-Z, Z]), 15) / 15)
+    assert low < p_values.std(ddof=1) / stated < high
+    assert p_values.std(ddof=1) / of_ranking > high
 
 
 def calibrated_rejections(first_p_value, n_replicates):
