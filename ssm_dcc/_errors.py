@@ -12,10 +12,6 @@ _PACKAGE = Path(__file__).parent
 _LIBRARY_FOLDERS = tuple(
     {sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")}
 )
-COLUMN_ORDER = (
-    "Columns are matched to the components of PY by position, not by name, so check their order."
-)
-"""Advice for an impossible observation with several components."""
 
 
 class ModelError(ValueError):
@@ -100,6 +96,16 @@ def number_text(value: float) -> str:
     short = f"{value:.6g}"
     hides_fraction = float(short) != value and float(short).is_integer() and abs(value) < 2**53
     return repr(float(value)).removesuffix(".0") if hides_fraction else short
+
+
+def column_order_advice(n_components: int) -> str:
+    """A sentence to append where the model cannot produce an observation."""
+    if n_components == 1:
+        return ""
+    return (
+        " Columns are matched to the components of PY by position, not by name, so check their "
+        "order."
+    )
 
 
 def raised_by(error: BaseException, library: str) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._engines.interface import FilterOptions
-from ssm_dcc._errors import COLUMN_ORDER, ModelError, number_text
+from ssm_dcc._errors import ModelError, column_order_advice, number_text
 from ssm_dcc._fitting.chain_runner import ChainRunner
 from ssm_dcc._fitting.metropolis import Proposal
 from ssm_dcc._fitting.simplex import maximise
@@ -71,7 +71,7 @@ def why_undefined(target: Target, free: Array) -> str:
         if z[t] == np.inf:
             return f"{where} has an infinite density. {_EDGE} {under}"
         unreached = "" if target.engine.is_exact else ", or no particle reached it"
-        order = f" {COLUMN_ORDER}" if target.engine.spec.n_components > 1 else ""
+        order = column_order_advice(target.engine.spec.n_components)
         return f"{where} is impossible{unreached}.{order} {under}"
     return f"One such value is {describe(theta)}."
 

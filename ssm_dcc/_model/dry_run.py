@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._errors import COLUMN_ORDER, ModelError, WidthError
+from ssm_dcc._errors import ModelError, WidthError, column_order_advice
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._laws.base import Law
 from ssm_dcc._laws.layout import as_matrix
@@ -128,11 +128,10 @@ def _check_counts(law: Law, spec: ModelSpec, datasets: Array, row: int, fraction
     for j in np.flatnonzero(fractions):
         if law.is_count(j):
             values = datasets[:, row, j]
-            order = f" {COLUMN_ORDER}" if spec.n_components > 1 else ""
             raise ValueError(
                 f"The model observes whole counts, but the data have {values[values % 1 > 0][0]} "
                 f"at {spec.panel.describe(row)} in column {j}. Pass the raw counts, or give PY a "
-                f"continuous distribution.{order}"
+                f"continuous distribution.{column_order_advice(spec.n_components)}"
             )
 
 

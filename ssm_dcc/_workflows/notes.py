@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssm_dcc._errors import COLUMN_ORDER
+from ssm_dcc._errors import column_order_advice
 from ssm_dcc._inputs.data import Observations
 from ssm_dcc._output.words import list_times, number
 from ssm_dcc._results.display import Display
@@ -25,9 +25,7 @@ def _death_note(assessor: Assessor, totals: Totals, autopsy: Autopsy, display: D
     rows = np.flatnonzero(totals.zero_density) if autopsy.rows is None else autopsy.rows
     where = f"The observation at {list_times(rows, display)}"
     share = f"{totals.n_fatal_draws / assessor.sizes.n_draws:.0%} of the draws"
-    advice = "Check it for an error."
-    if assessor.engine.spec.n_components > 1:
-        advice += f" {COLUMN_ORDER}"
+    advice = "Check it for an error." + column_order_advice(assessor.engine.spec.n_components)
     if assessor.engine.is_exact:
         return f"{where} is impossible under {share}, which makes T infinite. {advice}"
     if autopsy.impossible:
