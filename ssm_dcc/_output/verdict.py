@@ -139,10 +139,13 @@ def _precision(result: ResultData) -> str:
 def _chosen_sizes(result: ResultData) -> str:
     sizes = result.settings
     particles = "" if result.engine == "exact" else f", with {sizes['n_particles']:,} particles"
-    return (
+    chosen = (
         f"The run chose {sizes['n_draws']:,} draws of {sizes['n_reference']:,} + "
-        f"{sizes['n_test']:,} data sets{particles}. The p-value has {_precision(result)}."
+        f"{sizes['n_test']:,} data sets{particles}."
     )
+    if result.p_value_kind == "calibrated":  # Its error stands beside its meaning.
+        return chosen
+    return f"{chosen} The p-value has {_precision(result)}."
 
 
 def _no_verdict(result: ResultData) -> Verdict:

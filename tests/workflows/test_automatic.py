@@ -8,6 +8,7 @@ from particles import distributions as dists
 from scipy import stats
 
 import ssm_dcc
+from models import gaussian
 from ssm_dcc._cli.main import main
 from ssm_dcc._statistics import checks
 from ssm_dcc._statistics.stopping import is_settled
@@ -40,6 +41,12 @@ def test_a_close_call_goes_on_to_the_limit_and_says_that_it_is_close(monkeypatch
     assert result.settings["n_draws"] * result.settings["n_test"] == 3200
     assert "another seed could give the other verdict" in " ".join(str(result).split())
     assert len(result._display.trajectories) == 200
+
+
+@pytest.mark.parametrize("calibrate", [0, 19])
+def test_the_monte_carlo_error_is_stated_once(calibrate):
+    result = auto(gaussian.Gaussian, prior=gaussian.prior, calibrate=calibrate, n_jobs=1)
+    assert " ".join(str(result).split()).count("a Monte Carlo error of") == 1
 
 
 def test_a_noisier_filter_gets_more_particles_and_set_sizes_are_kept():
