@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from scipy.special import betaincinv
 
 from ssm_dcc._output import special_panels, style, trajectories, verdict
@@ -65,9 +65,11 @@ def _mark_worst(ax: Any, result: ResultData, view: SeriesView, limits: tuple[flo
     heights = np.clip(z[worst], *limits)
     marks = {"marker": "o", "markersize": 9, "fillstyle": "none", "linestyle": "", "mew": 1.6}
     ax.plot(times[worst], heights, color=style.ALERT, label="worst fit", **marks)
+    label_width = len(times) * len(result._display.shown) / 12
     for rank, (t, height) in enumerate(zip(worst, heights, strict=True)):
-        if np.all(np.abs(worst[:rank] - t) > len(times) * len(result._display.shown) / 12):
-            left = t > 0.8 * (len(times) - 1)
+        if np.all(np.abs(worst[:rank] - t) > label_width):
+            has_mark_on_right = np.any((worst > t) & (worst <= t + label_width))
+            left = t > 0.8 * (len(times) - 1) or (has_mark_on_right and t > label_width)
             place = {"xytext": (-8 if left else 8, -3), "ha": "right" if left else "left"}
             text = time_label(t, times)
             text = f"t={t}" if text == str(t) else text
@@ -101,6 +103,9 @@ def _draw_statistic(ax: Any, result: ResultData) -> None:
         bins = np.geomspace(ends.min() / 1.2, ends.max() * 1.2, 45)
         ax.set_xscale("log")
         ax.xaxis.set_minor_locator(NullLocator())
+        if bins[-1] < 300 * bins[0]:  # So short an axis holds too few powers of ten.
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            ax.xaxis.set_major_formatter("{x:g}")
     else:
         margin = 0.05 * np.ptp(ends) or 0.5
         bins = np.linspace(ends.min() - margin, ends.max() + margin, 45)

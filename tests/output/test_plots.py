@@ -4,6 +4,7 @@ import pytest
 from particles import kalman
 
 import ssm_dcc
+from models.gaussian import Gaussian
 from models.kangaroo import Kangaroo
 from models.poisson import Poisson
 from tests.helpers import COUNTS, SMALL, YEARS, model_from
@@ -41,3 +42,24 @@ def test_awkward_results_print_and_draw_without_warnings(name):
     figure.canvas.draw()
     assert str(result).startswith(figure.get_suptitle())
     assert "nan" not in str(result).split("Worst fit")[0]
+
+
+def test_a_label_leaves_the_neighbouring_worst_fit_in_view():
+    y = np.random.default_rng(0).poisson(2.0, size=100)
+    y[[40, 43]] = -1
+    figure = ssm_dcc.validate(Poisson(2.0), y, rng=0, **SMALL).plot()
+    figure.canvas.draw()
+    (ax,) = (ax for ax in figure.axes if ax.get_ylabel() == "z")
+    (marks,) = (line for line in ax.lines if line.get_label() == "worst fit")
+    points = ax.transData.transform(marks.get_xydata())
+    assert set(marks.get_xdata()[:2]) == {40, 43}
+    assert not any(ax.texts[0].get_window_extent().contains(*point) for point in points)
+
+
+def test_a_short_logarithmic_axis_of_the_criterion_can_be_read():
+    y = np.random.default_rng(0).normal(0, 2.2, size=100)
+    figure = ssm_dcc.validate(Gaussian(mean=0.0, sd=1.0), y, rng=0, **SMALL).plot()
+    (ax,) = (ax for ax in figure.axes if ax.get_xlabel() == "T")
+    low, high = ax.get_xlim()
+    assert ax.get_xscale() == "log"
+    assert sum(low <= tick <= high for tick in ax.get_xticks()) >= 3
