@@ -65,18 +65,29 @@ def _mark_worst(ax: Any, result: ResultData, view: SeriesView, limits: tuple[flo
     heights = np.clip(z[worst], *limits)
     marks = {"marker": "o", "markersize": 9, "fillstyle": "none", "linestyle": "", "mew": 1.6}
     ax.plot(times[worst], heights, color=style.ALERT, label="worst fit", **marks)
-    label_width = len(times) * len(result._display.shown) / 12
-    for rank, (t, height) in enumerate(zip(worst, heights, strict=True)):
-        if np.all(np.abs(worst[:rank] - t) > label_width):
-            has_mark_on_right = np.any((worst > t) & (worst <= t + label_width))
-            left = t > 0.8 * (len(times) - 1) or (has_mark_on_right and t > label_width)
-            place = {"xytext": (-8 if left else 8, -3), "ha": "right" if left else "left"}
-            text = time_label(t, times)
-            text = f"t={t}" if text == str(t) else text
-            text += f" ({verdict.zero_density_word(result)})" if z[t] == -np.inf else ""
-            ax.annotate(
-                text, (times[t], height), textcoords="offset points", color=style.ALERT, **place
-            )
+    if not worst.size:
+        return
+    # Neighbours share one label, beside them all, so that it covers none of their marks.
+    label_width, in_order = len(times) * len(result._display.shown) / 12, np.sort(worst)
+    for group in np.split(in_order, 1 + np.flatnonzero(np.diff(in_order) > label_width)):
+        left = group[-1] > 0.8 * (len(times) - 1)
+        height = np.clip(z[group].min(), *limits)
+        low = height < np.mean(limits)
+        ax.annotate(
+            "\n".join(_worst_label(result, t, times, z[t]) for t in group),
+            (times[group[0 if left else -1]], height),
+            xytext=(-8 if left else 8, -4 if low else 4),
+            textcoords="offset points",
+            ha="right" if left else "left",
+            va="bottom" if low else "top",
+            color=style.ALERT,
+        )
+
+
+def _worst_label(result: ResultData, t: int, times: Array, z: float) -> str:
+    text = time_label(t, times)
+    text = f"t={t}" if text == str(t) else text
+    return f"{text} ({verdict.zero_density_word(result)})" if z == -np.inf else text
 
 
 def _draw_series(ax: Any, result: ResultData) -> None:
@@ -114,7 +125,7 @@ def _draw_statistic(ax: Any, result: ResultData) -> None:
     ]
     ax.stairs(shares[0], bins, fill=True, color=style.BAND, label="simulated")
     ax.stairs(shares[0], bins, color=style.SIMULATED, linewidth=0.6)
-    typical = np.quantile(observed, 0.5, method="nearest")
+    typical = result.checks["criterion"].observed
     label = "observed" if np.isfinite(typical) else "observed: infinite"
     ax.axvline(np.clip(typical, bins[0], bins[-1]), color=style.OBSERVED, label=label)
     if np.count_nonzero(shares[1]) > 1:

@@ -63,3 +63,27 @@ def test_a_short_logarithmic_axis_of_the_criterion_can_be_read():
     low, high = ax.get_xlim()
     assert ax.get_xscale() == "log"
     assert sum(low <= tick <= high for tick in ax.get_xticks()) >= 3
+
+
+@pytest.mark.parametrize("rows", [[40, 41, 43], [0, 1, 2], [95, 98, 99], [10, 50, 52]])
+@pytest.mark.parametrize("values", [[15, 20, 14], [-1, -1, -1]])
+def test_every_worst_fit_is_named_and_left_in_view(rows, values):
+    y = np.random.default_rng(0).poisson(2.0, size=100)
+    y[rows] = values
+    figure = ssm_dcc.validate(Poisson(2.0), y, rng=0, **SMALL).plot()
+    figure.canvas.draw()
+    (ax,) = (ax for ax in figure.axes if ax.get_ylabel() == "z")
+    (marks,) = (line for line in ax.lines if line.get_label() == "worst fit")
+    points = ax.transData.transform(marks.get_xydata())
+    names = [line.split()[0] for text in ax.texts for line in text.get_text().splitlines()]
+    assert names == [f"t={t}" for t in rows]
+    for text in ax.texts:
+        assert not any(text.get_window_extent().contains(*point) for point in points)
+
+
+def test_the_observed_criterion_is_drawn_where_the_verdict_puts_it():
+    y = np.random.default_rng(0).normal(0, 1.2, size=100)
+    result = ssm_dcc.validate(Gaussian(mean=0.0, sd=1.0), y, rng=0, **SMALL | {"n_draws": 2})
+    (ax,) = (ax for ax in result.plot().axes if ax.get_xlabel() == "T")
+    (line,) = (line for line in ax.lines if line.get_label() == "observed")
+    assert line.get_xdata()[0] == result.checks["criterion"].observed
