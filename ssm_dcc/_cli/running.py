@@ -5,7 +5,7 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -173,4 +173,5 @@ def run(args: Namespace, reword: Callable[[str], str]) -> None:
         for path, write in ((args.save, result.save), (args.report, result.report)):
             if path:
                 write(path)
-                print(f"Wrote {path}", file=sys.stderr)
+                with suppress(BrokenPipeError):  # A closed pipe must not cost the next file.
+                    print(f"Wrote {path}", file=sys.stderr)

@@ -189,3 +189,16 @@ def test_a_whole_covariate_can_be_an_index(run):
     )
     Path("data.csv").write_text("y,group\n0.1,0\n4.2,1\n-1.3,0\n")
     assert run("validate model.py data.csv --covariates group --n-draws 1")[0] == 0
+
+
+def test_both_files_are_written_when_nobody_reads_the_output(run):
+    """As after `2>&1 | head`."""
+    command = f"{KANGAROO} --no-progress --save r.npz --report r.html"
+    with subprocess.Popen(
+        [sys.executable, "-m", "ssm_dcc", *command.split()],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+    ) as process:
+        process.stdout.close()
+    assert ssm_dcc.load("r.npz").settings["n_draws"] == 4
+    assert "kangaroo.csv" in Path("r.html").read_text(encoding="utf-8")
