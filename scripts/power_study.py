@@ -13,7 +13,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import ssm_dcc
 from models.ar1_noise import AR1PlusNoise
-from ssm_dcc._statistics.checks import calibrated_min_p_value
+from ssm_dcc._statistics.p_value import among_replicates, min_p_value
 
 LEVEL = 0.05
 SIZES: dict[str, Any] = {"n_draws": 8, "n_reference": 100, "n_test": 100, "n_particles": 150}
@@ -55,7 +55,7 @@ def experiment(family: Family, label: str, null: Any, rng: np.random.Generator) 
     result = validate(family, data, rng=rng)
     p_values, weights = result._display.p_values[0], result._display.weights
     assert weights is not None
-    calibrated = calibrated_min_p_value(np.vstack([p_values, null]), weights)
+    calibrated = min_p_value(among_replicates(np.vstack([p_values, null])), weights)
     is_named = label in CAUSES and result.p_value <= LEVEL and names_cause(label, data, result)
     tests = [2 * result.pfa, result.p_value, calibrated, *classical_tests(family, data, result)]
     return [*(p_value <= LEVEL for p_value in tests), is_named]

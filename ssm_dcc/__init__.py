@@ -11,6 +11,7 @@ from ssm_dcc._version import VERSION as _VERSION
 
 __version__ = _VERSION
 __all__ = [
+    "ModelError",
     "Past",
     "Posterior",
     "Result",
@@ -26,6 +27,7 @@ __all__ = [
 
 if _typing.TYPE_CHECKING:
     from ssm_dcc import distributions
+    from ssm_dcc._errors import ModelError
     from ssm_dcc._inputs.tables.reader import read_table
     from ssm_dcc._model.past import Past
     from ssm_dcc._output.public import Posterior, Result, load
@@ -41,6 +43,7 @@ _HOMES = {
         name: f"_workflows.{name}"
         for name in ("fit", "kernel_source", "log_likelihoods", "simulate")
     },
+    "ModelError": "_errors",
     "Past": "_model.past",
     "read_table": "_inputs.tables.reader",
     "validate": "_workflows.validation",

@@ -105,7 +105,10 @@ def _central_difference(op: str, args: list[_Term], k: int) -> _Term:
 
 
 def _passed_on(adjoint: _Term, result: _Term, k: int) -> _Term | None:
-    """What argument `k` gets. A zero adjoint stays zero, even beside an infinity or a NaN."""
+    """What argument `k` gets. A factor of zero gives zero, even beside an infinity or a NaN.
+
+    So (t / scale)**shape has no slope in `scale` at t = 0, although the power's is infinite.
+    """
     graph, node = result.graph, result.graph.nodes[result.node]
     args = [_Term(graph, arg) for arg in node.args]
     if node.op in _FLAT or operations.result_kind(node.op, "f" * len(args)) == "b":
@@ -122,7 +125,7 @@ def _passed_on(adjoint: _Term, result: _Term, k: int) -> _Term | None:
         partial = _central_difference(node.op, args, k)
     if isinstance(partial, float):
         return adjoint if partial > 0 else -adjoint
-    return adjoint.of("times_unless_zero", partial)
+    return adjoint.of("chain_rule", partial)
 
 
 def _through_exponential(graph: Graph, matrix: tuple[int, ...], adjoints: list[int]) -> list[int]:
@@ -140,6 +143,18 @@ def _through_exponential(graph: Graph, matrix: tuple[int, ...], adjoints: list[i
     return [(_Term(graph, graph.source("expm", k, 0, block)) * norm).node for k in labels]
 
 
+def _through_solution(graph: Graph, arguments: tuple[int, ...], adjoints: list[int]) -> list[int]:
+    """If A x = b and G is the adjoint of x, then b's is the u with A' u = G, and A's is -u x'."""
+    size = len(adjoints)
+    transposed = [arguments[j * size + i] for i in range(size) for j in range(size)]
+    x = [_Term(graph, graph.source("solve", k, 0, arguments)) for k in range(size)]
+    u = [_Term(graph, graph.source("solve", k, 0, (*transposed, *adjoints))) for k in range(size)]
+    return [(-left * right).node for left in u for right in x] + [term.node for term in u]
+
+
+_THROUGH_MATRIX = {"expm": _through_exponential, "solve": _through_solution}
+
+
 def backward(
     graph: Graph, outputs: Sequence[int], seeds: Sequence[int], given: int = 0
 ) -> dict[int, int]:
@@ -154,21 +169,20 @@ def backward(
             adjoints[node] = graph.apply("add", adjoints[node], term) if node in adjoints else term
 
     order = list(graph.ancestors(outputs, given))
-    entries: dict[tuple[int, ...], list[int]] = {}
+    results: dict[Any, list[int]] = {}
     for index in order:
-        if graph.nodes[index].op == "expm":
-            entries.setdefault(graph.nodes[index].args, []).append(index)
+        if graph.nodes[index].op in _THROUGH_MATRIX:
+            results.setdefault(graph.nodes[index][:2], []).append(index)
     for output, seed in zip(outputs, seeds, strict=True):
         add(output, seed)
     for index in reversed(order):
         op, args, _, _ = graph.nodes[index]
-        if op == "expm":
-            if index == entries[args][0]:  # By now, all the entries have their adjoints.
-                own = {
-                    graph.nodes[k].label: adjoints.pop(k) for k in entries[args] if k in adjoints
-                }
-                listed = [own.get(label, graph.constant(0.0)) for label in range(len(args))]
-                for arg, term in zip(args, _through_exponential(graph, args, listed), strict=True):
+        if op in _THROUGH_MATRIX:
+            if index == results[op, args][0]:  # By now, all the results have their adjoints.
+                listed = [graph.constant(0.0)] * operations.n_results(op, len(args))
+                for k in results[op, args]:
+                    listed[graph.nodes[k].label] = adjoints.pop(k, graph.constant(0.0))
+                for arg, term in zip(args, _THROUGH_MATRIX[op](graph, args, listed), strict=True):
                     add(arg, term)
         elif index in adjoints and op != "parameter":
             adjoint = _Term(graph, adjoints.pop(index))

@@ -88,8 +88,9 @@ class Graph:
         """A leaf, a random draw with the parameters `args`, or one result among several."""
         for arg in args:
             depends |= self.nodes[arg].depends
-        if op == "expm" and not depends:
-            return self.constant(operations.expm_entry(label, *map(self.known_values, args)))
+        if op in operations.MATRIX_OPERATIONS and not depends:
+            results = operations.matrix_results(op, *map(self.known_values, args))
+            return self.constant(results[label])
         return self._intern((op, args, label), Node(op, args, label, depends))
 
     def value(self, index: int) -> float | None:
@@ -133,7 +134,7 @@ class Graph:
             return args[1 + int(values[0])]  # type: ignore[arg-type]
         if op in ("where", "choose") and len(set(args[1:])) == 1:
             return args[1]
-        if op in ("multiply", "divide", "times_unless_zero") and values[1] == 1.0:
+        if op in ("multiply", "divide", "times_unless_zero", "chain_rule") and values[1] == 1.0:
             return args[0]
         if op == "multiply" and values[0] == 1.0:
             return args[1]
@@ -201,17 +202,21 @@ class Graph:
     def evaluate(self, outputs: Sequence[int], leaf: Callable[..., Value]) -> list[Value]:
         """With NumPy, which defines what a graph means. `leaf(node, *args)` supplies the inputs."""
         values: dict[int, Value] = {}
+        results: dict[Any, Array] = {}
 
         def value_of(index: int) -> Value:
             return values[index] if index in values else np.float64(self.nodes[index].label)
 
         for index in self.ancestors(outputs):
             node = self.nodes[index]
+            if node.op in operations.MATRIX_OPERATIONS:
+                if node[:2] not in results:
+                    results[node[:2]] = operations.matrix_results(node.op, *map(value_of, node.args))
+                values[index] = results[node[:2]][node.label]
+                continue
             args = [value_of(arg) for arg in node.args]
             if node.label is None:
                 values[index] = np.asarray(operations.function(node.op)(*args), float)
-            elif node.op == "expm":
-                values[index] = operations.expm_entry(node.label, *args)
             else:
                 values[index] = leaf(node, *args)
         return [value_of(index) for index in outputs]

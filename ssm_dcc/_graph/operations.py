@@ -57,6 +57,7 @@ SOURCE = {
     "where": "{1} if {0} != 0.0 else {2}",
     "divide": "{0} / {1}",
     "times_unless_zero": "0.0 if {0} == 0.0 else {0} * {1}",
+    "chain_rule": "0.0 if ({0} == 0.0) | ({1} == 0.0) else {0} * {1}",
     "reciprocal": "1.0 / {0}",
     "float_power": "power({0}, {1})",
     "fabs": "abs({0})",
@@ -82,7 +83,7 @@ SOURCE = {
 }
 """Any other real function of `scipy.special` is called in SciPy's own library.
 
-Two more operations take any number of arguments: `choose` and `expm`.
+`choose` and the `MATRIX_OPERATIONS` take any number of arguments.
 """
 COSTLY = {*_FAST.split(), "logaddexp", "expit", "log_expit", "logit", "power", "xlogy", "xlog1py"}
 COSTLY |= {"arctan", "arctan2", "loggamma", "gammaln", "betaln"}
@@ -93,12 +94,34 @@ def _choose(index: Any, *options: Any) -> Any:
     return np.select([index == k for k in range(len(options))], options, np.nan)
 
 
-def expm_entry(entry: int, *entries: Any) -> Any:
-    """Of the exponential of a square matrix. Entries are counted row by row."""
-    flat, size = np.stack(np.broadcast_arrays(*entries), axis=-1), math.isqrt(len(entries))
-    finite = np.isfinite(flat).all(axis=-1)
-    matrices = np.where(finite[..., None], flat, 0.0).reshape(*finite.shape, size, size)
-    return np.where(finite, linalg.expm(matrices).reshape(flat.shape)[..., entry], np.nan)
+def _expm(arguments: Any) -> Any:
+    size = math.isqrt(arguments.shape[-1])
+    return linalg.expm(arguments.reshape(-1, size, size)).reshape(arguments.shape)
+
+
+def _solve(arguments: Any) -> Any:
+    size = math.isqrt(arguments.shape[-1])
+    matrices, right = arguments[:, :-size].reshape(-1, size, size), arguments[:, -size:, None]
+    is_singular = (np.linalg.slogdet(matrices)[0] == 0)[:, None, None]
+    solution = np.linalg.solve(np.where(is_singular, np.eye(size), matrices), right)
+    return np.where(is_singular, np.nan, solution)[..., 0]
+
+
+MATRIX_OPERATIONS = {"expm": _expm, "solve": _solve}
+"""They take a square matrix row by row, `solve` a vector after it, and have several results."""
+
+
+def n_results(op: str, n_args: int) -> int:
+    return n_args if op == "expm" else math.isqrt(n_args)
+
+
+def matrix_results(op: str, *args: Any) -> Any:
+    """(result, ...), with NaN wherever an argument is not finite."""
+    stacked = np.stack(np.broadcast_arrays(*args), axis=-1)
+    flat = stacked.reshape(-1, len(args))
+    finite = np.isfinite(flat).all(axis=1, keepdims=True)
+    results = np.where(finite, MATRIX_OPERATIONS[op](np.where(finite, flat, 0.0)), np.nan)
+    return results.T.reshape(-1, *stacked.shape[:-1])
 
 
 _OWN: dict[str, Callable[..., Any]] = {
@@ -106,6 +129,7 @@ _OWN: dict[str, Callable[..., Any]] = {
     "log1p_exp_negative": lambda x: np.log1p(np.exp(x)),
     "choose": _choose,
     "times_unless_zero": lambda a, b: np.where(a == 0, 0.0, a * b),
+    "chain_rule": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
     "beta_binomial_cdf": beta_binomial_cdf,
 }
 ON_TRUTHS = {

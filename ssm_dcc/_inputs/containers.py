@@ -21,10 +21,19 @@ def is_nullable_array(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.api.extensions.ExtensionArray)
 
 
+def _with_whole_gaps(rows: list[Any]) -> list[Any]:
+    """One None or NaN among vectors stands for a vector that is missing."""
+    vector = next((row for row in rows if type(row) is list or getattr(row, "ndim", 0)), None)
+    if vector is None:
+        return rows
+    gap = np.full(np.shape(vector), np.nan)
+    return [gap if type(row) is not list and np.ndim(row) == 0 and row != row else row for row in rows]
+
+
 def _filled(value: Any) -> Any:
     """With NaN for whatever marks a gap, at any depth. NumPy alone would drop a mask in a list."""
     if isinstance(value, list | tuple):
-        return [item if type(item) is float else _filled(item) for item in value]
+        return _with_whole_gaps([item if type(item) is float else _filled(item) for item in value])
     if is_pandas(value, "Series", "DataFrame", "Index") or is_nullable_array(value):
         dtypes = value.dtypes if value.ndim == 2 else [value.dtype]
         if any(dtype.kind in "Mm" for dtype in dtypes):

@@ -29,6 +29,8 @@ noise whatever follows from the noise alone."""
 # A plan is an integer array (row, role, field). A step that is not needed has no repeats.
 TRANSITION, SUBSTEP, EMISSION = range(3)
 ADDRESS, CONSTANTS, REPEATS, NORMALS, UNIFORMS, SHARED = range(6)
+NO_WEIGHT = -700.0
+"""Below this log weight, a weight underflows to zero."""
 
 
 def _call_typer(
@@ -74,18 +76,17 @@ def draw_noise(plan: Array, key: int, start: int, stop: int, n: int) -> Array:
 def move(
     steps: Array, constants: Array, key: int, is_first_set: bool, xp: Array, x: Array, y: Array,
     noise: Array, work: Array,
-) -> int:  # fmt: skip
-    """Draw `x` given `xp`. Returns how much noise it used, or -1 if it made a NaN."""
-    n, used = x.shape[1], 0
+) -> tuple[int, bool]:  # fmt: skip
+    """Draw `x` given `xp`. Returns how much noise it used, and whether it made a NaN."""
+    n, used, n_nan = x.shape[1], 0, 0
     for role in range(EMISSION):
         for repeat in range(steps[role, REPEATS]):
             own, values = subkey(key, role + repeat), constants[steps[role, CONSTANTS] :]
-            if _call(
+            n_nan += _call(
                 steps[role, ADDRESS], n, own, is_first_set, values, xp, x, y, noise[used:], work
-            ):
-                return -1
+            )
             used += (steps[role, NORMALS] + steps[role, UNIFORMS] + steps[role, SHARED]) * n
-    return used
+    return used, n_nan > 0
 
 
 @jit_no_refcount
@@ -100,17 +101,42 @@ def log_potential(
 
 
 @jit()
+def drop_undefined(
+    xp: Array, x: Array, densities: Array, log_weights: Array, may_drop_any: bool
+) -> bool:
+    """Gives each particle that holds a NaN a density of zero, and a sound particle's state.
+
+    Returns False, and changes nothing, if none is sound or one with any weight may not be dropped.
+    """
+    is_undefined, sound = np.empty(len(densities), np.bool_), -1
+    for i in range(len(densities)):
+        is_undefined[i] = np.isnan(densities[i])
+        for j in range(len(x)):
+            is_undefined[i] |= np.isnan(x[j, i])
+        if not is_undefined[i]:
+            sound = i
+        elif not may_drop_any and log_weights[i] > NO_WEIGHT:
+            return False
+    for i in range(len(densities) if sound >= 0 else 0):
+        if is_undefined[i]:
+            densities[i] = -np.inf
+            for j in range(len(x)):
+                xp[j, i], x[j, i] = xp[j, sound], x[j, sound]
+    return sound >= 0
+
+
+@jit()
 def advance(
     plan: Array, is_first: Array, constants: Array, datasets: Array, key: int,
-    start: int, stop: int, n_work: int,
+    start: int, stop: int, n_work: int, may_drop_any: bool,
     states: Array, log_weights: Array, masses: Array, z: Array, ess: Array, predicted: Array,
 ) -> tuple[int, int, Array, Array]:  # fmt: skip
     """Run every data set's filter from `start` to `stop`, updating its state in place.
 
     `is_first` marks the rows at which a series begins. `predicted` (data set, column, row - start,
     count) receives, for the first data sets, the columns of xp, those of x, and the weight, of the
-    sample that `_engines.predictive` describes. Returns the data set and the row of the first NaN,
-    or -1, and xp and x there.
+    sample that `_engines.predictive` describes. Returns the data set and the row of the first NaN
+    that `drop_undefined` could not drop, or -1, and xp and x there.
     """
     n_sets, width, n = states.shape
     noise = draw_noise(plan, key, start, stop, n)
@@ -125,20 +151,22 @@ def advance(
             now, steps, y = subkey(key, t), plan[t], datasets[b, t]
             if is_first[t]:
                 own_weights[:], masses[b] = 0.0, n
-            consumed = move(steps, constants, now, b == 0, xp, x, y, noise[used:], work)
-            if consumed < 0:
-                return b, t, xp, x
+            consumed, has_nan = move(steps, constants, now, b == 0, xp, x, y, noise[used:], work)
             used += consumed
             if b < len(predicted):
                 before = systematic_sample(own_weights, uniform(now, -2), half)
                 for i in range(half):
                     chosen[i] = before[i]
             log_potential(steps, constants, xp, x, y, densities, work)
-            z[b, t], ess[b, t], masses[b], resampled = reweight_and_resample(
-                densities, own_weights, masses[b], uniform(now, -3), weights, shares, parents
-            )
-            if np.isnan(z[b, t]):
-                return b, t, xp, x
+            while True:
+                if has_nan and not drop_undefined(xp, x, densities, own_weights, may_drop_any):
+                    return b, t, xp, x
+                z[b, t], ess[b, t], masses[b], resampled = reweight_and_resample(
+                    densities, own_weights, masses[b], uniform(now, -3), weights, shares, parents
+                )
+                has_nan = np.isnan(z[b, t])  # Then the weights are still as they were.
+                if not has_nan:
+                    break
             if b < len(predicted):
                 after = systematic_sample(own_weights, uniform(now, -4), half)
                 for i in range(half):
@@ -180,7 +208,7 @@ def likelihoods(
         for k in range(len(blocks) - 1):
             failed = advance(
                 plan, is_first, constants[c], data, keys[c], blocks[k], blocks[k + 1], n_work,
-                states, log_weights, masses, z, ess, nothing,
+                False, states, log_weights, masses, z, ess, nothing,
             )[0]  # fmt: skip
             if failed >= 0:
                 break

@@ -33,6 +33,19 @@ _EXPM = [
     "    for i in range(n):",
     "        registers[operands[k] + i] = matrices[k, i]",
 ]
+_SOLVE = [
+    "size = int(math.sqrt(operands[-1] + 1)) - 1",
+    "system = np.empty((size, size + 1))",
+    "for i in range(n):",
+    "    for j in range(size):",
+    "        for k in range(size):",
+    "            system[j, k] = registers[operands[size + j * size + k] + i]",
+    "        system[j, size] = registers[operands[size + size * size + j] + i]",
+    "    solve(system)",
+    "    for j in range(size):",
+    "        registers[operands[j] + i] = system[j, size]",
+]
+_OF_ANY_LENGTH = {"choose": _CHOOSE, "expm": _EXPM, "solve": _SOLVE}
 
 
 def _lanes(k: int) -> str:
@@ -41,8 +54,8 @@ def _lanes(k: int) -> str:
 
 def _body(op: str, n_args: int) -> list[str]:
     """`operands[-1]` counts the operands. A draw's last operand is the number of its stream."""
-    if op in ("choose", "expm"):
-        return _CHOOSE if op == "choose" else _EXPM
+    if op in _OF_ANY_LENGTH:
+        return _OF_ANY_LENGTH[op]
     if op in ("normal", "uniform") or op.startswith("draw_"):
         sampler = op if n_args else f"fill_{op}"
         arguments = [_lanes(0), f"subkey(key, operands[{n_args + 1}])"]

@@ -23,7 +23,7 @@ _NAMES = {
     **{name: value for name, value in vars(elementary).items() if not name.startswith("_")},
     **{f"draw_{k}": getattr(samplers, k) for k in ("gamma", "poisson", "binomial", "von_mises")},
     **{name: getattr(noise, name) for name in ("subkey", "fill_normal", "fill_uniform")},
-    **{name: getattr(special, name) for name in ("beta_binomial_cdf", "expm")},
+    **{name: getattr(special, name) for name in ("beta_binomial_cdf", "expm", "solve")},
     "interleave": interleave,
     "np": np,
     "math": math,

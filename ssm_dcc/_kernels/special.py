@@ -91,3 +91,25 @@ def expm(matrices: Array) -> Array:
                     squared, kept = product[i, j, lane], result[i, j, lane]
                     result[i, j, lane] = squared if done < squarings[lane] else kept
     return result
+
+
+@jit()
+def solve(system: Array) -> None:
+    """Gaussian elimination with partial pivoting of [A, b], in place. The last column becomes x."""
+    size = len(system)
+    for j in range(size):
+        pivot = j
+        for i in range(j + 1, size):
+            pivot = i if abs(system[i, j]) > abs(system[pivot, j]) else pivot
+        for k in range(j, size + 1):
+            system[j, k], system[pivot, k] = system[pivot, k], system[j, k]
+        if system[j, j] == 0.0:
+            system[j, j] = np.nan
+        for i in range(j + 1, size):
+            factor = system[i, j] / system[j, j]
+            for k in range(j + 1, size + 1):
+                system[i, k] -= factor * system[j, k]
+    for j in range(size - 1, -1, -1):
+        for k in range(j + 1, size):
+            system[j, size] -= system[j, k] * system[k, size]
+        system[j, size] /= system[j, j]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ssm_dcc._graph.graph import PARAMETER, Graph, Node
+from ssm_dcc._graph.operations import MATRIX_OPERATIONS, n_results
 from ssm_dcc._kernels import instructions, interpreter
 from ssm_dcc._kernels.interpreter import LANES
 from ssm_dcc._types import Array
@@ -74,8 +75,8 @@ class Tape:
             self._emit(interpreter.PICK, self._new_register(index), key, *options)
             return
         args = [self._register_of(arg) for arg in node.args]
-        if node.op == "expm":
-            self._write_exponential(node, args, order)
+        if node.op in MATRIX_OPERATIONS:
+            self._write_matrix_operation(node, args, order)
             return
         out = self._new_register(index)
         if node.op in ("parameter", "input"):
@@ -91,12 +92,12 @@ class Tape:
             n_args = 0 if node.op == "choose" else len(args)
             self._emit(instructions.address(node.op, n_args), out, *args)
 
-    def _write_exponential(self, node: Node, args: list[int], order: list[int]) -> None:
-        """One instruction gives all the entries."""
+    def _write_matrix_operation(self, node: Node, args: list[int], order: list[int]) -> None:
+        """One instruction gives all the results."""
         nodes = self._graph.nodes
         wanted = {nodes[k].label: k for k in order if nodes[k][:2] == node[:2]}
-        outs = [self._new_register(wanted.get(entry)) for entry in range(len(args))]
-        self._emit(instructions.address("expm", 0), *outs, *args)
+        outs = [self._new_register(wanted.get(k)) for k in range(n_results(node.op, len(args)))]
+        self._emit(instructions.address(node.op, 0), *outs, *args)
         self._free += [out for entry, out in enumerate(outs) if entry not in wanted]
 
 

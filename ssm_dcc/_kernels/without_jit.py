@@ -3,6 +3,7 @@
 The other kernels then run as plain Python. The laws are the same, but the random numbers are not.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -40,10 +41,10 @@ def call(address: int, n: int, key: int, registers: Array, operands: Array) -> N
     """One instruction of a tape."""
     op, n_args = _INSTRUCTIONS[address - 1]
     lanes = [registers[start : start + n] for start in operands]
-    if op == "expm":
-        half = len(lanes) // 2
-        for entry in range(half):
-            lanes[entry][:] = operations.expm_entry(entry, *lanes[half:])
+    if op in operations.MATRIX_OPERATIONS:
+        count = len(lanes) // 2 if op == "expm" else math.isqrt(len(lanes) + 1) - 1
+        for lane, values in zip(lanes, operations.matrix_results(op, *lanes[count:]), strict=False):
+            lane[:] = values
     elif op in ("normal", "uniform") or op.startswith("draw_"):
         noise = Noise(n, np.random.default_rng(subkey(key, operands[-1])))
         lanes[0][:] = getattr(noise, op.removeprefix("draw_"))(*lanes[1 : 1 + n_args])

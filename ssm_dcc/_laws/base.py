@@ -184,3 +184,20 @@ class Family(Law):
 def times_log(factor: Value, logarithm: Value) -> Value:
     """factor * logarithm, taking 0 * log(0) as 0."""
     return np.where(factor == 0, 0.0, factor * logarithm)
+
+
+NEARLY_NORMAL = 1e10
+"""From this many events a count is normal to 1e-5, and its exact formula loses as much."""
+
+
+def without_cancellation(
+    log_density: Value, n_events: Value, deviation: Value, variance: Value
+) -> Value:
+    """A law's exact log density, or its normal limit where the exact terms would cancel.
+
+    Those terms grow as `n_events` does, but near the mean their sum does not.
+    """
+    squared = deviation * deviation
+    is_near_mean = squared < n_events * variance / NEARLY_NORMAL
+    normal = squared * (-0.5 / variance) - 0.5 * np.log(2 * np.pi * variance)
+    return np.where(n_events > NEARLY_NORMAL, np.where(is_near_mean, normal, log_density), log_density)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from ssm_dcc._laws.base import Columns, Family, Interval, times_log
+from ssm_dcc._laws.base import Columns, Family, Interval, times_log, without_cancellation
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._types import Value
 
@@ -141,6 +141,7 @@ class Gamma(_Positive):
     def formula(self, y: Value) -> Value:
         constant = times_log(self.a - 1, np.log(y)) - special.loggamma(self.a)
         density = constant + self.a * np.log(self.b) - self.b * y
+        density = without_cancellation(density, self.a, y - self.a / self.b, self.a / self.b**2)
         return np.where(self.b == np.inf, -np.inf, density)
 
     def at_most(self, y: Value) -> Value:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from ssm_dcc._laws.base import Family, times_log
+from ssm_dcc._laws.base import NEARLY_NORMAL, Family, times_log, without_cancellation
 from ssm_dcc._laws.continuous import Beta
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.own_functions import beta_binomial_cdf
@@ -30,6 +30,7 @@ class Poisson(_Count):
 
     def formula(self, y: Value) -> Value:
         density = times_log(y, np.log(self.rate)) - self.rate - special.loggamma(y + 1)
+        density = without_cancellation(density, y, y - self.rate, y)
         return np.where(self.rate == np.inf, -np.inf, density)
 
     def at_most(self, y: Value) -> Value:
@@ -47,7 +48,9 @@ class Binomial(_Count):
 
     def formula(self, y: Value) -> Value:
         powers = times_log(y, np.log(self.p)) + times_log(self.n - y, np.log1p(-self.p))
-        return _log_ways(y, self.n - y + 1) + powers
+        density, variance = _log_ways(y, self.n - y + 1) + powers, y * (1 - self.p)
+        limit = without_cancellation(density, variance, y - self.n * self.p, variance)
+        return np.where(self.n > NEARLY_NORMAL, limit, density)  # A fixed small n costs nothing.
 
     def at_most(self, y: Value) -> Value:
         return special.betainc(self.n - y, y + 1, 1 - self.p)
@@ -88,6 +91,12 @@ class Geometric(_Count):
         return -np.expm1(y * np.log1p(-self.p))
 
 
+def _mixed_poisson(log_density: Value, y: Value, mean: Value, size: Value) -> Value:
+    """A negative binomial's log density, which is near normal only if its size is huge too."""
+    inflation = 1 + y / size
+    return without_cancellation(log_density, y / inflation, y - mean, y * inflation)
+
+
 class NegativeBinomial(_Count):
     """Failures before `n` successes, as the `rvs` of `particles` draws them."""
 
@@ -97,7 +106,8 @@ class NegativeBinomial(_Count):
         return noise.poisson(noise.gamma(self.n) * (1 - self.p) / self.p)
 
     def formula(self, y: Value) -> Value:
-        return _log_ways(y, self.n) + self.n * np.log(self.p) + times_log(y, np.log1p(-self.p))
+        density = _log_ways(y, self.n) + self.n * np.log(self.p) + times_log(y, np.log1p(-self.p))
+        return _mixed_poisson(density, y, self.n * (1 - self.p) / self.p, self.n)
 
     def at_most(self, y: Value) -> Value:
         return special.betainc(self.n, y + 1, self.p)
@@ -120,7 +130,8 @@ class NegBinomial(_Count):
         shared = np.log1p(np.exp(-np.abs(odds)))
         log_p = np.where(odds > 0, odds, 0.0) + shared
         log_q = np.where(odds < 0, odds, 0.0) - shared
-        return _log_ways(y, size) - size * log_p + times_log(y, log_q)
+        density = _log_ways(y, size) - size * log_p + times_log(y, log_q)
+        return _mixed_poisson(density, y, self.mean, size)
 
     def at_most(self, y: Value) -> Value:
         size = self._size()

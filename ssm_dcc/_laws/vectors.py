@@ -19,7 +19,8 @@ from ssm_dcc._laws.continuous import standard_normal
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._types import Value
 
-SUM_TOLERANCE = 1e-6
+SUM_TOLERANCE = 5e-4
+"""Probabilities that were printed to four or more decimals pass, and are rescaled to sum to 1."""
 
 
 def check_width(y: Columns, width: int, owner: str) -> None:

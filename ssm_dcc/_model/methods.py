@@ -168,9 +168,9 @@ class Methods:
                 "each particle in turn, which is very slow. Draw with size=len(x)."
             )
 
-    def move(self, row: int, xp: Array | None, noise: Noise) -> Array:
-        xp = xp if self.spec.panel.t[row] else None
-        return self.apply(roles.DRAW_STATE, row, Arguments(xp, None, (), noise), _check_state)
+    def move(self, row: int, xp: Array | None, noise: Noise, allow_nan: bool = False) -> Array:
+        xp, check = xp if self.spec.panel.t[row] else None, None if allow_nan else _check_state
+        return self.apply(roles.DRAW_STATE, row, Arguments(xp, None, (), noise), check)
 
     def observe(
         self, row: int, xp: Array | None, x: Array, noise: Noise, gaps: Any = False
@@ -189,10 +189,11 @@ class Methods:
         return as_matrix(self.apply(roles.EMIT, row, Arguments(xp, x, (), noise), check))
 
     def log_potential(
-        self, row: int, xp: Array | None, x: Array, y: Columns, noise: Noise
-    ) -> Array:
-        xp = xp if self.spec.panel.t[row] else None
-        return self.apply(roles.LOG_EMISSION, row, Arguments(xp, x, y, noise), _check_density)
+        self, row: int, xp: Array | None, x: Array, y: Columns, noise: Noise,
+        allow_nan: bool = False,
+    ) -> Array:  # fmt: skip
+        xp, check = xp if self.spec.panel.t[row] else None, None if allow_nan else _check_density
+        return self.apply(roles.LOG_EMISSION, row, Arguments(xp, x, y, noise), check)
 
     def simulate(self, datasets: Array, rows: range, x: Array | None, noise: Noise) -> None:
         """Fill some rows of one series, where `x` holds the states just before them."""

@@ -18,6 +18,8 @@ from ssm_dcc._laws.noise import Noise, current_noise
 from ssm_dcc._types import holds_traced
 
 _BOOKKEEPING = {"bit_generator", "spawn", "VERSION", "get_state", "getstate"}
+_FORMULAS = ("logpdf", "pdf", "logpmf", "pmf", "cdf", "sf")
+"""The methods of a SciPy law that take stand-ins."""
 
 
 class SetUpNoise(Noise):
@@ -111,8 +113,7 @@ class SciPyFamily:
 
     def __getattr__(self, name: str) -> Any:
         method = getattr(self._family, name)
-        is_formula = name in ("logpdf", "pdf", "logpmf", "pmf", "cdf", "sf")
-        return partial(self._formula, name) if is_formula else method
+        return partial(self._formula, name) if name in _FORMULAS else method
 
     def _formula(self, name: str, *args: Any, **options: Any) -> Any:
         if args and holds_traced((args, options)):
@@ -149,11 +150,22 @@ class SciPyFrozen:
     def __init__(self, family: SciPyFamily, args: Any, options: dict[str, Any]) -> None:
         self.dist, self.args, self.kwds = family, args, options
 
+    @cached_property
+    def _frozen(self) -> Any:
+        """SciPy's own, which is slow to make."""
+        return self.dist._family(*self.args, **self.kwds)
+
     def __getattr__(self, name: str) -> Any:
-        method = getattr(self.dist, name)
-        if not callable(method):
-            return method
-        return lambda *args, **options: method(*args, *self.args, **options, **self.kwds)
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name in _FORMULAS and hasattr(self.dist._family, name):
+            return partial(self._formula, name)
+        return getattr(self._frozen, name)
+
+    def _formula(self, name: str, *args: Any, **options: Any) -> Any:
+        if options or len(args) != 1:
+            return getattr(self._frozen, name)(*args, **options)
+        return getattr(self.dist, name)(*args, *self.args, **self.kwds)
 
     def rvs(self, size: Any = None, random_state: Any = None) -> Any:
         return self.dist.rvs(*self.args, size=size, random_state=random_state, **self.kwds)

@@ -134,7 +134,7 @@ def _draw_statistic(ax: Any, result: ResultData) -> None:
     ax.set(xlabel="T", yticks=[])
     ax.margins(y=0.35)
     ax.legend(loc="best", **style.LEGEND)
-    is_void = result._display.ends_informatively
+    is_void = result._display.has_informative_design
     style.tidy(ax, "The criterion: " + ("void" if is_void else f"pfa = {result.pfa:.3f}"))
 
 

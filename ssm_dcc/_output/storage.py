@@ -15,10 +15,10 @@ from ssm_dcc._runtime.files import writable_path
 from ssm_dcc._statistics.checks import Check
 from ssm_dcc._types import Array
 
-FORMAT = 2
+FORMAT = 3
 _PLAIN = (
     "p_value", "p_value_kind", "p_value_standard_error", "standard_error", "engine", "notes",
-    "settings", "versions",
+    "settings", "versions", "log_likelihood_standard_error",
 )  # fmt: skip
 _ARRAYS = ("pfa_u_by_draw", "contributions", "residuals")
 _DISPLAYED = {
@@ -29,7 +29,7 @@ _DISPLAYED = {
     "p_values": "evidence",
 }
 """The arrays of `Display`, and their names in the file."""
-_DISPLAY_PLAIN = ("kinds", "state_names", "is_chain", "ends_informatively")
+_DISPLAY_PLAIN = ("kinds", "state_names", "is_chain", "has_informative_design")
 _SERIES_ARRAYS = ("bounds", "p_values", "adjusted_p_values", "scores")
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
 _POSTERIOR_PLAIN = ("acceptance_rate", "engine", "n_particles", "notes")
@@ -113,11 +113,19 @@ def _from_format_1(header: Any, arrays: dict[str, Any]) -> None:
     arrays["display.shown"] = np.zeros(1, int)
 
 
+def _from_format_2(header: Any) -> None:
+    """It did not measure the filter's error, and its one informative design was an ending."""
+    header["log_likelihood_standard_error"] = None
+    header["display"]["has_informative_design"] = header["display"].pop("ends_informatively", False)
+
+
 def read(path: Path) -> ResultData:
     header, arrays = read_archive(path, "result", FORMAT)
     try:
         if "display" not in header:
             _from_format_1(header, arrays)
+        if "log_likelihood_standard_error" not in header:
+            _from_format_2(header)
         checks = header["checks"].items()
         return ResultData(
             **{name: header[name] for name in _PLAIN},

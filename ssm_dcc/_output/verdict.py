@@ -11,13 +11,13 @@ from ssm_dcc._output.series_table import series_finding
 from ssm_dcc._output.symptoms import CAUSES_BY_KIND, MEASURES, SYMPTOMS
 from ssm_dcc._output.words import LEVEL, name_time, number, probability
 from ssm_dcc._results.posterior import FAILED, failure_among
-from ssm_dcc._results.result import START_EXPLAINS, ResultData
+from ssm_dcc._results.result import BLIND_FILTER, START_EXPLAINS, ResultData
 from ssm_dcc._statistics import residuals, seasons
 from ssm_dcc._statistics.checks import Check
 from ssm_dcc._types import Array
 
 WIDTH = 96
-NEED_FIXED_LENGTHS = ("T", "probe", "stays", "state tails", "state spread", "state level")
+NEED_FIXED_DESIGN = ("T", "probe", "stays", "state tails", "state spread", "state level")
 STANDS_OUT = 9.0
 """A term of T this large is three standard deviations of z."""
 
@@ -110,22 +110,41 @@ def _finding(result: ResultData, name: str, check: Check) -> str:
 
 
 def _measure(check: Check) -> str:
-    low, high = map(number, check.usual)
-    usual = f"{low} to {high}" if len(SYMPTOMS.get(check.statistic, ())) > 1 else f"up to {high}"
-    return f"{MEASURES[check.statistic]} {number(check.observed)}; the model gives {usual}"
+    low, high = (number(end) if np.isfinite(end) else None for end in check.usual)
+    low = low if len(SYMPTOMS.get(check.statistic, ())) > 1 else None
+    if low and high:
+        usual = f"{low} to {high}"
+    elif low or high:
+        usual = f"{low} or more" if low else f"up to {high}"
+    else:
+        usual = "no finite range"
+    observed = number(check.observed) if np.isfinite(check.observed) else "has no finite value"
+    return f"{MEASURES[check.statistic]} {observed}; the model gives {usual}"
+
+
+def _log_likelihood(result: ResultData) -> str:
+    value, error = result.log_likelihood, result.log_likelihood_standard_error
+    if not np.isfinite(value):
+        return "The log-likelihood has no finite value."
+    spread = f" ± {error:.2g}" if error and np.isfinite(error) else ""
+    return f"The log-likelihood is {value:.6g}{spread}."
 
 
 def _meaning(result: ResultData) -> str:
     if result.p_value_kind == "exact":
-        return "The p-value is exact, for this one fixed model."
+        return (
+            "The p-value is exact, for this one fixed model: if it is true, it is rejected 5% of "
+            "the time."
+        )
     if result.p_value_kind == "conservative":
         return (
-            "The p-value is conservative: the parameters were fitted to these data, so a rejection "
-            "stands, but a misfit can go unseen. Set calibrate=100 for a sharper one."
+            "The p-value is conservative: the parameters were fitted to these data, so a misfit can "
+            "go unseen. A true model is rejected at most about 5% of the time, if the fit found its "
+            "best mode. Set calibrate=100 for a sharper p-value."
         )
     return (
         f"The p-value is calibrated on {len(result._display.p_values) - 1} refitted replicates, "
-        f"with {_precision(result)}."
+        f"with {_precision(result)}. A true model is rejected about 5% of the time."
     )
 
 
@@ -149,11 +168,15 @@ def _chosen_sizes(result: ResultData) -> str:
 
 
 def _no_verdict(result: ResultData) -> Verdict:
-    headline = f"No verdict on {result.settings['model']}: the fit failed."
-    paragraphs = [
-        (failure_among(result.notes) or "").removeprefix(FAILED),
-        "The figures below describe the draws of that fit, and say nothing about the model.",
-    ]
+    if failure := failure_among(result.notes):
+        cause, source = "the fit failed", "the draws of that fit"
+        reason = failure.removeprefix(FAILED)
+    else:
+        cause, source = "the filter was too poor to have seen a fault", "that filter"
+        blind = (note for note in result.notes if note.startswith(BLIND_FILTER))
+        reason = next(blind, "").removeprefix(BLIND_FILTER)
+    headline = f"No verdict on {result.settings['model']}: {cause}."
+    paragraphs = [reason, f"The figures below describe {source}, and say nothing about the model."]
     rows = [
         (k, probability(own.p_value), "void", _measure(own)) for k, own in result.checks.items()
     ]
@@ -174,12 +197,12 @@ def judge(result: ResultData) -> Verdict:
         + _meaning(result),
         f"The paper's criterion: pfa = {result.pfa:.3f} ± {result.standard_error:.3f} "
         f"(pfa_u = {result.pfa_u:.3f}), from {len(result.pfa_u_by_draw):,} draws on the "
-        f"{result.engine} engine. The log-likelihood is {result.log_likelihood:.6g}.",
+        f"{result.engine} engine. {_log_likelihood(result)}",
     ]
     paragraphs += [_chosen_sizes(result)] if result.settings.get("sizes") == "auto" else []
     display = result._display
-    biased = {name for name, own in result.checks.items() if own.statistic in NEED_FIXED_LENGTHS}
-    biased = biased if display.ends_informatively else set()
+    biased = {name for name, own in result.checks.items() if own.statistic in NEED_FIXED_DESIGN}
+    biased = biased if display.has_informative_design else set()
     ranked = sorted(result.checks.items(), key=lambda item: item[1].p_value)
     failing = {name: own for name, own in ranked if own.p_value <= LEVEL and name not in biased}
     times = "; ".join(_describe_time(result, row) for row in worst_rows(result))
@@ -197,6 +220,12 @@ def judge(result: ResultData) -> Verdict:
         for name, check in result.checks.items()
     ]
     return Verdict(rejected, headline, paragraphs, rows, findings)
+
+
+def other_notes(result: ResultData, verdict: Verdict) -> list[str]:
+    """Those that the verdict has not already given."""
+    given = tuple(filter(None, verdict.paragraphs))
+    return [note for note in result.notes if not note.endswith(given)]
 
 
 def as_text(result: ResultData, reword: Callable[[str], str] = str) -> str:
@@ -217,6 +246,6 @@ def as_text(result: ResultData, reword: Callable[[str], str] = str) -> str:
         [wrap(text) for text in (verdict.headline, *verdict.paragraphs)],
         table,
         [wrap(text, "  ") for text in verdict.findings],
-        [wrap(f"Note: {note}", "  ") for note in result.notes if note not in verdict.paragraphs],
+        [wrap(f"Note: {note}", "  ") for note in other_notes(result, verdict)],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)

@@ -66,7 +66,8 @@ class Display:
     acf_band: Array | None = None
     series: SeriesTable | None = None
     """None unless the data are a panel."""
-    ends_informatively: bool = False
+    has_informative_design: bool = False
+    """Whether lengths, gaps or times depend on what was observed."""
     state_names: tuple[str, ...] = ()
     is_chain: bool = False
     forecast_band: Array | None = None

@@ -10,6 +10,8 @@ from ssm_dcc._types import Array
 
 START_EXPLAINS = "The start alone explains this rejection. "
 """Starts the note that says how."""
+BLIND_FILTER = "The filter was too poor to have seen a fault. "
+"""Starts the note that says why."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,7 +21,8 @@ class ResultData:
     p_value_kind: str
     """Either "exact" (one fixed model), "conservative" (fitted parameters) or "calibrated".
 
-    Or else "unreliable": the fit failed, and the result gives no verdict on the model.
+    Or else "unreliable", which is no verdict: the fit failed, or the model passed under a filter
+    too poor to have seen a fault.
     """
     p_value_standard_error: float
     checks: dict[str, Check]
@@ -41,6 +44,11 @@ class ResultData:
     settings: dict[str, Any]
     versions: dict[str, str]
     _display: Display
+    log_likelihood_standard_error: float | None = None
+    """The filter's Monte Carlo error in `log_likelihood`, and zero on an exact engine.
+
+    It is infinite if a filter died on the data, and None in a file from before it was measured.
+    """
 
     @property
     def log_likelihood(self) -> float:

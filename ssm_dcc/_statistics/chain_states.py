@@ -11,11 +11,11 @@ from ssm_dcc._statistics.residuals import TINY
 from ssm_dcc._statistics.series import chi_square_score
 from ssm_dcc._types import Array
 
-STAYS = Statistic("stays", "stays", two_sided=True, needs_fixed_lengths=True, weight=0.5)
+STAYS = Statistic("stays", "stays", two_sided=True, needs_fixed_design=True, weight=0.5)
 WITHIN_STATES = [
-    Statistic("state tails", "states", two_sided=False, needs_fixed_lengths=True, weight=0.5),
-    Statistic("state spread", "states", two_sided=True, needs_fixed_lengths=True, weight=0.15),
-    Statistic("state level", "states", two_sided=True, needs_fixed_lengths=True, weight=0.15),
+    Statistic("state tails", "states", two_sided=False, needs_fixed_design=True, weight=0.5),
+    Statistic("state spread", "states", two_sided=True, needs_fixed_design=True, weight=0.15),
+    Statistic("state level", "states", two_sided=True, needs_fixed_design=True, weight=0.15),
 ]
 MOST_STATES = 12
 GROSS = 3.5

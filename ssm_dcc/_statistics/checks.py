@@ -1,32 +1,15 @@
-"""From statistics to p-values, with every null distribution taken from the simulations.
-
-1. Each statistic of each data set gets a p-value by its rank among all the data sets.
-2. Each data set gets the smallest p-value / weight, among the statistics of one check, or all.
-3. The p-value is the share of data sets whose smallest is as small as the observed data's.
-
-That is the min-p test of Westfall and Young (1993). It allows for the number of statistics, and
-for their dependence. Arrays of `values` are (draw, data set, statistic), the observed data first.
-"""
+"""A check is a named group of statistics. Its p-value is formed as the overall one is."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
+from ssm_dcc._statistics import p_value
 from ssm_dcc._statistics.precision import MEDIAN_VARIANCE, min_p_error, spread_between_draws
 from ssm_dcc._types import Array
-
-TAIL_SHARE = 0.1
-"""The share of the simulations from which the decay of a tail is read."""
-LEAST_LOG_FACTOR = -600
-"""Keeps a tie-break above zero: exp(-745) underflows."""
-UNIFORM_QUARTILE = 1.15
-"""The upper quartile of the normal score of a uniform p-value."""
-LEAST_QUARTILE = 0.8
-"""A statistic whose p is mostly 1 must not drown the others."""
-PRIOR_REPLICATES = 20
-"""From this many, a quartile's error is about as large as the differences between statistics."""
 
 
 @dataclass(frozen=True)
@@ -36,10 +19,8 @@ class Statistic:
     two_sided: bool
     """Otherwise only a high value speaks against the model."""
     component: int = 0
-    needs_fixed_lengths: bool = False
-    """Whether it is biased when a record ends because of what was observed."""
-    moves_with_draw: bool = False
-    """Whether its null distribution depends much on the parameters."""
+    needs_fixed_design: bool = False
+    """Whether it is biased when lengths, gaps or times depend on what was observed."""
     weight: float = 1.0
     """Its p-value is divided by this, so that a special statistic costs the others little power."""
     fitted_weight: float = 1.0
@@ -47,9 +28,7 @@ class Statistic:
     subject: str = ""
 
 
-T_STATISTIC = Statistic(
-    "T", "criterion", two_sided=True, needs_fixed_lengths=True, moves_with_draw=True
-)
+T_STATISTIC = Statistic("T", "criterion", two_sided=True, needs_fixed_design=True)
 
 
 @dataclass(frozen=True)
@@ -69,142 +48,95 @@ class Check:
     """The covariate or the state that it is about."""
 
 
+@dataclass(frozen=True)
+class Ranking:
+    """The marginal p-values of a pool, and what follows from them."""
+
+    statistics: Sequence[Statistic]
+    p_values: Array
+    """(data set, statistic), the observed data first. A replicate's come from its own run."""
+    kind: str
+    """Either "exact", "conservative" or "calibrated"."""
+    has_informative_design: bool = False
+
+    @classmethod
+    def of_simulations(
+        cls, values: Array, statistics: Sequence[Statistic], kind: str, has_informative_design: bool
+    ) -> "Ranking":
+        """From `values` (draw, data set, statistic), where each draw has the observed data first."""
+        fill = p_value.pool_for_one_model if kind == "exact" else p_value.pool_for_draws
+        p_values = p_value.marginal_p_values(fill(values), _two_sided(statistics))
+        return cls(statistics, p_values, kind, has_informative_design)
+
+    @cached_property
+    def weights(self) -> Array:
+        return weights_of(self.statistics, self.kind)
+
+    @cached_property
+    def _marginals(self) -> Array:
+        is_calibrated = self.kind == "calibrated"
+        return p_value.among_replicates(self.p_values) if is_calibrated else self.p_values
+
+    @cached_property
+    def _unbiased(self) -> list[int]:
+        return [
+            k
+            for k, statistic in enumerate(self.statistics)
+            if not (self.has_informative_design and statistic.needs_fixed_design)
+        ]
+
+    def _p_value_of(self, columns: list[int]) -> float:
+        return p_value.min_p_value(self._marginals[:, columns], self.weights[columns])
+
+    @cached_property
+    def overall(self) -> float:
+        """The p-value of all the statistics that are not biased, or 1 if there are none."""
+        return self._p_value_of(self._unbiased) if self._unbiased else 1.0
+
+    def overall_error(self, values: Array) -> float:
+        """One model's p-value takes the first draw's statistics, and a fitted one's their median."""
+        error = min_p_error(self.overall, self.p_values, self.weights, self.kind)
+        if self.kind == "calibrated":
+            return error
+        two_sided = _two_sided(self.statistics)
+        spread = spread_between_draws(values, two_sided, self.p_values, self.weights)
+        share = 1.0 if self.kind == "exact" else MEDIAN_VARIANCE / len(values)
+        return float(np.sqrt(error**2 + share * spread**2))
+
+    def checks(self, values: Array) -> dict[str, Check]:
+        """A biased statistic counts only in a check that has no other."""
+        n_rows, ranks = len(self.p_values), self.p_values[0]
+        if self.kind == "calibrated":
+            ranks = stats.rankdata(self.p_values, "max", axis=0)[0] / n_rows
+        # Statistics that are past all simulations tie, two-sided or not, and the first is then
+        # named: it is the easier one to act on.
+        ranks, checks = np.maximum(ranks, 2 / (n_rows - 0.5)), {}
+        for name in dict.fromkeys(statistic.check for statistic in self.statistics):
+            own = [k for k, statistic in enumerate(self.statistics) if statistic.check == name]
+            own = [k for k in own if k in self._unbiased] or own
+            checks[name] = self._check(own, min(own, key=ranks.__getitem__), values)
+        return checks
+
+    def _check(self, columns: list[int], worst: int, values: Array) -> Check:
+        statistic, combined = self.statistics[worst], self._p_value_of(columns)
+        levels = [0.025, 0.975] if statistic.two_sided else [0.0, 0.95]
+        low, high = np.quantile(values[:, 1:, worst], levels, method="nearest").tolist()
+        error = min_p_error(combined, self.p_values[:, columns], self.weights[columns], self.kind)
+        return Check(
+            p_value=combined,
+            standard_error=error,
+            statistic=statistic.name,
+            component=statistic.component,
+            observed=float(np.median(values[:, 0, worst])),
+            usual=(low, high),
+            subject=statistic.subject,
+        )
+
+
 def _two_sided(statistics: Sequence[Statistic]) -> Array:
     return np.array([statistic.two_sided for statistic in statistics])
-
-
-def _from_tails(at_least: Array, at_most: Array, two_sided: Array) -> Array:
-    return np.where(two_sided, np.minimum(2 * np.minimum(at_least, at_most), 1.0), at_least)
-
-
-def _share_at_most(values: Array, axis: int = 0) -> Array:
-    return stats.rankdata(values, "max", axis=axis) / values.shape[axis]
-
-
-def _rank_p_values(values: Array, two_sided: Array, axis: int = 0) -> Array:
-    return _from_tails(_share_at_most(-values, axis), _share_at_most(values, axis), two_sided)
-
-
-def p_values_for_one_model(values: Array, statistics: Sequence[Statistic]) -> Array:
-    """Step 1, as (data set, statistic).
-
-    The observed data replace one test set of the first draw. All draws are then alike, and all
-    data sets within each, so their rank is exactly uniform.
-    """
-    two_sided = _two_sided(statistics)
-    pooled = values[:, 1:].reshape(-1, len(statistics)).copy()
-    pooled[0] = values[0, 0]
-    p_values = _rank_p_values(pooled, two_sided)
-    without_extremes = np.sort(pooled, axis=0)[1:-1]
-    if len(without_extremes):
-        p_values *= tail_tiebreak(without_extremes, pooled, two_sided)
-    return p_values
-
-
-def p_values_for_draws(values: Array, statistics: Sequence[Statistic], pfa: float) -> Array:
-    """Step 1, for fitted parameters.
-
-    The residuals' null distributions hardly move with the draw, so they are pooled, and the
-    observed data's median over the draws is ranked among them. Any other statistic is ranked within
-    each draw, and its tail shares are averaged, as `pfa_u` is.
-    """
-    two_sided, pooled = _two_sided(statistics), values[:, 1:].reshape(-1, len(statistics))
-    simulated, n = _rank_p_values(pooled, two_sided), len(pooled)
-    typical = np.quantile(values[:, 0], 0.5, axis=0, method="nearest")
-    n_at_least, n_at_most = (pooled >= typical).sum(axis=0), (pooled <= typical).sum(axis=0)
-    for k, statistic in enumerate(statistics):
-        if statistic.moves_with_draw:
-            own, seen = values[:, 1:, k], values[:, :1, k]
-            simulated[:, k] = _rank_p_values(own, two_sided[k], axis=1).ravel()
-            n_at_least[k], n_at_most[k] = (own >= seen).sum(), (own <= seen).sum()
-    observed = _from_tails((n_at_least + 1) / (n + 1), (n_at_most + 1) / (n + 1), two_sided)
-    observed[statistics.index(T_STATISTIC)] = 2 * max(pfa, 1 / (n + 1))
-    observed *= tail_tiebreak(np.sort(pooled, axis=0), typical, two_sided)
-    return np.vstack([observed, simulated])
-
-
-def tail_tiebreak(ordered: Array, values: Array, two_sided: Array) -> Array:
-    """A factor below one for a value past all its simulations, falling as an exponential tail.
-
-    It only orders data sets: a gross misfit must not tie with a simulation that is barely last.
-    Over the span of the last k simulations, the tail's probability falls by a factor of about k.
-    """
-    k = int(len(ordered) * TAIL_SHARE)
-    with np.errstate(all="ignore"):
-        spans_above = (values - ordered[-1]) / (ordered[-1] - ordered[-1 - k])
-        spans_below = (ordered[0] - values) / (ordered[k] - ordered[0])
-    spans = np.fmax(np.fmax(spans_above, np.where(two_sided, spans_below, 0.0)), 0.0)
-    return np.exp(np.maximum(-spans * np.log(2 + len(ordered) * TAIL_SHARE), LEAST_LOG_FACTOR))
-
-
-def min_p_value(p_values: Array, weights: Array) -> float:
-    """Steps 2 and 3."""
-    smallest = (p_values / weights).min(axis=1)
-    return float(np.mean(smallest <= smallest[0]))
-
-
-def calibrated_min_p_value(p_values: Array, weights: Array) -> float:
-    """Steps 2 and 3 among refitted replicates, whose p-values are not uniform.
-
-    A fit narrows the spread of a statistic's normal score (Robins, van der Vaart and Ventura 2000).
-    So each score is divided by its upper quartile among the replicates, which is shrunk towards
-    that of a uniform p-value when they are few. The data sets are ranked by their largest score.
-    """
-    scores = -special.ndtri(np.minimum(p_values * weights.max() / weights, 1) / 2)
-    quartiles = -special.ndtri(np.quantile(p_values, 0.25, axis=0) / 2)
-    trust = len(p_values) / (len(p_values) + PRIOR_REPLICATES)
-    usual = trust * np.maximum(quartiles, LEAST_QUARTILE) + (1 - trust) * UNIFORM_QUARTILE
-    largest = (scores / usual).max(axis=1)
-    return float(np.mean(largest >= largest[0]))
 
 
 def weights_of(statistics: Sequence[Statistic], kind: str) -> Array:
     is_pulled = kind == "conservative"
     return np.array([own.weight * (own.fitted_weight if is_pulled else 1.0) for own in statistics])
-
-
-def overall_error(
-    p_value: float, values: Array, p_values: Array, statistics: Sequence[Statistic], kind: str
-) -> float:
-    """One model's p-value takes the first draw's statistics, and a fitted one's their median."""
-    weights = weights_of(statistics, kind)
-    error = min_p_error(p_value, p_values, weights, kind)
-    if kind == "calibrated":
-        return error
-    spread = spread_between_draws(values, _two_sided(statistics), p_values, weights)
-    share = 1.0 if kind == "exact" else MEDIAN_VARIANCE / len(values)
-    return float(np.sqrt(error**2 + share * spread**2))
-
-
-def summarise(
-    values: Array, p_values: Array, statistics: Sequence[Statistic], kind: str,
-    ends_informatively: bool = False,
-) -> tuple[float, dict[str, Check]]:  # fmt: skip
-    """The overall p-value, and each check. A biased statistic counts only in a check of its own."""
-    valid = [
-        k for k, s in enumerate(statistics) if not (ends_informatively and s.needs_fixed_lengths)
-    ]
-    calibrated = kind == "calibrated"
-    combine = calibrated_min_p_value if calibrated else min_p_value
-    # Statistics that are past all simulations tie, two-sided or not, and the first is then named:
-    # it is the easier one to act on.
-    ranks = _share_at_most(p_values)[0] if calibrated else p_values[0]
-    ranks = np.maximum(ranks, 2 / (len(p_values) - 0.5))
-    weights, checks = weights_of(statistics, kind), {}
-    for name in dict.fromkeys(statistic.check for statistic in statistics):
-        own = [k for k, statistic in enumerate(statistics) if statistic.check == name]
-        own = [k for k in own if k in valid] or own
-        worst = min(own, key=ranks.__getitem__)
-        levels = [0.025, 0.975] if statistics[worst].two_sided else [0.0, 0.95]
-        low, high = np.quantile(values[:, 1:, worst], levels, method="nearest").tolist()
-        p_value = combine(p_values[:, own], weights[own])
-        checks[name] = Check(
-            p_value=p_value,
-            standard_error=min_p_error(p_value, p_values[:, own], weights[own], kind),
-            statistic=statistics[worst].name,
-            component=statistics[worst].component,
-            observed=float(np.median(values[:, 0, worst])),
-            usual=(low, high),
-            subject=statistics[worst].subject,
-        )
-    return combine(p_values[:, valid], weights[valid]), checks

@@ -144,7 +144,7 @@ FORMULAS: dict[Statistic, Callable[[Scores], Array]] = {
     Statistic("all lags", "dependence", two_sided=False): all_lags,
     Statistic("cross", "dependence", two_sided=True): cross,
     Statistic("clustering", "variance", two_sided=False): clustering,
-    Statistic("shift", "variance", two_sided=False, needs_fixed_lengths=True): shift,
+    Statistic("shift", "variance", two_sided=False, needs_fixed_design=True): shift,
     Statistic("bias", "shape", two_sided=True, fitted_weight=0.3): bias,
     Statistic("skew", "shape", two_sided=True, weight=2.0): skew,
     Statistic("tails", "shape", two_sided=True, weight=2.0): tails,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._graph.graph import BEFORE_DATA
 from ssm_dcc._tracing.symbolic import (
     FUNCTIONS,
     TAG_BITS,
@@ -21,6 +22,9 @@ from ssm_dcc._tracing.symbolic import (
     unsupported_operation,
 )
 from ssm_dcc._types import Traced
+
+MOST_ELIMINATED = 4
+"""A larger system is solved by one operation, since its elimination would swell the graph."""
 
 
 class Record(Traced):
@@ -56,6 +60,28 @@ def _joining(function: Any, values: Any, *args: Any, **options: Any) -> Symbolic
     kind = max((array.kind for array in arrays), key="bif".index)
     codes = function([array.codes for array in arrays], *args, **options)
     return Symbolic(arrays[0].graph, codes, kind, mask)
+
+
+def _insert(array: Any, index: Any, values: Any, axis: int | None = None) -> Symbolic:
+    return _joining(lambda codes: np.insert(codes[0], index, codes[1], axis), [array, values])
+
+
+def _pad(array: Symbolic, pad_width: Any, mode: str = "constant", **options: Any) -> Symbolic:
+    if mode in ("edge", "wrap", "reflect", "symmetric") and not options:
+        return array.like(np.pad(array.codes, pad_width, mode))  # type: ignore[call-overload]
+    if mode != "constant":
+        raise unsupported_operation(f"np.pad with mode={mode!r}")
+    filling = lift(array.graph, options.get("constant_values", 0)).astype(array.dtype)
+    return array.like(np.pad(array.codes, pad_width, constant_values=filling.codes))
+
+
+def _block(blocks: Any) -> Symbolic:
+    graph = next(find(blocks)).graph
+
+    def codes_of(part: Any) -> Any:
+        return [codes_of(item) for item in part] if type(part) is list else lift(graph, part).codes
+
+    return Symbolic(graph, np.block(codes_of(blocks)), "f")
 
 
 def _on_scalars(function: Any, *args: Any, **options: Any) -> Symbolic:
@@ -177,6 +203,12 @@ def _solve(matrix: Any, right: Any) -> Any:
     if matrix.ndim != 2:
         return np.linalg.solve(matrix.concrete(), right.concrete())
     n = len(matrix)
+    if n > MOST_ELIMINATED and not (matrix.depends | right.depends) & ~BEFORE_DATA:
+        columns = [
+            _all_results("solve", np.concatenate([matrix.flatten(), column]), n)
+            for column in right.reshape(n, -1).T
+        ]
+        return np.column_stack(columns).reshape(right.shape)
     rows = list(np.hstack([matrix, right.reshape(n, -1)]).astype(float))
     for j in range(n):
         for i in range(j + 1, n):
@@ -190,15 +222,20 @@ def _solve(matrix: Any, right: Any) -> Any:
     return np.stack(rows)[:, n:].reshape(right.shape)
 
 
+def _all_results(op: str, arguments: Symbolic, count: int) -> Symbolic:
+    """Of an operation on a matrix."""
+    nodes = tuple((arguments.codes >> TAG_BITS).tolist())
+    results = [arguments.graph.source(op, k, 0, nodes) for k in range(count)]
+    return Symbolic(arguments.graph, np.array(results) << TAG_BITS, "f")
+
+
 def expm(matrices: Any) -> Symbolic:
     array = lift_all([matrices])[0][0]
     if (array.codes & TAG_MASK).any():
         raise unsupported_operation("expm")
-    nodes = (array.codes >> TAG_BITS).reshape(-1, array.shape[-1] ** 2).tolist()
-    entries = [
-        [array.graph.source("expm", k, 0, tuple(own)) for k in range(len(own))] for own in nodes
-    ]
-    return Symbolic(array.graph, np.reshape(entries, array.shape) << TAG_BITS, "f")
+    size = array.shape[-1] ** 2
+    each = [_all_results("expm", matrix, size) for matrix in array.reshape(-1, size)]
+    return np.stack(each).reshape(array.shape)
 
 
 def _dot(left: Any, right: Any) -> Any:
@@ -282,6 +319,7 @@ FUNCTIONS.update(
     {
         np.append: lambda a, b, axis=None: _joining(np.concatenate, [a, b], axis),
         np.around: _round,
+        np.block: _block,
         np.broadcast_arrays: _broadcast_arrays,
         np.choose: _choose,
         np.clip: _clip,
@@ -291,6 +329,7 @@ FUNCTIONS.update(
         np.linalg.matrix_power: _matrix_power,
         np.empty_like: partial(_filled, 0),
         np.full_like: lambda array, fill_value, *a, **k: _filled(fill_value, array, *a, **k),
+        np.insert: _insert,
         np.interp: _interp,
         np.linalg.cholesky: _cholesky,
         np.linalg.inv: lambda matrix: _solve(matrix, np.eye(len(matrix))),
@@ -299,6 +338,7 @@ FUNCTIONS.update(
         np.mean: _mean,
         np.nan_to_num: _nan_to_num,
         np.ones_like: partial(_filled, 1),
+        np.pad: _pad,
         np.polyval: _polyval,
         np.round: _round,
         np.select: _select,

@@ -70,6 +70,21 @@ def _if_traced(traced: Any, function: Any, *args: Any, **options: Any) -> Any:
     return as_table((traced if holds_traced((args, options)) else function)(*args, **options))
 
 
+class _Concatenator:
+    """`np.r_` or `np.c_`, which read their items as plain arrays."""
+
+    def __init__(self, original: Any, join: Callable[[list[Any]], Any]) -> None:
+        self._original, self._join = original, join
+
+    def __getitem__(self, key: Any) -> Any:
+        items = key if isinstance(key, tuple) else (key,)
+        if not holds_traced(items) or isinstance(items[0], str):
+            return as_table(self._original[key])
+        graph = next(find(items)).graph
+        arrays = [lift(graph, np.r_[item] if isinstance(item, slice) else item) for item in items]
+        return self._join([np.atleast_1d(array) for array in arrays])
+
+
 def _log(x: Any, base: Any = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
@@ -156,6 +171,8 @@ class TracingSandbox(Sandbox):
             *(partial(_if_traced, traced, function) for function, traced in _TRACED.items()),
         ]
         self.replacements |= {id(wrapper.args[-1]): wrapper for wrapper in wrapped}
+        self.replacements[id(np.r_)] = _Concatenator(np.r_, np.concatenate)
+        self.replacements[id(np.c_)] = _Concatenator(np.c_, np.column_stack)
         self.builtins |= {kind.__name__: _number_type(kind) for kind in (int, float)}
         self.builtins[builtins.isinstance.__name__] = _isinstance
 

@@ -14,8 +14,9 @@ from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Theta, describe, evenly_spaced
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._statistics import checks
-from ssm_dcc._statistics.checks import Statistic
+from ssm_dcc._statistics.checks import Ranking, Statistic
 from ssm_dcc._statistics.criterion import Criterion, NoReferenceError, consistency_criterion
+from ssm_dcc._statistics.p_value import with_impossible_values
 from ssm_dcc._statistics.series import WORST_SERIES
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.battery import Battery
@@ -72,8 +73,8 @@ class Assessor:
     seed: int
     displayed: bool = True
     """Whether to collect what the verdict and the plots need."""
-    ends_informatively: bool = False
-    """Whether records end because of what was observed."""
+    has_informative_design: bool = False
+    """Whether lengths, gaps or times depend on what was observed."""
     kinds: tuple[str, ...] = ()
     """Of the components."""
     probes: tuple[Probe, ...] = ()
@@ -112,18 +113,15 @@ class Assessor:
                 raise
             raise ModelError(f"{error} The parameters were {describe(theta)}.") from error
 
-    def p_values(self, totals: Totals, is_one_model: bool) -> Array:
-        if is_one_model:
-            return checks.p_values_for_one_model(totals.values, self.statistics)
-        pfa_u = float(totals.pfa_u.mean())
-        return checks.p_values_for_draws(totals.values, self.statistics, min(pfa_u, 1 - pfa_u))
-
-    def uncalibrated_p_value(self, totals: Totals, is_one_model: bool) -> float:
-        p_values = self.p_values(totals, is_one_model)
+    def ranking(self, totals: Totals, is_one_model: bool) -> Ranking:
         kind = "exact" if is_one_model else "conservative"
-        return checks.summarise(
-            totals.values, p_values, self.statistics, kind, self.ends_informatively
-        )[0]
+        return Ranking.of_simulations(
+            totals.values, self.statistics, kind, self.has_informative_design
+        )
+
+    def p_value(self, ranking: Ranking, totals: Totals, p_impossible: float = 1.0) -> float:
+        n_sets = totals.n_draws * (self.sizes.n_reference + self.sizes.n_test)
+        return with_impossible_values(ranking.overall, totals.n_dead_sets / n_sets, p_impossible)
 
 
 class _Draw:
@@ -151,7 +149,7 @@ class _Draw:
         panel, present, series = self.model.spec.panel, self.assessor.present, None
         if panel.n_series > 1:
             has_others = self.assessor.engine.has_residuals
-            uses_likelihood = not (self.assessor.ends_informatively and has_others)
+            uses_likelihood = not (self.assessor.has_informative_design and has_others)
             series = SeriesChecks(panel, present.any(axis=1), uses_likelihood)
         return ResidualChecks(self.assessor.battery, self._key(JITTERING), is_banded, series)
 

@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssm_dcc._engines.interface import FilterOptions
-from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced
+from ssm_dcc._inputs.draws import Draws, count, evenly_spaced
 from ssm_dcc._output.words import LEVEL
-from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._statistics import checks
 from ssm_dcc._statistics.stopping import is_settled
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.assessment import Assessor, Sizes
+from ssm_dcc._workflows.filter_error import run_pilot
 from ssm_dcc._workflows.notes import DEGENERATE_ESS
 from ssm_dcc._workflows.totals import Totals
 
@@ -23,9 +21,6 @@ MOST_TEST_SETS = 3200
 PARTICLE_COUNTS = 128, 256, 512, 1024, 2048
 NOISE = 0.01
 """The filter's variance in one z, on average. A Gaussian forecast's own z has a variance of 0.5."""
-PILOT_DRAWS, PILOT_SETS, PILOT_ROWS = 4, 3, 2000
-PILOTING = 2**34
-"""No draw has this number."""
 
 
 @dataclass(frozen=True)
@@ -56,34 +51,19 @@ def order_of_draws(available: int, sizes: Sizes) -> Array:
 
 
 def may_stop(assessor: Assessor, totals: Totals, draws: Draws) -> bool:
-    weights = checks.weights_of(assessor.statistics, "conservative" if draws else "exact")
-    n_sets = totals.n_draws * assessor.sizes.n_test
-    p_value = assessor.uncalibrated_p_value(totals, is_one_model=not draws)
-    return is_settled(p_value, LEVEL, n_sets, weights.sum())
+    ranking = assessor.ranking(totals, is_one_model=not draws)
+    p_value = assessor.p_value(ranking, totals)
+    return is_settled(p_value, LEVEL, len(ranking.p_values), ranking.weights.sum())
 
 
 def _enough_particles(assessor: Assessor, draws: Draws) -> int:
     """The fewest with which two filters agree, on the observed data and on simulated ones."""
-    n_pilots = PILOT_DRAWS if len(assessor.observed) <= PILOT_ROWS else 1
-    models = [assessor.engine.at(draw_at(draws, k)) for k in evenly_spaced(count(draws), n_pilots)]
-    keys = [key_for(assessor.seed, PILOTING, k) for k in range(n_pilots)]
-    datasets = [
-        np.concatenate([assessor.observed[None], assessor.simulate(model, PILOT_SETS, key)])
-        for model, key in zip(models, keys, strict=True)
-    ]
-    counted = assessor.present.any(axis=1)
     for n_particles in PARTICLE_COUNTS[:-1]:
-        runs = [
-            model.run(own, FilterOptions(n_particles, key_for(key, repeat)))
-            for repeat in range(2)
-            for model, own, key in zip(models, datasets, keys, strict=True)
-        ]
-        first, second = np.split(np.array([run.z[:, counted] for run in runs]), 2)
-        has_died = (first == -np.inf).any() or (second == -np.inf).any()
-        with np.errstate(all="ignore"):  # One wild row must not decide alone.
-            noise = np.minimum(np.nan_to_num((first - second) ** 2 / 2), 1.0).mean(axis=(0, 2))
-        ess = np.mean([np.asarray(run.ess) for run in runs], axis=0)
-        is_healthy = not has_died and not ((ess > 0) & (ess < 2 * DEGENERATE_ESS)).any()
+        pilot = run_pilot(assessor, draws, n_particles)
+        # One wild row must not decide alone.
+        noise = np.minimum(np.nan_to_num(pilot.variances), 1.0).mean(axis=(0, 2))
+        is_degenerate = ((pilot.ess > 0) & (pilot.ess < 2 * DEGENERATE_ESS)).any()
+        is_healthy = not is_degenerate and not (pilot.z == -np.inf).any()
         if is_healthy and max(noise[0], noise[1:].mean()) <= NOISE:
             return n_particles
     return PARTICLE_COUNTS[-1]

@@ -91,7 +91,7 @@ class Replicator:
             if self._is_observed(number):
                 raise
             return None  # A wild replicate may overflow.
-        return assess.p_values(totals, is_one_model=False)[0]
+        return assess.ranking(totals, is_one_model=False).p_values[0]
 
 
 def truths_for(free: Array, n_replicates: int) -> Array:

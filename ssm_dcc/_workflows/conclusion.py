@@ -13,15 +13,18 @@ from ssm_dcc._inputs.data import Observations
 from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
 from ssm_dcc._output.public import Posterior, Result
 from ssm_dcc._output.words import LEVEL
+from ssm_dcc._results.posterior import failure_among
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._statistics import checks, residuals
+from ssm_dcc._statistics.checks import Ranking
 from ssm_dcc._statistics.precision import monte_carlo_error
 from ssm_dcc._types import Array
 from ssm_dcc._version import VERSION
 from ssm_dcc._workflows.assessment import Assessor
 from ssm_dcc._workflows.display import gather
+from ssm_dcc._workflows.filter_error import measure_filter
 from ssm_dcc._workflows.impossibility import Autopsy, examine
-from ssm_dcc._workflows.notes import own_law_notes, run_notes
+from ssm_dcc._workflows.notes import blind_filter_note, filter_error_notes, own_law_notes, run_notes
 from ssm_dcc._workflows.parameters import Parameters
 from ssm_dcc._workflows.start_advice import start_notes
 from ssm_dcc._workflows.totals import Totals
@@ -37,11 +40,9 @@ class Findings:
     used: Array
     """The index of each draw that was assessed."""
     totals: Totals
-    p_values: Array
-    """(data set or replicate, statistic), the observed data first."""
+    ranking: Ranking
     repeats: Array | None
-    """With calibration, further tries at the first row of `p_values`."""
-    kind: str
+    """With calibration, further tries at the first row of the ranking's p-values."""
     states: Smoothed | None
     notes: list[str]
 
@@ -51,14 +52,19 @@ def conclude(
 ) -> Result:
     assessor, parameters, totals = findings.assessor, findings.parameters, findings.totals
     spec, sizes, pfa_u = assessor.engine.spec, assessor.sizes, totals.pfa_u
-    is_calibrated = findings.kind == "calibrated"
-    p_value, outcomes = _summarise(findings, findings.p_values)
-    autopsy = _autopsy(findings, key_for(seed, AUTOPSY))
+    ranking, autopsy = findings.ranking, _autopsy(findings, key_for(seed, AUTOPSY))
+    p_value = assessor.p_value(ranking, totals, autopsy.p_value)
+    outcomes = ranking.checks(totals.values)
     if autopsy.impossible:
-        p_value, pfa_u = min(p_value, autopsy.p_value), np.zeros(sizes.n_draws)
+        pfa_u = np.zeros(sizes.n_draws)
         least = min(outcomes["criterion"].p_value, autopsy.p_value)
         outcomes["criterion"] = replace(outcomes["criterion"], p_value=least)
-    shown = findings.p_values if is_calibrated else findings.p_values[:1]
+    filter_error = measure_filter(assessor, parameters.draws)
+    blindness = blind_filter_note(assessor, totals, filter_error) if p_value > LEVEL else None
+    kind = "unreliable" if blindness or failure_among(parameters.notes) else ranking.kind
+    # Only such a rejection can be set beside a short run with no calibration.
+    is_plain = kind in ("exact", "conservative") and not totals.n_fatal_draws
+    shown = ranking.p_values if ranking.kind == "calibrated" else ranking.p_values[:1]
     display, states = gather(assessor, totals, parameters.draws, observations, shown), None
     if smoothed := findings.states:
         display = replace(display, state_names=smoothed.names, is_chain=smoothed.is_chain)
@@ -71,11 +77,13 @@ def conclude(
             totals.cdf_bounds / len(totals.values), present, stream(seed, JITTER)
         )
     notes = [
+        *([blindness] if blindness else []),
         *findings.notes,
         *totals.notes.tolist(),
         *run_notes(assessor, totals, autopsy, display),
+        *filter_error_notes(assessor, filter_error),
         *own_law_notes(totals, display, observations),
-        *start_notes(assessor, display, parameters.draws, _is_plainly_rejected(findings, p_value)),
+        *start_notes(assessor, display, parameters.draws, is_plain and p_value <= LEVEL),
     ]
     uniform, posterior = observations.in_users_order(uniform), parameters.posterior
     if posterior and not isinstance(posterior, Posterior):
@@ -84,8 +92,9 @@ def conclude(
         pfa_u_by_draw=pfa_u,
         standard_error=_standard_error(pfa_u, sizes.n_test, count(parameters.draws) > 1),
         p_value=p_value,
-        p_value_standard_error=_p_value_error(findings, p_value),
-        p_value_kind=findings.kind,
+        p_value_standard_error=_p_value_error(findings),
+        p_value_kind=kind,
+        log_likelihood_standard_error=filter_error.sd / sizes.n_draws**0.5,
         checks=outcomes,
         contributions=observations.in_users_order(totals.terms / sizes.n_draws),
         residuals=uniform[:, 0] if observations.flat else uniform,
@@ -106,32 +115,17 @@ def conclude(
     )
 
 
-def _summarise(findings: Findings, p_values: Array) -> tuple[float, dict[str, checks.Check]]:
-    assessor, values = findings.assessor, findings.totals.values
-    return checks.summarise(
-        values, p_values, assessor.statistics, findings.kind, assessor.ends_informatively
-    )
-
-
-def _p_value_error(findings: Findings, p_value: float) -> float:
+def _p_value_error(findings: Findings) -> float:
     """A calibrated p-value varies with the replicates, and with the observed data's own refit."""
-    p_values, statistics = findings.p_values, findings.assessor.statistics
-    error = checks.overall_error(
-        p_value, findings.totals.values, p_values, statistics, findings.kind
-    )
+    ranking = findings.ranking
+    error = ranking.overall_error(findings.totals.values)
     if findings.repeats is None:
         return error
     tries = [
-        _summarise(findings, np.vstack([observed, p_values[1:]]))[0]
-        for observed in (p_values[0], *findings.repeats)
+        replace(ranking, p_values=np.vstack([observed, ranking.p_values[1:]])).overall
+        for observed in (ranking.p_values[0], *findings.repeats)
     ]
     return float(np.hypot(error, np.std(tries, ddof=1)))
-
-
-def _is_plainly_rejected(findings: Findings, p_value: float) -> bool:
-    """Only such a rejection can be set beside a short run with no calibration."""
-    is_plain = findings.kind in ("exact", "conservative") and not findings.totals.n_fatal_draws
-    return is_plain and p_value <= LEVEL
 
 
 def _with_states_named(

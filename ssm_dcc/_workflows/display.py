@@ -115,5 +115,5 @@ def gather(
         t_simulated=totals.values[:, 1:, 0].ravel(),
         p_values=p_values,
         weights=checks.weights_of(assessor.statistics, "calibrated"),
-        ends_informatively=assessor.ends_informatively,
+        has_informative_design=assessor.has_informative_design,
     )

@@ -10,12 +10,11 @@ import numpy as np
 
 from ssm_dcc._engines.interface import Filter, FilterOptions
 from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._statistics.p_value import IMPOSSIBLE_SHARE
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.assessment import Assessor
 
-LEVEL = 0.01
-"""A value counts as impossible if at most this share of the model's own data fare as badly."""
-N_DATASETS = 999
+N_DATASETS, FEWEST_DATASETS = 999, 399
 MOST_NUMBERS = 2 * 10**7
 MOST_PARTICLES = 10**6
 BUDGET = 20_000
@@ -25,7 +24,7 @@ BUDGET = 20_000
 @dataclass(frozen=True)
 class Autopsy:
     p_value: float = 1.0
-    """The share of simulated data sets that fare as badly as the observed one."""
+    """It bounds the share of simulated data sets that fare as badly as the observed one."""
     enough_particles: int | None = None
     """A count with which the filter survives the observed data."""
     rows: Array | None = None
@@ -33,7 +32,7 @@ class Autopsy:
 
     @property
     def impossible(self) -> bool:
-        return self.p_value <= LEVEL
+        return self.p_value <= IMPOSSIBLE_SHARE
 
 
 def examine(assessor: Assessor, models: list[Filter], rows: Array, seed: int) -> Autopsy:
@@ -50,26 +49,37 @@ def examine(assessor: Assessor, models: list[Filter], rows: Array, seed: int) ->
         if not dead.any(axis=1).all():
             return Autopsy(enough_particles=counts[-1])
         rows = np.flatnonzero(dead.sum(axis=0) == dead.sum(axis=0).max())
-    each = -(-max(min(N_DATASETS, MOST_NUMBERS // observed.size), 199) // len(models))
+    n_sets = max(min(N_DATASETS, MOST_NUMBERS // observed.size), FEWEST_DATASETS)
+    each = -(-n_sets // len(models))
     simulated = [assessor.simulate(m, each, key_for(seed, 0, k)) for k, m in enumerate(models)]
-    by_range = _range_test(observed, np.concatenate(simulated), rows)
-    if by_range <= LEVEL:
+    # Either test may find the value impossible, so each p-value is doubled.
+    by_range = 2 * _range_test(models, simulated, observed[rows], n_particles, key_for(seed, 2))
+    if by_range <= IMPOSSIBLE_SHARE:
         return Autopsy(by_range, rows=rows)
-    return Autopsy(_survival_test(models, simulated, counts, seed), rows=rows)
+    return Autopsy(min(2 * _survival_test(models, simulated, counts, seed), 1.0), rows=rows)
 
 
 def _dies(model: Filter, datasets: Array, n_particles: int, key: int) -> Array:
     return (model.run(datasets, FilterOptions(n_particles, key)).z == -np.inf).any(axis=1)
 
 
-def _range_test(observed: Array, simulated: Array, rows: Array) -> float:
-    """Whether a value lies beyond all that was simulated, as a negative count does.
+def _range_test(
+    models: list[Filter], simulated: list[Array], suspects: Array, n_particles: int, key: int
+) -> float:
+    """The share of data sets on which the filter dies, and that hold a value beyond all others.
 
-    Each data set has the same chance to hold the highest or the lowest value of a component.
+    A negative count does both. `suspects` are the observed rows at which the filter died.
     """
-    lowest, highest = np.fmin.reduce(simulated, axis=(0, 1)), np.fmax.reduce(simulated, axis=(0, 1))
-    beyond = ((observed[rows] < lowest) | (observed[rows] > highest)).any()
-    return 2 * observed.shape[1] / (len(simulated) + 1) if beyond else 1.0
+    lows = np.vstack([np.fmin.reduce(sets, axis=1) for sets in simulated])
+    highs = np.vstack([np.fmax.reduce(sets, axis=1) for sets in simulated])
+    lowest, highest = np.fmin.reduce(lows), np.fmax.reduce(highs)
+    if not ((suspects < lowest) | (suspects > highest)).any():
+        return 1.0
+    is_record = np.hstack([lows == lowest, highs == highest])
+    is_alone = (is_record & (is_record.sum(axis=0) == 1)).any(axis=1)
+    parts = zip(models, simulated, np.split(is_alone, len(models)), strict=True)
+    n_as_bad = sum(_dies(model, sets[own], n_particles, key).sum() for model, sets, own in parts)
+    return float((1 + n_as_bad) / (1 + len(lows)))
 
 
 def _survival_test(

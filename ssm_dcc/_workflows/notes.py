@@ -8,12 +8,18 @@ from ssm_dcc._errors import column_order_advice
 from ssm_dcc._inputs.data import Observations
 from ssm_dcc._output.words import list_times, number
 from ssm_dcc._results.display import Display
-from ssm_dcc._statistics.endings import Ending
+from ssm_dcc._results.result import BLIND_FILTER
+from ssm_dcc._statistics.informative_design import Reaction
 from ssm_dcc._workflows.assessment import Assessor
+from ssm_dcc._workflows.filter_error import FilterError
 from ssm_dcc._workflows.impossibility import Autopsy
 from ssm_dcc._workflows.totals import Totals
 
 DEGENERATE_ESS, HEALTHY_ESS = 5, 25
+MOST_NOISE = 1 / 3
+"""The share of the variance of z that may be the filter's own, if a pass is to count."""
+NOISY_SD = 2.0
+"""A log-likelihood estimate is low by half its variance, which from here on exceeds its sd."""
 MANY_SETS = 500
 MOST_PARTICLES = 10**6
 HEADROOM = 10
@@ -101,13 +107,51 @@ def own_law_notes(totals: Totals, display: Display, observations: Observations) 
             )
 
 
-def ending_note(ending: Ending, names: tuple[str, ...]) -> str:
+def design_note(reaction: Reaction, names: tuple[str, ...]) -> str:
+    missing = names[reaction.subject] if isinstance(reaction.subject, int) else ""
+    event = {
+        "end": "records end",
+        "gap": f"the next `{missing}` is missing",
+        "long wait": "the wait for the next observation is long",
+        "short wait": "the wait for the next observation is short",
+        "covariate": f"the next `{reaction.subject}` takes one particular value",
+    }[reaction.event]
     return (
-        f"{ending.n_series:,} records end as soon as `{names[ending.component]}` is "
-        f"{ending.relation} {number(ending.value)}, as at death, but simulated records keep their "
-        "lengths. That biases the drift of the variance and the checks marked void, so `p_value` "
+        f"The design depends on what was observed: {event} in {reaction.rates[0]:.0%} of the cases "
+        f"where `{names[reaction.component]}` is {reaction.relation} {number(reaction.value)}, and "
+        f"in {reaction.rates[1]:.0%} of the others. Simulated data keep the observed lengths, gaps "
+        "and times. That biases the drift of the variance and the checks marked void, so `p_value` "
         "leaves them out, and `pfa` means little. The others still hold, and so does the fit."
     )
+
+
+def blind_filter_note(assessor: Assessor, totals: Totals, error: FilterError) -> str | None:
+    """Why the filter could not have seen a fault, if that is so."""
+    n_particles = assessor.sizes.n_particles
+    remedy = (
+        f"Try n_particles={10 * n_particles}. If that does not help, look for a state that hardly "
+        "moves, a vague initial law, or observations far more precise than the dynamics."
+    )
+    if assessor.engine.is_exact:
+        return None
+    if error.noise_share > MOST_NOISE:
+        return (
+            f"{BLIND_FILTER}With {n_particles:,} particles, its own noise is at least "
+            f"{error.noise_share:.0%} of the variance that the checks work with. {remedy}"
+        )
+    if 2 * totals.n_fatal_draws > totals.n_draws:
+        return f"{BLIND_FILTER}It died on the observed data, so it could not judge them. {remedy}"
+    return None
+
+
+def filter_error_notes(assessor: Assessor, error: FilterError) -> Iterator[str]:
+    if NOISY_SD < error.sd < np.inf:
+        yield (
+            f"With {assessor.sizes.n_particles:,} particles, one filter's log-likelihood has a "
+            f"standard deviation of {number(error.sd)}. So noisy an estimate is also too low, by "
+            "about as much or more, and `log_likelihood_standard_error` does not cover that. "
+            "Raise `n_particles` before you compare it with another model's."
+        )
 
 
 def run_notes(

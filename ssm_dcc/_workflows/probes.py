@@ -21,7 +21,7 @@ class Probe:
 
     @property
     def statistic(self) -> Statistic:
-        return Statistic("probe", self.name, True, needs_fixed_lengths=True, moves_with_draw=True)
+        return Statistic("probe", self.name, two_sided=True, needs_fixed_design=True)
 
     def __call__(self, data: Array, panel: Panel) -> float:
         """The mean over the series for which it is defined."""

@@ -9,6 +9,7 @@ from ssm_dcc._fitting.chains import FEWEST_EFFECTIVE
 from ssm_dcc._fitting.periodic import with_circles
 from ssm_dcc._fitting.random_walk import SEARCH_PARTICLES
 from ssm_dcc._fitting.target import Target
+from ssm_dcc._inputs.data import time_axis
 from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced, select
 from ssm_dcc._output.public import Result
 from ssm_dcc._results.posterior import failure_among
@@ -16,7 +17,7 @@ from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.parallel import Pool, count_workers
 from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._statistics.endings import informative_ending
+from ssm_dcc._statistics.informative_design import Reaction, informative_design
 from ssm_dcc._types import Array
 from ssm_dcc._workflows import calibration
 from ssm_dcc._workflows.assessment import Assessor, Sizes
@@ -24,7 +25,7 @@ from ssm_dcc._workflows.automatic import Automatic, looks, may_stop, order_of_dr
 from ssm_dcc._workflows.conclusion import Findings, conclude
 from ssm_dcc._workflows.fit import chain_runner
 from ssm_dcc._workflows.long_runs import warn_if_long
-from ssm_dcc._workflows.notes import ending_note
+from ssm_dcc._workflows.notes import design_note
 from ssm_dcc._workflows.parameters import Parameters
 from ssm_dcc._workflows.probes import Probe
 from ssm_dcc._workflows.problem import Problem
@@ -53,13 +54,13 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
     checkpoint.prefix = f"{type(engine).__name__}."
     observations, parameters = plan.problem.observations, plan.problem.parameters
     observed, seed = observations.values, key_for(plan.seed, ASSESSING)
-    ending = informative_ending(observed, engine.spec.panel.t)
+    reaction = _informative_design(plan.problem)
     assessor = Assessor(
         engine,
         observed,
         plan.sizes,
         seed,
-        ends_informatively=ending is not None,
+        has_informative_design=reaction is not None,
         kinds=observations.kinds,
         probes=plan.probes,
     )
@@ -76,7 +77,7 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
         if not is_warned:  # A filter may cost more at the fitted parameters.
             _warn_if_long(plan, assessor, parameters)
     notes = [*engine.notes, *plan.problem.notes, *parameters.notes]
-    notes += [ending_note(ending, observations.names)] if ending else []
+    notes += [design_note(reaction, observations.names)] if reaction else []
 
     if plan.automatic:
         assessor = plan.automatic.first_look(assessor, parameters.draws)
@@ -84,29 +85,36 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
     sizes = replace(assessor.sizes, n_draws=totals.n_draws, is_open_ended=False)
     assessor = replace(assessor, sizes=sizes)
 
-    repeats = None
-    if failure_among(parameters.notes):
-        p_values, kind = assessor.p_values(totals, is_one_model=False), "unreliable"
-    elif target and plan.n_replicates:
+    ranking, repeats = assessor.ranking(totals, is_one_model=not parameters.draws), None
+    if plan.n_replicates and not target:
+        notes.append("One fixed model needs no calibration: its p-value is already exact.")
+    elif plan.n_replicates and target and not failure_among(parameters.notes):
         replicator = _replicator(plan, parameters, assessor, target)
         p_values, repeats = calibration.replicate_all(replicator, pool, checkpoint, plan.progress)
-        kind, notes = "calibrated", notes + _calibration_notes(plan.n_replicates, p_values)
-    else:
-        p_values = assessor.p_values(totals, is_one_model=not parameters.draws)
-        kind = "conservative" if parameters.draws else "exact"
-        if plan.n_replicates:
-            notes.append("One fixed model needs no calibration: its p-value is already exact.")
+        ranking = replace(ranking, p_values=p_values, kind="calibrated")
+        notes += _calibration_notes(plan.n_replicates, p_values)
 
     smoothed = evenly_spaced(count(parameters.draws), SMOOTHED_DRAWS) if plan.automatic else used
     draws = select(parameters.draws, np.unique(smoothed))
     states = smooth(assessor, draws, key_for(plan.seed, SMOOTHING), pool)
     notes += [*states.notes, *pool.notes]
     findings = Findings(
-        assessor, parameters, used, totals, p_values, repeats, kind, states.smoothed, notes
+        assessor, parameters, used, totals, ranking, repeats, states.smoothed, notes
     )
     result = conclude(findings, observations, plan.seed, plan.n_replicates)
     result.settings.update({"sizes": "auto"} if plan.automatic else {})
     return result
+
+
+def _informative_design(problem: Problem) -> Reaction | None:
+    spec, observations = problem.spec, problem.observations
+    times = time_axis(observations, spec.example, spec.build.fixed)
+    covariates = {
+        name: column
+        for name, column in spec.panel.covariates.items()
+        if name != "times" and spec.build.usage.mentions(name)
+    }
+    return informative_design(observations.values, spec.panel.t, times, covariates)
 
 
 def _warn_if_long(plan: Plan, assessor: Assessor, parameters: Parameters) -> bool:

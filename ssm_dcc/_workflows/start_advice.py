@@ -108,7 +108,7 @@ def _p_value_given(assessor: Assessor, draws: Draws, condition_on: int) -> float
     trial, totals = replace(assessor, sizes=sizes, displayed=False), Totals()
     for number, index in enumerate(evenly_spaced(count(draws), n_draws)):
         totals += trial((number, draw_at(draws, index)))
-    return trial.uncalibrated_p_value(totals, is_one_model=not draws)
+    return trial.p_value(trial.ranking(totals, is_one_model=not draws), totals)
 
 
 def start_notes(assessor: Assessor, display: Display, draws: Draws, is_rejected: bool) -> list[str]:

@@ -14,12 +14,13 @@ from ssm_dcc._engines.interface import (
     own_datasets,
 )
 from ssm_dcc._engines.particle.bootstrap import ParticleFilter
+from ssm_dcc._engines.particle.overflow import have_overflowed
 from ssm_dcc._engines.particle.smoother import Propagate
 from ssm_dcc._engines.predictive import Prediction
 from ssm_dcc._engines.schedule import Schedule, with_roles
 from ssm_dcc._engines.state_space import StateSpaceEngine
 from ssm_dcc._errors import NoCdfError, UnsupportedError
-from ssm_dcc._inputs.draws import Draws, Theta, evenly_spaced
+from ssm_dcc._inputs.draws import Draws, Theta, evenly_spaced, select
 from ssm_dcc._kernels import bootstrap, codegen
 from ssm_dcc._kernels.noise import derive_key
 from ssm_dcc._kernels.rewriting import rewritten
@@ -115,6 +116,9 @@ class CompiledEngine(StateSpaceEngine):
                 program.blocks(range(self.spec.n_rows), n_particles),
                 program.n_work, program.width, n_particles,
             )  # fmt: skip
+        if (undefined := np.isnan(totals)).any():  # A filter finds out whether that is an overflow.
+            own = select(draws, undefined), own_datasets(datasets, undefined)
+            totals[undefined] = super().likelihoods(*own, n_particles, keys[undefined])
         return totals
 
 
@@ -126,6 +130,25 @@ class _CompiledFilter(ParticleFilter):
             self.program.layouts,
             self.program.schedule.constants(self.parameters)[0],
         )
+        self._has_overflowed = False
+        """From then on, the kernel may drop any particle that gives NaN."""
+
+    def _require_overflow(self, data: Array, row: int, xp: Array, x: Array) -> None:
+        """Raises, unless an overflow explains the NaN in these particles or in their densities."""
+        self.methods.history, y, noise = data, data[row], Noise(x.shape[1], None)
+        suspects = np.isnan(x).any(axis=0)
+        if not (is_in_state := suspects.any()):
+            densities, work = np.empty(noise.n), np.empty((self.program.n_work, noise.n))
+            steps = self.program.plan[row]
+            bootstrap.log_potential(steps, self.constants, xp, x, y, densities, work)
+            suspects = np.isnan(densities)
+        before = self.layouts[row - 1].pack(xp, noise) if self.spec.panel.t[row] else None
+        present, observed = self.layouts[row].pack(x, noise), None if is_in_state else list(y)
+        if self._has_overflowed or not have_overflowed(
+            self.methods, row, before, present, observed, suspects
+        ):
+            self.explain_nan(self.layouts, row, xp, x, y)
+        self._has_overflowed = True
 
     def chunk_size(self, n_particles: int) -> int:
         by_memory = CHUNK_NUMBERS // (n_particles * (self.program.width + 1))
@@ -145,11 +168,11 @@ class _CompiledFilter(ParticleFilter):
             predicted = np.empty((len(checked), 2 * program.width + 1, stop - start, count))
             b, row, xp, x = bootstrap.advance(
                 program.plan, program.is_first, self.constants, datasets, options.key, start, stop,
-                program.n_work, states, log_weights, masses, z, ess, predicted,
+                program.n_work, self._has_overflowed, states, log_weights, masses, z, ess, predicted,
             )  # fmt: skip
             if b >= 0:
-                self.methods.history = datasets[b]
-                self.explain_nan(self.layouts, row, xp, x, datasets[b, row])
+                self._require_overflow(datasets[b], row, xp, x)
+                return self.filter(datasets, options, first, rows)
             if len(checked):
                 at = Prediction(start, np.ascontiguousarray(predicted[:, :-1]), predicted[:, -1])
                 key = key_for(options.key, 2, first, start)
@@ -185,13 +208,12 @@ class _CompiledFilter(ParticleFilter):
                 xp[:] = as_matrix(previous).T
             steps, y = program.plan[row], data[row]
             noise = bootstrap.draw_noise(program.plan, key, row, row + 1, n)
-            used = bootstrap.move(
-                steps, constants, derive_key(key, row), True, xp, x, y, noise, work
-            )
-            if used >= 0:
-                bootstrap.log_potential(steps, constants, xp, x, y, densities, work)
-            if used < 0 or np.isnan(densities).any():
-                self.explain_nan(self.layouts, row, xp, x, y)
+            bootstrap.move(steps, constants, derive_key(key, row), True, xp, x, y, noise, work)
+            bootstrap.log_potential(steps, constants, xp, x, y, densities, work)
+            if np.isnan(x).any() or np.isnan(densities).any():
+                weights = np.zeros(n)  # The smoother keeps its own.
+                while not bootstrap.drop_undefined(xp, x, densities, weights, self._has_overflowed):
+                    self._require_overflow(data, row, xp, x)
             return self.layouts[row].pack(x, Noise(n, None)), densities
 
         return propagate

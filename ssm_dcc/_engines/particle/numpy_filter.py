@@ -5,11 +5,14 @@ import numpy as np
 from ssm_dcc._engines import predictive
 from ssm_dcc._engines.interface import Filter, Filtered, FilterOptions
 from ssm_dcc._engines.particle.bootstrap import ParticleFilter
+from ssm_dcc._engines.particle.overflow import have_overflowed
 from ssm_dcc._engines.particle.smoother import Propagate
-from ssm_dcc._engines.state_space import StateSpaceEngine
+from ssm_dcc._engines.state_space import RETRIES, StateSpaceEngine
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Theta, evenly_spaced
 from ssm_dcc._kernels.weights import reweight_and_resample_all, systematic_sample_all
+from ssm_dcc._laws.base import Columns
+from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.behaviour import behaves_alike, behaviour_of
@@ -94,15 +97,15 @@ class NumpyFilter(ParticleFilter):
                 continue
             if spec.panel.t[row] == 0:
                 log_weights[:], masses[:] = 0.0, n
-            xp, x = x, methods.move(row, x, noise)
-            if methods.is_pure and not spec.weighed[row]:
+            xp, (x, is_lost) = x, _move(methods, row, x, noise)
+            if methods.is_pure and not spec.weighed[row] and not is_lost.any():
                 continue
             is_checked = len(checked) and not spec.gaps[row].all()
             if is_checked:  # PY may change the model or the state.
                 aside, unedited = methods.aside(), x if methods.is_pure else x.copy()
                 before = systematic_sample_all(log_weights[: len(checked)], choosing, half)
             y = [np.repeat(column, n) if n_sets > 1 else column[0] for column in datasets[:, row].T]
-            densities = np.array(methods.log_potential(row, xp, x, y, noise), float)
+            densities = _weigh(methods, row, xp, x, y, noise, is_lost)
             parents = reweight_and_resample_all(
                 densities.reshape(n_sets, n), log_weights, masses, resampling, z[row], ess[row]
             )
@@ -112,6 +115,7 @@ class NumpyFilter(ParticleFilter):
                     systematic_sample_all(log_weights[: len(checked)], 1 - choosing, half)
                 ]
                 chosen = np.hstack([before.reshape(-1, half), after.reshape(-1, half)])
+                chosen[is_lost[chosen]] = is_lost.argmin()
                 odds = np.exp(densities[chosen] - z[row, : len(checked), None])
                 weights = np.where(np.isfinite(z[row, : len(checked), None]), 1 / (1 + odds), 1.0)
                 pair = xp[chosen.ravel()] if spec.panel.t[row] else None, unedited[chosen.ravel()]
@@ -133,12 +137,40 @@ class NumpyFilter(ParticleFilter):
         methods.history = data
 
         def propagate(row: int, xp: Array | None) -> tuple[Array, Array]:
-            x = methods.move(row, xp, noise)
-            if not self.spec.weighed[row] and methods.is_pure:
-                return x, np.zeros(n_particles)
-            return x, methods.log_potential(row, xp, x, list(data[row]), noise)
+            x, is_lost = _move(methods, row, xp, noise)
+            return x, _weigh(methods, row, xp, x, list(data[row]), noise, is_lost)
 
         return propagate
+
+
+def _move(methods: Methods, row: int, xp: Array | None, noise: Noise) -> tuple[Array, Array]:
+    """The new particles, and which of them overflowed. Those get a sound particle's state."""
+    x = methods.move(row, xp, noise, allow_nan=True)
+    is_lost = np.isnan(as_matrix(x)).any(axis=1)
+    if is_lost.any():
+        if not have_overflowed(methods, row, xp, x, None, is_lost):
+            for _ in range(RETRIES):  # The checked call says what is wrong.
+                methods.aside().move(row, xp, noise)
+            raise ModelError(f"PX drew a state that is NaN at {methods.spec.panel.describe(row)}.")
+        x[is_lost] = x[is_lost.argmin()]
+    return x, is_lost
+
+
+def _weigh(
+    methods: Methods, row: int, xp: Array | None, x: Array, y: Columns, noise: Noise, is_lost: Array
+) -> Array:
+    """The log densities. Particles that overflow here join `is_lost`, as `_move` would have it."""
+    if methods.is_pure and not methods.spec.weighed[row]:
+        return np.where(is_lost, -np.inf, 0.0)
+    densities = np.array(methods.log_potential(row, xp, x, y, noise, allow_nan=True), float)
+    if (suspects := np.isnan(densities) & ~is_lost).any():
+        if not have_overflowed(methods, row, xp, x, y, suspects):
+            methods.aside().log_potential(row, xp, x, y, noise)  # It says what is wrong.
+            raise ModelError(f"PY has a density that is NaN at {methods.spec.panel.describe(row)}.")
+        is_lost |= suspects
+        x[is_lost] = x[is_lost.argmin()]
+    densities[is_lost] = -np.inf
+    return densities
 
 
 def _bounds(
