@@ -85,6 +85,8 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the run").add_argument
     add("--fixed", action="append", default=[], metavar="NAME=VALUE",
         help="a known parameter, taken out of the prior; repeat for more")  # fmt: skip
+    add("--start", action="append", default=[], metavar="NAME=VALUE",
+        help="one more starting value for the fit; repeat for more")  # fmt: skip
     add(
         "--draws", metavar="FILE", help="a table of posterior draws; or mle or map, for an estimate"
     )

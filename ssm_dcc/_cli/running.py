@@ -46,7 +46,7 @@ def _check_outputs(args: Namespace) -> None:
                 )
 
 
-def _fixed_values(assignments: list[str]) -> dict[str, Any]:
+def _named_values(flag: str, assignments: list[str]) -> dict[str, Any]:
     values = {}
     for assignment in assignments:
         name, _, text = (part.strip() for part in assignment.partition("="))
@@ -59,8 +59,8 @@ def _fixed_values(assignments: list[str]) -> dict[str, Any]:
             values[name] = np.array(value) if isinstance(value, list) else value
         except (ValueError, SyntaxError):
             raise ValueError(
-                f"--fixed {assignment} is not understood. Give each name once, as in "
-                '--fixed tau=0.06 --fixed "rates=[2, 9]".'
+                f"{flag} {assignment} is not understood. Give each name once, as in "
+                f'{flag} tau=0.06 {flag} "rates=[2, 9]".'
             ) from None
     return values
 
@@ -119,7 +119,7 @@ def _with_right_types(call: Callable[[Any], Any], table: TableData, is_panel: bo
 
 def _validate(args: Namespace) -> Any:
     notes: list[str] = []
-    values = _fixed_values(args.fixed)
+    values, start = _named_values("--fixed", args.fixed), _named_values("--start", args.start)
     model, laws, defined = read_model_file(args.model)
     table = read_data(args)
     notes += table.notes
@@ -140,7 +140,7 @@ def _validate(args: Namespace) -> Any:
     call = partial(
         validate, model, prior=prior, draws=draws, fixed=values, **table.options, **counts,
         engine=args.engine, rng=args.seed, progress=args.progress, checkpoint=args.checkpoint,
-        probes={name: _probe(name, defined) for name in args.probes},
+        start=start, probes={name: _probe(name, defined) for name in args.probes},
     )  # fmt: skip
     try:
         with _workers(args.scheduler):

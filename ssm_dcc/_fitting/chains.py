@@ -8,6 +8,7 @@ import numpy as np
 
 from ssm_dcc._fitting import label_switching
 from ssm_dcc._fitting.diagnostics import diagnose
+from ssm_dcc._fitting.failure import LEAST_ACCEPTANCE
 from ssm_dcc._fitting.target import FREE, Target
 from ssm_dcc._inputs.draws import evenly_spaced
 from ssm_dcc._runtime.checkpoint import Checkpoint
@@ -93,7 +94,9 @@ def run_chains(
             state = replace(state, goal=len(state.path))
         elif len(state.path) >= state.goal:
             mixing = mixing_of(target, state.path[1:].swapaxes(0, 1))
-            if mixing.ess.min() < limits.wanted_ess or mixing.r_hat.max() > GOOD_R_HAT:
+            is_unmixed = mixing.r_hat.max() > GOOD_R_HAT
+            is_stuck = is_unmixed and state.accepted < LEAST_ACCEPTANCE * state.path[1:, :, 0].size
+            if (is_unmixed or mixing.ess.min() < limits.wanted_ess) and not is_stuck:
                 growth = np.clip(1.1 * limits.wanted_ess / mixing.ess.min(), 1.2, 2.0)
                 state = replace(state, goal=int(min(len(state.path) * growth, limits.most_steps)))
         saved.put("chains", state)

@@ -7,14 +7,14 @@ import numpy as np
 from particles import distributions as dists
 from scipy import special
 
-from ssm_dcc._laws import foreign
-from ssm_dcc._laws.base import Family
+from ssm_dcc._laws import continuous, foreign
+from ssm_dcc._laws.base import Family, as_array
 from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.recognise import law_of
 from ssm_dcc._laws.user_defined import UserDefined
 from ssm_dcc._model.sandbox import private_copy
-from ssm_dcc._types import Array, is_traced
+from ssm_dcc._types import Array, holds_traced, is_traced
 
 LARGEST = 700.0
 TURN = 2 * math.pi
@@ -48,13 +48,9 @@ class Part:
         return law_of(private_copy(self.dist) if is_own else self.dist).sample(Noise(n, rng))
 
     def log_density(self, values: Array) -> Array:
-        if is_traced(values) and hasattr(self.dist, "kwds"):
-            named = foreign.scipy_arguments(self.dist.dist, self.dist.args, self.dist.kwds)
-            if named is not None:
-                density = foreign.scipy_law(self.dist.dist.name, **named).log_density(
-                    [values.astype(float)]
-                )
-                return density.reshape(len(values), -1).sum(axis=1)
+        if is_traced(values) and (named := _scipy_arguments(self.dist)) is not None:
+            law = foreign.scipy_law(self.dist.dist.name, **named)
+            return law.log_density([values.astype(float)]).reshape(len(values), -1).sum(axis=1)
         if self._law:
             density = self._law.log_density(list(as_matrix(values).T))
             return np.broadcast_to(density, len(values))
@@ -70,12 +66,72 @@ class Part:
         return as_matrix(values)
 
 
+def _is_bound(end: Any) -> bool:
+    """One that follows from other parameters is taken to be finite."""
+    return is_traced(end) or bool(np.isfinite(end).all())
+
+
+class NonCentred(Part):
+    """A conditional law's values, in units of its own scale and from its own centre.
+
+    The joint density of a centred hierarchy has no bound where the scale goes to zero, and a neck
+    there that no sampler enters. In these coordinates it has neither (Papaspiliopoulos et al. 2007).
+    """
+
+    def place(self, loc: Any, scale: Any, is_logarithmic: bool) -> "NonCentred":
+        self.loc, self.scale, self.is_logarithmic = as_array(loc), as_array(scale), is_logarithmic
+        return self
+
+    def constrain(self, free: Array) -> tuple[Array, Any]:
+        u = free.reshape(len(free), *self.shape)
+        values, jacobian = self.loc + self.scale * u, np.broadcast_to(np.log(self.scale), u.shape)
+        if self.is_logarithmic:
+            values, jacobian = np.exp(values), jacobian + values
+        return values, jacobian.reshape(len(free), -1).sum(axis=1)
+
+    def free(self, values: Array) -> Array:
+        standard = ((np.log(values) if self.is_logarithmic else values) - self.loc) / self.scale
+        return as_matrix(np.nan_to_num(standard, posinf=0.0, neginf=0.0))  # A scale may underflow.
+
+
+def _non_centred(part: Part) -> Part | None:
+    dist, law = part.dist, part._law
+    if isinstance(law, continuous.LogNormal):
+        place = law.mu, law.sigma, True
+    elif isinstance(law, Family) and {"loc", "scale"} <= set(law.rules):
+        place = law.loc, law.scale, False
+    elif type(dist) is dists.MvNormal:
+        place = dist.loc, dist.scale, False
+    elif (named := _scipy_arguments(dist)) is not None and (dist.a, dist.b) == (-np.inf, np.inf):
+        place = named.get("loc", 0.0), named.get("scale", 1.0), False
+    else:
+        return None
+    standardised = NonCentred(dist).place(*place)
+    standardised.shape = part.shape
+    return standardised
+
+
+def _scipy_arguments(dist: Any) -> dict[str, Any] | None:
+    """Of a frozen SciPy law that we have a formula for."""
+    return foreign.scipy_arguments(dist.dist, dist.args, dist.kwds) if hasattr(dist, "kwds") else None
+
+
+def _scipy_support(dist: Any) -> tuple[Any, Any]:
+    if not holds_traced((getattr(dist, "args", ()), getattr(dist, "kwds", {}))):
+        return dist.support()
+    if (named := _scipy_arguments(dist)) is None:
+        raise foreign.unknown_sampler(dist.dist.name)
+    loc, scale = named.get("loc", 0.0), named.get("scale", 1.0)
+    low, high = (loc + scale * end if _is_bound(end) else end for end in (dist.a, dist.b))
+    return low, high
+
+
 class Interval(Part):
     """Logit between two bounds, and log beside one."""
 
     def bound(self, low: Any, high: Any) -> "Interval":
         self.low, self.high = low, high
-        self._has_low, self._has_high = (bool(np.isfinite(end).all()) for end in (low, high))
+        self._has_low, self._has_high = _is_bound(low), _is_bound(high)
         return self
 
     def constrain(self, free: Array) -> tuple[Array, Any]:
@@ -116,7 +172,7 @@ def _circle_of(part: Part) -> Part | None:
         return Circle(part.dist).span(-math.pi, TURN)
     if getattr(getattr(part.dist, "dist", None), "name", None) != "vonmises":
         return None
-    named = foreign.scipy_arguments(part.dist.dist, part.dist.args, part.dist.kwds) or {}
+    named = _scipy_arguments(part.dist) or {}
     loc, scale = named.get("loc", 0.0), named.get("scale", 1.0)
     if part.shape:
         raise TypeError("give each angle a vonmises of its own, in a list")
@@ -161,7 +217,7 @@ def part_for(dist: Any, conditional: bool) -> Part:
     if isinstance(part._law, Family):
         low, high = part._law.support()
     elif hasattr(dist, "support"):
-        low, high = dist.support()
+        low, high = _scipy_support(dist)
     if not conditional:
         rng = np.random.default_rng(0)
         part.shape = np.shape(
@@ -173,7 +229,9 @@ def part_for(dist: Any, conditional: bool) -> Part:
         part.shape = (dist.dim,)
     if circle := _circle_of(part):
         return circle
-    if part.discrete or not (np.all(np.isfinite(low)) or np.all(np.isfinite(high))):
+    if conditional and (standardised := _non_centred(part)):
+        return standardised
+    if part.discrete or not (_is_bound(low) or _is_bound(high)):
         return part
     interval = Interval(dist).bound(low, high)
     interval.shape = part.shape

@@ -7,11 +7,14 @@ import numpy as np
 
 from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._errors import ModelError
-from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target, heights_of
+from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target
 from ssm_dcc._inputs.draws import draw_at, evenly_spaced
 from ssm_dcc._types import Array
 
-FAR_BELOW, USUAL_DROP = 6.0, 0.55
+FAR_BELOW = 4.0
+LEAST_ACCEPTANCE = 0.02
+HOPELESS_VARIANCE = 25.0
+"""Of a filter's log-likelihood. PMMH then accepts under 1 step in 2,000 (Pitt et al. 2012)."""
 DRAWS_OF_A_CHAIN = 16
 MOST_BETWEEN = 1.0
 """The variance of z between the chains, over that within them. It is an R-hat of 1.4."""
@@ -20,16 +23,19 @@ LEAST_DISAGREEMENT = 0.5
 _REMEDIES = "Narrow the prior to the values that you believe, fix a parameter, or use fewer states."
 
 
-def why_failed(target: Target, chains: Array, mode: Array | None, is_mixed: bool) -> str:
+def why_failed(
+    target: Target, chains: Array, mode: Array | None, is_mixed: bool, acceptance: float
+) -> str:
     """For points (chain, step, column), and the highest point that the search saw."""
-    if not np.ptp(chains[..., FREE], axis=1).any() and target.prior.is_continuous:
-        return f"The chains never moved. {_REMEDIES}"
+    is_stuck = acceptance < LEAST_ACCEPTANCE and (not is_mixed or not acceptance)
+    if is_stuck and (target.prior.is_continuous or not is_mixed):
+        remedy = _REMEDIES if target.engine.is_exact else noise_remedy(target.n_particles)
+        return f"The chains hardly moved: they accepted {acceptance:.1%} of their steps. {remedy}"
     if mode is not None:
+        # A posterior's log-likelihood lies about a half for each coordinate below the maximum
+        # (Wilks), and further for random effects with few data each. So twice that is allowed.
         drop = mode[LOG_LIKELIHOOD] - chains[..., LOG_LIKELIHOOD].mean()
-        # A posterior lies about a half for each coordinate below its mode. In a funnel it lies
-        # lower still, but the likelihood does not.
-        excess = heights_of(mode) - heights_of(chains).mean() - USUAL_DROP * target.prior.size
-        if min(drop, excess) > FAR_BELOW:
+        if drop > target.prior.size + FAR_BELOW:
             return (
                 f"The chains lie {drop:.0f} log units below the best fit that the search found, "
                 'as when a very vague prior leaves a state empty. Try draws="mle". ' + _REMEDIES
@@ -38,6 +44,18 @@ def why_failed(target: Target, chains: Array, mode: Array | None, is_mixed: bool
         more = "" if target.engine.is_exact else " More particles may help too."
         return f"The chains disagree on what the model forecasts. {_REMEDIES}{more}"
     return ""
+
+
+def is_hopeless(variance: float) -> bool:
+    """An infinite one says only that some filter died, and PMMH copes with that."""
+    return HOPELESS_VARIANCE < variance < np.inf
+
+
+def noise_remedy(n_particles: int) -> str:
+    return (
+        f"The filter's log-likelihood is too noisy with {n_particles:,} particles. Give `fit` a "
+        "larger `n_particles`, or a prior that keeps the noises of PX and PY away from zero."
+    )
 
 
 def _forecasts_differ(target: Target, chains: Array) -> bool:

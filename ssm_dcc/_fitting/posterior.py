@@ -9,9 +9,9 @@ import numpy as np
 from ssm_dcc._fitting import hamiltonian, random_walk
 from ssm_dcc._fitting.chain_runner import ChainRunner
 from ssm_dcc._fitting.chains import FEWEST_EFFECTIVE, Chains, Limits, run_chains
-from ssm_dcc._fitting.optimum import SEARCH, can_search
+from ssm_dcc._fitting.optimum import GUARD
 from ssm_dcc._fitting.quasi_newton import laplace_covariance
-from ssm_dcc._fitting.search import Search
+from ssm_dcc._fitting.search import SEARCH, UNSURE, Goal, can_search, find_modes
 from ssm_dcc._fitting.summary import summarise
 from ssm_dcc._fitting.target import FREE, POSTERIOR, Target, heights_of
 from ssm_dcc._fitting.tempering import temper
@@ -26,17 +26,19 @@ FEWEST_FOR_NUTS = 4
 MISSED_MODE = 5.0
 """Log units by which the search must beat the tempering to overrule it."""
 MOST_GRADIENTS = 100_000
+GOAL = Goal(POSTERIOR, GUARD)
 
 
 @dataclass(frozen=True)
 class Peak:
     point: Array | None = None
-    """None if no start had a finite gradient."""
+    """None if no start had a finite likelihood."""
     covariance: Array | None = None
+    is_sure: bool = True
 
 
 def uses_nuts(target: Target) -> bool:
-    return target.prior.size >= FEWEST_FOR_NUTS and target.has_gradient
+    return target.prior.size >= FEWEST_FOR_NUTS and target.is_smooth
 
 
 def _peak(target: Target, seed: int, saved: Checkpoint, bar: Any) -> Peak:
@@ -44,13 +46,18 @@ def _peak(target: Target, seed: int, saved: Checkpoint, bar: Any) -> Peak:
         return Peak()
     if known := saved.get("search", Peak):
         return known
-    search = Search(target, POSTERIOR, stream(seed, SEARCH), bar)
-    modes = search.run()
-    found = modes.climbers if len(modes.climbers.heights) else modes.spikes
-    if not len(found.heights):
+    # The joint mode of a hierarchy lies far from its posterior, so the warm-up finds its top level.
+    prior = target.prior
+    held = np.flatnonzero(np.isin(prior.owners, list(prior.hyperparameters)))
+    held = held if uses_nuts(target) else held[:0]
+    modes = find_modes(replace(target, held=tuple(held.tolist())), GOAL, seed, bar)
+    if not len(modes.best.heights):
         return saved.put("search", Peak())
-    covariance = laplace_covariance(search.objective, found.free[0], target.prior.widths)
-    return saved.put("search", Peak(found.points[0], covariance))
+    best = modes.best.points[0]
+    covariance = laplace_covariance(
+        lambda free, starts: target.slopes(free), best[FREE], prior.widths, target.thresholds
+    )
+    return saved.put("search", Peak(best, covariance, bool(modes.is_sure)))
 
 
 def sample_posterior(
@@ -65,7 +72,9 @@ def sample_posterior(
             warm = random_walk.warm_up(target, runner, start, tune, saved, bar)
             target, variance = replace(target, n_particles=warm.n_particles), warm.variance
             chains = random_walk.sample(target, runner, warm, n_draws, saved, bar)
-    return summarise(target, chains, n_draws, variance, peak.point)
+    posterior = summarise(target, chains, n_draws, variance, peak.point)
+    posterior.notes.extend([] if peak.is_sure else [UNSURE])
+    return posterior
 
 
 def _by_nuts(
@@ -87,7 +96,7 @@ def _population(
     """Tempering weighs the modes rightly, but may miss a narrow one that the search has found."""
     if peak.point is None or peak.covariance is None:
         return temper(target, runner, saved, bar)
-    if target.prior.size < FEWEST_FOR_NUTS:
+    if target.prior.size < FEWEST_FOR_NUTS or target.thresholds:
         points = temper(target, runner, saved, bar)
         if heights_of(points).max() > heights_of(peak.point) - MISSED_MODE:
             return points

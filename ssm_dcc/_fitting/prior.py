@@ -8,16 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from particles import distributions as dists
 
-from ssm_dcc._fitting.coordinates import TURN, Circle, Interval, Part, Simplex, part_for
+from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._fitting.coordinates import LARGEST, TURN, Circle, Interval, Part, Simplex, part_for
 from ssm_dcc._inputs.draws import Draws, Theta, flatten, scalars, unwound
 from ssm_dcc._laws.base import Family
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.recognise import law_of
+from ssm_dcc._tracing.functions import Record
 from ssm_dcc._tracing.plain_functions import Compiled, compiled
-from ssm_dcc._types import Array
+from ssm_dcc._types import Array, holds_traced
 
 EXAMPLES = 40
 WIDEST_LOG = 3.0
+NEAR_EDGE = 12.0
 DIFFERENCE = 1e-6
 
 
@@ -28,6 +31,17 @@ class Uniform(NamedTuple):
     entry: int
     low: float
     width: float
+
+
+class _WatchedRecord(np.ndarray):
+    """A structured array that notes which of its fields are read."""
+
+    read: set[str]
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            self.read.add(key)
+        return np.asarray(self)[key]
 
 
 def _entries(dist: Any) -> Any:
@@ -61,6 +75,8 @@ class Prior:
                 "or a StructDist."
             )
         self.source, self.names = dict(laws), list(laws)
+        self.hyperparameters: set[str] = set()
+        """The names that other priors depend on."""
         self._known: dict[str, tuple[list[Part], tuple[int, ...]]] = {}
         self._examples = self.sample(EXAMPLES, np.random.default_rng(0))
         self.size = self._examples.shape[1]
@@ -73,10 +89,11 @@ class Prior:
         try:
             if not conditional and callable(dist):
                 raise TypeError("it lacks its parameters")
-            n = len(next(iter(earlier.values()), ()))
-            dist = dist(Noise(n, None).record(earlier)) if conditional else dist
+            dist = dist(self._record(earlier)) if conditional else dist
             leaves, shape = _leaves(dist, conditional)
             parts = [part_for(leaf, conditional) for leaf in leaves]
+        except UnsupportedError:  # It cannot be traced.
+            raise
         except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
             raise TypeError(
                 f"The prior of `{name}` cannot be used: {str(error).rstrip('.')}. A prior is a "
@@ -86,6 +103,15 @@ class Prior:
         if not conditional:
             self._known[name] = parts, shape
         return parts, shape
+
+    def _record(self, earlier: Draws) -> Any:
+        """The earlier parameters as one structured array, as a conditional prior takes them."""
+        n = len(next(iter(earlier.values()), ()))
+        if holds_traced(earlier):
+            return Record(dict(earlier), n)
+        record: Any = Noise(n, None).record(earlier).view(_WatchedRecord)
+        record.read = self.hyperparameters
+        return record
 
     @staticmethod
     def _join(values: list[Array], shape: tuple[int, ...]) -> Array:
@@ -135,8 +161,11 @@ class Prior:
             draws, density, jacobian = self._constrain(free[None])
             return [density, jacobian, *draws.values()]
 
-        is_conditional = len(self._known) < len(self.names)
-        return None if is_conditional else compiled(as_columns, self.size)
+        return compiled(as_columns, self.size)
+
+    @property
+    def is_traced(self) -> bool:
+        return self._formula is not None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_formula"}
@@ -196,6 +225,28 @@ class Prior:
         widths = np.where(high > low, (high - low) / 2, 1.0)
         return np.where(self.is_logarithmic, np.minimum(widths, WIDEST_LOG), widths)
 
+    def scales_at(self, free: Array) -> Array:
+        """A small step in a coordinate is a small share of this, whatever its units."""
+        return np.abs(free) + np.minimum(self.widths, 1.0)
+
+    @cached_property
+    def centre(self) -> Array:
+        """About the median of each coordinate."""
+        return np.median(self._examples, axis=0)
+
+    @cached_property
+    def owners(self) -> Array:
+        """The name of each coordinate's parameter."""
+        return np.concatenate([[name] * part.size for name, _, part in self._all_parts()])
+
+    def with_values(self, free: Array, values: Theta, rng: np.random.Generator) -> Array:
+        """The same points, but with these values of some parameters."""
+        draws = self.constrain(free)[0]
+        given = {name: np.broadcast_to(value, draws[name].shape) for name, value in values.items()}
+        free = self.free(draws | given, rng)
+        # The edge of a range is infinitely far away, and flat, so a value there is moved inside.
+        return np.where(np.abs(free) * self.is_logarithmic > LARGEST / 2, np.sign(free) * NEAR_EDGE, free)
+
     def uniforms(self) -> Iterator[Uniform]:
         for name, entry, part in self._all_parts():
             family = getattr(getattr(part.dist, "dist", None), "name", type(part.dist).__name__)
@@ -223,14 +274,14 @@ class Prior:
         }
 
     @cached_property
-    def _is_angle(self) -> Array:
+    def is_angle(self) -> Array:
         return self._mask(Circle)
 
     def near(self, free: Array, centre: Array) -> Array:
         """The same points, with each angle within half a turn of the centre's."""
         if not self.periods:
             return free
-        return free - self._is_angle * TURN * np.rint((free - centre) / TURN)
+        return free - self.is_angle * TURN * np.rint((free - centre) / TURN)
 
     def centred(self, free: Array) -> Array:
         return self.near(free, np.angle(np.exp(1j * free).mean(axis=0))) if self.periods else free

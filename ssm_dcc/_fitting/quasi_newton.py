@@ -27,24 +27,26 @@ class Climbers:
     inverses: Array
     """(start, coordinate, coordinate): each one's estimate of minus the inverse Hessian."""
     is_done: Array
+    is_independent: Array
+    """Whether its start owes nothing to a mode that was found before."""
 
     @classmethod
     def starting(cls, objective: Objective, free: Array, inverse: Array) -> "Climbers":
         points, heights, gradients = objective(free, np.arange(len(free)))
         inverses = np.broadcast_to(inverse, (len(free), *inverse.shape[-2:])).copy()
-        return cls(points, heights, gradients, inverses, heights == -np.inf)
+        return cls(points, heights, gradients, inverses, heights == -np.inf, np.ones(len(free), bool))
 
     @classmethod
     def none(cls, size: int) -> "Climbers":
         shapes = (size + 2,), (), (size,), (size, size)
         points, heights, gradients, inverses = (np.empty((0, *shape)) for shape in shapes)
-        return cls(points, heights, gradients, inverses, np.empty(0, bool))
+        return cls(points, heights, gradients, inverses, np.empty(0, bool), np.empty(0, bool))
 
     @property
     def free(self) -> Array:
         return self.points[:, :-2]
 
-    def only(self, index: Array) -> "Climbers":
+    def only(self, index: Array | slice) -> "Climbers":
         return Climbers(*(values[index] for values in vars(self).values()))
 
     def joined(self, other: "Climbers") -> "Climbers":
@@ -105,17 +107,28 @@ def _updated(inverses: Array, steps: Array, changes: Array) -> Array:
     return np.where(is_sound, inverses + change + change.swapaxes(1, 2), inverses)
 
 
-def laplace_covariance(objective: Objective, free: Array, widest: Array) -> Array:
-    """Minus the inverse Hessian at one point, made positive definite and no wider than `widest`."""
+def laplace_covariance(
+    objective: Objective, free: Array, widest: Array, held: tuple[int, ...] = ()
+) -> Array:
+    """Minus the inverse Hessian at one point, made positive definite and no wider than `widest`.
+
+    The `held` coordinates are independent of the others in it.
+    """
     size, scales = len(free), np.minimum(widest, 1.0) * 1e-2
     for _ in range(2):  # The first pass finds the size of a step that suits each coordinate.
         steps = 1e-2 * scales
         found = objective(np.vstack([free, free + np.diag(steps)]), np.zeros(size + 1, int))
-        hessian = (found.gradients[0] - found.gradients[1:]) / steps[:, None]
+        with np.errstate(all="ignore"):
+            hessian = (found.gradients[0] - found.gradients[1:]) / steps[:, None]
         hessian[found.heights[1:] == -np.inf] = 0.0
+        hessian[list(held)] = hessian[:, list(held)] = 0.0
+        hessian = np.nan_to_num(hessian).clip(-1e200, 1e200)
         scales = 1 / np.sqrt(np.abs(np.diag(hessian)) + widest**-2.0)
     scaled = (hessian + hessian.T) / 2 * np.outer(scales, scales)
     values, vectors = np.linalg.eigh(np.nan_to_num(scaled).clip(-1e6, 1e6))
     least = ((scales / widest)[:, None] ** 2 * vectors**2).sum(axis=0)
     root = scales[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), least + 1e-10))
-    return root @ root.T
+    covariance = root @ root.T
+    for k in held:  # Not merely zero up to rounding.
+        covariance[k] = covariance[:, k] = np.eye(size)[k] * widest[k] ** 2
+    return covariance

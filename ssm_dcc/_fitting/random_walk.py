@@ -9,6 +9,7 @@ import numpy as np
 from ssm_dcc._fitting import label_switching
 from ssm_dcc._fitting.chain_runner import ChainRunner
 from ssm_dcc._fitting.chains import FEWEST_EFFECTIVE, Chains, Limits, run_chains
+from ssm_dcc._fitting.failure import is_hopeless
 from ssm_dcc._fitting.metropolis import Proposal
 from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target
 from ssm_dcc._fitting.warping import Warp, straightening
@@ -24,7 +25,7 @@ WANTED_VARIANCE = 0.7
 """Of the log-likelihood estimate. About 1 costs least (Doucet et al. 2015); less is safer."""
 WARM_UP_ROUNDS, ROUNDS_ON_A_RIDGE = 3, 5
 """Each round reaches further along a curved ridge, and the warp must know its ends."""
-SEGMENT = 25
+SEGMENT, HOPELESS_STEPS = 25, 4
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class WarmUp:
 
 
 def _tune_particles(
-    target: Target, runner: ChainRunner, points: Array, *path: int
+    target: Target, runner: ChainRunner, points: Array, may_change: bool, *path: int
 ) -> tuple[int, float]:
     """The count, and the variance of the log-likelihood with it, at a central point."""
     free = target.prior.centred(points[:, FREE])
@@ -52,7 +53,9 @@ def _tune_particles(
         variance = float(totals.var(ddof=1)) if np.isfinite(totals).all() else np.inf
         factor = np.clip(variance / WANTED_VARIANCE, 1 / 4, 8)
         better = int(np.clip(n * factor, FEWEST_PARTICLES, MOST_PARTICLES))
-        if 0.7 < better / n < 1.4 or attempt == 3:
+        # At best, the variance falls as 1 / n.
+        is_in_vain = is_hopeless(variance * n / MOST_PARTICLES)
+        if 0.7 < better / n < 1.4 or attempt == 3 or is_in_vain or not may_change:
             break
         target = replace(target, n_particles=better)
     return n, variance
@@ -76,9 +79,11 @@ def _warm_up(target: Target, runner: ChainRunner, state: WarmUp, tune: bool) -> 
     """One round: refit the proposal and the particle count to where the chains have been."""
     pool, points, round_, variance = state.pool, state.points, state.n_rounds, state.variance
     target = replace(target, n_particles=state.n_particles)
-    if tune and round_ != 1:
-        n, variance = _tune_particles(target, runner, pool, round_)
+    if not target.engine.is_exact and round_ != 1:
+        n, variance = _tune_particles(target, runner, pool, tune, round_)
         target = replace(target, n_particles=n)
+        if is_hopeless(variance):
+            return replace(state, n_particles=n, variance=variance)
     fresh = runner.evaluate(target, points[:, FREE], WARM_UP, round_)
     points = np.where(np.isfinite(fresh[:, LOG_LIKELIHOOD:]), fresh, points)
     n_steps = (20 + 10 * target.prior.size) * (round_ + 1)
@@ -108,7 +113,7 @@ def warm_up(
         chosen = stream(runner.seed, WARM_UP).permutation(max(len(alike), CHAINS))[:CHAINS]
         pool = alike if len(alike) > 1 else population
         warm = WarmUp(pool, alike[chosen % len(alike)], target.n_particles)
-    while warm.n_rounds < _wanted_rounds(target, warm):
+    while warm.n_rounds < _wanted_rounds(target, warm) and not is_hopeless(warm.variance):
         warm = saved.put("warm_up", _warm_up(target, runner, warm, tune))
         bar.update(len(warm.pool))
     return warm
@@ -120,7 +125,7 @@ def sample(
     proposal = _proposal(target, warm.pool, warm.jump_share, screens=not target.engine.is_exact)
 
     def extend(state: Chains) -> Chains:
-        n_steps = max(SEGMENT, len(state.path) // 20)
+        n_steps = HOPELESS_STEPS if is_hopeless(warm.variance) else max(SEGMENT, len(state.path) // 20)
         walked = runner.walk(target, state.path[-1], proposal, n_steps, SAMPLE, len(state.path))
         accepted = walked.accepted
         return state.extended(walked.path, int(accepted.sum()), accepted.size, walked.undefined)
@@ -129,4 +134,6 @@ def sample(
     limits = Limits(
         wanted, max(100, 3 * wanted // CHAINS), longest + longest * target.prior.size // 5
     )
+    if is_hopeless(warm.variance):  # The user still gets draws, with the note that they are void.
+        limits = Limits(0, HOPELESS_STEPS, HOPELESS_STEPS)
     return run_chains(target, warm.points, extend, limits, saved, bar)

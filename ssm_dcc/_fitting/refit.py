@@ -42,7 +42,7 @@ def refit(
 
 
 def _maxima(target: Target, truths: Array, proposal: Proposal, method: str) -> Array:
-    if target.has_gradient:
+    if target.is_smooth:
         return polish(target, method, truths, proposal.root @ proposal.root.T).free
     scales = proposal.pool.std(axis=0) + 1e-9
     alone = (replace(target, datasets=data[None]) for data in target.datasets)

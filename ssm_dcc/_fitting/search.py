@@ -2,40 +2,92 @@
 
 Rounds of starts climb a little, and the better ones climb on to their modes. For a finite chain
 most starts come from guesses at the states: first from the data, and then by rearranging the best
-mode so far. The search ends when some rounds in a row have found nothing better.
+mode so far. One search ends when some rounds in a row have found nothing better. Further,
+independent searches follow until the best mode has been reached twice.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ssm_dcc._engines.exact.forward import ForwardEngine
+from ssm_dcc._engines.exact.forward import ForwardEngine, ForwardFilter
 from ssm_dcc._engines.interface import SmoothingOptions
 from ssm_dcc._errors import ModelError
+from ssm_dcc._fitting.degeneracy import climb_to_the_end
 from ssm_dcc._fitting.quasi_newton import Climbers, Objective, climb, laplace_covariance
-from ssm_dcc._fitting.spikes import is_spike
 from ssm_dcc._fitting.state_labels import Labeller
+from ssm_dcc._fitting.state_structure import Structure
 from ssm_dcc._fitting.target import Slopes, Target, Weights, heights_of
+from ssm_dcc._fitting.thresholds import scan
 from ssm_dcc._inputs.draws import draw_at
+from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
 
+SEARCH = 4
 SCREENING_COST, ROUND_COST = 2e7, 1e7
 """Nanoseconds of likelihoods: for the prior's draws, and for one step of a round's starts."""
 FEWEST_STARTS, MOST_STARTS = 3, 12
-MOST_ROUNDS, MOST_RESTARTS = 10, 6
+MOST_SEARCHES, MOST_ROUNDS, MOST_RESTARTS = 3, 10, 6
 LABEL_STEPS, TRIAL_STEPS, LAST_STEPS = 12, 15, 150
 TOLERANCE = 2e-3
 SAME_MODE = 0.05
 """Modes whose heights differ by less are taken for one, or for its mirror image."""
+AS_GOOD = 0.5
+"""A mode that is lower by less confirms the best one: no verdict turns on such a difference."""
+UNSURE = (
+    "The search is unsure: it reached its best mode only once, so a better one may exist, and a "
+    "misfit may be the fit's. Try other seeds, or give values that you believe as `start`."
+)
+
+
+@dataclass(frozen=True)
+class Goal:
+    climbed: Weights
+    judged: Weights
+    """A mode is degenerate if this sum has no bound beside it."""
 
 
 @dataclass(frozen=True)
 class Modes:
-    climbers: Climbers
-    """The distinct modes that are no spikes, the highest first."""
-    spikes: Climbers
+    sound: Climbers
+    """The highest first. One mode may stand here several times."""
+    degenerate: Climbers
+
+    @property
+    def best(self) -> Climbers:
+        """The distinct sound modes, or the degenerate ones if there are none."""
+        found = self.sound if len(self.sound.heights) else self.degenerate
+        return found.only(np.diff(found.heights, prepend=np.inf) < -SAME_MODE)
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether two independent starts reached the best mode. A collapse needs no second."""
+        is_as_good = self.sound.heights > self.sound.heights.max(initial=-np.inf) - AS_GOOD
+        return not len(is_as_good) or (is_as_good & self.sound.is_independent).sum() > 1
+
+    def joined(self, other: "Modes") -> "Modes":
+        return Modes(
+            self.sound.joined(other.sound).best_first(),
+            self.degenerate.joined(other.degenerate).best_first(),
+        )
+
+
+def can_search(target: Target) -> bool:
+    """A finite chain needs the search so much that differences may stand in for its gradient."""
+    is_chain = isinstance(target.engine, ForwardEngine)
+    return target.has_gradient or (is_chain and target.prior.is_continuous)
+
+
+def find_modes(target: Target, goal: Goal, seed: int, bar: Any) -> Modes:
+    modes = Search(target, goal, stream(seed, SEARCH), bar).run()
+    for number in range(1, MOST_SEARCHES):
+        if modes.is_sure:
+            break
+        search = Search(replace(target, start={}), goal, stream(seed, SEARCH, 0, number), bar)
+        modes = modes.joined(search.run())
+    return modes
 
 
 def _are_alike(chances: Array, others: Array) -> bool:
@@ -45,13 +97,13 @@ def _are_alike(chances: Array, others: Array) -> bool:
 
 
 class Search:
-    def __init__(
-        self, target: Target, weights: Weights, rng: np.random.Generator, bar: Any
-    ) -> None:
-        self.target, self.weights, self.rng, self.bar = target, weights, rng, bar
+    def __init__(self, target: Target, goal: Goal, rng: np.random.Generator, bar: Any) -> None:
+        self.target = replace(target, held=(*target.held, *target.thresholds))
+        self.goal, self.weights, self.rng, self.bar = goal, goal.climbed, rng, bar
         self.prior, self.data, cost = target.prior, target.datasets[0], target.engine.cost
         self.n_screened = int(np.clip(SCREENING_COST / cost, 16, 1000))
         self.n_starts = int(np.clip(ROUND_COST / cost / 10, FEWEST_STARTS, MOST_STARTS))
+        self._at_centre = list(target.held)
         self._n_guesses = self._n_rearranged = 0
         self._rearranged_from: Array | None = None
 
@@ -65,7 +117,7 @@ class Search:
     def _climb(self, objective: Objective, climbers: Climbers, n_steps: int) -> Climbers:
         return climb(objective, climbers, self.prior.is_logarithmic, n_steps, TOLERANCE)
 
-    def _from_prior(self, count: int) -> Array:
+    def _from_prior(self, count: int, with_start: bool = False) -> Array:
         """The best of many draws, taken in turn from three groups.
 
         A vague prior's own draws are wild, so two groups lie around zero and around its median, at
@@ -80,6 +132,9 @@ class Search:
         sizes = self.prior.widths * np.where(self.prior.is_logarithmic, shrinking**0.3, shrinking)
         groups[:2] += sizes * self.rng.normal(size=sizes.shape)
         free = groups.reshape(-1, self.prior.size)
+        free[:, self._at_centre] = self.prior.centre[self._at_centre]
+        if with_start:
+            free = self.prior.with_values(free, self.target.start, self.rng)
         heights = heights_of(self.target.evaluate(free, self.rng))
         ranks = (-heights.reshape(3, -1)).argsort(axis=1).argsort(axis=1).ravel()
         return free[np.lexsort([ranks, heights == -np.inf])[:count]]
@@ -91,10 +146,13 @@ class Search:
         climbers.inverses /= np.maximum(slopes, 1.0)[:, None, None]
         return self._climb(objective, climbers, TRIAL_STEPS).best_first()
 
+    def _chain_at(self, free: Array) -> ForwardFilter:
+        assert isinstance(self.target.engine, ForwardEngine)
+        return self.target.engine.at(draw_at(self.prior.constrain(free[None])[0], 0))
+
     def _states(self, free: Array) -> tuple[Array, Array]:
         """Their smoothed chances and their log emissions, both (row, state)."""
-        assert isinstance(self.target.engine, ForwardEngine)
-        model = self.target.engine.at(draw_at(self.prior.constrain(free[None])[0], 0))
+        model = self._chain_at(free)
         with np.errstate(all="ignore"):
             chances = model.smooth(self.data, SmoothingOptions(0, 0)).values
             return np.nan_to_num(chances), model.log_emissions(self.data)
@@ -106,12 +164,13 @@ class Search:
             return None
         free = self._from_prior(FEWEST_STARTS)
         try:
-            possible = self._states(free[0])[1] > -np.inf
+            structure = Structure.of(self._chain_at(free[0]), self.data)
         except ModelError:
             return None
-        if possible.sum(axis=1).max() < 2:
+        # A guess can place only states that overlap, and that have parameters of their own.
+        if structure.possible.sum(axis=1).max() < 2 or structure.n_laws > self.prior.size + 1:
             return None
-        labeller = Labeller(self.data, possible, self.rng)
+        labeller = Labeller(self.data, structure, self.rng)
         objective = self._labelled(np.stack([labeller.even()] * len(free)))
         climbers = self._settled(objective, self._first_climb(objective, free))
         return (labeller, climbers.free[0], climbers.inverses[0]) if len(climbers.heights) else None
@@ -121,7 +180,9 @@ class Search:
         for _ in range(MOST_RESTARTS):
             before = climbers.heights.max(initial=-np.inf)
             for k, free in enumerate(climbers.free):
-                climbers.inverses[k] = laplace_covariance(objective, free, self.prior.widths)
+                climbers.inverses[k] = laplace_covariance(
+                    objective, free, self.prior.widths, self.target.held
+                )
             climbers = self._climb(objective, climbers, 2 * TRIAL_STEPS).best_first()
             climbers = climbers.only(np.arange(min(len(climbers.heights), 1)))
             if climbers.heights.max(initial=-np.inf) < before + 1:
@@ -131,13 +192,15 @@ class Search:
     def _from_labels(self, best: Array | None) -> Climbers:
         assert self._pooled is not None
         labeller, pooled, covariance = self._pooled
-        guesses, count = [], max(self.n_starts, labeller.n_states + 2)
-        if best is not None and (states := self._states(best))[0].shape == labeller.possible.shape:
+        n_laws = labeller.structure.n_laws
+        guesses, count = [], max(self.n_starts, n_laws + 2)
+        if best is not None and labeller.suits((states := self._states(best))[0]):
             if self._rearranged_from is None or not _are_alike(states[0], self._rearranged_from):
                 self._rearranged_from, self._n_rearranged = states[0], 0
-            for _ in range(max(2 * count // 3, labeller.n_states)):
+            for _ in range(max(2 * count // 3, n_laws)):
                 guesses.append(labeller.rearranged(*states, self._n_rearranged))
                 self._n_rearranged += 1
+        n_rearranged = len(guesses)
         while len(guesses) < count:
             guesses.append(labeller.guess(self._n_guesses))
             self._n_guesses += 1
@@ -145,44 +208,71 @@ class Search:
         fitted = Climbers.starting(objective, np.tile(pooled, (len(guesses), 1)), covariance)
         climb(objective, fitted, self.prior.is_logarithmic, LABEL_STEPS, 0.1)
         climbers = Climbers.starting(self.objective, fitted.free, fitted.inverses)
+        climbers.is_independent[:n_rearranged] = False
         return self._climb(self.objective, climbers, TRIAL_STEPS).best_first()
+
+    def _scanned(self, free: Array) -> Array:
+        if not self.target.thresholds or not len(free):
+            return free
+        return np.array([scan(self.target, self.weights, own, self.rng) for own in free])
+
+    def _climb_and_scan(self, climbers: Climbers) -> Climbers:
+        """To their modes. Thresholds and the other coordinates take turns."""
+        climbers = self._climb(self.objective, climbers, LAST_STEPS)
+        for _ in range(MOST_RESTARTS if self.target.thresholds else 0):
+            before = climbers
+            climbers = Climbers.starting(self.objective, self._scanned(before.free), before.inverses)
+            climbers.is_independent = before.is_independent
+            climbers = self._climb(self.objective, climbers, LAST_STEPS)
+            if (climbers.heights < before.heights + SAME_MODE).all():
+                break
+        return climbers
 
     def _round(self, number: int, best: Array | None) -> Climbers:
         if self._pooled is None:
-            climbers = self._first_climb(self.objective, self._from_prior(self.n_starts))
+            free = self._scanned(self._from_prior(self.n_starts))
+            climbers = self._first_climb(self.objective, free)
         else:
             climbers = self._from_labels(best)
             if number == 0:
                 free = self._from_prior(max(self.n_starts // 4, 1))
                 climbers = climbers.joined(self._first_climb(self.objective, free)).best_first()
-        kept = np.arange(min(len(climbers.heights), max(self.n_starts // 3, 2)))
-        return self._climb(self.objective, climbers.only(kept), LAST_STEPS)
+        climbers = climbers.only(np.arange(min(len(climbers.heights), max(self.n_starts // 3, 2))))
+        if number == 0 and self.target.start:
+            free = self._from_prior(FEWEST_STARTS, with_start=True)
+            climbers = climbers.joined(self._first_climb(self.objective, free).only(slice(1)))
+        return self._climb_and_scan(climbers).best_first()
 
-    def is_spike(self, free: Array) -> bool:
-        if not isinstance(self.target.engine, ForwardEngine):
-            return False
-        return is_spike(self.data, *self._states(free))
+    def _judged(self, new: Climbers, best: float) -> Modes:
+        """Only a mode that would become the best is worth the test for a collapse."""
+        n_degenerate = 0
+        for height, free, inverse in zip(new.heights, new.free, new.inverses, strict=True):
+            is_lower = height < best + SAME_MODE
+            if is_lower or not climb_to_the_end(self.target, self.goal.judged, free, inverse)[1]:
+                break
+            n_degenerate += 1
+        return Modes(new.only(slice(n_degenerate, None)), new.only(slice(n_degenerate)))
 
     def run(self) -> Modes:
-        found = spikes = Climbers.none(self.prior.size)
-        n_idle = 0
+        modes, n_idle = Modes(Climbers.none(self.prior.size), Climbers.none(self.prior.size)), 0
         for number in range(MOST_ROUNDS):
-            before = found.heights.max(initial=-np.inf)
-            new = self._round(number, found.free[0] if len(found.heights) else None)
-            are_spikes = np.array([self.is_spike(free) for free in new.free], bool)
-            found = found.joined(new.only(~are_spikes)).best_first()
-            spikes = spikes.joined(new.only(are_spikes)).best_first()
-            if not len(found.heights):
+            before = modes.sound.heights.max(initial=-np.inf)
+            new = self._round(number, modes.sound.free[0] if before > -np.inf else None)
+            modes = modes.joined(self._judged(new, before))
+            heights = modes.sound.heights
+            if not len(heights):
                 continue
-            n_idle = 0 if found.heights[0] > before + SAME_MODE else n_idle + 1
-            if self._is_settled(found.heights, n_idle):
+            n_idle = 0 if heights[0] > before + SAME_MODE else n_idle + 1
+            if self._is_settled(heights, n_idle):
                 break
-        if len(found.heights) and self._pooled is None:
-            found = found.joined(
-                self._settled(self.objective, found.only(np.arange(1)))
-            ).best_first()
-        is_distinct = np.diff(found.heights, prepend=np.inf) < -SAME_MODE
-        return Modes(found.only(is_distinct), spikes)
+        sound = modes.sound
+        if len(sound.heights) and self._pooled is None:
+            settled = self._settled(self.objective, sound.only(np.arange(1)))
+            sound = sound.only(slice(1, None)).joined(settled).best_first()
+        # The best mode is this search's own find, even if it came from rearranging another.
+        is_as_good = sound.heights > sound.heights.max(initial=-np.inf) - AS_GOOD
+        sound.is_independent[:1] |= not (is_as_good & sound.is_independent).any()
+        return Modes(sound, modes.degenerate)
 
     def _is_settled(self, heights: Array, n_idle: int) -> bool:
         """The more the starts disagree, the longer we go on."""

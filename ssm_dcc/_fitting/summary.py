@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._fitting.chains import GOOD_R_HAT, Chains, Mixing, mixing_of
-from ssm_dcc._fitting.failure import why_failed
+from ssm_dcc._fitting.failure import is_hopeless, noise_remedy, why_failed
 from ssm_dcc._fitting.target import FREE, Target
 from ssm_dcc._fitting.tempering import why_undefined
 from ssm_dcc._inputs.draws import Draws, evenly_spaced, scalars
@@ -41,13 +41,20 @@ def summarise(
     shown = Mixing(n_draws * np.tanh(mixing.ess / n_draws), mixing.r_hat, mixing.ignores_labels)
     if n_draws // n_chains >= FEWEST_TO_DIAGNOSE:
         shown = mixing_of(target, thinned[:, : n_draws // n_chains], mixing.ignores_labels)
-    failure = why_failed(target, chains, mode, is_mixed=mixing.r_hat.max() <= GOOD_R_HAT)
+    acceptance, is_mixed = state.accepted / (n_chains * length), mixing.r_hat.max() <= GOOD_R_HAT
+    if is_hopeless(variance):
+        failure = (
+            f"No chain could move: at the best parameters that were found, the log-likelihood has a "
+            f"variance of {variance:.3g}, and about 1 is needed. {noise_remedy(target.n_particles)}"
+        )
+    else:
+        failure = why_failed(target, chains, mode, is_mixed, acceptance)
     notes = [FAILED + failure] if failure else []
     return PosteriorData(
         draws=draws,
         ess=_by_name(shown.ess, draws),
         r_hat=_by_name(shown.r_hat, draws),
-        acceptance_rate=state.accepted / (n_chains * length),
+        acceptance_rate=acceptance,
         engine=target.engine.name,
         n_particles=None if target.engine.is_exact else target.n_particles,
         notes=[*notes, *_notes(target, state, mixing, list(scalars(draws)), variance)],
@@ -72,7 +79,7 @@ def _notes(
             "The hidden states may swap labels between draws, which leaves the model the same. "
             "ESS and R-hat ignore the labels; sort the states before you average the draws."
         )
-    if variance > 4:
+    if variance > 4 and not is_hopeless(variance):
         yield (
             f"The log-likelihood is still noisy with {target.n_particles:,} particles (variance "
             f"{variance:.3g}). Outliers or very precise observations usually cause that."

@@ -1,7 +1,7 @@
 """The posterior as a function of unconstrained coordinates, for many points at once."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ssm_dcc._engines.exact.forward import ForwardEngine
 from ssm_dcc._engines.interface import Engine, own_datasets
 from ssm_dcc._errors import ModelError
 from ssm_dcc._fitting.prior import Prior
-from ssm_dcc._inputs.draws import Draws, draw_at, select
+from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, select
 from ssm_dcc._types import Array
 
 FREE, LOG_PRIOR, LOG_LIKELIHOOD = slice(0, -2), -2, -1
@@ -30,7 +30,7 @@ POSTERIOR = Weights(1.0, 1.0)
 class Slopes(NamedTuple):
     points: Array
     heights: Array
-    """The weighted sum, or -inf where it or its gradient is not finite."""
+    """The weighted sum, or -inf where it is not finite."""
     gradients: Array
 
 
@@ -45,10 +45,29 @@ class Target:
     datasets: Array
     """One for all the points, or one for each."""
     n_particles: int
+    start: Theta = field(default_factory=dict)
+    """The user's starting values, for some or all of the parameters."""
+    thresholds: tuple[int, ...] = ()
+    """The coordinates along which the likelihood jumps."""
+    held: tuple[int, ...] = ()
+    """The coordinates that a climb leaves alone: `slopes` gives them no gradient."""
 
     @property
     def has_gradient(self) -> bool:
         return self.engine.is_exact and self.prior.is_continuous and self.engine.has_gradient
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.has_gradient and not self.thresholds
+
+    def weighted(self, free: Array, weights: Weights) -> Array:
+        """The heights that `slopes` would give on the first data set, at less cost."""
+        draws, density, jacobian = self.prior.constrain(free)
+        live, totals = np.isfinite(density + jacobian), np.full(len(free), -np.inf)
+        if live.any():
+            keys = np.zeros(live.sum(), np.int64)
+            totals[live] = self.engine.likelihoods(select(draws, live), self.datasets[:1], 0, keys)
+        return _weighted_sum(totals, density, jacobian, weights)
 
     def evaluate(self, free: Array, rng: np.random.Generator, which: Array | None = None) -> Array:
         """Points, with a log-likelihood of NaN where the model is not defined.
@@ -76,7 +95,21 @@ class Target:
     ) -> Slopes:  # fmt: skip
         """With `labels` (point, row, state), it takes the likelihood that expects those states."""
         if not self.has_gradient:
-            return self._differences(free, which, weights, labels)
+            found = self._differences(free, which, weights, labels)
+        else:
+            found = self._derivatives(free, which, weights, labels)
+            # A formula may give 0 * inf, or overflow, where the likelihood itself is finite.
+            lost = np.flatnonzero(~np.isfinite(found.gradients.sum(axis=1)))
+            if len(lost):
+                own, given = lost if which is None else which[lost], _some(labels, lost)
+                found.gradients[lost] = self._differences(free[lost], own, weights, given).gradients
+        if self.held:
+            found.gradients[:, self.held] = 0.0
+        return found
+
+    def _derivatives(
+        self, free: Array, which: Array | None, weights: Weights, labels: Array | None
+    ) -> Slopes:
         draws, density, jacobian = self.prior.constrain(free)
         live, options = np.isfinite(density + jacobian), {}
         totals, adjoints = np.full(len(free), -np.inf), np.zeros((len(free), self.prior.n_scalars))
@@ -95,47 +128,57 @@ class Target:
     def _differences(
         self, free: Array, which: Array | None, weights: Weights, labels: Array | None
     ) -> Slopes:
-        """For a model that cannot be traced."""
+        """Forward differences. A coordinate that meets a wall gets no slope."""
         n, size = free.shape
-        steps = DIFFERENCE * (1 + np.abs(free))
+        steps = DIFFERENCE * self.prior.scales_at(free)
         moved = free[:, None] + np.vstack([np.zeros(size), np.eye(size)]) * steps[:, None]
         draws, density, jacobian = self.prior.constrain(moved.reshape(-1, size))
-        owners, totals = np.arange(n).repeat(size + 1), np.full(len(density), -np.inf)
-        for k in np.flatnonzero(np.isfinite(density + jacobian)):
-            if k % (size + 1) == 0 or np.isfinite(totals[owners[k] * (size + 1)]):
-                own = owners[k] if which is None else which[owners[k]]
-                given = None if labels is None else labels[owners[k]]
-                totals[k] = self._likelihood(draws, k, own % len(self.datasets), given)
+        totals = np.full((n, size + 1), -np.inf)
+        is_live = np.isfinite(density + jacobian).reshape(totals.shape)
+        for point in np.flatnonzero(is_live[:, 0]):
+            data = self.datasets[(point if which is None else which[point]) % len(self.datasets)]
+            first, others = np.zeros(1, int), 1 + np.flatnonzero(is_live[point, 1:])
+            for places in (first, others):
+                own = select(draws, point * (size + 1) + places)
+                totals[point, places] = self._likelihoods(own, data, _some(labels, point))
+                if not np.isfinite(totals[point, 0]):
+                    break
+        heights = _weighted_sum(totals.ravel(), density, jacobian, weights).reshape(totals.shape)
         with np.errstate(all="ignore"):
-            heights = totals + weights.density * density + weights.jacobian * jacobian
-            heights = heights.reshape(n, size + 1)
             gradients = (heights[:, 1:] - heights[:, :1]) / steps
-        first = slice(None, None, size + 1)
-        return _slopes(free, density[first], jacobian[first], totals[first], gradients, weights)
+        gradients[~np.isfinite(gradients)] = 0.0
+        unmoved = slice(None, None, size + 1)
+        return _slopes(free, density[unmoved], jacobian[unmoved], totals[:, 0], gradients, weights)
 
-    def _likelihood(self, draws: Draws, k: int, dataset: int, labels: Array | None) -> float:
-        data = self.datasets[dataset]
-        if labels is None:
-            return self.engine.likelihoods(select(draws, [k]), data[None], 0, np.zeros(1, int))[0]
-        assert isinstance(self.engine, ForwardEngine)
-        try:
-            with np.errstate(all="ignore"):
-                return self.engine.at(draw_at(draws, k)).labelled_likelihood(data, labels)
-        except ModelError as error:
-            if error.is_mistake:
-                raise
-            return np.nan
+    def _likelihoods(self, draws: Draws, data: Array, labels: Array | None) -> Array:
+        totals = np.full(count(draws), np.nan)
+        if labels is None and len(totals):
+            return self.engine.likelihoods(draws, data[None], 0, np.zeros(len(totals), np.int64))
+        for k in range(len(totals)):
+            assert isinstance(self.engine, ForwardEngine) and labels is not None
+            try:
+                with np.errstate(all="ignore"):
+                    totals[k] = self.engine.at(draw_at(draws, k)).labelled_likelihood(data, labels)
+            except ModelError as error:
+                if error.is_mistake:
+                    raise
+        return totals
+
+
+def _some(labels: Array | None, index: Any) -> Array | None:
+    return None if labels is None else labels[index]
+
+
+def _weighted_sum(totals: Array, density: Array, jacobian: Array, weights: Weights) -> Array:
+    with np.errstate(all="ignore"):
+        heights = totals + weights.density * density + weights.jacobian * jacobian
+    return np.where(np.isfinite(heights), heights, -np.inf)
 
 
 def _slopes(
     free: Array, density: Array, jacobian: Array, totals: Array, gradients: Array, weights: Weights
 ) -> Slopes:
+    heights = _weighted_sum(totals, density, jacobian, weights)
     with np.errstate(all="ignore"):
-        heights = totals + weights.density * density + weights.jacobian * jacobian
-        is_valid = np.isfinite(heights + gradients.sum(axis=1))
         points = np.column_stack([free, density + jacobian, totals])
-    if is_valid.all():
-        return Slopes(points, heights, gradients)
-    return Slopes(
-        points, np.where(is_valid, heights, -np.inf), np.where(is_valid[:, None], gradients, 0)
-    )
+    return Slopes(points, heights, np.where((heights > -np.inf)[:, None], gradients, 0.0))

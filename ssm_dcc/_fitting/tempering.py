@@ -20,6 +20,8 @@ from ssm_dcc._types import Array
 SEARCH = 0
 MAX_STAGES = 300
 PRIOR_ROUNDS = 24
+STARTED_SHARE = 16
+"""One in so many of the first points has the user's starting values."""
 LEVEL_RISE = 0.5
 _EDGE = "Give a value on the edge of its range a point mass of its own, or move it just inside."
 
@@ -36,6 +38,9 @@ def _from_prior(target: Target, runner: ChainRunner, size: int) -> Array:
     points = np.empty((0, target.prior.size + 2))
     for attempt in range(PRIOR_ROUNDS):
         free = target.prior.sample(size, stream(runner.seed, SEARCH, 0, attempt))
+        if target.start:
+            own = slice(size // STARTED_SHARE)
+            free[own] = target.prior.with_values(free[own], target.start, stream(runner.seed, SEARCH))
         tried = runner.evaluate(target, free, SEARCH, 0, attempt)
         points = np.vstack([points, tried[np.isfinite(tried[:, LOG_LIKELIHOOD])]])
         if len(points) >= size // 2:

@@ -156,11 +156,13 @@ _THROUGH_MATRIX = {"expm": _through_exponential, "solve": _through_solution}
 
 
 def backward(
-    graph: Graph, outputs: Sequence[int], seeds: Sequence[int], given: int = 0
-) -> dict[int, int]:
+    graph: Graph, outputs: Sequence[int], seeds: Sequence[int], given: int = 0,
+    keeps: Callable[[Graph, int], bool] = lambda graph, index: False,
+) -> dict[int, int]:  # fmt: skip
     """From the outputs' adjoints `seeds` to those of the leaves, which are added to the graph.
 
-    The leaves are the parameters, or else the nodes that depend on `given` alone.
+    The leaves are the parameters, or else the nodes that depend on `given` alone. A node that
+    `keeps` selects is a leaf too.
     """
     adjoints: dict[int, int] = {}
 
@@ -184,7 +186,7 @@ def backward(
                     listed[graph.nodes[k].label] = adjoints.pop(k, graph.constant(0.0))
                 for arg, term in zip(args, _THROUGH_MATRIX[op](graph, args, listed), strict=True):
                     add(arg, term)
-        elif index in adjoints and op != "parameter":
+        elif index in adjoints and op != "parameter" and not keeps(graph, index):
             adjoint = _Term(graph, adjoints.pop(index))
             for k, arg in enumerate(args):
                 is_needed = graph.nodes[arg].depends & PARAMETER

@@ -105,6 +105,7 @@ class Formula:
     """Evaluates nodes in two stages: once for each draw, and then once for each row."""
 
     def __init__(self, graph: Graph, outputs: Sequence[int], state_width: int = 0) -> None:
+        self.n_outputs = len(outputs)
         self.varies = bool(graph.depends(outputs) & ~PARAMETER)
         self._by_row = Tape(graph, outputs, PARAMETER, state_width) if self.varies else None
         scalars = self._by_row.scalars if self._by_row else list(outputs)

@@ -45,6 +45,8 @@ class ModelClass:
     """pandas objects with one of these indexes are read by position."""
     past_as_integers: bool = False
     """For a model that uses its earlier observations as indices."""
+    hyperparameters: frozenset[str] = frozenset()
+    """Other priors depend on these, so the model need not take them."""
 
     @cached_property
     def scope(self) -> Scope:
@@ -118,10 +120,10 @@ class ModelClass:
                 object.__setattr__(model, name, values)
             return model
         # `times` also labels the plots, and a covariate may be there for the checks alone.
-        given, names = fixed | covariates, self.keywords()
-        optional = [] if names is None else [k for k in ("times", *covariates) if k not in names]
+        given, names = fixed | covariates | theta, self.keywords()
+        optional = set() if names is None else {"times", *covariates, *self.hyperparameters} - {*names}
         with drawing_from(SetUpNoise()):
-            model = source(**{k: v for k, v in given.items() if k not in optional}, **theta)
+            model = source(**{k: v for k, v in given.items() if k not in optional})
         for name, value in getattr(model, "__dict__", {}).items():
             if isinstance(value, GENERATORS):
                 vars(model)[name] = private_generator(value)

@@ -27,6 +27,8 @@ class ModelSpec:
     """One of the data sets, if there are any."""
     moves_to_the_end: bool = False
     """Whether the states after a series' last observation matter too."""
+    is_fitted: bool = False
+    """Whether the parameters are to be fitted, so that a gradient is worth its cost."""
 
     @classmethod
     def for_data(

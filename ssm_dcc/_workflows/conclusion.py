@@ -43,8 +43,11 @@ class Findings:
     ranking: Ranking
     repeats: Array | None
     """With calibration, further tries at the first row of the ranking's p-values."""
-    states: Smoothed | None
     notes: list[str]
+    states: Smoothed | None = None
+
+    def p_value(self, p_impossible: float = 1.0) -> float:
+        return self.assessor.p_value(self.ranking, self.totals, p_impossible)
 
 
 def conclude(
@@ -53,7 +56,7 @@ def conclude(
     assessor, parameters, totals = findings.assessor, findings.parameters, findings.totals
     spec, sizes, pfa_u = assessor.engine.spec, assessor.sizes, totals.pfa_u
     ranking, autopsy = findings.ranking, _autopsy(findings, key_for(seed, AUTOPSY))
-    p_value = assessor.p_value(ranking, totals, autopsy.p_value)
+    p_value = findings.p_value(autopsy.p_value)
     outcomes = ranking.checks(totals.values)
     if autopsy.impossible:
         pfa_u = np.zeros(sizes.n_draws)

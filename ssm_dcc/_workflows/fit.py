@@ -1,6 +1,6 @@
 """`fit`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ssm_dcc._engines.interface import Engine
@@ -10,12 +10,17 @@ from ssm_dcc._fitting.periodic import with_circles
 from ssm_dcc._fitting.posterior import sample_posterior
 from ssm_dcc._fitting.prior import Prior
 from ssm_dcc._fitting.random_walk import SEARCH_PARTICLES
+from ssm_dcc._fitting.starting_values import read_start
 from ssm_dcc._fitting.target import Target
+from ssm_dcc._fitting.thresholds import with_thresholds
+from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._inputs.options import check_execution, check_memory, whole_number
 from ssm_dcc._output.public import Posterior
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._types import Array
+from ssm_dcc._workflows.long_runs import announce_slow_route
 from ssm_dcc._workflows.parameters import Parameters
 from ssm_dcc._workflows.preparation import NUMBERS_PER_PARTICLE, seed_from
 from ssm_dcc._workflows.problem import pose, read_observations
@@ -28,6 +33,7 @@ def fit(
     data: Any,
     prior: Any,
     *,
+    start: Mapping[str, Any] | None = None,
     fixed: dict[str, Any] | None = None,
     by: str | None = None,
     covariates: Sequence[str] | None = None,
@@ -51,20 +57,29 @@ def fit(
     n_particles = None if n_particles is None else whole_number("n_particles", n_particles, 2)
     seed, observations = seed_from(rng), read_observations(data, by, covariates, time)
     laws = Prior(prior)
+    values = {} if start is None else read_start(start, laws)
     numbers = 100 * n_draws * (laws.size + 2) + (n_particles or 0) * NUMBERS_PER_PARTICLE
     check_memory(numbers, "Lower `n_draws` or `n_particles`.")
     problem = pose(model, fixed, Parameters(laws, {}, "posterior"), observations)
     datasets = problem.observations.values[None]
 
     def sample(chosen: Engine) -> Posterior:
-        target = with_circles(Target(chosen, laws, datasets, n_particles or SEARCH_PARTICLES))
+        target = fitting_target(chosen, laws, datasets, values, n_particles)
+        route = announce_slow_route(target)
         tune = n_particles is None and not chosen.is_exact
         runner = chain_runner(chosen, n_jobs, seed)
         posterior = sample_posterior(target, runner, n_draws, tune, progress, Checkpoint())
-        posterior.notes[:0] = [*chosen.notes, *problem.notes, *runner.pool.notes]
+        posterior.notes[:0] = [*chosen.notes, *problem.notes, *route, *runner.pool.notes]
         return Posterior(**vars(posterior))
 
     return run_on_best_engine(engine, problem.spec, sample)
+
+
+def fitting_target(
+    engine: Engine, prior: Prior, datasets: Array, start: Theta, n_particles: int | None = None
+) -> Target:
+    target = Target(engine, prior, datasets, n_particles or SEARCH_PARTICLES, start)
+    return with_thresholds(with_circles(target))
 
 
 def chain_runner(engine: Engine, n_jobs: int, seed: int) -> ChainRunner:

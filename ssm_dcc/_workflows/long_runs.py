@@ -4,9 +4,13 @@ import sys
 import time
 from contextlib import suppress
 
+from ssm_dcc._engines.exact.finite_states import MOST_FITTED
 from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._errors import ModelError, UnsupportedError
+from ssm_dcc._fitting.posterior import FEWEST_FOR_NUTS
+from ssm_dcc._fitting.target import Target
 from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._workflows.assessment import Assessor, batch_size
 
 LONG_SECONDS = 300.0
@@ -52,3 +56,29 @@ def warn_if_long(assessor: Assessor, theta: Theta, n_workers: int) -> bool:
         flush=True,
     )
     return True
+
+
+def _slow_route(target: Target) -> str | None:
+    """Why the fit lacks the gradient that would make it quick, if it does."""
+    engine, prior = target.engine, target.prior
+    if prior.size < FEWEST_FOR_NUTS or not engine.is_exact or not is_state_space(engine.spec.example):
+        return None
+    if not engine.has_gradient:
+        cause = "the exact filter has no gradient for this model"
+        if engine.n_states > MOST_FITTED:
+            cause = f"a chain of over {MOST_FITTED} states has no gradient"
+    elif not prior.is_continuous:
+        cause = "a discrete parameter leaves it no gradient"
+    elif not prior.is_traced and prior.hyperparameters:
+        cause = "a conditional prior cannot be traced, so its gradient comes from differences"
+    else:
+        return None
+    return f"The fit takes a slower route, because {cause}."
+
+
+def announce_slow_route(target: Target) -> list[str]:
+    """Prints now what the notes would say only after the wait. Returns the fit's own note."""
+    own = [note] if (note := _slow_route(target)) else []
+    for note in (*target.engine.notes, *own):
+        print(f"Note: {note}", file=sys.stderr, flush=True)
+    return own

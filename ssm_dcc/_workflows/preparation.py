@@ -69,6 +69,7 @@ def unused_parameters(spec: ModelSpec, draws: Draws) -> dict[str, str]:
     columns = spec.panel.covariates
     given = set(vars(model) if build.is_instance else {*draws, *build.fixed, *columns})
     suspects = (given & set(vars(model))) - {*defaults, *dir(type(model)), "times"}
+    suspects -= build.hyperparameters
     suspects = {name for name in suspects if not usage.mentions(name)}
     for index in np.unique(evenly_spaced(max(count(draws), 1), USAGE_TRIALS)):
         if suspects:

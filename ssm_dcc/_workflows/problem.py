@@ -46,6 +46,8 @@ def pose(model: Any, fixed: Any, parameters: Parameters, observations: Observati
             "`draws`. Give it once."
         )
     prior, given, datasets = parameters.prior, parameters.given, observations.values[None]
+    if prior:
+        build = replace(build, hyperparameters=frozenset(prior.hyperparameters))
     if given:
         accepted = build.keywords() or given.columns
         candidates = [{k: v[0] for k, v in given.columns.items() if len(v) and k in accepted}]
@@ -64,7 +66,7 @@ def pose(model: Any, fixed: Any, parameters: Parameters, observations: Observati
         times = build.fixed.get("times", getattr(spec.example, "times", None))
         notes += order_notes(None if times is None else np.asarray(times), "`times`")
     observations = with_kinds(observations, spec)
-    spec = replace(spec, observed=observations.values)
+    spec = replace(spec, observed=observations.values, is_fitted=prior is not None)
     return Problem(spec, parameters, observations, [*observations.notes, *notes])
 
 

@@ -6,12 +6,11 @@ import numpy as np
 
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._fitting.chains import FEWEST_EFFECTIVE
-from ssm_dcc._fitting.periodic import with_circles
-from ssm_dcc._fitting.random_walk import SEARCH_PARTICLES
 from ssm_dcc._fitting.target import Target
 from ssm_dcc._inputs.data import time_axis
 from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced, select
 from ssm_dcc._output.public import Result
+from ssm_dcc._output.words import LEVEL
 from ssm_dcc._results.posterior import failure_among
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.parallel import Pool, count_workers
@@ -23,7 +22,7 @@ from ssm_dcc._workflows import calibration
 from ssm_dcc._workflows.assessment import Assessor, Sizes
 from ssm_dcc._workflows.automatic import Automatic, looks, may_stop, order_of_draws
 from ssm_dcc._workflows.conclusion import Findings, conclude
-from ssm_dcc._workflows.fit import chain_runner
+from ssm_dcc._workflows.fit import chain_runner, fitting_target
 from ssm_dcc._workflows.long_runs import warn_if_long
 from ssm_dcc._workflows.notes import design_note
 from ssm_dcc._workflows.parameters import Parameters
@@ -34,6 +33,8 @@ from ssm_dcc._workflows.totals import Totals
 
 ASSESSING, CALIBRATING, SMOOTHING = 1, 2, 5
 FEWEST_REPLICATES = 19
+MOST_FURTHER_SEARCHES = 3
+DRAWS_OF_A_FAILED_FIT = 2
 SMOOTHED_DRAWS = 32
 """Of a run that chooses its own sizes: a few draws settle a verdict, but not the states."""
 
@@ -53,57 +54,77 @@ class Plan:
 def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
     checkpoint.prefix = f"{type(engine).__name__}."
     observations, parameters = plan.problem.observations, plan.problem.parameters
-    observed, seed = observations.values, key_for(plan.seed, ASSESSING)
-    reaction = _informative_design(plan.problem)
+    observed, reaction = observations.values, _informative_design(plan.problem)
     assessor = Assessor(
         engine,
         observed,
         plan.sizes,
-        seed,
+        key_for(plan.seed, ASSESSING),
         has_informative_design=reaction is not None,
         kinds=observations.kinds,
         probes=plan.probes,
     )
-    pool = Pool(plan.n_jobs, releases_gil=engine.releases_gil, cluster=True)
-    target = None
+    pool, target = Pool(plan.n_jobs, releases_gil=engine.releases_gil, cluster=True), None
     if parameters.prior:
-        target = with_circles(Target(engine, parameters.prior, observed[None], SEARCH_PARTICLES))
+        target = fitting_target(engine, parameters.prior, observed[None], parameters.start)
 
     is_warned = _warn_if_long(plan, assessor, parameters)
+    runner = chain_runner(engine, plan.n_jobs, plan.seed)
     if target and not parameters.draws:
         n_draws = max(plan.sizes.n_draws, FEWEST_EFFECTIVE)  # The chains run that long anyway.
-        runner = chain_runner(engine, plan.n_jobs, plan.seed)
         parameters = parameters.fitted(target, runner, n_draws, plan.progress, checkpoint)
         if not is_warned:  # A filter may cost more at the fitted parameters.
             _warn_if_long(plan, assessor, parameters)
+    findings = _check(plan, assessor, parameters, target, pool, checkpoint)
+
+    # A rejection may be that of a local maximum, so it must survive another search.
+    for number in range(MOST_FURTHER_SEARCHES):
+        known = parameters.estimate
+        if not (target and known) or known.is_degenerate or findings.p_value() > LEVEL:
+            break
+        parameters = parameters.searched_again(target, runner, number, plan.progress, checkpoint)
+        assert parameters.estimate is not None
+        if parameters.estimate.height == known.height:
+            findings = replace(findings, parameters=parameters)
+            break
+        checkpoint.prefix += "again."
+        findings = _check(plan, assessor, parameters, target, pool, checkpoint)
+
+    smoothed = evenly_spaced(count(parameters.draws), SMOOTHED_DRAWS)
+    draws = select(parameters.draws, np.unique(smoothed if plan.automatic else findings.used))
+    states = smooth(findings.assessor, draws, parameters.prior, key_for(plan.seed, SMOOTHING), pool)
     notes = [*engine.notes, *plan.problem.notes, *parameters.notes]
     notes += [design_note(reaction, observations.names)] if reaction else []
+    notes += [*findings.notes, *states.notes, *pool.notes]
+    findings = replace(findings, states=states.smoothed, notes=notes)
+    result = conclude(findings, observations, plan.seed, plan.n_replicates)
+    result.settings.update({"sizes": "auto"} if plan.automatic else {})
+    return result
 
+
+def _check(
+    plan: Plan, assessor: Assessor, parameters: Parameters, target: Target | None, pool: Pool,
+    checkpoint: Checkpoint,
+) -> Findings:  # fmt: skip
+    has_failed = failure_among(parameters.notes) is not None
     if plan.automatic:
         assessor = plan.automatic.first_look(assessor, parameters.draws)
+    if has_failed:  # The figures will be void, so they are not worth a wait.
+        n_draws = min(assessor.sizes.n_draws, DRAWS_OF_A_FAILED_FIT)
+        assessor = replace(assessor, sizes=replace(assessor.sizes, n_draws=n_draws, is_open_ended=False))
     totals, used = assess(assessor, parameters.draws, pool, checkpoint, plan.progress)
     sizes = replace(assessor.sizes, n_draws=totals.n_draws, is_open_ended=False)
     assessor = replace(assessor, sizes=sizes)
 
-    ranking, repeats = assessor.ranking(totals, is_one_model=not parameters.draws), None
+    ranking, repeats, notes = assessor.ranking(totals, is_one_model=not parameters.draws), None, []
     if plan.n_replicates and not target:
-        notes.append("One fixed model needs no calibration: its p-value is already exact.")
-    elif plan.n_replicates and target and not failure_among(parameters.notes):
+        notes = ["One fixed model needs no calibration: its p-value is already exact."]
+    elif plan.n_replicates and target and not has_failed:
         replicator = _replicator(plan, parameters, assessor, target)
         p_values, repeats = calibration.replicate_all(replicator, pool, checkpoint, plan.progress)
         ranking = replace(ranking, p_values=p_values, kind="calibrated")
-        notes += _calibration_notes(plan.n_replicates, p_values)
-
-    smoothed = evenly_spaced(count(parameters.draws), SMOOTHED_DRAWS) if plan.automatic else used
-    draws = select(parameters.draws, np.unique(smoothed))
-    states = smooth(assessor, draws, key_for(plan.seed, SMOOTHING), pool)
-    notes += [*states.notes, *pool.notes]
-    findings = Findings(
-        assessor, parameters, used, totals, ranking, repeats, states.smoothed, notes
-    )
-    result = conclude(findings, observations, plan.seed, plan.n_replicates)
-    result.settings.update({"sizes": "auto"} if plan.automatic else {})
-    return result
+        notes = _calibration_notes(plan.n_replicates, p_values)
+    return Findings(assessor, parameters, used, totals, ranking, repeats, notes)
 
 
 def _informative_design(problem: Problem) -> Reaction | None:
@@ -119,7 +140,8 @@ def _informative_design(problem: Problem) -> Reaction | None:
 
 def _warn_if_long(plan: Plan, assessor: Assessor, parameters: Parameters) -> bool:
     theta = draw_at(parameters.draws, 0) or assessor.engine.spec.theta
-    return not plan.automatic and warn_if_long(assessor, theta, count_workers(plan.n_jobs))
+    is_short = plan.automatic or failure_among(parameters.notes)
+    return not is_short and warn_if_long(assessor, theta, count_workers(plan.n_jobs))
 
 
 def assess(
@@ -155,7 +177,7 @@ def _replicator(
         assessor,
         replace(target, n_particles=tuned or assessor.sizes.n_particles),
         calibration.truths_for(free, plan.n_replicates),
-        target.prior.centred(free) if parameters.pool is None else parameters.pool,
+        parameters.estimate.pool if parameters.estimate else target.prior.centred(free),
         parameters.method,
         seed,
     )

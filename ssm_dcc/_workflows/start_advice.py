@@ -20,6 +20,7 @@ VAGUE_RATIO = 5
 VAGUE_DROP = 2.0
 """A forecast is still vague while its usual z lies this far below that of the later rows."""
 MANY_DIE_OUT, FEW_DIE_OUT = 0.15, 0.01
+FEW_REVIVE = 0.02
 FIZZLE = 0.1
 """An outbreak died out if it ends at zero, and never reached this share of the observed peak."""
 TRIAL_DRAWS, TRIAL_SETS = 8, 25
@@ -69,6 +70,16 @@ def _share_dying_out(observed: Array, simulated: Array) -> float:
     return float(np.mean((sizes.max(axis=1) < FIZZLE * peak) & (sizes[:, last] == 0)))
 
 
+def _is_extinction_final(observed: Array, simulated: Array) -> bool:
+    """Whether simulated series that stay small, and then silent for a while, stay silent."""
+    sizes, peak = np.nansum(simulated, axis=2), np.nansum(observed, axis=1).max()
+    half, last_quarter = len(observed) // 2, 3 * len(observed) // 4
+    is_small = sizes[:, :last_quarter].max(axis=1, initial=0.0) < FIZZLE * peak
+    is_silent = is_small & ~sizes[:, half:last_quarter].any(axis=1)
+    n_revived = sizes[is_silent, last_quarter:].any(axis=1).sum()
+    return bool(n_revived <= FEW_REVIVE * is_silent.sum())
+
+
 def _dying_out(assessor: Assessor, display: Display, draws: Draws) -> Advice | None:
     view, held = display.views()[0], assessor.sizes.condition_on
     sizes = np.nansum(view.observed, axis=1)
@@ -78,7 +89,7 @@ def _dying_out(assessor: Assessor, display: Display, draws: Draws) -> Advice | N
         or (share := _share_dying_out(view.observed, view.trajectories)) < MANY_DIE_OUT
     ):
         return None
-    if sizes.argmax() <= held:
+    if sizes.argmax() <= held or not _is_extinction_final(view.observed, view.trajectories):
         return None
     indices = evenly_spaced(count(draws), TRIAL_DRAWS)
     models = [assessor.engine.at(draw_at(draws, index)) for index in indices]

@@ -10,6 +10,8 @@ from scipy import optimize
 from ssm_dcc._engines.exact.forward import ForwardEngine
 from ssm_dcc._engines.interface import Engine, Smoothed, SmoothingOptions
 from ssm_dcc._errors import ModelError, UnsupportedError
+from ssm_dcc._fitting.label_symmetry import LabelSymmetry
+from ssm_dcc._fitting.prior import Prior
 from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, evenly_spaced
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._runtime.parallel import Pool
@@ -34,7 +36,7 @@ class States:
     notes: list[str]
 
 
-def smooth(assessor: Assessor, draws: Draws, seed: int, pool: Pool) -> States:
+def smooth(assessor: Assessor, draws: Draws, prior: Prior | None, seed: int, pool: Pool) -> States:
     engine, spec = assessor.engine, assessor.engine.spec
     if not is_state_space(spec.example):
         return States(None, [])
@@ -42,11 +44,11 @@ def smooth(assessor: Assessor, draws: Draws, seed: int, pool: Pool) -> States:
     if not spec.moved.all():
         try:
             to_the_end = engine.for_spec(replace(spec, moves_to_the_end=True))
-            return States(_averaged(to_the_end, assessor, draws, seed, pool), [])
+            return States(_averaged(to_the_end, assessor, draws, prior, seed, pool), [])
         except (ModelError, UnsupportedError) as error:
             notes.append(f"`states` is NaN after a series' last observation. {error}")
     try:
-        return States(_averaged(engine, assessor, draws, seed, pool), notes)
+        return States(_averaged(engine, assessor, draws, prior, seed, pool), notes)
     except ModelError as error:  # The smoother's own particles may meet a rare NaN.
         return States(None, [f"There are no `states`, because the smoother failed. {error}"])
 
@@ -61,14 +63,13 @@ def _n_runs(engine: Engine, assessor: Assessor, n_draws: int) -> int:
     return runs - runs % n_draws if runs > n_draws else runs  # Each draw counts alike.
 
 
-def _n_states(engine: Engine) -> int:
-    """Of a finite chain that runs on particles; otherwise zero."""
+def _as_finite_chain(engine: Engine) -> ForwardEngine | None:
     if engine.is_exact:
-        return 0
+        return engine if isinstance(engine, ForwardEngine) else None
     try:
-        return ForwardEngine(Traces(engine.spec)).at(engine.spec.theta).chain.size
+        return ForwardEngine(Traces(engine.spec))
     except (ModelError, UnsupportedError):
-        return 0
+        return None
 
 
 def _smooth_one(engine: Engine, data: Array, task: tuple[Theta, SmoothingOptions]) -> Smoothed:
@@ -76,8 +77,12 @@ def _smooth_one(engine: Engine, data: Array, task: tuple[Theta, SmoothingOptions
         return engine.at(task[0]).smooth(data, task[1])
 
 
-def _averaged(engine: Engine, assessor: Assessor, draws: Draws, seed: int, pool: Pool) -> Smoothed:
-    n_draws, n_states = max(count(draws), 1), _n_states(engine)
+def _averaged(
+    engine: Engine, assessor: Assessor, draws: Draws, prior: Prior | None, seed: int, pool: Pool
+) -> Smoothed:
+    n_draws, chain = max(count(draws), 1), _as_finite_chain(engine)
+    n_states = chain.n_states if chain else 0
+    symmetry = LabelSymmetry(chain, assessor.observed, prior) if chain and n_draws > 1 else None
     n_particles = PARTICLE_FACTOR * assessor.sizes.n_particles
     tasks = [
         (draw_at(draws, index), SmoothingOptions(n_particles, key_for(seed, run), n_states))
@@ -92,8 +97,9 @@ def _averaged(engine: Engine, assessor: Assessor, draws: Draws, seed: int, pool:
             np.pad(v, [(0, 0), (0, size - v.shape[1])]) for v in (total, smoothed.values)
         )
         order = np.arange(size)
-        if run and smoothed.is_chain and n_draws > 1 and size <= MOST_LABELS:
-            order = _matching_labels(total / run, values)
+        if run and symmetry and size <= MOST_LABELS:
+            closest = _matching_labels(total / run, values)
+            order = closest if symmetry.holds(closest, tasks[run][0], near=tasks[0][0]) else order
         labellings[tuple(order)] += 1
         total += values[:, order]
     # The labels are those that most of the draws use.
@@ -102,11 +108,6 @@ def _averaged(engine: Engine, assessor: Assessor, draws: Draws, seed: int, pool:
 
 
 def _matching_labels(reference: Array, chances: Array) -> Array:
-    """The order of the columns that brings them closest to the reference (Stephens 2000).
-
-    The labels stay unless that halves the distance, since a model may tell its states apart.
-    """
+    """The order of the columns that brings them closest to the reference (Stephens 2000)."""
     differences = np.nan_to_num(reference[:, :, None] - chances[:, None, :])
-    distances = (differences**2).sum(axis=0)
-    own, matched = optimize.linear_sum_assignment(distances)
-    return matched if distances[own, matched].sum() < 0.5 * np.trace(distances) else own
+    return optimize.linear_sum_assignment((differences**2).sum(axis=0))[1]

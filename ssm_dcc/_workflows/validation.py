@@ -47,6 +47,7 @@ def validate(
     *,
     prior: Any = None,
     draws: Any = None,
+    start: Mapping[str, Any] | None = None,
     fixed: dict[str, Any] | None = None,
     by: str | None = None,
     covariates: Sequence[str] | None = None,
@@ -84,6 +85,9 @@ def validate(
     draws
         Your own draws: a dict of arrays, a DataFrame, a structured array or a `Posterior`.
         Or "mle" or "map", with `prior`, for one plug-in estimate.
+    start
+        One more starting point for the fit, as values of some or all of the parameters. It is
+        never needed, and never the only one.
     fixed
         Further keyword arguments of `model`, which all series share.
     by
@@ -127,7 +131,7 @@ def validate(
     path = None if checkpoint is None else writable_path(checkpoint, "checkpoint")
     seed, observations = preparation.seed_from(rng), read_observations(data, by, covariates, time)
     _check_sizes(sizes, observations, n_jobs)
-    problem = pose(model, fixed, read_parameters(prior, draws, calibrate), observations)
+    problem = pose(model, fixed, read_parameters(prior, draws, calibrate, start), observations)
     spec, parameters = problem.spec, problem.parameters
     own = read_probes(probes, problem.observations.values, spec.panel)
     if n_jobs != 1 and is_state_space(spec.example):
@@ -145,6 +149,7 @@ def validate(
             given if is_automatic else None,
             calibrate,
             parameters.origin,
+            parameters.start,
             engine,
             [(probe.name, probe.function) for probe in own],
             None if rng is None else seed,

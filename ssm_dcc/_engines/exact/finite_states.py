@@ -30,6 +30,8 @@ MAX_COUNT_STATES = 100
 """A count with a larger range is better served by particles."""
 MOST_TRACED = {True: 12, False: 40}
 """States, by whether the model ignores `t`. With more, calls cost less than a trace."""
+MOST_FITTED = 100
+"""A fit repays the trace of a larger chain, by the gradient that comes with it."""
 LONG_CALL = 2000
 
 
@@ -85,6 +87,7 @@ class TracedChain:
     def __init__(self, functions: StepFunctions, size: int) -> None:
         spec, layouts = functions.spec, Layouts(functions.spec.n_rows, STATE)
         most = MOST_TRACED[spec.is_timeless("PX") and spec.is_timeless("PY")]
+        most = MOST_FITTED if spec.is_fitted else most
         while True:
             if size > most:
                 raise TooManyStatesError("The model has many states")

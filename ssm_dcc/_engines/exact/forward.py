@@ -25,7 +25,7 @@ from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, count
 from ssm_dcc._inspection.side_effects import SideEffectMonitor, changes_itself
-from ssm_dcc._kernels import forward, forward_gradient, mixture, smoothing
+from ssm_dcc._kernels import forward, forward_gradient, mixture
 from ssm_dcc._laws.noise import Noise, NoNoise
 from ssm_dcc._model import roles
 from ssm_dcc._model.dry_run import trial_methods
@@ -117,8 +117,7 @@ class ForwardEngine(StateSpaceEngine):
 
     @cached_property
     def has_gradient(self) -> bool:
-        programs = self.programs
-        return programs is not None and programs.is_symbolic and programs.first.gradient.is_complete
+        return self.programs is not None and self.programs.is_symbolic
 
     @property
     def cost(self) -> float:
@@ -240,15 +239,19 @@ class ForwardFilter(StateSpaceFilter):
             filtered.forecasts = self.forecasts(datasets[0], 0, drawn[0], options.key)
         return filtered
 
+    def _smoothed_outcomes(self, moves: Array, emissions: Array, spans: Array) -> Array:
+        """(data set, outcome, row). The gradient of a log emission is its smoothed chance."""
+        chances, moves = np.zeros(emissions.shape), moves[np.arange(len(emissions)) % len(moves)]
+        tables = moves, self.chain.columns, emissions, spans
+        forward_gradient.likelihoods(*tables, np.zeros(moves.shape), chances)
+        return chances
+
     def _likeliest_outcomes(self, moves: Array, emissions: Array, n_rows: int) -> Array:
-        """(data set, row). The gradient of a log emission is its outcome's smoothed chance."""
-        chances = np.zeros(emissions.shape)
-        if n_rows:
-            spans = np.minimum(self.spec.spans[self.spec.spans[:, 0] < n_rows], n_rows)
-            moves = moves[np.arange(len(emissions)) % len(moves)]
-            tables = moves, self.chain.columns, emissions, spans
-            forward_gradient.likelihoods(*tables, np.zeros(moves.shape), chances)
-        return chances[:, :, :n_rows].argmax(axis=1)
+        """(data set, row)."""
+        if not n_rows:
+            return np.empty((len(emissions), 0), np.int64)
+        spans = np.minimum(self.spec.spans[self.spec.spans[:, 0] < n_rows], n_rows)
+        return self._smoothed_outcomes(moves, emissions, spans)[:, :, :n_rows].argmax(axis=1)
 
     @cached_property
     def _pairs(self) -> Array:
@@ -283,16 +286,22 @@ class ForwardFilter(StateSpaceFilter):
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
         self._run(data[None], self.spec.spans, 0)  # It explains any NaN.
         moves, emissions = self.chain.tables(self.parameters, data[None])
-        chances = np.full((len(data), self.chain.size), np.nan)
-        for start, stop in self.spec.spans:
-            pairs = smoothing.smooth_pairs(moves[0], self.chain.columns, emissions[0], start, stop)
-            chances[start:stop] = pairs[1].sum(axis=1)
+        outcomes = self._smoothed_outcomes(moves, emissions, self.spec.spans)[0]
+        chances = outcomes.reshape(-1, self.chain.size, len(data)).sum(axis=0).T
+        chances[~self.spec.moved] = np.nan
         return Smoothed(chances, ())
 
     def log_emissions(self, data: Array) -> Array:
         """(row, state). If PY looks at the previous state too, under the one that suits it best."""
         emissions = self.chain.tables(self.parameters, data[None])[1][0]
         return np.fmax.reduce(emissions.reshape(-1, self.chain.size, len(data)), axis=0).T
+
+    def transition_matrices(self, data: Array) -> tuple[Array, Array]:
+        """The distinct ones, as (matrix, from, to): into a series' first row, and into the others."""
+        size, is_first = self.chain.size, self.spec.panel.t == 0
+        moves = self.chain.tables(self.parameters, data[None])[0][0].T.reshape(-1, size, size)
+        first, later = (self.chain.columns[rows & self.spec.moved] for rows in (is_first, ~is_first))
+        return moves[np.unique(first)], moves[np.unique(later)]
 
     def labelled_likelihood(self, data: Array, labels: Array) -> float:
         return _adjoints(self.chain, self.parameters, data[None], self.spec.spans, labels[None])[0][

@@ -163,7 +163,7 @@ class KalmanEngine(StateSpaceEngine):
 
     @cached_property
     def has_gradient(self) -> bool:
-        return self.programs.is_symbolic and self.programs.first.gradient.is_complete
+        return self.programs.is_symbolic
 
     @property
     def cost(self) -> float:

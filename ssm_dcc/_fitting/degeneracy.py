@@ -1,0 +1,59 @@
+"""Tells a mode from a place where the likelihood has no bound.
+
+There, some forecast collapses onto an observed value, as when a state holds one observation and its
+spread goes to zero. A climb towards it meets no stationary point, and ends only when the arithmetic
+gives out.
+"""
+
+import numpy as np
+
+from ssm_dcc._engines.interface import FilterOptions
+from ssm_dcc._fitting.quasi_newton import Climbers, climb, laplace_covariance
+from ssm_dcc._fitting.target import Slopes, Target, Weights
+from ssm_dcc._inputs.draws import draw_at
+from ssm_dcc._types import Array
+
+STEPS, MOST_RESTARTS, TOLERANCE = 150, 8, 1e-7
+STATIONARY = 0.02
+"""The most that a Newton step may promise. In a collapse it promises about 1 for each value."""
+ROUNDING = 1e-6
+"""A collapse is lost by a step of this relative size to either side. A kink or a wall is not."""
+LOST = 0.25
+HIGHEST_Z = 200.0
+"""A spread that collapses around a fixed value has no such peak, but its density overflows."""
+
+
+def climb_to_the_end(
+    target: Target, weights: Weights, free: Array, inverse: Array
+) -> tuple[Climbers, bool]:
+    """One climber, and whether the height has no bound where it went."""
+
+    def objective(points: Array, starts: Array) -> Slopes:
+        return target.slopes(points, None, weights)
+
+    prior, climber = target.prior, Climbers.starting(objective, free[None], inverse)
+    tolerance = TOLERANCE if target.has_gradient else 1000 * TOLERANCE
+    for restart in range(MOST_RESTARTS):
+        before = climber.heights[0]
+        climb(objective, climber, prior.is_logarithmic, STEPS, tolerance)
+        # BFGS may stall with a wrong curvature, so that is measured afresh.
+        climber.inverses[0] = laplace_covariance(objective, climber.free[0], prior.widths, target.held)
+        gradient = climber.gradients[0]
+        if gradient @ climber.inverses[0] @ gradient / 2 < STATIONARY:
+            return climber, False
+        if restart and not climber.heights[0] > before + STATIONARY:
+            break
+    return climber, is_at_rounding_limit(target, weights, climber.free[0], ROUNDING)
+
+
+def is_at_rounding_limit(target: Target, weights: Weights, free: Array, rounding: float) -> bool:
+    steps = np.diag(rounding * target.prior.scales_at(free))
+    heights = target.weighted(np.vstack([free, free + steps, free - steps]), weights)
+    if (heights[1:].reshape(2, -1).max(axis=0) < heights[0] - LOST).any():
+        return True
+    draws, densities, _ = target.prior.constrain(np.vstack([free, target.prior.centre]))
+    if weights.density > weights.jacobian and target.prior.hyperparameters:
+        if densities[0] > densities[1] + HIGHEST_Z:  # The effects collapse onto their mean.
+            return True
+    model = target.engine.at(draw_at(draws, 0))
+    return bool(model.run(target.datasets[:1], FilterOptions(0, 0)).z.max() > HIGHEST_Z)
