@@ -113,7 +113,9 @@ def _non_centred(part: Part) -> Part | None:
 
 def _scipy_arguments(dist: Any) -> dict[str, Any] | None:
     """Of a frozen SciPy law that we have a formula for."""
-    return foreign.scipy_arguments(dist.dist, dist.args, dist.kwds) if hasattr(dist, "kwds") else None
+    return (
+        foreign.scipy_arguments(dist.dist, dist.args, dist.kwds) if hasattr(dist, "kwds") else None
+    )
 
 
 def _scipy_support(dist: Any) -> tuple[Any, Any]:

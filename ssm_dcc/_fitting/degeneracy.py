@@ -37,7 +37,9 @@ def climb_to_the_end(
         before = climber.heights[0]
         climb(objective, climber, prior.is_logarithmic, STEPS, tolerance)
         # BFGS may stall with a wrong curvature, so that is measured afresh.
-        climber.inverses[0] = laplace_covariance(objective, climber.free[0], prior.widths, target.held)
+        climber.inverses[0] = laplace_covariance(
+            objective, climber.free[0], prior.widths, target.held
+        )
         gradient = climber.gradients[0]
         if gradient @ climber.inverses[0] @ gradient / 2 < STATIONARY:
             return climber, False

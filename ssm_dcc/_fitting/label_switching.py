@@ -5,9 +5,10 @@ import numpy as np
 from ssm_dcc._engines.exact.forward import ForwardEngine
 from ssm_dcc._fitting.label_symmetry import LabelSymmetry
 from ssm_dcc._fitting.target import FREE, Target
-from ssm_dcc._inputs.draws import draw_at
+from ssm_dcc._inputs.draws import draw_at, evenly_spaced
 from ssm_dcc._types import Array
 
+TRIAL_DRAWS = 100
 STEADY_SHARE = 0.95
 """If this many draws order the states alike, the labels do not switch."""
 
@@ -51,11 +52,14 @@ def commonest_labelling(target: Target, points: Array) -> Array:
 def invariants(target: Target, chains: Array) -> Array | None:
     """(chain, step, quantity): what relabelling leaves alone, for points (chain, step, column)."""
     free = chains[..., FREE].reshape(-1, target.prior.size)
-    if (features := _features(target, free)) is None:
+    some = free[np.unique(evenly_spaced(len(free), TRIAL_DRAWS))]
+    if (features := _features(target, some)) is None:
         return None
     orders = np.argsort(features[..., 0], axis=1)
     is_steady = np.unique(orders, axis=0, return_counts=True)[1].max() > STEADY_SHARE * len(orders)
-    if is_steady or not _is_switching(target, free, features):
+    if is_steady or not _is_switching(target, some, features):
+        return None
+    if (features := _features(target, free)) is None:
         return None
     quantities = np.sort(features, axis=1).reshape(*chains.shape[:2], -1)
     return np.concatenate([quantities, chains[..., -1:]], axis=2)

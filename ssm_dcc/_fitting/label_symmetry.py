@@ -55,7 +55,10 @@ class LabelSymmetry:
     def _tables(self, theta: Theta, order: Array) -> Array:
         """Of the initial law, only the states that it rules out count: the data soon forget it."""
         model = self._engine.at(theta)
-        emissions, (first, later) = model.log_emissions(self._data), model.transition_matrices(self._data)
+        emissions, (first, later) = (
+            model.log_emissions(self._data),
+            model.transition_matrices(self._data),
+        )
         if emissions.shape[1] != len(order):
             raise ModelError("The number of states changes with the parameters.")
         rows = np.flatnonzero(self._engine.spec.weighed)

@@ -47,7 +47,9 @@ def _goal(target: Target, method: str) -> Goal:
     """A prior may bound a collapse of the likelihood, and a hierarchy has a collapse of its own."""
     if method == "mle":
         return Goal(GUARD, METHODS["mle"])
-    return Goal(Weights(1.0, GUARD.jacobian), METHODS["map"] if target.prior.hyperparameters else GUARD)
+    return Goal(
+        Weights(1.0, GUARD.jacobian), METHODS["map"] if target.prior.hyperparameters else GUARD
+    )
 
 
 def polish(target: Target, method: str, free: Array, inverses: Array) -> Climbers:

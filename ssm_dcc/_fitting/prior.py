@@ -245,7 +245,9 @@ class Prior:
         given = {name: np.broadcast_to(value, draws[name].shape) for name, value in values.items()}
         free = self.free(draws | given, rng)
         # The edge of a range is infinitely far away, and flat, so a value there is moved inside.
-        return np.where(np.abs(free) * self.is_logarithmic > LARGEST / 2, np.sign(free) * NEAR_EDGE, free)
+        return np.where(
+            np.abs(free) * self.is_logarithmic > LARGEST / 2, np.sign(free) * NEAR_EDGE, free
+        )
 
     def uniforms(self) -> Iterator[Uniform]:
         for name, entry, part in self._all_parts():

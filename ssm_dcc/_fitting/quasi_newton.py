@@ -34,7 +34,9 @@ class Climbers:
     def starting(cls, objective: Objective, free: Array, inverse: Array) -> "Climbers":
         points, heights, gradients = objective(free, np.arange(len(free)))
         inverses = np.broadcast_to(inverse, (len(free), *inverse.shape[-2:])).copy()
-        return cls(points, heights, gradients, inverses, heights == -np.inf, np.ones(len(free), bool))
+        return cls(
+            points, heights, gradients, inverses, heights == -np.inf, np.ones(len(free), bool)
+        )
 
     @classmethod
     def none(cls, size: int) -> "Climbers":

@@ -125,7 +125,9 @@ def sample(
     proposal = _proposal(target, warm.pool, warm.jump_share, screens=not target.engine.is_exact)
 
     def extend(state: Chains) -> Chains:
-        n_steps = HOPELESS_STEPS if is_hopeless(warm.variance) else max(SEGMENT, len(state.path) // 20)
+        n_steps = (
+            HOPELESS_STEPS if is_hopeless(warm.variance) else max(SEGMENT, len(state.path) // 20)
+        )
         walked = runner.walk(target, state.path[-1], proposal, n_steps, SAMPLE, len(state.path))
         accepted = walked.accepted
         return state.extended(walked.path, int(accepted.sum()), accepted.size, walked.undefined)

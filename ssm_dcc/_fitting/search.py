@@ -172,7 +172,7 @@ class Search:
             return None
         labeller = Labeller(self.data, structure, self.rng)
         objective = self._labelled(np.stack([labeller.even()] * len(free)))
-        climbers = self._settled(objective, self._first_climb(objective, free))
+        climbers = self._settled(objective, self._first_climb(objective, free).only(slice(1)))
         return (labeller, climbers.free[0], climbers.inverses[0]) if len(climbers.heights) else None
 
     def _settled(self, objective: Objective, climbers: Climbers) -> Climbers:
@@ -184,7 +184,6 @@ class Search:
                     objective, free, self.prior.widths, self.target.held
                 )
             climbers = self._climb(objective, climbers, 2 * TRIAL_STEPS).best_first()
-            climbers = climbers.only(np.arange(min(len(climbers.heights), 1)))
             if climbers.heights.max(initial=-np.inf) < before + 1:
                 break
         return climbers
@@ -221,7 +220,9 @@ class Search:
         climbers = self._climb(self.objective, climbers, LAST_STEPS)
         for _ in range(MOST_RESTARTS if self.target.thresholds else 0):
             before = climbers
-            climbers = Climbers.starting(self.objective, self._scanned(before.free), before.inverses)
+            climbers = Climbers.starting(
+                self.objective, self._scanned(before.free), before.inverses
+            )
             climbers.is_independent = before.is_independent
             climbers = self._climb(self.objective, climbers, LAST_STEPS)
             if (climbers.heights < before.heights + SAME_MODE).all():

@@ -119,9 +119,7 @@ class Labeller:
         turn, is_random = number // self.n_laws, number >= self.n_laws * n_turns
         split, emissions = number % self.n_laws, np.nan_to_num(log_emissions, nan=-np.inf)
         ranked = np.argsort(emissions, axis=1)
-        heirs = np.where(
-            ranked[:, -1:] == np.arange(self.n_laws), ranked[:, -2:-1], ranked[:, -1:]
-        )
+        heirs = np.where(ranked[:, -1:] == np.arange(self.n_laws), ranked[:, -2:-1], ranked[:, -1:])
         with np.errstate(over="ignore"):
             losses = np.clip(emissions - np.take_along_axis(emissions, heirs, axis=1), -1e3, 1e3)
         spare = [k for k in np.argsort((chances * losses).sum(axis=0)) if k != split]

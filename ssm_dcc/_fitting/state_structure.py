@@ -56,7 +56,10 @@ class Structure:
     @cached_property
     def detours(self) -> Array:
         """(1 + law, law): how many further steps a move takes, from the start and from each law."""
-        starts, moves = self.allowed[0] @ self.members, self.members.T @ self.allowed[1:] @ self.members
+        starts, moves = (
+            self.allowed[0] @ self.members,
+            self.members.T @ self.allowed[1:] @ self.members,
+        )
         links = np.column_stack([np.zeros(self.n_laws + 1), np.vstack([starts, moves]) > 0])
         steps = csgraph.shortest_path(links, unweighted=True)[:, 1:]
         return np.clip(steps - 1, 0, self.n_laws)
@@ -64,7 +67,9 @@ class Structure:
     def best_order(self, chances: Array, rng: np.random.Generator) -> Array:
         """The order of the columns of a guess (row, law) that asks for the fewest missing moves."""
         later = np.flatnonzero(self.t > 0)
-        counts = np.vstack([chances[self.t == 0].sum(axis=0), chances[later - 1].T @ chances[later]])
+        counts = np.vstack(
+            [chances[self.t == 0].sum(axis=0), chances[later - 1].T @ chances[later]]
+        )
 
         def cost(order: Array) -> float:
             return float((counts[np.r_[0, order + 1]][:, order] * self.detours).sum())

@@ -40,7 +40,9 @@ def _from_prior(target: Target, runner: ChainRunner, size: int) -> Array:
         free = target.prior.sample(size, stream(runner.seed, SEARCH, 0, attempt))
         if target.start:
             own = slice(size // STARTED_SHARE)
-            free[own] = target.prior.with_values(free[own], target.start, stream(runner.seed, SEARCH))
+            free[own] = target.prior.with_values(
+                free[own], target.start, stream(runner.seed, SEARCH)
+            )
         tried = runner.evaluate(target, free, SEARCH, 0, attempt)
         points = np.vstack([points, tried[np.isfinite(tried[:, LOG_LIKELIHOOD])]])
         if len(points) >= size // 2:

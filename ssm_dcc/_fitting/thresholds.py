@@ -32,7 +32,9 @@ def with_thresholds(target: Target) -> Target:
     is_threshold, stands_for = np.zeros(prior.size, bool), {}
     for name in prior.names:
         own = np.flatnonzero((prior.owners == name) & ~prior.is_angle)
-        stands_for |= {k: [k] for k in own} if len(own) <= MOST_ENTRIES else {own[0]: own, own[-1]: own}
+        stands_for |= (
+            {k: [k] for k in own} if len(own) <= MOST_ENTRIES else {own[0]: own, own[-1]: own}
+        )
     for k in _jumping(target, base, np.array(list(stands_for), int)):
         is_threshold[stands_for[k]] = True
     return replace(target, thresholds=tuple(np.flatnonzero(is_threshold).tolist()))
@@ -55,7 +57,9 @@ def _jumping(target: Target, base: Array, coordinates: Array) -> Array:
     if not len(coordinates):
         return coordinates
     offsets = np.outer(prior.widths[coordinates], np.linspace(-REACH, REACH, INTERVALS + 1))
-    knots = along(coordinates.repeat(INTERVALS + 1), (prior.centre[coordinates, None] + offsets).ravel())
+    knots = along(
+        coordinates.repeat(INTERVALS + 1), (prior.centre[coordinates, None] + offsets).ravel()
+    )
     knots, owners = knots.reshape(len(coordinates), -1, 3), coordinates.repeat(INTERVALS)
     left, right = knots[:, :-1].reshape(-1, 3), knots[:, 1:].reshape(-1, 3)
     for _ in range(MOST_HALVINGS):
@@ -64,7 +68,11 @@ def _jumping(target: Target, base: Array, coordinates: Array) -> Array:
         if not len(owners):
             break
         middle = along(owners, (left[:, 0] + right[:, 0]) / 2)
-        owners, left, right = np.tile(owners, 2), np.vstack([left, middle]), np.vstack([middle, right])
+        owners, left, right = (
+            np.tile(owners, 2),
+            np.vstack([left, middle]),
+            np.vstack([middle, right]),
+        )
     return np.unique(owners)
 
 
@@ -90,5 +98,7 @@ def scan(target: Target, weights: Weights, free: Array, rng: np.random.Generator
             tried[:, k] = grid
             best = int(target.weighted(tried, weights).argmax())
             free = tried[best]
-            grid = np.linspace(grid[max(best - 2, 0)], grid[min(best + 2, len(grid) - 1)], FINER_GRID)
+            grid = np.linspace(
+                grid[max(best - 2, 0)], grid[min(best + 2, len(grid) - 1)], FINER_GRID
+            )
     return free

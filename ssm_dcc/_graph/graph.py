@@ -138,6 +138,8 @@ class Graph:
             return args[0]
         if op == "multiply" and values[0] == 1.0:
             return args[1]
+        if op == "multiply" and 0.0 in values and "expit" in (self.nodes[k].op for k in args):
+            return self.constant(0.0)  # As for a detection probability in the state "absent".
         if op == "power" and values[1] in (2.0, 3.0, 4.0):
             half = args[0] if values[1] == 2.0 else self.apply("square", args[0])
             return self.apply("multiply", half, args[0] if values[1] == 3.0 else half)
@@ -211,7 +213,9 @@ class Graph:
             node = self.nodes[index]
             if node.op in operations.MATRIX_OPERATIONS:
                 if node[:2] not in results:
-                    results[node[:2]] = operations.matrix_results(node.op, *map(value_of, node.args))
+                    results[node[:2]] = operations.matrix_results(
+                        node.op, *map(value_of, node.args)
+                    )
                 values[index] = results[node[:2]][node.label]
                 continue
             args = [value_of(arg) for arg in node.args]

@@ -3,13 +3,13 @@
 import copy
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ssm_dcc._graph.graph import BEFORE_DATA, Graph, Node
+from ssm_dcc._graph.graph import BEFORE_DATA, PARAMETER, Graph, Node
 from ssm_dcc._laws.layout import Layout
 from ssm_dcc._types import Array, Value
 
@@ -78,6 +78,30 @@ class Step:
         graph = copy.copy(self.graph)
         graph.inputs = [values[kept] for values in graph.inputs]
         return Step(graph, self.outputs, self.rows[kept], self.repeats[kept], self.signature)
+
+    def given(self, data: Array) -> "Step":
+        """For one data set (row, component): what follows from it alone is computed once, now."""
+        old, graph = self.graph, Graph()
+        order = [k for k in old.ancestors(self.outputs) if old.nodes[k].depends & PARAMETER]
+        used = dict.fromkeys([*self.outputs, *(arg for k in order for arg in old.nodes[k].args)])
+        known = [k for k in used if not old.nodes[k].depends & PARAMETER]
+
+        def leaf(node: Node, lag: Value = 0) -> Array:
+            if node.op == "input":
+                return old.inputs[node.label]
+            return data[self.rows - np.asarray(lag, int), node.label]
+
+        with np.errstate(all="ignore"):
+            values = old.evaluate(known, leaf)
+            new = {k: graph.input(np.atleast_1d(v)) for k, v in zip(known, values, strict=True)}
+            for index in order:
+                op, args, label, _ = old.nodes[index]
+                args = tuple(new[arg] for arg in args)
+                is_leaf = label is not None
+                new[index] = (
+                    graph.source(op, label, PARAMETER, args) if is_leaf else graph.apply(op, *args)
+                )
+        return replace(self, graph=graph, outputs=[new[k] for k in self.outputs])
 
     @cached_property
     def reads_past(self) -> bool:

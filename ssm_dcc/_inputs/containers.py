@@ -27,7 +27,9 @@ def _with_whole_gaps(rows: list[Any]) -> list[Any]:
     if vector is None:
         return rows
     gap = np.full(np.shape(vector), np.nan)
-    return [gap if type(row) is not list and np.ndim(row) == 0 and row != row else row for row in rows]
+    return [
+        gap if type(row) is not list and np.ndim(row) == 0 and row != row else row for row in rows
+    ]
 
 
 def _filled(value: Any) -> Any:

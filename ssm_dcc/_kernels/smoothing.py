@@ -29,7 +29,7 @@ def smooth_pairs(
             for k in range(n_states):
                 for j in range(n_states):
                     term = -np.inf
-                    if filtered[i, k] > -np.inf:
+                    if filtered[i, k] > -np.inf and moves[k * n_states + j, columns[t]] != 0.0:
                         term = filtered[i, k] + np.log(moves[k * n_states + j, columns[t]])
                     if is_weighed and term > -np.inf:
                         term += emissions[k * n_states + j if is_paired else j, t]
@@ -46,8 +46,10 @@ def smooth_pairs(
             is_last = i == len(pairs) - 1
             chance = math.exp(filtered[i + 1, j]) if is_last else pairs[i + 1, j].sum()
             for k in range(n_states):
-                given_j = math.exp(pairs[i, k, j] - filtered[i + 1, j])
-                pairs[i, k, j] = chance * given_j if chance > 0.0 else 0.0
+                is_possible = chance > 0.0 and pairs[i, k, j] != -np.inf
+                pairs[i, k, j] = (
+                    chance * math.exp(pairs[i, k, j] - filtered[i + 1, j]) if is_possible else 0.0
+                )
     return log_likelihood, pairs
 
 

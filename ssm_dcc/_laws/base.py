@@ -200,4 +200,6 @@ def without_cancellation(
     squared = deviation * deviation
     is_near_mean = squared < n_events * variance / NEARLY_NORMAL
     normal = squared * (-0.5 / variance) - 0.5 * np.log(2 * np.pi * variance)
-    return np.where(n_events > NEARLY_NORMAL, np.where(is_near_mean, normal, log_density), log_density)
+    return np.where(
+        n_events > NEARLY_NORMAL, np.where(is_near_mean, normal, log_density), log_density
+    )

@@ -121,7 +121,9 @@ class ModelClass:
             return model
         # `times` also labels the plots, and a covariate may be there for the checks alone.
         given, names = fixed | covariates | theta, self.keywords()
-        optional = set() if names is None else {"times", *covariates, *self.hyperparameters} - {*names}
+        optional = (
+            set() if names is None else {"times", *covariates, *self.hyperparameters} - {*names}
+        )
         with drawing_from(SetUpNoise()):
             model = source(**{k: v for k, v in given.items() if k not in optional})
         for name, value in getattr(model, "__dict__", {}).items():

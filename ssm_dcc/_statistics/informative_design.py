@@ -61,7 +61,9 @@ def informative_design(
     """`values` is (row, component). `t` is each row's place in its series, and `times` its time."""
     seen = np.flatnonzero(~np.isnan(values).all(axis=1))
     series = np.cumsum(t == 0)
-    events = [e for e in _events(values, series, seen, times, covariates) if 0 < e.happens.mean() < 1]
+    events = [
+        e for e in _events(values, series, seen, times, covariates) if 0 < e.happens.mean() < 1
+    ]
     least, found, n_tests = 1.0, None, 0
     for event in events:
         strata = _strata(event, t, series)

@@ -61,7 +61,11 @@ def warn_if_long(assessor: Assessor, theta: Theta, n_workers: int) -> bool:
 def _slow_route(target: Target) -> str | None:
     """Why the fit lacks the gradient that would make it quick, if it does."""
     engine, prior = target.engine, target.prior
-    if prior.size < FEWEST_FOR_NUTS or not engine.is_exact or not is_state_space(engine.spec.example):
+    if (
+        prior.size < FEWEST_FOR_NUTS
+        or not engine.is_exact
+        or not is_state_space(engine.spec.example)
+    ):
         return None
     if not engine.has_gradient:
         cause = "the exact filter has no gradient for this model"

@@ -111,7 +111,9 @@ def _check(
         assessor = plan.automatic.first_look(assessor, parameters.draws)
     if has_failed:  # The figures will be void, so they are not worth a wait.
         n_draws = min(assessor.sizes.n_draws, DRAWS_OF_A_FAILED_FIT)
-        assessor = replace(assessor, sizes=replace(assessor.sizes, n_draws=n_draws, is_open_ended=False))
+        assessor = replace(
+            assessor, sizes=replace(assessor.sizes, n_draws=n_draws, is_open_ended=False)
+        )
     totals, used = assess(assessor, parameters.draws, pool, checkpoint, plan.progress)
     sizes = replace(assessor.sizes, n_draws=totals.n_draws, is_open_ended=False)
     assessor = replace(assessor, sizes=sizes)

@@ -7,7 +7,7 @@ import ssm_dcc
 from models import ar1_noise, gaussian
 from models.poisson import Poisson
 from models.stochastic_volatility import StochasticVolatility
-from ssm_dcc._statistics import checks
+from ssm_dcc._statistics import p_value
 from ssm_dcc._workflows import calibration
 from tests.helpers import SMALL, Z, is_uniform
 
@@ -78,13 +78,18 @@ def calibrated_rejections(first_p_value, n_replicates):
     p_values = np.random.default_rng(0).random((2000, n_replicates + 1, 10))
     if first_p_value is not None:
         p_values[:, 0, 0] = first_p_value
-    return np.mean([checks.calibrated_min_p_value(own, np.ones(10)) <= 0.05 for own in p_values])
+    return np.mean(
+        [
+            p_value.min_p_value(p_value.among_replicates(own), np.ones(10)) <= 0.05
+            for own in p_values
+        ]
+    )
 
 
 def test_the_noise_of_few_replicates_does_not_hide_a_gross_misfit(monkeypatch):
     assert calibrated_rejections(None, 19) == pytest.approx(0.05, abs=0.015)
     shrunk = calibrated_rejections(1e-4, 19)
-    monkeypatch.setattr(checks, "PRIOR_REPLICATES", 0)
+    monkeypatch.setattr(p_value, "PRIOR_REPLICATES", 0)
     assert shrunk > 0.85 > calibrated_rejections(1e-4, 19)
 
 

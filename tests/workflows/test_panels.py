@@ -10,7 +10,6 @@ import ssm_dcc
 from models.gaussian import Gaussian
 from models.multi_state import MultiState
 from ssm_dcc._statistics import residuals
-from ssm_dcc._statistics.endings import informative_ending
 from ssm_dcc._workflows import assessment
 from tests.helpers import (
     Level,
@@ -210,18 +209,11 @@ def test_records_cut_at_death_are_noticed_and_keep_the_size():
     cut = whole[whole.groupby("patient").state.shift() != 4]
     assert not has_note(run(whole[whole.patient <= 150], 0), "records end")
     results = [run(own, seed) for seed, own in cut.groupby((cut.patient - 1) // 150)]
-    assert all(has_note(result, "as soon as `state` is equal to 4") for result in results)
+    assert all(
+        has_note(result, "records end in 100% of the cases where `state` is") for result in results
+    )
     assert is_uniform([result.p_value for result in results])
     assert "void" in str(results[0])
-
-
-def test_a_trend_is_not_taken_for_an_ending_but_a_threshold_is():
-    rng = np.random.default_rng(0)
-    paths, lengths = rng.exponential(size=(200, 8)).cumsum(axis=1), rng.integers(2, 9, 200)
-    t = np.broadcast_to(np.arange(8), paths.shape)
-    fixed, stopped = t < lengths[:, None], np.c_[np.zeros(200), paths[:, :-1]] < 4
-    assert informative_ending(paths[fixed, None], t[fixed]) is None
-    assert informative_ending(paths[stopped, None], t[stopped]).relation == "above"
 
 
 def test_categories_get_no_advice_on_scales():

@@ -4,7 +4,9 @@ An outcome is a state, or a pair (previous, present) if PY looks at both. Both c
 tables that `_kernels.forward` describes.
 """
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -99,16 +101,39 @@ class TracedChain:
             size = max(widths)
         functions.checked(role, moves)
         self.size, self.n_parameters = size, spec.n_parameters
-        self.moves = StepTable(moves, [step.outputs for step in moves], spec.n_rows, size * size)
-        self.columns = self.moves.columns
 
         is_paired = not ignores(spec.example.PY, 1)
         role = Role("log_emission", "PY", roles.log_density, False, outcomes(size, is_paired))
         emissions = functions.of(role, layouts, spec.weighed)
         is_paired = is_paired and any(_reads_previous(step, size) for step in emissions)
         self.n_outcomes = size * size if is_paired else size
-        nodes = [step.outputs[: self.n_outcomes] for step in emissions]
-        self.emissions = StepTable(emissions, nodes, spec.n_rows, self.n_outcomes, by_row=True)
+        emissions = [replace(step, outputs=step.outputs[: self.n_outcomes]) for step in emissions]
+        self._observed = spec.history
+        self._make_tables(moves, emissions)
+
+    def _make_tables(self, moves: list[Step], emissions: list[Step]) -> None:
+        n_rows, self._steps = len(self._observed), (moves, emissions)
+        self.moves = StepTable(moves, [step.outputs for step in moves], n_rows, self.size**2)
+        self.columns = self.moves.columns
+        nodes = [step.outputs for step in emissions]
+        self.emissions = StepTable(emissions, nodes, n_rows, self.n_outcomes, by_row=True)
+
+    @property
+    def table_size(self) -> int:
+        return sum(table.width * table.n_columns for table in (self.moves, self.emissions))
+
+    def quickest_for(self, datasets: Array) -> "TracedChain":
+        """A fit asks about the observed data again and again, so their own terms are kept."""
+        is_observed = len(datasets) == 1 and datasets.tobytes() == self._observed.tobytes()
+        return self._for_observed if is_observed else self
+
+    @cached_property
+    def _for_observed(self) -> "TracedChain":
+        chain = copy.copy(self)
+        vars(chain).pop("gradient", None)
+        moves, emissions = ([step.given(self._observed) for step in own] for own in self._steps)
+        chain._make_tables(moves, emissions)
+        return chain
 
     def tables(self, parameters: Array, datasets: Array) -> tuple[Array, Array]:
         emissions = self.emissions(parameters, datasets)

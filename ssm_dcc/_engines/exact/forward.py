@@ -103,6 +103,7 @@ class ForwardEngine(StateSpaceEngine):
         totals = np.full(len(keys), np.nan)
         try:
             for chain, positions, parameters in self.programs.groups(draws, len(keys)):
+                chain = chain.quickest_for(datasets) if self.programs.is_symbolic else chain
                 size = max(CACHED_NUMBERS // (self.spec.n_rows * chain.n_outcomes), 1)
                 for first in range(0, len(positions), size):
                     stop_if_cancelled()
@@ -133,7 +134,8 @@ class ForwardEngine(StateSpaceEngine):
         assert self.programs is not None
         totals, slopes = undefined_gradients(self.spec, count(draws))
         for chain, positions, parameters in self.programs.groups(draws, len(totals)):
-            size = max(GRADIENT_NUMBERS // (self.spec.n_rows * chain.size**2), 1)
+            chain = chain.quickest_for(datasets)
+            size = max(GRADIENT_NUMBERS // chain.table_size, 1)
             for first in range(0, len(positions), size):
                 stop_if_cancelled()
                 own, values = positions[first : first + size], parameters[first : first + size]
@@ -300,7 +302,9 @@ class ForwardFilter(StateSpaceFilter):
         """The distinct ones, as (matrix, from, to): into a series' first row, and into the others."""
         size, is_first = self.chain.size, self.spec.panel.t == 0
         moves = self.chain.tables(self.parameters, data[None])[0][0].T.reshape(-1, size, size)
-        first, later = (self.chain.columns[rows & self.spec.moved] for rows in (is_first, ~is_first))
+        first, later = (
+            self.chain.columns[rows & self.spec.moved] for rows in (is_first, ~is_first)
+        )
         return moves[np.unique(first)], moves[np.unique(later)]
 
     def labelled_likelihood(self, data: Array, labels: Array) -> float:

@@ -45,7 +45,9 @@ def have_overflowed(
     return True
 
 
-def _has_overflowed(methods: Methods, row: int, xp: Array | None, x: Array, y: Array | None) -> bool:
+def _has_overflowed(
+    methods: Methods, row: int, xp: Array | None, x: Array, y: Array | None
+) -> bool:
     if any(state is not None and np.isinf(as_matrix(state)).any() for state in (xp, x)):
         return True
     noise = Noise(1, stream(0))
