@@ -16,6 +16,7 @@ SCRIPTS = {
     "power_study --family ar1": ("Heavy tails", 0),
     "fitting_study": ("near the truth", 0),
     "agreement_study --family hmm": ("auto rejects", 0),
+    "false_alarm_study --family Poisson --family booked": ("maximum, fixed sizes", 0),
     "size_study": ("cut at death", 0),
     "benchmark --part exact --part set_up --part draws": ("hmmlearn", 0),
 }
@@ -29,6 +30,7 @@ FIGURES = {  # From quadrature, each with the standard error of the quick mode.
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", SCRIPTS)
 def test_the_quick_mode_prints_its_table_and_saves_its_figures(command, tmp_path):
     name, *options = command.split()

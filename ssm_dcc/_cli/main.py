@@ -22,7 +22,8 @@ WORKERS_LOST, BAD_INPUT, INTERRUPTED = 1, 2, 130
 GRACE_SECONDS = 1.2
 """After Ctrl-C, the time left for writing the checkpoint."""
 _OTHERS = (
-    "engine decimal sheet time_unit time_format missing draws fixed checkpoint by covariates time"
+    "engine decimal sheet time_unit time_format missing draws fixed start checkpoint by "
+    "covariates time"
 )
 _KEYWORDS = "|".join([*COUNTS, *_OTHERS.split()])
 
@@ -86,6 +87,9 @@ def execute(args: Namespace) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, TypeError, OSError) as error:
         print(f"ssm-dcc: {in_flags(str(error))}", file=sys.stderr)
+        return BAD_INPUT
+    except MemoryError as error:
+        print(f"ssm-dcc: Out of memory. {in_flags(str(error))}", file=sys.stderr)
         return BAD_INPUT
     except ModuleNotFoundError as error:
         if error.name != "particles":

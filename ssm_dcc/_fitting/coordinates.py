@@ -75,7 +75,7 @@ class NonCentred(Part):
     """A conditional law's values, in units of its own scale and from its own centre.
 
     The joint density of a centred hierarchy has no bound where the scale goes to zero, and a neck
-    there that no sampler enters. In these coordinates it has neither (Papaspiliopoulos et al. 2007).
+    there that no sampler enters. These coordinates have neither (Papaspiliopoulos et al. 2007).
     """
 
     def place(self, loc: Any, scale: Any, is_logarithmic: bool) -> "NonCentred":

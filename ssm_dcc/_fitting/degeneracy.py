@@ -54,8 +54,8 @@ def is_at_rounding_limit(target: Target, weights: Weights, free: Array, rounding
     if (heights[1:].reshape(2, -1).max(axis=0) < heights[0] - LOST).any():
         return True
     draws, densities, _ = target.prior.constrain(np.vstack([free, target.prior.centre]))
-    if weights.density > weights.jacobian and target.prior.hyperparameters:
-        if densities[0] > densities[1] + HIGHEST_Z:  # The effects collapse onto their mean.
-            return True
+    is_joint_density = weights.density > weights.jacobian and bool(target.prior.hyperparameters)
+    if is_joint_density and densities[0] > densities[1] + HIGHEST_Z:
+        return True  # The effects of a hierarchy collapse onto their mean.
     model = target.engine.at(draw_at(draws, 0))
     return bool(model.run(target.datasets[:1], FilterOptions(0, 0)).z.max() > HIGHEST_Z)

@@ -27,8 +27,8 @@ SIMPLEX_ROUNDING = 1e-9
 POOL_SIZE = 200
 COLLAPSE = (
     "The likelihood has no bound at each maximum that the search found: a spread collapses to "
-    "zero around a single value. Leave `draws` out, and give the spreads a prior that keeps them from "
-    "zero; or use fewer states."
+    "zero around a single value. Leave `draws` out, and give the spreads a prior that keeps them "
+    "from zero; or use fewer states."
 )
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from particles import distributions as dists
@@ -108,7 +108,7 @@ class Prior:
         """The earlier parameters as one structured array, as a conditional prior takes them."""
         n = len(next(iter(earlier.values()), ()))
         if holds_traced(earlier):
-            return Record(dict(earlier), n)
+            return Record(cast(Any, dict(earlier)), n)
         record: Any = Noise(n, None).record(earlier).view(_WatchedRecord)
         record.read = self.hyperparameters
         return record

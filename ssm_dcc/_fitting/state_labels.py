@@ -36,7 +36,7 @@ class Labeller:
         return chances.shape[1] == len(self.structure.laws)
 
     def _for_states(self, chances: Array, shares: Array) -> Array:
-        """From the laws' `chances`, and the `shares` (row, copy) of the states that have one law."""
+        """From the laws' `chances`, and the `shares` (row, copy) of the states of one law."""
         structure, chances = self.structure, (chances + DOUBT / self.n_laws) * self.possible
         weights = shares[:, structure.copies] + DOUBT
         weights /= (weights @ structure.members)[:, structure.laws]

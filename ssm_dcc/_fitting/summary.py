@@ -44,7 +44,7 @@ def summarise(
     acceptance, is_mixed = state.accepted / (n_chains * length), mixing.r_hat.max() <= GOOD_R_HAT
     if is_hopeless(variance):
         failure = (
-            f"No chain could move: at the best parameters that were found, the log-likelihood has a "
+            f"No chain could move: at the best parameters found, the log-likelihood has a "
             f"variance of {variance:.3g}, and about 1 is needed. {noise_remedy(target.n_particles)}"
         )
     else:

@@ -29,12 +29,13 @@ def with_thresholds(target: Target) -> Target:
     prior = target.prior
     candidates = prior.sample(BASE_DRAWS, stream(0))
     base = candidates[target.weighted(candidates, LIKELIHOOD).argmax()]
-    is_threshold, stands_for = np.zeros(prior.size, bool), {}
+    is_threshold, stands_for = np.zeros(prior.size, bool), dict[int, Array]()
     for name in prior.names:
         own = np.flatnonzero((prior.owners == name) & ~prior.is_angle)
-        stands_for |= (
-            {k: [k] for k in own} if len(own) <= MOST_ENTRIES else {own[0]: own, own[-1]: own}
-        )
+        if len(own) > MOST_ENTRIES:
+            stands_for |= {own[0]: own, own[-1]: own}
+        else:
+            stands_for |= {k: np.array([k]) for k in own}
     for k in _jumping(target, base, np.array(list(stands_for), int)):
         is_threshold[stands_for[k]] = True
     return replace(target, thresholds=tuple(np.flatnonzero(is_threshold).tolist()))

@@ -21,9 +21,13 @@ def is_nullable_array(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.api.extensions.ExtensionArray)
 
 
+def _is_array(row: Any) -> bool:
+    return isinstance(row, np.ndarray) and row.ndim > 0
+
+
 def _with_whole_gaps(rows: list[Any]) -> list[Any]:
     """One None or NaN among vectors stands for a vector that is missing."""
-    vector = next((row for row in rows if type(row) is list or getattr(row, "ndim", 0)), None)
+    vector = next((row for row in rows if type(row) is list or _is_array(row)), None)
     if vector is None:
         return rows
     gap = np.full(np.shape(vector), np.nan)

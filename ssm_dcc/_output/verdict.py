@@ -138,9 +138,9 @@ def _meaning(result: ResultData) -> str:
         )
     if result.p_value_kind == "conservative":
         return (
-            "The p-value is conservative: the parameters were fitted to these data, so a misfit can "
-            "go unseen. A true model is rejected at most about 5% of the time, if the fit found its "
-            "best mode. Set calibrate=100 for a sharper p-value."
+            "The p-value is conservative: the parameters were fitted to these data, so a misfit "
+            "can go unseen. A true model is rejected at most about 5% of the time, if the fit "
+            "found its best mode. Set calibrate=100 for a sharper p-value."
         )
     return (
         f"The p-value is calibrated on {len(result._display.p_values) - 1} refitted replicates, "

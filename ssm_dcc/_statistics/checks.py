@@ -63,7 +63,7 @@ class Ranking:
     def of_simulations(
         cls, values: Array, statistics: Sequence[Statistic], kind: str, has_informative_design: bool
     ) -> "Ranking":
-        """From `values` (draw, data set, statistic), where each draw has the observed data first."""
+        """From `values` (draw, data set, statistic), with the observed data first in each draw."""
         fill = p_value.pool_for_one_model if kind == "exact" else p_value.pool_for_draws
         p_values = p_value.marginal_p_values(fill(values), _two_sided(statistics))
         return cls(statistics, p_values, kind, has_informative_design)
@@ -94,7 +94,7 @@ class Ranking:
         return self._p_value_of(self._unbiased) if self._unbiased else 1.0
 
     def overall_error(self, values: Array) -> float:
-        """One model's p-value takes the first draw's statistics, and a fitted one's their median."""
+        """One model's p-value takes the first draw's statistics, a fitted one's their median."""
         error = min_p_error(self.overall, self.p_values, self.weights, self.kind)
         if self.kind == "calibrated":
             return error

@@ -7,9 +7,9 @@ A pool is an array (data set, statistic), with the observed data in its first ro
 3. `min_p_value` is the share of the data sets whose smallest is as small as the first row's.
 
 That is the min-p test of Westfall and Young (1993). Steps 1 and 2 never ask which row is the
-observed one: to permute the rows permutes their results. So at most a share α of the rows would
-get a p-value of α or less, whatever the number of statistics, their ties and their dependence.
-If the rows are exchangeable under the model, the test therefore has a size of at most α.
+observed one: to permute the rows permutes their results. So at most 5% of the rows would
+get a p-value of 0.05 or less, whatever the number of statistics, their ties and their dependence.
+If the rows are exchangeable under the model, the test therefore has a size of at most 5%.
 
 The kinds of p-value differ in what fills the pool:
 
@@ -21,7 +21,7 @@ The kinds of p-value differ in what fills the pool:
 
 A fit pulls the observed statistics towards their usual values, and a median averages their Monte
 Carlo noise away. So with fitted parameters the first row is less extreme than the others, and the
-size is below α in large samples (Robins, van der Vaart and Ventura 2000). That is no theorem for
+size is below 5% in large samples (Robins, van der Vaart and Ventura 2000). That is no theorem for
 small ones: scripts/false_alarm_study.py measures it.
 """
 

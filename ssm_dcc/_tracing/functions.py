@@ -235,7 +235,7 @@ def expm(matrices: Any) -> Symbolic:
         raise unsupported_operation("expm")
     size = array.shape[-1] ** 2
     each = [_all_results("expm", matrix, size) for matrix in array.reshape(-1, size)]
-    return np.stack(each).reshape(array.shape)
+    return _joining(np.stack, each).reshape(array.shape)
 
 
 def _dot(left: Any, right: Any) -> Any:

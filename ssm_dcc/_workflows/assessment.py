@@ -12,6 +12,7 @@ from ssm_dcc._engines.exact.latent_free import LatentFreeEngine
 from ssm_dcc._engines.interface import Conditioning, Engine, Filter, Filtered, FilterOptions
 from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Theta, describe, evenly_spaced
+from ssm_dcc._kernels.interpreter import LANES
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._statistics import checks
 from ssm_dcc._statistics.checks import Ranking, Statistic
@@ -22,25 +23,34 @@ from ssm_dcc._types import Array
 from ssm_dcc._workflows.battery import Battery
 from ssm_dcc._workflows.edges import Edges
 from ssm_dcc._workflows.probes import Probe
-from ssm_dcc._workflows.residual_checks import BAND_SETS, ResidualChecks, z_band
+from ssm_dcc._workflows.residual_checks import ResidualChecks, z_band
 from ssm_dcc._workflows.series_checks import SeriesChecks
 from ssm_dcc._workflows.totals import Totals
 
-KEPT_TRAJECTORIES = 200
+MOST_KEPT, FEWEST_KEPT, KEPT_NUMBERS = 200, 40, 2**22
+"""Simulated data sets for each of the plots' bands. Long data keep fewer."""
 SHOWN_SERIES = 3
 MOST_STATE_ROWS = 20_000
 """The checks of a chain's states have ample power from the first rows of longer data."""
 BATCH_NUMBERS = 2**21
 """A batch of data sets holds about this many numbers, however many data sets there are."""
-FEWEST_IN_A_BATCH, MOST_NUMBERS = 16, 2**22
-"""Fewer data sets leave the simulator's lanes empty. Only very long data get fewer."""
+SIMULATED_NUMBERS = 2**24
+"""Long data are simulated in larger batches, up to this size, to fill the simulator's lanes."""
 BAND_TIMES = 1000
 """The plots' bands need sorting, so longer series take them from fewer draws, down to four."""
 SIMULATING, FILTERING, JITTERING, OWN_RESIDUALS = range(4)
 
 
 def batch_size(n_values: int) -> int:
-    return max(BATCH_NUMBERS // n_values, min(FEWEST_IN_A_BATCH, MOST_NUMBERS // n_values), 2)
+    return max(BATCH_NUMBERS // n_values, 2)
+
+
+def simulation_size(n_values: int) -> int:
+    return max(batch_size(n_values), min(LANES, SIMULATED_NUMBERS // n_values))
+
+
+def n_kept(n_values: int) -> int:
+    return min(max(KEPT_NUMBERS // n_values, FEWEST_KEPT), MOST_KEPT)
 
 
 @dataclass(frozen=True)
@@ -140,7 +150,8 @@ class _Draw:
             is_banded = assessor.displayed and number in banded
             self.checks = self._new_checks(is_banded)
             self.banded_z = [] if is_banded and assessor.keeps_trajectories else None
-        first, last = (KEPT_TRAJECTORIES * k // self.sizes.n_draws for k in (number, number + 1))
+        self.n_kept = n_kept(assessor.observed.size)
+        first, last = (self.n_kept * k // self.sizes.n_draws for k in (number, number + 1))
         self.n_trajectories = (last - first) * self.is_shown
         self.n_infinite = self.n_impossible = 0
         self.range = np.full((2, assessor.observed.shape[1]), np.nan)
@@ -181,17 +192,24 @@ class _Draw:
             self.checks.add(datasets, filtered)
         return filtered
 
-    def _simulated(self, n_sets: int, is_test: bool = False) -> Iterator[Array]:
-        size = batch_size(self.assessor.observed.size)
+    def _batches(self, n_sets: int) -> Iterator[Array]:
+        n_values = self.assessor.observed.size
+        size, batch = simulation_size(n_values), batch_size(n_values)
         for first in range(0, n_sets, size):
             key = self._key(SIMULATING, self.n_filtered)
             datasets = self.assessor.simulate(self.model, min(size, n_sets - first), key)
+            # Copies, so that a large batch is freed before the next one is made.
+            yield from map(np.copy, np.split(datasets, range(batch, len(datasets), batch)))
+            del datasets
+
+    def _simulated(self, n_sets: int, is_test: bool = False) -> Iterator[Array]:
+        for datasets in self._batches(n_sets):
             z = self._filter(datasets, is_test).z
             self._keep(datasets, z)
             if not is_test and self.checks and self.checks.series:
                 self.checks.series.add_reference(z)
             if is_test and self.banded_z is not None:
-                self.banded_z.append(z[: BAND_SETS - sum(map(len, self.banded_z))].copy())
+                self.banded_z.append(z[: self.n_kept - sum(map(len, self.banded_z))].copy())
             yield z
 
     def _keep(self, datasets: Array, z: Array) -> None:
@@ -252,7 +270,7 @@ class _Draw:
         number = 0 if isinstance(assessor.engine, LatentFreeEngine) else self.number
         key = key_for(assessor.seed, number, OWN_RESIDUALS)
         n_predictive = max(min(n, 2 * n // len(self.sizes.check_draws)), 50)
-        n_forecasts = KEPT_TRAJECTORIES // len(self.sizes.check_draws) * self.is_shown
+        n_forecasts = self.n_kept // len(self.sizes.check_draws) * self.is_shown
         options = FilterOptions(n, key, 1, max(n_predictive, 2 * n_forecasts), 0, n_forecasts)
         filtered: Any = self.model.run(assessor.observed[None], options)
         return Totals(cdf_bounds=filtered.cdf_bounds[:, 0], forecasts=filtered.forecasts)

@@ -11,7 +11,7 @@ from ssm_dcc._fitting.posterior import FEWEST_FOR_NUTS
 from ssm_dcc._fitting.target import Target
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._model.model_class import is_state_space
-from ssm_dcc._workflows.assessment import Assessor, batch_size
+from ssm_dcc._workflows.assessment import Assessor, simulation_size
 
 LONG_SECONDS = 300.0
 TRIAL_SECONDS = 0.3
@@ -26,7 +26,10 @@ def _seconds_per_dataset(assessor: Assessor, theta: Theta, harmless: float) -> f
     model, sizes = assessor.engine.at(theta), assessor.sizes
     datasets = assessor.simulate(model, 1, 0)
     model.run(datasets, FilterOptions(2, 0))  # Compiles.
-    n_sets, most = 1, min(batch_size(assessor.observed.size), max(sizes.n_reference, sizes.n_test))
+    n_sets, most = (
+        1,
+        min(simulation_size(assessor.observed.size), max(sizes.n_reference, sizes.n_test)),
+    )
     while True:
         datasets, start = assessor.simulate(model, n_sets, 0), time.perf_counter()
         model.run(datasets, FilterOptions(sizes.n_particles, 0))

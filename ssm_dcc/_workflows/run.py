@@ -24,6 +24,7 @@ from ssm_dcc._workflows.automatic import Automatic, looks, may_stop, order_of_dr
 from ssm_dcc._workflows.conclusion import Findings, conclude
 from ssm_dcc._workflows.fit import chain_runner, fitting_target
 from ssm_dcc._workflows.long_runs import warn_if_long
+from ssm_dcc._workflows.memory_use import check_run_memory
 from ssm_dcc._workflows.notes import design_note
 from ssm_dcc._workflows.parameters import Parameters
 from ssm_dcc._workflows.probes import Probe
@@ -55,6 +56,7 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
     checkpoint.prefix = f"{type(engine).__name__}."
     observations, parameters = plan.problem.observations, plan.problem.parameters
     observed, reaction = observations.values, _informative_design(plan.problem)
+    check_run_memory(plan.sizes, engine.spec.panel, observed.shape[1], plan.n_jobs, engine.n_states)
     assessor = Assessor(
         engine,
         observed,

@@ -11,17 +11,18 @@ import numpy as np
 from ssm_dcc._engines.selection import run_on_best_engine
 from ssm_dcc._errors import WorkerLostError
 from ssm_dcc._inputs.data import Observations
-from ssm_dcc._inputs.options import check_execution, check_memory, whole_number
+from ssm_dcc._inputs.options import check_execution, whole_number
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._output.public import Result
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.files import writable_path
 from ssm_dcc._runtime.head_start import compile_ahead
-from ssm_dcc._runtime.parallel import count_workers
-from ssm_dcc._workflows import assessment, preparation
+from ssm_dcc._runtime.memory import tightest_room
+from ssm_dcc._workflows import preparation
 from ssm_dcc._workflows.assessment import Sizes
 from ssm_dcc._workflows.automatic import MANY_THETAS, Automatic
 from ssm_dcc._workflows.fingerprint import open_checkpoint
+from ssm_dcc._workflows.memory_use import REMEDY, check_run_memory
 from ssm_dcc._workflows.parameters import read_parameters
 from ssm_dcc._workflows.probes import read_probes
 from ssm_dcc._workflows.problem import pose, read_observations
@@ -130,7 +131,8 @@ def validate(
     calibrate = whole_number("calibrate", calibrate, 0)
     path = None if checkpoint is None else writable_path(checkpoint, "checkpoint")
     seed, observations = preparation.seed_from(rng), read_observations(data, by, covariates, time)
-    _check_sizes(sizes, observations, n_jobs)
+    _check_sizes(sizes, observations)
+    check_run_memory(sizes, observations.panel, observations.values.shape[1], n_jobs)
     problem = pose(model, fixed, read_parameters(prior, draws, calibrate, start), observations)
     spec, parameters = problem.spec, problem.parameters
     own = read_probes(probes, problem.observations.values, spec.panel)
@@ -160,6 +162,11 @@ def validate(
     plan = Plan(problem, sizes, calibrate, seed, n_jobs, progress, own, automatic)
     try:
         return run_on_best_engine(engine, spec, partial(run, plan, saved))
+    except MemoryError as error:
+        room = tightest_room()
+        raise MemoryError(
+            f"The run used up the memory that is free {room.limit}. {REMEDY}"
+        ) from error
     except WorkerLostError as error:
         kept = (
             f"The same call goes on from {path}." if path else "With `checkpoint`, no work is lost."
@@ -169,21 +176,9 @@ def validate(
         saved.flush()
 
 
-def _check_sizes(sizes: Sizes, observations: Observations, n_jobs: int) -> None:
+def _check_sizes(sizes: Sizes, observations: Observations) -> None:
     values = observations.values
     if np.isnan(values[observations.panel.t >= sizes.condition_on]).all():
         raise ValueError(
             f"condition_on={sizes.condition_on} leaves no observation to check. Lower it."
         )
-    batch = min(assessment.batch_size(values.size), max(sizes.n_reference, sizes.n_test))
-    per_draw = 8 * batch * values.size
-    per_draw += (
-        sizes.n_particles * preparation.NUMBERS_PER_PARTICLE * (10 if sizes.condition_on else 1)
-    )
-    n_statistics = sizes.n_test * len(sizes.check_draws) * 20 * values.shape[1]
-    shown = np.sort(observations.panel.lengths)[-assessment.SHOWN_SERIES :].sum() * values.shape[1]
-    kept = 2 * assessment.KEPT_TRAJECTORIES * int(shown) + 50 * sizes.n_draws + 5 * n_statistics
-    check_memory(
-        per_draw * min(count_workers(n_jobs), sizes.n_draws) + kept,
-        "Lower `n_test`, `n_particles`, `n_draws` or `n_jobs`.",
-    )

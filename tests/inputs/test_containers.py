@@ -7,6 +7,7 @@ import xarray
 from particles import distributions as dists
 
 import ssm_dcc
+from ssm_dcc._inputs.containers import as_floats
 from tests.helpers import Level, Regimes, Regression, has_note, level_total, verdict
 
 WALK = ssm_dcc.simulate(Level(), 20, rng=0)[0]
@@ -155,3 +156,13 @@ def test_stan_columns_that_the_model_does_not_use_may_hold_anything():
         verdict(Regimes, TWO_LEVELS, draws=table)
     with pytest.raises(ValueError, match="Draw 1 of `means`"):
         verdict(Regimes, TWO_LEVELS, draws={"means": np.ma.masked_equal([[0, 5], [9, 5]], 9)})
+
+
+@pytest.mark.parametrize("gap", [None, np.nan, pd.NA])
+@pytest.mark.parametrize("row", [list, tuple, np.array])
+def test_one_missing_value_among_vector_rows_is_a_missing_row(gap, row):
+    rows = [gap, row([1.0, 2.0]), gap, row([3.0, 4.0])]
+    expected = np.array([[np.nan, np.nan], [1, 2], [np.nan, np.nan], [3, 4]])
+    np.testing.assert_array_equal(as_floats(rows, "The data"), expected)
+    with pytest.raises(TypeError, match="equal length"):
+        as_floats([0.5, *rows], "The data")

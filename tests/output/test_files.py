@@ -44,12 +44,16 @@ def test_a_saved_result_comes_back_whole(result, tmp_path):
         assert all(file[name].dtype != object for name in file.files)
 
 
-@pytest.mark.parametrize(("name", "model"), [("format_1", "Kangaroo"), ("format_2", "GaussianHMM")])
+@pytest.mark.parametrize(
+    ("name", "model"),
+    [("format_1", "Kangaroo"), ("format_2", "GaussianHMM"), ("format_3", "StochasticVolatility")],
+)
 def test_each_format_still_opens(name, model, tmp_path):
     loaded = ssm_dcc.load(FIXTURES / f"{name}.npz")
     expected = json.loads((FIXTURES / f"{name}.json").read_text())
     found = json.loads(as_json(loaded))
     assert loaded.by_series.log_likelihood.sum() == pytest.approx(loaded.log_likelihood)
+    assert (loaded.log_likelihood_standard_error is None) == (name < "format_3")
     loaded.save(tmp_path / "again")
     assert str(ssm_dcc.load(tmp_path / "again")) == str(loaded)
     for check, then in expected["checks"].items():

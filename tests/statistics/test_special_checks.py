@@ -16,6 +16,7 @@ from ssm_dcc._engines.particle.compiled import CompiledEngine
 from ssm_dcc._engines.particle.numpy_filter import NumpyEngine
 from ssm_dcc._statistics import residuals, seasons
 from tests.helpers import (
+    N_FOR_SIZE,
     Level,
     Regimes,
     Z,
@@ -24,6 +25,7 @@ from tests.helpers import (
     gaussian_terms,
     has_note,
     is_uniform,
+    keeps_its_size,
     model_from,
     verdict,
 )
@@ -107,14 +109,17 @@ def test_the_panel_of_a_state_shows_the_residuals_under_its_own_law(tmp_path):
     np.testing.assert_allclose(drawn, np.sort(y[states == 1] - 8), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_all_the_checks_together_keep_the_size():
     options = {"covariates": ["rain"], "probes": {"peak": np.nanmax}, "n_draws": 1, "n_test": 99}
     results = [
         verdict(CHAIN, pd.DataFrame({"y": y, "rain": RAIN[:60]}), rng=k, **options)
-        for k, y in enumerate(ssm_dcc.simulate(CHAIN, 60, n_datasets=100, rng=0))
+        for k, y in enumerate(ssm_dcc.simulate(CHAIN, 60, n_datasets=N_FOR_SIZE, rng=0))
     ]
+    assert keeps_its_size([result.p_value for result in results])
     assert is_uniform([result.p_value for result in results])
     for name in ("season", "covariates", "stays", "states", "peak"):
+        assert keeps_its_size([result.checks[name].p_value for result in results])
         assert is_uniform([result.checks[name].p_value for result in results])
 
 

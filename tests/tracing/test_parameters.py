@@ -8,7 +8,7 @@ import pytest
 from particles import distributions as dists
 
 import ssm_dcc
-from tests.helpers import Level, verdict
+from tests.helpers import Level, engine_of, verdict
 
 Y = np.random.default_rng(0).normal(0, 2, 15)
 
@@ -66,3 +66,26 @@ def test_an_error_that_the_model_handles_takes_its_own_branch(kind):
     right = verdict(Plain, Y, draws={"scale": [0.8, 3.0]})
     np.testing.assert_allclose(found._display.z, right._display.z)
     assert found.p_value == right.p_value
+
+
+JOINS = {
+    "r_": lambda v: np.r_[0.0, v],
+    "r_ with a range": lambda v: np.r_[0:1, v[0], [v[1]]],
+    "c_": lambda v: np.c_[0.0, v[0], v[1]][0],
+    "insert": lambda v: np.insert(v, 0, 0.0),
+    "pad": lambda v: np.pad(v, (1, 0)),
+    "block": lambda v: np.block([np.zeros(1), v]),
+}
+
+
+@pytest.mark.parametrize("name", JOINS)
+def test_ways_to_join_parameters_are_traced(name):
+    class Sites(Level):
+        def PY(self, t, xp, x):
+            return dists.IndepProd(*[dists.Normal(x + v) for v in JOINS[name](self.offsets)])
+
+    y, offsets = np.random.default_rng(0).normal(size=(5, 3)), np.array([0.5, -1.0])
+    result = engine_of(Sites, y, draws={"offsets": [offsets]})
+    assert (result.engine, result.notes) == ("exact", [])
+    expected = ssm_dcc.log_likelihoods(Sites(offsets=np.zeros(2)), [y - [0, *offsets]]).sum()
+    assert result.log_likelihood == pytest.approx(expected)

@@ -10,7 +10,7 @@ from scipy import stats
 import ssm_dcc
 from models import gaussian
 from ssm_dcc._cli.main import main
-from ssm_dcc._statistics import p_value
+from ssm_dcc._statistics.p_value import min_p_value
 from ssm_dcc._statistics.stopping import is_settled
 from ssm_dcc._workflows import long_runs, run
 from ssm_dcc._workflows.assessment import Sizes
@@ -36,7 +36,7 @@ def test_a_clear_verdict_takes_one_look_and_says_what_it_used():
 
 
 def test_a_close_call_goes_on_to_the_limit_and_says_that_it_is_close(monkeypatch):
-    monkeypatch.setattr(p_value, "min_p_value", lambda p_values, weights: 0.052)
+    monkeypatch.setattr("ssm_dcc._statistics.p_value.min_p_value", lambda p_values, weights: 0.052)
     result = auto()
     assert result.settings["n_draws"] * result.settings["n_test"] == 3200
     assert "another seed could give the other verdict" in " ".join(str(result).split())
@@ -105,7 +105,7 @@ def sequential_p_value(rng, n_statistics, settles):
     values, weights = rng.random((3200, n_statistics)), np.ones(n_statistics)
     for n in (200, 400, 800, 1600, 3200):
         ranks = (values[:n].argsort(axis=0).argsort(axis=0) + values[:n]) / n
-        p_value = checks.min_p_value(ranks, weights)
+        p_value = min_p_value(ranks, weights)
         if settles(p_value, 0.05, n, n_statistics):
             break
     return p_value

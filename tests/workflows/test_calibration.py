@@ -9,28 +9,28 @@ from models.poisson import Poisson
 from models.stochastic_volatility import StochasticVolatility
 from ssm_dcc._statistics import p_value
 from ssm_dcc._workflows import calibration
-from tests.helpers import SMALL, Z, is_uniform
+from tests.helpers import N_FOR_SIZE, SMALL, Z, is_uniform, keeps_its_size
 
 Y = np.random.default_rng(0).normal(3, 2, 30)
 
 
-def test_calibration_makes_the_p_values_uniform():
-    rng, options = (
-        np.random.default_rng(0),
-        {"rng": 0, "n_jobs": 1, **SMALL, "n_reference": 20, "n_test": 30},
-    )
+@pytest.mark.slow
+def test_calibration_makes_the_p_values_uniform(monkeypatch):
+    monkeypatch.setattr(calibration, "DRAWS", 2)
+    rng = np.random.default_rng(0)
+    options = {**SMALL, "n_draws": 2, "n_reference": 20, "n_test": 30, "n_jobs": 1, "rng": rng}
     raw, calibrated = [], []
-    for y in rng.normal(size=(30, 25)):
+    for y in rng.normal(size=(N_FOR_SIZE, 25)):
         sd = np.sqrt(25 * y.var() / rng.chisquare(23, 100))
-        options |= {"draws": {"mean": rng.normal(y.mean(), sd / 5), "sd": sd}, "rng": rng}
+        draws = {"mean": rng.normal(y.mean(), sd / 5), "sd": sd}
         result = ssm_dcc.validate(
-            gaussian.Gaussian, y, prior=gaussian.prior, calibrate=19, **options
+            gaussian.Gaussian, y, prior=gaussian.prior, draws=draws, calibrate=19, **options
         )
         raw.append(2 * result.pfa)
         calibrated.append([result.p_value, result.checks["criterion"].p_value])
-    jittered = np.array(calibrated) - rng.random((30, 2)) / 20
-    assert is_uniform(jittered[:, 0])
-    assert is_uniform(jittered[:, 1])
+    for p_values in np.transpose(calibrated):
+        assert keeps_its_size(p_values)
+        assert is_uniform(p_values - rng.random(N_FOR_SIZE) / 20)
     assert not is_uniform(raw)
 
 

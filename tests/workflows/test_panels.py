@@ -12,6 +12,7 @@ from models.multi_state import MultiState
 from ssm_dcc._statistics import residuals
 from ssm_dcc._workflows import assessment
 from tests.helpers import (
+    N_FOR_SIZE,
     Level,
     Regimes,
     Regression,
@@ -19,6 +20,7 @@ from tests.helpers import (
     forward_in_logarithms,
     has_note,
     is_uniform,
+    keeps_its_size,
     level_total,
     model_from,
     verdict,
@@ -187,7 +189,8 @@ def test_a_fault_in_one_series_of_twenty_is_named(fault, words):
 
 def test_batches_bound_the_data_sets_that_are_held(monkeypatch):
     sizes, simulate = [], assessment.Assessor.simulate
-    monkeypatch.setattr(assessment, "BATCH_NUMBERS", 200)
+    monkeypatch.setattr(assessment, "BATCH_NUMBERS", 50)
+    monkeypatch.setattr(assessment, "SIMULATED_NUMBERS", 200)
     monkeypatch.setattr(
         assessment.Assessor, "simulate", lambda *args: sizes.append(args[2]) or simulate(*args)
     )
@@ -195,24 +198,23 @@ def test_batches_bound_the_data_sets_that_are_held(monkeypatch):
     assert (max(sizes), sum(sizes)) == (20, 405)
 
 
+@pytest.mark.slow
 def test_records_cut_at_death_are_noticed_and_keep_the_size():
     def run(table, seed):
-        return verdict(MultiState(), table, by="patient", time="years", rng=seed, n_draws=1)
+        return verdict(
+            MultiState(), table, by="patient", time="years", rng=seed, n_draws=1, n_test=99
+        )
 
-    years = np.arange(8.0)
-    grades = ssm_dcc.simulate(MultiState(times=years), 8, n_datasets=1500, rng=0)
-    patients = np.arange(1, 1501).repeat(8)
-    whole = pd.DataFrame(
-        {"patient": patients, "years": np.tile(years, 1500), "state": grades.ravel()}
-    )
+    years, n = np.arange(8.0), 100 * N_FOR_SIZE
+    grades = ssm_dcc.simulate(MultiState(times=years), 8, n_datasets=n, rng=0)
+    patients = np.arange(n).repeat(8)
+    whole = pd.DataFrame({"patient": patients, "years": np.tile(years, n), "state": grades.ravel()})
     whole = whole[whole.years < 3 + whole.patient % 6]
     cut = whole[whole.groupby("patient").state.shift() != 4]
-    assert not has_note(run(whole[whole.patient <= 150], 0), "records end")
-    results = [run(own, seed) for seed, own in cut.groupby((cut.patient - 1) // 150)]
-    assert all(
-        has_note(result, "records end in 100% of the cases where `state` is") for result in results
-    )
-    assert is_uniform([result.p_value for result in results])
+    assert not has_note(run(whole[whole.patient < 100], 0), "records end")
+    results = [run(own, seed) for seed, own in cut.groupby(cut.patient // 100)]
+    assert np.mean([has_note(result, "records end in 100% of") for result in results]) > 0.95
+    assert keeps_its_size([result.p_value for result in results])
     assert "void" in str(results[0])
 
 

@@ -299,7 +299,7 @@ class ForwardFilter(StateSpaceFilter):
         return np.fmax.reduce(emissions.reshape(-1, self.chain.size, len(data)), axis=0).T
 
     def transition_matrices(self, data: Array) -> tuple[Array, Array]:
-        """The distinct ones, as (matrix, from, to): into a series' first row, and into the others."""
+        """The distinct ones, as (matrix, from, to): into first rows, and into the others."""
         size, is_first = self.chain.size, self.spec.panel.t == 0
         moves = self.chain.tables(self.parameters, data[None])[0][0].T.reshape(-1, size, size)
         first, later = (

@@ -26,7 +26,7 @@ class _Backward:
 
 
 def _is_long_pick(graph: Graph, index: int) -> bool:
-    """Such as effect[site[t]]. To pass its adjoint on to each entry would cost each row them all."""
+    """Such as effect[site[t]]. By the plain rule, each row would pay for all the entries."""
     op, args = graph.nodes[index][:2]
     return op == "choose" and len(args) > LONG_TABLE and not graph.depends(args[1:]) & ~PARAMETER
 
@@ -69,7 +69,7 @@ class TableGradient:
             for part in table.parts:
                 graph, nodes = part.graph.copy(), part.outputs
                 entries = [k for k, n in enumerate(nodes) if graph.nodes[n].depends & PARAMETER]
-                own, by_row, picks = [nodes[k] for k in entries], None, []
+                own, by_row, picks = [nodes[k] for k in entries], None, list[int]()
                 if entries and part.formula.varies:
                     seeds = [graph.source("x", k, PARTICLE) for k in entries]
                     adjoints = backward(graph, own, seeds, given=PARAMETER, keeps=_is_long_pick)

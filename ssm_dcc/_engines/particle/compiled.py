@@ -168,7 +168,8 @@ class _CompiledFilter(ParticleFilter):
             predicted = np.empty((len(checked), 2 * program.width + 1, stop - start, count))
             b, row, xp, x = bootstrap.advance(
                 program.plan, program.is_first, self.constants, datasets, options.key, start, stop,
-                program.n_work, self._has_overflowed, states, log_weights, masses, z, ess, predicted,
+                program.n_work, self._has_overflowed, states, log_weights, masses, z, ess,
+                predicted,
             )  # fmt: skip
             if b >= 0:
                 self._require_overflow(datasets[b], row, xp, x)

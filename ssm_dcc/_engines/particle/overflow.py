@@ -1,7 +1,7 @@
 """Tells a particle that ran away from a model whose parameters are out of range.
 
-Either gives NaN. The first has left the range of floating-point numbers, so no observation is likely
-under it, and it gets weight zero. The second is the model's fault, and an error.
+Either gives NaN. The first has left the range of floating-point numbers, so no observation is
+likely under it, and it gets weight zero. The second is the model's fault, and an error.
 """
 
 from collections.abc import Callable
@@ -59,7 +59,7 @@ def _has_overflowed(
 def _overflows(call: Callable[[], Array]) -> bool:
     """An underflow counts too: it makes a positive scale zero."""
     events: list[str] = []
-    with np.errstate(over="call", under="call", call=lambda event, _: events.append(event)):
-        with suppress(ModelError):  # That is the NaN, which we know of.
-            call()
+    watching = np.errstate(over="call", under="call", call=lambda event, _: events.append(event))
+    with watching, suppress(ModelError):  # The error is for the NaN that we know of.
+        call()
     return bool(events)
