@@ -11,6 +11,7 @@ from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Draws, Theta, draw_at
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.parallel import stop_if_cancelled
+from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
 
 CHUNK_NUMBERS = 2**21
@@ -108,6 +109,11 @@ class Filter:
     def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
         """`first` is the position of the chunk's first data set among all."""
         raise NotImplementedError
+
+    def repeat(self, data: Array, options: FilterOptions, n_filters: int) -> Array:
+        """z as (filter, row), from independent filters of one data set."""
+        each = (replace(options, key=key_for(options.key, k)) for k in range(n_filters))
+        return np.vstack([self.run(data[None], own).z for own in each])
 
     def run(self, datasets: Array, options: FilterOptions, offset: int = 0) -> Filtered:
         size = max(self.chunk_size(options.n_particles), 1)

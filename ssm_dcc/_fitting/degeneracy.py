@@ -18,6 +18,8 @@ STATIONARY = 0.02
 """The most that a Newton step may promise. In a collapse it promises about 1 for each value."""
 ROUNDING = 1e-6
 """A collapse is lost by a step of this relative size to either side. A kink or a wall is not."""
+LAST_DIGITS = 1e-12
+"""At this width, rounding can fake a stationary point."""
 LOST = 0.25
 HIGHEST_Z = 200.0
 """A spread that collapses around a fixed value has no such peak, but its density overflows."""
@@ -40,9 +42,10 @@ def climb_to_the_end(
         climber.inverses[0] = laplace_covariance(
             objective, climber.free[0], prior.widths, target.held
         )
-        gradient = climber.gradients[0]
-        if gradient @ climber.inverses[0] @ gradient / 2 < STATIONARY:
-            return climber, False
+        with np.errstate(all="ignore"):
+            promised = climber.gradients[0] @ climber.inverses[0] @ climber.gradients[0] / 2
+        if promised < STATIONARY:
+            return climber, is_at_rounding_limit(target, weights, climber.free[0], LAST_DIGITS)
         if restart and not climber.heights[0] > before + STATIONARY:
             break
     return climber, is_at_rounding_limit(target, weights, climber.free[0], ROUNDING)

@@ -70,9 +70,10 @@ class LabelSymmetry:
 
     def _has_mirror_image(self, order: Array, theta: Theta, near: Theta) -> bool:
         same, start = np.arange(len(order)), self._coordinates(near)
+        probabilities = {k for k in near if _sum_to_one(np.array([near[k], theta[k]]))}
 
         def mismatch(coordinates: Array) -> Array:
-            candidate = self._theta(coordinates, near)
+            candidate = self._theta(coordinates, near, probabilities)
             try:
                 found = self._tables(candidate, same)
             except ModelError:
@@ -103,14 +104,20 @@ class LabelSymmetry:
         draws = {name: np.asarray(value)[None] for name, value in theta.items()}
         return (self._prior.free(draws, stream(0)) if self._prior else flatten(draws, 1))[0]
 
-    def _theta(self, coordinates: Array, like: Theta) -> Theta:
-        """With no prior, what summed to one in `like` is rescaled to do so."""
+    def _theta(self, coordinates: Array, like: Theta, probabilities: set[str]) -> Theta:
+        """With no prior, the parameters that are `probabilities` are rescaled to stay so."""
         if self._prior:
             return {k: v[0] for k, v in self._prior.constrain(coordinates[None])[0].items()}
         ends = np.cumsum([np.size(value) for value in like.values()])
         theta = {}
         for (name, old), new in zip(like.items(), np.split(coordinates, ends[:-1]), strict=True):
             theta[name] = new.reshape(np.shape(old)).astype(np.asarray(old).dtype)
-            if np.ndim(old) and np.allclose(np.sum(old, axis=-1), 1.0, atol=SUM_TOLERANCE):
+            if name in probabilities:
                 theta[name] = np.abs(theta[name]) / np.abs(theta[name]).sum(axis=-1, keepdims=True)
         return theta
+
+
+def _sum_to_one(values: Array) -> bool:
+    """For several draws of one parameter."""
+    is_vector = values.ndim > 1 and bool((values >= 0).all())
+    return is_vector and np.allclose(values.sum(axis=-1), 1.0, atol=SUM_TOLERANCE)

@@ -34,8 +34,8 @@ LABEL_STEPS, TRIAL_STEPS, LAST_STEPS = 12, 15, 150
 TOLERANCE = 2e-3
 SAME_MODE = 0.05
 """Modes whose heights differ by less are taken for one, or for its mirror image."""
-AS_GOOD = 0.5
-"""A mode that is lower by less confirms the best one: no verdict turns on such a difference."""
+AS_GOOD = 0.1
+"""A climb that ends lower by less has reached the best mode too."""
 UNSURE = (
     "The search is unsure: it reached its best mode only once, so a better one may exist, and a "
     "misfit may be the fit's. Try other seeds, or give values that you believe as `start`."

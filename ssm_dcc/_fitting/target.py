@@ -99,7 +99,7 @@ class Target:
         else:
             found = self._derivatives(free, which, weights, labels)
             # A formula may give 0 * inf, or overflow, where the likelihood itself is finite.
-            lost = np.flatnonzero(~np.isfinite(found.gradients.sum(axis=1)))
+            lost = np.flatnonzero(~np.isfinite(found.gradients).all(axis=1))
             if len(lost):
                 own, given = lost if which is None else which[lost], _some(labels, lost)
                 found.gradients[lost] = self._differences(free[lost], own, weights, given).gradients

@@ -23,6 +23,7 @@ LOST = 1e-280
 HARMLESS = 1e-13 / LOST
 """The most that this bound may reach, in units of LOST."""
 
+INDEX = np.int64 if IS_DISABLED else np.uint64
 as_index: Any = int if IS_DISABLED else np.uint64
 """An unsigned index spares compiled code the test for a negative one."""
 
@@ -86,7 +87,7 @@ def links_of(moves: Array, is_later: Array) -> Array:
     A series starts from state 0, so only that state's initial law counts.
     """
     n_states = int(math.sqrt(len(moves)))
-    links = np.zeros((n_states, 1 + n_states), np.uint64)
+    links = np.zeros((n_states, 1 + n_states), INDEX)
     for j in range(n_states):
         count = 0
         for k in range(n_states):

@@ -10,9 +10,10 @@ from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
 from ssm_dcc._workflows.assessment import Assessor
 
-PILOT_DRAWS, PILOT_SETS = 4, 4
-LONG_DATA = 2000
-"""With more rows, one draw tells enough."""
+PILOT_DRAWS, PILOT_SETS = 4, 16
+"""The sets are shared out among the draws."""
+LONG_DATA, LONG_SETS = 2000, 4
+"""With more rows, one draw and fewer sets tell enough."""
 OBSERVED_FILTERS = 20
 """They give the standard error to about a sixth of itself."""
 GAUSSIAN_VARIANCE = 0.5
@@ -62,15 +63,17 @@ class FilterError:
 
 
 def _pilot_models(assessor: Assessor, draws: Draws) -> list[Filter]:
-    n_models = PILOT_DRAWS if len(assessor.observed) <= LONG_DATA else 1
+    n_models = PILOT_DRAWS if count(draws) > 1 and len(assessor.observed) <= LONG_DATA else 1
     return [assessor.engine.at(draw_at(draws, k)) for k in evenly_spaced(count(draws), n_models)]
 
 
 def run_pilot(assessor: Assessor, draws: Draws, n_particles: int) -> Pilot:
     counted, z, ess = assessor.present.any(axis=1), [], []
-    for number, model in enumerate(_pilot_models(assessor, draws)):
+    models = _pilot_models(assessor, draws)
+    n_sets = PILOT_SETS // len(models) if len(assessor.observed) <= LONG_DATA else LONG_SETS
+    for number, model in enumerate(models):
         key = key_for(assessor.seed, PILOTING, number)
-        simulated = assessor.simulate(model, PILOT_SETS, key)
+        simulated = assessor.simulate(model, n_sets, key)
         datasets = np.concatenate([assessor.observed[None], simulated])
         runs = [model.run(datasets, FilterOptions(n_particles, key_for(key, k))) for k in range(2)]
         z.append([run.z[:, counted] for run in runs])
@@ -82,10 +85,14 @@ def measure_filter(assessor: Assessor, draws: Draws) -> FilterError:
     if assessor.engine.is_exact:
         return FilterError()
     models, n_particles = _pilot_models(assessor, draws), assessor.sizes.n_particles
-    totals = np.empty((len(models), OBSERVED_FILTERS // len(models)))
-    for number, repeat in np.ndindex(totals.shape):
-        options = FilterOptions(n_particles, key_for(assessor.seed, PILOTING + 1, number, repeat))
-        z = models[number].run(assessor.observed[None], options).z
-        totals[number, repeat] = z[z != np.inf].sum()
+    keys = (key_for(assessor.seed, PILOTING + 1, number) for number in range(len(models)))
+    n_filters = OBSERVED_FILTERS // len(models)
+    z = np.array(
+        [
+            model.repeat(assessor.observed, FilterOptions(n_particles, key), n_filters)
+            for model, key in zip(models, keys, strict=True)
+        ]
+    )
+    totals = np.where(z == np.inf, 0.0, z).sum(axis=2)
     sd = np.sqrt(totals.var(axis=1, ddof=1).mean()) if np.isfinite(totals).all() else np.inf
     return FilterError(float(sd), run_pilot(assessor, draws, n_particles).noise_share)

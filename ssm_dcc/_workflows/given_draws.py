@@ -19,6 +19,7 @@ def needed_draws(spec: ModelSpec, given: GivenDraws, datasets: Array) -> tuple[D
     """Without the columns that the model has no use for, such as a sampler's diagnostics."""
     build = spec.build
     usage, keywords = build.usage, build.keywords()
+    keywords = None if keywords is None else [*keywords, *build.hyperparameters]
     candidates = [name for name in given.names if keywords is None or name in keywords]
     unused = {name: build.hint(name, given.names) for name in given.names if name not in candidates}
     if not any(unused.values()):

@@ -13,7 +13,7 @@ import ssm_dcc
 from models.kangaroo import Kangaroo, prior
 from ssm_dcc._cli import examples
 from ssm_dcc._cli.main import main
-from ssm_dcc._cli.running import _fixed_values
+from ssm_dcc._cli.running import _named_values
 from tests.helpers import COUNTS, YEARS
 
 SIZES = "--n-draws 4 --n-reference 30 --n-test 30 --n-particles 200 --seed 1"
@@ -59,8 +59,8 @@ def test_fixed_values_and_stans_draws(run):
     assert "exact" in run(f"{KANGAROO} --fixed tau=0.06 --fixed sigma=0.5")[1]
 
 
-def test_words_given_as_fixed_values():
-    assert _fixed_values(["a=FALSE", "b=log", "c=1e-3"]) == {"a": False, "b": "log", "c": 0.001}
+def test_words_given_as_named_values("--fixed", ):
+    assert _named_values("--fixed", ["a=FALSE", "b=log", "c=1e-3"]) == {"a": False, "b": "log", "c": 0.001}
 
 
 def test_dates_that_the_model_does_not_get_must_still_run_forwards(run):

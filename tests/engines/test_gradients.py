@@ -16,6 +16,9 @@ from models.poisson_hmm import PoissonHMM
 from models.switching_ar import SwitchingAR
 from ssm_dcc._engines.exact.forward import ForwardEngine
 from ssm_dcc._engines.exact.kalman import KalmanEngine
+from ssm_dcc._fitting.prior import Prior
+from ssm_dcc._fitting.target import Target
+from ssm_dcc._fitting.thresholds import with_thresholds
 from ssm_dcc._inputs.panel import Panel
 from ssm_dcc._model.model_class import read_model
 from ssm_dcc._model.spec import ModelSpec
@@ -117,9 +120,36 @@ def test_a_chain_that_underflows(distance, chance):
     check(engine_on(ForwardEngine, build, theta, {}, y), theta, y, step=1e-6)
 
 
-def test_a_threshold_has_no_gradient():
+@pytest.mark.parametrize(
+    ("effect", "is_threshold"),
+    [
+        (lambda t, when: 1.0 * (t > when), True),
+        (lambda t, when: np.floor(when) * t / 9, True),
+        (lambda t, when: np.where(t > when, np.exp(when - t), 0.0), True),
+        (lambda t, when: np.where(t > when, t - when, 0.0), False),
+        (lambda t, when: special.expit(200 * (t - when)), False),
+    ],
+)
+def test_a_jump_makes_a_threshold_but_a_kink_or_a_steep_slope_does_not(effect, is_threshold):
     class Breaks(Level):
         def PY(self, t, xp, x):
-            return dists.Normal(loc=x + (t > self.when))
+            return dists.Normal(loc=x + self.size * effect(t, self.when))
 
-    assert not engine_on(KalmanEngine, Breaks, {"when": 3.5}, {}, np.zeros((9, 1))).has_gradient
+    y, prior = np.arange(9.0)[:, None], Prior({"size": dists.Normal(), "when": dists.Uniform(0, 9)})
+    engine = engine_on(KalmanEngine, Breaks, {"size": 1.0, "when": 3.5}, {}, y)
+    assert with_thresholds(Target(engine, prior, y[None], 0)).thresholds == (1,) * is_threshold
+
+
+def test_a_pick_from_a_long_table():
+    class Sites(Regimes):
+        def PY(self, t, xp, x):
+            return dists.Normal(loc=x + self.effect[7 * t % 20], scale=np.exp(self.effect[t % 19]))
+
+    theta, y = {"effect": np.linspace(-0.5, 0.5, 20)}, np.sin(U)[:, None]
+    check(engine_on(ForwardEngine, Sites, theta, {}, y), theta, y)
+
+
+def test_a_stationary_start_of_many_states():
+    rng, y = np.random.default_rng(0), np.arange(12.0)[:, None]
+    theta = {"rates": np.arange(1.0, 7.0), "transitions": rng.dirichlet(np.full(6, 5), 6)}
+    check(engine_on(ForwardEngine, PoissonHMM, theta, {}, y), theta, y)

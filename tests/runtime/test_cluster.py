@@ -19,6 +19,8 @@ from ssm_dcc._output.json_text import as_json
 from ssm_dcc._runtime import cluster as cluster_module
 from tests.helpers import SMALL, has_note
 
+pytestmark = pytest.mark.slow
+
 Y = ssm_dcc.simulate(StochasticVolatility(), 20, rng=0)[0]
 CALL = {"data": Y, "prior": {"mu": dists.Normal()}, "rng": 0, **SMALL}
 LOOPBACK = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}

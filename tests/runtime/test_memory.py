@@ -52,3 +52,28 @@ def test_the_limit_of_a_job_or_container_is_respected(line, files, tmp_path, mon
     with pytest.raises(ValueError, match=r"0.3 GB are free within the limit of this job"):
         verdict(Level(), np.zeros(10), n_particles=3 * 10**6)
     assert verdict(Level(), np.zeros(10)).p_value > 0
+
+
+LONG_CHAIN = """
+import resource, psutil, numpy as np, ssm_dcc
+from models.gaussian_hmm import GaussianHMM
+from ssm_dcc._workflows import memory_use
+y = np.resize(ssm_dcc.simulate(GaussianHMM(), 999, rng=0), 100_000)
+options = {"n_jobs": 1, "n_draws": 2}
+ssm_dcc.validate(GaussianHMM(), y[:300], **options)
+def allow_just_that(numbers, remedy):
+    limit = psutil.Process().memory_info().vms + int(SHARE * 8 * numbers)
+    resource.setrlimit(resource.RLIMIT_AS, (limit, resource.getrlimit(resource.RLIMIT_AS)[1]))
+memory_use.check_memory = allow_just_that
+ssm_dcc.validate(GaussianHMM(), y, **options)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces these limits.")
+@pytest.mark.parametrize("share", [1.0, 0.3])
+def test_a_long_chain_fits_in_the_memory_that_the_guard_asks_for(share):
+    command = [sys.executable, "-c", LONG_CHAIN.replace("SHARE", str(share))]
+    finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert (finished.returncode == 0) == (share == 1.0)
+    assert ("used up the memory that is free under `ulimit -v`" in finished.stderr) == (share < 1)

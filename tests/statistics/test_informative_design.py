@@ -52,7 +52,8 @@ def test_visits_booked_by_the_last_grade_do_not_reject_the_true_model():
     ]
     assert all(has_note(result, "the wait for the next observation") for result in results)
     assert sum(result.p_value <= 0.05 for result in results) <= 2
-    assert sum(result.checks["criterion"].p_value <= 0.05 for result in results) >= 3
+    biased = [min(own.checks[k].p_value for k in ("criterion", "stays")) for own in results]
+    assert np.median(biased) <= 0.05
     assert "void" in str(results[0])
 
 

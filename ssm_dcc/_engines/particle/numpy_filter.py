@@ -76,6 +76,10 @@ class NumpyFilter(ParticleFilter):
         is_batched = self.methods.is_pure and not self.spec.build.reads_past
         return BATCH_PARTICLES // n_particles if is_batched else 1
 
+    def repeat(self, data: Array, options: FilterOptions, n_filters: int) -> Array:
+        """The data sets of one batch have noise of their own here, and share Python's overhead."""
+        return self.run(np.broadcast_to(data, (n_filters, *data.shape)), options).z
+
     def filter(
         self, datasets: Array, options: FilterOptions, first: int, rows: range
     ) -> tuple[Filtered, Array, Array]:
