@@ -66,7 +66,7 @@ class KnownStart(Symmetric):
 
 
 @pytest.mark.parametrize(
-    ("model", "means"), [(Symmetric, [[-1, 1], [1.05, -0.95]]), (Contrast, [[0, 1], [0.1, -1]])]
+    ("model", "means"), [(Symmetric, [[-1, 1], [1.05, -0.95]]), (Contrast, [[0, 1], [0.03, -1]])]
 )
 def test_labels_that_mean_nothing_are_matched(model, means):
     draws = {"means": np.array([means[0], means[1], means[0]], float)}

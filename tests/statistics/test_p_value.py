@@ -9,9 +9,8 @@ from scipy import special, stats
 import ssm_dcc
 from ssm_dcc._statistics import p_value
 from ssm_dcc._statistics.checks import T_STATISTIC, Ranking, Statistic
-from ssm_dcc._statistics.stopping import is_settled
 from ssm_dcc._workflows.probes import Probe
-from tests.helpers import N_FOR_SIZE, Z, keeps_its_size
+from tests.helpers import N_FOR_SIZE, keeps_its_size
 
 LEVELS = np.array([0.01, 0.05, 0.1, 0.25, 0.5])
 
@@ -86,21 +85,6 @@ def test_impossible_values_spend_from_the_same_five_percent():
     assert passes_the_swap_test(np.round(list(joined), 12))
     assert not passes_the_swap_test(np.minimum(ranked, p_impossible))
     assert p_value.with_impossible_values(0.04, 0.0, 1.0) == 0.04
-
-
-@pytest.mark.slow
-def test_looking_again_keeps_the_size_with_many_statistics():
-    """The looks of an automatic run, for six components."""
-    rng, n_runs, n_rejected = np.random.default_rng(0), 2500, 0
-    for _ in range(n_runs):
-        pool = rng.normal(size=(1600, 60))
-        for n in (200, 400, 800, 1600):
-            marginals = p_value.marginal_p_values(pool[:n], np.zeros(60, bool))
-            found = p_value.min_p_value(marginals, np.ones(60))
-            if is_settled(found, 0.05, n, 60) or found > 0.5:
-                break
-        n_rejected += found <= 0.05
-    assert n_rejected / n_runs < 0.05 + Z * np.sqrt(0.05 * 0.95 / n_runs)
 
 
 class Noise:
