@@ -59,8 +59,12 @@ def test_fixed_values_and_stans_draws(run):
     assert "exact" in run(f"{KANGAROO} --fixed tau=0.06 --fixed sigma=0.5")[1]
 
 
-def test_words_given_as_named_values("--fixed", ):
-    assert _named_values("--fixed", ["a=FALSE", "b=log", "c=1e-3"]) == {"a": False, "b": "log", "c": 0.001}
+def test_words_given_as_fixed_values():
+    assert _named_values("--fixed", ["a=FALSE", "b=log", "c=1e-3"]) == {
+        "a": False,
+        "b": "log",
+        "c": 0.001,
+    }
 
 
 def test_dates_that_the_model_does_not_get_must_still_run_forwards(run):
