@@ -13,8 +13,9 @@ from ssm_dcc._types import Array
 
 FAR_BELOW = 4.0
 LEAST_ACCEPTANCE = 0.02
-HOPELESS_VARIANCE = 25.0
-"""Of a filter's log-likelihood. PMMH then accepts under 1 step in 2,000 (Pitt et al. 2012)."""
+HOPELESS_VARIANCE = 11.0
+"""Of a filter's log-likelihood. Above it, even a perfect proposal has less than that acceptance
+(Pitt et al. 2012)."""
 DRAWS_OF_A_CHAIN = 16
 MOST_BETWEEN = 1.0
 """The variance of z between the chains, over that within them. It is an R-hat of 1.4."""
@@ -51,10 +52,13 @@ def is_hopeless(variance: float) -> bool:
     return HOPELESS_VARIANCE < variance < np.inf
 
 
-def noise_remedy(n_particles: int) -> str:
+def noise_remedy(n_particles: int, variance: float = 0.0) -> str:
+    """The variance falls at best as 1 / n, and about 1 is needed."""
+    needed = float(f"{n_particles * max(variance, HOPELESS_VARIANCE):.0e}")
     return (
-        f"The filter's log-likelihood is too noisy with {n_particles:,} particles. Give `fit` a "
-        "larger `n_particles`, or a prior that keeps the noises of PX and PY away from zero."
+        f"The filter's log-likelihood is too noisy with {n_particles:,} particles. Call `fit` with "
+        f"n_particles={needed:.0f} or more, and pass its result as `draws`; or choose a prior that "
+        "keeps the noises of PX and PY away from zero."
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ssm_dcc._errors import number_text
 from ssm_dcc._fitting.chains import GOOD_R_HAT, Chains, Mixing, mixing_of
 from ssm_dcc._fitting.failure import is_hopeless, noise_remedy, why_failed
 from ssm_dcc._fitting.target import FREE, Target
@@ -44,8 +45,8 @@ def summarise(
     acceptance, is_mixed = state.accepted / (n_chains * length), mixing.r_hat.max() <= GOOD_R_HAT
     if is_hopeless(variance):
         failure = (
-            f"No chain could move: at the best parameters found, the log-likelihood has a "
-            f"variance of {variance:.3g}, and about 1 is needed. {noise_remedy(target.n_particles)}"
+            "No chain could move: at the best parameters found, the log-likelihood has a variance "
+            f"of {number_text(round(variance))}. {noise_remedy(target.n_particles, variance)}"
         )
     else:
         failure = why_failed(target, chains, mode, is_mixed, acceptance)
@@ -67,11 +68,12 @@ def _notes(
     target: Target, state: Chains, mixing: Mixing, names: list[str], variance: float
 ) -> Iterator[str]:
     ess, r_hat, n_steps = mixing.ess, mixing.r_hat, state.path[1:, :, 0].size
-    if ess.min() < POOR_ESS or r_hat.max() > POOR_R_HAT or not state.accepted:
+    is_poor = ess.min() < POOR_ESS or r_hat.max() > POOR_R_HAT or not state.accepted
+    if is_poor and not is_hopeless(variance):
         worst = names[r_hat.argmax() if r_hat.max() > POOR_R_HAT else ess.argmin()]
         yield (
             f"The chains mixed poorly, above all for `{worst}` (ESS down to {ess.min():.0f}, R-hat "
-            f"up to {r_hat.max():.2f}), so the draws may not be the posterior. Narrow the prior, "
+            f"up to {min(r_hat.max(), 99):.2f}), so the draws may not be the posterior. Narrow the prior, "
             "fix a parameter that the data cannot tell, or ask for more draws."
         )
     if mixing.ignores_labels:

@@ -63,8 +63,10 @@ def conclude(
         least = min(outcomes["criterion"].p_value, autopsy.p_value)
         outcomes["criterion"] = replace(outcomes["criterion"], p_value=least)
     filter_error = measure_filter(assessor, parameters.draws)
-    blindness = blind_filter_note(assessor, totals, filter_error) if p_value > LEVEL else None
-    kind = "unreliable" if blindness or failure_among(parameters.notes) else ranking.kind
+    failure, blindness = failure_among(parameters.notes), None
+    if p_value > LEVEL and not failure:
+        blindness = blind_filter_note(assessor, totals, filter_error)
+    kind = "unreliable" if failure or blindness else ranking.kind
     # Only such a rejection can be set beside a short run with no calibration.
     is_plain = kind in ("exact", "conservative") and not totals.n_fatal_draws
     shown = ranking.p_values if ranking.kind == "calibrated" else ranking.p_values[:1]

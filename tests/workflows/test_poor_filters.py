@@ -101,6 +101,15 @@ def test_a_fit_that_cannot_move_says_so_and_gives_no_verdict(error, n_particles)
     assert verdict(Precise, 9 * y, draws=fitted, **options).p_value_kind == "unreliable"
 
 
+def test_the_particle_count_that_a_stuck_fit_advises_lets_it_move():
+    y, prior = ssm_dcc.simulate(Precise(step=1.0, error=0.1), 15, rng=0)[0], {"step": stats.expon()}
+    options = {"fixed": {"error": 0.1}, "engine": "compiled", "rng": 0, "progress": False}
+    stuck = ssm_dcc.fit(Precise, y, prior, n_particles=10, n_draws=50, **options)
+    advised = int(re.search(r"n_particles=(\d+)", stuck.notes[0])[1])
+    fitted = ssm_dcc.fit(Precise, y, prior, n_particles=advised, n_draws=50, **options)
+    assert not has_note(fitted, "failed")
+
+
 def runaway(px=None, py=None):
     """One particle in a hundred starts far away, where exp overflows."""
     start = dists.Mixture([0.99, 0.01], dists.Normal(), dists.Normal(900.0))
