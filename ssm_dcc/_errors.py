@@ -28,6 +28,10 @@ class MissingMethodError(ModelError):
     """A distribution lacks what we need of it, whatever the parameters are."""
 
 
+class OutOfRangeError(ModelError):
+    """A law's parameter is finite, not zero, and outside its range."""
+
+
 class PastError(ModelError):
     """The model asks `Past` for what it cannot have, whatever the parameters are."""
 

@@ -22,7 +22,8 @@ LAST_DIGITS = 1e-12
 """At this width, rounding can fake a stationary point."""
 LOST = 0.25
 HIGHEST_Z = 200.0
-"""A spread that collapses around a fixed value has no such peak, but its density overflows."""
+"""A spread that collapses around a fixed value has no such peak, but its density overflows.
+This log density is for data in units of their standard deviations."""
 
 
 def climb_to_the_end(
@@ -45,20 +46,30 @@ def climb_to_the_end(
         with np.errstate(all="ignore"):
             promised = climber.gradients[0] @ climber.inverses[0] @ climber.gradients[0] / 2
         if promised < STATIONARY:
-            return climber, is_at_rounding_limit(target, weights, climber.free[0], LAST_DIGITS)
+            return climber, _is_narrower(target, weights, climber.free[0], LAST_DIGITS)
         if restart and not climber.heights[0] > before + STATIONARY:
             break
     return climber, is_at_rounding_limit(target, weights, climber.free[0], ROUNDING)
 
 
 def is_at_rounding_limit(target: Target, weights: Weights, free: Array, rounding: float) -> bool:
+    """For the end of a climb that is not known to be stationary."""
+    return _is_narrower(target, weights, free, rounding) or _overflows(target, weights, free)
+
+
+def _is_narrower(target: Target, weights: Weights, free: Array, rounding: float) -> bool:
     steps = np.diag(rounding * target.prior.scales_at(free))
     heights = target.weighted(np.vstack([free, free + steps, free - steps]), weights)
-    if (heights[1:].reshape(2, -1).max(axis=0) < heights[0] - LOST).any():
-        return True
+    return bool((heights[1:].reshape(2, -1).max(axis=0) < heights[0] - LOST).any())
+
+
+def _overflows(target: Target, weights: Weights, free: Array) -> bool:
     draws, densities, _ = target.prior.constrain(np.vstack([free, target.prior.centre]))
     is_joint_density = weights.density > weights.jacobian and bool(target.prior.hyperparameters)
     if is_joint_density and densities[0] > densities[1] + HIGHEST_Z:
         return True  # The effects of a hierarchy collapse onto their mean.
-    model = target.engine.at(draw_at(draws, 0))
-    return bool(model.run(target.datasets[:1], FilterOptions(0, 0)).z.max() > HIGHEST_Z)
+    data = target.datasets[0]
+    z = target.engine.at(draw_at(draws, 0)).run(data[None], FilterOptions(0, 0)).z[0]
+    spreads = np.ma.masked_invalid(data).std(axis=0).filled(0.0)
+    log_units = ~np.isnan(data) @ np.log(np.where(spreads > 0, spreads, 1.0))
+    return bool((z + log_units).max() > HIGHEST_Z)

@@ -53,11 +53,11 @@ def is_hopeless(variance: float) -> bool:
 
 
 def noise_remedy(n_particles: int, variance: float = 0.0) -> str:
-    """The variance falls at best as 1 / n, and about 1 is needed."""
-    needed = float(f"{n_particles * max(variance, HOPELESS_VARIANCE):.0e}")
+    """The variance falls as 1 / n, or faster while it is huge, and about 1 is needed."""
+    needed = float(f"{n_particles * np.clip(variance, 10, 100):.0e}")
     return (
-        f"The filter's log-likelihood is too noisy with {n_particles:,} particles. Call `fit` with "
-        f"n_particles={needed:.0f} or more, and pass its result as `draws`; or choose a prior that "
+        f"The filter's log-likelihood is too noisy with {n_particles:,} particles. Try `fit` with "
+        f"n_particles={needed:.0f}, and pass its result as `draws`; or choose a prior that "
         "keeps the noises of PX and PY away from zero."
     )
 

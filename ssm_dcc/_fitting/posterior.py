@@ -46,10 +46,10 @@ def _peak(target: Target, seed: int, saved: Checkpoint, bar: Any) -> Peak:
         return Peak()
     if known := saved.get("search", Peak):
         return known
-    # The joint mode of a hierarchy lies far from its posterior, so the warm-up finds its top level.
-    prior = target.prior
-    held = np.flatnonzero(np.isin(prior.owners, list(prior.hyperparameters)))
-    held = held if uses_nuts(target) else held[:0]
+    # The search would end in the neck of a funnel, so what only shapes one is left to the warm-up.
+    prior, usage = target.prior, target.engine.spec.build.usage
+    names = [name for name in prior.funnels if uses_nuts(target) and not usage.mentions(name)]
+    held = np.flatnonzero(np.isin(prior.owners, names))
     modes = find_modes(replace(target, held=tuple(held.tolist())), GOAL, seed, bar)
     if not len(modes.best.heights):
         return saved.put("search", Peak())

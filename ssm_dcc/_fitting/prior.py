@@ -9,7 +9,16 @@ import numpy as np
 from particles import distributions as dists
 
 from ssm_dcc._errors import UnsupportedError
-from ssm_dcc._fitting.coordinates import LARGEST, TURN, Circle, Interval, Part, Simplex, part_for
+from ssm_dcc._fitting.coordinates import (
+    LARGEST,
+    TURN,
+    Circle,
+    Interval,
+    NonCentred,
+    Part,
+    Simplex,
+    part_for,
+)
 from ssm_dcc._inputs.draws import Draws, Theta, flatten, scalars, unwound
 from ssm_dcc._laws.base import Family
 from ssm_dcc._laws.noise import Noise
@@ -77,6 +86,8 @@ class Prior:
         self.source, self.names = dict(laws), list(laws)
         self.hyperparameters: set[str] = set()
         """The names that other priors depend on."""
+        self.funnels: set[str] = set()
+        """Those whose dependants stay centred, so that the joint density may have no mode."""
         self._known: dict[str, tuple[list[Part], tuple[int, ...]]] = {}
         self._examples = self.sample(EXAMPLES, np.random.default_rng(0))
         self.size = self._examples.shape[1]
@@ -85,11 +96,11 @@ class Prior:
         if name in self._known:
             return self._known[name]
         dist = self.source[name]
-        conditional = isinstance(dist, dists.Cond)
+        conditional, read = isinstance(dist, dists.Cond), set[str]()
         try:
             if not conditional and callable(dist):
                 raise TypeError("it lacks its parameters")
-            dist = dist(self._record(earlier)) if conditional else dist
+            dist = dist(self._record(earlier, read)) if conditional else dist
             leaves, shape = _leaves(dist, conditional)
             parts = [part_for(leaf, conditional) for leaf in leaves]
         except UnsupportedError:  # It cannot be traced.
@@ -102,15 +113,18 @@ class Prior:
             ) from error
         if not conditional:
             self._known[name] = parts, shape
+        self.hyperparameters |= read
+        if not all(isinstance(part, NonCentred) for part in parts):
+            self.funnels |= read
         return parts, shape
 
-    def _record(self, earlier: Draws) -> Any:
-        """The earlier parameters as one structured array, as a conditional prior takes them."""
+    def _record(self, earlier: Draws, read: set[str]) -> Any:
+        """The earlier parameters, for a conditional prior. `read` gets the names that it uses."""
         n = len(next(iter(earlier.values()), ()))
         if holds_traced(earlier):
             return Record(cast(Any, dict(earlier)), n)
         record: Any = Noise(n, None).record(earlier).view(_WatchedRecord)
-        record.read = self.hyperparameters
+        record.read = read
         return record
 
     @staticmethod

@@ -40,6 +40,12 @@ class WarmUp:
     jump_share: float = 0.5
 
 
+def _variance_with_most(fewer: int, larger_variance: float, n: int, variance: float) -> float:
+    """It falls as 1 / n, or at the faster rate that was seen while a filter left its collapse."""
+    rate = np.log(larger_variance / variance) / np.log(n / fewer) if 0 < variance < np.inf else 1.0
+    return float(variance * (n / MOST_PARTICLES) ** max(rate, 1.0))
+
+
 def _tune_particles(
     target: Target, runner: ChainRunner, points: Array, may_change: bool, *path: int
 ) -> tuple[int, float]:
@@ -47,14 +53,15 @@ def _tune_particles(
     free = target.prior.centred(points[:, FREE])
     distances = (((free - np.median(free, axis=0)) / (free.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
     centre = np.repeat(free[distances.argmin()][None], 32, axis=0)
+    before: tuple[int, float] | None = None
     for attempt in range(4):
         n = target.n_particles
         totals = runner.evaluate(target, centre, TUNE, *path, attempt)[:, LOG_LIKELIHOOD]
         variance = float(totals.var(ddof=1)) if np.isfinite(totals).all() else np.inf
         factor = np.clip(variance / WANTED_VARIANCE, 1 / 4, 8)
         better = int(np.clip(n * factor, FEWEST_PARTICLES, MOST_PARTICLES))
-        # At best, the variance falls as 1 / n.
-        is_in_vain = is_hopeless(variance * n / MOST_PARTICLES)
+        is_in_vain = before is not None and is_hopeless(_variance_with_most(*before, n, variance))
+        before = (n, variance) if better > n else None
         if 0.7 < better / n < 1.4 or attempt == 3 or is_in_vain or not may_change:
             break
         target = replace(target, n_particles=better)

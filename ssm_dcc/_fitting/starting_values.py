@@ -13,8 +13,8 @@ from ssm_dcc._runtime.randomness import stream
 
 TRIES = 40
 """The range of a conditional prior moves with the other parameters."""
-EDGE = 1e-2
-"""A value on the edge of its range is moved inside by less than this."""
+EDGE = 1e-4
+"""A value on the edge of its range is moved inside by less than this share of the range."""
 
 
 def read_start(start: Any, prior: Prior) -> Theta:
@@ -35,7 +35,8 @@ def read_start(start: Any, prior: Prior) -> Theta:
             raise ValueError(f"`start` for `{name}` must be {wanted}, not {given!r:.60}.") from None
         # A value that the prior can take survives the way to its coordinates and back.
         back, density, _ = prior.constrain(prior.with_values(free, values, stream(0)))
-        is_kept = np.isclose(back[name], values[name], rtol=SUM_TOLERANCE, atol=EDGE)
+        edge = EDGE * max(np.ptp(examples[name]), 1.0)
+        is_kept = np.isclose(back[name], values[name], rtol=SUM_TOLERANCE, atol=edge)
         is_kept = is_kept.reshape(TRIES, -1).all(axis=1) | (name in periodic)
         if not (is_kept & np.isfinite(density)).any():
             raise ValueError(

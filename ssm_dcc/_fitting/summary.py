@@ -73,8 +73,8 @@ def _notes(
         worst = names[r_hat.argmax() if r_hat.max() > POOR_R_HAT else ess.argmin()]
         yield (
             f"The chains mixed poorly, above all for `{worst}` (ESS down to {ess.min():.0f}, R-hat "
-            f"up to {min(r_hat.max(), 99):.2f}), so the draws may not be the posterior. Narrow the prior, "
-            "fix a parameter that the data cannot tell, or ask for more draws."
+            f"up to {min(r_hat.max(), 99):.2f}), so the draws may not be the posterior. Narrow the "
+            "prior, fix a parameter that the data cannot tell, or ask for more draws."
         )
     if mixing.ignores_labels:
         yield (

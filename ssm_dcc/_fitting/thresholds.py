@@ -16,7 +16,7 @@ LIKELIHOOD = Weights(0.0, 0.0)
 BASE_DRAWS = 16
 REACH = 2.5
 """In the prior's standard deviations."""
-INTERVALS, FOLLOWED, MOST_HALVINGS = 8, 3, 30
+INTERVALS, FINE_INTERVALS, FOLLOWED, MOST_HALVINGS = 8, 256, 3, 30
 LEAST_JUMP, ROUNDING = 1e-3, 1e-7
 MOST_ENTRIES = 10
 """Of a longer array, only the first and the last entry are tried, and stand for all."""
@@ -55,14 +55,24 @@ def _jumping(target: Target, base: Array, coordinates: Array) -> Array:
         _, heights, gradients = target.slopes(free, None, LIKELIHOOD)
         return np.column_stack([positions, heights, gradients[points, owners]])
 
+    def along_range(owners: Array, n_intervals: int) -> Array:
+        """(coordinate, knot, 3)."""
+        offsets = np.outer(prior.widths[owners], np.linspace(-REACH, REACH, n_intervals + 1))
+        positions = prior.centre[owners, None] + offsets
+        return along(owners.repeat(n_intervals + 1), positions.ravel()).reshape(len(owners), -1, 3)
+
     if not len(coordinates):
         return coordinates
-    offsets = np.outer(prior.widths[coordinates], np.linspace(-REACH, REACH, INTERVALS + 1))
-    knots = along(
-        coordinates.repeat(INTERVALS + 1), (prior.centre[coordinates, None] + offsets).ravel()
+    lines = list(along_range(coordinates, INTERVALS))
+    for position, knots in enumerate(lines):
+        # Under a vague prior, all the knots may have missed the data.
+        if np.isfinite(knots[0, 1]) and (knots[:, 1] == knots[0, 1]).all():
+            lines[position] = along_range(coordinates[[position]], FINE_INTERVALS)[0]
+    owners = coordinates.repeat([len(knots) - 1 for knots in lines])
+    left, right = (
+        np.vstack([knots[:-1] for knots in lines]),
+        np.vstack([knots[1:] for knots in lines]),
     )
-    knots, owners = knots.reshape(len(coordinates), -1, 3), coordinates.repeat(INTERVALS)
-    left, right = knots[:, :-1].reshape(-1, 3), knots[:, 1:].reshape(-1, 3)
     for _ in range(MOST_HALVINGS):
         kept = _worst_intervals(owners, left, right)
         owners, left, right = owners[kept], left[kept], right[kept]

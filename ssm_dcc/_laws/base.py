@@ -78,10 +78,16 @@ def per_particle(value: Any, owner: str) -> Value:
     return value if value.dtype.kind == "f" else value.astype(float)
 
 
+class FiniteProblem(str):
+    """The words for an invalid value that no overflow or underflow can have made."""
+
+
 def describe_problem(owner: str, value: Value, valid: Value, rule: str) -> Iterator[str]:
     value, valid = np.broadcast_arrays(value, valid)
     if not valid.all():
-        yield f"{owner} is {number_text(value[~valid].flat[0])}, but must be {rule}"
+        invalid = value[~valid].flat[0]
+        words = f"{owner} is {number_text(invalid)}, but must be {rule}"
+        yield FiniteProblem(words) if np.isfinite(invalid) and invalid != 0 else words
 
 
 def only_component(y: Columns, owner: str) -> Value:

@@ -7,12 +7,13 @@ from typing import Any, NoReturn
 from ssm_dcc._errors import (
     ModelError,
     NoCdfError,
+    OutOfRangeError,
     UnsupportedError,
     raised_by,
     suggestion,
     user_line,
 )
-from ssm_dcc._laws.base import Law
+from ssm_dcc._laws.base import FiniteProblem, Law
 
 NAMES_OF_DATA = ("data", "y", "obs", "observations")
 
@@ -73,5 +74,6 @@ def _explain(model: Any, error: Exception, when: str) -> str:
 def raise_invalid(law: Law, symptom: str, advice: str = "") -> NoReturn:
     problem = next(law.problems(), None)
     if problem:
-        raise ModelError(f"{problem}. Keep it in range, in the model or through the prior.")
+        kind = OutOfRangeError if isinstance(problem, FiniteProblem) else ModelError
+        raise kind(f"{problem}. Keep it in range, in the model or through the prior.")
     raise ModelError(f"{symptom}.{advice or ' Look for an overflow, or a root or log below zero.'}")

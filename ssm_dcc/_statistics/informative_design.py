@@ -11,6 +11,7 @@ like place in the design. So a trend or a weekly schedule is not taken for a rea
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -24,6 +25,8 @@ CUTS = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
 """The quantiles at which a component with more values is cut into regions."""
 UNLIKE_WAIT = 1.2
 """Waits that differ by a smaller factor, as months do, count as alike."""
+EXACT_SCORE, EXACT_VARIANCE = 3.0, 100.0
+"""A count's exact law is worth its cost above this z-score, and below this variance."""
 MANY_SERIES = 8
 BLOCK_ROWS = 100
 """With fewer series than `MANY_SERIES`, rows are compared within blocks of one series."""
@@ -59,31 +62,42 @@ def informative_design(
     values: Array, t: Array, times: Array, covariates: dict[str, Array]
 ) -> Reaction | None:
     """`values` is (row, component). `t` is each row's place in its series, and `times` its time."""
-    seen = np.flatnonzero(~np.isnan(values).all(axis=1))
-    series = np.cumsum(t == 0)
-    events = [
-        e for e in _events(values, series, seen, times, covariates) if 0 < e.happens.mean() < 1
-    ]
+    seen, series = np.flatnonzero(~np.isnan(values).all(axis=1)), np.cumsum(t == 0)
+    codes = _discrete(covariates)
+    # Arms of a study may have their own schedules, and their own levels too.
+    arms = [own for own in codes.values() if (own == own[np.arange(len(t)) - t]).all()]
+    regions = [_regions(column) for column in values.T]
     least, found, n_tests = 1.0, None, 0
-    for event in events:
-        strata = _strata(event, t, series)
-        for j, column in enumerate(values[event.rows].T):
-            known = ~np.isnan(column)
-            regions = list(_regions(column[known]))
-            if not regions:
+    for event in _events(values, series, seen, times, codes):
+        if event.happens.all() or not event.happens.any():
+            continue
+        present = [codes[event.subject]] if isinstance(event.subject, str) else []
+        strata = _strata(event, t, series, [*arms, *present])
+        for j, (labels, is_inside) in enumerate(regions):
+            known = ~np.isnan(values[event.rows, j])
+            if not labels or not known.any():
                 continue
-            inside, happens = np.column_stack([r[2] for r in regions]), event.happens[known]
-            p_values = _mantel_haenszel(happens, inside, strata[known])
-            n_tests, k = n_tests + len(regions), p_values.argmin()
-            if p_values[k] < least:
+            inside, happens = is_inside[event.rows[known]], event.happens[known]
+            k, p_value = _most_significant(happens, inside, strata[known])
+            n_tests += len(labels)
+            if p_value < least:
                 rates = float(happens[inside[:, k]].mean()), float(happens[~inside[:, k]].mean())
-                least = p_values[k]
-                found = Reaction(event.name, event.subject, j, *regions[k][:2], rates)
+                least, found = p_value, Reaction(event.name, event.subject, j, *labels[k], rates)
     return found if least * n_tests <= LEVEL else None
 
 
+def _discrete(covariates: dict[str, Array]) -> dict[str, Array]:
+    """Each with its values numbered.
+
+    A continuous covariate is left alone: its effect on an observation foretells its next value.
+    """
+    plain = {name: own for name, own in covariates.items() if own.dtype.kind in "biufU"}
+    codes = {name: np.unique(own, return_inverse=True)[1] for name, own in plain.items()}
+    return {name: own for name, own in codes.items() if own.max() < MOST_CATEGORIES}
+
+
 def _events(
-    values: Array, series: Array, seen: Array, times: Array, covariates: dict[str, Array]
+    values: Array, series: Array, seen: Array, times: Array, codes: dict[str, Array]
 ) -> Iterator[_Event]:
     is_last = np.diff(series[seen], append=-1) != 0
     yield _Event("end", None, seen, is_last)
@@ -95,18 +109,17 @@ def _events(
     waits = (times[following] - times[rows]).astype(float)
     yield _Event("long wait", None, rows, waits > np.median(waits) * UNLIKE_WAIT)
     yield _Event("short wait", None, rows, waits < np.median(waits) / UNLIKE_WAIT)
-    for name, column in covariates.items():
-        # A continuous covariate is left alone: what it did to a value also foretells its next one.
-        levels = np.unique(column[following]) if column.dtype.kind in "biufU" else []
-        if len(levels) <= MOST_CATEGORIES:
-            yield from (_Event("covariate", name, rows, column[following] == v) for v in levels)
+    for name, column in codes.items():
+        for code in range(column.max() + 1):
+            yield _Event("covariate", name, rows, column[following] == code)
 
 
-def _strata(event: _Event, t: Array, series: Array) -> Array:
+def _strata(event: _Event, t: Array, series: Array, codes: list[Array]) -> Array:
     """A number for each row of the event. Rows with one number have a like design up to there."""
     t, series, happens = t[event.rows], series[event.rows], event.happens
+    keys = [own[event.rows] for own in codes]
     if event.name == "end":
-        return t
+        return _numbered([t, *keys])
     is_first = np.diff(series, prepend=-1) != 0
     before = np.where(is_first, -1, np.roll(happens, 1))
     position = np.arange(len(t))
@@ -114,39 +127,61 @@ def _strata(event: _Event, t: Array, series: Array) -> Array:
     run_length = position - np.maximum.accumulate(np.where(starts_run, position, 0))
     has_many_series = len(np.unique(series)) >= MANY_SERIES
     place = [t] if has_many_series else [series, t // BLOCK_ROWS]
-    keys = np.column_stack([*place, before, run_length])
-    return np.unique(keys, axis=0, return_inverse=True)[1].reshape(-1)
+    return _numbered([*place, before, run_length, *keys])
 
 
-def _regions(column: Array) -> Iterator[tuple[str, float, Array]]:
-    """Each with its relation, its value, and the rows inside it."""
-    levels = np.unique(column)
-    if len(levels) < 2:
-        return
-    if len(levels) <= MOST_CATEGORIES:
-        yield from (("equal to", float(value), column == value) for value in levels)
-    for cut in np.unique(np.quantile(column, CUTS, method="lower")):
-        if len(levels) > 2 and cut < levels[-1]:
-            yield "above", float(cut), column > cut
-            yield "at most", float(cut), column <= cut
+def _numbered(keys: list[Array]) -> Array:
+    """One number for each combination of the keys."""
+    numbers = np.zeros(len(keys[0]), np.int64)
+    for key in keys:
+        numbers = np.unique(numbers * (np.ptp(key) + 1) + key, return_inverse=True)[1]
+    return numbers
 
 
-def _mantel_haenszel(happens: Array, inside: Array, strata: Array) -> Array:
-    """For each column of `inside` (row, region): the chance of so many events in the region.
+def _regions(column: Array) -> tuple[list[tuple[str, float]], Array]:
+    """Each one's relation and value, and as (row, region) which rows lie inside."""
+    known = column[~np.isnan(column)]
+    levels, regions = np.unique(known), dict[tuple[str, float], Array]()
+    if 1 < len(levels) <= MOST_CATEGORIES:
+        regions = {("equal to", float(value)): column == value for value in levels}
+    cuts = np.unique(np.quantile(known, CUTS, method="lower")) if len(levels) > 2 else []
+    for cut in cuts:
+        if cut < levels[-1]:
+            regions |= {("above", float(cut)): column > cut, ("at most", float(cut)): column <= cut}
+    return list(regions), np.array(list(regions.values()), bool).T
 
-    In each stratum that count is hypergeometric. Their sum is taken to be binomial, with its mean
-    and variance, since a normal law would overstate the evidence from rare events.
+
+def _most_significant(happens: Array, inside: Array, strata: Array) -> tuple[int, float]:
+    """The column of `inside` (row, region) with the most surprising excess of events, and its p.
+
+    In each stratum the events in a region are hypergeometric. Their sum has its exact law where it
+    varies little, since a normal one would misjudge rare events.
     """
     strata = np.unique(strata, return_inverse=True)[1]
     members = sparse.csr_array((np.ones(len(strata)), (strata, np.arange(len(strata)))))
-    sizes = np.bincount(strata)[:, None]
-    rates, n_inside = (members @ happens)[:, None] / sizes, members @ inside
-    variances = n_inside * rates * (1 - rates) * (sizes - n_inside) / np.maximum(sizes - 1, 1)
-    # A stratum with no variance adds the same number to the count and to its mean.
-    varies = variances > 0
-    count = ((members @ (inside & happens[:, None])) * varies).sum(axis=0)
-    mean, variance = (n_inside * rates * varies).sum(axis=0), variances.sum(axis=0)
-    with np.errstate(all="ignore"):
-        chance = 1 - variance / mean
-        n_trials = np.maximum(mean / chance, count)
-        return np.where(count > mean, special.betainc(count, n_trials - count + 1, chance), 1.0)
+    sizes, n_events, n_inside = np.bincount(strata), members @ happens, members @ inside
+    n, rates = sizes[:, None], (n_events / sizes)[:, None]
+    variances = n_inside * rates * (1 - rates) * (n - n_inside) / np.maximum(n - 1, 1)
+    counts = members @ (inside & happens[:, None])
+    variance = variances.sum(axis=0)
+    scores = (counts - n_inside * rates).sum(axis=0) / np.sqrt(np.where(variance, variance, np.inf))
+    p_values = special.ndtr(-scores)
+    for k in np.flatnonzero((scores > EXACT_SCORE) & (variance < EXACT_VARIANCE)):
+        varies = variances[:, k] > 0
+        tables = np.column_stack([sizes, n_events, n_inside[:, k]])[varies].astype(int)
+        p_values[k] = _exact_tail(tables, int(counts[varies, k].sum()))
+    return int(p_values.argmin()), float(p_values.min())
+
+
+def _exact_tail(tables: Array, count: int) -> float:
+    """`tables` has each stratum's numbers of rows, of events, and of rows in the region."""
+
+    def log_ways(n: Any, k: Any) -> Any:
+        return special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
+
+    law = np.ones(1)
+    for size, n_events, n_inside in tables:
+        k = np.arange(min(n_events, n_inside) + 1)
+        ways = log_ways(n_events, k) + log_ways(size - n_events, n_inside - k)
+        law = np.convolve(law, np.exp(ways - log_ways(size, n_inside)))
+    return float(law[count:].sum())

@@ -76,6 +76,8 @@ def _slow_route(target: Target) -> str | None:
             cause = f"a chain of over {MOST_FITTED} states has no gradient"
     elif not prior.is_continuous:
         cause = "a discrete parameter leaves it no gradient"
+    elif target.thresholds:
+        cause = f"the likelihood jumps as `{prior.owners[target.thresholds[0]]}` changes"
     elif not prior.is_traced and prior.hyperparameters:
         cause = "a conditional prior cannot be traced, so its gradient comes from differences"
     else:

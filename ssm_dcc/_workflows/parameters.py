@@ -17,6 +17,8 @@ from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._workflows.long_runs import announce_slow_route
 
+MOST_FURTHER_SEARCHES = 3
+
 
 @dataclass(frozen=True)
 class Parameters:
@@ -66,6 +68,8 @@ class Parameters:
             best = saved.get(f"search {number}", Estimate) or search_again(
                 target, self.method, runner, self.estimate, number, bar
             )
+        if number == MOST_FURTHER_SEARCHES - 1 and best.height > self.estimate.height:
+            best = replace(best, is_sure=False)  # No search is left to confirm it.
         return self._at(saved.put(f"search {number}", best), target, runner)
 
     def _at(self, best: Estimate, target: Target, runner: ChainRunner) -> "Parameters":

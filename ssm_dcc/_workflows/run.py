@@ -26,7 +26,7 @@ from ssm_dcc._workflows.fit import chain_runner, fitting_target
 from ssm_dcc._workflows.long_runs import warn_if_long
 from ssm_dcc._workflows.memory_use import check_run_memory
 from ssm_dcc._workflows.notes import design_note
-from ssm_dcc._workflows.parameters import Parameters
+from ssm_dcc._workflows.parameters import MOST_FURTHER_SEARCHES, Parameters
 from ssm_dcc._workflows.probes import Probe
 from ssm_dcc._workflows.problem import Problem
 from ssm_dcc._workflows.states import smooth
@@ -34,7 +34,6 @@ from ssm_dcc._workflows.totals import Totals
 
 ASSESSING, CALIBRATING, SMOOTHING = 1, 2, 5
 FEWEST_REPLICATES = 19
-MOST_FURTHER_SEARCHES = 3
 DRAWS_OF_A_FAILED_FIT = 2
 SMOOTHED_DRAWS = 32
 """Of a run that chooses its own sizes: a few draws settle a verdict, but not the states."""

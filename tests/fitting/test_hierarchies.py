@@ -142,3 +142,19 @@ def test_a_parameter_that_neither_the_model_nor_a_prior_uses_is_still_refused():
     prior = {"spread": SPREAD, "sprad": SPREAD, "level": FORMS["centred"](2)[1]}
     with pytest.raises(ValueError, match="never uses the parameter `sprad`"):
         verdict(Groups, table_of(np.zeros((2, 3))), prior=prior, **PANEL)
+
+
+def test_a_prior_that_orders_the_means_is_no_hierarchy():
+    class Ordered(Regimes):
+        def PY(self, t, xp, x):
+            return dists.Normal(loc=np.array([self.low, self.high])[x], scale=self.sd)
+
+    y = ssm_dcc.simulate(Ordered(low=10.0, high=16.0, sd=1.0), 100, rng=0)[0]
+    prior = {
+        "low": dists.Uniform(0, 100),
+        "high": dists.Cond(lambda p: dists.Uniform(p["low"], 100)),
+    }
+    prior |= {"sd": SPREAD, "moves": [stats.dirichlet([1, 1])] * 2}
+    fitted = ssm_dcc.fit(Ordered, y, prior, n_draws=200, rng=1, progress=False)
+    assert [fitted.draws[k].mean() for k in ("low", "high")] == pytest.approx([10, 16], abs=0.5)
+    assert not fitted.notes

@@ -144,6 +144,15 @@ def test_precise_data_are_no_collapse(has_state):
     assert found.draws["sd"][0] == pytest.approx(y.std(), rel=0.01)
 
 
+def test_many_components_in_small_units_are_no_collapse():
+    class Gauges(Level):
+        def PY(self, t, xp, x):
+            return dists.IndepProd(*[dists.Normal(loc=1e-9 * x, scale=self.sd)] * 12)
+
+    y = ssm_dcc.simulate(Gauges(sd=1e-9), 10, rng=0)[0]
+    assert maximum(Gauges, y, {"sd": stats.expon(scale=1e-8)}).p_value_kind == "conservative"
+
+
 class Stages(Level):
     def PX0(self):
         return dists.Categorical(p=np.eye(len(self.level))[0])
@@ -199,6 +208,17 @@ def test_a_break_time_is_not_left_to_the_gradient(form):
     found = maximum(type(truth), y, prior)
     assert found.log_likelihood > at_truth(truth, y)
     assert 80 <= found.draws["when"][0] <= 81
+
+
+def test_a_pulse_under_a_vague_prior_is_found():
+    class Pulse(Level):
+        def PY(self, t, xp, x):
+            return dists.Normal(loc=x + self.jump * ((t > self.when) & (t < self.when + 10)))
+
+    truth = Pulse(when=60.5, jump=8.0)
+    y = ssm_dcc.simulate(truth, 100, rng=0)[0]
+    found = maximum(Pulse, y, {"when": stats.norm(0, 1000), "jump": stats.norm(0, 10)})
+    assert found.log_likelihood >= at_truth(truth, y)
 
 
 def test_the_posterior_of_a_break_time_fills_its_step():
@@ -309,7 +329,7 @@ def test_start_reaches_the_posterior_too():
 
 def test_a_bad_start_is_never_the_only_one():
     y = np.r_[np.zeros(20), np.full(20, 5.0)] + np.random.default_rng(0).normal(size=40)
-    start = {"level": [40, -40], "sd": 0.01, "leave": 1.0}
+    start = {"level": [40, -40], "sd": 0, "leave": 1.0}
     plain, started = (maximum(Stages, y, stages_prior(2), start=own) for own in (None, start))
     assert started.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-4)
 

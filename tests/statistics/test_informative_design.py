@@ -7,7 +7,7 @@ from particles import distributions as dists
 from scipy import linalg, signal, stats
 
 import ssm_dcc
-from ssm_dcc._statistics.informative_design import _mantel_haenszel, informative_design
+from ssm_dcc._statistics.informative_design import _most_significant, informative_design
 from tests.helpers import Level, has_note, verdict
 
 RATES = np.array([[-0.2, 0.2, 0], [0.3, -0.6, 0.3], [0, 0.4, -0.4]])
@@ -105,6 +105,20 @@ def test_an_ending_is_found_whether_it_is_certain_or_only_more_likely():
         assert (found.event, found.relation) == ("end", "above")
 
 
+def test_few_records_that_end_at_death_are_enough():
+    for seed in range(20):
+        deaths = np.random.default_rng(seed).geometric(0.5, 30)
+        t = np.concatenate([np.arange(min(death + 1, 4)) for death in deaths])
+        is_dead = t == np.repeat(deaths, np.minimum(deaths + 1, 4))
+        assert reaction_of(1.0 * is_dead, t).event == "end"
+
+
+def test_the_arms_of_a_study_may_differ_in_their_levels_and_their_schedules():
+    t, arm = np.tile(np.arange(6), 100), np.arange(600) // 6 % 2
+    y, dose = (3.0 * arm + series(600))[:, None], np.minimum(t // 2 + arm, 2)
+    assert informative_design(y, t, t * (1 + 3 * arm), {"arm": arm, "dose": dose}) is None
+
+
 def test_gaps_and_times_of_one_series_are_found():
     y, rng = series(400), np.random.default_rng(1)
     waits = np.where(y > 1, 0.3, 1.0) * rng.uniform(0.8, 1.2, 400)
@@ -132,13 +146,15 @@ def test_gaps_at_random_are_seldom_taken_for_a_reaction():
     assert n_found <= 4
 
 
-@pytest.mark.parametrize(("n_inside", "n_events", "n_both"), [(5, 30, 5), (100, 100, 48)])
-def test_one_stratum_gives_about_fishers_exact_test(n_inside, n_events, n_both):
+@pytest.mark.parametrize(
+    ("n_inside", "n_events", "n_both"), [(5, 30, 5), (100, 100, 48), (30, 30, 30)]
+)
+def test_one_stratum_gives_fishers_exact_test(n_inside, n_events, n_both):
     rows = np.arange(300)
     happens = (rows >= n_inside - n_both) & (rows < n_inside - n_both + n_events)
-    found = _mantel_haenszel(happens, (rows < n_inside)[:, None], np.zeros(300, int))
+    _, found = _most_significant(happens, (rows < n_inside)[:, None], np.zeros(300, int))
     exact = stats.hypergeom.sf(n_both - 1, 300, n_events, n_inside)
-    assert exact / 3 < found[0] < 3 * exact
+    assert found == pytest.approx(exact, rel=1e-6, abs=0)
 
 
 def test_a_saved_result_remembers_which_checks_are_void(tmp_path):

@@ -97,7 +97,7 @@ def test_a_fit_that_cannot_move_says_so_and_gives_no_verdict(error, n_particles)
         progress=False, **options,
     )  # fmt: skip
     assert re.search(r"The fit failed.* move.* too noisy", fitted.notes[0])
-    assert fitted.n_particles < 1000
+    assert fitted.n_particles < 2000
     assert verdict(Precise, 9 * y, draws=fitted, **options).p_value_kind == "unreliable"
 
 
@@ -108,6 +108,12 @@ def test_the_particle_count_that_a_stuck_fit_advises_lets_it_move():
     advised = int(re.search(r"n_particles=(\d+)", stuck.notes[0])[1])
     fitted = ssm_dcc.fit(Precise, y, prior, n_particles=advised, n_draws=50, **options)
     assert not has_note(fitted, "failed")
+
+
+def test_a_fit_is_not_given_up_while_more_particles_help_fast():
+    y = ssm_dcc.simulate(Precise(step=1.0, error=0.01), 8, rng=0)[0]
+    options = {"fixed": {"error": 0.01}, "engine": "compiled", "rng": 0, "progress": False}
+    assert not ssm_dcc.fit(Precise, y, {"step": stats.uniform(0.5, 2)}, n_draws=50, **options).notes
 
 
 def runaway(px=None, py=None):
@@ -164,6 +170,7 @@ def test_a_volatility_that_runs_away_does_not_end_the_run(engine):
     [
         model_from(py=lambda t, xp, x: dists.Normal(scale=x + 2.5)),
         model_from(px=lambda t, xp: dists.Normal(scale=xp + 2.5)),
+        model_from(py=lambda t, xp, x: dists.Normal(np.exp(-200 * x**2), scale=x + 2.5)),
         model_from(lambda: dists.Normal(3000, 10), py=lambda t, xp, x: dists.Poisson(x - 2975)),
     ],
 )

@@ -5,12 +5,11 @@ likely under it, and it gets weight zero. The second is the model's fault, and a
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
 from ssm_dcc._engines.state_space import RETRIES
-from ssm_dcc._errors import ModelError
+from ssm_dcc._errors import ModelError, OutOfRangeError
 from ssm_dcc._laws.base import Columns
 from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
@@ -60,6 +59,9 @@ def _overflows(call: Callable[[], Array]) -> bool:
     """An underflow counts too: it makes a positive scale zero."""
     events: list[str] = []
     watching = np.errstate(over="call", under="call", call=lambda event, _: events.append(event))
-    with watching, suppress(ModelError):  # The error is for the NaN that we know of.
-        call()
+    try:
+        with watching:
+            call()
+    except ModelError as error:  # That is for the NaN that we know of.
+        return bool(events) and not isinstance(error.__cause__, OutOfRangeError)
     return bool(events)
