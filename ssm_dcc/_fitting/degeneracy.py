@@ -21,6 +21,8 @@ ROUNDING = 1e-6
 LAST_DIGITS = 1e-12
 """At this width, rounding can fake a stationary point."""
 LOST = 0.25
+NECK = 10.0
+"""The rise of the log prior for each coordinate, once a spread has shrunk by about e**10."""
 HIGHEST_Z = 200.0
 """A spread that collapses around a fixed value has no such peak, but its density overflows.
 This log density is for data in units of their standard deviations."""
@@ -46,7 +48,8 @@ def climb_to_the_end(
         with np.errstate(all="ignore"):
             promised = climber.gradients[0] @ climber.inverses[0] @ climber.gradients[0] / 2
         if promised < STATIONARY:
-            return climber, _is_narrower(target, weights, climber.free[0], LAST_DIGITS)
+            is_faked = _is_narrower(target, weights, climber.free[0], LAST_DIGITS)
+            return climber, is_faked or _is_in_the_neck(target, weights, climber.free[0])
         if restart and not climber.heights[0] > before + STATIONARY:
             break
     return climber, is_at_rounding_limit(target, weights, climber.free[0], ROUNDING)
@@ -54,7 +57,8 @@ def climb_to_the_end(
 
 def is_at_rounding_limit(target: Target, weights: Weights, free: Array, rounding: float) -> bool:
     """For the end of a climb that is not known to be stationary."""
-    return _is_narrower(target, weights, free, rounding) or _overflows(target, weights, free)
+    is_narrow = _is_narrower(target, weights, free, rounding)
+    return is_narrow or _overflows(target, free) or _is_in_the_neck(target, weights, free)
 
 
 def _is_narrower(target: Target, weights: Weights, free: Array, rounding: float) -> bool:
@@ -63,11 +67,16 @@ def _is_narrower(target: Target, weights: Weights, free: Array, rounding: float)
     return bool((heights[1:].reshape(2, -1).max(axis=0) < heights[0] - LOST).any())
 
 
-def _overflows(target: Target, weights: Weights, free: Array) -> bool:
-    draws, densities, _ = target.prior.constrain(np.vstack([free, target.prior.centre]))
-    is_joint_density = weights.density > weights.jacobian and bool(target.prior.hyperparameters)
-    if is_joint_density and densities[0] > densities[1] + HIGHEST_Z:
-        return True  # The effects of a hierarchy collapse onto their mean.
+def _is_in_the_neck(target: Target, weights: Weights, free: Array) -> bool:
+    """Whether the effects of a hierarchy have collapsed onto their mean, for a joint density."""
+    if weights.density == weights.jacobian or not target.prior.hyperparameters:
+        return False
+    at_point, at_centre = target.prior.constrain(np.vstack([free, target.prior.centre]))[1]
+    return bool(at_point > at_centre + NECK * target.prior.size)
+
+
+def _overflows(target: Target, free: Array) -> bool:
+    draws = target.prior.constrain(free[None])[0]
     data = target.datasets[0]
     z = target.engine.at(draw_at(draws, 0)).run(data[None], FilterOptions(0, 0)).z[0]
     spreads = np.ma.masked_invalid(data).std(axis=0).filled(0.0)
