@@ -83,9 +83,9 @@ class Labeller:
     def _clusters(self, values: Array) -> Array:
         """A few steps of k-means, from centres that are drawn far apart (k-means++)."""
         values = values / (np.abs(values).max(axis=0) + 1e-300)
-        values = (
-            values / (values.std(axis=0) + 1e-300) * self.rng.dirichlet(np.ones(values.shape[1]))
-        )
+        spreads = values.std(axis=0)
+        weights = self.rng.dirichlet(np.ones(values.shape[1]))
+        values = values / np.where(spreads > 0, spreads, 1.0) * weights
         centres = values[self.rng.integers(len(values), size=1)]
 
         def distances() -> Array:
