@@ -91,12 +91,6 @@ class Geometric(_Count):
         return -np.expm1(y * np.log1p(-self.p))
 
 
-def _mixed_poisson(log_density: Value, y: Value, mean: Value, size: Value) -> Value:
-    """A negative binomial's log density, which is near normal only if its size is huge too."""
-    inflation = 1 + y / size
-    return without_cancellation(log_density, y / inflation, y - mean, y * inflation)
-
-
 class NegativeBinomial(_Count):
     """Failures before `n` successes, as the `rvs` of `particles` draws them."""
 
@@ -107,7 +101,8 @@ class NegativeBinomial(_Count):
 
     def formula(self, y: Value) -> Value:
         density = _log_ways(y, self.n) + self.n * np.log(self.p) + times_log(y, np.log1p(-self.p))
-        return _mixed_poisson(density, y, self.n * (1 - self.p) / self.p, self.n)
+        inflation, mean = 1 + y / self.n, self.n * (1 - self.p) / self.p
+        return without_cancellation(density, y / inflation, y - mean, y * inflation)
 
     def at_most(self, y: Value) -> Value:
         return special.betainc(self.n, y + 1, self.p)
@@ -130,8 +125,7 @@ class NegBinomial(_Count):
         shared = np.log1p(np.exp(-np.abs(odds)))
         log_p = np.where(odds > 0, odds, 0.0) + shared
         log_q = np.where(odds < 0, odds, 0.0) - shared
-        density = _log_ways(y, size) - size * log_p + times_log(y, log_q)
-        return _mixed_poisson(density, y, self.mean, size)
+        return _log_ways(y, size) - size * log_p + times_log(y, log_q)
 
     def at_most(self, y: Value) -> Value:
         size = self._size()

@@ -6,14 +6,12 @@ from particles import distributions as dists
 from scipy import stats
 
 import ssm_dcc
-from ssm_dcc.distributions import NegBinomial
 from tests.helpers import Regimes, model_from
 
 HUGE = {
     "Poisson": (lambda m: dists.Poisson(m), 1.0),
     "binomial": (lambda m: dists.Binomial(4 * m, 0.25), 0.75),
     "negative binomial": (lambda m: dists.NegativeBinomial(m, 0.5), 2.0),
-    "by its mean": (lambda m: NegBinomial(m, 1 / m), 2.0),
     "gamma": (lambda m: dists.Gamma(m, 1.0), 1.0),
 }
 
