@@ -19,7 +19,7 @@ REACH = 2.5
 INTERVALS, FINE_INTERVALS, FOLLOWED, MOST_HALVINGS = 8, 256, 3, 30
 LEAST_JUMP, ROUNDING = 1e-3, 1e-7
 MOST_ENTRIES = 10
-"""Of a longer array, only the first and the last entry are tried, and stand for all."""
+"""The entries of a longer array are moved together, and a jump makes thresholds of them all."""
 GRID, FINER_GRID, REFINEMENTS = 192, 33, 2
 
 
@@ -29,66 +29,69 @@ def with_thresholds(target: Target) -> Target:
     prior = target.prior
     candidates = prior.sample(BASE_DRAWS, stream(0))
     base = candidates[target.weighted(candidates, LIKELIHOOD).argmax()]
-    is_threshold, stands_for = np.zeros(prior.size, bool), dict[int, Array]()
+    groups = []
     for name in prior.names:
-        own = np.flatnonzero((prior.owners == name) & ~prior.is_angle)
-        if len(own) > MOST_ENTRIES:
-            stands_for |= {own[0]: own, own[-1]: own}
+        coordinates = np.flatnonzero((prior.owners == name) & ~prior.is_angle)
+        if len(coordinates) > MOST_ENTRIES:
+            groups.append(coordinates)
         else:
-            stands_for |= {k: np.array([k]) for k in own}
-    for k in _jumping(target, base, np.array(list(stands_for), int)):
-        is_threshold[stands_for[k]] = True
+            groups += list(coordinates[:, None])
+    is_moved = np.zeros((len(groups), prior.size), bool)
+    for line, coordinates in enumerate(groups):
+        is_moved[line, coordinates] = True
+    is_threshold = is_moved[_jumping(target, base, is_moved)].any(axis=0)
     return replace(target, thresholds=tuple(np.flatnonzero(is_threshold).tolist()))
 
 
-def _jumping(target: Target, base: Array, coordinates: Array) -> Array:
-    """Those along which the likelihood's rise differs from the integral of its slope.
+def _jumping(target: Target, base: Array, is_moved: Array) -> Array:
+    """The lines through `base` on which the likelihood's rise is not the integral of its slope.
 
-    When an interval is halved, the error of the trapezoid rule vanishes, but a jump stays.
+    `is_moved` is (line, coordinate). When an interval is halved, the error of the trapezoid rule
+    vanishes, but a jump stays.
     """
     prior = target.prior
+    origins = np.where(is_moved, prior.centre, base)
+    directions = is_moved * prior.widths
 
     def along(owners: Array, positions: Array) -> Array:
-        """(point, 3): the position, the height and the slope."""
-        free, points = np.tile(base, (len(owners), 1)), np.arange(len(owners))
-        free[points, owners] = positions
-        _, heights, gradients = target.slopes(free, None, LIKELIHOOD)
-        return np.column_stack([positions, heights, gradients[points, owners]])
+        """(point, 3): the position on its line, the log-likelihood and its slope."""
+        points = origins[owners] + positions[:, None] * directions[owners]
+        _, values, gradients = target.slopes(points, None, LIKELIHOOD)
+        slopes = (np.where(is_moved[owners], gradients, 0.0) * directions[owners]).sum(axis=1)
+        return np.column_stack([positions, values, slopes])
 
     def along_range(owners: Array, n_intervals: int) -> Array:
-        """(coordinate, knot, 3)."""
-        offsets = np.outer(prior.widths[owners], np.linspace(-REACH, REACH, n_intervals + 1))
-        positions = prior.centre[owners, None] + offsets
-        return along(owners.repeat(n_intervals + 1), positions.ravel()).reshape(len(owners), -1, 3)
+        """(line, knot, 3)."""
+        positions = np.tile(np.linspace(-REACH, REACH, n_intervals + 1), len(owners))
+        return along(owners.repeat(n_intervals + 1), positions).reshape(len(owners), -1, 3)
 
-    if not len(coordinates):
-        return coordinates
-    lines = list(along_range(coordinates, INTERVALS))
-    for position, knots in enumerate(lines):
+    numbers = np.arange(len(is_moved))
+    if not len(numbers):
+        return numbers
+    lines = list(along_range(numbers, INTERVALS))
+    for line, knots in enumerate(lines):
         # Under a vague prior, all the knots may have missed the data.
-        if np.isfinite(knots[0, 1]) and (knots[:, 1] == knots[0, 1]).all():
-            lines[position] = along_range(coordinates[[position]], FINE_INTERVALS)[0]
-    owners = coordinates.repeat([len(knots) - 1 for knots in lines])
-    left, right = (
-        np.vstack([knots[:-1] for knots in lines]),
-        np.vstack([knots[1:] for knots in lines]),
-    )
+        is_flat = np.isfinite(knots[0, 1]) and (knots[:, 1] == knots[0, 1]).all()
+        # The curvature of many entries would hide the jump of one in a long interval.
+        if is_flat or is_moved[line].sum() > 1:
+            lines[line] = along_range(numbers[[line]], FINE_INTERVALS)[0]
+    owners = numbers.repeat([len(knots) - 1 for knots in lines])
+    left = np.vstack([knots[:-1] for knots in lines])
+    right = np.vstack([knots[1:] for knots in lines])
     for _ in range(MOST_HALVINGS):
         kept = _worst_intervals(owners, left, right)
         owners, left, right = owners[kept], left[kept], right[kept]
         if not len(owners):
             break
         middle = along(owners, (left[:, 0] + right[:, 0]) / 2)
-        owners, left, right = (
-            np.tile(owners, 2),
-            np.vstack([left, middle]),
-            np.vstack([middle, right]),
-        )
+        owners = np.tile(owners, 2)
+        left = np.vstack([left, middle])
+        right = np.vstack([middle, right])
     return np.unique(owners)
 
 
 def _worst_intervals(owners: Array, left: Array, right: Array) -> Array:
-    """For each coordinate, the few whose rise the slopes explain least, if they leave any."""
+    """For each line, the few whose rise the slopes explain least, if they leave any."""
     with np.errstate(all="ignore"):
         integrals = (right[:, 0] - left[:, 0]) * (left[:, 2] + right[:, 2]) / 2
         errors = np.abs(right[:, 1] - left[:, 1] - integrals)

@@ -221,6 +221,23 @@ def test_a_pulse_under_a_vague_prior_is_found():
     assert found.log_likelihood >= at_truth(truth, y)
 
 
+@pytest.mark.parametrize("has_break", [True, False])
+def test_a_break_time_is_found_in_the_middle_of_a_long_array(has_break):
+    class Packed(Level):
+        def PY(self, t, xp, x):
+            shift = 6 * (t > 40 + 10 * self.theta[6]) if has_break else self.theta[6]
+            return dists.Normal(loc=x + self.theta[t % 6] + self.theta[7 + t % 5] + shift)
+
+    truth = Packed(theta=np.r_[np.zeros(6), 1.05, np.zeros(5)])
+    y = ssm_dcc.simulate(truth, 100, rng=0)[0]
+    prior = {"theta": [stats.norm()] * 12}
+    posterior = ssm_dcc.fit(Packed, y, prior, n_draws=100, rng=0, progress=False)
+    is_nuts = posterior.acceptance_rate > 0.6  # A random walk accepts about a quarter of its steps.
+    assert is_nuts != has_break
+    if has_break:
+        assert 1.0 <= np.median(posterior.draws["theta"][:, 6]) <= 1.1
+
+
 def test_the_posterior_of_a_break_time_fills_its_step():
     truth, y, prior = with_break("fading")
     draws = ssm_dcc.fit(type(truth), y, prior, n_draws=400, rng=0, progress=False).draws["when"]
