@@ -16,6 +16,7 @@ from ssm_dcc._engines.exact.forward import ForwardEngine, ForwardFilter
 from ssm_dcc._engines.interface import SmoothingOptions
 from ssm_dcc._errors import ModelError
 from ssm_dcc._fitting.degeneracy import climb_to_the_end
+from ssm_dcc._fitting.line_scan import higher_point
 from ssm_dcc._fitting.quasi_newton import Climbers, Objective, climb, laplace_covariance
 from ssm_dcc._fitting.state_labels import Labeller
 from ssm_dcc._fitting.state_structure import Structure
@@ -270,10 +271,27 @@ class Search:
         if len(sound.heights) and self._pooled is None:
             settled = self._settled(self.objective, sound.only(np.arange(1)))
             sound = sound.only(slice(1, None)).joined(settled).best_first()
+        modes = self._beyond_other_peaks(Modes(sound, modes.degenerate))
+        sound = modes.sound
         # The best mode is this search's own find, even if it came from rearranging another.
         is_as_good = sound.heights > sound.heights.max(initial=-np.inf) - AS_GOOD
         sound.is_independent[:1] |= not (is_as_good & sound.is_independent).any()
         return Modes(sound, modes.degenerate)
+
+    def _beyond_other_peaks(self, modes: Modes) -> Modes:
+        for _ in range(MOST_RESTARTS):
+            if not len(modes.sound.heights):
+                break
+            mode, best = modes.sound.free[0], modes.sound.heights[0]
+            higher = higher_point(self.target, self.weights, mode, best + AS_GOOD)
+            if higher is None:
+                break
+            started = Climbers.starting(self.objective, higher[None], modes.sound.inverses[0])
+            found = self._climb_and_scan(self._settled(self.objective, started))
+            modes = modes.joined(self._judged(found, best))
+            if modes.sound.heights[0] == best:
+                break
+        return modes
 
     def _is_settled(self, heights: Array, n_idle: int) -> bool:
         """The more the starts disagree, the longer we go on."""

@@ -10,6 +10,7 @@ from ssm_dcc._fitting.prior import Prior
 from ssm_dcc._inputs.draws import Theta, describe
 from ssm_dcc._laws.vectors import SUM_TOLERANCE
 from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._types import Array
 
 TRIES = 40
 """The range of a conditional prior moves with the other parameters."""
@@ -41,6 +42,12 @@ def read_start(start: Any, prior: Prior) -> Theta:
         if not (is_kept & np.isfinite(density)).any():
             raise ValueError(
                 f"`start` has {describe({name: values[name]})}, which the prior of `{name}` rules "
-                "out. Choose values inside its range; probabilities must sum to one."
+                f"out. {_remedy(examples[name])}"
             )
     return values
+
+
+def _remedy(draws: Array) -> str:
+    if draws.ndim > 1 and np.allclose(draws.sum(axis=-1), 1.0):
+        return "Choose probabilities that sum to one."
+    return f"Choose values inside its range, such as {draws.min():.3g} to {draws.max():.3g}."

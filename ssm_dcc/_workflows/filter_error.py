@@ -39,16 +39,15 @@ class Pilot:
             differences = self.z[0] - self.z[1]
             return np.where(np.isfinite(differences), differences**2 / 2, np.nan)
 
-    @property
-    def noise_share(self) -> float:
-        """The filter's variance in z over that of z itself, at most 1, averaged over the rows.
+    def share_of(self, variances: Array) -> float:
+        """A filter's `variances` (..., row) over that of z itself, at most 1, averaged over rows.
 
         A collapsed filter inflates the variance of z too, so that counts only up to a Gaussian
         forecast's. It counts for at least a tenth of that: less noise hides nothing.
         """
         simulated = np.ma.masked_invalid(self.z[:, :, 1:])
         with np.errstate(all="ignore"):
-            noise = np.ma.masked_invalid(self.variances[:, 1:]).mean(axis=(0, 1))
+            noise = np.ma.masked_invalid(variances.reshape(-1, variances.shape[-1])).mean(axis=0)
             total = simulated.var(axis=2, ddof=1).mean(axis=(0, 1))
             total = np.ma.clip(total, GAUSSIAN_VARIANCE / 10, GAUSSIAN_VARIANCE * self.n_components)
             return float(np.ma.minimum(noise / total, 1.0).filled(1.0).mean())
@@ -59,7 +58,7 @@ class FilterError:
     sd: float = 0.0
     """Of one filter's log-likelihood of the observed data. It is infinite if a filter died."""
     noise_share: float = 0.0
-    """As in `Pilot`."""
+    """As `Pilot.share_of` gives it, for the observed or the simulated data: the larger."""
 
 
 def _pilot_models(assessor: Assessor, draws: Draws) -> list[Filter]:
@@ -95,4 +94,8 @@ def measure_filter(assessor: Assessor, draws: Draws) -> FilterError:
     )
     totals = np.where(z == np.inf, 0.0, z).sum(axis=2)
     sd = np.sqrt(totals.var(axis=1, ddof=1).mean()) if np.isfinite(totals).all() else np.inf
-    return FilterError(float(sd), run_pilot(assessor, draws, n_particles).noise_share)
+    pilot = run_pilot(assessor, draws, n_particles)
+    with np.errstate(invalid="ignore"):
+        on_observed = z[..., assessor.present.any(axis=1)].var(axis=1, ddof=1)
+    shares = pilot.share_of(on_observed), pilot.share_of(pilot.variances[:, 1:])
+    return FilterError(float(sd), max(shares))

@@ -10,6 +10,7 @@ from ssm_dcc._output.words import list_times, number
 from ssm_dcc._results.display import Display
 from ssm_dcc._results.result import BLIND_FILTER
 from ssm_dcc._statistics.informative_design import Reaction
+from ssm_dcc._types import Array
 from ssm_dcc._workflows.assessment import Assessor
 from ssm_dcc._workflows.filter_error import FilterError
 from ssm_dcc._workflows.impossibility import Autopsy
@@ -66,21 +67,36 @@ def _edge_notes(assessor: Assessor, totals: Totals, display: Display) -> Iterato
         )
 
 
+def _degenerate_rows(assessor: Assessor, totals: Totals) -> Array:
+    """Where the filter's effective sample size on the observed data was tiny, the worst first."""
+    if totals.ess is None:
+        return np.empty(0, int)
+    ess = totals.ess / assessor.sizes.n_draws
+    rows = np.flatnonzero((ess < min(DEGENERATE_ESS, assessor.sizes.n_particles / 4)) & (ess > 0))
+    return rows[np.argsort(ess[rows])]
+
+
+def _advised_particles(assessor: Assessor, totals: Totals) -> int:
+    """One count for all the notes of a run."""
+    sizes, rows = assessor.sizes, _degenerate_rows(assessor, totals)
+    needed = HEADROOM * sizes.n_particles
+    if totals.ess is not None and len(rows):
+        # An ESS of one says only that more are needed, not how many.
+        excess = max(totals.ess[rows[0]] / sizes.n_draws - 1, 0.25)
+        needed = max(needed, int(float(f"{sizes.n_particles * HEALTHY_ESS / excess:.0e}")))
+    return min(needed, max(MOST_PARTICLES, 2 * sizes.n_particles))
+
+
 def _filter_notes(assessor: Assessor, totals: Totals, display: Display) -> Iterator[str]:
     sizes, exact = assessor.sizes, assessor.engine.is_exact
-    if totals.ess is not None:
-        ess = totals.ess / sizes.n_draws
-        limit = min(DEGENERATE_ESS, sizes.n_particles / 4)
-        if (weak := (ess < limit) & (ess > 0)).any():
-            # An ESS of one says only that more are needed, not how many.
-            needed = sizes.n_particles * HEALTHY_ESS / max(ess[weak].min() - 1, 0.25)
-            suggested = min(float(f"{needed:.0e}"), max(MOST_PARTICLES, 2 * sizes.n_particles))
-            order = np.flatnonzero(weak)[np.argsort(ess[weak])]
-            yield (
-                f"The filter degenerated on the observed data at {list_times(order, display)}: the "
-                f"effective sample size fell to {ess[weak].min():.1f} of {sizes.n_particles:,} "
-                f"particles. That overstates the misfit there. Try n_particles={suggested:.0f}."
-            )
+    rows = _degenerate_rows(assessor, totals)
+    if totals.ess is not None and len(rows):
+        yield (
+            f"The filter degenerated on the observed data at {list_times(rows, display)}: the "
+            f"effective sample size fell to {totals.ess[rows[0]] / sizes.n_draws:.1f} of "
+            f"{sizes.n_particles:,} particles. That overstates the misfit there. "
+            f"Try n_particles={_advised_particles(assessor, totals)}."
+        )
     if totals.n_dead_sets:
         n_sets = sizes.n_draws * (sizes.n_reference + sizes.n_test)
         yield (
@@ -129,8 +145,9 @@ def blind_filter_note(assessor: Assessor, totals: Totals, error: FilterError) ->
     """Why the filter could not have seen a fault, if that is so."""
     n_particles = assessor.sizes.n_particles
     remedy = (
-        f"Try n_particles={10 * n_particles}. If that does not help, look for a state that hardly "
-        "moves, a vague initial law, or observations far more precise than the dynamics."
+        f"Try n_particles={_advised_particles(assessor, totals)}. If that does not help, look for "
+        "a state that hardly moves, a vague initial law, or observations far more precise than "
+        "the dynamics."
     )
     if assessor.engine.is_exact:
         return None

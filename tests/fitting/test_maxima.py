@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 import ssm_dcc
 from models import gaussian
 from ssm_dcc._cli.main import main
-from ssm_dcc._fitting import optimum, search
+from ssm_dcc._fitting import line_scan, optimum, search
 from ssm_dcc._workflows import parameters
 from tests.helpers import ROOT, Level, engine_of, forward_in_logarithms, has_note, verdict
 
@@ -245,6 +245,28 @@ def test_the_posterior_of_a_break_time_fills_its_step():
     assert 80.9 < draws.max() < 81
 
 
+class Cycle(Level):
+    def PX(self, t, xp):
+        return dists.Normal(loc=0.5 * xp, scale=0.25)
+
+    def PY(self, t, xp, x):
+        wave = self.size * np.sin(2 * np.pi * t / self.period + self.phase)
+        return dists.Normal(loc=x + wave, scale=self.sd)
+
+
+@pytest.mark.parametrize(("period", "draws"), [(3.7, None), (3.7, "mle"), (11.3, "mle")])
+def test_the_one_narrow_peak_of_a_period_is_found_among_many(period, draws):
+    y = ssm_dcc.simulate(Cycle(size=1.0, period=period, phase=1.0, sd=0.3), 200, rng=2)[0]
+    prior = {
+        "size": stats.uniform(0, 5),
+        "period": stats.uniform(2, 98),
+        "phase": stats.uniform(0, 2 * np.pi),
+        "sd": stats.expon(),
+    }
+    found = engine_of(Cycle, y, prior=prior, draws=draws)
+    assert found.draws["period"][0] == pytest.approx(period, rel=0.01)
+
+
 def long_stays(n_steps):
     class LongStays(Level):
         """Two regimes of many steps each, which start in the stationary law."""
@@ -331,13 +353,15 @@ WAVE = ssm_dcc.simulate(Wave(size=3.0, pace=1.234, sd=0.5), 400, rng=0)[0]
 WAVE_PRIOR = {"size": stats.uniform(0, 9), "pace": stats.uniform(0, 30), "sd": stats.uniform(0, 9)}
 
 
-def test_a_search_that_keeps_finding_other_modes_says_so_and_its_advice_works():
+def test_a_search_that_keeps_finding_other_modes_says_so_and_its_advice_works(monkeypatch):
+    monkeypatch.setattr(line_scan, "MOST_POINTS", 32)  # As if the peaks were too many to scan.
     assert has_note(maximum(Wave, WAVE, WAVE_PRIOR), "The search is unsure")
     found = maximum(Wave, WAVE, WAVE_PRIOR, start={"pace": 1.234})
     assert found.draws["size"][0] == pytest.approx(3.0, abs=0.2)
 
 
-def test_start_reaches_the_posterior_too():
+def test_start_reaches_the_posterior_too(monkeypatch):
+    monkeypatch.setattr(line_scan, "MOST_POINTS", 32)
     fitted = ssm_dcc.fit(
         Wave, WAVE, WAVE_PRIOR, start={"pace": 1.234}, n_draws=50, rng=0, progress=False
     )
@@ -356,7 +380,7 @@ def test_a_bad_start_is_never_the_only_one():
     [
         ({"levels": [0, 1]}, "Did you mean `level`"),
         ({"level": [0, 1, 2]}, r"shape \(2,\)"),
-        ({"sd": -1}, "sd=-1, which the prior of `sd` rules out"),
+        ({"sd": -1}, "sd=-1, which the prior of `sd` rules out.* such as 0.* to "),
         ({"sd": np.nan}, "rules out"),
         ({"sd": "wide"}, "one number"),
         ([1, 2], "must be a dict"),

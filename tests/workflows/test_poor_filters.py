@@ -66,6 +66,22 @@ def test_a_poor_filter_may_still_reject_and_its_advice_works():
     assert verdict(sharp(0.02), y, n_particles=enough, **options).p_value_kind == "exact"
 
 
+def test_a_filter_that_collapses_on_the_observed_data_alone_passes_nothing():
+    """Most simulated counts are small, and there the filter is sound."""
+    model = model_from(
+        lambda: dists.Normal(2.0, 3.0),
+        lambda t, xp: dists.Normal(xp, 1e-4),
+        lambda t, xp, x: dists.Poisson(np.exp(x)),
+    )
+    y = np.random.default_rng(0).poisson(
+        3000 * np.exp(np.linspace(-0.03, 0.03, 40)[np.arange(40) * 17 % 40])
+    )
+    for seed in range(4):
+        result = verdict(model, y, n_draws=1, n_particles=100, rng=seed)
+        assert result.p_value <= 0.05 or result.p_value_kind == "unreliable"
+        assert len(set(re.findall(r"n_particles=(\d+)", " ".join(result.notes)))) == 1
+
+
 def test_a_filter_is_not_poor_merely_because_z_hardly_varies():
     model = model_from(py=lambda t, xp, x: dists.Binomial(1, special.expit(0.05 * x)))
     assert verdict(model, ssm_dcc.simulate(model, 40, rng=1)[0]).p_value_kind == "exact"
