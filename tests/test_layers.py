@@ -1,6 +1,7 @@
 """Imports point up the table of layers in docs/development.md, and never form a circle."""
 
 import ast
+import functools
 import graphlib
 import re
 
@@ -13,6 +14,7 @@ MODULES = {
 }
 
 
+@functools.cache
 def imports_of(module):
     """Wherever they stand: an import inside a function hides a circle, and does not remove it."""
     names = set()

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ssm_dcc._engines.plan import ADDRESS, CONSTANTS, NORMALS, REPEATS, SUBSTEP, UNIFORMS
 from ssm_dcc._graph.step import Step
-from ssm_dcc._kernels import bootstrap
 from ssm_dcc._kernels.tape import Formula
 from ssm_dcc._tracing.step_functions import Dynamics
 from ssm_dcc._types import Array
@@ -26,11 +26,11 @@ class Schedule:
         for number, ((role, step), nodes) in enumerate(zip(steps, constants, strict=True)):
             formula, fields = Formula(step.graph, nodes), self.outline[:, role].T
             stride = len(nodes) if formula.varies else 0
-            fields[bootstrap.ADDRESS, step.rows] = number
-            fields[bootstrap.CONSTANTS, step.rows] = start + stride * np.arange(len(step.rows))
-            fields[bootstrap.REPEATS, step.rows] = step.repeats if role == bootstrap.SUBSTEP else 1
-            fields[bootstrap.NORMALS, step.rows] = step.signature.normals
-            fields[bootstrap.UNIFORMS, step.rows] = step.signature.uniforms
+            fields[ADDRESS, step.rows] = number
+            fields[CONSTANTS, step.rows] = start + stride * np.arange(len(step.rows))
+            fields[REPEATS, step.rows] = step.repeats if role == SUBSTEP else 1
+            fields[NORMALS, step.rows] = step.signature.normals
+            fields[UNIFORMS, step.rows] = step.signature.uniforms
             self._parts.append((formula, len(nodes), len(step.rows)))
             start += stride * len(step.rows) or len(nodes)
         self.size = start

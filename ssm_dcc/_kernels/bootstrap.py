@@ -13,22 +13,12 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ssm_dcc._engines.plan import ADDRESS, CONSTANTS, EMISSION, NORMALS, REPEATS, SHARED, UNIFORMS
 from ssm_dcc._kernels.noise import fill_normal, fill_uniform, subkey, uniform
 from ssm_dcc._kernels.weights import RUN, reweight_and_resample, systematic_sample
 from ssm_dcc._runtime.jit import internal, jit, jit_no_refcount
 from ssm_dcc._types import Array
 
-_POINTER = types.CPointer(types.float64)
-STEP_SIGNATURE = types.int64(*[types.int64] * 3, *[_POINTER] * 6)
-"""(n, key, is_first_set, constants, xp, x, y, rows, work) -> 1 if it made a NaN, else 0.
-
-`y` points at the present row of the data set. `rows` holds the noise for a step that moves the
-particles, and receives the log densities from one that weighs them. The first data set adds to the
-noise whatever follows from the noise alone."""
-
-# A plan is an integer array (row, role, field). A step that is not needed has no repeats.
-TRANSITION, SUBSTEP, EMISSION = range(3)
-ADDRESS, CONSTANTS, REPEATS, NORMALS, UNIFORMS, SHARED = range(6)
 NO_WEIGHT = -700.0
 """Below this log weight, a weight underflows to zero."""
 

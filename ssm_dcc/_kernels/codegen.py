@@ -10,13 +10,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
+from numba import types
+
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._graph.graph import BEFORE_DATA, PARTICLE, Node
 from ssm_dcc._graph.operations import COSTLY, SOURCE
 from ssm_dcc._graph.step import GIVEN, Step, Structure, separate
 from ssm_dcc._kernels import linking
-from ssm_dcc._kernels.bootstrap import STEP_SIGNATURE
 
+_POINTER = types.CPointer(types.float64)
+STEP_SIGNATURE = types.int64(*[types.int64] * 3, *[_POINTER] * 6)
+"""(n, key, is_first_set, constants, xp, x, y, rows, work) -> 1 if it made a NaN, else 0.
+
+`y` points at the present row of the data set. `rows` holds the noise for a step that moves the
+particles, and receives the log densities from one that weighs them. The first data set adds to the
+noise whatever follows from the noise alone."""
 MAX_OPERATIONS = 5000
 _TITLES = {
     "transition": "Draws each particle's new state x, given xp and the noise.",

@@ -8,7 +8,7 @@ from functools import cache
 from numba import types
 
 from ssm_dcc._graph.operations import COSTLY
-from ssm_dcc._kernels import linking, without_jit
+from ssm_dcc._kernels import instructions_without_jit, linking
 from ssm_dcc._runtime.jit import if_disabled
 
 SIGNATURE = types.void(
@@ -72,7 +72,7 @@ def _body(op: str, n_args: int) -> list[str]:
     ]
 
 
-@if_disabled(without_jit.address)
+@if_disabled(instructions_without_jit.address)
 @cache
 def address(op: str, n_args: int) -> int:
     return linking.address("\n    ".join([_HEADER, *_body(op, n_args)]) + "\n", SIGNATURE)

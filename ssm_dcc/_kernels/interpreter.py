@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ssm_dcc._kernels import without_jit
+from ssm_dcc._kernels import instructions_without_jit
 from ssm_dcc._kernels.noise import subkey
 from ssm_dcc._runtime.jit import if_disabled, internal, jit
 from ssm_dcc._types import Array
@@ -40,7 +40,7 @@ def _call_typer(context: Any, address: Any, n: Any, key: Any, registers: Any, co
     return types.void(*[types.int64] * 3, registers, code), emit
 
 
-_call: Any = if_disabled(without_jit.call)(intrinsic(_call_typer))
+_call: Any = if_disabled(instructions_without_jit.call)(intrinsic(_call_typer))
 
 
 @internal(_nrt=False)

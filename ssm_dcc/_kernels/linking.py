@@ -53,4 +53,5 @@ def _compiled(source: str, signature: Any) -> Any:
         names[f"scipy_{name}_{n_args}"] = native(name, int(n_args))
     sys.modules[module.__name__] = module
     exec(compile(source, f"<{module.__name__}>", "exec"), names)
-    return compile_callback(names[source.removeprefix("def ").partition("(")[0]], signature)
+    function = names[source.removeprefix("def ").partition("(")[0]]
+    return compile_callback(function, signature, home=__name__)

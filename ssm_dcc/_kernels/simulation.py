@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssm_dcc._kernels.bootstrap import ADDRESS, CONSTANTS, EMISSION, REPEATS
+from ssm_dcc._engines.plan import ADDRESS, CONSTANTS, EMISSION, REPEATS
 from ssm_dcc._kernels.interpreter import DATASET, LANES, ROW, run_block
 from ssm_dcc._kernels.noise import subkey
 from ssm_dcc._runtime.jit import jit

@@ -51,25 +51,3 @@ def smooth_pairs(
                     chance * math.exp(pairs[i, k, j] - filtered[i + 1, j]) if is_possible else 0.0
                 )
     return log_likelihood, pairs
-
-
-@jit()
-def smooth_linear(trail: Array, errors: Array, start: int, stop: int, out: Array) -> None:
-    """Fills `out` (row, component) with the smoothed means, from the `trail` of `kalman`.
-
-    A filtered state is its mean plus its root times standard normals. Their mean given the later
-    data is passed back through the filter's own rotations, so nothing is inverted.
-    """
-    dx, dy = out.shape[1], errors.shape[1]
-    shift = np.zeros(dx)
-    for t in range(stop - 1, start - 1, -1):
-        earlier = np.zeros(dx)
-        for i in range(dx):
-            out[t, i] = trail[t, -1, i]
-            for k in range(dx):
-                out[t, i] += trail[t, dy + dx + i, k] * shift[k]
-                earlier[k] += trail[t, dy + i, k] * shift[i]
-        for j in range(dy):
-            for k in range(dx if math.isfinite(errors[t, j, 0]) else 0):
-                earlier[k] += trail[t, j, k] * errors[t, j, 0]
-        shift = earlier

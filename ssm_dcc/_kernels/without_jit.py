@@ -3,17 +3,13 @@
 The other kernels then run as plain Python. The laws are the same, but the random numbers are not.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
-from ssm_dcc._graph import operations
-from ssm_dcc._laws.noise import Noise
 from ssm_dcc._types import Array
 
 WORD = 2**64
-_INSTRUCTIONS: list[tuple[str, int]] = []
 
 
 def subkey(key: int, position: int) -> int:
@@ -29,27 +25,6 @@ def uniform(key: int, position: int) -> float:
 
 def fill_normal(out: Array, key: int) -> None:
     out[:] = np.random.default_rng(int(key) % WORD).standard_normal(len(out))
-
-
-def address(op: str, n_args: int) -> int:
-    if (op, n_args) not in _INSTRUCTIONS:
-        _INSTRUCTIONS.append((op, n_args))
-    return _INSTRUCTIONS.index((op, n_args)) + 1
-
-
-def call(address: int, n: int, key: int, registers: Array, operands: Array) -> None:
-    """One instruction of a tape."""
-    op, n_args = _INSTRUCTIONS[address - 1]
-    lanes = [registers[start : start + n] for start in operands]
-    if op in operations.MATRIX_OPERATIONS:
-        count = len(lanes) // 2 if op == "expm" else math.isqrt(len(lanes) + 1) - 1
-        for lane, values in zip(lanes, operations.matrix_results(op, *lanes[count:]), strict=False):
-            lane[:] = values
-    elif op in ("normal", "uniform") or op.startswith("draw_"):
-        noise = Noise(n, np.random.default_rng(subkey(key, operands[-1])))
-        lanes[0][:] = getattr(noise, op.removeprefix("draw_"))(*lanes[1 : 1 + n_args])
-    else:
-        lanes[0][:] = operations.function(op)(*lanes[1:])
 
 
 def systematic_sample(log_weights: Array, offset: float, count: int) -> Array:

@@ -21,6 +21,7 @@ import scipy
 
 from ssm_dcc._runtime.files import write_atomically
 from ssm_dcc._runtime.head_start import cache_folder
+from ssm_dcc._runtime.sources import source_digest
 
 _CHECKSUM_BYTES = 32
 _CHANGED_API = (AttributeError, ImportError, TypeError)
@@ -31,16 +32,9 @@ _cache_faults: list[str] = []
 
 @cache
 def _environment() -> str:
-    """All that machine code depends on, besides its own source and the processor."""
-    package = Path(__file__).parents[1]
-    sources = [
-        path.read_bytes()
-        for path in sorted([*package.glob("_kernels/*.py"), *package.glob("_runtime/special*.py")])
-    ]
-    digest = hashlib.sha256(b"".join(sources))
-    digest.update(Path(__file__).read_bytes())
+    """What all machine code depends on, besides the package's source and the processor."""
     versions = [module.__version__ for module in (numba, llvmlite, np, scipy)]
-    return repr((digest.hexdigest(), sys.version, versions, vars(numba.config)["BOUNDSCHECK"]))
+    return repr((sys.version, versions, vars(numba.config)["BOUNDSCHECK"]))
 
 
 def numba_notes() -> list[str]:
@@ -67,12 +61,15 @@ def _private_api() -> Iterator[None]:
 class _DiskCache:
     """Stands where Numba keeps its own cache. All use of its private interface is here."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], home: str) -> None:
+        """`home` is the module that defines the names that the function uses."""
+        self._home = home
         self._name = f"{function.__module__}.{function.__qualname__}"
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         arguments = tuple(numba.core.sigutils.normalize_signature(signature)[0])
-        key = repr((self._name, str(arguments), codegen.magic_tuple(), _environment()))
+        sources = source_digest(self._home)
+        key = repr((self._name, str(arguments), sources, codegen.magic_tuple(), _environment()))
         return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -131,7 +128,7 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         settings = {"nogil": True, "error_model": "numpy", "fastmath": False, **options}
         settings["no_cfunc_wrapper"] = True
         dispatcher: Any = numba.njit(**settings)(function)
-        _DiskCache(function).attach_to(dispatcher)
+        _DiskCache(function, function.__module__).attach_to(dispatcher)
         return dispatcher
 
     return decorate
@@ -145,14 +142,17 @@ inlined = jit(forceinline=True, fastmath={"contract"})
 """For a scalar helper: a call left inside a loop would stop LLVM from vectorising it."""
 
 
-def compile_callback(function: Callable[..., Any], signature: Any) -> Any:
-    """Compile to a C function, which other compiled code can call by its address."""
+def compile_callback(function: Callable[..., Any], signature: Any, home: str) -> Any:
+    """Compiles generated code to a C function, which other kernels can call by its address.
+
+    `home` is the module that imports the names which that code uses.
+    """
     with _private_api():
         from numba.core import ccallback, sigutils
 
         typed = sigutils.normalize_signature(signature)
         callback: Any = ccallback.CFunc(function, typed, {}, {"error_model": "numpy"})
-        _DiskCache(function).attach_to(callback)
+        _DiskCache(function, home).attach_to(callback)
         callback.compile()
         return callback
     return numba.cfunc(signature, error_model="numpy")(function)

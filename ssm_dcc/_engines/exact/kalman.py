@@ -24,7 +24,7 @@ from ssm_dcc._graph.affine import OFFSET, AffineForm, affine_forms, not_linear
 from ssm_dcc._graph.graph import PARAMETER
 from ssm_dcc._graph.step import Step
 from ssm_dcc._inputs.draws import Draws, Theta, count
-from ssm_dcc._kernels import kalman, kalman_gradient, smoothing
+from ssm_dcc._kernels import kalman, kalman_gradient, kalman_smoother
 from ssm_dcc._laws.composites import Absent, SometimesMissing, Struct
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.user_defined import UserDefined
@@ -271,7 +271,7 @@ class KalmanFilter(StateSpaceFilter):
                 trail,
                 NO_TRAIL,
             )
-            smoothing.smooth_linear(trail, errors, start, stop, means)
+            kalman_smoother.smooth_linear(trail, errors, start, stop, means)
         return Smoothed(means, self.layouts.distinct[0].names)
 
     def filtered_states(

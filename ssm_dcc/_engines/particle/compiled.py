@@ -16,6 +16,7 @@ from ssm_dcc._engines.interface import (
 from ssm_dcc._engines.particle.bootstrap import ParticleFilter
 from ssm_dcc._engines.particle.overflow import have_overflowed
 from ssm_dcc._engines.particle.smoother import Propagate
+from ssm_dcc._engines.plan import ADDRESS, EMISSION, NORMALS, REPEATS, SHARED
 from ssm_dcc._engines.predictive import Prediction
 from ssm_dcc._engines.schedule import Schedule, with_roles
 from ssm_dcc._engines.state_space import StateSpaceEngine
@@ -51,7 +52,7 @@ class ParticleProgram:
         spec, self.layouts = functions.spec, functions.dynamics.layouts
         emissions = functions.of(roles.LOG_EMISSION, self.layouts, spec.weighed)
         steps = [
-            (role, rewritten(step, role == bootstrap.EMISSION))
+            (role, rewritten(step, role == EMISSION))
             for role, step in with_roles(functions.dynamics, emissions)
         ]
         parts = [
@@ -65,19 +66,19 @@ class ParticleProgram:
             )
         self.schedule = Schedule(spec.n_rows, steps, [constants for _, constants in parts])
         for (role, step), kernel in zip(steps, self.kernels, strict=True):
-            self.schedule.outline[step.rows, role, bootstrap.SHARED] = kernel.n_shared
+            self.schedule.outline[step.rows, role, SHARED] = kernel.n_shared
         self.width, self.is_first = self.layouts.width, spec.panel.t == 0
         self.n_work = max((kernel.n_work for kernel in self.kernels), default=0)
-        moves = self.schedule.outline[:, : bootstrap.EMISSION]
-        n_noises = np.maximum(moves[..., bootstrap.NORMALS :].sum(axis=2), 1)
-        self.effort = np.maximum((moves[..., bootstrap.REPEATS] * n_noises).sum(axis=1), 1)
+        moves = self.schedule.outline[:, :EMISSION]
+        n_noises = np.maximum(moves[..., NORMALS:].sum(axis=2), 1)
+        self.effort = np.maximum((moves[..., REPEATS] * n_noises).sum(axis=1), 1)
         """For each row, about how many passes over the particles it needs."""
 
     @cached_property
     def plan(self) -> Array:
         plan = self.schedule.outline.copy()
         addresses = np.array([kernel.address for kernel in self.kernels] or [0])
-        plan[..., bootstrap.ADDRESS] = addresses[plan[..., bootstrap.ADDRESS]]
+        plan[..., ADDRESS] = addresses[plan[..., ADDRESS]]
         return plan
 
     def blocks(self, rows: range, n_particles: int) -> Array:
