@@ -27,26 +27,28 @@ __all__ = [
 
 if _typing.TYPE_CHECKING:
     from ssm_dcc import distributions
+    from ssm_dcc._api.fit import fit
+    from ssm_dcc._api.kernel_source import kernel_source
+    from ssm_dcc._api.log_likelihoods import log_likelihoods
+    from ssm_dcc._api.simulate import simulate
+    from ssm_dcc._api.validate import validate
     from ssm_dcc._errors import ModelError
-    from ssm_dcc._inputs.tables.reader import read_table
     from ssm_dcc._model.past import Past
     from ssm_dcc._output.public import Posterior, Result, load
-    from ssm_dcc._workflows.fit import fit
-    from ssm_dcc._workflows.kernel_source import kernel_source
-    from ssm_dcc._workflows.log_likelihoods import log_likelihoods
-    from ssm_dcc._workflows.simulate import simulate
-    from ssm_dcc._workflows.validation import validate
+    from ssm_dcc._tables.reader import read_table
 
 _HOMES = {
-    **dict.fromkeys(["Posterior", "Result", "load"], "_output.public"),
-    **{
-        name: f"_workflows.{name}"
-        for name in ("fit", "kernel_source", "log_likelihoods", "simulate")
-    },
     "ModelError": "_errors",
     "Past": "_model.past",
-    "read_table": "_inputs.tables.reader",
-    "validate": "_workflows.validation",
+    "Posterior": "_output.public",
+    "Result": "_output.public",
+    "fit": "_api.fit",
+    "kernel_source": "_api.kernel_source",
+    "load": "_output.public",
+    "log_likelihoods": "_api.log_likelihoods",
+    "read_table": "_tables.reader",
+    "simulate": "_api.simulate",
+    "validate": "_api.validate",
 }
 
 

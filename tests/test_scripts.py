@@ -13,12 +13,12 @@ SCRIPTS = {
     "reproduce_polynomial": ("authors' draws", 1),
     "reproduce_saturated_ar": ("Ljung-Box", 1),
     "validate_hmm": ("inconsistent", 2),
-    "power_study --family ar1": ("Heavy tails", 0),
-    "fitting_study": ("near the truth", 0),
-    "agreement_study --family hmm": ("auto rejects", 0),
-    "false_alarm_study --family Poisson --family booked": ("maximum, fixed sizes", 0),
-    "size_study": ("cut at death", 0),
-    "benchmark --part exact --part set_up --part draws": ("hmmlearn", 0),
+    "studies/power --family ar1": ("Heavy tails", 0),
+    "studies/fitting": ("near the truth", 0),
+    "studies/agreement --family hmm": ("auto rejects", 0),
+    "studies/false_alarms --family Poisson --family booked": ("maximum, fixed sizes", 0),
+    "studies/size": ("cut at death", 0),
+    "benchmarks/run --part exact --part set_up --part draws": ("hmmlearn", 0),
 }
 FIGURES = {  # From quadrature, each with the standard error of the quick mode.
     "reproduce_kangaroo": [

@@ -66,8 +66,8 @@ EXAMPLES = {
 def _data(example: Example, model_file: Path) -> tuple[str, bytes]:
     if isinstance(example.data, str):
         return f"{example.data}.csv", (HOME / "data" / f"{example.data}.csv").read_bytes()
+    from ssm_dcc._api.simulate import simulate
     from ssm_dcc._model.model_file import read_model_file
-    from ssm_dcc._workflows.simulate import simulate
 
     model = read_model_file(str(model_file))[0]
     if callable(example.data):

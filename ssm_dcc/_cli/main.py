@@ -76,7 +76,7 @@ def execute(args: Namespace) -> int:
         if args.command == "example":
             _example(args)
         else:
-            from ssm_dcc._inputs.tables.size_limit import check_size
+            from ssm_dcc._tables.size_limit import check_size
 
             for path in filter(None, [args.data, args.draws]):  # Before the slow imports.
                 check_size(Path(path))

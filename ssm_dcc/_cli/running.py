@@ -13,18 +13,18 @@ from typing import Any
 import joblib
 import numpy as np
 
+from ssm_dcc._api.validate import validate
 from ssm_dcc._cli.arguments import COUNTS
 from ssm_dcc._cli.table_data import TableData, read_data
 from ssm_dcc._errors import ModelError, WidthError
-from ssm_dcc._fitting.optimum import METHODS
-from ssm_dcc._inputs.tables.cells import name_key
-from ssm_dcc._inputs.tables.table import Table
+from ssm_dcc._fitting.maximum import METHODS
 from ssm_dcc._model.model_class import ModelClass
 from ssm_dcc._model.model_file import read_model_file, split_name
 from ssm_dcc._output.json_text import as_json
 from ssm_dcc._output.verdict import as_text
 from ssm_dcc._runtime.files import writable_path
-from ssm_dcc._workflows.validation import validate
+from ssm_dcc._tables.cells import name_key
+from ssm_dcc._tables.table import Table
 
 CONNECT_SECONDS = 10
 _WORDS = {"true": True, "false": False, "none": None, "inf": np.inf, "nan": np.nan}

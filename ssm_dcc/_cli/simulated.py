@@ -7,7 +7,7 @@ def tracks(model: Any, n_animals: int = 6, n_steps: int = 120, seed: int = 0) ->
     import numpy as np
     import pandas as pd
 
-    from ssm_dcc._workflows.simulate import simulate
+    from ssm_dcc._api.simulate import simulate
 
     rng, parts = np.random.default_rng(seed), []
     for animal in range(n_animals):
@@ -24,7 +24,7 @@ def visits(model: Any, n_patients: int = 150, seed: int = 0) -> Any:
     import numpy as np
     import pandas as pd
 
-    from ssm_dcc._workflows.simulate import simulate
+    from ssm_dcc._api.simulate import simulate
 
     rng, parts = np.random.default_rng(seed), []
     for patient in range(n_patients):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssm_dcc._inputs.tables.cells import name_key
-from ssm_dcc._inputs.tables.table import Table
-from ssm_dcc._inputs.tables.time_columns import TimeColumns
+from ssm_dcc._tables.cells import name_key
+from ssm_dcc._tables.table import Table
+from ssm_dcc._tables.time_columns import TimeColumns
 
 _TIME = "\0time"
 """A name that no other column can have: the file's own column may be a covariate too."""

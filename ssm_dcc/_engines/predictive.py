@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssm_dcc._compiler.graph import BEFORE_DATA
+from ssm_dcc._compiler.operations import SOURCE
+from ssm_dcc._compiler.tape import Formula
+from ssm_dcc._engines import predictive_kernel
 from ssm_dcc._errors import UnsupportedError
-from ssm_dcc._graph.graph import BEFORE_DATA
-from ssm_dcc._graph.operations import SOURCE
-from ssm_dcc._kernels import mixture
-from ssm_dcc._kernels.tape import Formula
 from ssm_dcc._laws.layout import Layout, as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
@@ -125,6 +125,6 @@ def terms_by_calls(
 
 
 def mixed(role: Role, terms: Array, weights: Array) -> Array:
-    return mixture.cdf_bounds(
+    return predictive_kernel.cdf_bounds(
         np.ascontiguousarray(terms), np.ascontiguousarray(weights), role is roles.EMISSION_RANK
     )

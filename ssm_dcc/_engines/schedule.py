@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ssm_dcc._compiler.step import Step
+from ssm_dcc._compiler.tape import Formula
 from ssm_dcc._engines.plan import ADDRESS, CONSTANTS, NORMALS, REPEATS, SUBSTEP, UNIFORMS
-from ssm_dcc._graph.step import Step
-from ssm_dcc._kernels.tape import Formula
 from ssm_dcc._tracing.step_functions import Dynamics
 from ssm_dcc._types import Array
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from ssm_dcc._engines.exact.forward import ForwardEngine
-from ssm_dcc._engines.exact.kalman import KalmanEngine
-from ssm_dcc._engines.exact.latent_free import LatentFreeEngine
+from ssm_dcc._engines.finite.engine import ForwardEngine
+from ssm_dcc._engines.gaussian.engine import KalmanEngine
 from ssm_dcc._engines.interface import Engine
+from ssm_dcc._engines.latent_free import LatentFreeEngine
 from ssm_dcc._engines.particle.compiled import CompiledEngine
 from ssm_dcc._engines.particle.numpy_filter import NumpyEngine
 from ssm_dcc._errors import UnsupportedError

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from ssm_dcc._compiler.graph import BEFORE_DATA
+from ssm_dcc._compiler.tape import Tape
+from ssm_dcc._engines import simulation_kernel
 from ssm_dcc._engines.schedule import Schedule, with_roles
 from ssm_dcc._errors import UnsupportedError
-from ssm_dcc._graph.graph import BEFORE_DATA
-from ssm_dcc._kernels import simulation
-from ssm_dcc._kernels.tape import Tape
 from ssm_dcc._laws.composites import Absent
 from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
@@ -51,7 +51,7 @@ class Simulator:
             if x is not None:
                 first[series] = as_matrix(x).T
         constants = self.schedule.constants(parameters)[0]
-        return simulation.simulate(
+        return simulation_kernel.simulate(
             self.schedule.outline, self.code, self.ends, self.n_registers, constants, spans,
             first, width, self.needed, key, datasets,
         )  # fmt: skip

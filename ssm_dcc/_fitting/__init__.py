@@ -1,1 +1,1 @@
-"""Draws parameters from their posterior."""
+"""Fits a model's parameters: draws from their posterior, or a maximum."""

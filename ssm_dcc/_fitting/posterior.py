@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._fitting import hamiltonian, random_walk
-from ssm_dcc._fitting.chain_runner import ChainRunner
-from ssm_dcc._fitting.chains import FEWEST_EFFECTIVE, Chains, Limits, run_chains
-from ssm_dcc._fitting.optimum import GUARD
-from ssm_dcc._fitting.quasi_newton import laplace_covariance
-from ssm_dcc._fitting.search import SEARCH, UNSURE, Goal, can_search, find_modes
-from ssm_dcc._fitting.summary import summarise
+from ssm_dcc._fitting.maximum import GUARD
+from ssm_dcc._fitting.mcmc import metropolis_adaptation, nuts_adaptation
+from ssm_dcc._fitting.mcmc.chain_runner import ChainRunner
+from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, Limits, run_chains
+from ssm_dcc._fitting.mcmc.summary import summarise
+from ssm_dcc._fitting.mcmc.tempering import temper
+from ssm_dcc._fitting.optimise.bfgs import laplace_covariance
+from ssm_dcc._fitting.optimise.search import SEARCH, UNSURE, Goal, can_search, find_modes
 from ssm_dcc._fitting.target import FREE, POSTERIOR, Target, heights_of
-from ssm_dcc._fitting.tempering import temper
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.progress import progress_bar
@@ -69,9 +69,9 @@ def sample_posterior(
             chains = _by_nuts(target, peak, runner.seed, n_draws, saved, bar)
         else:
             start = partial(_population, target, peak, runner, saved, bar)
-            warm = random_walk.warm_up(target, runner, start, tune, saved, bar)
+            warm = metropolis_adaptation.warm_up(target, runner, start, tune, saved, bar)
             target, variance = replace(target, n_particles=warm.n_particles), warm.variance
-            chains = random_walk.sample(target, runner, warm, n_draws, saved, bar)
+            chains = metropolis_adaptation.sample(target, runner, warm, n_draws, saved, bar)
     posterior = summarise(target, chains, n_draws, variance, peak.point)
     posterior.notes.extend([] if peak.is_sure else [UNSURE])
     return posterior
@@ -81,12 +81,12 @@ def _by_nuts(
     target: Target, peak: Peak, seed: int, n_draws: int, saved: Checkpoint, bar: Any
 ) -> Chains:
     assert peak.point is not None and peak.covariance is not None
-    tuning = hamiltonian.warm_up(target, peak.point[FREE], peak.covariance, seed, saved, bar)
-    fewest = max(-(-n_draws // hamiltonian.CHAINS), 100)
+    tuning = nuts_adaptation.warm_up(target, peak.point[FREE], peak.covariance, seed, saved, bar)
+    fewest = max(-(-n_draws // nuts_adaptation.CHAINS), 100)
     limits = Limits(
         max(FEWEST_EFFECTIVE, 0.55 * n_draws), fewest, max(2000, 4 * fewest), MOST_GRADIENTS
     )
-    extend = partial(hamiltonian.extend, target, tuning, seed)
+    extend = partial(nuts_adaptation.extend, target, tuning, seed)
     return run_chains(target, tuning.points, extend, limits, saved, bar)
 
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssm_dcc._fitting import hamiltonian
-from ssm_dcc._fitting.metropolis import Proposal, walk
-from ssm_dcc._fitting.optimum import METHODS, polish
+from ssm_dcc._fitting.maximum import METHODS, polish
+from ssm_dcc._fitting.mcmc import nuts_adaptation
+from ssm_dcc._fitting.mcmc.metropolis import Proposal, walk
+from ssm_dcc._fitting.optimise.nelder_mead import maximise
 from ssm_dcc._fitting.posterior import uses_nuts
-from ssm_dcc._fitting.simplex import maximise
 from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
@@ -30,10 +30,10 @@ def refit(
     points[np.isnan(points[:, LOG_LIKELIHOOD]), LOG_LIKELIHOOD] = -np.inf
     if uses_nuts(target):
         # The truth is itself a draw from its data set's posterior, so only the step needs tuning.
-        tuning = hamiltonian.Tuning(points, proposal.root, hamiltonian.first_step(size) / 2)
-        stretch = hamiltonian.advance(target, tuning, ADAPTING_DRAWS, True, seed, 0)
+        tuning = nuts_adaptation.Tuning(points, proposal.root, nuts_adaptation.first_step(size) / 2)
+        stretch = nuts_adaptation.advance(target, tuning, ADAPTING_DRAWS, True, seed, 0)
         tuning = replace(tuning, points=stretch.path[-1], step=stretch.step)
-        kept = hamiltonian.advance(target, tuning, n_draws, False, seed, 1).path.swapaxes(0, 1)
+        kept = nuts_adaptation.advance(target, tuning, n_draws, False, seed, 1).path.swapaxes(0, 1)
     else:
         burn_in, thinning = 10 * size, 3 * size + 2
         path = walk(target, points, proposal, burn_in + n_draws * thinning, rng).path

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm_dcc._engines.exact.forward import ForwardEngine
+from ssm_dcc._engines.finite.engine import ForwardEngine
 from ssm_dcc._engines.interface import Engine, own_datasets
 from ssm_dcc._errors import ModelError
-from ssm_dcc._fitting.prior import Prior
 from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, select
+from ssm_dcc._priors.prior import Prior
 from ssm_dcc._types import Array
 
 FREE, LOG_PRIOR, LOG_LIKELIHOOD = slice(0, -2), -2, -1

@@ -1,4 +1,4 @@
-"""Special functions that SciPy lacks. Each has a twin of the same name in `_kernels.special`."""
+"""Special functions that SciPy lacks. Each has a twin of the same name in `_numerics.special`."""
 
 import numpy as np
 from scipy import special

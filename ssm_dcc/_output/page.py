@@ -7,11 +7,11 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from scipy.special import betaincinv
 
 from ssm_dcc._output import special_panels, style, trajectories, verdict
-from ssm_dcc._output.words import probability, time_label
 from ssm_dcc._results.display import SeriesView
 from ssm_dcc._results.result import ResultData
-from ssm_dcc._statistics import residuals
+from ssm_dcc._results.words import probability, time_label
 from ssm_dcc._types import Array
+from ssm_dcc._validation import residuals
 
 MOST_COMPONENTS, MOST_FORECAST = 4, 2
 WIDTH = 11

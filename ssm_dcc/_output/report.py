@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from ssm_dcc._output import chains, page, states, style, verdict
 from ssm_dcc._output.posterior_table import summary_table
 from ssm_dcc._output.series_table import series_columns
-from ssm_dcc._output.words import probability
 from ssm_dcc._results.result import ResultData
+from ssm_dcc._results.words import probability
 from ssm_dcc._runtime.files import writable_path, write_atomically
 
 MOST_SERIES = 20

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._output.words import LEVEL, probability
 from ssm_dcc._results.display import Display
 from ssm_dcc._results.result import ResultData
-from ssm_dcc._statistics.series import RESIDUAL_ASPECTS
+from ssm_dcc._results.words import LEVEL, probability
+from ssm_dcc._validation.checks.series import RESIDUAL_ASPECTS
 
 MOST_NAMED = 3
 CLEAR_SCORE = 3.0

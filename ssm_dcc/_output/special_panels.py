@@ -7,11 +7,13 @@ from matplotlib.ticker import LogLocator
 from scipy import stats
 
 from ssm_dcc._output import style, verdict
-from ssm_dcc._output.words import probability
 from ssm_dcc._results.result import ResultData
-from ssm_dcc._statistics import chain_states, residuals, seasons
-from ssm_dcc._statistics.checks import Check
+from ssm_dcc._results.words import probability
 from ssm_dcc._types import Array
+from ssm_dcc._validation import residuals
+from ssm_dcc._validation.check_results import Check
+from ssm_dcc._validation.checks import season
+from ssm_dcc._validation.checks import states as chain_states
 
 MOST_PANELS = 4
 MOST_POINTS = 3000
@@ -45,7 +47,7 @@ def _state_of(check: Check) -> int:
 
 def _draw_season(ax: Any, result: ResultData, check: Check) -> None:
     scores = residuals.Scores(_uniform(result, check)[:, None], result._display.panel.t)
-    spectrum = seasons.Spectrum(scores)
+    spectrum = season.Spectrum(scores)
     x, y = spectrum.cycles() if check.statistic == "cycle" else spectrum.echoes()
     ax.axhspan(0, check.usual[1], color=style.BAND, linewidth=0)
     ax.plot(x, np.abs(y[0]), color=style.OBSERVED, linewidth=0.8)

@@ -12,8 +12,8 @@ from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._runtime.archive import not_ours, read_archive, write_archive
 from ssm_dcc._runtime.files import writable_path
-from ssm_dcc._statistics.checks import Check
 from ssm_dcc._types import Array
+from ssm_dcc._validation.check_results import Check
 
 FORMAT = 3
 _PLAIN = (

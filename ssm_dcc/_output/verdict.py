@@ -9,12 +9,13 @@ import numpy as np
 from ssm_dcc._errors import number_text
 from ssm_dcc._output.series_table import series_finding
 from ssm_dcc._output.symptoms import CAUSES_BY_KIND, MEASURES, SYMPTOMS
-from ssm_dcc._output.words import LEVEL, name_time, number, probability
 from ssm_dcc._results.posterior import FAILED, failure_among
 from ssm_dcc._results.result import BLIND_FILTER, START_EXPLAINS, ResultData
-from ssm_dcc._statistics import residuals, seasons
-from ssm_dcc._statistics.checks import Check
+from ssm_dcc._results.words import LEVEL, name_time, number, probability
 from ssm_dcc._types import Array
+from ssm_dcc._validation import residuals
+from ssm_dcc._validation.check_results import Check
+from ssm_dcc._validation.checks import season
 
 WIDTH = 96
 NEED_FIXED_DESIGN = ("T", "probe", "stays", "state tails", "state spread", "state level")
@@ -72,11 +73,11 @@ def _where(result: ResultData, check: Check) -> str:
     display, uniform = result._display, checked_residuals(result)[:, [check.component]]
     scores = residuals.Scores(uniform, display.panel.t)
     if check.statistic == "cycle":
-        periods, power = seasons.Spectrum(scores, padding=16).cycles()
+        periods, power = season.Spectrum(scores, padding=16).cycles()
         period = periods[power[0].argmax()]
         return f", at a lag of about {round(period, 1) if period < 6 else round(period):g} steps"
     if check.statistic == "long lag":
-        lags, echoes = seasons.Spectrum(scores).echoes()
+        lags, echoes = season.Spectrum(scores).echoes()
         return f", at lag {lags[np.abs(echoes[0]).argmax()]}"
     if check.statistic in ("first lags", "all lags"):
         most = residuals.FIRST_LAGS if check.statistic == "first lags" else None

@@ -18,7 +18,7 @@ class SeriesTable:
     p_values: Array
     adjusted_p_values: Array
     scores: Array
-    """(score, series), as `_statistics.series` lists them."""
+    """(score, series), as `_validation.checks.series` lists them."""
 
     def worst_first(self) -> Array:
         return np.lexsort([-np.abs(self.scores).max(axis=0), self.adjusted_p_values])

@@ -5,8 +5,8 @@ from typing import Any
 
 from ssm_dcc._results.display import Display
 from ssm_dcc._results.posterior import PosteriorData
-from ssm_dcc._statistics.checks import Check
 from ssm_dcc._types import Array
+from ssm_dcc._validation.check_results import Check
 
 START_EXPLAINS = "The start alone explains this rejection. "
 """Starts the note that says how."""

@@ -38,7 +38,7 @@ def compile_ahead() -> None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if len(os.listdir(folder)) < FEWEST_KERNELS and os.access(folder, os.W_OK):
             helper = subprocess.Popen(
-                [sys.executable, "-m", "ssm_dcc._kernels.common"],
+                [sys.executable, "-m", "ssm_dcc._engines.precompile"],
                 cwd=Path(__file__).parents[2],  # No file of the user's can pass for a library here.
                 env=os.environ | {"SSM_DCC_CACHE": str(folder.resolve())},
                 stdin=subprocess.DEVNULL,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._graph.graph import PARAMETER
+from ssm_dcc._compiler.graph import PARAMETER
 from ssm_dcc._inputs.panel import Panel
 from ssm_dcc._tracing.decisions import TracingGraph
 from ssm_dcc._tracing.indexing import axis_of, is_by_row, positions, resolved, stand_in_of

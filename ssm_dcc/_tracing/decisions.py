@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from ssm_dcc._compiler.graph import PARAMETER, PARTICLE, TIME, Graph, Node, same_numbers
 from ssm_dcc._errors import UnsupportedError
-from ssm_dcc._graph.graph import PARAMETER, PARTICLE, TIME, Graph, Node, same_numbers
 from ssm_dcc._types import Array, Value
 
 MAX_BRANCHES = 16

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ssm_dcc._compiler.graph import BEFORE_DATA
 from ssm_dcc._errors import UnsupportedError
-from ssm_dcc._graph.graph import BEFORE_DATA
 from ssm_dcc._tracing.symbolic import (
     FUNCTIONS,
     TAG_BITS,

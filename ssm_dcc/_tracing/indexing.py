@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._graph.graph import PARTICLE, TIME
+from ssm_dcc._compiler.graph import PARTICLE, TIME
 from ssm_dcc._tracing.symbolic import (
     FUNCTIONS,
     TAG_BITS,

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from ssm_dcc._graph.graph import PARTICLE
+from ssm_dcc._compiler.graph import PARTICLE
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._tracing.decisions import TracingGraph
 from ssm_dcc._tracing.functions import Record

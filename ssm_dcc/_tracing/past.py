@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ssm_dcc._compiler.graph import OBSERVATION, TIME
 from ssm_dcc._errors import PastError
-from ssm_dcc._graph.graph import OBSERVATION, TIME
 from ssm_dcc._model.past import Past, slice_ends, values_before
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._tracing.decisions import TracingGraph

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ssm_dcc._compiler.derivatives import pullback
+from ssm_dcc._compiler.graph import PARAMETER, Graph
+from ssm_dcc._compiler.tape import Formula
 from ssm_dcc._errors import ModelError, UnsupportedError
-from ssm_dcc._graph.derivatives import pullback
-from ssm_dcc._graph.graph import PARAMETER, Graph
-from ssm_dcc._kernels.tape import Formula
 from ssm_dcc._laws.user_defined import SHAPE_ERRORS
 from ssm_dcc._tracing import covariates, functions  # noqa: F401 (They teach stand-ins NumPy.)
 from ssm_dcc._tracing.decisions import TracingGraph

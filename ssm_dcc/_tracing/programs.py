@@ -7,9 +7,9 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ssm_dcc._compiler.tape import Formula
 from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, draw_at, flatten
-from ssm_dcc._kernels.tape import Formula
 from ssm_dcc._model.dry_run import check_row
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._tracing.step_functions import StepFunctions

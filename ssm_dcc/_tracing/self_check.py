@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ssm_dcc._compiler.graph import Node
+from ssm_dcc._compiler.step import Step, separate
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError, definition_line
-from ssm_dcc._graph.graph import Node
-from ssm_dcc._graph.step import Step, separate
 from ssm_dcc._inputs.draws import Theta, flatten
 from ssm_dcc._laws.composites import Substeps
 from ssm_dcc._laws.layout import Layout, as_matrix

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ssm_dcc._compiler.step import Step
 from ssm_dcc._errors import UnsupportedError
-from ssm_dcc._graph.step import Step
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._laws.layout import Layout
 from ssm_dcc._model import roles

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from ssm_dcc._graph.graph import PARTICLE
+from ssm_dcc._compiler.graph import PARTICLE
 from ssm_dcc._inputs.containers import is_pandas
 from ssm_dcc._model.sandbox import Sandbox
 from ssm_dcc._tracing.covariates import Deferred, Table, TableList, TableTuple

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ssm_dcc._compiler import operations
+from ssm_dcc._compiler.graph import PARTICLE, TIME
 from ssm_dcc._errors import UnsupportedError
-from ssm_dcc._graph import operations
-from ssm_dcc._graph.graph import PARTICLE, TIME
-from ssm_dcc._runtime.special_functions import has_native
+from ssm_dcc._numerics.scipy_functions import has_native
 from ssm_dcc._tracing.decisions import TracingGraph
 from ssm_dcc._types import Array, Traced
 

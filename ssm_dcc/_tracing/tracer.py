@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from ssm_dcc._compiler.graph import OBSERVATION, PARAMETER, TIME
+from ssm_dcc._compiler.step import Fragment, Signature, Step, merge, separate
 from ssm_dcc._errors import NoCdfError, UnsupportedError, definition_line, user_line
-from ssm_dcc._graph.graph import OBSERVATION, PARAMETER, TIME
-from ssm_dcc._graph.step import Fragment, Signature, Step, merge, separate
 from ssm_dcc._inputs.draws import Theta, flatten
 from ssm_dcc._inspection.bytecode import ignores
 from ssm_dcc._inspection.side_effects import SideEffectMonitor, changes_itself

@@ -14,14 +14,14 @@ from models.movement import Movement
 from models.multi_state import MultiState
 from models.poisson_hmm import PoissonHMM
 from models.switching_ar import SwitchingAR
-from ssm_dcc._engines.exact.forward import ForwardEngine
-from ssm_dcc._engines.exact.kalman import KalmanEngine
-from ssm_dcc._fitting.prior import Prior
+from ssm_dcc._engines.finite.engine import ForwardEngine
+from ssm_dcc._engines.gaussian.engine import KalmanEngine
 from ssm_dcc._fitting.target import Target
 from ssm_dcc._fitting.thresholds import with_thresholds
 from ssm_dcc._inputs.panel import Panel
 from ssm_dcc._model.model_class import read_model
 from ssm_dcc._model.spec import ModelSpec
+from ssm_dcc._priors.prior import Prior
 from ssm_dcc._tracing.programs import Traces
 from ssm_dcc.distributions import BetaBinomial, NegBinomial, Weibull, WrappedCauchy
 from tests.helpers import Level, Regimes

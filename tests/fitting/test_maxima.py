@@ -11,8 +11,9 @@ from scipy import optimize, special, stats
 import ssm_dcc
 from models import gaussian
 from ssm_dcc._cli.main import main
-from ssm_dcc._fitting import line_scan, optimum, search
-from ssm_dcc._workflows import parameters
+from ssm_dcc._fitting import maximum as optimum
+from ssm_dcc._fitting.optimise import line_scan, search
+from ssm_dcc._setup import parameters
 from tests.helpers import ROOT, Level, engine_of, forward_in_logarithms, has_note, verdict
 
 SHARE = stats.uniform()

@@ -10,14 +10,14 @@ from particles import distributions as dists
 from particles.state_space_models import StateSpaceModel
 from scipy import stats
 
-from ssm_dcc._engines.exact.kalman import KalmanEngine
+from ssm_dcc._engines.gaussian.engine import KalmanEngine
 from ssm_dcc._engines.particle.compiled import CompiledEngine
-from ssm_dcc._fitting import hamiltonian
-from ssm_dcc._fitting.metropolis import Proposal, walk
-from ssm_dcc._fitting.prior import Prior
+from ssm_dcc._fitting.mcmc import nuts_adaptation
+from ssm_dcc._fitting.mcmc.metropolis import Proposal, walk
+from ssm_dcc._fitting.mcmc.warping import SCORES, Warp
 from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target
-from ssm_dcc._fitting.warping import SCORES, Warp
 from ssm_dcc._inputs.draws import draw_at
+from ssm_dcc._priors.prior import Prior
 from tests.helpers import ar1_covariance, engine_for, is_uniform
 
 N_TIMES, N_DATA_SETS, N_KEPT = 8, 200, 7
@@ -38,8 +38,8 @@ class Autoregression(StateSpaceModel):
 
 
 def by_nuts(target, starts, rng):
-    tuning = hamiltonian.Tuning(target.evaluate(starts, rng), np.diag([0.3, 1.5, 0.25]), 0.6)
-    return hamiltonian.advance(target, tuning, 10 + 3 * N_KEPT, False, 0).path[12::3]
+    tuning = nuts_adaptation.Tuning(target.evaluate(starts, rng), np.diag([0.3, 1.5, 0.25]), 0.6)
+    return nuts_adaptation.advance(target, tuning, 10 + 3 * N_KEPT, False, 0).path[12::3]
 
 
 def by_metropolis(target, starts, rng):

@@ -10,11 +10,11 @@ from models.ar1_noise import AR1PlusNoise
 from models.gaussian import Gaussian
 from models.poisson import Poisson
 from models.poisson_hmm import PoissonHMM, prior_for
-from ssm_dcc._engines.exact.forward import ForwardEngine
+from ssm_dcc._engines.finite.engine import ForwardEngine
 from ssm_dcc._engines.interface import Engine
-from ssm_dcc._fitting.diagnostics import diagnose
-from ssm_dcc._fitting.prior import Prior
+from ssm_dcc._fitting.mcmc.diagnostics import diagnose
 from ssm_dcc._inputs.draws import draw_at
+from ssm_dcc._priors.prior import Prior
 from tests.helpers import SMALL, Z, ar1_covariance, engine_for, gaussian_terms, matches
 
 QUIET = {"rng": 0, "progress": False}

@@ -12,10 +12,11 @@ from particles import distributions as dists
 from scipy import stats
 
 import ssm_dcc
-from ssm_dcc._fitting import nuts, posterior
-from ssm_dcc._fitting.diagnostics import diagnose
-from ssm_dcc._fitting.prior import Prior
+from ssm_dcc._fitting import posterior
+from ssm_dcc._fitting.mcmc import nuts
+from ssm_dcc._fitting.mcmc.diagnostics import diagnose
 from ssm_dcc._output.json_text import as_json
+from ssm_dcc._priors.prior import Prior
 from ssm_dcc.distributions import VonMises
 from tests.helpers import Level, Regimes, Z, engine_of, has_note, is_uniform, matches, verdict
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import ssm_dcc
 from models.gaussian import Gaussian
-from ssm_dcc._fitting.warping import SCORES, Warp, straightening
+from ssm_dcc._fitting.mcmc.warping import SCORES, Warp, straightening
 from tests.helpers import matches
 
 
@@ -46,5 +46,5 @@ def test_a_posterior_that_knows_only_a_product_matches_quadrature(monkeypatch):
     assert is_right()
     apply = Warp.apply
     monkeypatch.setattr(Warp, "apply", lambda warp, free: (apply(warp, free)[0], 0 * free[:, 0]))
-    monkeypatch.setattr("ssm_dcc._fitting.warping.LEAST_GAIN", -np.inf)
+    monkeypatch.setattr("ssm_dcc._fitting.mcmc.warping.LEAST_GAIN", -np.inf)
     assert not is_right()  # Without the Jacobian.

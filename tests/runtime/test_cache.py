@@ -9,7 +9,7 @@ from tests.helpers import ROOT
 
 PROGRAM = """
 import numpy as np
-from ssm_dcc._kernels.noise import fill_uniform
+from ssm_dcc._numerics.random_bits import fill_uniform
 fill_uniform(out := np.empty(1), 5)
 print(out[0], len(fill_uniform.stats.cache_misses))
 """

@@ -49,7 +49,7 @@ def test_all_machine_code_goes_through_the_cache_that_has_that_key():
 
 PROGRAM = """
 import numpy as np
-from ssm_dcc._kernels.noise import fill_normal
+from ssm_dcc._numerics.random_bits import fill_normal
 fill_normal(out := np.empty(2), 5)
 print(out[0])
 """

@@ -57,7 +57,7 @@ def test_the_limit_of_a_job_or_container_is_respected(line, files, tmp_path, mon
 LONG_CHAIN = """
 import resource, psutil, numpy as np, ssm_dcc
 from models.gaussian_hmm import GaussianHMM
-from ssm_dcc._workflows import memory_use
+from ssm_dcc._pipeline import memory_use
 y = np.resize(ssm_dcc.simulate(GaussianHMM(), 999, rng=0), 100_000)
 options = {"n_jobs": 1, "n_draws": 2}
 ssm_dcc.validate(GaussianHMM(), y[:300], **options)

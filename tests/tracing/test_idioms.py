@@ -15,7 +15,7 @@ from particles.state_space_models import StateSpaceModel
 from scipy import special, stats
 
 import ssm_dcc
-from ssm_dcc._engines.exact.kalman import KalmanEngine
+from ssm_dcc._engines.gaussian.engine import KalmanEngine
 from tests.helpers import agree, by_particles, engine_for, engine_of, estimates, model_from
 
 MATRIX = np.array([[0.5, 0.1, 0.0], [0.2, 0.3, -0.4], [0.0, 0.1, 0.7]])

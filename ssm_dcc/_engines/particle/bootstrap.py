@@ -1,67 +1,227 @@
-"""What the two particle engines share. Both reweight and resample by `_kernels.weights`."""
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993) over many data sets.
+
+The loop is compiled once. It calls a model's generated steps by address, as a plan directs.
+All data sets share their noise, so z is one fixed function of the data, and the noise is
+paid for once.
+"""
+
+import math
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
-from ssm_dcc._engines.interface import (
-    Conditioning,
-    Filtered,
-    FilterOptions,
-    Smoothed,
-    SmoothingOptions,
-)
-from ssm_dcc._engines.particle.smoother import Propagate, smooth_series
-from ssm_dcc._engines.state_space import StateSpaceFilter
-from ssm_dcc._errors import ModelError
-from ssm_dcc._laws.layout import Layout, as_matrix
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._engines.plan import ADDRESS, CONSTANTS, EMISSION, NORMALS, REPEATS, SHARED, UNIFORMS
+from ssm_dcc._numerics.random_bits import fill_normal, fill_uniform, subkey, uniform
+from ssm_dcc._numerics.resampling import RUN, reweight_and_resample, systematic_sample
+from ssm_dcc._runtime.jit import internal, jit, jit_no_refcount
 from ssm_dcc._types import Array
 
-CONDITIONING_FACTOR = 10
-"""The filter that simulations start from runs once, so it can afford more particles."""
+NO_WEIGHT = -700.0
+"""Below this log weight, a weight underflows to zero."""
 
 
-class ParticleFilter(StateSpaceFilter):
-    def filter(
-        self, datasets: Array, options: FilterOptions, first: int, rows: range
-    ) -> tuple[Filtered, Array, Array]:
-        """The outputs at these rows; the first data set's last particles, and their log weights."""
-        raise NotImplementedError
+def _call_typer(
+    context: Any, address: Any, n: Any, key: Any, is_first_set: Any,
+    constants: Any, xp: Any, x: Any, y: Any, rows: Any, work: Any,
+) -> Any:  # fmt: skip
+    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word, pointer = ir.IntType(64), ir.DoubleType().as_pointer()
+        kind = ir.FunctionType(word, [word, word, word, *[pointer] * 6])
+        data = [
+            target.make_array(array_type)(target, builder, array).data
+            for array_type, array in zip(signature.args[4:], args[4:], strict=True)
+        ]
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*args[1:4], *data])
 
-    def propagator(self, data: Array, n_particles: int, key: int) -> Propagate:
-        """One row of the filter on these data, without the resampling."""
-        raise NotImplementedError
+    return types.int64(*[types.int64] * 4, constants, xp, x, y, rows, work), emit
 
-    def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
-        names: list[str] = []
 
-        def features(x: Array) -> Array:
-            if options.n_states:
-                return as_matrix(x) == np.arange(options.n_states)
-            names[:] = names or Layout.of(x).names
-            if Layout.of(x).width != len(names):
-                raise ModelError("The size of the state changes over time.")
-            return as_matrix(x)
+_call: Any = intrinsic(_call_typer)
 
-        propagate, rng = (
-            self.propagator(data, options.n_particles, options.key),
-            stream(options.key),
+
+@jit()
+def draw_noise(plan: Array, key: int, start: int, stop: int, n: int) -> Array:
+    rows = 0
+    for t in range(start, stop):
+        for role in range(EMISSION):
+            step = plan[t, role]
+            rows += step[REPEATS] * (step[NORMALS] + step[UNIFORMS] + step[SHARED])
+    noise, at = np.empty(rows * n), 0
+    for t in range(start, stop):
+        for role in range(EMISSION):
+            step = plan[t, role]
+            for repeat in range(step[REPEATS]):
+                own = subkey(subkey(key, t), role + repeat)
+                middle, end = at + step[NORMALS] * n, at + (step[NORMALS] + step[UNIFORMS]) * n
+                fill_normal(noise[at:middle], subkey(own, -2))
+                fill_uniform(noise[middle:end], subkey(own, -3))
+                at = end + step[SHARED] * n
+    return noise
+
+
+@jit_no_refcount
+def move(
+    steps: Array, constants: Array, key: int, is_first_set: bool, xp: Array, x: Array, y: Array,
+    noise: Array, work: Array,
+) -> tuple[int, bool]:  # fmt: skip
+    """Draw `x` given `xp`. Returns how much noise it used, and whether it made a NaN."""
+    n, used, n_nan = x.shape[1], 0, 0
+    for role in range(EMISSION):
+        for repeat in range(steps[role, REPEATS]):
+            own, values = subkey(key, role + repeat), constants[steps[role, CONSTANTS] :]
+            n_nan += _call(
+                steps[role, ADDRESS], n, own, is_first_set, values, xp, x, y, noise[used:], work
+            )
+            used += (steps[role, NORMALS] + steps[role, UNIFORMS] + steps[role, SHARED]) * n
+    return used, n_nan > 0
+
+
+@jit_no_refcount
+def log_potential(
+    steps: Array, constants: Array, xp: Array, x: Array, y: Array, out: Array, work: Array
+) -> None:
+    values = constants[steps[EMISSION, CONSTANTS] :]
+    if steps[EMISSION, REPEATS]:
+        _call(steps[EMISSION, ADDRESS], len(out), 0, 0, values, xp, x, y, out, work)
+    else:
+        out[:] = 0.0
+
+
+@jit()
+def drop_undefined(
+    xp: Array, x: Array, densities: Array, log_weights: Array, may_drop_any: bool
+) -> bool:
+    """Gives each particle that holds a NaN a density of zero, and a sound particle's state.
+
+    Returns False, and changes nothing, if none is sound or one with any weight may not be dropped.
+    """
+    is_undefined, sound = np.empty(len(densities), np.bool_), -1
+    for i in range(len(densities)):
+        is_undefined[i] = np.isnan(densities[i])
+        for j in range(len(x)):
+            is_undefined[i] |= np.isnan(x[j, i])
+        if not is_undefined[i]:
+            sound = i
+        elif not may_drop_any and log_weights[i] > NO_WEIGHT:
+            return False
+    for i in range(len(densities) if sound >= 0 else 0):
+        if is_undefined[i]:
+            densities[i] = -np.inf
+            for j in range(len(x)):
+                xp[j, i], x[j, i] = xp[j, sound], x[j, sound]
+    return sound >= 0
+
+
+@jit()
+def advance(
+    plan: Array, is_first: Array, constants: Array, datasets: Array, key: int,
+    start: int, stop: int, n_work: int, may_drop_any: bool,
+    states: Array, log_weights: Array, masses: Array, z: Array, ess: Array, predicted: Array,
+) -> tuple[int, int, Array, Array]:  # fmt: skip
+    """Run every data set's filter from `start` to `stop`, updating its state in place.
+
+    `is_first` marks the rows at which a series begins. `predicted` (data set, column, row - start,
+    count) receives, for the first data sets, the columns of xp, those of x, and the weight, of the
+    sample that `_engines.predictive` describes. Returns the data set and the row of the first NaN
+    that `drop_undefined` could not drop, or -1, and xp and x there.
+    """
+    n_sets, width, n = states.shape
+    noise = draw_noise(plan, key, start, stop, n)
+    pair, work = np.empty((2, width, n)), np.empty((n_work, n))
+    densities, weights = np.empty(n), np.empty(n, np.float32)
+    shares, parents = np.empty(n, np.int64), np.empty(n + RUN, np.uint32)
+    half, chosen = predicted.shape[3] // 2, np.empty(predicted.shape[3], np.uint32)
+    for b in range(n_sets):
+        xp, x, own_weights, used = pair[0], pair[1], log_weights[b], 0
+        _copy(states[b], xp)
+        for t in range(start, stop):
+            now, steps, y = subkey(key, t), plan[t], datasets[b, t]
+            if is_first[t]:
+                own_weights[:], masses[b] = 0.0, n
+            consumed, has_nan = move(steps, constants, now, b == 0, xp, x, y, noise[used:], work)
+            used += consumed
+            if b < len(predicted):
+                before = systematic_sample(own_weights, uniform(now, -2), half)
+                for i in range(half):
+                    chosen[i] = before[i]
+            log_potential(steps, constants, xp, x, y, densities, work)
+            while True:
+                if has_nan and not drop_undefined(xp, x, densities, own_weights, may_drop_any):
+                    return b, t, xp, x
+                z[b, t], ess[b, t], masses[b], resampled = reweight_and_resample(
+                    densities, own_weights, masses[b], uniform(now, -3), weights, shares, parents
+                )
+                has_nan = np.isnan(z[b, t])  # Then the weights are still as they were.
+                if not has_nan:
+                    break
+            if b < len(predicted):
+                after = systematic_sample(own_weights, uniform(now, -4), half)
+                for i in range(half):
+                    chosen[half + i] = parents[after[i]] if resampled else after[i]
+                for j in range(width):
+                    _gather(xp[j], chosen, predicted[b, j, t - start])
+                    _gather(x[j], chosen, predicted[b, width + j, t - start])
+                for i in range(2 * half):
+                    odds = (
+                        math.exp(densities[chosen[i]] - z[b, t]) if math.isfinite(z[b, t]) else 1.0
+                    )
+                    predicted[b, 2 * width, t - start, i] = 1.0 / (1.0 + odds)
+            if resampled:
+                for j in range(width):
+                    _gather(x[j], parents, xp[j])
+            else:
+                xp, x = x, xp
+        _copy(xp, states[b])
+    return -1, -1, pair[0], pair[1]
+
+
+@jit()
+def likelihoods(
+    plan: Array, is_first: Array, constants: Array, datasets: Array, keys: Array, blocks: Array,
+    n_work: int, width: int, n: int,
+) -> Array:  # fmt: skip
+    """The log-likelihood for each row of `constants`, or NaN where the model made one."""
+    totals = np.empty(len(keys))
+    z, ess = np.empty((1, datasets.shape[1])), np.empty((1, datasets.shape[1]))
+    nothing = np.empty((0, 2 * width, 0, 0))
+    for c in range(len(keys)):
+        data = datasets[c % len(datasets) :][:1]
+        states, log_weights, masses = (
+            np.zeros((1, width, n)),
+            np.zeros((1, n)),
+            np.full(1, float(n)),
         )
-        spans = [range(*span) for span in self.spec.spans if span[0] < span[1]]
-        means = np.vstack([smooth_series(propagate, features, rows, rng) for rows in spans])
-        values = np.full((len(data), means.shape[1]), np.nan)
-        values[self.spec.moved] = means
-        return Smoothed(values, tuple(names))
+        failed = -1
+        for k in range(len(blocks) - 1):
+            failed = advance(
+                plan, is_first, constants[c], data, keys[c], blocks[k], blocks[k + 1], n_work,
+                False, states, log_weights, masses, z, ess, nothing,
+            )[0]  # fmt: skip
+            if failed >= 0:
+                break
+        totals[c] = np.nan if failed >= 0 else _total(z[0])
+    return totals
 
-    def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
-        return self.filter(datasets, options, first, range(self.spec.n_rows))[0]
 
-    def filtered_states(
-        self, given: Conditioning, spans: Array, n_sets: int, key: int
-    ) -> list[Array]:
-        options, rng = FilterOptions(CONDITIONING_FACTOR * given.n_particles, key), stream(key, 1)
-        drawn = []
-        for series, span in enumerate(spans):
-            _, x, log_weights = self.filter(given.observed[None], options, series, range(*span))
-            weights = np.exp(log_weights - log_weights.max())
-            drawn.append(x[rng.choice(len(weights), n_sets, p=weights / weights.sum())])
-        return drawn
+@internal(_nrt=False)
+def _total(values: Array) -> float:
+    total = 0.0
+    for value in values:
+        total += value
+    return total
+
+
+@internal(_nrt=False)
+def _gather(source: Array, index: Array, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = source[index[i]]
+
+
+@internal(_nrt=False)
+def _copy(source: Array, out: Array) -> None:
+    for j in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            out[j, i] = source[j, i]

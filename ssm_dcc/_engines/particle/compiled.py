@@ -5,6 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from ssm_dcc._compiler import codegen
+from ssm_dcc._compiler.rewriting import rewritten
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
     RANK_DRAWS,
@@ -13,8 +15,9 @@ from ssm_dcc._engines.interface import (
     FilterOptions,
     own_datasets,
 )
-from ssm_dcc._engines.particle.bootstrap import ParticleFilter
+from ssm_dcc._engines.particle import bootstrap
 from ssm_dcc._engines.particle.overflow import have_overflowed
+from ssm_dcc._engines.particle.particle_filter import ParticleFilter
 from ssm_dcc._engines.particle.smoother import Propagate
 from ssm_dcc._engines.plan import ADDRESS, EMISSION, NORMALS, REPEATS, SHARED
 from ssm_dcc._engines.predictive import Prediction
@@ -22,12 +25,10 @@ from ssm_dcc._engines.schedule import Schedule, with_roles
 from ssm_dcc._engines.state_space import StateSpaceEngine
 from ssm_dcc._errors import NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, evenly_spaced, select
-from ssm_dcc._kernels import bootstrap, codegen
-from ssm_dcc._kernels.noise import derive_key
-from ssm_dcc._kernels.rewriting import rewritten
 from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
+from ssm_dcc._numerics.random_bits import derive_key
 from ssm_dcc._runtime.jit import IS_DISABLED
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import key_for

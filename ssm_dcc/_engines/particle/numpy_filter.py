@@ -4,19 +4,19 @@ import numpy as np
 
 from ssm_dcc._engines import predictive
 from ssm_dcc._engines.interface import Filter, Filtered, FilterOptions
-from ssm_dcc._engines.particle.bootstrap import ParticleFilter
 from ssm_dcc._engines.particle.overflow import have_overflowed
+from ssm_dcc._engines.particle.particle_filter import ParticleFilter
 from ssm_dcc._engines.particle.smoother import Propagate
 from ssm_dcc._engines.state_space import RETRIES, StateSpaceEngine
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Theta, evenly_spaced
-from ssm_dcc._kernels.weights import reweight_and_resample_all, systematic_sample_all
 from ssm_dcc._laws.base import Columns
 from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.behaviour import behaves_alike, behaviour_of
 from ssm_dcc._model.methods import Methods
+from ssm_dcc._numerics.resampling import reweight_and_resample_all, systematic_sample_all
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._tracing.programs import Programs, Traces

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssm_dcc._kernels.weights import RESAMPLE_BELOW, systematic_sample
+from ssm_dcc._numerics.resampling import RESAMPLE_BELOW, systematic_sample
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._types import Array
 

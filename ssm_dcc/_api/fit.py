@@ -1,0 +1,86 @@
+"""`fit`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ssm_dcc._engines.interface import Engine
+from ssm_dcc._engines.selection import run_on_best_engine
+from ssm_dcc._fitting.mcmc.chain_runner import ChainRunner
+from ssm_dcc._fitting.mcmc.metropolis_adaptation import SEARCH_PARTICLES
+from ssm_dcc._fitting.periodic import with_circles
+from ssm_dcc._fitting.posterior import sample_posterior
+from ssm_dcc._fitting.target import Target
+from ssm_dcc._fitting.thresholds import with_thresholds
+from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._inputs.options import check_execution, check_memory, whole_number
+from ssm_dcc._output.public import Posterior
+from ssm_dcc._pipeline.long_runs import announce_slow_route
+from ssm_dcc._priors.prior import Prior
+from ssm_dcc._priors.starting_values import read_start
+from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.parallel import Pool
+from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._setup.parameters import Parameters
+from ssm_dcc._setup.preparation import NUMBERS_PER_PARTICLE, seed_from
+from ssm_dcc._setup.problem import pose, read_observations
+from ssm_dcc._types import Array
+
+FITTING = 0
+
+
+def fit(
+    model: Any,
+    data: Any,
+    prior: Any,
+    *,
+    start: Mapping[str, Any] | None = None,
+    fixed: dict[str, Any] | None = None,
+    by: str | None = None,
+    covariates: Sequence[str] | None = None,
+    time: str | None = None,
+    n_draws: int = 1000,
+    n_particles: int | None = None,
+    engine: str = "auto",
+    rng: Any = None,
+    n_jobs: int = -1,
+    progress: bool = True,
+) -> Posterior:
+    """Draw a model's parameters from their posterior, with no starting values.
+
+    An exact engine searches for the main mode, and runs NUTS or Metropolis-Hastings. A particle
+    engine runs PMMH, and `n_particles=None` chooses the count from the variance of the
+    log-likelihood. The other arguments are those of `validate`. Read the result's `notes`: they
+    report a fit that failed, and chains that mixed poorly.
+    """
+    check_execution(engine, n_jobs)
+    n_draws = whole_number("n_draws", n_draws, 1)
+    n_particles = None if n_particles is None else whole_number("n_particles", n_particles, 2)
+    seed, observations = seed_from(rng), read_observations(data, by, covariates, time)
+    laws = Prior(prior)
+    values = {} if start is None else read_start(start, laws)
+    numbers = 100 * n_draws * (laws.size + 2) + (n_particles or 0) * NUMBERS_PER_PARTICLE
+    check_memory(numbers, "Lower `n_draws` or `n_particles`.")
+    problem = pose(model, fixed, Parameters(laws, {}, "posterior"), observations)
+    datasets = problem.observations.values[None]
+
+    def sample(chosen: Engine) -> Posterior:
+        target = fitting_target(chosen, laws, datasets, values, n_particles)
+        route = announce_slow_route(target)
+        tune = n_particles is None and not chosen.is_exact
+        runner = chain_runner(chosen, n_jobs, seed)
+        posterior = sample_posterior(target, runner, n_draws, tune, progress, Checkpoint())
+        posterior.notes[:0] = [*chosen.notes, *problem.notes, *route, *runner.pool.notes]
+        return Posterior(**vars(posterior))
+
+    return run_on_best_engine(engine, problem.spec, sample)
+
+
+def fitting_target(
+    engine: Engine, prior: Prior, datasets: Array, start: Theta, n_particles: int | None = None
+) -> Target:
+    target = Target(engine, prior, datasets, n_particles or SEARCH_PARTICLES, start)
+    return with_thresholds(with_circles(target))
+
+
+def chain_runner(engine: Engine, n_jobs: int, seed: int) -> ChainRunner:
+    return ChainRunner(Pool(n_jobs, releases_gil=engine.releases_gil), key_for(seed, FITTING))

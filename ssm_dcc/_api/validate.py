@@ -1,0 +1,184 @@
+"""`validate`."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from ssm_dcc._engines.selection import run_on_best_engine
+from ssm_dcc._errors import WorkerLostError
+from ssm_dcc._inputs.data import Observations
+from ssm_dcc._inputs.options import check_execution, whole_number
+from ssm_dcc._model.model_class import is_state_space
+from ssm_dcc._output.public import Result
+from ssm_dcc._pipeline.automatic_sizes import MANY_THETAS, Automatic
+from ssm_dcc._pipeline.memory_use import REMEDY, check_run_memory
+from ssm_dcc._pipeline.stages import Plan, run
+from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.files import writable_path
+from ssm_dcc._runtime.head_start import compile_ahead
+from ssm_dcc._runtime.memory import tightest_room
+from ssm_dcc._setup import preparation
+from ssm_dcc._setup.checkpoint_identity import open_checkpoint
+from ssm_dcc._setup.parameters import read_parameters
+from ssm_dcc._setup.problem import pose, read_observations
+from ssm_dcc._validation.checks.probes import read_probes
+from ssm_dcc._validation.monte_carlo_test import Sizes
+
+
+@dataclass(frozen=True)
+class _Seed:
+    digits: str
+    """It may not fit an array's integers."""
+
+
+class _Default(int):
+    """Tells a size that was left alone, and that "auto" may choose, from one that was set."""
+
+
+_DATA_SETS, _PARTICLES = _Default(200), _Default(1000)
+
+
+def validate(
+    model: Any,
+    data: Any,
+    *,
+    prior: Any = None,
+    draws: Any = None,
+    start: Mapping[str, Any] | None = None,
+    fixed: dict[str, Any] | None = None,
+    by: str | None = None,
+    covariates: Sequence[str] | None = None,
+    time: str | None = None,
+    probes: Mapping[str, Callable[[Any], float]] | None = None,
+    n_draws: int | Literal["auto"] = 200,
+    n_reference: int = _DATA_SETS,
+    n_test: int = _DATA_SETS,
+    n_particles: int = _PARTICLES,
+    condition_on: int = 0,
+    calibrate: int = 0,
+    engine: str = "auto",
+    rng: Any = None,
+    n_jobs: int = -1,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Could this model have produced these data?
+
+    Applies the Data Consistency Criterion, and checks of the one-step-ahead residuals. A small
+    `p_value` is evidence against the model. A large one does not show that the model is right:
+    a short series is consistent with many models.
+
+    Parameters
+    ----------
+    model
+        A `particles` state-space model, or a class or function that builds one from keyword
+        parameters. A model with no latent state has `simulate(n_times, n_datasets, rng)`,
+        `log_likelihoods(datasets)` and, optionally, `residuals(datasets, rng)`.
+    data
+        (T,) or (T, d), with NaN for a missing value. A dict from names to series is a panel.
+    prior
+        A dict of `particles` or frozen `scipy.stats` distributions, or a `StructDist`. The
+        parameters are then drawn from their posterior.
+    draws
+        Your own draws: a dict of arrays, a DataFrame, a structured array or a `Posterior`.
+        Or "mle" or "map", with `prior`, for one plug-in estimate.
+    start
+        One more starting point for the fit, as values of some or all of the parameters. It is
+        never needed, and never the only one.
+    fixed
+        Further keyword arguments of `model`, which all series share.
+    by
+        A column of the DataFrame `data`. The rows with one value form one series. Series are
+        independent given the parameters, and each starts from `PX0` at t = 0.
+    covariates, time
+        Columns that reach the model as keywords, cut to the series; `time` as `times`. The
+        remaining columns are the observations.
+    probes
+        Statistics of your own, such as {"peak": np.nanmax}. Each maps one series to a number, and
+        becomes a check of that name. Over a panel they are averaged.
+    n_draws, n_reference, n_test
+        The paper's N, M' and M. Your own draws are thinned or repeated to make `n_draws`.
+        With n_draws="auto", the run chooses the sizes that you have not set, `n_particles` too,
+        and stops when more draws would not change the verdict.
+    condition_on
+        How many of the first observations of each series to hold fixed, for a vague initial law.
+    calibrate
+        How many refitted replicates to calibrate the p-values with; 100 is a good start.
+    engine
+        "compiled", "numpy", "exact", or "auto" for the best that applies.
+    rng
+        What `numpy.random.default_rng` takes. One seed gives one result, whatever `n_jobs` is.
+    checkpoint
+        A file in which the run keeps its state. The same call goes on from there.
+    """
+    check_execution(engine, n_jobs)
+    if isinstance(n_draws, str) and n_draws != "auto":
+        raise TypeError(f'`n_draws` must be a whole number or "auto", not {n_draws!r}.')
+    is_automatic = isinstance(n_draws, str)
+    sizes = Sizes(
+        MANY_THETAS["n_draws"] if is_automatic else whole_number("n_draws", n_draws, 1),
+        whole_number("n_reference", n_reference, 2),
+        whole_number("n_test", n_test, 1),
+        whole_number("n_particles", n_particles, 2),
+        whole_number("condition_on", condition_on, 0),
+    )
+    others = {"n_reference": n_reference, "n_test": n_test, "n_particles": n_particles}
+    given = {name: int(size) for name, size in others.items() if not isinstance(size, _Default)}
+    calibrate = whole_number("calibrate", calibrate, 0)
+    path = None if checkpoint is None else writable_path(checkpoint, "checkpoint")
+    seed, observations = preparation.seed_from(rng), read_observations(data, by, covariates, time)
+    _check_sizes(sizes, observations)
+    check_run_memory(sizes, observations.panel, observations.values.shape[1], n_jobs)
+    problem = pose(model, fixed, read_parameters(prior, draws, calibrate, start), observations)
+    spec, parameters = problem.spec, problem.parameters
+    own = read_probes(probes, problem.observations.values, spec.panel)
+    if n_jobs != 1 and is_state_space(spec.example):
+        compile_ahead()
+    if sizes.condition_on and not is_state_space(spec.example):
+        raise ValueError(
+            "`condition_on` needs a state-space model. With no latent state, pass the first "
+            "observations to the model through `fixed`, and leave them out of the data."
+        )
+
+    saved = Checkpoint()
+    if path:
+        settings = (
+            sizes.as_settings(),
+            given if is_automatic else None,
+            calibrate,
+            parameters.origin,
+            parameters.start,
+            engine,
+            [(probe.name, probe.function) for probe in own],
+            None if rng is None else seed,
+        )
+        saved = open_checkpoint(path, spec, observations.values, parameters, settings)
+        seed = int(saved.put("run", saved.get("run", _Seed) or _Seed(str(seed))).digits)
+    automatic = Automatic(given) if is_automatic else None
+    plan = Plan(problem, sizes, calibrate, seed, n_jobs, progress, own, automatic)
+    try:
+        return run_on_best_engine(engine, spec, partial(run, plan, saved))
+    except MemoryError as error:
+        room = tightest_room()
+        raise MemoryError(
+            f"The run used up the memory that is free {room.limit}. {REMEDY}"
+        ) from error
+    except WorkerLostError as error:
+        kept = (
+            f"The same call goes on from {path}." if path else "With `checkpoint`, no work is lost."
+        )
+        raise WorkerLostError(f"{error} {kept}") from error
+    finally:
+        saved.flush()
+
+
+def _check_sizes(sizes: Sizes, observations: Observations) -> None:
+    values = observations.values
+    if np.isnan(values[observations.panel.t >= sizes.condition_on]).all():
+        raise ValueError(
+            f"condition_on={sizes.condition_on} leaves no observation to check. Lower it."
+        )

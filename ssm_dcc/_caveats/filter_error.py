@@ -1,0 +1,101 @@
+"""Measures a particle filter's own error, by running it again on the same data sets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssm_dcc._engines.interface import Filter, FilterOptions
+from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced
+from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._types import Array
+from ssm_dcc._validation.monte_carlo_test import Assessor
+
+PILOT_DRAWS, PILOT_SETS = 4, 16
+"""The sets are shared out among the draws."""
+LONG_DATA, LONG_SETS = 2000, 4
+"""With more rows, one draw and fewer sets tell enough."""
+OBSERVED_FILTERS = 20
+"""They give the standard error to about a sixth of itself."""
+GAUSSIAN_VARIANCE = 0.5
+"""Of z, for each component of a Gaussian forecast."""
+PILOTING = 2**34
+"""No draw has this number."""
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Two independent filters of the observed data, and of a few simulated sets."""
+
+    z: Array
+    """(filter, draw, data set, row), with the observed data first."""
+    ess: Array
+    """(row,): the mean effective sample size on the observed data."""
+    n_components: int
+
+    @property
+    def variances(self) -> Array:
+        """(draw, data set, row): the filter's variance in each z, or NaN where one filter died."""
+        with np.errstate(all="ignore"):
+            differences = self.z[0] - self.z[1]
+            return np.where(np.isfinite(differences), differences**2 / 2, np.nan)
+
+    def share_of(self, variances: Array) -> float:
+        """A filter's `variances` (..., row) over that of z itself, at most 1, averaged over rows.
+
+        A collapsed filter inflates the variance of z too, so that counts only up to a Gaussian
+        forecast's. It counts for at least a tenth of that: less noise hides nothing.
+        """
+        simulated = np.ma.masked_invalid(self.z[:, :, 1:])
+        with np.errstate(all="ignore"):
+            noise = np.ma.masked_invalid(variances.reshape(-1, variances.shape[-1])).mean(axis=0)
+            total = simulated.var(axis=2, ddof=1).mean(axis=(0, 1))
+            total = np.ma.clip(total, GAUSSIAN_VARIANCE / 10, GAUSSIAN_VARIANCE * self.n_components)
+            return float(np.ma.minimum(noise / total, 1.0).filled(1.0).mean())
+
+
+@dataclass(frozen=True)
+class FilterError:
+    sd: float = 0.0
+    """Of one filter's log-likelihood of the observed data. It is infinite if a filter died."""
+    noise_share: float = 0.0
+    """As `Pilot.share_of` gives it, for the observed or the simulated data: the larger."""
+
+
+def _pilot_models(assessor: Assessor, draws: Draws) -> list[Filter]:
+    n_models = PILOT_DRAWS if count(draws) > 1 and len(assessor.observed) <= LONG_DATA else 1
+    return [assessor.engine.at(draw_at(draws, k)) for k in evenly_spaced(count(draws), n_models)]
+
+
+def run_pilot(assessor: Assessor, draws: Draws, n_particles: int) -> Pilot:
+    counted, z, ess = assessor.present.any(axis=1), [], []
+    models = _pilot_models(assessor, draws)
+    n_sets = PILOT_SETS // len(models) if len(assessor.observed) <= LONG_DATA else LONG_SETS
+    for number, model in enumerate(models):
+        key = key_for(assessor.seed, PILOTING, number)
+        simulated = assessor.simulate(model, n_sets, key)
+        datasets = np.concatenate([assessor.observed[None], simulated])
+        runs = [model.run(datasets, FilterOptions(n_particles, key_for(key, k))) for k in range(2)]
+        z.append([run.z[:, counted] for run in runs])
+        ess += [np.asarray(run.ess) for run in runs]
+    return Pilot(np.swapaxes(z, 0, 1), np.mean(ess, axis=0), assessor.observed.shape[1])
+
+
+def measure_filter(assessor: Assessor, draws: Draws) -> FilterError:
+    if assessor.engine.is_exact:
+        return FilterError()
+    models, n_particles = _pilot_models(assessor, draws), assessor.sizes.n_particles
+    keys = (key_for(assessor.seed, PILOTING + 1, number) for number in range(len(models)))
+    n_filters = OBSERVED_FILTERS // len(models)
+    z = np.array(
+        [
+            model.repeat(assessor.observed, FilterOptions(n_particles, key), n_filters)
+            for model, key in zip(models, keys, strict=True)
+        ]
+    )
+    totals = np.where(z == np.inf, 0.0, z).sum(axis=2)
+    sd = np.sqrt(totals.var(axis=1, ddof=1).mean()) if np.isfinite(totals).all() else np.inf
+    pilot = run_pilot(assessor, draws, n_particles)
+    with np.errstate(invalid="ignore"):
+        on_observed = z[..., assessor.present.any(axis=1)].var(axis=1, ddof=1)
+    shares = pilot.share_of(on_observed), pilot.share_of(pilot.variances[:, 1:])
+    return FilterError(float(sd), max(shares))

@@ -1,0 +1,192 @@
+"""What a user should know before trusting a result."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ssm_dcc._caveats.filter_error import FilterError
+from ssm_dcc._caveats.informative_design import Reaction
+from ssm_dcc._caveats.zero_density import Autopsy
+from ssm_dcc._errors import column_order_advice
+from ssm_dcc._inputs.data import Observations
+from ssm_dcc._results.display import Display
+from ssm_dcc._results.result import BLIND_FILTER
+from ssm_dcc._results.words import list_times, number
+from ssm_dcc._types import Array
+from ssm_dcc._validation.monte_carlo_test import Assessor
+from ssm_dcc._validation.totals import Totals
+
+DEGENERATE_ESS, HEALTHY_ESS = 5, 25
+MOST_NOISE = 1 / 3
+"""The share of the variance of z that may be the filter's own, if a pass is to count."""
+NOISY_SD = 2.0
+"""A log-likelihood estimate is low by half its variance, which from here on exceeds its sd."""
+MANY_SETS = 500
+MOST_PARTICLES = 10**6
+HEADROOM = 10
+"""A filter that survived once with some count may well die with it under another seed."""
+_ROUNDING = "Some draws round to a value of zero density, or the sampler and the density disagree."
+
+
+def _death_note(assessor: Assessor, totals: Totals, autopsy: Autopsy, display: Display) -> str:
+    rows = np.flatnonzero(totals.zero_density) if autopsy.rows is None else autopsy.rows
+    where = f"The observation at {list_times(rows, display)}"
+    share = f"{totals.n_fatal_draws / assessor.sizes.n_draws:.0%} of the draws"
+    advice = "Check it for an error." + column_order_advice(assessor.engine.spec.n_components)
+    if assessor.engine.is_exact:
+        return f"{where} is impossible under {share}, which makes T infinite. {advice}"
+    if autopsy.impossible:
+        return (
+            f"{where} is impossible: far more particles cannot explain it either, and at most "
+            f"{autopsy.p_value:.1%} of the model's own data sets fare as badly. {advice}"
+        )
+    ran_out = f"{where} was out of every particle's reach under {share}, which makes T infinite."
+    if autopsy.enough_particles:
+        return (
+            f"{ran_out} The model can produce it, but the filter ran out of particles. "
+            f"Try n_particles={HEADROOM * autopsy.enough_particles}."
+        )
+    return (
+        f"{ran_out} The filter may have run out of particles, so the criterion cannot judge it. "
+        f"Check it for an error, or try n_particles={10 * assessor.sizes.n_particles}."
+    )
+
+
+def _edge_notes(assessor: Assessor, totals: Totals, display: Display) -> Iterator[str]:
+    if totals.infinite_density.any():
+        rows = np.flatnonzero(totals.infinite_density)
+        yield (
+            f"The observation at {list_times(rows, display)} has an "
+            "infinite density, as it lies on the edge of the model's range, so it was left out of "
+            "the checks. If such values are exact, give them a point mass of their own."
+        )
+    elif totals.n_rounded_sets:
+        yield (
+            f"In {totals.n_rounded_sets:,} simulated data sets some value rounded onto the edge of "
+            "its range, where it has an infinite density. Those values were left out."
+        )
+
+
+def _degenerate_rows(assessor: Assessor, totals: Totals) -> Array:
+    """Where the filter's effective sample size on the observed data was tiny, the worst first."""
+    if totals.ess is None:
+        return np.empty(0, int)
+    ess = totals.ess / assessor.sizes.n_draws
+    rows = np.flatnonzero((ess < min(DEGENERATE_ESS, assessor.sizes.n_particles / 4)) & (ess > 0))
+    return rows[np.argsort(ess[rows])]
+
+
+def _advised_particles(assessor: Assessor, totals: Totals) -> int:
+    """One count for all the notes of a run."""
+    sizes, rows = assessor.sizes, _degenerate_rows(assessor, totals)
+    needed = HEADROOM * sizes.n_particles
+    if totals.ess is not None and len(rows):
+        # An ESS of one says only that more are needed, not how many.
+        excess = max(totals.ess[rows[0]] / sizes.n_draws - 1, 0.25)
+        needed = max(needed, int(float(f"{sizes.n_particles * HEALTHY_ESS / excess:.0e}")))
+    return min(needed, max(MOST_PARTICLES, 2 * sizes.n_particles))
+
+
+def _filter_notes(assessor: Assessor, totals: Totals, display: Display) -> Iterator[str]:
+    sizes, exact = assessor.sizes, assessor.engine.is_exact
+    rows = _degenerate_rows(assessor, totals)
+    if totals.ess is not None and len(rows):
+        yield (
+            f"The filter degenerated on the observed data at {list_times(rows, display)}: the "
+            f"effective sample size fell to {totals.ess[rows[0]] / sizes.n_draws:.1f} of "
+            f"{sizes.n_particles:,} particles. That overstates the misfit there. "
+            f"Try n_particles={_advised_particles(assessor, totals)}."
+        )
+    if totals.n_dead_sets:
+        n_sets = sizes.n_draws * (sizes.n_reference + sizes.n_test)
+        yield (
+            f"The filter died on {totals.n_dead_sets:,} of {n_sets:,} simulated data sets, which "
+            "count as infinite T and so weaken the criterion. "
+            + (_ROUNDING if exact else "More particles make that rarer.")
+        )
+
+
+def own_law_notes(totals: Totals, display: Display, observations: Observations) -> Iterator[str]:
+    """A `logpdf` may accept values that its `rvs` never draws, and the checks trust `rvs`."""
+    if not observations.has_own_law:
+        return
+    n_sets, values = totals.values[:, 1:, 0].size, observations.values
+    lows, highs = np.fmin.reduce(totals.ranges[:, 0]), np.fmax.reduce(totals.ranges[:, 1])
+    for j, name in enumerate(display.names):
+        rows = np.flatnonzero((values[:, j] < lows[j]) | (values[:, j] > highs[j]))
+        if len(rows) > (0 if n_sets >= MANY_SETS else 1):
+            yield (
+                f"The values of `{name}` at {list_times(rows, display)} lie outside everything "
+                f"that the model drew ({number(lows[j])} to {number(highs[j])}). Make sure that "
+                "your own `rvs` draws in the data's range and units. For angles, use "
+                "ssm_dcc.distributions.VonMises, which takes any range."
+            )
+
+
+def design_note(reaction: Reaction, names: tuple[str, ...]) -> str:
+    missing = names[reaction.subject] if isinstance(reaction.subject, int) else ""
+    event = {
+        "end": "records end",
+        "gap": f"the next `{missing}` is missing",
+        "long wait": "the wait for the next observation is long",
+        "short wait": "the wait for the next observation is short",
+        "covariate": f"the next `{reaction.subject}` takes one particular value",
+    }[reaction.event]
+    return (
+        f"The design depends on what was observed: {event} in {reaction.rates[0]:.0%} of the cases "
+        f"where `{names[reaction.component]}` is {reaction.relation} {number(reaction.value)}, and "
+        f"in {reaction.rates[1]:.0%} of the others. Simulated data keep the observed lengths, gaps "
+        "and times. That biases the drift of the variance and the checks marked void, so `p_value` "
+        "leaves them out, and `pfa` means little. The others still hold, and so does the fit."
+    )
+
+
+def blind_filter_note(assessor: Assessor, totals: Totals, error: FilterError) -> str | None:
+    """Why the filter could not have seen a fault, if that is so."""
+    n_particles = assessor.sizes.n_particles
+    remedy = (
+        f"Try n_particles={_advised_particles(assessor, totals)}. If that does not help, look for "
+        "a state that hardly moves, a vague initial law, or observations far more precise than "
+        "the dynamics."
+    )
+    if assessor.engine.is_exact:
+        return None
+    if error.noise_share > MOST_NOISE:
+        return (
+            f"{BLIND_FILTER}With {n_particles:,} particles, its own noise is at least "
+            f"{error.noise_share:.0%} of the variance that the checks work with. {remedy}"
+        )
+    if 2 * totals.n_fatal_draws > totals.n_draws:
+        return f"{BLIND_FILTER}It died on the observed data, so it could not judge them. {remedy}"
+    return None
+
+
+def filter_error_notes(assessor: Assessor, error: FilterError) -> Iterator[str]:
+    if NOISY_SD < error.sd < np.inf:
+        yield (
+            f"With {assessor.sizes.n_particles:,} particles, one filter's log-likelihood has a "
+            f"standard deviation of {number(error.sd)}. So noisy an estimate is also too low, by "
+            "about as much or more, and `log_likelihood_standard_error` does not cover that. "
+            "Raise `n_particles` before you compare it with another model's."
+        )
+
+
+def run_notes(
+    assessor: Assessor, totals: Totals, autopsy: Autopsy, display: Display
+) -> Iterator[str]:
+    if totals.n_fatal_draws:
+        yield _death_note(assessor, totals, autopsy, display)
+    yield from _edge_notes(assessor, totals, display)
+    yield from _filter_notes(assessor, totals, display)
+    for j in np.flatnonzero(~assessor.present.any(axis=0)):
+        yield f"Column {j} of the data, counting from 0, is all missing, so it was not checked."
+    if totals.n_undefined:
+        yield (
+            f"A probe was NaN for {totals.n_undefined:,} simulated data sets, which count as ties "
+            "with the observed data and so weaken its check."
+        )
+    if totals.cdf_bounds is None:
+        yield (
+            "The model has no `residuals` method, so only the criterion was checked, and that "
+            "does not see the order of the observations."
+        )

@@ -1,0 +1,97 @@
+"""Tells an impossible value from a filter that ran out of particles.
+
+Either makes T infinite, and so ties with each simulated data set on which the filter died. Two
+Monte Carlo tests break that tie. They run only if the filter died on the data under every draw.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssm_dcc._engines.interface import Filter, FilterOptions
+from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._types import Array
+from ssm_dcc._validation.monte_carlo_test import Assessor
+from ssm_dcc._validation.p_value import IMPOSSIBLE_SHARE
+
+N_DATASETS, FEWEST_DATASETS = 999, 399
+MOST_NUMBERS = 2 * 10**7
+MOST_PARTICLES = 10**6
+BUDGET = 20_000
+"""For each rise of the particle count, in runs of the original filter: about 50 draws' worth."""
+
+
+@dataclass(frozen=True)
+class Autopsy:
+    p_value: float = 1.0
+    """It bounds the share of simulated data sets that fare as badly as the observed one."""
+    enough_particles: int | None = None
+    """A count with which the filter survives the observed data."""
+    rows: Array | None = None
+    """Where it dies under each draw, even with the most particles."""
+
+    @property
+    def impossible(self) -> bool:
+        return self.p_value <= IMPOSSIBLE_SHARE
+
+
+def examine(assessor: Assessor, models: list[Filter], rows: Array, seed: int) -> Autopsy:
+    """`models` stand for the draws, and `rows` are where the filter died under all of them."""
+    observed, n_particles = assessor.observed, assessor.sizes.n_particles
+    counts = [n_particles]
+    while not assessor.engine.is_exact and 10 * counts[-1] <= max(MOST_PARTICLES, 10 * n_particles):
+        counts.append(10 * counts[-1])
+        key = key_for(seed, len(counts))
+        dead = (
+            np.vstack([m.run(observed[None], FilterOptions(counts[-1], key)).z for m in models])
+            == -np.inf
+        )
+        if not dead.any(axis=1).all():
+            return Autopsy(enough_particles=counts[-1])
+        rows = np.flatnonzero(dead.sum(axis=0) == dead.sum(axis=0).max())
+    n_sets = max(min(N_DATASETS, MOST_NUMBERS // observed.size), FEWEST_DATASETS)
+    each = -(-n_sets // len(models))
+    simulated = [assessor.simulate(m, each, key_for(seed, 0, k)) for k, m in enumerate(models)]
+    # Either test may find the value impossible, so each p-value is doubled.
+    by_range = 2 * _range_test(models, simulated, observed[rows], n_particles, key_for(seed, 2))
+    if by_range <= IMPOSSIBLE_SHARE:
+        return Autopsy(by_range, rows=rows)
+    return Autopsy(min(2 * _survival_test(models, simulated, counts, seed), 1.0), rows=rows)
+
+
+def _dies(model: Filter, datasets: Array, n_particles: int, key: int) -> Array:
+    return (model.run(datasets, FilterOptions(n_particles, key)).z == -np.inf).any(axis=1)
+
+
+def _range_test(
+    models: list[Filter], simulated: list[Array], suspects: Array, n_particles: int, key: int
+) -> float:
+    """The share of data sets on which the filter dies, and that hold a value beyond all others.
+
+    A negative count does both. `suspects` are the observed rows at which the filter died.
+    """
+    lows = np.vstack([np.fmin.reduce(sets, axis=1) for sets in simulated])
+    highs = np.vstack([np.fmax.reduce(sets, axis=1) for sets in simulated])
+    lowest, highest = np.fmin.reduce(lows), np.fmax.reduce(highs)
+    if not ((suspects < lowest) | (suspects > highest)).any():
+        return 1.0
+    is_record = np.hstack([lows == lowest, highs == highest])
+    is_alone = (is_record & (is_record.sum(axis=0) == 1)).any(axis=1)
+    parts = zip(models, simulated, np.split(is_alone, len(models)), strict=True)
+    n_as_bad = sum(_dies(model, sets[own], n_particles, key).sum() for model, sets, own in parts)
+    return float((1 + n_as_bad) / (1 + len(lows)))
+
+
+def _survival_test(
+    models: list[Filter], simulated: list[Array], counts: list[int], seed: int
+) -> float:
+    """The share of simulated data sets on which the filter still dies, with ever more particles."""
+    n_sets, dead = sum(map(len, simulated)), simulated
+    for level, n_particles in enumerate(counts):
+        if sum(map(len, dead)) * n_particles > BUDGET * counts[0]:
+            break
+        key = key_for(seed, 1, level)
+        dead = [
+            sets[_dies(m, sets, n_particles, key)] for m, sets in zip(models, dead, strict=True)
+        ]
+    return (1 + sum(map(len, dead))) / (1 + n_sets)

@@ -1,0 +1,202 @@
+"""Reverse-mode differentiation: from a graph, the nodes that give its gradient.
+
+A node's adjoint is the derivative of the log-likelihood with respect to that node. Each operation
+passes its adjoint, times its own partial derivative, on to its arguments.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ssm_dcc._compiler import operations
+from ssm_dcc._compiler.graph import PARAMETER, Graph
+
+STEP = 1e-6
+"""Relative, for the central difference of a function that has no rule here."""
+_FLAT = {"floor", "ceil", "trunc", "rint", "sign", "floor_divide", "heaviside"}
+
+
+class _Term:
+    """A node with arithmetic, so that the rules read as formulas."""
+
+    def __init__(self, graph: Graph, node: int) -> None:
+        self.graph, self.node = graph, node
+
+    def of(self, op: str, *others: Any) -> "_Term":
+        nodes = (o.node if isinstance(o, _Term) else self.graph.constant(o) for o in others)
+        return _Term(self.graph, self.graph.apply(op, self.node, *nodes))
+
+    def __add__(self, other: Any) -> "_Term":
+        return self.of("add", other)
+
+    def __sub__(self, other: Any) -> "_Term":
+        return self.of("subtract", other)
+
+    def __rsub__(self, other: float) -> "_Term":
+        return -self + other
+
+    def __mul__(self, other: Any) -> "_Term":
+        return self.of("multiply", other)
+
+    def __truediv__(self, other: Any) -> "_Term":
+        return self.of("divide", other)
+
+    def __rtruediv__(self, other: float) -> "_Term":
+        return _Term(self.graph, self.graph.constant(other)) / self
+
+    def __neg__(self) -> "_Term":
+        return self.of("negative")
+
+
+def _if_equal(z: _Term, x: _Term) -> _Term:
+    return z.of("equal", x)
+
+
+_Rule = Callable[..., Any]
+_PARTIALS: dict[str, Sequence[_Rule]] = {
+    "add": [lambda z, x, y: 1.0, lambda z, x, y: 1.0],
+    "subtract": [lambda z, x, y: 1.0, lambda z, x, y: -1.0],
+    "multiply": [lambda z, x, y: y, lambda z, x, y: x],
+    "times_unless_zero": [lambda z, x, y: y, lambda z, x, y: x],
+    "divide": [lambda z, x, y: 1 / y, lambda z, x, y: -(z / y)],
+    "negative": [lambda z, x: -1.0],
+    "positive": [lambda z, x: 1.0],
+    "square": [lambda z, x: x * 2],
+    "sqrt": [lambda z, x: 0.5 / z],
+    "power": [
+        lambda z, x, y: y * x.of("power", y - 1),
+        lambda z, x, y: z.of("xlogy", x),
+    ],
+    "exp": [lambda z, x: z],
+    "expm1": [lambda z, x: z + 1],
+    "log": [lambda z, x: 1 / x],
+    "log1p": [lambda z, x: 1 / (x + 1)],
+    "log1p_exp_negative": [lambda z, x: x.of("expit")],
+    "logaddexp": [lambda z, x, y: (x - z).of("exp"), lambda z, x, y: (y - z).of("exp")],
+    "expit": [lambda z, x: z * (-x).of("expit")],
+    "logit": [lambda z, x: 1 / (x * (1 - x))],
+    "xlogy": [lambda z, x, y: y.of("log"), lambda z, x, y: x.of("times_unless_zero", 1 / y)],
+    "sin": [lambda z, x: x.of("cos")],
+    "cos": [lambda z, x: -x.of("sin")],
+    "tanh": [lambda z, x: 1 - z * z],
+    "absolute": [lambda z, x: x.of("sign")],
+    "remainder": [lambda z, x, y: 1.0, lambda z, x, y: -x.of("floor_divide", y)],
+    **{
+        name: [lambda z, x, y: _if_equal(z, x), lambda z, x, y: 1 - _if_equal(z, x)]
+        for name in ("maximum", "minimum", "fmax", "fmin")
+    },
+    **{name: [lambda z, x: x.of("psi")] for name in ("loggamma", "gammaln")},
+    "betaln": [
+        lambda z, x, y: x.of("psi") - (x + y).of("psi"),
+        lambda z, x, y: y.of("psi") - (x + y).of("psi"),
+    ],
+    "i0e": [lambda z, x: x.of("i1e") - x.of("sign") * z],
+}
+"""For each argument: the partial derivative, from the result z and the arguments."""
+
+
+def _central_difference(op: str, args: list[_Term], k: int) -> _Term:
+    step = (args[k].of("absolute") + STEP) * STEP
+    ends = []
+    for moved in (args[k] + step, args[k] - step):
+        first, *rest = (moved if position == k else arg for position, arg in enumerate(args))
+        ends.append(first.of(op, *rest))
+    return (ends[0] - ends[1]) / (step * 2)
+
+
+def _passed_on(adjoint: _Term, result: _Term, k: int) -> _Term | None:
+    """What argument `k` gets. A factor of zero gives zero, even beside an infinity or a NaN.
+
+    So (t / scale)**shape has no slope in `scale` at t = 0, although the power's is infinite.
+    """
+    graph, node = result.graph, result.graph.nodes[result.node]
+    args = [_Term(graph, arg) for arg in node.args]
+    if node.op in _FLAT or operations.result_kind(node.op, "f" * len(args)) == "b":
+        return None
+    if node.op in ("where", "choose"):
+        if k == 0:
+            return None
+        if node.op == "choose":
+            return args[0].of("equal", k - 1).of("where", adjoint, 0.0)
+        return args[0].of("where", *((adjoint, 0.0) if k == 1 else (0.0, adjoint)))
+    if node.op in _PARTIALS:
+        partial = _PARTIALS[node.op][k](result, *args)
+    else:
+        partial = _central_difference(node.op, args, k)
+    if isinstance(partial, float):
+        return adjoint if partial > 0 else -adjoint
+    return adjoint.of("chain_rule", partial)
+
+
+def _through_exponential(graph: Graph, matrix: tuple[int, ...], adjoints: list[int]) -> list[int]:
+    """The upper right block of exp([[A', G], [0, A']]) is the adjoint of A, if G is exp(A)'s."""
+    size, zero = math.isqrt(len(matrix)), graph.constant(0.0)
+    terms, norm = [_Term(graph, node) for node in adjoints], _Term(graph, graph.constant(1e-300))
+    for term in terms:
+        norm = norm + term.of("absolute")
+    transposed = [[matrix[j * size + i] for j in range(size)] for i in range(size)]
+    scaled = [[(terms[i * size + j] / norm).node for j in range(size)] for i in range(size)]
+    rows = [a + g for a, g in zip(transposed, scaled, strict=True)]
+    rows += [[zero] * size + a for a in transposed]
+    block = tuple(node for row in rows for node in row)
+    labels = (2 * size * i + size + j for i in range(size) for j in range(size))
+    return [(_Term(graph, graph.source("expm", k, 0, block)) * norm).node for k in labels]
+
+
+def _through_solution(graph: Graph, arguments: tuple[int, ...], adjoints: list[int]) -> list[int]:
+    """If A x = b and G is the adjoint of x, then b's is the u with A' u = G, and A's is -u x'."""
+    size = len(adjoints)
+    transposed = [arguments[j * size + i] for i in range(size) for j in range(size)]
+    x = [_Term(graph, graph.source("solve", k, 0, arguments)) for k in range(size)]
+    u = [_Term(graph, graph.source("solve", k, 0, (*transposed, *adjoints))) for k in range(size)]
+    return [(-left * right).node for left in u for right in x] + [term.node for term in u]
+
+
+_THROUGH_MATRIX = {"expm": _through_exponential, "solve": _through_solution}
+
+
+def backward(
+    graph: Graph, outputs: Sequence[int], seeds: Sequence[int], given: int = 0,
+    keeps: Callable[[Graph, int], bool] = lambda graph, index: False,
+) -> dict[int, int]:  # fmt: skip
+    """From the outputs' adjoints `seeds` to those of the leaves, which are added to the graph.
+
+    The leaves are the parameters, or else the nodes that depend on `given` alone. A node that
+    `keeps` selects is a leaf too.
+    """
+    adjoints: dict[int, int] = {}
+
+    def add(node: int, term: int) -> None:
+        if graph.nodes[node].depends & PARAMETER and graph.value(term) != 0.0:
+            adjoints[node] = graph.apply("add", adjoints[node], term) if node in adjoints else term
+
+    order = list(graph.ancestors(outputs, given))
+    results: dict[Any, list[int]] = {}
+    for index in order:
+        if graph.nodes[index].op in _THROUGH_MATRIX:
+            results.setdefault(graph.nodes[index][:2], []).append(index)
+    for output, seed in zip(outputs, seeds, strict=True):
+        add(output, seed)
+    for index in reversed(order):
+        op, args, _, _ = graph.nodes[index]
+        if op in _THROUGH_MATRIX:
+            if index == results[op, args][0]:  # By now, all the results have their adjoints.
+                listed = [graph.constant(0.0)] * operations.n_results(op, len(args))
+                for k in results[op, args]:
+                    listed[graph.nodes[k].label] = adjoints.pop(k, graph.constant(0.0))
+                for arg, term in zip(args, _THROUGH_MATRIX[op](graph, args, listed), strict=True):
+                    add(arg, term)
+        elif index in adjoints and op != "parameter" and not keeps(graph, index):
+            adjoint = _Term(graph, adjoints.pop(index))
+            for k, arg in enumerate(args):
+                is_needed = graph.nodes[arg].depends & PARAMETER
+                if is_needed and (passed := _passed_on(adjoint, _Term(graph, index), k)):
+                    add(arg, passed.node)
+    return adjoints
+
+
+def pullback(graph: Graph, outputs: Sequence[int], n_parameters: int) -> list[int | None]:
+    """Each parameter's adjoint, if it has one. The outputs' are read as further parameters."""
+    leaves = [graph.source("parameter", k, PARAMETER) for k in range(n_parameters + len(outputs))]
+    adjoints = backward(graph, outputs, leaves[n_parameters:])
+    return [adjoints.get(leaf) for leaf in leaves[:n_parameters]]

@@ -1,0 +1,155 @@
+"""Runs a tape on a block of lanes at a time. A lane is one row, draw, data set or particle.
+
+Each instruction is a vectorised loop over the block, so a tape costs little more than generated
+code does, and a new model needs no compiling. The code of an instruction is
+[address or built-in, number of operands, operands...].
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from ssm_dcc._compiler import without_jit
+from ssm_dcc._numerics.random_bits import subkey
+from ssm_dcc._runtime.jit import if_disabled, internal, jit
+from ssm_dcc._types import Array
+
+LANES = 128
+# The built-in instructions, which move numbers between the registers and the outside.
+SCALAR, PICK, INPUT, STATE, OBSERVED, PAST, STORE = range(-7, 0)
+# What each lane stands for.
+COLUMN, DATASET, ROW = range(3)
+
+
+def _call_typer(context: Any, address: Any, n: Any, key: Any, registers: Any, code: Any) -> Any:
+    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = ir.IntType(64)
+        kind = ir.FunctionType(
+            ir.VoidType(), [word, word, ir.DoubleType().as_pointer(), word.as_pointer()]
+        )
+        data = [
+            target.make_array(array_type)(target, builder, array).data
+            for array_type, array in zip(signature.args[3:], args[3:], strict=True)
+        ]
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*args[1:3], *data])
+        return target.get_dummy_value()
+
+    return types.void(*[types.int64] * 3, registers, code), emit
+
+
+_call: Any = if_disabled(without_jit.call)(intrinsic(_call_typer))
+
+
+@internal(_nrt=False)
+def run_block(
+    code: Array, n: int, key: int, registers: Array, scalars: Array, inputs: Array,
+    places: Array, data: Array, states: Array, results: Array,
+) -> None:  # fmt: skip
+    """`states` and `results` are (column, lane). `places` says where each lane's inputs are."""
+    at = 0
+    while at < len(code):
+        op, operands = code[at], code[at + 2 : at + 2 + code[at + 1]]
+        at += 2 + len(operands)
+        if op > 0:
+            _call(op, n, key, registers, operands)
+            continue
+        lanes, k = registers[operands[0] :], operands[1]
+        if op == SCALAR:
+            value = scalars[k]
+            for i in range(n):
+                lanes[i] = value
+        elif op == STORE:
+            target = results[k]
+            for i in range(n):
+                target[i] = lanes[i]
+        elif op == STATE:
+            source = states[k]
+            for i in range(n):
+                lanes[i] = source[i]
+        elif op == INPUT:
+            for i in range(n):
+                lanes[i] = inputs[k, places[COLUMN, i]]
+        elif op == OBSERVED:
+            for i in range(n):
+                lanes[i] = data[places[DATASET, i], places[ROW, i], k]
+        elif op == PAST:
+            lags = registers[operands[2] :]
+            for i in range(n):
+                lanes[i] = data[places[DATASET, i], places[ROW, i] - np.uint64(lags[i]), k]
+        else:  # PICK: one of several scalars, by the index in register k.
+            index, options = registers[k:], operands[2:]
+            for i in range(n):
+                inside = (index[i] >= 0.0) & (index[i] < len(options))
+                lanes[i] = scalars[options[int(index[i])]] if inside else np.nan
+
+
+@jit()
+def evaluate(
+    code: Array, n_registers: int, n_outputs: int, scalars: Array, inputs: Array, columns: Array,
+    rows: Array, targets: Array, data: Array, states: Array, key: int, out: Array,
+) -> None:  # fmt: skip
+    """Fill `out` (case, output, target, particle), where a case is a draw or a data set.
+
+    `scalars` and `data` have one entry for each case, or one for all. `states` is shaped as `out`.
+    For each lane, `columns` is its place in `inputs`, `rows` in `data`, and `targets` in `out`.
+    """
+    count, places = out.shape[3], np.zeros((3, LANES), np.uint64)
+    registers, results = np.empty(n_registers * LANES), np.empty((n_outputs, LANES))
+    own_states, flat_targets = np.empty((states.shape[1], LANES)), np.empty(LANES, np.uint64)
+    flat_out = out.reshape((out.shape[0], out.shape[1], out.shape[2] * count))
+    flat_states = states.reshape((states.shape[0], states.shape[1], states.shape[2] * count))
+    position, particle = 0, 0
+    for first in range(0, len(rows) * count, LANES):
+        n = min(LANES, len(rows) * count - first)
+        for i in range(n):
+            places[COLUMN, i], places[ROW, i] = columns[position], rows[position]
+            flat_targets[i] = targets[position] * count + particle
+            particle += 1
+            if particle == count:
+                position, particle = position + 1, 0
+        for case in range(len(out)):
+            places[DATASET] = case % len(data)
+            for j in range(len(own_states)):
+                source = flat_states[case % len(states), j]
+                for i in range(n):
+                    own_states[j, i] = source[flat_targets[i]]
+            own_key, own_scalars = subkey(subkey(key, case), first), scalars[case % len(scalars)]
+            run_block(
+                code, n, own_key, registers, own_scalars, inputs, places, data, own_states, results
+            )
+            for j in range(n_outputs):
+                target = flat_out[case, j]
+                for i in range(n):
+                    target[flat_targets[i]] = results[j, i]
+
+
+@jit()
+def accumulate(
+    code: Array, n_registers: int, n_outputs: int, scalars: Array, inputs: Array, columns: Array,
+    rows: Array, targets: Array, data: Array, states: Array,
+) -> Array:  # fmt: skip
+    """(case, output): as `evaluate`, summed over the rows. `states` is (case, column, target)."""
+    registers, results = np.empty(n_registers * LANES), np.empty((n_outputs, LANES))
+    own_states, places = np.empty((states.shape[1], LANES)), np.zeros((3, LANES), np.uint64)
+    sums, totals = np.empty((n_outputs, LANES)), np.empty((len(states), n_outputs))
+    for case in range(len(states)):
+        places[DATASET], sums[:] = case % len(data), 0.0
+        for first in range(0, len(rows), LANES):
+            n = min(LANES, len(rows) - first)
+            for i in range(n):
+                places[COLUMN, i], places[ROW, i] = columns[first + i], rows[first + i]
+            for j in range(len(own_states)):
+                for i in range(n):
+                    own_states[j, i] = states[case, j, np.uint64(targets[first + i])]
+            run_block(
+                code, n, 0, registers, scalars[case], inputs, places, data, own_states, results
+            )
+            for j in range(n_outputs):
+                for i in range(n):
+                    sums[j, i] += results[j, i]
+        for j in range(n_outputs):
+            totals[case, j] = sums[j, : len(rows)].sum()
+    return totals

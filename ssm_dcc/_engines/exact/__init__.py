@@ -1,1 +1,0 @@
-"""Engines whose likelihood has no Monte Carlo error."""

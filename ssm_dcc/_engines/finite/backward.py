@@ -1,0 +1,140 @@
+"""The gradient of a finite chain's log-likelihood with respect to the tables of `forward`.
+
+By Fisher's identity, that of a log emission is the outcome's smoothed probability, and that of a
+transition's chance is the move's expected count over the chance.
+"""
+
+import numpy as np
+
+from ssm_dcc._engines.finite.forward import (
+    LOST,
+    as_index,
+    exponentiate,
+    later_columns,
+    links_of,
+    with_scaling,
+)
+from ssm_dcc._engines.finite.smoothing import smooth_pairs
+from ssm_dcc._numerics.elementary import log
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._types import Array
+
+LEAST_CHANCE = 1e-6
+"""Labels may ask for a move that the model forbids."""
+
+
+@jit()
+def likelihoods(
+    moves: Array, columns: Array, emissions: Array, spans: Array, d_moves: Array, d_emissions: Array
+) -> Array:
+    """Each case's log-likelihood. The gradients are added to zeros."""
+    n_cases, n_outcomes, n_rows = emissions.shape
+    n_states = int(np.sqrt(moves.shape[1]))
+    peaks, totals, values = np.empty(n_rows), np.empty(n_rows), np.zeros(n_cases)
+    scaled, ahead = np.empty((n_outcomes, n_rows)), np.empty((n_rows, n_outcomes))
+    work, lost = np.empty((3, n_outcomes)), np.empty((2, n_outcomes))
+    is_later = later_columns(columns, spans, moves.shape[2])
+    for c in range(n_cases):
+        own, logs = moves[c], emissions[c]
+        exponentiate(logs, peaks, scaled)
+        totals[:], links = 1.0, links_of(own, is_later)
+        for series in range(len(spans)):
+            start, stop, current = spans[series, 0], spans[series, 1], work[0, :n_states]
+            if with_scaling(
+                own, links, columns, logs, scaled, start, stop, totals, ahead, current, lost
+            ):
+                _backward(
+                    own, links, columns, scaled, totals, ahead, start, stop, n_states, work,
+                    d_moves[c], d_emissions[c],
+                )  # fmt: skip
+            else:
+                total, pairs = smooth_pairs(own, columns, logs, start, stop)
+                _from_pairs(own, columns, pairs, start, d_moves[c], d_emissions[c])
+                values[c] += total
+                totals[start:stop], peaks[start:stop] = 1.0, 0.0
+        for t in range(n_rows):
+            peaks[t] += log(totals[t])
+        values[c] += peaks.sum()
+    return values
+
+
+@jit_no_refcount
+def _backward(
+    moves: Array, links: Array, columns: Array, scaled: Array, totals: Array, ahead: Array,
+    start: int, stop: int, n_states: int, work: Array, d_moves: Array, d_emissions: Array,
+) -> None:  # fmt: skip
+    """The scaled backward variables beta, after `with_scaling`."""
+    n, n_outcomes = as_index(n_states), as_index(len(scaled))
+    is_paired, one = n_outcomes > n, as_index(1)
+    work[0, :] = 1.0  # The rows of `work`: beta, each outcome's weight, the previous chances.
+    for row in range(stop - 1, start - 1, -1):
+        t = as_index(row)
+        column, inverse = as_index(columns[t]), 1.0 / totals[t]
+        for s in range(n_outcomes):
+            work[1, s] = scaled[s, t] * work[0, s % n if is_paired else s] * inverse
+            d_emissions[s, t] = ahead[t, s] * work[1, s]
+        for k in range(n):
+            work[0, k], work[2, k] = 0.0, 1.0 if row == start and k == 0 else 0.0
+        if row > start:
+            inverse = 1.0 / totals[t - one]
+            for s in range(n_outcomes):
+                joint = ahead[t - one, s] * scaled[s, t - one]
+                work[2, s % n if is_paired else s] += joint * inverse if joint >= LOST else 0.0
+        for j in range(n):
+            for link in range(links[j, 0]):
+                k = links[j, link + one]
+                weight = work[1, k * n + j if is_paired else j] if work[2, k] > 0.0 else 0.0
+                d_moves[k * n + j, column] += work[2, k] * weight
+                work[0, k] += moves[k * n + j, column] * weight
+
+
+@jit_no_refcount
+def _from_pairs(
+    moves: Array, columns: Array, pairs: Array, start: int, d_moves: Array, d_emissions: Array
+) -> None:
+    n_states = pairs.shape[1]
+    for t in range(start, start + len(pairs)):
+        for k in range(n_states):
+            for j in range(n_states):
+                s, chance = k * n_states + j, pairs[t - start, k, j]
+                if chance > 0.0:
+                    d_moves[s, columns[t]] += chance / moves[s, columns[t]]
+                    d_emissions[s if len(d_emissions) > n_states else j, t] += chance
+
+
+@jit()
+def labelled_likelihoods(
+    moves: Array, columns: Array, emissions: Array, spans: Array, labels: Array,
+    d_moves: Array, d_emissions: Array,
+) -> Array:  # fmt: skip
+    """EM's expected log-likelihood, if the states have the chances `labels` (case, row, state)."""
+    n_cases, _, n_states = labels.shape
+    values, is_paired = np.zeros(n_cases), emissions.shape[1] > n_states
+    counts = np.zeros((n_states, n_states))  # Of the moves, since the column last changed.
+    for c in range(n_cases):
+        for series in range(len(spans)):
+            start, stop = spans[series, 0], spans[series, 1]
+            for t in range(start, stop):
+                for k in range(n_states if t > start else 1):
+                    previous = labels[c, t - 1, k] if t > start else 1.0
+                    for j in range(n_states):
+                        counts[k, j] += previous * labels[c, t, j]
+                    for j in range(n_states if is_paired else 0):
+                        d_emissions[c, k * n_states + j, t] = previous * labels[c, t, j]
+                for j in range(0 if is_paired else n_states):
+                    d_emissions[c, j, t] = labels[c, t, j]
+                if t == stop - 1 or columns[t + 1] != columns[t]:
+                    for s in range(n_states * n_states):
+                        d_moves[c, s, columns[t]] += counts[s // n_states, s % n_states]
+                    counts[:] = 0.0
+        for s in range(moves.shape[1]):
+            for column in range(moves.shape[2]):
+                count, chance = d_moves[c, s, column], moves[c, s, column] + LEAST_CHANCE
+                if count > 0.0:
+                    values[c] += count * log(chance)
+                    d_moves[c, s, column] = count / chance
+        for s in range(emissions.shape[1]):
+            for t in range(emissions.shape[2]):
+                if d_emissions[c, s, t] > 0.0:
+                    values[c] += d_emissions[c, s, t] * emissions[c, s, t]
+    return values

@@ -1,0 +1,357 @@
+"""The exact engine for finitely many states, with any emission."""
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from ssm_dcc._engines import predictive, predictive_kernel
+from ssm_dcc._engines.finite import backward, forward, tables
+from ssm_dcc._engines.finite.tables import CalledChain, TooManyStatesError, TracedChain
+from ssm_dcc._engines.interface import (
+    CHUNK_NUMBERS,
+    RANK_DRAWS,
+    Conditioning,
+    Filtered,
+    FilterOptions,
+    LikeliestStates,
+    Smoothed,
+    SmoothingOptions,
+    own_datasets,
+    undefined_gradients,
+)
+from ssm_dcc._engines.predictive import Prediction
+from ssm_dcc._engines.simulation import FirstStates
+from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
+from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
+from ssm_dcc._inputs.draws import Draws, Theta, count
+from ssm_dcc._inspection.side_effects import SideEffectMonitor, changes_itself
+from ssm_dcc._laws.noise import Noise, NoNoise
+from ssm_dcc._model import roles
+from ssm_dcc._model.dry_run import trial_methods
+from ssm_dcc._model.methods import Methods
+from ssm_dcc._model.roles import Arguments
+from ssm_dcc._runtime.parallel import stop_if_cancelled
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._tracing.programs import Programs, Traces
+from ssm_dcc._tracing.step_functions import Layouts
+from ssm_dcc._types import Array
+
+CACHED_NUMBERS = 2**16
+"""Tables of this size stay in the processor's cache."""
+GRADIENT_NUMBERS = 2**17
+
+
+class ForwardEngine(StateSpaceEngine):
+    name, is_exact, layout = "exact", True, tables.STATE
+
+    def __init__(self, traces: Traces) -> None:
+        spec = traces.spec
+        given = Arguments(None, None, (), NoNoise(1))
+        with (
+            np.errstate(all="ignore"),
+            trial_methods(spec, spec.theta, None).law(roles.TRANSITION, 0, given) as law,
+        ):
+            size = tables.reach(law)
+        super().__init__(traces)
+        self.programs: Programs[TracedChain] | None = None
+        try:
+            # For a model that ignores `t`, two calls cost less than a new trace.
+            may_retrace = not (spec.is_timeless("PX") and spec.is_timeless("PY"))
+            self.programs = Programs(traces, partial(TracedChain, size=size), may_retrace)
+        except UnsupportedError as error:
+            self._use_calls(error)
+        else:
+            self.notes += self.programs.notes
+            self.releases_gil = self.is_vectorised = self.programs.is_symbolic
+            self.n_states = self.programs.first.size
+
+    def _use_calls(self, reason: UnsupportedError) -> None:
+        try:
+            methods = Methods(self.spec, self.spec.theta, is_pure=True)
+            self.n_states = self.called_chain(methods, is_checked=True).size
+        except ModelError as error:  # Another engine will report it, if it is real.
+            raise tables.not_finite() from error
+        if isinstance(reason, TooManyStatesError):
+            self.simulators = None
+        else:
+            self.notes.append(_calls_note(reason))
+
+    def called_chain(self, methods: Methods, is_checked: bool) -> CalledChain:
+        monitor = SideEffectMonitor(methods.model(0), self.spec.build.scope)
+
+        def refuse_a_change() -> None:
+            if monitor.has_changed():
+                self.spec.build.start_afresh()
+                raise changes_itself()
+
+        try:
+            with np.errstate(all="ignore"):
+                chain = CalledChain(methods, after_each_call=refuse_a_change)
+                if is_checked:
+                    chain.check_particlewise()
+        finally:
+            refuse_a_change()
+        return chain
+
+    def at(self, theta: Theta) -> "ForwardFilter":
+        return ForwardFilter(self, theta)
+
+    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
+        if self.programs is None:
+            return super().likelihoods(draws, datasets, n_particles, keys)
+        totals = np.full(len(keys), np.nan)
+        try:
+            for chain, positions, parameters in self.programs.groups(draws, len(keys)):
+                chain = chain.quickest_for(datasets) if self.programs.is_symbolic else chain
+                size = max(CACHED_NUMBERS // (self.spec.n_rows * chain.n_outcomes), 1)
+                for first in range(0, len(positions), size):
+                    stop_if_cancelled()
+                    own = positions[first : first + size]
+                    tables = chain.tables(
+                        parameters[first : first + size], own_datasets(datasets, own)
+                    )
+                    totals[own] = _forward(chain, *tables, self.spec.spans, 0)[0].sum(axis=1)
+        except UnsupportedError:  # Each filter finds out whether calls can serve it.
+            return super().likelihoods(draws, datasets, n_particles, keys)
+        return totals
+
+    @cached_property
+    def has_gradient(self) -> bool:
+        return self.programs is not None and self.programs.is_symbolic
+
+    @property
+    def cost(self) -> float:
+        if self.programs is None or not self.programs.is_symbolic:
+            return super().cost
+        chain = self.programs.first
+        return chain.moves.cost + chain.emissions.cost + self.spec.n_rows * 5 * chain.size**2
+
+    def gradients(
+        self, draws: Draws, datasets: Array, labels: Array | None = None
+    ) -> tuple[Array, Array]:
+        """With `labels` (draw, row, state), of the log-likelihood that expects those states."""
+        assert self.programs is not None
+        totals, slopes = undefined_gradients(self.spec, count(draws))
+        for chain, positions, parameters in self.programs.groups(draws, len(totals)):
+            chain = chain.quickest_for(datasets)
+            size = max(GRADIENT_NUMBERS // chain.table_size, 1)
+            for first in range(0, len(positions), size):
+                stop_if_cancelled()
+                own, values = positions[first : first + size], parameters[first : first + size]
+                data, given = own_datasets(datasets, own), None if labels is None else labels[own]
+                totals[own], adjoints = _adjoints(chain, values, data, self.spec.spans, given)
+                slopes[own] = chain.gradient(values, data, adjoints)
+        return totals, slopes
+
+    def state_features(self, theta: Theta, data: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.at(theta).features(data)
+
+
+def _adjoints(
+    chain: TracedChain | CalledChain, parameters: Array, datasets: Array, spans: Array,
+    labels: Array | None,
+) -> tuple[Array, list[Array]]:  # fmt: skip
+    """The log-likelihoods, and their gradients with respect to the chain's two tables."""
+    moves, emissions = chain.tables(parameters, datasets)
+    tables = moves, chain.columns, emissions, spans
+    adjoints = [np.zeros(moves.shape), np.zeros(emissions.shape)]
+    if labels is None:
+        return backward.likelihoods(*tables, *adjoints), adjoints
+    if labels.shape[2] != chain.size:
+        return np.full(len(parameters), np.nan), adjoints
+    return backward.labelled_likelihoods(*tables, labels, *adjoints), adjoints
+
+
+def _calls_note(reason: UnsupportedError) -> str:
+    return f"The exact filter called the model's methods for each draw, which is slower. {reason}"
+
+
+def _forward(
+    chain: TracedChain | CalledChain, moves: Array, emissions: Array, spans: Array, n_predicted: int
+) -> tuple[Array, Array, Array]:
+    """z, the predicted chances, and those at the end of each span."""
+    n_cases, n_outcomes, n_rows = emissions.shape
+    z, last = np.empty((n_cases, n_rows)), np.empty((len(spans), chain.size))
+    predicted = np.zeros((n_predicted, n_rows, n_outcomes))
+    forward.run(moves, chain.columns, emissions, spans, z, predicted, last)
+    return z, predicted, last
+
+
+class ForwardFilter(StateSpaceFilter):
+    engine: ForwardEngine
+
+    def __init__(self, engine: ForwardEngine, theta: Theta) -> None:
+        super().__init__(engine, theta)
+        self.layouts, chain = Layouts(self.spec.n_rows, tables.STATE), None
+        try:
+            chain = engine.programs.at(theta) if engine.programs else None
+        except UnsupportedError as error:
+            self.notes.append(_calls_note(error))
+        self.chain = chain or engine.called_chain(self.methods, is_checked=bool(engine.programs))
+
+    def _run(self, datasets: Array, spans: Array, n_predicted: int) -> tuple[Array, Array, Array]:
+        return self._on_tables(
+            datasets, *self.chain.tables(self.parameters, datasets), spans, n_predicted
+        )
+
+    def _on_tables(
+        self, datasets: Array, moves: Array, emissions: Array, spans: Array, n_predicted: int
+    ) -> tuple[Array, Array, Array]:
+        z, predicted, last = _forward(self.chain, moves, emissions, spans, n_predicted)
+        if np.isnan(z).any():
+            self._explain_nan(datasets, *np.argwhere(np.isnan(z))[0])
+        z[:, ~self.spec.weighed] = 0.0  # Not merely zero up to rounding.
+        if self.spec.has_other_gaps:
+            z[~emissions.any(axis=1)] = 0.0
+        return z, predicted, last
+
+    def _explain_nan(self, datasets: Array, b: int, row: int) -> None:
+        self.methods.history = datasets[b]
+        CalledChain(self.methods).tables(self.parameters, datasets[b : b + 1])
+        raise ModelError(
+            f"The model gives NaN at {self.spec.panel.describe(row)}. Look for an overflow."
+        )
+
+    def chunk_size(self, n_particles: int) -> int:
+        numbers = CACHED_NUMBERS if isinstance(self.chain, TracedChain) else CHUNK_NUMBERS
+        return numbers // (self.spec.n_rows * self.chain.n_outcomes)
+
+    def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
+        moves, emissions = self.chain.tables(self.parameters, datasets)
+        n_sets, n_rows = options.n_with_cdf, options.n_state_rows
+        z, predicted, _ = self._on_tables(datasets, moves, emissions, self.spec.spans, n_sets)
+        if not n_sets:
+            return Filtered(z)
+        checked, count = datasets[:n_sets], max(options.n_predictive, RANK_DRAWS)
+        outcomes = self._likeliest_outcomes(moves, emissions[:n_sets], n_rows)
+        size = max(CHUNK_NUMBERS // (8 * n_sets * max(count, self.chain.n_outcomes)), 1)
+        bounds, own = np.empty((2, *checked.shape)), np.empty((2, *checked[:, :n_rows].shape))
+        for start in range(0, self.spec.n_rows, size):
+            rows, key = slice(start, start + size), key_for(options.key, 2, first, start)
+            bounds[:, :, rows], own[:, :, rows] = self._bounds(
+                checked, start, predicted[:, rows], outcomes[:, rows], count, key
+            )
+        filtered = Filtered(z, None, bounds)
+        if n_rows:
+            filtered.likeliest = LikeliestStates(self.chain.size, outcomes % self.chain.size, own)
+        if options.n_forecasts:
+            drawn = self._drawn_states(predicted[:1], options.n_forecasts, options.key)
+            filtered.forecasts = self.forecasts(datasets[0], 0, drawn[0], options.key)
+        return filtered
+
+    def _smoothed_outcomes(self, moves: Array, emissions: Array, spans: Array) -> Array:
+        """(data set, outcome, row). The gradient of a log emission is its smoothed chance."""
+        chances, moves = np.zeros(emissions.shape), moves[np.arange(len(emissions)) % len(moves)]
+        tables = moves, self.chain.columns, emissions, spans
+        backward.likelihoods(*tables, np.zeros(moves.shape), chances)
+        return chances
+
+    def _likeliest_outcomes(self, moves: Array, emissions: Array, n_rows: int) -> Array:
+        """(data set, row)."""
+        if not n_rows:
+            return np.empty((len(emissions), 0), np.int64)
+        spans = np.minimum(self.spec.spans[self.spec.spans[:, 0] < n_rows], n_rows)
+        return self._smoothed_outcomes(moves, emissions, spans)[:, :, :n_rows].argmax(axis=1)
+
+    @cached_property
+    def _pairs(self) -> Array:
+        """(2, outcome): the previous and the present state."""
+        size = self.chain.size
+        return np.array(tables.outcomes(size, self.chain.n_outcomes > size), float)
+
+    def _drawn_states(self, weights: Array, count: int, key: int) -> Array:
+        positions = stream(key).random((*weights.shape[:2], count))
+        chosen = predictive_kernel.draw_outcomes(np.ascontiguousarray(weights), positions)
+        return np.stack([self._pairs[0][chosen], self._pairs[1][chosen]], axis=1)
+
+    def _bounds(
+        self, datasets: Array, start: int, weights: Array, outcomes: Array, count: int, key: int
+    ) -> tuple[Array, Array]:
+        """Of the predictive law, and under the `outcomes`. With no CDF, a rank among draws."""
+        states = np.repeat(self._pairs[None, :, None], weights.shape[1], axis=2)
+        try:
+            terms = self.terms(
+                roles.EMISSION_CDF, datasets, Prediction(start, states, weights), key
+            )
+        except NoCdfError:
+            states = self._drawn_states(weights, count, key)
+            at = Prediction(start, states, np.ones(states[:, 0].shape))
+            unknown = np.array([0.0, 1.0]).reshape(2, 1, 1, 1)
+            return self.cdf_bounds(roles.EMISSION_RANK, datasets, at, key), unknown
+        chosen = outcomes[:, None, :, None]
+        own = np.take_along_axis(terms[:, :, : outcomes.shape[1]], chosen, axis=3)[..., 0]
+        bounds = np.stack([own[:, 0::3], own[:, 1::3]]).swapaxes(2, 3)
+        return predictive.mixed(roles.EMISSION_CDF, terms, weights), bounds
+
+    def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
+        self._run(data[None], self.spec.spans, 0)  # It explains any NaN.
+        moves, emissions = self.chain.tables(self.parameters, data[None])
+        outcomes = self._smoothed_outcomes(moves, emissions, self.spec.spans)[0]
+        chances = outcomes.reshape(-1, self.chain.size, len(data)).sum(axis=0).T
+        chances[~self.spec.moved] = np.nan
+        return Smoothed(chances, ())
+
+    def log_emissions(self, data: Array) -> Array:
+        """(row, state). If PY looks at the previous state too, under the one that suits it best."""
+        emissions = self.chain.tables(self.parameters, data[None])[1][0]
+        return np.fmax.reduce(emissions.reshape(-1, self.chain.size, len(data)), axis=0).T
+
+    def transition_matrices(self, data: Array) -> tuple[Array, Array]:
+        """The distinct ones, as (matrix, from, to): into first rows, and into the others."""
+        size, is_first = self.chain.size, self.spec.panel.t == 0
+        moves = self.chain.tables(self.parameters, data[None])[0][0].T.reshape(-1, size, size)
+        first, later = (
+            self.chain.columns[rows & self.spec.moved] for rows in (is_first, ~is_first)
+        )
+        return moves[np.unique(first)], moves[np.unique(later)]
+
+    def labelled_likelihood(self, data: Array, labels: Array) -> float:
+        return _adjoints(self.chain, self.parameters, data[None], self.spec.spans, labels[None])[0][
+            0
+        ]
+
+    def filtered_states(
+        self, given: Conditioning, spans: Array, n_sets: int, key: int
+    ) -> list[Array]:
+        last = self._run(given.observed[None], spans, 0)[2]
+        return list(
+            predictive_kernel.draw_outcomes(
+                last[None], stream(key, 1).random((1, len(spans), n_sets))
+            )[0]
+        )
+
+    def fill_by_calls(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
+        """The states come from the table, so that one call of PY can serve many rows."""
+        spec, rng = self.spec, stream(key, 0)
+        if spec.build.reads_past:
+            super().fill_by_calls(datasets, spans, states, key)
+            return
+        paths, wanted = np.zeros(datasets.shape[:2], np.int64), np.zeros(spec.n_rows, bool)
+        for (start, stop), x in zip(spans, states, strict=True):
+            wanted[start:stop] = ~spec.gaps[start:stop].all(axis=1)
+            if x is not None:
+                paths[:, start - 1] = x
+        moves = self.chain.tables(self.parameters, datasets[:1])[0][0]
+        if not forward.draw_states(moves, self.chain.columns, spans, key, paths):
+            self._explain_nan(datasets, 0, 0)
+        for rows in spec.row_groups("PY", wanted):
+            xp, x = paths[:, rows - 1].ravel(), paths[:, rows].ravel()
+            y = self.methods.observe(
+                rows[0], xp, x, Noise(len(x), rng), spec.gaps[rows].all(axis=0)
+            )
+            datasets[:, rows] = np.where(
+                spec.gaps[rows], np.nan, y.reshape(len(paths), len(rows), -1)
+            )
+
+    def features(self, data: Array) -> Array:
+        """For each state: where its emissions lie among the data, their spread, and its inertia."""
+        size, (moves, emissions) = self.chain.size, self.chain.tables(self.parameters, data[None])
+        densities = np.fmax.reduce(emissions[0].reshape(-1, size, len(data)), axis=0)
+        y = data[:, np.isfinite(data).sum(axis=0).argmax()]
+        densities, y = densities[:, np.isfinite(y)], y[np.isfinite(y)]
+        weights = np.nan_to_num(np.exp(densities - densities.max(axis=1, keepdims=True))) + 1e-300
+        weights /= weights.sum(axis=1, keepdims=True)
+        mean = weights @ y
+        spread = np.sqrt((weights * (y - mean[:, None]) ** 2).sum(axis=1))
+        return np.column_stack([mean + spread, spread, np.nan_to_num(moves[0, :: size + 1, -1])])

@@ -1,0 +1,139 @@
+"""Guesses at which state a chain was in at each row, from which a search can start.
+
+We do not know which parameter is a mean or a scale. But given a guess, one step of EM finds the
+parameters that suit it. A guess is (row, state), with chances that sum to one. It is made for the
+distinct laws of the observations, and then shared out among the states that have each law.
+"""
+
+import numpy as np
+from scipy import ndimage, stats
+
+from ssm_dcc._engines.finite.structure import Structure
+from ssm_dcc._types import Array
+
+DOUBT = 0.002
+"""The share that the other states keep, so that none is empty."""
+WINDOW = 7
+LLOYD_STEPS = 4
+
+
+class Labeller:
+    def __init__(self, data: Array, structure: Structure, rng: np.random.Generator) -> None:
+        self.rng, self.structure, self.n_laws = rng, structure, structure.n_laws
+        self.possible = structure.possible | ~structure.possible.any(axis=1, keepdims=True)
+        self.is_ordered = bool(structure.detours[1:].any())
+        """Whether some moves are ruled out, so that the labels' order matters."""
+        self._series = np.cumsum(structure.t == 0) - 1
+        middles = [np.median(y[np.isfinite(y)]) if np.isfinite(y).any() else 0.0 for y in data.T]
+        self.levels = np.where(np.isfinite(data), data, middles)
+        self.ranks = stats.rankdata(self.levels, axis=0) / len(data)
+        changes = np.diff(self.levels, axis=0, prepend=self.levels[:1])
+        sizes = [self.levels, np.abs(self.levels - middles), changes, np.abs(changes)]
+        ranks = stats.rankdata(np.hstack(sizes), axis=0)
+        self.features = np.hstack([ranks, ndimage.uniform_filter1d(ranks, WINDOW, axis=0)])
+
+    def suits(self, chances: Array) -> bool:
+        return chances.shape[1] == len(self.structure.laws)
+
+    def _for_states(self, chances: Array, shares: Array) -> Array:
+        """From the laws' `chances`, and the `shares` (row, copy) of the states of one law."""
+        structure, chances = self.structure, (chances + DOUBT / self.n_laws) * self.possible
+        weights = shares[:, structure.copies] + DOUBT
+        weights /= (weights @ structure.members)[:, structure.laws]
+        return (chances / chances.sum(axis=1, keepdims=True))[:, structure.laws] * weights
+
+    def _random_shares(self) -> Array:
+        """They are constant within a series, since the copies may be types of series."""
+        n_series, n_copies = self._series[-1] + 1, self.structure.copies.max() + 1
+        concentration = np.full(n_copies, 0.5 if n_series > 1 else 100.0)
+        return self.rng.dirichlet(concentration, n_series)[self._series]
+
+    def _from(self, groups: Array) -> Array:
+        chances = np.eye(self.n_laws)[groups]
+        order = self.rng.permutation(self.n_laws)
+        if self.structure.detours.any():
+            order = self.structure.best_order(chances, self.rng)
+        return self._for_states(chances[:, order], self._random_shares())
+
+    def even(self) -> Array:
+        shares = np.ones((len(self.possible), self.structure.copies.max() + 1))
+        return self._for_states(np.ones(self.possible.shape), shares)
+
+    def _feature(self) -> Array:
+        """The values themselves, half of the time. In an ordered chain it may be the time."""
+        if self.is_ordered and self.rng.random() < 1 / 3:
+            return self.structure.t + 0.5 * self.rng.random(len(self.ranks))
+        count = self.levels.shape[1] if self.rng.random() < 0.5 else self.features.shape[1]
+        return self.features[:, self.rng.integers(count)] + 1e-3 * self.rng.random(len(self.ranks))
+
+    def guess(self, number: int) -> Array:
+        """Equal shares of each component come first; then clusters and random shares take turns."""
+        width, shares = self.levels.shape[1], np.ones(self.n_laws) / self.n_laws
+        if number < min(width, 2):
+            feature = self.ranks[:, number]
+        elif number % 2 == 0:
+            values = self.levels if number % 4 == 2 else self.ranks
+            if self.is_ordered:  # Its states follow each other in time.
+                values = np.column_stack([values, self.structure.t])
+            return self._from(self._clusters(values))
+        else:
+            feature, shares = self._feature(), self.rng.dirichlet(np.full(self.n_laws, 3.0))
+        return self._from(np.searchsorted(np.quantile(feature, shares.cumsum()[:-1]), feature))
+
+    def _clusters(self, values: Array) -> Array:
+        """A few steps of k-means, from centres that are drawn far apart (k-means++)."""
+        values = values / (np.abs(values).max(axis=0) + 1e-300)
+        spreads = values.std(axis=0)
+        weights = self.rng.dirichlet(np.ones(values.shape[1]))
+        values = values / np.where(spreads > 0, spreads, 1.0) * weights
+        centres = values[self.rng.integers(len(values), size=1)]
+
+        def distances() -> Array:
+            return ((values[:, None] - centres) ** 2).sum(axis=2)
+
+        while len(centres) < self.n_laws:
+            weights = distances().min(axis=1) + 1e-300
+            centres = np.vstack([centres, self.rng.choice(values, p=weights / weights.sum())])
+        for _ in range(LLOYD_STEPS):
+            states = distances().argmin(axis=1)
+            for state in np.unique(states):
+                centres[state] = values[states == state].mean(axis=0)
+        return states
+
+    def rearranged(self, chances: Array, log_emissions: Array, number: int) -> Array:
+        """One state gives up its rows, and takes a part of another's (Ueda et al. 2000).
+
+        The state that would be missed least, such as an empty one, is freed most often. Each of
+        the others is split in turn, at first into equal halves by the value of a component.
+        """
+        structure = self.structure
+        shares = chances @ np.eye(structure.copies.max() + 1)[structure.copies]
+        chances = chances @ structure.members
+        if shares.shape[1] > 1 and self._series[-1] and self.rng.random() < 0.5:
+            # The laws keep their rows, but some series change their type.
+            is_moved = self.rng.random(self._series[-1] + 1) < self.rng.uniform(0.1, 1.0)
+            shares = np.where(is_moved[self._series, None], self._random_shares(), shares)
+            return self._for_states(chances, shares)
+        log_emissions = log_emissions[:, structure.members.argmax(axis=0)]
+        n_turns = self.levels.shape[1] * (2 if self.is_ordered else 1)
+        turn, is_random = number // self.n_laws, number >= self.n_laws * n_turns
+        split, emissions = number % self.n_laws, np.nan_to_num(log_emissions, nan=-np.inf)
+        ranked = np.argsort(emissions, axis=1)
+        heirs = np.where(ranked[:, -1:] == np.arange(self.n_laws), ranked[:, -2:-1], ranked[:, -1:])
+        with np.errstate(over="ignore"):
+            losses = np.clip(emissions - np.take_along_axis(emissions, heirs, axis=1), -1e3, 1e3)
+        spare = [k for k in np.argsort((chances * losses).sum(axis=0)) if k != split]
+        freed = spare[min(self.rng.geometric(0.5) - 1, len(spare) - 1) if is_random else 0]
+        chances[np.arange(len(chances)), heirs[:, freed]] += chances[:, freed]
+        feature, share = self.ranks[:, turn % self.levels.shape[1]], 0.5
+        if is_random:
+            feature, share = self._feature() * self.rng.choice([-1, 1]), self.rng.uniform(0.1, 0.5)
+        elif self.is_ordered and turn % 2:
+            feature = structure.t
+        order = np.argsort(feature, kind="stable")
+        taken = order[chances[order, split].cumsum() < share * chances[:, split].sum()]
+        chances[:, freed] = 0.0
+        chances[taken, freed], chances[taken, split] = chances[taken, split], 0.0
+        if self.is_ordered:
+            chances = chances[:, structure.best_order(chances, self.rng)]
+        return self._for_states(chances, shares)

@@ -1,0 +1,90 @@
+"""What a finite chain rules out or ties together, whatever its parameters are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from ssm_dcc._engines.finite.engine import ForwardFilter
+from ssm_dcc._types import Array
+
+MOST_SWAPPED = 12
+"""With more laws, an order is not improved by swaps: they would cost more than the fit."""
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Several states may share one law of the observations, as the stages of a long stay do."""
+
+    laws: Array
+    """(state,): the number of its law."""
+    possible: Array
+    """(row, law): whether it can give that row's observation at all."""
+    allowed: Array
+    """(1 + state, state): whether a series can start in a state, and then which moves exist."""
+    t: Array
+    """(row,): its place in its series."""
+
+    @classmethod
+    def of(cls, model: ForwardFilter, data: Array) -> "Structure":
+        """From a chain at parameters that are in no way special."""
+        with np.errstate(all="ignore"):
+            emissions, moves = model.log_emissions(data), model.transition_matrices(data)
+        numbers: dict[bytes, int] = {}
+        laws = np.array([numbers.setdefault(own.tobytes(), len(numbers)) for own in emissions.T])
+        possible = emissions[:, np.unique(laws, return_index=True)[1]] > -np.inf
+        allowed = np.vstack([(moves[0][:, 0] > 0).any(axis=0), (moves[1] > 0).any(axis=0)])
+        return cls(laws, possible, allowed, model.spec.panel.t)
+
+    @property
+    def n_laws(self) -> int:
+        return self.possible.shape[1]
+
+    @cached_property
+    def members(self) -> Array:
+        """(state, law): 1 where the state has the law."""
+        return np.eye(self.n_laws)[self.laws]
+
+    @cached_property
+    def copies(self) -> Array:
+        """(state,): how many earlier states have its law."""
+        return (self.members.cumsum(axis=0) * self.members).sum(axis=1).astype(int) - 1
+
+    @cached_property
+    def detours(self) -> Array:
+        """(1 + law, law): how many further steps a move takes, from the start and from each law."""
+        starts, moves = (
+            self.allowed[0] @ self.members,
+            self.members.T @ self.allowed[1:] @ self.members,
+        )
+        links = np.column_stack([np.zeros(self.n_laws + 1), np.vstack([starts, moves]) > 0])
+        steps = csgraph.shortest_path(links, unweighted=True)[:, 1:]
+        return np.clip(steps - 1, 0, self.n_laws)
+
+    def best_order(self, chances: Array, rng: np.random.Generator) -> Array:
+        """The order of the columns of a guess (row, law) that asks for the fewest missing moves."""
+        later = np.flatnonzero(self.t > 0)
+        counts = np.vstack(
+            [chances[self.t == 0].sum(axis=0), chances[later - 1].T @ chances[later]]
+        )
+
+        def cost(order: Array) -> float:
+            return float((counts[np.r_[0, order + 1]][:, order] * self.detours).sum())
+
+        by_time = np.argsort(self.t @ chances / (chances.sum(axis=0) + 1e-300))
+        orders = [rng.permutation(self.n_laws), np.arange(self.n_laws), by_time]
+        if self.n_laws <= MOST_SWAPPED:
+            orders = [_improved_by_swaps(order, cost) for order in orders]
+        return min(orders, key=cost)
+
+
+def _improved_by_swaps(order: Array, cost: Callable[[Array], float]) -> Array:
+    for i, j in combinations(range(len(order)), 2):
+        swapped = order.copy()
+        swapped[[i, j]] = order[[j, i]]
+        if cost(swapped) < cost(order):
+            return _improved_by_swaps(swapped, cost)
+    return order

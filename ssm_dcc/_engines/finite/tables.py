@@ -1,0 +1,264 @@
+"""Reads a Markov chain off a model, by giving its methods every state as a particle.
+
+An outcome is a state, or a pair (previous, present) if PY looks at both. Both classes give the
+tables that `_engines.finite.forward` describes.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ssm_dcc._compiler.step import Step
+from ssm_dcc._engines.step_table import StepTable
+from ssm_dcc._engines.table_gradient import TableGradient
+from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._inspection.bytecode import ignores
+from ssm_dcc._laws import discrete, vectors
+from ssm_dcc._laws.base import Law
+from ssm_dcc._laws.layout import Field, Layout
+from ssm_dcc._laws.noise import NoNoise
+from ssm_dcc._model import roles
+from ssm_dcc._model.methods import Methods
+from ssm_dcc._model.model_errors import raise_invalid
+from ssm_dcc._model.roles import Arguments, Role
+from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
+from ssm_dcc._types import Array, Value
+
+STATE = Layout((Field("", (), "i"),))
+MAX_COUNT_STATES = 100
+"""A count with a larger range is better served by particles."""
+MOST_TRACED = {True: 12, False: 40}
+"""States, by whether the model ignores `t`. With more, calls cost less than a trace."""
+MOST_FITTED = 100
+"""A fit repays the trace of a larger chain, by the gradient that comes with it."""
+LONG_CALL = 2000
+
+
+class TooManyStatesError(UnsupportedError):
+    holds_for_plain_numbers = True
+
+
+def not_finite() -> UnsupportedError:
+    error = UnsupportedError("The state does not take finitely many values 0, 1, 2, ...")
+    error.holds_for_plain_numbers = True
+    return error
+
+
+def reach(law: Law) -> int:
+    """How many states the law can reach."""
+    if isinstance(law, vectors.Categorical):
+        return law.size
+    if isinstance(law, vectors.Dirac) and law.loc.ndim < 2 and law.loc.dtype.kind in "iu":
+        low, high = law.loc, law.loc
+    elif isinstance(law, discrete.Binomial | discrete.BetaBinomial | discrete.DiscreteUniform):
+        low, high = law.support()
+    else:
+        raise not_finite()
+    if not (np.min(low) >= 0 and np.max(high) < MAX_COUNT_STATES):
+        raise not_finite()
+    return int(np.max(high)) + 1
+
+
+def _chances(law: Law, given: Arguments, least: int) -> Value:
+    """(from, to), for at least `least` states to go to."""
+    size = max(reach(law), least)
+    if isinstance(law, vectors.Categorical) and law.size == size:
+        chances = np.where(law.valid[..., None], law.p / law.total[..., None], np.nan)
+    else:
+        chances = np.exp(law.log_density([np.arange(size, dtype=float)[:, None]])).T
+    return np.broadcast_to(chances, (given.noise.n, size))
+
+
+def _chance_role(size: int) -> Role:
+    states = np.arange(size)
+    return Role("chances", "PX", partial(_chances, least=size), False, (states, states))
+
+
+def outcomes(size: int, is_paired: bool) -> tuple[Array, Array]:
+    """The previous and the present state of each."""
+    present = np.arange(size)
+    return (present.repeat(size), np.tile(present, size)) if is_paired else (present, present)
+
+
+class TracedChain:
+    """From the step functions, for all values of the parameters."""
+
+    def __init__(self, functions: StepFunctions, size: int) -> None:
+        spec, layouts = functions.spec, Layouts(functions.spec.n_rows, STATE)
+        most = MOST_TRACED[spec.is_timeless("PX") and spec.is_timeless("PY")]
+        most = MOST_FITTED if spec.is_fitted else most
+        while True:
+            if size > most:
+                raise TooManyStatesError("The model has many states")
+            role = _chance_role(size)
+            moves = functions.unchecked(role, layouts, spec.moved)
+            widths = [len(step.outputs) // size for step in moves]
+            if max(widths, default=size) == size:
+                break
+            size = max(widths)
+        functions.checked(role, moves)
+        self.size, self.n_parameters = size, spec.n_parameters
+
+        is_paired = not ignores(spec.example.PY, 1)
+        role = Role("log_emission", "PY", roles.log_density, False, outcomes(size, is_paired))
+        emissions = functions.of(role, layouts, spec.weighed)
+        is_paired = is_paired and any(_reads_previous(step, size) for step in emissions)
+        self.n_outcomes = size * size if is_paired else size
+        emissions = [replace(step, outputs=step.outputs[: self.n_outcomes]) for step in emissions]
+        self._observed = spec.history
+        self._make_tables(moves, emissions)
+
+    def _make_tables(self, moves: list[Step], emissions: list[Step]) -> None:
+        n_rows, self._steps = len(self._observed), (moves, emissions)
+        self.moves = StepTable(moves, [step.outputs for step in moves], n_rows, self.size**2)
+        self.columns = self.moves.columns
+        nodes = [step.outputs for step in emissions]
+        self.emissions = StepTable(emissions, nodes, n_rows, self.n_outcomes, by_row=True)
+
+    @property
+    def table_size(self) -> int:
+        return sum(table.width * table.n_columns for table in (self.moves, self.emissions))
+
+    def quickest_for(self, datasets: Array) -> "TracedChain":
+        """A fit asks about the observed data again and again, so their own terms are kept."""
+        is_observed = len(datasets) == 1 and datasets.tobytes() == self._observed.tobytes()
+        return self._for_observed if is_observed else self
+
+    @cached_property
+    def _for_observed(self) -> "TracedChain":
+        chain = copy.copy(self)
+        vars(chain).pop("gradient", None)
+        moves, emissions = ([step.given(self._observed) for step in own] for own in self._steps)
+        chain._make_tables(moves, emissions)
+        return chain
+
+    def tables(self, parameters: Array, datasets: Array) -> tuple[Array, Array]:
+        emissions = self.emissions(parameters, datasets)
+        if len(emissions) < len(datasets):  # PY ignores the data, as FlatNormal does.
+            emissions = emissions.repeat(len(datasets), axis=0)
+        return self.moves(parameters, datasets), emissions
+
+    @cached_property
+    def gradient(self) -> TableGradient:
+        return TableGradient([self.moves, self.emissions], self.n_parameters)
+
+
+def _reads_previous(step: Step, size: int) -> bool:
+    return step.outputs != step.outputs[:size] * size
+
+
+class CalledChain:
+    """From calls of the methods, for one value of the parameters.
+
+    The model need not be defined at a state or a pair that it never reaches: another stands in.
+    """
+
+    def __init__(
+        self, methods: Methods, after_each_call: Callable[[], None] = lambda: None
+    ) -> None:
+        self.methods, self.spec, self._after_each_call = methods, methods.spec, after_each_call
+        groups = self.spec.row_groups("PX", self.spec.moved)
+        self.columns = np.zeros(self.spec.n_rows, np.int64)
+        for column, rows in enumerate(groups):
+            self.columns[rows] = column
+        self.size, self.reached = 1, np.zeros(1, bool)
+        self._moving_rows = [rows[0] for rows in groups]
+        self.matrices = self._explore(self._moving_rows)
+        self.is_paired = not ignores(self.spec.example.PY, 1)
+        self.n_outcomes = self.size**2 if self.is_paired else self.size
+        self.groups = self.spec.row_groups("PY", self.spec.weighed)
+
+    @property
+    def states(self) -> Array:
+        return np.where(self.reached, np.arange(self.size), self.reached.argmax())
+
+    def _matrix(self, row: int, states: Array) -> Array:
+        xp = states if self.spec.panel.t[row] else None
+        given, role = Arguments(xp, None, (), NoNoise(len(states))), _chance_role(self.size)
+        with self.methods.law(role, row, given) as law:
+            chances = role.compute(law, given)
+            if np.isnan(chances).any():
+                raise_invalid(law, "A transition probability is NaN")
+        self._after_each_call()
+        return chances
+
+    def _explore(self, rows: list[int]) -> Array:
+        """The matrices at these rows, once they lead to no new state."""
+        while True:
+            asked = (
+                rows if self.reached.any() else [row for row in rows if not self.spec.panel.t[row]]
+            )
+            found = [self._matrix(row, self.states) for row in asked]
+            size = max([self.size, *(matrix.shape[1] for matrix in found)])
+            matrices = np.zeros((len(found), self.size, size))
+            for matrix, own in zip(matrices, found, strict=True):
+                matrix[:, : own.shape[1]] = own
+            reached = matrices.any(axis=(0, 1))
+            reached[: self.size] |= self.reached
+            if size == self.size and reached.sum() == self.reached.sum():
+                return matrices
+            self.size, self.reached = size, reached
+
+    def _pairs(self, rows: Array) -> tuple[Array, Array]:
+        possible = self.matrices[np.unique(self.columns[rows])].any(axis=0) & self.reached[:, None]
+        possible = possible.ravel() if self.is_paired else possible.any(axis=0)
+        chosen = np.where(possible, np.arange(self.n_outcomes), possible.argmax())
+        xp, x = outcomes(self.size, self.is_paired)
+        return xp[chosen], x[chosen]
+
+    def _densities(self, rows: Array, y: Array) -> Array:
+        """(outcome, observation). One outcome at a time is faster for long arrays."""
+        (xp, x), columns = self._pairs(rows), [column[:, None] for column in y.T]
+        is_long = len(y) > LONG_CALL
+        parts = [slice(s, s + 1) for s in range(self.n_outcomes)] if is_long else [slice(None)]
+        weigh = self.methods.log_potential
+        return np.vstack(
+            [weigh(rows[0], xp[s], x[s], columns, NoNoise(len(x[s]))).T for s in parts]
+        )
+
+    def tables(self, parameters: Array, datasets: Array) -> tuple[Array, Array]:
+        if not self.spec.build.reads_past:
+            return self._tables(datasets)
+        parts = []
+        for data in datasets:
+            self.methods.history, size = data, self.size
+            self.matrices = self._explore(self._moving_rows)
+            if self.size != size:
+                raise UnsupportedError("The number of states depends on the past observations")
+            parts.append(self._tables(data[None]))
+        moves, emissions = map(np.concatenate, zip(*parts, strict=True))
+        return moves, emissions
+
+    def _tables(self, datasets: Array) -> tuple[Array, Array]:
+        emissions = np.zeros((len(datasets), self.n_outcomes, self.spec.n_rows))
+        for rows in self.groups:
+            densities = self._densities(rows, datasets[:, rows].reshape(-1, datasets.shape[2]))
+            emissions[:, :, rows] = densities.reshape(self.n_outcomes, -1, len(rows)).swapaxes(0, 1)
+        moves = self.matrices.reshape(len(self.matrices), -1).T
+        return np.ascontiguousarray(moves)[None], emissions
+
+    def check_particlewise(self) -> None:
+        """The states stand in for particles, so a state's law must not depend on the others."""
+        y = [np.float64(1.0)] * self.spec.n_components
+        for rows in self.groups:
+            xp, x = self._pairs(rows)
+            values = []
+            for chosen in (np.arange(len(x)), np.r_[np.arange(len(x)), 0, 0]):
+                given = Arguments(
+                    xp[chosen] if self.spec.panel.t[rows[0]] else None,
+                    x[chosen],
+                    y,
+                    NoNoise(len(chosen)),
+                )
+                with self.methods.law(roles.LOG_EMISSION, rows[0], given) as law:
+                    values.append(roles.log_density(law, given)[: len(x)])
+                self._after_each_call()
+            if not np.allclose(values[0], values[1], equal_nan=True):
+                raise not_finite()
+        for row in np.flatnonzero(self.spec.moved & (self.spec.panel.t > 0))[:1]:
+            more = self._matrix(row, np.r_[self.states, self.states[[0, 0]]])
+            if not np.allclose(more[: self.size], self.matrices[self.columns[row]]):
+                raise not_finite()

@@ -1,0 +1,152 @@
+"""The Kalman filter in square-root form, which stays accurate under a very vague initial law.
+
+A step is a matrix [offset | coefficients of the state | coefficients of standard normal noise].
+`order[t]` picks the move and the observation of row t.
+"""
+
+import math
+
+import numpy as np
+
+from ssm_dcc._numerics.elementary import HALF_LOG_2PI
+from ssm_dcc._runtime.jit import inlined, jit
+from ssm_dcc._types import Array
+
+
+@inlined
+def _apply(step: Array, source: Array, dx: int, target: Array, first: int) -> None:
+    """The rows of `target` from `first` on become offset + coefficients @ source."""
+    for i in range(len(step)):
+        for b in range(source.shape[1]):
+            target[first + i, b] = step[i, 0]
+        for k in range(dx):
+            coefficient = step[i, 1 + k]
+            for b in range(source.shape[1] if coefficient != 0.0 else 0):
+                target[first + i, b] += coefficient * source[k, b]
+
+
+@inlined
+def _dot(factor: Array, i: int, j: int) -> float:
+    """Four sums side by side, since each addition must wait for the one before it."""
+    a = b = c = d = 0.0
+    first, second = np.uint64(i), np.uint64(j)
+    for k in range(0, factor.shape[1], 4):
+        a += factor[first, np.uint64(k)] * factor[second, np.uint64(k)]
+        b += factor[first, np.uint64(k + 1)] * factor[second, np.uint64(k + 1)]
+        c += factor[first, np.uint64(k + 2)] * factor[second, np.uint64(k + 2)]
+        d += factor[first, np.uint64(k + 3)] * factor[second, np.uint64(k + 3)]
+    return (a + b) + (c + d)
+
+
+@inlined
+def _remove(factor: Array, i: int, j: int, variance: float) -> float:
+    """Take from row i what row j explains, and return the regression coefficient."""
+    gain = _dot(factor, i, j) / variance
+    for k in range(factor.shape[1]):
+        factor[i, k] -= gain * factor[j, k]
+    return gain
+
+
+@jit()
+def run(
+    moves: Array, observations: Array, order: Array, spans: Array, y: Array, z: Array, errors: Array
+) -> None:
+    no_trail = np.empty((0, 0, 0))
+    for series in range(len(spans)):
+        start, stop = spans[series, 0], spans[series, 1]
+        run_series(moves, observations, order, start, stop, y, z, errors, no_trail, no_trail)
+
+
+@jit()
+def run_series(
+    moves: Array, observations: Array, order: Array, start: int, stop: int,
+    y: Array, z: Array, errors: Array, trail: Array, gains: Array,
+) -> tuple[Array, Array]:  # fmt: skip
+    """Filter the rows from `start` to `stop` of y (row, component, data set).
+
+    The data sets have the same gaps. Fills z (row, data set) and the standardised `errors`, and
+    returns the last means and the root of their covariance. Components are taken one by one, so
+    any of them may be missing.
+
+    Unless it is empty, `trail` (row, dy + 2 dx + 1, dx) receives what a smoother needs: how each
+    error and each new standard normal loads on the previous ones, the root, and the first mean.
+    Likewise `gains` (row, dy, dx + dy + 1) receives each update's gains, and then its precision.
+    """
+    _, dy, n_sets = y.shape
+    dx = moves.shape[1]
+    q, r = moves.shape[2] - 1 - dx, observations.shape[2] - 1 - dx
+    mean, root = np.zeros((dx, n_sets)), np.zeros((dx, dx))
+    joint, factor = np.empty((dx + dy, n_sets)), np.zeros((dx + dy, (dx + q + r + 3) // 4 * 4))
+    floor, surprise = np.empty(dy), np.empty(n_sets)
+    for t in range(start, stop):
+        move, observation = moves[order[t, 0]], observations[order[t, 1]]
+        _apply(move, mean, dx, joint, 0)
+        _apply(observation, joint, dx, joint, dx)
+        for i in range(dx):
+            for k in range(factor.shape[1]):
+                factor[i, k] = move[i, 1 + k] if dx <= k < dx + q else 0.0
+            for m in range(dx):
+                for k in range(m + 1 if move[i, 1 + m] != 0.0 else 0):
+                    factor[i, k] += move[i, 1 + m] * root[m, k]
+        for j in range(dy):
+            for k in range(factor.shape[1]):
+                factor[dx + j, k] = observation[j, 1 + k - q] if dx + q <= k < dx + q + r else 0.0
+            for m in range(dx):
+                for k in range(dx + q if observation[j, 1 + m] != 0.0 else 0):
+                    factor[dx + j, k] += observation[j, 1 + m] * factor[m, k]
+            floor[j] = 1e-26 * _dot(factor, dx + j, dx + j)
+        for b in range(n_sets):
+            z[t, b] = 0.0
+        for j in range(dy):
+            row = dx + j
+            variance = _dot(factor, row, row)
+            if np.isnan(y[t, j, 0]):
+                continue
+            if variance <= floor[j]:  # The component is already known.
+                for b in range(n_sets):
+                    gap = y[t, j, b] - joint[row, b]
+                    equal = abs(gap) <= 1e-9 * (1e-3 + abs(joint[row, b]))
+                    z[t, b] += 0.0 if equal else -np.inf
+                    errors[t, j, b] = np.nan if equal else gap * np.inf
+                continue
+            precision, constant = 1.0 / math.sqrt(variance), 0.5 * math.log(variance) + HALF_LOG_2PI
+            if len(gains):
+                gains[t, j, row], gains[t, j, -1] = 1.0, precision
+            for k in range(dx if len(trail) else 0):
+                trail[t, j, k] = factor[row, k] * precision
+            for b in range(n_sets):
+                gap = y[t, j, b] - joint[row, b]
+                errors[t, j, b] = error = gap * precision
+                z[t, b] += -0.5 * error * error - constant if abs(gap) < np.inf else -np.inf
+                surprise[b] = gap if abs(gap) < np.inf else 0.0
+            for i in range(dx + dy):
+                if i < dx or i > row:
+                    gain = _remove(factor, i, row, variance)
+                    if len(gains):
+                        gains[t, j, i] = gain
+                    for b in range(n_sets):
+                        joint[i, b] += gain * surprise[b]
+        for j in range(dx):  # Gram-Schmidt brings the factor back to a triangle.
+            variance = _dot(factor, j, j)
+            root[j, j] = math.sqrt(variance)
+            for i in range(j + 1, dx):
+                root[i, j] = _remove(factor, i, j, variance) * root[j, j] if variance > 0.0 else 0.0
+            for b in range(n_sets):
+                mean[j, b] = joint[j, b]
+            for k in range(dx if len(trail) else 0):
+                trail[t, dy + j, k] = factor[j, k] / root[j, j] if variance > 0.0 else 0.0
+                trail[t, dy + dx + j, k], trail[t, -1, j] = root[j, k], mean[j, 0]
+    return mean, root
+
+
+@jit()
+def run_each(
+    moves: Array, observations: Array, order: Array, spans: Array, datasets: Array,
+    z: Array, errors: Array,
+) -> None:  # fmt: skip
+    """For cases with matrices of their own, on their own data sets or on the only one."""
+    _, n_rows, dy = datasets.shape
+    for c in range(len(moves)):
+        y = datasets[c % len(datasets)].reshape((n_rows, dy, 1))
+        own_z, own_errors = z[c].reshape((n_rows, 1)), errors[c % len(errors)].reshape(y.shape)
+        run(moves[c], observations[c], order, spans, y, own_z, own_errors)

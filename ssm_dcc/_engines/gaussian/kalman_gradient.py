@@ -1,0 +1,135 @@
+"""The gradient of the Kalman filter's log-likelihood with respect to its matrices.
+
+The backward pass is that of Durbin and Koopman (2012, section 7.3.3), one component at a time. For
+a vector s, r is the gradient with respect to its mean, and N is minus the Hessian. If
+s = c + A v + B e, for v with the mean m and the covariance P, the gradients are
+
+    for c:  r        for B:  (r r' - N) B        for A:  r m' + (r r' - N) A P
+"""
+
+import numpy as np
+
+from ssm_dcc._engines.gaussian.kalman import run_series
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._types import Array
+
+
+@jit()
+def _product(left: Array, right: Array) -> Array:
+    """It skips the zeros of `left`, of which a structural model has many."""
+    out = np.zeros((left.shape[0], right.shape[1]))
+    for i in range(left.shape[0]):
+        for k in range(left.shape[1]):
+            if left[i, k] != 0.0:
+                for j in range(right.shape[1]):
+                    out[i, j] += left[i, k] * right[k, j]
+    return out
+
+
+@jit_no_refcount
+def _observe(r: Array, n: Array, gains: Array, row: int, error: float, work: Array) -> None:
+    """Back through the update by one component. `gains[-1]` is one over its deviation."""
+    size, precision, along, curvature = len(r), gains[-1], 0.0, 0.0
+    for i in range(size):
+        work[i] = 0.0
+        for k in range(size):
+            work[i] += n[i, k] * gains[k]
+        along, curvature = along + gains[i] * r[i], curvature + gains[i] * work[i]
+    r[row] += error * precision - along
+    for i in range(size):
+        n[i, row] -= work[i]
+        n[row, i] -= work[i]
+    n[row, row] += curvature + precision * precision
+
+
+@jit_no_refcount
+def _add_offset_and_noise(step: Array, dx: int, r: Array, n: Array, first: int, out: Array) -> None:
+    """For the step that makes the entries of s from `first` on."""
+    for i in range(len(step)):
+        out[i, 0] += r[first + i]
+    for m in range(len(step)):
+        for k in range(1 + dx, step.shape[1]):
+            for i in range(len(step) if step[m, k] != 0.0 else 0):
+                out[i, k] += (r[first + i] * r[first + m] - n[first + i, first + m]) * step[m, k]
+
+
+@jit()
+def _add_coefficients(
+    r: Array, n: Array, spread: Array, mean: Array, first: int, out: Array
+) -> None:
+    """`spread` is Cov(s, v), which is A P."""
+    for i in range(len(out)):
+        for k in range(len(mean)):
+            out[i, 1 + k] += r[first + i] * mean[k]
+            for m in range(len(r)):
+                out[i, 1 + k] += (r[first + i] * r[m] - n[first + i, m]) * spread[m, k]
+
+
+@jit()
+def _pass_back(r: Array, n: Array, coefficients: Array) -> tuple[Array, Array]:
+    """r and N of v."""
+    transposed = coefficients.T.copy()
+    half = _product(transposed, n).T.copy()
+    return _product(transposed, r.reshape(-1, 1)).ravel(), _product(transposed, half)
+
+
+@jit()
+def _backward(
+    moves: Array, observations: Array, order: Array, start: int, stop: int, errors: Array,
+    trail: Array, gains: Array, needs_coefficients: bool, d_moves: Array, d_observations: Array,
+) -> None:  # fmt: skip
+    dx, dy = moves.shape[1], observations.shape[1]
+    r_x, n_x, work = np.zeros(dx), np.zeros((dx, dx)), np.empty(dx + dy)
+    r, n, joint = np.empty(dx + dy), np.empty((dx + dy, dx + dy)), np.eye(dx + dy, dx)
+    for t in range(stop - 1, start - 1, -1):
+        move, observation = moves[order[t, 0]], observations[order[t, 1]]
+        d_move, d_observation = d_moves[order[t, 0]], d_observations[order[t, 1]]
+        r[:], n[:] = 0.0, 0.0
+        for i in range(dx):
+            r[i] = r_x[i]
+            for k in range(dx):
+                n[i, k] = n_x[i, k]
+        for j in range(dy - 1, -1, -1):
+            is_used = np.isfinite(errors[t, j, 0])
+            for k in range(dx):
+                joint[dx + j, k] = observation[j, 1 + k] if is_used else 0.0
+            if is_used:
+                _observe(r, n, gains[t, j], dx + j, errors[t, j, 0], work)
+        # The model need not be defined at a gap.
+        known = np.where(np.isfinite(observation), observation, 0.0)
+        _add_offset_and_noise(known, dx, r, n, dx, d_observation)
+        r_x, n_x = _pass_back(r, n, joint)
+        _add_offset_and_noise(move, dx, r_x, n_x, 0, d_move)
+        drift = move[:, 1 : 1 + dx].copy()
+        if needs_coefficients:
+            before = trail[t - 1] if t > start else np.zeros(trail.shape[1:])
+            mean, root, noise = before[-1], before[dy + dx : -1].copy(), move[:, 1 + dx :].copy()
+            spread = _product(drift, _product(root, root.T.copy()))
+            _add_coefficients(r_x, n_x, spread, mean, 0, d_move)
+            covariance = _product(drift, spread.T.copy()) + _product(noise, noise.T.copy())
+            ahead = move[:, 0] + _product(drift, mean.reshape(-1, 1)).ravel()
+            _add_coefficients(r, n, _product(joint, covariance), ahead, dx, d_observation)
+        r_x, n_x = _pass_back(r_x, n_x, drift)
+
+
+@jit()
+def likelihoods(
+    moves: Array, observations: Array, order: Array, spans: Array, datasets: Array,
+    needs_coefficients: bool, d_moves: Array, d_observations: Array,
+) -> Array:  # fmt: skip
+    """Each case's log-likelihood. The gradients are added to zeros."""
+    _, n_rows, dy = datasets.shape
+    dx, values = moves.shape[2], np.empty(len(moves))
+    trail, gains = np.zeros((n_rows, dy + 2 * dx + 1, dx)), np.zeros((n_rows, dy, dx + dy + 1))
+    for c in range(len(moves)):
+        y = datasets[c % len(datasets)].reshape((n_rows, dy, 1))
+        z, errors = np.zeros((n_rows, 1)), np.full(y.shape, np.nan)
+        for series in range(len(spans)):
+            start, stop = spans[series, 0], spans[series, 1]
+            run_series(moves[c], observations[c], order, start, stop, y, z, errors, trail, gains)
+            _backward(
+                moves[c], observations[c], order, start, stop, errors, trail, gains,
+                needs_coefficients, d_moves[c], d_observations[c],
+            )  # fmt: skip
+        values[c] = z.sum()
+    return values

@@ -1,0 +1,59 @@
+"""Draws data sets from a model's tapes: the state, its Euler steps, and then the observation."""
+
+import numpy as np
+
+from ssm_dcc._compiler.interpreter import DATASET, LANES, ROW, run_block
+from ssm_dcc._engines.plan import ADDRESS, CONSTANTS, EMISSION, REPEATS
+from ssm_dcc._numerics.random_bits import subkey
+from ssm_dcc._runtime.jit import jit
+from ssm_dcc._types import Array
+
+
+@jit()
+def simulate(
+    plan: Array, code: Array, ends: Array, n_registers: int, constants: Array, spans: Array,
+    first_states: Array, width: int, needed: Array, key: int, data: Array,
+) -> tuple[int, Array]:  # fmt: skip
+    """Fill the rows `spans` of `data`, and leave NaN where a value is not `needed`.
+
+    The plan's addresses count the tapes, and tape k is `code[ends[k] : ends[k + 1]]`.
+    `first_states` is (series, column, data set), or empty if each series starts afresh.
+    Returns the row of the first NaN, or -1, and the states (xp, x) of some data sets there.
+    """
+    registers, places = np.empty(n_registers * LANES), np.zeros((3, LANES), np.uint64)
+    states, no_inputs = np.zeros((2 * width, LANES)), np.empty((0, 0))
+    results = np.empty((max(width, data.shape[2]), LANES))
+    for first in range(0, len(data), LANES):
+        n = min(LANES, len(data) - first)
+        for i in range(n):
+            places[DATASET, i] = first + i
+        for series in range(len(spans)):
+            for j in range(width if len(first_states) else 0):
+                for i in range(n):
+                    states[width + j, i] = first_states[series, j, first + i]
+            for row in range(spans[series, 0], spans[series, 1]):
+                places[ROW], invalid = row, False
+                for j in range(width):
+                    for i in range(n):
+                        states[j, i] = states[width + j, i]
+                for role in range(EMISSION + 1):
+                    step = plan[row, role]
+                    tape = code[ends[step[ADDRESS]] : ends[step[ADDRESS] + 1]]
+                    for repeat in range(step[REPEATS]):
+                        own = subkey(subkey(subkey(key, first), row), 3 * repeat + role)
+                        scalars = constants[step[CONSTANTS] :]
+                        run_block(
+                            tape, n, own, registers, scalars, no_inputs,
+                            places, data, states, results,
+                        )  # fmt: skip
+                        for j in range(width if role < EMISSION else 0):
+                            for i in range(n):
+                                states[width + j, i] = results[j, i]
+                                invalid |= np.isnan(results[j, i])
+                for j in range(data.shape[2]):
+                    for i in range(n if needed[row, j] else 0):
+                        data[first + i, row, j] = results[j, i]
+                        invalid |= np.isnan(results[j, i])
+                if invalid:
+                    return row, states[:, :n].copy()
+    return -1, states

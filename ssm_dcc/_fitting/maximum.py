@@ -1,0 +1,138 @@
+"""The maximum of the likelihood, or of the posterior density, within the prior's support."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._fitting.mcmc.chain_runner import ChainRunner
+from ssm_dcc._fitting.mcmc.tempering import temper
+from ssm_dcc._fitting.optimise.bfgs import Climbers, climb, laplace_covariance
+from ssm_dcc._fitting.optimise.degeneracy import climb_to_the_end, is_at_rounding_limit
+from ssm_dcc._fitting.optimise.nelder_mead import maximise
+from ssm_dcc._fitting.optimise.search import (
+    AS_GOOD,
+    SEARCH,
+    Goal,
+    Modes,
+    Search,
+    can_search,
+    find_modes,
+)
+from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Slopes, Target, Weights
+from ssm_dcc._fitting.thresholds import scan
+from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._types import Array
+
+METHODS = {"mle": Weights(0.0, 0.0), "map": Weights(1.0, 0.0)}
+GUARD = Weights(0.1, 0.1)
+"""While it searches, this much of the prior keeps it off the flat edges of the coordinates."""
+MOST_POLISHED, RIVAL_GAP = 3, 3.0
+POLISH_STEPS, TOLERANCE = 300, 1e-7
+SIMPLEX_ROUNDING = 1e-9
+"""Nelder and Mead's ascent cannot tell a stationary point, but it follows a collapse this far."""
+POOL_SIZE = 200
+COLLAPSE = (
+    "The likelihood has no bound at each maximum that the search found: a spread collapses to "
+    "zero around a single value. Leave `draws` out, and give the spreads a prior that keeps them "
+    "from zero; or use fewer states."
+)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    free: Array
+    pool: Array
+    """Points that show how wide the peak is."""
+    height: float
+    is_degenerate: bool = False
+    is_sure: bool = True
+    """False if the search reached it only once."""
+
+
+def _goal(target: Target, method: str) -> Goal:
+    """A prior may bound a collapse of the likelihood, and a hierarchy has a collapse of its own."""
+    if method == "mle":
+        return Goal(GUARD, METHODS["mle"])
+    return Goal(
+        Weights(1.0, GUARD.jacobian), METHODS["map"] if target.prior.hyperparameters else GUARD
+    )
+
+
+def polish(target: Target, method: str, free: Array, inverses: Array) -> Climbers:
+    """Each start climbs on its own data set, or on the only one."""
+
+    def objective(free: Array, starts: Array) -> Slopes:
+        return target.slopes(free, starts, METHODS[method])
+
+    climbers = Climbers.starting(objective, free, inverses)
+    tolerance = TOLERANCE if target.has_gradient else 1000 * TOLERANCE
+    return climb(objective, climbers, target.prior.is_logarithmic, POLISH_STEPS, tolerance)
+
+
+def estimate(
+    target: Target, method: str, runner: ChainRunner, saved: Checkpoint, bar: Any
+) -> Estimate:
+    if known := saved.get("estimate", Estimate):
+        return known
+    found = None
+    if can_search(target):
+        modes = find_modes(target, _goal(target, method), runner.seed, bar)
+        found = _best_of(modes, target, method, runner.seed)
+    return saved.put("estimate", found or _by_tempering(target, method, runner, saved, bar))
+
+
+def search_again(
+    target: Target, method: str, runner: ChainRunner, known: Estimate, number: int, bar: Any
+) -> Estimate:
+    """The better of the `known` maximum and that of one more search, which knows nothing of it."""
+    target, seed, found = replace(target, start={}), key_for(runner.seed, SEARCH, number), None
+    if can_search(target):
+        modes = Search(target, _goal(target, method), stream(seed), bar).run()
+        found = _best_of(modes, target, method, seed)
+    found = found or _by_tempering(target, method, replace(runner, seed=seed), Checkpoint(), bar)
+    if found.is_degenerate or found.height < known.height - AS_GOOD:
+        return known if can_search(target) else replace(known, is_sure=False)
+    return found if found.height > known.height + AS_GOOD else replace(known, is_sure=True)
+
+
+def _by_tempering(
+    target: Target, method: str, runner: ChainRunner, saved: Checkpoint, bar: Any
+) -> Estimate:
+    points, weights = temper(target, runner, saved, bar), METHODS[method]
+    start = points[points[:, LOG_LIKELIHOOD].argmax(), FREE]
+    pool = target.prior.near(points[:, FREE], start)
+    starts = [start]
+    if target.start:
+        starts += list(target.prior.with_values(start[None], target.start, stream(runner.seed)))
+    maxima = np.array([maximise(target, weights, own, pool.std(axis=0) + 1e-9) for own in starts])
+    heights = target.weighted(maxima, weights)
+    best = maxima[heights.argmax()]
+    is_degenerate = is_at_rounding_limit(target, weights, best, SIMPLEX_ROUNDING)
+    return Estimate(best, pool, float(heights.max()), is_degenerate)
+
+
+def _best_of(modes: Modes, target: Target, method: str, seed: int) -> Estimate | None:
+    """None if no start had a finite likelihood."""
+    found, weights, rng = modes.best, METHODS[method], stream(seed, SEARCH, 1)
+    if not len(found.heights):
+        return None
+    target = replace(target, held=target.thresholds)
+    rivals = found.only(np.flatnonzero(found.heights > found.heights[0] - RIVAL_GAP))
+    maxima = []
+    for free, inverse in zip(rivals.free[:MOST_POLISHED], rivals.inverses, strict=False):
+        top, is_unbounded = climb_to_the_end(target, weights, free, inverse)
+        if target.thresholds and not is_unbounded:
+            scanned = scan(target, weights, top.free[0], rng)
+            top, is_unbounded = climb_to_the_end(target, weights, scanned, top.inverses[0])
+        maxima += [] if is_unbounded else [top]
+    best = max(maxima, key=lambda top: top.heights[0], default=rivals)
+
+    def guarded(free: Array, starts: Array) -> Slopes:
+        return target.slopes(free, None, _goal(target, method).climbed)
+
+    covariance = laplace_covariance(guarded, rivals.free[0], target.prior.widths, target.held)
+    noise = rng.normal(size=(POOL_SIZE, target.prior.size)) * np.sqrt(np.diag(covariance))
+    pool, height = best.free[0] + noise, float(best.heights[0])
+    return Estimate(best.free[0], pool, height, not maxima, bool(modes.is_sure))

@@ -1,0 +1,103 @@
+"""The chains of either sampler, which run until they agree or reach a limit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._fitting.mcmc import label_switching
+from ssm_dcc._fitting.mcmc.diagnostics import diagnose
+from ssm_dcc._fitting.mcmc.failure import LEAST_ACCEPTANCE
+from ssm_dcc._fitting.target import FREE, Target
+from ssm_dcc._inputs.draws import evenly_spaced
+from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._types import Array
+
+FEWEST_EFFECTIVE = 400
+GOOD_R_HAT = 1.02
+LABEL_DRAWS = 1000
+
+
+@dataclass(frozen=True)
+class Chains:
+    path: Array
+    """(step, chain, column). The first step is the end of the warm-up."""
+    goal: int
+    """The length at which to look at the diagnostics next."""
+    undefined_example: Array
+    accepted: float = 0.0
+    n_evaluations: int = 0
+    n_undefined: int = 0
+    n_divergent: int = 0
+
+    def extended(
+        self,
+        path: Array,
+        accepted: float,
+        n_evaluations: int,
+        undefined: Array,
+        n_divergent: int = 0,
+    ) -> "Chains":
+        return Chains(
+            np.concatenate([self.path, path]),
+            self.goal,
+            np.vstack([self.undefined_example, undefined])[:1],
+            self.accepted + accepted,
+            self.n_evaluations + n_evaluations,
+            self.n_undefined + len(undefined),
+            self.n_divergent + n_divergent,
+        )
+
+
+@dataclass(frozen=True)
+class Mixing:
+    ess: Array
+    r_hat: Array
+    ignores_labels: bool
+
+
+@dataclass(frozen=True)
+class Limits:
+    wanted_ess: float
+    fewest_steps: int
+    most_steps: int
+    most_evaluations: float = np.inf
+
+
+def mixing_of(target: Target, chains: Array, may_ignore_labels: bool = True) -> Mixing:
+    """Of each scalar parameter, for points (chain, step, column)."""
+    values = target.prior.unwound_scalars(chains[..., FREE].reshape(-1, target.prior.size))
+    ess, r_hat = np.array([diagnose(v.reshape(chains.shape[:2])) for v in values.T]).T
+    if may_ignore_labels and r_hat.max() > GOOD_R_HAT:
+        length = min(chains.shape[1], LABEL_DRAWS // len(chains))
+        quantities = label_switching.invariants(
+            target, chains[:, evenly_spaced(chains.shape[1], length)]
+        )
+        if quantities is not None:
+            sizes, ratios = np.array([diagnose(q) for q in np.moveaxis(quantities, 2, 0)]).T
+            if ratios.max() < r_hat.max():
+                return Mixing(np.maximum(ess, sizes.min()), np.minimum(r_hat, ratios.max()), True)
+    return Mixing(ess, r_hat, False)
+
+
+def run_chains(
+    target: Target, points: Array, extend: Callable[[Chains], Chains], limits: Limits,
+    saved: Checkpoint, bar: Any,
+) -> Chains:  # fmt: skip
+    state = saved.get("chains", Chains)
+    state = state or Chains(points[None], limits.fewest_steps + 1, np.empty((0, target.prior.size)))
+    while len(state.path) < state.goal:
+        before, state = state.n_evaluations, extend(state)
+        bar.update(state.n_evaluations - before)
+        if len(state.path) > limits.fewest_steps and state.n_evaluations > limits.most_evaluations:
+            state = replace(state, goal=len(state.path))
+        elif len(state.path) >= state.goal:
+            mixing = mixing_of(target, state.path[1:].swapaxes(0, 1))
+            is_unmixed = mixing.r_hat.max() > GOOD_R_HAT
+            is_stuck = is_unmixed and state.accepted < LEAST_ACCEPTANCE * state.path[1:, :, 0].size
+            if (is_unmixed or mixing.ess.min() < limits.wanted_ess) and not is_stuck:
+                growth = np.clip(1.1 * limits.wanted_ess / mixing.ess.min(), 1.2, 2.0)
+                state = replace(state, goal=int(min(len(state.path) * growth, limits.most_steps)))
+        saved.put("chains", state)
+    return state

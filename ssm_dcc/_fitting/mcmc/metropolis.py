@@ -1,0 +1,121 @@
+"""Metropolis-Hastings for many chains in lockstep. With a particle engine it is PMMH.
+
+Each chain keeps the likelihood estimate of its current point (Andrieu, Doucet and Holenstein
+2010), so the target is the exact posterior for any number of particles.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm_dcc._fitting.mcmc.warping import Warp
+from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, LOG_PRIOR, Target
+from ssm_dcc._runtime.parallel import stop_if_cancelled
+from ssm_dcc._types import Array
+
+DEGREES_OF_FREEDOM = 5
+MOST_SCREENING = math.log(30)
+"""The surrogate may change a step's odds by this factor at most (Banterle et al. 2019)."""
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Fitted to a pool of points, and then held fixed.
+
+    A step is the difference of two of them, which follows a curved or many-peaked posterior.
+    A jump is an independent draw from a Student law, which crosses a simple one at once.
+    """
+
+    pool: Array
+    jump_share: float
+    smallest_step: float = 0.4
+    screens: bool = False
+    """Whether a step must first pass under the jumps' density, which costs no filter."""
+    warp: Warp = field(default_factory=Warp)
+    """The pool, the steps and the jumps are on its scale."""
+
+    @cached_property
+    def root(self) -> Array:
+        cov = np.atleast_2d(np.cov(self.pool, rowvar=False))
+        return np.linalg.cholesky(cov + np.diag(1e-9 * np.diag(cov) + 1e-20))
+
+    def steps(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        d = self.pool.shape[1]
+        first, second = self.pool[rng.integers(len(self.pool), size=(2, *shape))]
+        blurred = first - second + 0.4 * rng.normal(size=(*shape, d)) @ self.root.T
+        scale = np.exp(rng.uniform(math.log(self.smallest_step), math.log(1.3), (*shape, 1)))
+        return blurred * scale * 2.38 / math.sqrt(2 * d)
+
+    def jumps(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        normal = rng.normal(size=(*shape, self.pool.shape[1])) @ self.root.T
+        return self.mean + normal / np.sqrt(
+            rng.chisquare(DEGREES_OF_FREEDOM, (*shape, 1)) / DEGREES_OF_FREEDOM
+        )
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.pool.mean(axis=0)
+
+    @cached_property
+    def _whitening(self) -> Array:
+        return np.linalg.inv(self.root).T
+
+    def log_jump_density(self, free: Array) -> Array:
+        distance = (((free - self.mean) @ self._whitening) ** 2).sum(axis=-1)
+        return (
+            -0.5 * (DEGREES_OF_FREEDOM + free.shape[-1]) * np.log1p(distance / DEGREES_OF_FREEDOM)
+        )
+
+
+class ChainSegment(NamedTuple):
+    path: Array
+    """(step, chain, column)."""
+    accepted: Array
+    """(step, chain)."""
+    jumped: Array
+    """(step,)."""
+    undefined: Array
+    """The proposals at which the model was not defined."""
+
+
+def walk(
+    target: Target,
+    points: Array,
+    proposal: Proposal,
+    n_steps: int,
+    rng: np.random.Generator,
+    inverse_temperature: float = 1.0,
+) -> ChainSegment:
+    """`inverse_temperature` is the power of the likelihood."""
+    shape = n_steps, len(points)
+    steps, jumps = proposal.steps(shape, rng), proposal.jumps(shape, rng)
+    thresholds, jump_densities = -rng.exponential(size=shape), proposal.log_jump_density(jumps)
+    jumped = np.diff(np.floor(np.arange(n_steps + 1) * proposal.jump_share)) > 0
+    path, accepted = np.empty((n_steps, *points.shape)), np.empty(shape, bool)
+    undefined, near = [], partial(target.prior.near, centre=proposal.mean)
+    for s in range(n_steps):
+        stop_if_cancelled()
+        current, log_jacobian = proposal.warp.apply(near(points[:, FREE]))
+        proposed = jumps[s] if jumped[s] else near(current + steps[s])
+        correction, is_tried = np.zeros(len(points)), np.ones(len(points), bool)
+        if jumped[s]:
+            correction = proposal.log_jump_density(current) - jump_densities[s]
+            is_tried = (np.abs(near(proposed) - proposed) < 1).all(axis=1)  # Within one turn.
+        elif proposal.screens:  # Delayed acceptance (Christen and Fox 2005).
+            surrogate = proposal.log_jump_density(proposed) - proposal.log_jump_density(current)
+            correction = -np.clip(surrogate, -MOST_SCREENING, MOST_SCREENING)
+            is_tried = correction < rng.exponential(size=len(points))
+        free = proposal.warp.undo(proposed)
+        correction = correction + log_jacobian - proposal.warp.apply(free)[1]
+        new = np.full(points.shape, -np.inf)
+        new[is_tried] = target.evaluate(free[is_tried], rng, np.flatnonzero(is_tried))
+        with np.errstate(invalid="ignore"):
+            change = new[:, LOG_PRIOR:] - points[:, LOG_PRIOR:]
+            ratio = change[:, 0] + inverse_temperature * change[:, 1] + correction
+        accepted[s] = ratio > thresholds[s]
+        path[s] = points = np.where(accepted[s, :, None], new, points)
+        undefined.append(new[np.isnan(new[:, LOG_LIKELIHOOD]), FREE])
+    return ChainSegment(path, accepted, jumped, np.vstack(undefined))

@@ -1,0 +1,173 @@
+"""Finds the bulk of the posterior from a wide prior, by tempering a population of points."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._engines.interface import FilterOptions
+from ssm_dcc._errors import ModelError, column_order_advice, number_text
+from ssm_dcc._fitting.mcmc.chain_runner import ChainRunner
+from ssm_dcc._fitting.mcmc.metropolis import Proposal
+from ssm_dcc._fitting.optimise.nelder_mead import maximise
+from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, POSTERIOR, Target, heights_of
+from ssm_dcc._inputs.draws import describe, draw_at
+from ssm_dcc._numerics.resampling import systematic_sample
+from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._types import Array
+
+SEARCH = 0
+MAX_STAGES = 300
+PRIOR_ROUNDS = 24
+STARTED_SHARE = 16
+"""One in so many of the first points has the user's starting values."""
+LEVEL_RISE = 0.5
+_EDGE = "Give a value on the edge of its range a point mass of its own, or move it just inside."
+
+
+@dataclass(frozen=True)
+class Population:
+    points: Array
+    inverse_temperature: float = 0.0
+    stage: int = 0
+    is_level: bool = False
+
+
+def _from_prior(target: Target, runner: ChainRunner, size: int) -> Array:
+    points = np.empty((0, target.prior.size + 2))
+    for attempt in range(PRIOR_ROUNDS):
+        free = target.prior.sample(size, stream(runner.seed, SEARCH, 0, attempt))
+        if target.start:
+            own = slice(size // STARTED_SHARE)
+            free[own] = target.prior.with_values(
+                free[own], target.start, stream(runner.seed, SEARCH)
+            )
+        tried = runner.evaluate(target, free, SEARCH, 0, attempt)
+        points = np.vstack([points, tried[np.isfinite(tried[:, LOG_LIKELIHOOD])]])
+        if len(points) >= size // 2:
+            break
+    if not len(points):
+        cause = why_undefined(target, tried[np.argmax(tried[:, LOG_LIKELIHOOD] == -np.inf), FREE])
+        undefined = tried[np.isnan(tried[:, LOG_LIKELIHOOD]), FREE]
+        if len(undefined):
+            other = why_undefined(target, undefined[0])
+            cause = other if _EDGE in other else cause
+        raise ModelError(
+            f"The data are impossible, or the model undefined, under all {size * PRIOR_ROUNDS:,} "
+            f"draws from the prior. {cause} Check the data, and move or narrow the prior."
+        )
+    return points[np.arange(size) % len(points)]
+
+
+def why_undefined(target: Target, free: Array) -> str:
+    theta = draw_at(target.prior.constrain(free[None])[0], 0)
+    try:
+        z = (
+            target.engine.at(theta)
+            .run(target.datasets[:1], FilterOptions(target.n_particles, 0))
+            .z[0]
+        )
+    except ModelError as error:
+        return f"With {describe(theta)}: {error}"
+    if not np.isfinite(z).all():
+        t = int(np.isfinite(z).argmin())
+        observed = ", ".join(map(number_text, target.datasets[0, t]))
+        when = target.engine.spec.panel.describe(t)
+        where, under = f"The observation {observed} at {when}", f"That is with {describe(theta)}."
+        if z[t] == np.inf:
+            return f"{where} has an infinite density. {_EDGE} {under}"
+        unreached = "" if target.engine.is_exact else ", or no particle reached it"
+        order = column_order_advice(target.engine.spec.n_components)
+        return f"{where} is impossible{unreached}.{order} {under}"
+    return f"One such value is {describe(theta)}."
+
+
+def _next_inverse_temperature(log_likelihoods: Array, inverse_temperature: float) -> float:
+    """The largest rise that keeps the effective size of the population above a half."""
+    rises = (1 - inverse_temperature) * 0.8 ** np.arange(3000)
+    gaps = log_likelihoods - log_likelihoods.max()
+    for rise in rises:
+        weights = np.exp(rise * gaps)
+        if weights.sum() ** 2 >= 0.5 * len(gaps) * (weights @ weights):
+            break
+    return 1.0 if rise == rises[0] else inverse_temperature + rise
+
+
+def _move(
+    target: Target,
+    runner: ChainRunner,
+    points: Array,
+    inverse_temperature: float,
+    stage: int,
+    bar: Any,
+) -> Array:
+    moves = 0.0
+    for round_ in range(4):
+        # A population of copies has no spread of its own to propose from.
+        distinct = len(np.unique(points[:, 0])) > 1
+        pool = (
+            points[:, FREE] if distinct else target.prior.sample(len(points), stream(stage)) * 0.1
+        )
+        proposal = Proposal(target.prior.centred(pool), jump_share=1 / 3, smallest_step=0.08)
+        walked = runner.walk(
+            target,
+            points,
+            proposal,
+            3,
+            SEARCH,
+            stage,
+            round_,
+            inverse_temperature=inverse_temperature,
+        )
+        points, moves = walked.path[-1], moves + walked.accepted.sum() / len(points)
+        bar.update(walked.accepted.size)
+        if moves > 1.5:
+            break
+    return points
+
+
+def _around_peak(target: Target, points: Array, rng: np.random.Generator) -> Array:
+    """A new population at the top of the slope, as wide along each axis as the peak is."""
+    free, heights = target.prior.centred(points[:, FREE]), heights_of(points)
+    peak = maximise(target, POSTERIOR, free[heights.argmax()], free.std(axis=0) + 1e-12)
+    top, scales = heights_of(target.evaluate(peak[None], rng))[0], 0.5 ** np.arange(40)
+    axes = Proposal(free, 0.0).root.T.copy()
+    for axis in axes:
+        near = heights_of(target.evaluate(peak + np.outer(scales, axis), rng)) > top - 1
+        axis *= scales[near.argmax()]
+    new = target.evaluate(peak + rng.normal(size=free.shape) @ axes, rng)
+    better = heights_of(new) > heights
+    return np.resize(new[better], points.shape) if better.mean() > 0.5 else points
+
+
+def _next_stage(target: Target, runner: ChainRunner, before: Population, bar: Any) -> Population:
+    """Reweight to a lower temperature, resample, and move."""
+    stage, log_likelihoods = before.stage + 1, before.points[:, LOG_LIKELIHOOD]
+    is_last, rng = stage == MAX_STAGES, stream(runner.seed, SEARCH, stage)
+    inverse_temperature = (
+        1.0 if is_last else _next_inverse_temperature(log_likelihoods, before.inverse_temperature)
+    )
+    log_weights = (inverse_temperature - before.inverse_temperature) * (
+        log_likelihoods - log_likelihoods.max()
+    )
+    resampled = before.points[systematic_sample(log_weights, rng.random(), len(log_weights))]
+    points = _move(target, runner, resampled, inverse_temperature, stage, bar)
+    if before.inverse_temperature < 1.0:
+        return Population(points, inverse_temperature, stage, is_last)
+    is_level = is_last or bool(
+        heights_of(points).mean() < heights_of(resampled).mean() + LEVEL_RISE
+    )
+    if not is_level and target.engine.is_exact:
+        points = _around_peak(target, points, rng)
+    return Population(points, 1.0, stage, is_level)
+
+
+def temper(target: Target, runner: ChainRunner, checkpoint: Checkpoint, bar: Any) -> Array:
+    """Tempering can lag behind in a funnel, so it goes on at the posterior until it is level."""
+    population = checkpoint.get("tempering", Population)
+    if population is None:
+        population = Population(_from_prior(target, runner, max(64, 16 * target.prior.size)))
+    while not population.is_level:
+        population = checkpoint.put("tempering", _next_stage(target, runner, population, bar))
+    return population.points

@@ -1,1 +1,0 @@
-"""Expression graphs: what a trace of a model is made of."""

@@ -1,0 +1,84 @@
+"""Poisson and binomial counts of small mean, by inversion, run in step over many particles.
+
+The count is the number of k with P(K <= k) < u. Both laws have
+P(k + 1) = P(k) * rise_k / (k + 1), where rise_k = first - decline * k. Carrying k! * P(k) and
+k! * (u - P(K <= k)) leaves no division in a step.
+"""
+
+import numpy as np
+
+from ssm_dcc._numerics.elementary import exp_in_range, log1m_below_half
+from ssm_dcc._numerics.interleaving import interleave
+from ssm_dcc._numerics.random_bits import uniform
+from ssm_dcc._numerics.rejection import rarer
+from ssm_dcc._runtime.jit import internal
+from ssm_dcc._types import Array
+
+SMALL = -2.0
+"""Marks the draws that are to be made here."""
+LARGEST_MEAN = 32.0
+"""Above it, rejection is faster."""
+MOST_STEPS = 128
+"""A count beyond this has a chance below 1e-30."""
+BLOCK, STEPS_AT_ONCE = 64, 8
+
+
+@internal(_nrt=False, fastmath={"contract"})
+def _invert(counts: Array, rests: Array, masses: Array, firsts: Array, declines: Array) -> None:
+    """On entry `rests` is u - P(0), and `masses` is P(0). Both are used up."""
+    for start in range(0, len(counts), BLOCK):
+        block = slice(start, start + BLOCK)
+        count, rest, mass = counts[block], rests[block], masses[block]
+        first, decline, unfinished = firsts[block], declines[block], 0
+        for i in range(len(count)):
+            count[i] = 1.0 if rest[i] > 0.0 else 0.0
+            unfinished += rest[i] > 0.0
+        done = 0.0
+        while unfinished and done < MOST_STEPS:
+            unfinished = 0
+            for i in range(len(count)):
+                r, m, rise, added = rest[i], mass[i], first[i] - decline[i] * done, 0.0
+                for k in range(STEPS_AT_ONCE):
+                    m *= rise
+                    r = r * (done + k + 1.0) - m
+                    added += 1.0 if r > 0.0 else 0.0
+                    rise -= decline[i]
+                rest[i], mass[i] = r, m
+                count[i] += added
+                unfinished += r > 0.0
+                interleave()
+            done += STEPS_AT_ONCE
+
+
+@internal(fastmath={"contract"})
+def poisson(out: Array, key: int, rates: Array) -> None:
+    rows = np.empty((5, len(out)))
+    counts, rest, mass, first, decline = rows[0], rows[1], rows[2], rows[3], rows[4]
+    for i in range(len(out)):
+        first[i], decline[i] = rates[i] if out[i] == SMALL else 0.0, 0.0
+        mass[i] = exp_in_range(-first[i])
+        rest[i] = uniform(key, i) - mass[i]
+    _invert(counts, rest, mass, first, decline)
+    for i in range(len(out)):
+        out[i] = counts[i] if out[i] == SMALL else out[i]
+
+
+@internal(fastmath={"contract"})
+def binomial(out: Array, key: int, trials: Array, chances: Array) -> None:
+    rows = np.empty((5, len(out)))
+    counts, rest, mass, first, odds = rows[0], rows[1], rows[2], rows[3], rows[4]
+    for i in range(len(out)):
+        n, p = trials[i], rarer(chances[i])
+        n, p = (n, p) if out[i] == SMALL else (0.0, 0.0)
+        mass[i], odds[i] = n * log1m_below_half(p), p / (1.0 - p)
+        first[i] = n * odds[i]
+        interleave()
+    for i in range(len(out)):
+        mass[i] = exp_in_range(mass[i])
+        rest[i] = uniform(key, i) - mass[i]
+        interleave()
+    _invert(counts, rest, mass, first, odds)
+    for i in range(len(out)):
+        k = counts[i] if counts[i] < trials[i] else trials[i]
+        k = trials[i] - k if chances[i] > 0.5 else k
+        out[i] = k if out[i] == SMALL else out[i]

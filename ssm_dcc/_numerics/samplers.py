@@ -1,0 +1,178 @@
+"""Gamma, Poisson, binomial and von Mises draws: one a particle, with that particle's parameters.
+
+Rejection vectorises if all particles try once, and those that failed are packed together to try
+again. Invalid parameters give NaN.
+"""
+
+import math
+
+import numpy as np
+
+from ssm_dcc._numerics import inversion, rejection
+from ssm_dcc._numerics.elementary import cos, exp, log, log_in_range
+from ssm_dcc._numerics.interleaving import interleave
+from ssm_dcc._numerics.inversion import LARGEST_MEAN, SMALL
+from ssm_dcc._numerics.random_bits import fill_normal, normal_pair, subkey, uniform
+from ssm_dcc._numerics.rejection import PENDING
+from ssm_dcc._runtime.jit import internal, jit
+from ssm_dcc._types import Array
+
+NORMAL_MEAN = 1e10
+"""Above it the rejection test loses its precision, and the normal law is off by under 1e-5."""
+VECTOR = 8
+_fused = jit(fastmath={"contract"})
+
+
+@internal()
+def _pack(out: Array, mark: float, first: Array, second: Array) -> tuple[int, Array, Array]:
+    """How many draws bear the mark, their places, and the rows (try, first, second parameter)."""
+    places, n = np.empty(len(out) + VECTOR, np.uint32), np.uint64(0)
+    for i in range(len(out)):
+        places[n] = i
+        n += np.uint64(out[i] == mark)
+    count = int(np.int64(n))
+    rows = np.empty((3, count + VECTOR))
+    for j in range(count):
+        rows[0, j], rows[1, j], rows[2, j] = mark, first[places[j]], second[places[j]]
+    for j in range(count, count + VECTOR):
+        places[j], rows[0, j], rows[1, j], rows[2, j] = 0, 0.0, 100.0, 0.5
+    return count, places, rows
+
+
+@internal(_nrt=False)
+def _settle(out: Array, count: int, places: Array, rows: Array) -> int:
+    """Hand out the tries, and pack those that failed. Returns how many did."""
+    n = np.uint64(0)
+    for j in range(count):
+        out[places[j]] = rows[0, j]
+        places[n], rows[1, n], rows[2, n] = places[j], rows[1, j], rows[2, j]
+        n += np.uint64(rows[0, j] == PENDING)
+    return int(np.int64(n))
+
+
+@internal()
+def _tries(rows: Array, count: int) -> Array:
+    """Room for whole vectors, since a scalar remainder would cost more than a few idle lanes."""
+    return rows[0][: (count + VECTOR - 1) // VECTOR * VECTOR]
+
+
+@_fused
+def gamma(out: Array, key: int, shapes: Array) -> None:
+    fill_normal(out, subkey(key, -2))
+    n_pending = rejection.gamma(out, subkey(key, -3), shapes)
+    if n_pending:
+        count, places, rows = _pack(out, PENDING, shapes, shapes)
+        again = key
+        while count:
+            again = subkey(again, -4)
+            fill_normal(_tries(rows, count), subkey(again, -2))
+            rejection.gamma(_tries(rows, count), subkey(again, -3), rows[1])
+            count = _settle(out, count, places, rows)
+    n_small = 0
+    for i in range(len(out)):
+        n_small += shapes[i] < 1.0
+    if n_small:  # Gamma(a) is Gamma(a + 1) * U^(1 / a).
+        logs = np.empty(len(out))
+        for i in range(len(out)):
+            logs[i] = log_in_range(uniform(key, i)) / abs(shapes[i]) if shapes[i] < 1.0 else 0.0
+        for i in range(len(out)):
+            out[i] *= exp(logs[i])
+
+
+@internal(_nrt=False)
+def _choose_methods(out: Array, means: Array) -> tuple[int, int, int]:
+    """Mark each draw of positive mean. Returns how many are small, large and huge.
+
+    Each method has a fixed cost, so inversion takes all the draws if it can, or else few of them.
+    """
+    n_large = 0
+    for i in range(len(out)):
+        n_large += means[i] > LARGEST_MEAN
+    limit, n_small, n_huge = rejection.LEAST_MEAN if n_large else LARGEST_MEAN, 0, 0
+    n_large = 0
+    for i in range(len(out)):
+        is_large, is_drawn = means[i] > limit, means[i] > 0.0
+        out[i] = PENDING if is_large else (SMALL if is_drawn else out[i])
+        n_small += is_drawn & (not is_large)
+        n_large += is_large
+        n_huge += means[i] > NORMAL_MEAN
+    return n_small, n_large, n_huge
+
+
+@_fused
+def poisson(out: Array, key: int, rates: Array) -> None:
+    size, own = len(out), subkey(key, -2)
+    for i in range(size):
+        out[i] = 0.0 if rates[i] >= 0.0 else np.nan
+    n_small, n_large, n_huge = _choose_methods(out, rates)
+    if 2 * n_small > size:
+        inversion.poisson(out, key, rates)
+    elif n_small:
+        count, places, rows = _pack(out, SMALL, rates, rates)
+        inversion.poisson(_tries(rows, count), key, rows[1])
+        _settle(out, count, places, rows)
+    if not n_large:
+        return
+    for i in range(size if n_huge else 0):
+        if rates[i] > NORMAL_MEAN:
+            out[i] = np.rint(rates[i] * (1.0 + normal_pair(own, i)[0] / math.sqrt(rates[i])))
+    for i in range(size if 4 * n_large > size else 0):
+        quick = rejection.quick_poisson(own, i, rates[i])
+        out[i] = quick if out[i] == PENDING else out[i]
+    count, places, rows = _pack(out, PENDING, rates, rates)
+    while count:  # The first round settles the doubts, with the numbers that raised them.
+        rejection.poisson(_tries(rows, count), own, places, rows[1])
+        count, own = _settle(out, count, places, rows), subkey(own, -2)
+
+
+@_fused
+def binomial(out: Array, key: int, trials: Array, chances: Array) -> None:
+    """Both methods count the rarer of the two outcomes."""
+    size, own, means = len(out), subkey(key, -2), np.empty(len(out))
+    for i in range(size):
+        n, p = trials[i], rejection.rarer(chances[i])
+        is_valid = (n >= 0.0) & (n < np.inf) & (p >= 0.0) & (n == np.floor(n))
+        means[i] = n * p if is_valid else np.nan
+        out[i] = (n if chances[i] > 0.5 else 0.0) if is_valid else np.nan
+    n_small, n_large, n_huge = _choose_methods(out, means)
+    if 2 * n_small > size:
+        inversion.binomial(out, key, trials, chances)
+    elif n_small:
+        count, places, rows = _pack(out, SMALL, trials, chances)
+        inversion.binomial(_tries(rows, count), key, rows[1], rows[2])
+        _settle(out, count, places, rows)
+    if not n_large:
+        return
+    for i in range(size if n_huge else 0):
+        if means[i] > NORMAL_MEAN:
+            mean = trials[i] * chances[i]
+            out[i] = np.rint(mean + math.sqrt(mean * (1.0 - chances[i])) * normal_pair(own, i)[0])
+    for i in range(size if 4 * n_large > size else 0):
+        quick = rejection.quick_binomial(own, i, trials[i], chances[i])
+        out[i] = quick if out[i] == PENDING else out[i]
+        interleave()
+    count, places, rows = _pack(out, PENDING, trials, chances)
+    while count:
+        rejection.binomial(_tries(rows, count), own, places, rows[1], rows[2])
+        count, own = _settle(out, count, places, rows), subkey(own, -2)
+
+
+@jit()
+def von_mises(out: Array, key: int, concentrations: Array) -> None:
+    """Centred on zero, by rejection from a wrapped Cauchy law (Best and Fisher 1979)."""
+    for i in range(len(out)):
+        kappa, own = concentrations[i], subkey(key, i)
+        if not 1e-8 < kappa < 1e6:  # Beyond these, the law is uniform or normal to rounding.
+            flat, peaked = math.pi * (2 * uniform(own, 0) - 1), normal_pair(own, 1)[0]
+            out[i] = flat if 0.0 <= kappa < 1.0 else peaked / np.sqrt(kappa)
+            continue
+        r = (1.0 + math.sqrt(1.0 + 4.0 * kappa * kappa)) / (2.0 * kappa)
+        attempt = 1
+        while True:
+            z, u = cos(math.pi * uniform(own, attempt)), uniform(own, attempt + 1)
+            cosine = (1.0 + r * z) / (r + z)
+            c = kappa * (r - cosine)
+            if u < c * (2.0 - c) or log(c / u) + 1.0 >= c:
+                break
+            attempt += 2
+        out[i] = math.copysign(math.acos(min(max(cosine, -1.0), 1.0)), uniform(own, 0) - 0.5)

@@ -1,0 +1,69 @@
+"""`n_draws="auto"`: the sizes of a run, from the filter's noise and from the p-value so far."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssm_dcc._caveats.filter_error import run_pilot
+from ssm_dcc._caveats.notes import DEGENERATE_ESS
+from ssm_dcc._inputs.draws import Draws, count, evenly_spaced
+from ssm_dcc._results.words import LEVEL
+from ssm_dcc._types import Array
+from ssm_dcc._validation.monte_carlo_test import Assessor, Sizes
+from ssm_dcc._validation.sequential import is_settled
+from ssm_dcc._validation.totals import Totals
+
+ONE_THETA = {"n_draws": 2, "n_reference": 100, "n_test": 100}
+MANY_THETAS = {"n_draws": 8, "n_reference": 100, "n_test": 50}
+"""At the first look. Each further look doubles the draws."""
+MOST_TEST_SETS = 3200
+PARTICLE_COUNTS = 128, 256, 512, 1024, 2048
+NOISE = 0.01
+"""The filter's variance in one z, on average. A Gaussian forecast's own z has a variance of 0.5."""
+
+
+@dataclass(frozen=True)
+class Automatic:
+    given: dict[str, int]
+    """The sizes that the user has set."""
+
+    def first_look(self, assessor: Assessor, draws: Draws) -> Assessor:
+        chosen = (MANY_THETAS if count(draws) > 1 else ONE_THETA) | self.given
+        if "n_particles" not in chosen and not assessor.engine.is_exact:
+            chosen["n_particles"] = _enough_particles(assessor, draws)
+        return replace(assessor, sizes=replace(assessor.sizes, is_open_ended=True, **chosen))
+
+
+def looks(sizes: Sizes) -> Iterator[int]:
+    """The numbers of draws after which a run may stop."""
+    n_draws = sizes.n_draws
+    yield n_draws
+    while sizes.is_open_ended and n_draws * sizes.n_test < MOST_TEST_SETS:
+        yield (n_draws := 2 * n_draws)
+
+
+def order_of_draws(available: int, sizes: Sizes) -> Array:
+    """Indices of the draws, in an order in which each look has them evenly spread."""
+    *earlier, most = looks(sizes)
+    places = [np.arange(0, most, most // n) for n in (*earlier, most)]
+    return evenly_spaced(available, most)[list(dict.fromkeys(np.concatenate(places)))]
+
+
+def may_stop(assessor: Assessor, totals: Totals, draws: Draws) -> bool:
+    ranking = assessor.ranking(totals, is_one_model=not draws)
+    p_value = assessor.p_value(ranking, totals)
+    return is_settled(p_value, LEVEL, len(ranking.p_values), ranking.weights.sum())
+
+
+def _enough_particles(assessor: Assessor, draws: Draws) -> int:
+    """The fewest with which two filters agree, on the observed data and on simulated ones."""
+    for n_particles in PARTICLE_COUNTS[:-1]:
+        pilot = run_pilot(assessor, draws, n_particles)
+        # One wild row must not decide alone.
+        noise = np.minimum(np.nan_to_num(pilot.variances), 1.0).mean(axis=(0, 2))
+        is_degenerate = ((pilot.ess > 0) & (pilot.ess < 2 * DEGENERATE_ESS)).any()
+        is_healthy = not is_degenerate and not (pilot.z == -np.inf).any()
+        if is_healthy and max(noise[0], noise[1:].mean()) <= NOISE:
+            return n_particles
+    return PARTICLE_COUNTS[-1]

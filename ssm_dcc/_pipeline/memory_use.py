@@ -1,0 +1,39 @@
+"""The most memory that a run of `validate` holds at once, counted in floats."""
+
+import numpy as np
+
+from ssm_dcc._inputs.options import check_memory
+from ssm_dcc._inputs.panel import Panel
+from ssm_dcc._runtime.parallel import count_workers
+from ssm_dcc._setup.preparation import NUMBERS_PER_PARTICLE
+from ssm_dcc._validation import monte_carlo_test
+from ssm_dcc._validation.monte_carlo_test import Sizes
+
+REMEDY = "Lower `n_jobs`, `n_particles` or `n_test`, or check a part of the data."
+COPIES_OF_A_BATCH = 10
+"""The data, their z and CDF bounds, and what the statistics make of those."""
+COPIES_OF_THE_KEPT = 6
+"""The trajectories, the forecasts and the z of a band, each of which is once copied."""
+NUMBERS_PER_ROW = 120
+"""The plans and tables of the engine, and the result's own arrays."""
+NUMBERS_PER_STATE = 8
+"""For each row of a finite chain: its emissions, predictions, CDFs and smoothed chances."""
+
+
+def check_run_memory(
+    sizes: Sizes, panel: Panel, n_components: int, n_jobs: int, n_states: int = 0
+) -> None:
+    n_values, n_sets = panel.n_rows * n_components, max(sizes.n_reference, sizes.n_test)
+    per_draw = n_values * (
+        min(monte_carlo_test.simulation_size(n_values), n_sets)
+        + min(monte_carlo_test.batch_size(n_values), n_sets) * COPIES_OF_A_BATCH
+        + n_states * NUMBERS_PER_STATE
+    )
+    per_draw += sizes.n_particles * NUMBERS_PER_PARTICLE * (10 if sizes.condition_on else 1)
+    n_shown = int(np.sort(panel.lengths)[-monte_carlo_test.SHOWN_SERIES :].sum()) * n_components
+    n_statistics = sizes.n_test * len(sizes.check_draws) * 20 * n_components
+    kept = (
+        COPIES_OF_THE_KEPT * monte_carlo_test.n_kept(n_shown) * n_shown + NUMBERS_PER_ROW * n_values
+    )
+    kept += 50 * sizes.n_draws + 5 * n_statistics
+    check_memory(per_draw * min(count_workers(n_jobs), sizes.n_draws) + kept, REMEDY)

@@ -1,0 +1,323 @@
+"""A prior, as a density over unconstrained coordinates in which a random walk is at ease."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from particles import distributions as dists
+
+from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._inputs.draws import Draws, Theta, flatten, scalars, unwound
+from ssm_dcc._laws.base import Family
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._laws.recognise import law_of
+from ssm_dcc._priors.transforms import (
+    LARGEST,
+    TURN,
+    Circle,
+    Interval,
+    NonCentred,
+    Part,
+    Simplex,
+    part_for,
+)
+from ssm_dcc._tracing.functions import Record
+from ssm_dcc._tracing.plain_functions import Compiled, compiled
+from ssm_dcc._types import Array, holds_traced
+
+EXAMPLES = 40
+WIDEST_LOG = 3.0
+NEAR_EDGE = 12.0
+DIFFERENCE = 1e-6
+
+
+class Uniform(NamedTuple):
+    """A scalar parameter, or an entry of an array, with a uniform prior."""
+
+    name: str
+    entry: int
+    low: float
+    width: float
+
+
+class _WatchedRecord(np.ndarray):
+    """A structured array that notes which of its fields are read."""
+
+    read: set[str]
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            self.read.add(key)
+        return np.asarray(self)[key]
+
+
+def _entries(dist: Any) -> Any:
+    """The parts of an IndepProd, or of a `particles` family with vector parameters."""
+    if type(dist) is dists.IndepProd:
+        return dist.dists
+    if type(dist).__module__ == dists.__name__ and isinstance(law := law_of(dist), Family):
+        together = np.broadcast(*(getattr(law, name) for name in law.rules))
+        if together.ndim:
+            return [type(dist)(**dict(zip(law.rules, row, strict=True))) for row in together]
+    return dist
+
+
+def _leaves(dist: Any, conditional: bool) -> tuple[list[Any], tuple[int, ...]]:
+    """A list is a stack of independent priors. A conditional one has a value for each draw."""
+    items = dist if conditional and type(dist) is not dists.IndepProd else _entries(dist)
+    if not isinstance(items, list | tuple):
+        return [dist], ()
+    if not items:
+        raise TypeError("it is empty")
+    nested = [_leaves(item, conditional) for item in items]
+    return [leaf for leaves, _ in nested for leaf in leaves], (len(items), *nested[0][1])
+
+
+class Prior:
+    def __init__(self, prior: Any) -> None:
+        laws = prior.laws if isinstance(prior, dists.StructDist) else prior
+        if not isinstance(laws, Mapping) or not laws:
+            raise TypeError(
+                "`prior` must be a dict from each parameter's name to its distribution, "
+                "or a StructDist."
+            )
+        self.source, self.names = dict(laws), list(laws)
+        self.hyperparameters: set[str] = set()
+        """The names that other priors depend on."""
+        self.funnels: set[str] = set()
+        """Those whose dependants stay centred, so that the joint density may have no mode."""
+        self._known: dict[str, tuple[list[Part], tuple[int, ...]]] = {}
+        self._examples = self.sample(EXAMPLES, np.random.default_rng(0))
+        self.size = self._examples.shape[1]
+
+    def _parts(self, name: str, earlier: Draws) -> tuple[list[Part], tuple[int, ...]]:
+        if name in self._known:
+            return self._known[name]
+        dist = self.source[name]
+        conditional, read = isinstance(dist, dists.Cond), set[str]()
+        try:
+            if not conditional and callable(dist):
+                raise TypeError("it lacks its parameters")
+            dist = dist(self._record(earlier, read)) if conditional else dist
+            leaves, shape = _leaves(dist, conditional)
+            parts = [part_for(leaf, conditional) for leaf in leaves]
+        except UnsupportedError:  # It cannot be traced.
+            raise
+        except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+            raise TypeError(
+                f"The prior of `{name}` cannot be used: {str(error).rstrip('.')}. A prior is a "
+                "distribution such as particles.distributions.Uniform(0, 10) or "
+                "scipy.stats.gamma(2), or a list of them."
+            ) from error
+        if not conditional:
+            self._known[name] = parts, shape
+        self.hyperparameters |= read
+        if not all(isinstance(part, NonCentred) for part in parts):
+            self.funnels |= read
+        return parts, shape
+
+    def _record(self, earlier: Draws, read: set[str]) -> Any:
+        """The earlier parameters, for a conditional prior. `read` gets the names that it uses."""
+        n = len(next(iter(earlier.values()), ()))
+        if holds_traced(earlier):
+            return Record(cast(Any, dict(earlier)), n)
+        record: Any = Noise(n, None).record(earlier).view(_WatchedRecord)
+        record.read = read
+        return record
+
+    @staticmethod
+    def _join(values: list[Array], shape: tuple[int, ...]) -> Array:
+        if not shape:
+            return values[0]
+        return np.stack(values, axis=1).reshape(len(values[0]), *shape, *values[0].shape[1:])
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        draws: Draws = {}
+        with np.errstate(all="ignore"):
+            for name in self.names:
+                parts, shape = self._parts(name, draws)
+                draws[name] = self._join([part.sample(n, rng) for part in parts], shape)
+        return self.free(draws, rng)
+
+    def free(self, draws: Draws, rng: np.random.Generator) -> Array:
+        """(draws, coordinates). A whole number owns the interval that rounds to it."""
+        columns = []
+        with np.errstate(all="ignore"):
+            for position, name in enumerate(self.names):
+                parts = self._parts(name, {k: draws[k] for k in self.names[:position]})[0]
+                values = draws[name].reshape(len(draws[name]), len(parts), *parts[0].shape)
+                for k, part in enumerate(parts):
+                    free = part.free(values[:, k])
+                    columns.append(free + part.discrete * rng.uniform(-0.5, 0.5, free.shape))
+        return np.hstack(columns)
+
+    def constrain(self, free: Array) -> tuple[Draws, Array, Array]:
+        """The parameters, their log prior, and the log Jacobian of the coordinates."""
+        if self._formula is None:
+            return self._constrain(free)
+        columns, draws, start = self._formula(free), {}, 2
+        for name, example in self._example.items():
+            values = columns[:, start : start + example.size].reshape(-1, *example.shape[1:])
+            draws[name], start = values.astype(example.dtype), start + example.size
+        return draws, columns[:, 0], columns[:, 1]
+
+    @cached_property
+    def _example(self) -> Draws:
+        return self._constrain(np.zeros((1, self.size)))[0]
+
+    @cached_property
+    def _formula(self) -> Compiled | None:
+        """`_constrain`, traced. A sampler calls it at each step, and SciPy's densities are slow."""
+
+        def as_columns(free: Array) -> list[Array]:
+            draws, density, jacobian = self._constrain(free[None])
+            return [density, jacobian, *draws.values()]
+
+        return compiled(as_columns, self.size)
+
+    @property
+    def is_traced(self) -> bool:
+        return self._formula is not None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_formula"}
+
+    def pull_back(self, free: Array, weights: tuple[float, float], adjoints: Array) -> Array:
+        """The gradient in the coordinates, from that in the parameters, (point, scalar).
+
+        `weights` are those of the log density and of the log Jacobian, which it includes.
+        """
+        seeds = np.column_stack([np.tile(weights, (len(free), 1)), adjoints])
+        if self._formula:
+            return self._formula.pull_back(free, seeds)
+        steps = DIFFERENCE * (1 + np.abs(free))
+        shifts = np.eye(self.size) * steps[:, None]
+        ends = np.stack([free[:, None] + shifts, free[:, None] - shifts]).reshape(-1, self.size)
+        draws, density, jacobian = self._constrain(ends)
+        values = np.column_stack([density, jacobian, flatten(draws, len(ends))])
+        high, low = values.reshape(2, len(free), self.size, -1)
+        return ((high - low) * seeds[:, None]).sum(axis=2) / (2 * steps)
+
+    @cached_property
+    def n_scalars(self) -> int:
+        return sum(values.size for values in self._example.values())
+
+    def positions_among(self, theta: Theta) -> Any:
+        """Where our scalars stand among those of the same parameters in another order."""
+        if list(theta) == self.names:
+            return slice(None)
+        ends = dict(zip(theta, np.cumsum([np.size(v) for v in theta.values()]), strict=True))
+        return np.concatenate([np.arange(ends[k] - np.size(theta[k]), ends[k]) for k in self.names])
+
+    def _all_parts(self) -> Iterator[tuple[str, int, Part]]:
+        """Each with its parameter's name, and the position there of its first scalar."""
+        example = self._constrain(self._examples[:1])[0]
+        for position, name in enumerate(self.names):
+            parts = self._parts(name, {k: example[k] for k in self.names[:position]})[0]
+            for k, part in enumerate(parts):
+                yield name, k * math.prod(part.shape), part
+
+    def _mask(self, *kinds: type) -> Array:
+        """(coordinate,)."""
+        return np.concatenate([[isinstance(p, kinds)] * p.size for *_, p in self._all_parts()]) > 0
+
+    @cached_property
+    def is_continuous(self) -> bool:
+        return not any(part.discrete for *_, part in self._all_parts())
+
+    @cached_property
+    def is_logarithmic(self) -> Array:
+        """The coordinates in which one unit is a long way, whatever the units of the data."""
+        return self._mask(Interval, Simplex, Circle)
+
+    @cached_property
+    def widths(self) -> Array:
+        """About the standard deviation of each coordinate."""
+        low, high = np.quantile(self._examples.clip(-1e100, 1e100), [0.16, 0.84], axis=0)
+        widths = np.where(high > low, (high - low) / 2, 1.0)
+        return np.where(self.is_logarithmic, np.minimum(widths, WIDEST_LOG), widths)
+
+    def scales_at(self, free: Array) -> Array:
+        """A small step in a coordinate is a small share of this, whatever its units."""
+        return np.abs(free) + np.minimum(self.widths, 1.0)
+
+    @cached_property
+    def centre(self) -> Array:
+        """About the median of each coordinate."""
+        return np.median(self._examples, axis=0)
+
+    @cached_property
+    def owners(self) -> Array:
+        """The name of each coordinate's parameter."""
+        return np.concatenate([[name] * part.size for name, _, part in self._all_parts()])
+
+    def with_values(self, free: Array, values: Theta, rng: np.random.Generator) -> Array:
+        """The same points, but with these values of some parameters."""
+        draws = self.constrain(free)[0]
+        given = {name: np.broadcast_to(value, draws[name].shape) for name, value in values.items()}
+        free = self.free(draws | given, rng)
+        # The edge of a range is infinitely far away, and flat, so a value there is moved inside.
+        return np.where(
+            np.abs(free) * self.is_logarithmic > LARGEST / 2, np.sign(free) * NEAR_EDGE, free
+        )
+
+    def uniforms(self) -> Iterator[Uniform]:
+        for name, entry, part in self._all_parts():
+            family = getattr(getattr(part.dist, "dist", None), "name", type(part.dist).__name__)
+            is_scalar = isinstance(part, Interval) and not part.shape and name in self._known
+            if is_scalar and family in ("uniform", "Uniform") and isinstance(part, Interval):
+                yield Uniform(name, entry, float(part.low), float(part.high - part.low))
+
+    def with_circles(self, joined: list[Uniform]) -> "Prior":
+        other = Prior(self.source)
+        for uniform in joined:
+            parts = other._known[uniform.name][0]
+            parts[uniform.entry] = Circle(parts[uniform.entry].dist).span(
+                uniform.low, uniform.width
+            )
+        other._examples = other.sample(EXAMPLES, np.random.default_rng(0))
+        return other
+
+    @cached_property
+    def periods(self) -> dict[str, float]:
+        """Of the periodic scalars, under the names that `scalars` gives them."""
+        return {
+            list(scalars({name: self._example[name]}))[entry]: float(part.width)
+            for name, entry, part in self._all_parts()
+            if isinstance(part, Circle)
+        }
+
+    @cached_property
+    def is_angle(self) -> Array:
+        return self._mask(Circle)
+
+    def near(self, free: Array, centre: Array) -> Array:
+        """The same points, with each angle within half a turn of the centre's."""
+        if not self.periods:
+            return free
+        return free - self.is_angle * TURN * np.rint((free - centre) / TURN)
+
+    def centred(self, free: Array) -> Array:
+        return self.near(free, np.angle(np.exp(1j * free).mean(axis=0))) if self.periods else free
+
+    def unwound_scalars(self, free: Array) -> Array:
+        """(point, scalar), where a periodic one does not jump at the end of its range."""
+        columns = scalars(self.constrain(free)[0])
+        return np.column_stack([unwound(v, self.periods.get(k)) for k, v in columns.items()])
+
+    def _constrain(self, free: Array) -> tuple[Draws, Array, Array]:
+        draws: Draws = {}
+        density, jacobian, start = np.zeros(len(free)), np.zeros(len(free)), 0
+        with np.errstate(all="ignore"):
+            for name in self.names:
+                parts, shape = self._parts(name, draws)
+                values = []
+                for part in parts:
+                    value, term = part.constrain(free[:, start : start + part.size])
+                    start += part.size
+                    density, jacobian = density + part.log_density(value), jacobian + term
+                    values.append(value)
+                draws[name] = self._join(values, shape)
+        return draws, np.where(np.isfinite(density), density, -np.inf), jacobian

@@ -1,1 +1,0 @@
-"""Statistics of z and of the residuals. They know nothing of particles."""

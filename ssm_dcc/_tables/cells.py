@@ -1,0 +1,195 @@
+"""What the text of a cell means: a number, a missing value, a date or a name."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from itertools import filterfalse, islice
+
+import numpy as np
+
+from ssm_dcc._tables.dates import is_date
+from ssm_dcc._tables.errors import CellError
+from ssm_dcc._types import Array
+
+MISSING = frozenset(
+    ["", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "missing", ".", "-", "?"]
+)
+_WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
+_SIGNS = str.maketrans(dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}", "-"))
+_PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_ALL_PLAIN = re.compile(r"(?:-?\d+(?:\.\d+)?(?:\n|\Z))+", re.ASCII)
+_GROUPING = "[ '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}]"
+_GROUPED = re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:(?:[.,]|{_GROUPING})\d{{3}})+([.,]\d+)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_CENSORED = re.compile(
+    r"[<>~\N{LESS-THAN OR EQUAL TO}\N{GREATER-THAN OR EQUAL TO}]=? ?[+-]?[.,]?\d"
+)
+_AS_NAN = {form: "nan" for text in MISSING for form in (text, text.upper(), text.title(), "NaN")}
+_NOT_PLAIN = re.compile(r"[^0-9eE+\-.\n]")
+_MARKED = re.compile(
+    r"^(?![+-]?[1-9]\d{0,2}[.,]\d{3}$)[+-]?(?:\d+([.,])\d*|([.,])\d+)(?:[eE][+-]?\d+)?$",
+    re.MULTILINE | re.ASCII,
+)
+_NINES = [float("9" * n + end) for n in range(1, 10) for end in ("", ".9", ".99", ".999")]
+_USUAL_CODES = np.sort([*np.negative(_NINES), *_NINES[4:]])
+SAMPLE_CELLS = 100
+
+
+def tidy(text: str) -> str:
+    return text.strip() if text.isascii() else text.translate(_SIGNS).strip().strip("\ufeff\u200b")
+
+
+def name_key(name: str) -> str:
+    """Equal for names that differ only in case or spacing."""
+    return "_".join(unicodedata.normalize("NFKC", tidy(name)).casefold().split())
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in MISSING
+
+
+def is_number(text: str) -> bool:
+    if _PLAIN.fullmatch(text.replace(",", ".")):
+        return text[-1] != ","
+    return text.lower() in _WORDS or (" " not in text and bool(_GROUPED.fullmatch(text)))
+
+
+def is_value(text: str) -> bool:
+    return is_number(text) or is_date(text)
+
+
+def is_censored(text: str) -> bool:
+    """Such as <0.5."""
+    return bool(_CENSORED.match(text))
+
+
+def starts_as_number(text: str) -> bool:
+    return is_censored(text) or bool(_PLAIN.match(text))
+
+
+def may_hold_thousands(text: str) -> bool:
+    return bool(_THOUSANDS.fullmatch(text))
+
+
+def is_text(column: Sequence[str] | Array) -> bool:
+    """By most of its first cells. A value below a limit is a faulty number, not text."""
+    if _ALL_PLAIN.fullmatch("\n".join(column[: SAMPLE_CELLS // 2])):
+        return False
+    present = list(islice(filterfalse(is_missing, column), SAMPLE_CELLS))
+    n_numbers = sum(is_number(text.replace(" ", "")) for text in present)
+    n_numbers += sum(map(is_censored, present)) if n_numbers else 0
+    return 2 * n_numbers < len(present)
+
+
+def proven_marks(texts: Iterable[str]) -> set[str]:
+    """The marks that stand somewhere where no thousands separator could."""
+    joined, proven = "\n".join(texts), set[str]()
+    present = {mark for mark in ".," if mark in joined}
+    for match in _MARKED.finditer(joined) if present else ():
+        proven.add(match[1] or match[2])
+        if proven == present:
+            break
+    return proven
+
+
+def decimal_mark(
+    column: Sequence[str], proven_elsewhere: Callable[[], set[str]], separator: str | None
+) -> str:
+    """One clear number, anywhere in the table, settles the others."""
+    if own := proven_marks(column):
+        return "." if "." in own else ","
+    if not re.search("[.,]", "".join(column)):
+        return "."
+    proven = proven_elsewhere()
+    for position, text in enumerate(column):
+        if not (match := _THOUSANDS.fullmatch(text)):
+            continue
+        if proven == {match[1]}:
+            return match[1]
+        # 1.138 beside 267 is what a continental spreadsheet makes of two counts.
+        among_counts = any(len(other) == 3 and other.isdigit() for other in column)
+        doubtful = separator != "," and (separator == ";" or among_counts or proven == {","})
+        if match[1] == "," or doubtful:
+            raise CellError(position, _separator_problem(text))
+        break
+    return "," if proven == {","} and not any("." in text for text in column) else "."
+
+
+def _separator_problem(text: str) -> str:
+    return (
+        f"{text!r} may hold a thousands separator or a decimal mark. Say which mark is the "
+        'decimal one, with decimal="." or decimal=",".'
+    )
+
+
+def _number(text: str, mark: str, stated: bool) -> float:
+    if stated and _GROUPED.fullmatch(text):
+        text = re.sub(f"{_GROUPING}|[{'.,'.replace(mark, '')}]", "", text)
+    if _PLAIN.fullmatch(plain := text.replace(mark, ".")) and (mark == "." or "." not in text):
+        return float(plain)
+    if is_missing(text) or text.lower() in _WORDS:
+        return _WORDS.get(text.lower(), np.nan)
+    if not stated and _GROUPED.fullmatch(text):
+        raise ValueError(_separator_problem(text))
+    if is_number(text):
+        raise ValueError(f"{text!r} does not use the decimal mark {mark!r}. Use one throughout.")
+    raise ValueError(
+        f"{text[:40]!r} is not a number. Correct it, or if it is missing, "
+        f"write NA or pass missing={text[:40]!r}."
+    )
+
+
+def _plain_numbers(column: Sequence[str] | Array, mark: str) -> Array | None:
+    """All at once, if the column holds nothing but plain numbers and gaps."""
+    joined = "\n".join(map(_AS_NAN.get, column, column))
+    if mark == ",":
+        joined = joined.replace(".", "?").replace(",", ".")
+    if not _NOT_PLAIN.search(joined.replace("nan", "")) and joined.count("\n") == len(column) - 1:
+        with suppress(ValueError):
+            return np.fromiter(map(float, joined.split("\n")), float, len(column))
+    return None
+
+
+def as_numbers(column: Sequence[str], mark: str, stated: bool) -> Array:
+    """Thousands separators are read only if the user `stated` the decimal mark."""
+    if (plain := _plain_numbers(column, mark)) is not None:
+        return plain
+    numbers = np.empty(len(column))
+    for position, text in enumerate(column):
+        try:
+            numbers[position] = _number(text, mark, stated)
+        except ValueError as error:
+            raise CellError(position, str(error)) from None
+    return numbers
+
+
+def loosely(column: Sequence[str] | Array) -> list[Array]:
+    """With NaN for what is no number, under each decimal mark that the column could have."""
+    if (plain := _plain_numbers(column, ".")) is not None and not any(
+        map(may_hold_thousands, column[-3:])
+    ):
+        return [plain]
+
+    def number(text: str, mark: str) -> float:
+        with suppress(ValueError):
+            return _number(text, mark, stated=True)
+        return np.nan
+
+    readings = [np.array([number(text, mark) for text in column]) for mark in ".,"]
+    return sorted(readings, key=lambda values: np.isnan(values).sum())
+
+
+def likely_codes(values: Array) -> list[float]:
+    """Values such as -999 that lie far outside all the others, as codes for a gap do."""
+    if not ((values <= -9) | (values >= 99)).any():
+        return []
+    nearest = _USUAL_CODES[np.searchsorted(_USUAL_CODES, values).clip(max=len(_USUAL_CODES) - 1)]
+    if not (is_code := nearest == values).any():
+        return []
+    others = values[~is_code & np.isfinite(values)]
+    low, high = (others.min(), others.max()) if len(others) else (0.0, 0.0)
+    codes = np.unique(values[is_code])
+    is_far = (codes < 2 * low - high) | (codes > 2 * high - low)
+    is_below_all = (codes < low) & ((low >= 0) | (codes <= -99))
+    return codes[is_far | is_below_all].tolist()

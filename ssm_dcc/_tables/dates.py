@@ -1,0 +1,210 @@
+"""Dates as people and statistical offices spell them, as seconds since 1970.
+
+A quarter, a month or a week stands for its first day.
+"""
+
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from ssm_dcc._tables.errors import CellError
+from ssm_dcc._types import Array
+
+MONTHS = "january february march april may june july august september october november december"
+MONTH_NUMBERS = {
+    name[:length]: k for k, name in enumerate(MONTHS.split(), 1) for length in (3, 4, None)
+}
+MONTH_NAME = "|".join(MONTH_NUMBERS)
+_PARTS = {
+    "Y": r"(?P<year>\d{4})",
+    "y": r"(?P<short_year>\d\d)",
+    "Q": r"(?P<quarter>[1-4])",
+    "M": r"(?P<month>\d\d?)",
+    "B": rf"(?P<month>{MONTH_NAME})\.?",
+    "W": r"(?P<week>\d\d?)",
+    "U": r"(?P<weekday>[1-7])",
+    "D": r"(?P<day>\d\d?)",
+    "E": r"(?P<first>\d\d?)[-/.](?P<second>\d\d?)",
+    "_": r"[-/., :_]{0,2}",
+}
+_FORMS = [
+    re.compile("".join(_PARTS.get(letter, letter) for letter in form), re.IGNORECASE)
+    for form in (
+        *("Y[-/.]M[-/.]D", "E[-/.]Y", "D_B_Y", "B_D,? Y", "Y_B_D"),
+        *("Y[-/]M", "M[-/]Y", "Y_mM", "Y_B", "B_Y"),
+        *("Y_qQ", "qQ_Y", "Qq_Y", "Y_wW", "Y_wW-U"),
+        *("E[-/.]y", "D_B_y", "B[-/ ]y"),
+    )
+]
+COMPACT = r"(?P<year>1[6-9]\d\d|2[01]\d\d)(?P<month>0[1-9]|1[0-2])(?P<day>0[1-9]|[12]\d|3[01])"
+"""Such as 19730701, whose differences as numbers would be wrong."""
+_FORMS.append(re.compile(COMPACT))
+_CLOCK = re.compile(
+    r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)? ?"
+    r"(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?",
+    re.IGNORECASE,
+)
+_SEASON = re.compile(r"(\d{4})[-/](\d{2}|\d{4})")
+_UNNAMED = "|".join(re.sub(r"\?P<\w+>", "?:", form.pattern) for form in _FORMS[:-1])
+PATTERN = rf"(?:{_UNNAMED}|\d{{4}}[-/]\d{{4}})(?:,?[ t]\d\d?:\d\d.*)?"
+"""Of all that looks like a date, whether or not it can be read."""
+_LOOKS = re.compile(PATTERN, re.IGNORECASE)
+
+
+def is_date(text: str) -> bool:
+    return bool(_LOOKS.fullmatch(text))
+
+
+def seconds_of(moment: datetime.datetime) -> float:
+    return moment.replace(tzinfo=moment.tzinfo or datetime.timezone.utc).timestamp()
+
+
+def by_pandas(texts: Sequence[str], form: str) -> Array:
+    """NaN where it fails. Some versions do so for all dates before 1678."""
+    with suppress(pd.errors.OutOfBoundsDatetime, OverflowError):
+        dates = pd.to_datetime(np.asarray(texts, object), format=form, errors="coerce", utc=True)
+        return (dates.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    return np.full(len(texts), np.nan)
+
+
+def for_each_distinct(read: Callable[[str], float], texts: Sequence[str]) -> Array:
+    codes, distinct = pd.factorize(np.asarray(texts, object))
+    return np.array([read(text) for text in distinct], float)[codes]
+
+
+def _parts(text: str) -> dict[str, str]:
+    return next((match.groupdict() for form in _FORMS if (match := form.fullmatch(text))), {})
+
+
+def _day_seconds(text: str, day_first: bool) -> float:
+    parts = _parts(text)
+    if "first" in parts:
+        parts["day"], parts["month"] = (parts["first"], parts["second"])[:: 1 if day_first else -1]
+    month = parts.get("month") or str(3 * int(parts.get("quarter", 1)) - 2)
+    with suppress(KeyError, ValueError):
+        year, number = int(parts["year"]), MONTH_NUMBERS.get(month.lower()) or int(month)
+        if "week" in parts:
+            week, weekday = int(parts["week"]), int(parts.get("weekday", 1))
+            return seconds_of(datetime.datetime.fromisocalendar(year, week, weekday))
+        return seconds_of(datetime.datetime(year, number, int(parts.get("day", 1))))
+    return np.nan
+
+
+def _clock_seconds(text: str) -> float:
+    if not (match := _CLOCK.fullmatch(text)):
+        return np.nan if text else 0.0
+    hour, minute, second = (float(part or 0) for part in match.group(1, 2, 3))
+    if minute > 59 or second >= 61 or hour > (12 if match[4] else 24):
+        return np.nan
+    if match[4]:
+        hour = hour % 12 + 12 * (match[4].lower() == "p")
+    offset = (3600 * int(match[6] or 0) + 60 * int(match[7] or 0)) * (-1 if match[5] == "-" else 1)
+    return 3600 * hour + 60 * minute + second - offset
+
+
+def _readings(column: Sequence[str], day_first: bool | None) -> list[Array]:
+    """One for each order of day and month that is left open."""
+    pieces = re.sub(r",?[ Tt](?=\d\d?:\d\d)", "\0", "\n".join(column)).split("\n")
+    if len(pieces) != len(column):  # A cell spans lines.
+        pieces = list(column)
+    days = [piece.partition("\0")[0] for piece in pieces]
+    clocks = for_each_distinct(_clock_seconds, [piece.partition("\0")[2] for piece in pieces])
+    is_open = day_first is None and "first" in _parts(days[0])
+    return [
+        for_each_distinct(lambda text, order=order: _day_seconds(text, order), days) + clocks  # type: ignore[misc]
+        for order in ((True, False) if is_open else (bool(day_first),))
+    ]
+
+
+def readings(column: Sequence[str], day_first: bool | None) -> list[Array]:
+    """Those that leave the fewest cells unread, as NaN."""
+    if re.match(r"\d{4}[-/]\d\d?[-/]\d|\d{8}", column[0]):
+        seconds = by_pandas(column, "ISO8601")
+        if np.isfinite(seconds).all():
+            return [seconds]
+    found = _readings(column, day_first)
+    most = max(np.isfinite(reading).sum() for reading in found)
+    return [reading for reading in found if np.isfinite(reading).sum() == most]
+
+
+def orders(column: Sequence[str], day_first: bool | None) -> list[Array]:
+    """Numbers that rise as the dates do, under each reading, even where that is not certain."""
+    if all(map(_SEASON.fullmatch, column)):
+        return [np.array([int(text[:4]) * 10_000 + int(text[5:]) for text in column], float)]
+    if "short_year" not in _parts(column[0].split(":")[0].rsplit(" ", ":" in column[0])[0]):
+        return readings(column, day_first)
+    year = re.compile(r"\d\d(?=$|,? \d\d?:)")
+    found = []
+    for first in (1900, 1950):  # The turn of the century may fall among them.
+        full = {f"{k % 100:02}": str(k) for k in range(first, first + 100)}
+        found += readings([year.sub(lambda m, full=full: full[m[0]], t) for t in column], day_first)  # type: ignore[misc]
+    return found
+
+
+def season_years(column: Sequence[str]) -> Array | None:
+    """The first years, if each cell can be a season such as 2001-02 or 2001/2002."""
+    years = []
+    for text in column:
+        match = _SEASON.fullmatch(text)
+        if not match or not f"{int(match[1]) + 1:04}".endswith(match[2]):
+            return None
+        years.append(int(match[1]))
+    return np.array(years)
+
+
+def year_starts(years: Array) -> Array:
+    return (years - 1970).astype("datetime64[Y]").astype("datetime64[s]").astype(float)
+
+
+def _seconds_of_pairs(column: Sequence[str]) -> Array | None:
+    """2001-02 may be a month, a week or a season. None if it is to be read as a month."""
+    ends = np.array([int(match[2]) if (match := _SEASON.fullmatch(t)) else 0 for t in column])
+    mark, years = column[0][4], season_years(column)
+    if years is not None and ends.max() > 12:
+        return year_starts(years)
+    if years is not None and np.ptp(years):
+        raise CellError(
+            0,
+            f"{column[0]!r} may be a season or a month. Say which, with "
+            f'time_format="%Y{mark}%y" or time_format="%Y{mark}%m".',
+        )
+    if ends.min() > 0 and 12 < ends.max() <= 53:
+        position = int((ends > 12).argmax())
+        raise CellError(
+            position,
+            f"{column[position]!r} is no month. If the column holds weeks, say so with "
+            f'time_format="%G{mark}%V".',
+        )
+    return None
+
+
+def to_seconds(column: Sequence[str], day_first: bool | None) -> Array:
+    if _SEASON.fullmatch(column[0]) and (seconds := _seconds_of_pairs(column)) is not None:
+        return seconds
+    seconds, *other = readings(column, day_first)
+    for position in np.flatnonzero(np.isnan(seconds))[:1]:
+        text = column[position][:40]
+        problem = "is not a date like the rest" if position else "is not a date in a known form"
+        problem = "has a year of two digits" if "short_year" in _parts(text.split()[0]) else problem
+        raise CellError(
+            position,
+            f"{text!r} {problem}. Write it as 1973-07-01, or give the form of the column, as in "
+            'time_format="%d/%m/%y".',
+        )
+    for position in np.flatnonzero(seconds != other[0])[:1] if other else ():
+        raise CellError(
+            position,
+            f"{column[position]!r} may have the day or the month first. Say which, with "
+            "day_first=True or day_first=False.",
+        )
+    return seconds
+
+
+def decimal_years(seconds: Array) -> Array:
+    years = np.floor(seconds).astype("datetime64[s]").astype("datetime64[Y]").astype(int) + 1970
+    start, end = year_starts(years), year_starts(years + 1)
+    return years + (seconds - start) / (end - start)

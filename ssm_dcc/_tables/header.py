@@ -1,0 +1,212 @@
+"""Finds where the data start, and the names of the columns above them."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from ssm_dcc._tables import cells, dates, times
+from ssm_dcc._tables.sheet import Row, Sheet
+
+TYPED_COLUMNS = 60
+_UNIT = re.compile(r"[(\[].*[)\]]|.*[/%^\N{DEGREE SIGN}].*")
+
+
+class Start:
+    """The first row that holds only values, and what kind each column holds."""
+
+    def __init__(self, rows: list[Row]) -> None:
+        valued = [row.cells for row in rows if any(map(cells.is_value, row.cells))]
+        if not valued:
+            raise ValueError("it holds no numbers. Check that it is the table of your data.")
+        self.width = Counter(map(len, reversed(valued))).most_common(1)[0][0]
+        full = (row[:TYPED_COLUMNS] for row in valued if len(row) == self.width)
+        self.columns = list(zip(*full, strict=True))
+        self._tests = {}
+        for j, column in enumerate(self.columns):
+            present = [text for text in column if not cells.is_missing(text)]
+            for test in (cells.is_number, dates.is_date):
+                if 2 * sum(map(test, present)) > len(present):
+                    self._tests[j] = test
+        self.position = next((k for k, row in enumerate(rows) if self._is_all_values(row)), -1)
+        if self.position < 0:
+            raise ValueError("no row holds only numbers. Give each column one kind of value.")
+
+    def _is_all_values(self, row: Row) -> bool:
+        own = [(row.cells[j], test) for j, test in self._tests.items() if j < len(row.cells)]
+        return any(text for text, _ in own) and all(
+            test(text) or cells.is_missing(text) for text, test in own
+        )
+
+    def values_in(self, row: Row) -> list[str]:
+        """A date above a column of numbers is a name."""
+        return [
+            text
+            for j, text in enumerate(row.cells[:TYPED_COLUMNS])
+            if cells.is_number(text)
+            or (self._tests.get(j) is dates.is_date and dates.is_date(text))
+        ]
+
+    def is_like_data(self, row: Row, names: Row) -> bool:
+        """Whether a row under the names is a faulty observation, and no part of the header."""
+        own = list(zip(names.cells, self.columns, row.cells, strict=False))
+        for j, (name, column, text) in enumerate(own if self.width > 1 else ()):
+            if times.looks_like_times(name, column, j == 0):
+                return cells.is_value(text) or (text[:1].isdigit() and bool(self.values_in(row)))
+        texts = [text for j, text in enumerate(row.cells) if j in self._tests]
+        return not any(texts) or any(map(cells.starts_as_number, texts))
+
+
+@dataclass
+class Header:
+    names: list[str]
+    first_row: int
+    """The number of the first row below it."""
+    aliases: list[list[str]] = field(default_factory=list)
+    """The other rows of a header of several."""
+    is_given: bool = True
+
+
+def counts_up(texts: Sequence[str]) -> bool:
+    return all(map(str.isdecimal, texts)) and all(int(b) == int(a) + 1 for a, b in pairwise(texts))
+
+
+def _can_name(row: Row, start: Start) -> bool:
+    numbers, width = start.values_in(row), start.width
+    fits = sum(map(bool, row.cells)) > min(width - 1, 1) or len(row.cells) == width - 1
+    return fits and (not numbers or (len(numbers) > 1 and counts_up(numbers)))
+
+
+def _merit(row: Row, start: Start) -> tuple[bool, bool, int, bool]:
+    """As the row of names, among rows of titles, groups and units."""
+    filled = [text for text in row.cells if text]
+    n_units = sum(bool(_UNIT.fullmatch(text)) for text in filled)
+    return (
+        len(filled) > 0 and not all(map(cells.starts_as_number, filled)),
+        2 * n_units < len(filled),
+        min(len(set(filled)), start.width - 1) if start.width > 2 else len(set(filled)),
+        any(map(times.is_named_as_time, filled[:TYPED_COLUMNS])),
+    )
+
+
+def _block(above: list[Row], start: Start, is_spaced: bool) -> list[Row]:
+    """The last run of adjacent rows that could name the columns."""
+    block: list[Row] = []
+    for row in reversed(above):
+        is_adjacent = bool(block) and row.number == block[0].number - 1
+        is_as_wide = is_adjacent and len(row.cells) == len(block[0].cells)
+        if _can_name(row, start) and (not block or is_as_wide):
+            block.insert(0, row)
+        elif block:
+            break
+    # In one column, or between spaces, a title fits as well as a row of names does.
+    return block[::-1] if is_spaced else block
+
+
+def _row_of_names(
+    sheet: Sheet, start: Start, wanted: Sequence[str]
+) -> tuple[Row | None, list[Row]]:
+    """That row, and all those that could have been it."""
+    rows = sheet.head
+    above, keys = rows[: start.position], {cells.name_key(name) for name in wanted}
+    if start.width == 1:  # Text that repeats is data, such as a code for a value below a limit.
+        texts = [row.cells[0] for row in above]
+        above = above[: next((k for k, t in enumerate(texts) if k and t in texts[k + 1 :]), None)]
+    block = _block(above, start, start.width == 1 or sheet.separator == " ")
+    for row in reversed(rows[: start.position + 1]):
+        if keys and keys <= set(map(cells.name_key, row.cells)):
+            return row, block if row in block else [row]
+    if block:
+        best = max(block, key=lambda row: _merit(row, start))
+        if start.width == 1 and cells.is_censored(best.cells[0]):
+            raise ValueError(
+                f"row {min(block).number} holds {min(block).cells[0]!r}, which may be a value or a "
+                "name. Add a header, or ask for the column by that name."
+            )
+        return best, block if start.width > 1 else [best]
+    if above and len(above[-1].cells) == start.width:
+        if not start.values_in(above[-1]):
+            return above[-1], above[-1:]
+        raise ValueError(
+            f"row {above[-1].number} mixes names and numbers. Correct it, or add a header."
+        )
+    disguised = _names_in_disguise(sheet, rows[start.position], rows[start.position + 1 :])
+    return disguised, [disguised] if disguised else []
+
+
+def _names_in_disguise(sheet: Sheet, start: Row, rest: list[Row]) -> Row | None:
+    """NumPy writes the names as a comment, and pandas numbers the columns that have none."""
+    labels = [cell for cell in start.cells if cell]
+    if labels[0] == "0" and counts_up(labels) and rest:
+        if not start.cells[0] and counts_up([row.cells[0] for row in rest]):
+            return start
+        if len(labels) > 2 or not any(row.cells[0].isdecimal() for row in rest):
+            raise ValueError(
+                f"row {start.number} may be data or column numbers. Add a header of names."
+            )
+    for number, row in sheet.rows(
+        (sheet.is_comment & (sheet.numbers == start.number - 1)).nonzero()[0]
+    ):
+        names = [name for name in [row[0].lstrip("# "), *row[1:]] if name]
+        if len(names) == len(start.cells) and not any(map(cells.is_value, names)):
+            return Row(number, names)
+    return None
+
+
+def _spread_right(texts: list[str]) -> list[str]:
+    """A merged cell leaves blanks to its right."""
+    spread = list(texts)
+    for j in range(1, len(spread)):
+        spread[j] = spread[j] or spread[j - 1]
+    return spread
+
+
+def _merged_names(chosen: Row, rows: list[Row]) -> list[str]:
+    """A blank name is taken from another row, and a repeated one is joined with the others."""
+    names, counts = list(chosen.cells), Counter(chosen.cells)
+    full = [row.cells for row in rows if len(row.cells) == len(names)]
+    spanning = [_spread_right(own) for own in full if any(own[1:])]
+    for j, name in enumerate(names):
+        if not name:
+            names[j] = next((own[j] for own in full if own[j] and not _UNIT.fullmatch(own[j])), "")
+        elif counts[name] > 1:
+            names[j] = " ".join(own[j] for own in spanning if own[j])
+    for own in full:  # pandas gives the name of its index a row to itself.
+        names[0] = own[0] if own[0] and len(own) > 1 and not any(own[1:]) else names[0]
+    return names
+
+
+def _quoted(row: Row) -> str:
+    text = ", ".join(filter(None, row.cells))
+    return repr(text if len(text) < 50 else f"{text[:47]}...")
+
+
+def find_header(sheet: Sheet, wanted: Sequence[str]) -> tuple[Header, int]:
+    """And the usual number of cells in a row."""
+    start = Start(sheet.head)
+    chosen, block = _row_of_names(sheet, start, wanted)
+    above, first = sheet.head[: start.position], sheet.head[start.position].number
+    top = min(block).number if block else first
+    if titles := [row for row in above if row.number < top]:
+        sheet.notes.append(
+            f"The text from row {titles[0].number}, above the table, was left out: "
+            f"{_quoted(titles[0])}{f' to {_quoted(titles[-1])}' if titles[1:] else ''}."
+        )
+    if chosen is None:
+        sheet.notes.append(f"The table has no header, so row {first} was read as data.")
+        return Header([str(j + 1) for j in range(start.width)], first, is_given=False), start.width
+    rows = sorted(row for row in block if row.number <= chosen.number)
+    below = [row for row in above if row.number > chosen.number]
+    for row in below:
+        if start.is_like_data(row, chosen) or sum(o.cells == row.cells for o in below) > 1:
+            break
+        rows.append(row)
+    if others := [row for row in rows if row != chosen]:
+        listed = ", ".join(f"row {row.number} ({_quoted(row)})" for row in others[:3])
+        sheet.notes.append(
+            f"The names are in row {chosen.number}. These were read as header, not data: {listed}."
+        )
+    names = _merged_names(chosen, rows) if others else list(chosen.cells)
+    aliases = [row.cells for row in rows if others and len(row.cells) == len(names)]
+    return Header(names, rows[-1].number + 1, aliases), start.width

@@ -1,0 +1,162 @@
+"""From a sheet's rows to named columns that hold the observations, and nothing else."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssm_dcc._tables import cells, times
+from ssm_dcc._tables.header import Header, counts_up, find_header
+from ssm_dcc._tables.sheet import Sheet
+from ssm_dcc._tables.summaries import Summaries
+from ssm_dcc._tables.time_formats import CALENDAR_PARTS
+from ssm_dcc._types import Array
+
+
+@dataclass
+class Grid:
+    names: list[str]
+    aliases: list[list[str]]
+    """The rows of a header of several, by which a column can be asked for too."""
+    texts: Array
+    """(row, column)."""
+    row_numbers: Array
+    keys: list[str]
+    """The columns that look like the rows' times."""
+
+
+def _check_comments(sheet: Sheet, first_row: int, width: int) -> None:
+    is_as_wide = sheet.is_comment & (sheet.numbers >= first_row) & (sheet.lengths == width)
+    for number, row in sheet.rows(np.flatnonzero(is_as_wide) if width > 1 else ()):
+        if any(map(cells.is_number, row)) and row[0][1:2].isalnum():
+            raise ValueError(
+                f"row {number} starts with #, but looks like data. Quote that cell, or put a "
+                "space after the # if it is a remark."
+            )
+
+
+def _check_widths(sheet: Sheet, rows: Array, width: int) -> None:
+    is_short = (sheet.lengths[rows] < width) & (not sheet.is_workbook)
+    for k in rows[is_short | (sheet.n_filled(width)[rows] > 0)][:1]:
+        cause = "A thousands separator or a decimal comma may have split a number. Correct the row."
+        if sheet.lengths[k] < width:
+            cause = "Write NA for a missing value, or start the row with # if it is a remark."
+        raise ValueError(
+            f"row {sheet.numbers[k]} has {sheet.lengths[k]} cells, not {width}. {cause}"
+        )
+
+
+def _marks_the_rows(column: Array) -> bool:
+    """Whether it holds a label or a rising number in each."""
+    if any(map(cells.is_missing, column)):
+        return False
+    values = cells.loosely(column)[0]
+    return bool(np.isnan(values).any() or (np.diff(values) > 0).all())
+
+
+def _gaps(sheet: Sheet, rows: Array, texts: Array, first_row: int, end: float) -> Array:
+    """A table with no column of times or labels shows a missing time only by an empty row."""
+    width = texts.shape[1]
+    is_blank = (sheet.n_filled() == 0) & (sheet.numbers >= first_row) & (sheet.numbers < end)
+    blank = np.flatnonzero(is_blank & ((sheet.lengths >= width) | (width == 1) | sheet.is_workbook))
+    if not len(blank):
+        return blank
+    columns = [column for column in texts.T if column.any()]
+    if len(columns) > 1 and any(map(_marks_the_rows, columns)):
+        return blank[:0]
+    marked = np.flatnonzero(sheet.lengths)[-1] if end == np.inf else rows[-1]
+    gaps = blank[blank <= marked]
+    if len(gaps) > 2 and np.isin(rows[:-1] + 1, gaps).all():
+        raise ValueError(
+            f"from row {sheet.numbers[gaps[0]]} on, every other row is blank, which may be spacing "
+            "or missing values. Remove those rows, or write NA in them."
+        )
+    if len(gaps):
+        sheet.notes.append(
+            f"Blank rows were read as missing values: {len(gaps)}, from row "
+            f"{sheet.numbers[gaps[0]]} on."
+        )
+    if len(gaps) < len(blank):
+        sheet.notes.append(f"The blank rows after row {sheet.numbers[marked]} were left out.")
+    return gaps
+
+
+def _has_row_names(sheet: Sheet, rows: Array, width: int) -> bool:
+    """R leaves them out of the header. Years, say, beside a split number must not pass for them."""
+    labels = sheet.column(0, rows).tolist()
+    if len(set(labels)) < len(labels) or not sheet.column(width - 1, rows).any():
+        return False
+    is_numbered = labels[0] in ("0", "1") and counts_up(labels)
+    return is_numbered or all(sheet.starts_quoted[rows]) or not any(map(cells.is_value, labels))
+
+
+def _names(sheet: Sheet, header: Header, rows: Array, width: int) -> list[str]:
+    names = list(header.names)
+    if len(names) == width - 1 and _has_row_names(sheet, rows, width):
+        names.insert(0, "")
+        sheet.notes.append("The header is one name short, so each row's first cell is its name.")
+    while len(names) > width and not names[-1]:
+        names.pop()
+    return names
+
+
+def _is_clock(name: str, text: str) -> bool:
+    return CALENDAR_PARTS.get(name) == "%H" or bool(re.match(r"\d\d?:\d\d", text))
+
+
+def _key_columns(names: list[str], texts: Array, time: Sequence[str]) -> list[int]:
+    """Those named as the time; or else the first that looks like it, with its further parts."""
+    if len(names) == 1:
+        return []
+    spelt = [cells.name_key(name) for name in names[: times.SAMPLE_COLUMNS]]
+    if named := [j for j, key in enumerate(spelt) if key in map(cells.name_key, time)]:
+        return [j for j in named if any(map(cells.is_value, texts[: times.SAMPLE_ROWS, j]))]
+    found = [j for j, name in enumerate(spelt) if times.looks_like_times(name, texts[:, j], j == 0)]
+    if not found:
+        return []
+    dated = [j for j in found if cells.is_text(texts[:, j])]
+    first = [*dated, *(j for j in found if times.is_named_as_time(names[j])), *found][0]
+    if dated:
+        row = texts[len(texts) // 2]
+        clocks = [j for j, name in enumerate(spelt) if _is_clock(name, row[j])]
+        return [first] if ":" in row[first] else [first, *clocks[:1]]
+    parts = [j for j, name in enumerate(spelt) if name in CALENDAR_PARTS]
+    has_year = any(CALENDAR_PARTS[spelt[j]] == "%Y" for j in parts)
+    return parts if first in parts and has_year else [first]
+
+
+def arrange(sheet: Sheet, wanted: Sequence[str], time: Sequence[str], is_labelled: bool) -> Grid:
+    """`is_labelled` says that a column marks each row, so that a blank row is no missing value."""
+    header, width = find_header(sheet, wanted)
+    rows = sheet.content[sheet.numbers[sheet.content] >= header.first_row]
+    if not len(rows):
+        raise ValueError("it has no rows below its header. Add the data.")
+    if not header.is_given and width == 1 and rows[0] and not sheet.n_filled()[rows[0] - 1]:
+        sheet.notes.append("The blank rows above it were left out. Write NA if they are missing.")
+    names = _names(sheet, header, rows, width)
+    _check_comments(sheet, header.first_row, len(names))
+    texts = sheet.column(np.arange(len(names)), rows[:, None])
+    keys = _key_columns(names, texts, time)
+    left_out = Summaries(texts, sheet.numbers[rows], keys, sheet.notes).find()
+    end = sheet.numbers[rows[left_out[0]]] if left_out else np.inf
+    if left_out:
+        rows, texts = np.delete(rows, left_out), np.delete(texts, left_out, axis=0)
+    _check_widths(sheet, rows, len(names))
+    if not (is_labelled or keys) and len(gaps := _gaps(sheet, rows, texts, header.first_row, end)):
+        rows = np.union1d(rows, gaps)
+        texts = sheet.column(np.arange(len(names)), rows[:, None])
+    all_commas = sheet.separator is None and len(rows) > 2 and all("," in c for c in texts[:, 0])
+    if all_commas and counts_up([cell.partition(",")[0] for cell in texts[:, 0]]):
+        raise ValueError(
+            f"row {header.first_row} may hold a row name or a decimal comma. Name each column."
+        )
+    is_named = [header.is_given and bool(name) for name in names]
+    kept = [j for j in range(len(names)) if is_named[j] or texts[:, j].any()]
+    return Grid(
+        [names[j] for j in kept],
+        [[row[j] for j in kept] for row in header.aliases if len(row) >= len(names)],
+        texts if len(kept) == len(names) else texts[:, kept],
+        sheet.numbers[rows],
+        [names[j] for j in keys],
+    )

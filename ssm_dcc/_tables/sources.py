@@ -1,0 +1,130 @@
+"""From a text file to numbered rows of text."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from ssm_dcc._tables import cells
+from ssm_dcc._tables.header import TYPED_COLUMNS, Start
+from ssm_dcc._tables.sheet import FEWEST_SAMPLE_ROWS, SAMPLE_ROWS, Sheet
+from ssm_dcc._tables.size_limit import MAX_BYTES, too_large
+
+SAMPLE_CHARACTERS = 100_000
+SEPARATORS = ("\t", ";", "|", " ", ",", None)
+"""In order of preference. None is a file of one column."""
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 936, 949, 950)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        raise ValueError("there is no such file. Check the path.") from None
+    except OSError as error:
+        raise ValueError(f"it cannot be read ({error.strerror}). Check the path.") from None
+    if len(content) > MAX_BYTES:  # A pipe has no size to ask for.
+        raise too_large()
+    return content
+
+
+def decode(content: bytes, wanted: Sequence[str]) -> str:
+    encodings = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
+    if not encodings and content[:400].count(0) > len(content[:400]) / 3:
+        encodings = [
+            "utf-16-be" if content[:400:2].count(0) > content[1:400:2].count(0) else "utf-16-le"
+        ]
+    texts = []
+    # Numbers read alike in all code pages, so the names that the user asks for pick among them.
+    for encoding in encodings or ["utf-8-sig", *(f"cp{page}" for page in _CODE_PAGES)]:
+        with suppress(UnicodeError):
+            texts.append(content.decode(encoding))
+            start = cells.name_key(texts[-1][:10_000])
+            if encoding == "utf-8-sig" or all(cells.name_key(name) in start for name in wanted):
+                texts = texts[-1:]
+                break
+    if not texts or re.search("[\x00-\x08\x0e-\x19]", texts[0]):
+        raise ValueError("it is not a text table or an .xlsx workbook. Save it as one of those.")
+    return texts[0]
+
+
+def _lines_of(text: str) -> list[str]:
+    text = text.rstrip("\x1a")
+    return io.StringIO(re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text).readlines()
+
+
+def _split(lines: list[str], separator: str | None, is_sample: bool = False) -> Sheet:
+    """A sample ends before a row that cannot be read."""
+    if separator == " ":
+        lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
+    # A quote in a comment must not open a cell.
+    lines = [line.replace('"', "") if line[0] == "#" else line for line in lines]
+    reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)
+    texts, lengths, numbers = list[str](), list[int](), [1]
+    try:
+        for row in reader:
+            if reader.line_num > numbers[-1] and any(map(cells.is_number, _last_words(row))):
+                raise csv.Error
+            texts += row
+            lengths.append(len(row))
+            numbers.append(reader.line_num + 1)
+    except csv.Error:
+        if not is_sample:
+            raise ValueError(
+                f"row {numbers[-1]} has a quote that is not closed, or a very long cell. Correct "
+                "that row."
+            ) from None
+    tidied = np.array(
+        [*map(str.strip if all(map(str.isascii, lines)) else cells.tidy, texts)], object
+    )
+    first_lines = np.array(numbers[:-1], int)
+    is_quoted = np.array(lines, "U1")[first_lines - 1] == '"'
+    return Sheet(tidied, np.array(lengths, int), first_lines, is_quoted, separator)
+
+
+def _merit(sample: Sheet) -> tuple[bool, bool, float] | None:
+    """Whether the header has about the right width, or just that; and the values in a row."""
+    rows, start = sample.head, Start(sample.head)
+    if start.width == 1 and sample.separator is not None:
+        return None
+    body = [row.cells[:TYPED_COLUMNS] for row in rows[start.position :]]
+    n_values = sum(cells.is_value(cell) for row in body for cell in row)
+    n_read = sum(any(map(cells.is_value, row)) or all(map(cells.is_missing, row)) for row in body)
+    n_names = len(rows[max(start.position - 1, 0)].cells)
+    fits = n_names == start.width or n_names == start.width - 1 > 1
+    fits = fits and 2 * n_read > len(body)
+    return fits, fits and n_names == start.width, round(n_values / len(rows), 1)
+
+
+def read_text(text: str) -> Sheet:
+    lines = _lines_of(text)
+    sample = list(islice((line for line in lines if line.strip() and line[0] != "#"), SAMPLE_ROWS))
+    count = int(np.searchsorted(np.cumsum([len(line) for line in sample]), SAMPLE_CHARACTERS))
+    sample, merits = sample[: max(count, FEWEST_SAMPLE_ROWS)], {}
+    for separator in SEPARATORS:
+        if separator is None or any(separator in line for line in sample):
+            with suppress(ValueError):  # It gives no row of numbers.
+                if merit := _merit(_split(sample, separator, is_sample=True)):
+                    merits[separator] = merit
+    return _split(lines, max(merits, key=merits.__getitem__, default=None))
+
+
+def _last_words(row: list[str]) -> list[str]:
+    """A quoted cell may span lines, but those of the data do not belong in one."""
+    inner = [line for cell in row for line in cell.split("\n")[1:]]
+    return [
+        word for line in inner if len(words := re.split(r"[,;\t|]", line)) > 1 for word in words
+    ]

@@ -1,0 +1,159 @@
+"""Finds the rows that are no observations: totals, means and remarks.
+
+Such a row has a label or a blank where the others have their time, or holds the sum of the rest.
+"""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ssm_dcc._tables import cells, dates
+from ssm_dcc._tables.times import SAMPLE_COLUMNS, SAMPLE_ROWS
+from ssm_dcc._types import Array
+
+_LETTER = re.compile(r"[^\W\d_]")
+_REMARK = re.compile(r"[^\W\d_]{3}.*[ :]")
+_CLOCK = r"\d\d?:\d\d.*"
+_PART = rf"{dates.MONTH_NAME}|[mqw]\d\d?"
+_USUAL_LABELS = ("total", "totals", "sum", "mean", "average")
+"""They only add to the evidence, for a table with no times."""
+FEWEST_TERMS = 3
+DWARFS = 3.0
+"""A sum this many times the largest of its terms is no coincidence."""
+CLEAR, CERTAIN = 0.02, 0.0005
+"""The rounding of a value, relative to the spread of the rest: about the chance of a match."""
+
+
+def _without_time(column: Array) -> Array:
+    """The positions of the cells that are not of the kind that most of the column is."""
+    sample = column[:SAMPLE_ROWS]
+    is_numeric = 2 * sum(map(cells.is_number, sample)) > len(sample)
+    kind = r"[+-]?[\d.,]+(?:e[+-]?\d+)?" if is_numeric else f"{dates.PATTERN}|{_CLOCK}|{_PART}"
+    # Long columns have few distinct shapes, such as 0000-00-00.
+    shapes = "\0".join(column).translate(str.maketrans("023456789", "111111111")).split("\0")
+    odd = {shape for shape in set(shapes) if not re.fullmatch(kind, shape, re.IGNORECASE)}
+    return np.array([k for k, shape in enumerate(shapes) if shape in odd] if odd else [], int)
+
+
+def _is_label(text: str) -> bool:
+    """Not a faulty time such as 19x4, nor a spreadsheet's #REF!."""
+    is_value = cells.is_missing(text) or cells.is_value(text)
+    return bool(_LETTER.search(text)) and not (is_value or text[0].isdigit() or text[0] == "#")
+
+
+def _relation(text: str, value: float, others: Array, chance: float) -> str:
+    """To the precision with which the value is written."""
+    terms = others[np.isfinite(others)]
+    if len(terms) < 2 or not terms.any() or not np.isfinite(value):
+        return ""
+    decimals = len(re.split("[.,]", text)[-1]) if value % 1 else 0
+    exact = 1e-9 * np.abs(terms).sum()
+    rounded = exact + (0.0 if "e" in text.lower() else 0.501 * 10.0**-decimals)
+    is_sharp = rounded < chance * terms.std() if terms.std() else False
+    if abs(terms.sum() - value) <= (rounded if decimals else exact):
+        is_large = abs(value) > DWARFS * np.abs(terms).max()
+        return "sum" if chance > CERTAIN or is_sharp or is_large else ""
+    return "mean" if is_sharp and abs(terms.mean() - value) <= rounded else ""
+
+
+class Summaries:
+    """`grid` is (row, column), and `keys` are its columns of times."""
+
+    def __init__(self, grid: Array, numbers: Array, keys: Sequence[int], notes: list[str]) -> None:
+        self._grid, self._numbers, self._keys, self._notes = grid, numbers, list(keys), notes
+
+    @cached_property
+    def _values(self) -> dict[int, list[Array]]:
+        """Of the columns of numbers, under each decimal mark that they could have."""
+        columns = [j for j in range(self._grid.shape[1]) if j not in self._keys][:SAMPLE_COLUMNS]
+        numeric = [j for j in columns if not cells.is_text(self._grid[:, j])]
+        return {j: cells.loosely(self._grid[:, j]) for j in numeric}
+
+    def _summary(self, row: int, rest: Array, chance: float) -> str:
+        """Whether at least half of the row's numbers are the "sum" or the "mean" of the rest."""
+        kinds = [
+            max(_relation(text, own[row], own[rest], chance) for own in readings)
+            for j, readings in self._values.items()
+            if cells.is_number(text := self._grid[row, j])
+        ]
+        return max(kinds) if kinds and 2 * sum(map(bool, kinds)) >= len(kinds) else ""
+
+    def _text(self, row: int) -> str:
+        return ", ".join(filter(None, self._grid[row, :SAMPLE_COLUMNS]))[:60]
+
+    def _refuse(self, row: int, reason: str) -> ValueError:
+        return ValueError(
+            f"row {self._numbers[row]} is a summary or a remark, to judge by {reason}: "
+            f"{self._text(row)!r}. Remove it, or start it with '# '. If it is an observation, give "
+            "it a time."
+        )
+
+    def find(self) -> list[int]:
+        """The rows to leave out. Each gets a note, and one that is in doubt is refused."""
+        left_out = self._by_times() if self._keys else self._by_values()
+        if left_out:
+            listed = ", ".join(f"row {self._numbers[k]} ({self._text(k)!r})" for k in left_out[:3])
+            more = f", and {len(left_out) - 3} more" if len(left_out) > 3 else ""
+            self._notes.append(f"These rows of totals or remarks were left out: {listed}{more}.")
+        return left_out
+
+    def _by_times(self) -> list[int]:
+        odd = np.unique(np.concatenate([_without_time(self._grid[:, j]) for j in self._keys]))
+        usual = np.delete(np.arange(len(self._grid)), odd)
+        left_out, untimed, block_start, is_in_footer = [], [], 0, False
+        for row in odd.tolist() if len(usual) else ():
+            texts = [t for t in self._grid[row, self._keys] if not cells.is_missing(t)]
+            has_label = any(_is_label(text) for text in texts)
+            block = usual[slice(*np.searchsorted(usual, [block_start, row]))]
+            rests = [block] if usual[0] < row < usual[-1] else [block, usual]
+            chance = np.inf if has_label else CLEAR
+            has_numbers = any(cells.is_number(self._grid[row, j]) for j in self._values)
+            is_remark = row > usual[-1] and not has_numbers and has_label
+            is_remark |= row < usual[0] and all(map(cells.is_missing, self._grid[row]))  # Units.
+            if is_in_footer or any(self._summary(row, rest, chance) for rest in rests):
+                left_out.append(row)
+                block_start, is_in_footer = row, row > usual[-1]
+            elif is_remark or (row > usual[-1] and self._is_remark(row)):
+                left_out.append(row)
+            elif has_label:
+                raise self._refuse(row, "the label where the times are")
+            else:
+                untimed.append(row)
+        if untimed:
+            self._notes.append(
+                f"Rows with no clear time were read as data: {len(untimed)}, from row "
+                f"{self._numbers[untimed[0]]} ({self._text(untimed[0])!r}) on."
+            )
+        return left_out
+
+    def _by_values(self) -> list[int]:
+        """With no times, only the end of the table can be judged."""
+        last, left_out = len(self._grid) - 1, list[int]()
+        while last > 0 and self._is_remark(last):
+            left_out.insert(0, last)
+            last -= 1
+        labels = list(filter(_is_label, self._grid[last, :SAMPLE_COLUMNS]))
+        if any(label.lower().rstrip(":") in _USUAL_LABELS for label in labels):
+            raise self._refuse(last, "its label")
+        for row in range(max(last - 2, FEWEST_TERMS), last + 1):
+            kind = self._summary(row, np.arange(row), np.inf if labels else CLEAR)
+            if kind and self._summary(row, np.arange(row), CERTAIN):
+                raise self._refuse(row, f"its being the {kind} of the rows above")
+            if kind and row == last:
+                self._notes.append(
+                    f"Row {self._numbers[row]} holds the {kind} of the rows above, and was read as "
+                    "data. If it is a summary, remove it."
+                )
+        return left_out
+
+    def _is_remark(self, row: int) -> bool:
+        """Several words and no number, alone in their row or where the numbers are."""
+        filled = np.flatnonzero(self._grid[row] != "")
+        texts = self._grid[row, filled]
+        if any(map(cells.is_number, texts)) or not _REMARK.search(texts[0]):
+            return False
+        if len(filled) == 1 and (":" in texts[0] or texts[0].count(" ") > 2):
+            return True
+        return self._grid.shape[1] > 1 and filled[0] in (*self._values, *self._keys)

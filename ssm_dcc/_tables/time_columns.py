@@ -1,0 +1,152 @@
+"""Reads the times of a table, and checks the order of its rows even if no time is asked for."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from ssm_dcc._tables import cells, dates, time_formats, times
+from ssm_dcc._tables.errors import CellError
+from ssm_dcc._tables.table import Table
+from ssm_dcc._types import Array
+
+_CYCLIC_PARTS = ("%q", "%m", "%H", "%M", "%S")
+"""With no year beside them, these start again by nature."""
+MOST_SEARCHED_CELLS = 2_000_000
+
+
+class TimeColumns:
+    def __init__(self, table: Table, series: Sequence[str] | None, day_first: bool | None) -> None:
+        self._table, self._series, self._day_first = table, series, day_first
+
+    def read(self, names: Sequence[str], unit: str, form: str | None) -> Array | None:
+        if not names:
+            if form is not None:
+                raise ValueError("`time_format` needs `time`, which names its column.")
+            self._check_unnamed_times()
+            return None
+        if unit not in times.UNITS:
+            raise ValueError(f"`time_unit` must be one of {', '.join(times.UNITS)}, not {unit!r}.")
+        if not isinstance(form, str | None) or (form is not None and "%" not in form):
+            raise ValueError(f'`time_format` must be a format such as "%Y%m", not {form!r}.')
+        table, label = self._table, ", ".join(names)
+        columns = [table.text(name) for name in names]
+        for name, column in zip(names, columns, strict=True):
+            with table.located(name):
+                times.check_present(column)
+        is_dated = form or len(names) > 1 or table.is_text(names[0])
+        if is_dated or times.are_compact_dates(columns[0]):
+            with table.located(label):
+                seconds = self._seconds(names, columns, form)
+            values, words = times.in_unit(seconds, unit, " ".join(own[0] for own in columns))
+            table.notes.append(f"The dates in {label!r} reach the model as {words}.")
+            table.notes += [] if form else _month_notes(label, columns[0])
+        else:
+            values = table.as_written(names[0])
+            table.notes += _code_notes(label, columns[0])
+        steps = times.Steps(values, self._series)
+        if fault := steps.first_fault():
+            problem = self._missing_part(names, fault[1]) or self._problem(values, steps, *fault)
+            with table.located(label):
+                raise CellError(fault[0], problem)
+        return values
+
+    def _seconds(self, names: Sequence[str], columns: list[list[str]], form: str | None) -> Array:
+        texts = columns[0]
+        if len(columns) > 1 and form:
+            texts = list(map(" ".join, zip(*columns, strict=True)))
+        elif len(columns) > 1:
+            texts, form = time_formats.joined(names, columns)
+        return (
+            time_formats.to_seconds(texts, form)
+            if form
+            else dates.to_seconds(texts, self._day_first)
+        )
+
+    def _missing_part(self, names: Sequence[str], repeats: bool) -> str | None:
+        parts = [n for n in self._table.names if cells.name_key(n) in time_formats.CALENDAR_PARTS]
+        codes = {time_formats.CALENDAR_PARTS[cells.name_key(name)] for name in parts}
+        taken = {self._table.find(name) for name in names}
+        if "%Y" not in codes or not taken < {self._table.find(name) for name in parts}:
+            return None
+        listed = ", ".join(f'"{name}"' for name in parts)
+        fault = "the time repeats" if repeats else "the times start again"
+        return f"{fault}, as it is only a part of the date. Pass time=[{listed}]."
+
+    def _problem(self, values: Array, steps: times.Steps, position: int, repeats: bool) -> str:
+        table, likely = self._table, []
+        if self._series is None:
+            names = table.names[: min(times.SAMPLE_COLUMNS, MOST_SEARCHED_CELLS // len(values))]
+            distinct = [name for name in names if names.count(name) == 1]
+            likely = [n for n in distinct if times.separates_series(values, table.text(n))]
+            likely.sort(key=lambda name: (len(set(table.text(name))), not table.is_text(name)))
+        return steps.problem(position, repeats, likely[0] if likely else None)
+
+    def _possible_times(self, names: list[str]) -> list[Array]:
+        """Under each reading that the columns allow. Only their order matters."""
+        columns = [self._table.text(name) for name in names]
+        if len(names) > 1:
+            with suppress(CellError):  # They make no dates, so the year must do.
+                return [self._seconds(names, columns, None)]
+        years = [k for k, name in enumerate(names) if cells.name_key(name).startswith("y")]
+        column = columns[years[0] if years else 0]
+        if not cells.is_text(column):
+            return cells.loosely(column)[:1]
+        return dates.orders(column, self._day_first)
+
+    def _are_calendar_times(self, names: list[str], values: Array, steps: times.Steps) -> bool:
+        """Other numbers that fall, such as ages before the present, may be in the order of time."""
+        column = self._table.text(names[0])
+        if len(names) > 1 or cells.is_text(column) or times.are_compact_dates(column):
+            return True
+        are_years = times.FIRST_YEAR <= np.nanmin(values) <= np.nanmax(values) <= times.LAST_YEAR
+        are_coded = are_years or bool(time_formats.likely_code(column))
+        is_steady = np.mean(steps.sizes == np.nanmedian(steps.sizes)) >= times.MOST
+        return are_coded and bool(is_steady or times.is_named_as_time(names[0]))
+
+    def _check_unnamed_times(self) -> None:
+        """A table with the newest row first is refused. Any other disorder gets a note."""
+        if not (names := self._table.likely_times):
+            return
+        table, label, readings = self._table, ", ".join(names), self._possible_times(names)
+        options = [times.Steps(values, self._series) for values in readings]
+        may_repeat = len(names) == 1 and not table.is_text(names[0])
+        faults = [fault for steps in options if (fault := steps.first_fault(may_repeat))]
+        if len(faults) < len(options):
+            return
+        is_calendar = self._are_calendar_times(names, readings[0], options[0])
+        for steps in options if is_calendar else ():
+            if steps.run_backwards and (fall := steps.first_fault(may_repeat=True)):
+                with table.located(label):
+                    raise CellError(fall[0], steps.problem(*fall))
+        is_cyclic = time_formats.CALENDAR_PARTS.get(cells.name_key(names[0])) in _CYCLIC_PARTS
+        if is_calendar or (times.is_named_as_time(names[0]) and not is_cyclic):
+            table.notes.append(
+                f"The rows were taken in their order, but at {table.place(faults[0][0], label)}, "
+                f"{self._problem(readings[0], options[0], *faults[0])}"
+            )
+
+
+def _code_notes(label: str, column: list[str]) -> list[str]:
+    if "date" in label.lower() and all(re.fullmatch(r"[2-5]\d{4}([.,]\d*)?", t) for t in column):
+        return [
+            f"The numbers in {label!r} look like a spreadsheet's days, and stay days, not years."
+        ]
+    if not (form := time_formats.likely_code(column)):
+        return []
+    return [
+        f"The numbers in {label!r} reach the model unchanged. If {column[0]} is a code for a date, "
+        f'pass time_format="{form}", or the form that it has.'
+    ]
+
+
+def _month_notes(label: str, column: list[str]) -> list[str]:
+    """Within one year, nothing shows that 2020-07 is not a week."""
+    first, last = column[0], column[-1]
+    if not (re.fullmatch(r"\d{4}[-/]\d\d", first) and first[:5] == last[:5]):
+        return []
+    return [
+        f"{first} in {label!r} was read as a month. If it is a week, pass "
+        f'time_format="%G{first[4]}%V".'
+    ]

@@ -1,0 +1,127 @@
+"""A column of times, as the numbers that a model gets, and the order of the rows."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ssm_dcc._tables import cells, dates
+from ssm_dcc._tables.errors import CellError
+from ssm_dcc._tables.time_formats import CALENDAR_PARTS
+from ssm_dcc._types import Array
+
+SECONDS = {"weeks": 7 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
+UNITS = ("years", *SECONDS)
+SAMPLE_ROWS, SAMPLE_COLUMNS = 100, 30
+MOST = 0.75
+"""The share of a column's cells, or of its steps, that shows what the column is."""
+FEWEST_ROWS = 4
+FIRST_YEAR, LAST_YEAR = 1500, 2200
+_TIME_NAME = re.compile(r"(.*[_.-])?(t|time|timestamp|date|datetime|period|years?)")
+
+
+def is_named_as_time(name: str) -> bool:
+    key = cells.name_key(name)
+    return key in CALENDAR_PARTS or bool(_TIME_NAME.fullmatch(key))
+
+
+def _goes_one_way(values: Array) -> bool:
+    n_rises, n_falls = int(np.sum(np.diff(values) > 0)), int(np.sum(np.diff(values) < 0))
+    return bool(max(n_rises, n_falls) >= MOST * max(n_rises + n_falls, 1))
+
+
+def _numbers_look_like_times(name: str, values: Array, is_first: bool) -> bool:
+    """They go one way, and have that name, are years, or count the rows in the first column."""
+    if not _goes_one_way(values):
+        return cells.name_key(name) in ("year", "t") and len(set(values)) > 1
+    if is_named_as_time(name) or len(values) < FEWEST_ROWS:
+        return is_named_as_time(name)
+    steps = np.diff(values)
+    are_years = values.min() >= FIRST_YEAR and values.max() < LAST_YEAR + 1
+    is_even = steps.all() and np.mean(np.isclose(steps, np.median(steps))) >= MOST
+    return bool(are_years or (is_first and is_even))
+
+
+def looks_like_times(name: str, column: Sequence[str] | Array, is_first: bool) -> bool:
+    """From its first cells. A few may be labels, as in a row of totals."""
+    sample = list(column[:SAMPLE_ROWS])
+    while sample and not cells.is_value(sample[-1]):
+        sample.pop()
+    if not sample or sum(map(cells.is_value, sample)) < MOST * len(sample):
+        return False
+    values = list(filter(cells.is_value, sample))
+    if 2 * sum(map(dates.is_date, values)) > len(values) or are_compact_dates(values):
+        # Dates in no order, among words or gaps, tell of some event and not of the row.
+        is_pure = len(values) == len(sample) and len(set(values)) > 1
+        return is_pure or any(map(_goes_one_way, dates.orders(values, None)))
+    numbers = cells.loosely(values)[0]
+    return _numbers_look_like_times(name, numbers[np.isfinite(numbers)], is_first)
+
+
+def are_compact_dates(column: Sequence[str]) -> bool:
+    return all(map(re.compile(dates.COMPACT).fullmatch, column))
+
+
+def in_unit(seconds: Array, unit: str, first: str) -> tuple[Array, str]:
+    """The times, and their unit in words."""
+    if unit == "years":
+        return dates.decimal_years(seconds), "decimal years"
+    return (seconds - seconds[0]) / SECONDS[unit], f"{unit} since {first}"
+
+
+def check_present(column: Sequence[str]) -> None:
+    short = {text for text in column if len(text) < 10}
+    absent = {text for text in short if cells.is_missing(text) or "inf" in text.lower()}
+    for position, text in enumerate(column if absent else ()):
+        if text in absent:
+            raise CellError(position, "the time is missing. Fill it in, or remove the row.")
+
+
+class Steps:
+    """From each time to the next in its series."""
+
+    def __init__(self, times: Array, series: Sequence[str] | None) -> None:
+        self._series = series
+        numbers = np.zeros(len(times)) if series is None else pd.factorize(np.array(series))[0]
+        order = np.argsort(numbers, kind="stable")
+        is_within = np.diff(numbers[order]) == 0
+        self.sizes, self.ends = np.diff(times[order])[is_within], order[1:][is_within]
+
+    @property
+    def run_backwards(self) -> bool:
+        """Throughout, as in a table with the newest row first."""
+        falls = np.sum(self.sizes < 0)
+        return bool(falls and falls >= MOST * np.sum((self.sizes < 0) | (self.sizes > 0)))
+
+    def first_fault(self, may_repeat: bool = False) -> tuple[int, bool] | None:
+        """The position of the first time that does not rise, and whether it repeats."""
+        faults = np.flatnonzero(self.sizes < 0 if may_repeat else self.sizes <= 0)
+        if not len(faults):
+            return None
+        first = faults[self.ends[faults].argmin()]
+        return int(self.ends[first]), bool(self.sizes[first] == 0)
+
+    def problem(self, position: int, repeats: bool, likely_by: str | None = None) -> str:
+        if self._series is None and likely_by:
+            fault = "the time repeats" if repeats else "the times start again"
+            return f'{fault}, as if the rows held several series. Name them with by="{likely_by}".'
+        fault = "the time repeats" if repeats else "the times run backwards"
+        remedy = (
+            "Put all the values of a time in one row."
+            if repeats
+            else "Sort the rows by time, or correct it."
+        )
+        if self._series is not None:
+            return f"{fault} within the series {self._series[position]!r}. {remedy}"
+        if self.run_backwards:
+            return f"{fault}. Put the oldest row first."
+        return f"{fault}. {remedy} But if the rows hold several series, name their column in `by`."
+
+
+def separates_series(times: Array, column: Sequence[str]) -> bool:
+    """Whether the times would rise, or all fall, within the groups of a column with few values."""
+    if not 1 < len(set(column)) <= len(column) / 2:
+        return False
+    sizes = Steps(times, column).sizes
+    return bool((sizes > 0).all() or (sizes < 0).all())

@@ -1,0 +1,120 @@
+"""Calibration: the whole procedure, repeated on data sets from the fitted class.
+
+A replicate is refitted by a short chain that starts at the parameters which made it, and is
+assessed on a small budget. The observed data go through the same steps as replicate 0, so that
+its Monte Carlo noise is that of the others. They go through them a few more times at the end, only
+to measure that noise.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssm_dcc._errors import ModelError
+from ssm_dcc._fitting.refit import refit
+from ssm_dcc._fitting.target import Target
+from ssm_dcc._inputs.draws import draw_at, evenly_spaced
+from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.parallel import Pool
+from ssm_dcc._runtime.progress import progress_bar
+from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._types import Array
+from ssm_dcc._validation.criterion import NoReferenceError
+from ssm_dcc._validation.monte_carlo_test import Assessor
+from ssm_dcc._validation.totals import Totals
+
+REPLICATES_PER_TASK = 5
+"""Their chains run in lockstep, and share the Python overhead of each step."""
+DRAWS, SETS = 16, 100
+REPEATS = 5
+
+
+@dataclass(frozen=True)
+class _Progress:
+    n_done: int
+    p_values: Array
+
+
+@dataclass(frozen=True)
+class Replicator:
+    """Called with some replicates' numbers, it returns each one's p-values, or None."""
+
+    assessor: Assessor
+    target: Target
+    truths: Array
+    """The coordinates that make the replicates, or where the observed data's chains start."""
+    pool: Array
+    """Points that show the shape of the posterior."""
+    method: str | None
+    """The plug-in estimate, if there is one."""
+    seed: int
+
+    def __call__(self, numbers: range) -> list[Array | None]:
+        free = self.truths[list(numbers)]
+        draws = self.target.prior.constrain(free)[0]
+        datasets = np.array([self._dataset(r, draw_at(draws, i)) for i, r in enumerate(numbers)])
+        target, seed = replace(self.target, datasets=datasets), key_for(self.seed, numbers[0], 1)
+        refitted = refit(target, free, self.pool, self.method, DRAWS, seed)
+        return [
+            self._assess(*replicate) for replicate in zip(numbers, datasets, refitted, strict=True)
+        ]
+
+    def _is_observed(self, number: int) -> bool:
+        return number == 0 or number >= len(self.truths) - REPEATS
+
+    def _dataset(self, number: int, theta: dict[str, Array]) -> Array:
+        if self._is_observed(number):
+            return self.assessor.observed
+        model = self.target.engine.at(theta)
+        return self.assessor.simulate(model, 1, key_for(self.seed, number, 0))[0]
+
+    def _assess(self, number: int, data: Array, free: Array) -> Array | None:
+        if np.isnan(free).any():
+            if not self._is_observed(number):
+                return None
+            free = np.where(np.isnan(free), self.truths[0], free)
+        full = self.assessor.sizes
+        sizes = replace(
+            full,
+            n_draws=DRAWS,
+            n_reference=min(full.n_reference, SETS),
+            n_test=min(full.n_test, SETS),
+        )
+        seed = key_for(self.seed, number, 2)
+        assess = replace(self.assessor, observed=data, sizes=sizes, seed=seed, displayed=False)
+        draws = self.target.prior.constrain(free)[0]
+        totals = Totals()
+        try:
+            for i in range(DRAWS):
+                totals += assess((i, draw_at(draws, i)))
+        except (ModelError, NoReferenceError):
+            if self._is_observed(number):
+                raise
+            return None  # A wild replicate may overflow.
+        return assess.ranking(totals, is_one_model=False).p_values[0]
+
+
+def truths_for(free: Array, n_replicates: int) -> Array:
+    replicates, repeats = (free[evenly_spaced(len(free), n)] for n in (n_replicates, REPEATS))
+    return np.vstack([free[len(free) // 2], replicates, repeats])
+
+
+def replicate_all(
+    replicator: Replicator, pool: Pool, checkpoint: Checkpoint, progress: bool
+) -> tuple[Array, Array]:
+    """The uncalibrated p-values of the replicates that did not fail, and those of the repeats."""
+    state = checkpoint.get("calibration", _Progress) or _Progress(0, np.empty(0))
+    engine, count = replicator.target.engine, len(replicator.truths)
+    size = REPLICATES_PER_TASK * (4 if engine.is_exact and engine.is_vectorised else 1)
+    end = count - REPEATS
+    tasks = [range(start, min(start + size, end)) for start in range(state.n_done, end, size)]
+    if state.n_done < count:
+        tasks.append(range(end, count))
+    with progress_bar(progress, "Calibrating", "replicates", count, state.n_done) as bar:
+        for rows in pool.map(replicator, tasks):
+            kept = [*state.p_values, *(row for row in rows if row is not None)]
+            state = checkpoint.put(
+                "calibration", _Progress(state.n_done + len(rows), np.array(kept))
+            )
+            bar.update(len(rows))
+    return state.p_values[:-REPEATS], state.p_values[-REPEATS:]

@@ -1,0 +1,167 @@
+"""Statistics of one-step-ahead residuals, for many data sets at once.
+
+A residual is u = P(Y <= y | the past), uniform under the model; its normal score is e = Φ⁻¹(u).
+`t` gives each row's place in its series. No lag or drift reaches from one series into the next.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ssm_dcc._types import Array
+from ssm_dcc._validation.check_results import Statistic
+
+FIRST_LAGS, MAX_LAG = 3, 12
+EDGE = 1e-15
+ANGLE_EDGE = 0.005
+"""A circle has no tails: an angle beside the cut at pi, as 180 degrees is, must be no outlier."""
+ECDF_GRID = np.linspace(0.0, 1.0, 41)
+TINY = 1e-100
+"""Keeps a statistic of constant residuals from being 0 / 0."""
+
+
+def randomise(cdf_bounds: Array, present: Array, rng: np.random.Generator) -> Array:
+    """A uniform point between P(Y < y) and P(Y <= y), or NaN where nothing counts."""
+    lower, upper = cdf_bounds
+    uniform = np.clip(lower + rng.random(lower.shape) * (upper - lower), 0, 1)
+    return np.where(present, uniform, np.nan)
+
+
+def without_angles_tails(uniform: Array, kinds: tuple[str, ...]) -> Array:
+    edges = np.array([ANGLE_EDGE * kind.endswith("angle") for kind in kinds])
+    return np.clip(uniform, edges, 1 - edges) if edges.any() else uniform
+
+
+def normal_scores(uniform: Array) -> Array:
+    return special.ndtri(np.clip(uniform, EDGE, 1 - EDGE))
+
+
+def _inner(a: Array, b: Array) -> Array:
+    return np.einsum("...t,...t->...", a, b)
+
+
+class Scores:
+    """The normal scores as (..., component, row), and what several statistics need of them."""
+
+    def __init__(self, uniform: Array, t: Array) -> None:
+        scores = normal_scores(np.swapaxes(uniform, -1, -2).copy())
+        self.t, self.present = t, np.isfinite(scores)
+        self.n = np.maximum(self.present.sum(axis=-1), 1)
+        self.values = np.where(self.present, scores, 0.0)
+        self.mean = self.values.sum(axis=-1) / self.n
+        self.centred = (self.values - self.mean[..., None]) * self.present
+        self.squares = self.centred * self.centred
+        self.variance = self.squares.sum(axis=-1) / self.n + TINY
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.flatnonzero(self.t == 0)
+
+    @cached_property
+    def centred_sizes(self) -> Array:
+        sizes = np.abs(self.centred)
+        return (sizes - (sizes.sum(axis=-1) / self.n)[..., None]) * self.present
+
+    def lag_products(self, values: Array, lag: int) -> Array:
+        later, earlier = values[..., lag:], values[..., :-lag]
+        return _inner(later if len(self.starts) == 1 else later * (self.t[lag:] >= lag), earlier)
+
+    def autocorrelations_of(self, centred: Array) -> Array:
+        longest = max(min(MAX_LAG, centred.shape[-1] // 3, self.t.max()), 1)
+        products = np.stack([self.lag_products(centred, k) for k in range(1, longest + 1)], axis=-1)
+        return products / (_inner(centred, centred)[..., None] + TINY)
+
+    @cached_property
+    def autocorrelations(self) -> Array:
+        """(..., component, lag), from lag 1."""
+        return self.autocorrelations_of(self.centred)
+
+    @cached_property
+    def variance_drift(self) -> Array:
+        """(..., component, t): the sum of squares up to t, less its steady pace in each series."""
+        lengths = np.diff(self.starts, append=len(self.t))
+        counts = np.add.reduceat(self.present, self.starts, axis=-1, dtype=float)
+        paces = np.add.reduceat(self.squares, self.starts, axis=-1) / np.maximum(counts, 1)
+        excess = self.squares - np.repeat(paces, lengths, axis=-1) * self.present
+        if len(self.starts) > 1:
+            order = np.argsort(self.t, kind="stable")
+            firsts = np.flatnonzero(np.diff(self.t[order], prepend=-1))
+            excess = np.add.reduceat(excess[..., order], firsts, axis=-1)
+        return excess.cumsum(axis=-1) / (self.variance * self.n)[..., None]
+
+
+def lag_one(e: Scores) -> Array:
+    """r_1, where r_k is the autocorrelation at lag k."""
+    return e.autocorrelations[..., 0]
+
+
+def first_lags(e: Scores) -> Array:
+    """The root mean square of r_1 .. r_3. A fitted model absorbs r_1, but not the next two."""
+    return np.sqrt((e.autocorrelations[..., :FIRST_LAGS] ** 2).mean(axis=-1))
+
+
+def all_lags(e: Scores) -> Array:
+    """The root mean square of r_1 .. r_12, which orders data sets as Box and Pierce's Q does."""
+    return np.sqrt((e.autocorrelations**2).mean(axis=-1))
+
+
+def cross(e: Scores) -> Array:
+    """The correlation of a component with the sum of those before it."""
+    others = e.centred.cumsum(axis=-2) - e.centred
+    return _inner(e.centred, others) / np.sqrt(e.n * e.variance * _inner(others, others) + TINY)
+
+
+def clustering(e: Scores) -> Array:
+    """The mean autocorrelation of |e|, with weights that fall linearly with the lag."""
+    correlations = e.autocorrelations_of(e.centred_sizes)
+    weights = np.arange(correlations.shape[-1], 0, -1)
+    return correlations @ weights / weights.sum()
+
+
+def shift(e: Scores) -> Array:
+    """The largest drift of the cumulative sum of squares (Inclán and Tiao 1994)."""
+    return np.abs(e.variance_drift).max(axis=-1)
+
+
+def bias(e: Scores) -> Array:
+    return e.mean
+
+
+def skew(e: Scores) -> Array:
+    return _inner(e.squares, e.centred) / e.n / e.variance**1.5
+
+
+def tails(e: Scores) -> Array:
+    """The kurtosis."""
+    return _inner(e.squares, e.squares) / e.n / e.variance**2
+
+
+FORMULAS: dict[Statistic, Callable[[Scores], Array]] = {
+    Statistic("lag one", "dependence", two_sided=True, fitted_weight=0.5): lag_one,
+    Statistic("first lags", "dependence", two_sided=False): first_lags,
+    Statistic("all lags", "dependence", two_sided=False): all_lags,
+    Statistic("cross", "dependence", two_sided=True): cross,
+    Statistic("clustering", "variance", two_sided=False): clustering,
+    Statistic("shift", "variance", two_sided=False, needs_fixed_design=True): shift,
+    Statistic("bias", "shape", two_sided=True, fitted_weight=0.3): bias,
+    Statistic("skew", "shape", two_sided=True, weight=2.0): skew,
+    Statistic("tails", "shape", two_sided=True, weight=2.0): tails,
+}
+
+
+def residual_statistics(scores: Scores) -> Array:
+    """(data set, statistic)."""
+    return np.hstack([formula(scores) for formula in FORMULAS.values()])
+
+
+def ecdf_gaps(uniform: Array) -> Array:
+    """(set, row, component) -> (set, component, grid): the ECDF less the uniform CDF."""
+    n_sets, _, width = uniform.shape
+    size = len(ECDF_GRID)
+    bins = np.nan_to_num(np.maximum(np.ceil(uniform * (size - 1)), 1), nan=0).astype(np.int64)
+    bins += size * np.arange(n_sets * width).reshape(n_sets, 1, width)
+    counts = np.bincount(bins.ravel(), minlength=n_sets * width * size).reshape(n_sets, width, size)
+    counts[..., 0] = 0  # The gaps.
+    return counts.cumsum(axis=2) / np.maximum(counts.sum(axis=2, keepdims=True), 1) - ECDF_GRID

@@ -1,1 +1,0 @@
-"""The public functions, which lead from the input through all the layers to a result."""

@@ -1,0 +1,1 @@
+"""Measures what may limit a verdict, and words it as a note."""

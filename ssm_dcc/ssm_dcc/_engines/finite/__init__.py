@@ -1,0 +1,1 @@
+"""Finitely many hidden states: the forward and the backward algorithm."""

@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo: the samplers, their adaptation and their diagnostics."""

@@ -1,0 +1,1 @@
+"""Finds the highest mode of a likelihood, with no starting values."""

@@ -1,0 +1,1 @@
+"""Compiled building blocks: elementary and special functions, random bits and samplers."""

@@ -1,0 +1,1 @@
+"""The stages of `validate`, from a problem to its result."""

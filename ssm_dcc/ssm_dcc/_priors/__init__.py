@@ -1,0 +1,1 @@
+"""A user's prior, as a density over unconstrained coordinates."""

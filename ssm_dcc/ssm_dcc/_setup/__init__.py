@@ -1,0 +1,1 @@
+"""From the arguments of a call to a problem whose model, data and parameters agree."""

@@ -1,0 +1,1 @@
+"""The Monte Carlo test of a model: its statistics and its p-value."""

@@ -1,0 +1,1 @@
+"""One file for each check, with its statistics and their words. See `interface`."""
