@@ -19,7 +19,7 @@ from ssm_dcc._engines.selection import run_on_best_engine
 from ssm_dcc._fitting.target import Target
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._setup.parameters import Parameters
-from ssm_dcc._setup.problem import pose, read_observations
+from ssm_dcc._setup.problem import build_problem, read_observations
 
 QUIET: dict[str, Any] = {"rng": 0, "n_jobs": 1, "progress": False}
 CHAINS = 8
@@ -107,11 +107,14 @@ def rates_of(case: Case) -> list[str]:
     """Likelihoods and gradients a second, for as many points at once as a sampler has chains."""
     prior, columns = Prior(case.prior), (case.columns.get(k) for k in ("by", "covariates", "time"))
     observations = read_observations(case.data, *columns)
-    spec = pose(case.model, None, Parameters(prior, {}, "posterior"), observations).spec
+    spec = build_problem(case.model, None, Parameters(prior, {}, "posterior"), observations).spec
     engine, rng = run_on_best_engine("auto", spec, lambda engine: engine), np.random.default_rng(0)
     target = Target(engine, prior, observations.values[None], 0)
-    free = rng.normal(-0.5, 0.3, (CHAINS, prior.size))
-    calls = partial(target.evaluate, free, rng), partial(target.slopes, free)
+    unconstrained = rng.normal(-0.5, 0.3, (CHAINS, prior.size))
+    calls = (
+        partial(target.evaluate, unconstrained, rng),
+        partial(target.value_and_gradient, unconstrained),
+    )
     return [f"{CHAINS / cpu_seconds(call, 20):,.0f}" for call in calls]
 
 

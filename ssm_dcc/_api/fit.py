@@ -22,7 +22,7 @@ from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._setup.parameters import Parameters
 from ssm_dcc._setup.preparation import NUMBERS_PER_PARTICLE, seed_from
-from ssm_dcc._setup.problem import pose, read_observations
+from ssm_dcc._setup.problem import build_problem, read_observations
 from ssm_dcc._types import Array
 
 FITTING = 0
@@ -60,7 +60,7 @@ def fit(
     values = {} if start is None else read_start(start, laws)
     numbers = 100 * n_draws * (laws.size + 2) + (n_particles or 0) * NUMBERS_PER_PARTICLE
     check_memory(numbers, "Lower `n_draws` or `n_particles`.")
-    problem = pose(model, fixed, Parameters(laws, {}, "posterior"), observations)
+    problem = build_problem(model, fixed, Parameters(laws, {}, "posterior"), observations)
     datasets = problem.observations.values[None]
 
     def sample(chosen: Engine) -> Posterior:

@@ -24,7 +24,7 @@ from ssm_dcc._runtime.memory import tightest_room
 from ssm_dcc._setup import preparation
 from ssm_dcc._setup.checkpoint_identity import open_checkpoint
 from ssm_dcc._setup.parameters import read_parameters
-from ssm_dcc._setup.problem import pose, read_observations
+from ssm_dcc._setup.problem import build_problem, read_observations
 from ssm_dcc._validation.checks.probes import read_probes
 from ssm_dcc._validation.monte_carlo_test import Sizes
 
@@ -133,7 +133,9 @@ def validate(
     seed, observations = preparation.seed_from(rng), read_observations(data, by, covariates, time)
     _check_sizes(sizes, observations)
     check_run_memory(sizes, observations.panel, observations.values.shape[1], n_jobs)
-    problem = pose(model, fixed, read_parameters(prior, draws, calibrate, start), observations)
+    problem = build_problem(
+        model, fixed, read_parameters(prior, draws, calibrate, start), observations
+    )
     spec, parameters = problem.spec, problem.parameters
     own = read_probes(probes, problem.observations.values, spec.panel)
     if n_jobs != 1 and is_state_space(spec.example):

@@ -8,7 +8,7 @@ from ssm_dcc._engines.interface import Filter, FilterOptions
 from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
-from ssm_dcc._validation.monte_carlo_test import Assessor
+from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
 
 PILOT_DRAWS, PILOT_SETS = 4, 16
 """The sets are shared out among the draws."""
@@ -61,41 +61,41 @@ class FilterError:
     """As `Pilot.share_of` gives it, for the observed or the simulated data: the larger."""
 
 
-def _pilot_models(assessor: Assessor, draws: Draws) -> list[Filter]:
-    n_models = PILOT_DRAWS if count(draws) > 1 and len(assessor.observed) <= LONG_DATA else 1
-    return [assessor.engine.at(draw_at(draws, k)) for k in evenly_spaced(count(draws), n_models)]
+def _pilot_models(test: MonteCarloTest, draws: Draws) -> list[Filter]:
+    n_models = PILOT_DRAWS if count(draws) > 1 and len(test.observed) <= LONG_DATA else 1
+    return [test.engine.at(draw_at(draws, k)) for k in evenly_spaced(count(draws), n_models)]
 
 
-def run_pilot(assessor: Assessor, draws: Draws, n_particles: int) -> Pilot:
-    counted, z, ess = assessor.present.any(axis=1), [], []
-    models = _pilot_models(assessor, draws)
-    n_sets = PILOT_SETS // len(models) if len(assessor.observed) <= LONG_DATA else LONG_SETS
+def run_pilot(test: MonteCarloTest, draws: Draws, n_particles: int) -> Pilot:
+    counted, z, ess = test.present.any(axis=1), [], []
+    models = _pilot_models(test, draws)
+    n_sets = PILOT_SETS // len(models) if len(test.observed) <= LONG_DATA else LONG_SETS
     for number, model in enumerate(models):
-        key = key_for(assessor.seed, PILOTING, number)
-        simulated = assessor.simulate(model, n_sets, key)
-        datasets = np.concatenate([assessor.observed[None], simulated])
+        key = key_for(test.seed, PILOTING, number)
+        simulated = test.simulate(model, n_sets, key)
+        datasets = np.concatenate([test.observed[None], simulated])
         runs = [model.run(datasets, FilterOptions(n_particles, key_for(key, k))) for k in range(2)]
         z.append([run.z[:, counted] for run in runs])
         ess += [np.asarray(run.ess) for run in runs]
-    return Pilot(np.swapaxes(z, 0, 1), np.mean(ess, axis=0), assessor.observed.shape[1])
+    return Pilot(np.swapaxes(z, 0, 1), np.mean(ess, axis=0), test.observed.shape[1])
 
 
-def measure_filter(assessor: Assessor, draws: Draws) -> FilterError:
-    if assessor.engine.is_exact:
+def measure_filter(test: MonteCarloTest, draws: Draws) -> FilterError:
+    if test.engine.is_exact:
         return FilterError()
-    models, n_particles = _pilot_models(assessor, draws), assessor.sizes.n_particles
-    keys = (key_for(assessor.seed, PILOTING + 1, number) for number in range(len(models)))
+    models, n_particles = _pilot_models(test, draws), test.sizes.n_particles
+    keys = (key_for(test.seed, PILOTING + 1, number) for number in range(len(models)))
     n_filters = OBSERVED_FILTERS // len(models)
     z = np.array(
         [
-            model.repeat(assessor.observed, FilterOptions(n_particles, key), n_filters)
+            model.repeat(test.observed, FilterOptions(n_particles, key), n_filters)
             for model, key in zip(models, keys, strict=True)
         ]
     )
     totals = np.where(z == np.inf, 0.0, z).sum(axis=2)
     sd = np.sqrt(totals.var(axis=1, ddof=1).mean()) if np.isfinite(totals).all() else np.inf
-    pilot = run_pilot(assessor, draws, n_particles)
+    pilot = run_pilot(test, draws, n_particles)
     with np.errstate(invalid="ignore"):
-        on_observed = z[..., assessor.present.any(axis=1)].var(axis=1, ddof=1)
+        on_observed = z[..., test.present.any(axis=1)].var(axis=1, ddof=1)
     shares = pilot.share_of(on_observed), pilot.share_of(pilot.variances[:, 1:])
     return FilterError(float(sd), max(shares))

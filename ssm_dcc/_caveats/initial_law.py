@@ -13,7 +13,7 @@ from ssm_dcc._results.words import LEVEL, probability
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
 from ssm_dcc._validation.criterion import NoReferenceError
-from ssm_dcc._validation.monte_carlo_test import Assessor
+from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
 from ssm_dcc._validation.totals import Totals
 
 VAGUE_RATIO = 5
@@ -38,7 +38,7 @@ def _vague_start(display: Display, condition_on: int) -> Advice | None:
     if not _spreads_widely(display):
         return None
     times = np.unique(t[display.counted])
-    usual = np.array([display.usual_z[display.counted & (t == own)].mean() for own in times[:200]])
+    usual = np.array([display.mean_z[display.counted & (t == own)].mean() for own in times[:200]])
     is_vague = usual < np.median(usual[len(usual) // 2 :]) - VAGUE_DROP
     n_vague = max(int(is_vague.argmin()), 0 if condition_on else 1)
     if not n_vague or n_vague >= len(times):
@@ -80,8 +80,8 @@ def _is_extinction_final(observed: Array, simulated: Array) -> bool:
     return bool(n_revived <= FEW_REVIVE * is_silent.sum())
 
 
-def _dying_out(assessor: Assessor, display: Display, draws: Draws) -> Advice | None:
-    view, held = display.views()[0], assessor.sizes.condition_on
+def _dying_out(test: MonteCarloTest, display: Display, draws: Draws) -> Advice | None:
+    view, held = display.views()[0], test.sizes.condition_on
     sizes = np.nansum(view.observed, axis=1)
     are_counts = not np.nan_to_num(display.observed % 1).any() and not (display.observed < 0).any()
     if (
@@ -92,11 +92,11 @@ def _dying_out(assessor: Assessor, display: Display, draws: Draws) -> Advice | N
     if sizes.argmax() <= held or not _is_extinction_final(view.observed, view.trajectories):
         return None
     indices = evenly_spaced(count(draws), TRIAL_DRAWS)
-    models = [assessor.engine.at(draw_at(draws, index)) for index in indices]
+    models = [test.engine.at(draw_at(draws, index)) for index in indices]
 
     def is_enough(condition_on: int) -> bool:
-        trial = replace(assessor, sizes=replace(assessor.sizes, condition_on=condition_on))
-        keys = (key_for(assessor.seed, 2**33, k) for k in range(TRIAL_DRAWS))
+        trial = replace(test, sizes=replace(test.sizes, condition_on=condition_on))
+        keys = (key_for(test.seed, 2**33, k) for k in range(TRIAL_DRAWS))
         sets = [trial.simulate(m, TRIAL_SETS, key) for m, key in zip(models, keys, strict=True)]
         simulated = np.concatenate([own[:, view.rows] for own in sets])
         simulated[:, : condition_on - 1] = 0.0  # What is held says nothing on what follows.
@@ -113,25 +113,27 @@ def _dying_out(assessor: Assessor, display: Display, draws: Draws) -> Advice | N
     return Advice(high, finding, "the outbreak itself")
 
 
-def _p_value_given(assessor: Assessor, draws: Draws, condition_on: int) -> float:
-    n_draws = min(assessor.sizes.n_draws, TRIAL_DRAWS)
-    sizes = replace(assessor.sizes, condition_on=condition_on, n_draws=n_draws)
-    trial, totals = replace(assessor, sizes=sizes, displayed=False), Totals()
+def _p_value_given(test: MonteCarloTest, draws: Draws, condition_on: int) -> float:
+    n_draws = min(test.sizes.n_draws, TRIAL_DRAWS)
+    sizes = replace(test.sizes, condition_on=condition_on, n_draws=n_draws)
+    trial, totals = replace(test, sizes=sizes, displayed=False), Totals()
     for number, index in enumerate(evenly_spaced(count(draws), n_draws)):
         totals += trial((number, draw_at(draws, index)))
     return trial.p_value(trial.ranking(totals, is_one_model=not draws), totals)
 
 
-def start_notes(assessor: Assessor, display: Display, draws: Draws, is_rejected: bool) -> list[str]:
+def start_notes(
+    test: MonteCarloTest, display: Display, draws: Draws, is_rejected: bool
+) -> list[str]:
     """If the model is rejected, a short run tells whether the advice would lift that."""
-    if not is_state_space(assessor.engine.spec.example):
+    if not is_state_space(test.engine.spec.example):
         return []
-    advice = _vague_start(display, assessor.sizes.condition_on)
+    advice = _vague_start(display, test.sizes.condition_on)
     try:
-        advice = advice or _dying_out(assessor, display, draws)
+        advice = advice or _dying_out(test, display, draws)
         if advice is None or not (display.counted & (display.panel.t >= advice.condition_on)).any():
             return []
-        p_value = _p_value_given(assessor, draws, advice.condition_on) if is_rejected else None
+        p_value = _p_value_given(test, draws, advice.condition_on) if is_rejected else None
     except (ModelError, NoReferenceError):  # The filter cannot follow the start.
         p_value = None
     if advice is None:

@@ -6,14 +6,14 @@ import numpy as np
 
 from ssm_dcc._caveats.filter_error import FilterError
 from ssm_dcc._caveats.informative_design import Reaction
-from ssm_dcc._caveats.zero_density import Autopsy
+from ssm_dcc._caveats.zero_density import ZeroDensityDiagnosis
 from ssm_dcc._errors import column_order_advice
 from ssm_dcc._inputs.data import Observations
 from ssm_dcc._results.display import Display
 from ssm_dcc._results.result import BLIND_FILTER
 from ssm_dcc._results.words import list_times, number
 from ssm_dcc._types import Array
-from ssm_dcc._validation.monte_carlo_test import Assessor
+from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
 from ssm_dcc._validation.totals import Totals
 
 DEGENERATE_ESS, HEALTHY_ESS = 5, 25
@@ -28,31 +28,33 @@ HEADROOM = 10
 _ROUNDING = "Some draws round to a value of zero density, or the sampler and the density disagree."
 
 
-def _death_note(assessor: Assessor, totals: Totals, autopsy: Autopsy, display: Display) -> str:
-    rows = np.flatnonzero(totals.zero_density) if autopsy.rows is None else autopsy.rows
+def _death_note(
+    test: MonteCarloTest, totals: Totals, diagnosis: ZeroDensityDiagnosis, display: Display
+) -> str:
+    rows = np.flatnonzero(totals.zero_density) if diagnosis.rows is None else diagnosis.rows
     where = f"The observation at {list_times(rows, display)}"
-    share = f"{totals.n_fatal_draws / assessor.sizes.n_draws:.0%} of the draws"
-    advice = "Check it for an error." + column_order_advice(assessor.engine.spec.n_components)
-    if assessor.engine.is_exact:
+    share = f"{totals.n_fatal_draws / test.sizes.n_draws:.0%} of the draws"
+    advice = "Check it for an error." + column_order_advice(test.engine.spec.n_components)
+    if test.engine.is_exact:
         return f"{where} is impossible under {share}, which makes T infinite. {advice}"
-    if autopsy.impossible:
+    if diagnosis.impossible:
         return (
             f"{where} is impossible: far more particles cannot explain it either, and at most "
-            f"{autopsy.p_value:.1%} of the model's own data sets fare as badly. {advice}"
+            f"{diagnosis.p_value:.1%} of the model's own data sets fare as badly. {advice}"
         )
     ran_out = f"{where} was out of every particle's reach under {share}, which makes T infinite."
-    if autopsy.enough_particles:
+    if diagnosis.enough_particles:
         return (
             f"{ran_out} The model can produce it, but the filter ran out of particles. "
-            f"Try n_particles={HEADROOM * autopsy.enough_particles}."
+            f"Try n_particles={HEADROOM * diagnosis.enough_particles}."
         )
     return (
         f"{ran_out} The filter may have run out of particles, so the criterion cannot judge it. "
-        f"Check it for an error, or try n_particles={10 * assessor.sizes.n_particles}."
+        f"Check it for an error, or try n_particles={10 * test.sizes.n_particles}."
     )
 
 
-def _edge_notes(assessor: Assessor, totals: Totals, display: Display) -> Iterator[str]:
+def _edge_notes(test: MonteCarloTest, totals: Totals, display: Display) -> Iterator[str]:
     if totals.infinite_density.any():
         rows = np.flatnonzero(totals.infinite_density)
         yield (
@@ -67,18 +69,18 @@ def _edge_notes(assessor: Assessor, totals: Totals, display: Display) -> Iterato
         )
 
 
-def _degenerate_rows(assessor: Assessor, totals: Totals) -> Array:
+def _degenerate_rows(test: MonteCarloTest, totals: Totals) -> Array:
     """Where the filter's effective sample size on the observed data was tiny, the worst first."""
     if totals.ess is None:
         return np.empty(0, int)
-    ess = totals.ess / assessor.sizes.n_draws
-    rows = np.flatnonzero((ess < min(DEGENERATE_ESS, assessor.sizes.n_particles / 4)) & (ess > 0))
+    ess = totals.ess / test.sizes.n_draws
+    rows = np.flatnonzero((ess < min(DEGENERATE_ESS, test.sizes.n_particles / 4)) & (ess > 0))
     return rows[np.argsort(ess[rows])]
 
 
-def _advised_particles(assessor: Assessor, totals: Totals) -> int:
+def _advised_particles(test: MonteCarloTest, totals: Totals) -> int:
     """One count for all the notes of a run."""
-    sizes, rows = assessor.sizes, _degenerate_rows(assessor, totals)
+    sizes, rows = test.sizes, _degenerate_rows(test, totals)
     needed = HEADROOM * sizes.n_particles
     if totals.ess is not None and len(rows):
         # An ESS of one says only that more are needed, not how many.
@@ -87,15 +89,15 @@ def _advised_particles(assessor: Assessor, totals: Totals) -> int:
     return min(needed, max(MOST_PARTICLES, 2 * sizes.n_particles))
 
 
-def _filter_notes(assessor: Assessor, totals: Totals, display: Display) -> Iterator[str]:
-    sizes, exact = assessor.sizes, assessor.engine.is_exact
-    rows = _degenerate_rows(assessor, totals)
+def _filter_notes(test: MonteCarloTest, totals: Totals, display: Display) -> Iterator[str]:
+    sizes, exact = test.sizes, test.engine.is_exact
+    rows = _degenerate_rows(test, totals)
     if totals.ess is not None and len(rows):
         yield (
             f"The filter degenerated on the observed data at {list_times(rows, display)}: the "
             f"effective sample size fell to {totals.ess[rows[0]] / sizes.n_draws:.1f} of "
             f"{sizes.n_particles:,} particles. That overstates the misfit there. "
-            f"Try n_particles={_advised_particles(assessor, totals)}."
+            f"Try n_particles={_advised_particles(test, totals)}."
         )
     if totals.n_dead_sets:
         n_sets = sizes.n_draws * (sizes.n_reference + sizes.n_test)
@@ -141,15 +143,15 @@ def design_note(reaction: Reaction, names: tuple[str, ...]) -> str:
     )
 
 
-def blind_filter_note(assessor: Assessor, totals: Totals, error: FilterError) -> str | None:
+def blind_filter_note(test: MonteCarloTest, totals: Totals, error: FilterError) -> str | None:
     """Why the filter could not have seen a fault, if that is so."""
-    n_particles = assessor.sizes.n_particles
+    n_particles = test.sizes.n_particles
     remedy = (
-        f"Try n_particles={_advised_particles(assessor, totals)}. If that does not help, look for "
+        f"Try n_particles={_advised_particles(test, totals)}. If that does not help, look for "
         "a state that hardly moves, a vague initial law, or observations far more precise than "
         "the dynamics."
     )
-    if assessor.engine.is_exact:
+    if test.engine.is_exact:
         return None
     if error.noise_share > MOST_NOISE:
         return (
@@ -161,10 +163,10 @@ def blind_filter_note(assessor: Assessor, totals: Totals, error: FilterError) ->
     return None
 
 
-def filter_error_notes(assessor: Assessor, error: FilterError) -> Iterator[str]:
+def filter_error_notes(test: MonteCarloTest, error: FilterError) -> Iterator[str]:
     if NOISY_SD < error.sd < np.inf:
         yield (
-            f"With {assessor.sizes.n_particles:,} particles, one filter's log-likelihood has a "
+            f"With {test.sizes.n_particles:,} particles, one filter's log-likelihood has a "
             f"standard deviation of {number(error.sd)}. So noisy an estimate is also too low, by "
             "about as much or more, and `log_likelihood_standard_error` does not cover that. "
             "Raise `n_particles` before you compare it with another model's."
@@ -172,13 +174,13 @@ def filter_error_notes(assessor: Assessor, error: FilterError) -> Iterator[str]:
 
 
 def run_notes(
-    assessor: Assessor, totals: Totals, autopsy: Autopsy, display: Display
+    test: MonteCarloTest, totals: Totals, diagnosis: ZeroDensityDiagnosis, display: Display
 ) -> Iterator[str]:
     if totals.n_fatal_draws:
-        yield _death_note(assessor, totals, autopsy, display)
-    yield from _edge_notes(assessor, totals, display)
-    yield from _filter_notes(assessor, totals, display)
-    for j in np.flatnonzero(~assessor.present.any(axis=0)):
+        yield _death_note(test, totals, diagnosis, display)
+    yield from _edge_notes(test, totals, display)
+    yield from _filter_notes(test, totals, display)
+    for j in np.flatnonzero(~test.present.any(axis=0)):
         yield f"Column {j} of the data, counting from 0, is all missing, so it was not checked."
     if totals.n_undefined:
         yield (

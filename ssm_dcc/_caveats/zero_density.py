@@ -11,7 +11,7 @@ import numpy as np
 from ssm_dcc._engines.interface import Filter, FilterOptions
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
-from ssm_dcc._validation.monte_carlo_test import Assessor
+from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
 from ssm_dcc._validation.p_value import IMPOSSIBLE_SHARE
 
 N_DATASETS, FEWEST_DATASETS = 999, 399
@@ -22,7 +22,7 @@ BUDGET = 20_000
 
 
 @dataclass(frozen=True)
-class Autopsy:
+class ZeroDensityDiagnosis:
     p_value: float = 1.0
     """It bounds the share of simulated data sets that fare as badly as the observed one."""
     enough_particles: int | None = None
@@ -35,11 +35,13 @@ class Autopsy:
         return self.p_value <= IMPOSSIBLE_SHARE
 
 
-def examine(assessor: Assessor, models: list[Filter], rows: Array, seed: int) -> Autopsy:
+def examine(
+    test: MonteCarloTest, models: list[Filter], rows: Array, seed: int
+) -> ZeroDensityDiagnosis:
     """`models` stand for the draws, and `rows` are where the filter died under all of them."""
-    observed, n_particles = assessor.observed, assessor.sizes.n_particles
+    observed, n_particles = test.observed, test.sizes.n_particles
     counts = [n_particles]
-    while not assessor.engine.is_exact and 10 * counts[-1] <= max(MOST_PARTICLES, 10 * n_particles):
+    while not test.engine.is_exact and 10 * counts[-1] <= max(MOST_PARTICLES, 10 * n_particles):
         counts.append(10 * counts[-1])
         key = key_for(seed, len(counts))
         dead = (
@@ -47,16 +49,18 @@ def examine(assessor: Assessor, models: list[Filter], rows: Array, seed: int) ->
             == -np.inf
         )
         if not dead.any(axis=1).all():
-            return Autopsy(enough_particles=counts[-1])
+            return ZeroDensityDiagnosis(enough_particles=counts[-1])
         rows = np.flatnonzero(dead.sum(axis=0) == dead.sum(axis=0).max())
     n_sets = max(min(N_DATASETS, MOST_NUMBERS // observed.size), FEWEST_DATASETS)
     each = -(-n_sets // len(models))
-    simulated = [assessor.simulate(m, each, key_for(seed, 0, k)) for k, m in enumerate(models)]
+    simulated = [test.simulate(m, each, key_for(seed, 0, k)) for k, m in enumerate(models)]
     # Either test may find the value impossible, so each p-value is doubled.
     by_range = 2 * _range_test(models, simulated, observed[rows], n_particles, key_for(seed, 2))
     if by_range <= IMPOSSIBLE_SHARE:
-        return Autopsy(by_range, rows=rows)
-    return Autopsy(min(2 * _survival_test(models, simulated, counts, seed), 1.0), rows=rows)
+        return ZeroDensityDiagnosis(by_range, rows=rows)
+    return ZeroDensityDiagnosis(
+        min(2 * _survival_test(models, simulated, counts, seed), 1.0), rows=rows
+    )
 
 
 def _dies(model: Filter, datasets: Array, n_particles: int, key: int) -> Array:

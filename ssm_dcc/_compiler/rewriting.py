@@ -33,7 +33,7 @@ class _Rewriter:
                 return exponent if above == power else graph.apply("negative", exponent)
         return None
 
-    def _log_chance(self, log_odds: int, of_failure: bool) -> int:
+    def _log_probability(self, log_odds: int, of_failure: bool) -> int:
         """The two chances share their one costly term."""
         apply, zero = self.graph.apply, self.graph.constant(0.0)
         shared = apply("log1p_exp_negative", apply("negative", apply("absolute", log_odds)))
@@ -43,13 +43,13 @@ class _Rewriter:
     def cheaper(self, op: str, args: tuple[int, ...]) -> int:
         graph, odds = self.graph, self._log_odds(args[0])
         if odds is not None and op == "log":
-            return self._log_chance(odds, of_failure=False)
+            return self._log_probability(odds, of_failure=False)
         bound = (op, graph.value(args[-1]))
         if odds is not None and bound in (("greater_equal", 0.0), ("less_equal", 1.0)):
             return graph.apply("equal", odds, odds)
         odds = self._log_odds(self._argument_of("negative", args[0]))
         if odds is not None and op == "log1p":
-            return self._log_chance(odds, of_failure=True)
+            return self._log_probability(odds, of_failure=True)
         return graph.apply(op, *args)
 
 

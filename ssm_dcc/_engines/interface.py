@@ -30,20 +30,20 @@ class FilterOptions:
     n_predictive: int = 0
     """The fewest particles that may stand for the predictive law. An engine may take more."""
     n_state_rows: int = 0
-    """For a finite chain: at how many of the first rows those data sets need `likeliest`."""
+    """For a finite chain: at how many of the first rows those data sets need `decoding`."""
     n_forecasts: int = 0
 
 
 @dataclass(frozen=True)
-class LikeliestStates:
+class LocalDecoding:
     n_states: int
     states: Array
     """(data set, row), given all of that data set."""
     cdf_bounds: Array
     """(2, data set, row, component), under those states. They are 0 and 1 if PY has no CDF."""
 
-    def only(self, sets: slice) -> "LikeliestStates":
-        return LikeliestStates(self.n_states, self.states[sets], self.cdf_bounds[:, sets])
+    def only(self, sets: slice) -> "LocalDecoding":
+        return LocalDecoding(self.n_states, self.states[sets], self.cdf_bounds[:, sets])
 
 
 @dataclass
@@ -54,7 +54,7 @@ class Filtered:
     """(row,): the first data set's effective sample size."""
     cdf_bounds: Array | None = None
     """(2, data set, row, component): predictive P(Y < y) and P(Y <= y)."""
-    likeliest: LikeliestStates | None = None
+    decoding: LocalDecoding | None = None
     forecasts: Array | None = None
     """(draw, row, component), from the first data set's predictive law at each row."""
 
@@ -84,7 +84,7 @@ class Smoothed:
     """Of the state's components. A finite chain has none: its columns are probabilities."""
 
     @property
-    def is_chain(self) -> bool:
+    def is_finite_state(self) -> bool:
         return not self.names
 
 
@@ -133,12 +133,12 @@ class Filter:
         if not parts:
             return Filtered(z)
         joined = replace(parts[0], z=z, cdf_bounds=np.hstack(bounds) if bounds else None)
-        if found := [part.likeliest for part in parts if part.likeliest]:
+        if found := [part.decoding for part in parts if part.decoding]:
             states, own = (
                 np.vstack([f.states for f in found]),
                 np.hstack([f.cdf_bounds for f in found]),
             )
-            joined.likeliest = LikeliestStates(found[0].n_states, states, own)
+            joined.decoding = LocalDecoding(found[0].n_states, states, own)
         return joined
 
 

@@ -28,17 +28,17 @@ def cdf_bounds(terms: Array, weights: Array, by_rank: bool) -> Array:
                     own[i] = weights[b, t, i]
                     if math.isfinite(peak) and own[i] > 0.0:
                         own[i] *= math.exp(logs[t, i] - peak)
-                total = squares = below = at_most = 0.0
+                total = squares = below = not_above = 0.0
                 for i in range(count):
                     if own[i] > 0.0:
                         total, squares = total + own[i], squares + own[i] * own[i]
-                        below, at_most = (
+                        below, not_above = (
                             below + own[i] * lower[t, i],
-                            at_most + own[i] * upper[t, i],
+                            not_above + own[i] * upper[t, i],
                         )
                 itself = squares / total if by_rank else 0.0  # It counts as one more draw.
                 bounds[0, b, t, j] = below / (total + itself)
-                bounds[1, b, t, j] = (at_most + itself) / (total + itself)
+                bounds[1, b, t, j] = (not_above + itself) / (total + itself)
     return bounds
 
 

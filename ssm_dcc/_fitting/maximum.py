@@ -7,9 +7,9 @@ import numpy as np
 
 from ssm_dcc._fitting.mcmc.chain_runner import ChainRunner
 from ssm_dcc._fitting.mcmc.tempering import temper
-from ssm_dcc._fitting.optimise.bfgs import Climbers, climb, laplace_covariance
-from ssm_dcc._fitting.optimise.degeneracy import climb_to_the_end, is_at_rounding_limit
-from ssm_dcc._fitting.optimise.nelder_mead import maximise
+from ssm_dcc._fitting.optimise.bfgs import BfgsState, laplace_covariance, maximise
+from ssm_dcc._fitting.optimise.degeneracy import is_at_rounding_limit, maximise_fully
+from ssm_dcc._fitting.optimise.nelder_mead import simplex_maximum
 from ssm_dcc._fitting.optimise.search import (
     AS_GOOD,
     SEARCH,
@@ -19,14 +19,20 @@ from ssm_dcc._fitting.optimise.search import (
     can_search,
     find_modes,
 )
-from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Slopes, Target, Weights
+from ssm_dcc._fitting.target import (
+    LOG_LIKELIHOOD,
+    UNCONSTRAINED,
+    PriorWeights,
+    Target,
+    ValueAndGradient,
+)
 from ssm_dcc._fitting.thresholds import scan
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._types import Array
 
-METHODS = {"mle": Weights(0.0, 0.0), "map": Weights(1.0, 0.0)}
-GUARD = Weights(0.1, 0.1)
+METHODS = {"mle": PriorWeights(0.0, 0.0), "map": PriorWeights(1.0, 0.0)}
+GUARD = PriorWeights(0.1, 0.1)
 """While it searches, this much of the prior keeps it off the flat edges of the coordinates."""
 MOST_POLISHED, RIVAL_GAP = 3, 3.0
 POLISH_STEPS, TOLERANCE = 300, 1e-7
@@ -42,10 +48,10 @@ COLLAPSE = (
 
 @dataclass(frozen=True)
 class Estimate:
-    free: Array
+    unconstrained: Array
     pool: Array
     """Points that show how wide the peak is."""
-    height: float
+    log_density: float
     is_degenerate: bool = False
     is_sure: bool = True
     """False if the search reached it only once."""
@@ -56,19 +62,19 @@ def _goal(target: Target, method: str) -> Goal:
     if method == "mle":
         return Goal(GUARD, METHODS["mle"])
     return Goal(
-        Weights(1.0, GUARD.jacobian), METHODS["map"] if target.prior.hyperparameters else GUARD
+        PriorWeights(1.0, GUARD.jacobian), METHODS["map"] if target.prior.hyperparameters else GUARD
     )
 
 
-def polish(target: Target, method: str, free: Array, inverses: Array) -> Climbers:
+def polish(target: Target, method: str, unconstrained: Array, inverse_hessians: Array) -> BfgsState:
     """Each start climbs on its own data set, or on the only one."""
 
-    def objective(free: Array, starts: Array) -> Slopes:
-        return target.slopes(free, starts, METHODS[method])
+    def objective(unconstrained: Array, starts: Array) -> ValueAndGradient:
+        return target.value_and_gradient(unconstrained, starts, METHODS[method])
 
-    climbers = Climbers.starting(objective, free, inverses)
+    bfgs = BfgsState.starting(objective, unconstrained, inverse_hessians)
     tolerance = TOLERANCE if target.has_gradient else 1000 * TOLERANCE
-    return climb(objective, climbers, target.prior.is_logarithmic, POLISH_STEPS, tolerance)
+    return maximise(objective, bfgs, target.prior.is_logarithmic, POLISH_STEPS, tolerance)
 
 
 def estimate(
@@ -92,47 +98,55 @@ def search_again(
         modes = Search(target, _goal(target, method), stream(seed), bar).run()
         found = _best_of(modes, target, method, seed)
     found = found or _by_tempering(target, method, replace(runner, seed=seed), Checkpoint(), bar)
-    if found.is_degenerate or found.height < known.height - AS_GOOD:
+    if found.is_degenerate or found.log_density < known.log_density - AS_GOOD:
         return known if can_search(target) else replace(known, is_sure=False)
-    return found if found.height > known.height + AS_GOOD else replace(known, is_sure=True)
+    return (
+        found if found.log_density > known.log_density + AS_GOOD else replace(known, is_sure=True)
+    )
 
 
 def _by_tempering(
     target: Target, method: str, runner: ChainRunner, saved: Checkpoint, bar: Any
 ) -> Estimate:
     points, weights = temper(target, runner, saved, bar), METHODS[method]
-    start = points[points[:, LOG_LIKELIHOOD].argmax(), FREE]
-    pool = target.prior.near(points[:, FREE], start)
+    start = points[points[:, LOG_LIKELIHOOD].argmax(), UNCONSTRAINED]
+    pool = target.prior.near(points[:, UNCONSTRAINED], start)
     starts = [start]
     if target.start:
         starts += list(target.prior.with_values(start[None], target.start, stream(runner.seed)))
-    maxima = np.array([maximise(target, weights, own, pool.std(axis=0) + 1e-9) for own in starts])
-    heights = target.weighted(maxima, weights)
-    best = maxima[heights.argmax()]
+    maxima = np.array(
+        [simplex_maximum(target, weights, own, pool.std(axis=0) + 1e-9) for own in starts]
+    )
+    log_densities = target.log_density(maxima, weights)
+    best = maxima[log_densities.argmax()]
     is_degenerate = is_at_rounding_limit(target, weights, best, SIMPLEX_ROUNDING)
-    return Estimate(best, pool, float(heights.max()), is_degenerate)
+    return Estimate(best, pool, float(log_densities.max()), is_degenerate)
 
 
 def _best_of(modes: Modes, target: Target, method: str, seed: int) -> Estimate | None:
     """None if no start had a finite likelihood."""
     found, weights, rng = modes.best, METHODS[method], stream(seed, SEARCH, 1)
-    if not len(found.heights):
+    if not len(found.log_densities):
         return None
     target = replace(target, held=target.thresholds)
-    rivals = found.only(np.flatnonzero(found.heights > found.heights[0] - RIVAL_GAP))
+    rivals = found.only(np.flatnonzero(found.log_densities > found.log_densities[0] - RIVAL_GAP))
     maxima = []
-    for free, inverse in zip(rivals.free[:MOST_POLISHED], rivals.inverses, strict=False):
-        top, is_unbounded = climb_to_the_end(target, weights, free, inverse)
+    for unconstrained, inverse in zip(
+        rivals.unconstrained[:MOST_POLISHED], rivals.inverse_hessians, strict=False
+    ):
+        top, is_unbounded = maximise_fully(target, weights, unconstrained, inverse)
         if target.thresholds and not is_unbounded:
-            scanned = scan(target, weights, top.free[0], rng)
-            top, is_unbounded = climb_to_the_end(target, weights, scanned, top.inverses[0])
+            scanned = scan(target, weights, top.unconstrained[0], rng)
+            top, is_unbounded = maximise_fully(target, weights, scanned, top.inverse_hessians[0])
         maxima += [] if is_unbounded else [top]
-    best = max(maxima, key=lambda top: top.heights[0], default=rivals)
+    best = max(maxima, key=lambda top: top.log_densities[0], default=rivals)
 
-    def guarded(free: Array, starts: Array) -> Slopes:
-        return target.slopes(free, None, _goal(target, method).climbed)
+    def guarded(unconstrained: Array, starts: Array) -> ValueAndGradient:
+        return target.value_and_gradient(unconstrained, None, _goal(target, method).maximised)
 
-    covariance = laplace_covariance(guarded, rivals.free[0], target.prior.widths, target.held)
+    covariance = laplace_covariance(
+        guarded, rivals.unconstrained[0], target.prior.widths, target.held
+    )
     noise = rng.normal(size=(POOL_SIZE, target.prior.size)) * np.sqrt(np.diag(covariance))
-    pool, height = best.free[0] + noise, float(best.heights[0])
-    return Estimate(best.free[0], pool, height, not maxima, bool(modes.is_sure))
+    pool, log_density = best.unconstrained[0] + noise, float(best.log_densities[0])
+    return Estimate(best.unconstrained[0], pool, log_density, not maxima, bool(modes.is_sure))

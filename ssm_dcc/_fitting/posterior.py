@@ -14,7 +14,7 @@ from ssm_dcc._fitting.mcmc.summary import summarise
 from ssm_dcc._fitting.mcmc.tempering import temper
 from ssm_dcc._fitting.optimise.bfgs import laplace_covariance
 from ssm_dcc._fitting.optimise.search import SEARCH, UNSURE, Goal, can_search, find_modes
-from ssm_dcc._fitting.target import FREE, POSTERIOR, Target, heights_of
+from ssm_dcc._fitting.target import POSTERIOR, UNCONSTRAINED, Target, log_posterior_of
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.progress import progress_bar
@@ -51,11 +51,14 @@ def _peak(target: Target, seed: int, saved: Checkpoint, bar: Any) -> Peak:
     names = [name for name in prior.funnels if uses_nuts(target) and not usage.mentions(name)]
     held = np.flatnonzero(np.isin(prior.owners, names))
     modes = find_modes(replace(target, held=tuple(held.tolist())), GOAL, seed, bar)
-    if not len(modes.best.heights):
+    if not len(modes.best.log_densities):
         return saved.put("search", Peak())
     best = modes.best.points[0]
     covariance = laplace_covariance(
-        lambda free, starts: target.slopes(free), best[FREE], prior.widths, target.thresholds
+        lambda unconstrained, starts: target.value_and_gradient(unconstrained),
+        best[UNCONSTRAINED],
+        prior.widths,
+        target.thresholds,
     )
     return saved.put("search", Peak(best, covariance, bool(modes.is_sure)))
 
@@ -81,7 +84,9 @@ def _by_nuts(
     target: Target, peak: Peak, seed: int, n_draws: int, saved: Checkpoint, bar: Any
 ) -> Chains:
     assert peak.point is not None and peak.covariance is not None
-    tuning = nuts_adaptation.warm_up(target, peak.point[FREE], peak.covariance, seed, saved, bar)
+    tuning = nuts_adaptation.warm_up(
+        target, peak.point[UNCONSTRAINED], peak.covariance, seed, saved, bar
+    )
     fewest = max(-(-n_draws // nuts_adaptation.CHAINS), 100)
     limits = Limits(
         max(FEWEST_EFFECTIVE, 0.55 * n_draws), fewest, max(2000, 4 * fewest), MOST_GRADIENTS
@@ -98,12 +103,12 @@ def _population(
         return temper(target, runner, saved, bar)
     if target.prior.size < FEWEST_FOR_NUTS or target.thresholds:
         points = temper(target, runner, saved, bar)
-        if heights_of(points).max() > heights_of(peak.point) - MISSED_MODE:
+        if log_posterior_of(points).max() > log_posterior_of(peak.point) - MISSED_MODE:
             return points
     rng, size = stream(runner.seed, SEARCH, 1), target.prior.size
     shifts = rng.normal(size=(max(64, 16 * size), size)) @ np.linalg.cholesky(peak.covariance).T
-    points = target.evaluate(peak.point[FREE] + shifts, rng)
-    is_near = heights_of(points) > heights_of(peak.point) - 2 * size - MISSED_MODE
-    near = target.evaluate(peak.point[FREE] + 1e-3 * shifts, rng)
-    near = np.where(np.isfinite(heights_of(near))[:, None], near, peak.point)
+    points = target.evaluate(peak.point[UNCONSTRAINED] + shifts, rng)
+    is_near = log_posterior_of(points) > log_posterior_of(peak.point) - 2 * size - MISSED_MODE
+    near = target.evaluate(peak.point[UNCONSTRAINED] + 1e-3 * shifts, rng)
+    near = np.where(np.isfinite(log_posterior_of(near))[:, None], near, peak.point)
     return np.where(is_near[:, None], points, near)

@@ -12,29 +12,29 @@ from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, select
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._types import Array
 
-FREE, LOG_PRIOR, LOG_LIKELIHOOD = slice(0, -2), -2, -1
+UNCONSTRAINED, LOG_PRIOR, LOG_LIKELIHOOD = slice(0, -2), -2, -1
 """The columns of an array of points. The prior is that of the coordinates."""
 DIFFERENCE = 1e-7
 
 
-class Weights(NamedTuple):
+class PriorWeights(NamedTuple):
     """Of two terms that are added to the log-likelihood."""
 
     density: float
     jacobian: float
 
 
-POSTERIOR = Weights(1.0, 1.0)
+POSTERIOR = PriorWeights(1.0, 1.0)
 
 
-class Slopes(NamedTuple):
+class ValueAndGradient(NamedTuple):
     points: Array
-    heights: Array
+    log_densities: Array
     """The weighted sum, or -inf where it is not finite."""
     gradients: Array
 
 
-def heights_of(points: Array) -> Array:
+def log_posterior_of(points: Array) -> Array:
     return np.nan_to_num(points[..., LOG_PRIOR:].sum(axis=-1), nan=-np.inf, neginf=-np.inf)
 
 
@@ -50,7 +50,7 @@ class Target:
     thresholds: tuple[int, ...] = ()
     """The coordinates along which the likelihood jumps."""
     held: tuple[int, ...] = ()
-    """The coordinates that a climb leaves alone: `slopes` gives them no gradient."""
+    """The coordinates that a climb leaves alone: `value_and_gradient` gives them no gradient."""
 
     @property
     def has_gradient(self) -> bool:
@@ -60,59 +60,68 @@ class Target:
     def is_smooth(self) -> bool:
         return self.has_gradient and not self.thresholds
 
-    def weighted(self, free: Array, weights: Weights) -> Array:
-        """The heights that `slopes` would give on the first data set, at less cost."""
-        draws, density, jacobian = self.prior.constrain(free)
-        live, totals = np.isfinite(density + jacobian), np.full(len(free), -np.inf)
+    def log_density(self, unconstrained: Array, weights: PriorWeights) -> Array:
+        """The heights that `value_and_gradient` would give on the first data set, at less cost."""
+        draws, density, jacobian = self.prior.constrain(unconstrained)
+        live, totals = np.isfinite(density + jacobian), np.full(len(unconstrained), -np.inf)
         if live.any():
             keys = np.zeros(live.sum(), np.int64)
             totals[live] = self.engine.likelihoods(select(draws, live), self.datasets[:1], 0, keys)
         return _weighted_sum(totals, density, jacobian, weights)
 
-    def evaluate(self, free: Array, rng: np.random.Generator, which: Array | None = None) -> Array:
+    def evaluate(
+        self, unconstrained: Array, rng: np.random.Generator, which: Array | None = None
+    ) -> Array:
         """Points, with a log-likelihood of NaN where the model is not defined.
 
         `which` gives each point's data set, if the points are only some of them.
         """
-        if not len(free):
+        if not len(unconstrained):
             return np.empty((0, self.prior.size + 2))
-        draws, log_prior, jacobian = self.prior.constrain(free)
-        keys, live = rng.integers(2**63, size=len(free)), np.isfinite(log_prior + jacobian)
-        totals = np.full(len(free), -np.inf)
+        draws, log_prior, jacobian = self.prior.constrain(unconstrained)
+        keys, live = rng.integers(2**63, size=len(unconstrained)), np.isfinite(log_prior + jacobian)
+        totals = np.full(len(unconstrained), -np.inf)
         if live.any():
             draws = draws if live.all() else select(draws, live)
             datasets = self._datasets(live, which)
             totals[live] = self.engine.likelihoods(draws, datasets, self.n_particles, keys[live])
         totals[totals == np.inf] = np.nan
-        return np.column_stack([free, np.where(live, log_prior + jacobian, -np.inf), totals])
+        return np.column_stack(
+            [unconstrained, np.where(live, log_prior + jacobian, -np.inf), totals]
+        )
 
     def _datasets(self, live: Array, which: Array | None) -> Array:
         return own_datasets(self.datasets, live if which is None else which[live])
 
-    def slopes(
-        self, free: Array, which: Array | None = None, weights: Weights = POSTERIOR,
+    def value_and_gradient(
+        self, unconstrained: Array, which: Array | None = None, weights: PriorWeights = POSTERIOR,
         labels: Array | None = None,
-    ) -> Slopes:  # fmt: skip
+    ) -> ValueAndGradient:  # fmt: skip
         """With `labels` (point, row, state), it takes the likelihood that expects those states."""
         if not self.has_gradient:
-            found = self._differences(free, which, weights, labels)
+            found = self._differences(unconstrained, which, weights, labels)
         else:
-            found = self._derivatives(free, which, weights, labels)
+            found = self._derivatives(unconstrained, which, weights, labels)
             # A formula may give 0 * inf, or overflow, where the likelihood itself is finite.
             lost = np.flatnonzero(~np.isfinite(found.gradients).all(axis=1))
             if len(lost):
                 own, given = lost if which is None else which[lost], _some(labels, lost)
-                found.gradients[lost] = self._differences(free[lost], own, weights, given).gradients
+                found.gradients[lost] = self._differences(
+                    unconstrained[lost], own, weights, given
+                ).gradients
         if self.held:
             found.gradients[:, self.held] = 0.0
         return found
 
     def _derivatives(
-        self, free: Array, which: Array | None, weights: Weights, labels: Array | None
-    ) -> Slopes:
-        draws, density, jacobian = self.prior.constrain(free)
+        self, unconstrained: Array, which: Array | None, weights: PriorWeights, labels: Array | None
+    ) -> ValueAndGradient:
+        draws, density, jacobian = self.prior.constrain(unconstrained)
         live, options = np.isfinite(density + jacobian), {}
-        totals, adjoints = np.full(len(free), -np.inf), np.zeros((len(free), self.prior.n_scalars))
+        totals, adjoints = (
+            np.full(len(unconstrained), -np.inf),
+            np.zeros((len(unconstrained), self.prior.n_scalars)),
+        )
         if labels is not None:
             options["labels"] = labels if live.all() else labels[live]
         with np.errstate(all="ignore"):
@@ -122,16 +131,16 @@ class Target:
                     draws, self._datasets(live, which), **options
                 )
                 adjoints[live] = found[:, self.prior.positions_among(self.engine.spec.theta)]
-            gradients = self.prior.pull_back(free, weights, adjoints)
-        return _slopes(free, density, jacobian, totals, gradients, weights)
+            gradients = self.prior.pull_back(unconstrained, weights, adjoints)
+        return _value_and_gradient(unconstrained, density, jacobian, totals, gradients, weights)
 
     def _differences(
-        self, free: Array, which: Array | None, weights: Weights, labels: Array | None
-    ) -> Slopes:
+        self, unconstrained: Array, which: Array | None, weights: PriorWeights, labels: Array | None
+    ) -> ValueAndGradient:
         """Forward differences. A coordinate that meets a wall gets no slope."""
-        n, size = free.shape
-        steps = DIFFERENCE * self.prior.scales_at(free)
-        moved = free[:, None] + np.vstack([np.zeros(size), np.eye(size)]) * steps[:, None]
+        n, size = unconstrained.shape
+        steps = DIFFERENCE * self.prior.scales_at(unconstrained)
+        moved = unconstrained[:, None] + np.vstack([np.zeros(size), np.eye(size)]) * steps[:, None]
         draws, density, jacobian = self.prior.constrain(moved.reshape(-1, size))
         totals = np.full((n, size + 1), -np.inf)
         is_live = np.isfinite(density + jacobian).reshape(totals.shape)
@@ -143,12 +152,16 @@ class Target:
                 totals[point, places] = self._likelihoods(own, data, _some(labels, point))
                 if not np.isfinite(totals[point, 0]):
                     break
-        heights = _weighted_sum(totals.ravel(), density, jacobian, weights).reshape(totals.shape)
+        log_densities = _weighted_sum(totals.ravel(), density, jacobian, weights).reshape(
+            totals.shape
+        )
         with np.errstate(all="ignore"):
-            gradients = (heights[:, 1:] - heights[:, :1]) / steps
+            gradients = (log_densities[:, 1:] - log_densities[:, :1]) / steps
         gradients[~np.isfinite(gradients)] = 0.0
         unmoved = slice(None, None, size + 1)
-        return _slopes(free, density[unmoved], jacobian[unmoved], totals[:, 0], gradients, weights)
+        return _value_and_gradient(
+            unconstrained, density[unmoved], jacobian[unmoved], totals[:, 0], gradients, weights
+        )
 
     def _likelihoods(self, draws: Draws, data: Array, labels: Array | None) -> Array:
         totals = np.full(count(draws), np.nan)
@@ -169,16 +182,23 @@ def _some(labels: Array | None, index: Any) -> Array | None:
     return None if labels is None else labels[index]
 
 
-def _weighted_sum(totals: Array, density: Array, jacobian: Array, weights: Weights) -> Array:
+def _weighted_sum(totals: Array, density: Array, jacobian: Array, weights: PriorWeights) -> Array:
     with np.errstate(all="ignore"):
-        heights = totals + weights.density * density + weights.jacobian * jacobian
-    return np.where(np.isfinite(heights), heights, -np.inf)
+        log_densities = totals + weights.density * density + weights.jacobian * jacobian
+    return np.where(np.isfinite(log_densities), log_densities, -np.inf)
 
 
-def _slopes(
-    free: Array, density: Array, jacobian: Array, totals: Array, gradients: Array, weights: Weights
-) -> Slopes:
-    heights = _weighted_sum(totals, density, jacobian, weights)
+def _value_and_gradient(
+    unconstrained: Array,
+    density: Array,
+    jacobian: Array,
+    totals: Array,
+    gradients: Array,
+    weights: PriorWeights,
+) -> ValueAndGradient:
+    log_densities = _weighted_sum(totals, density, jacobian, weights)
     with np.errstate(all="ignore"):
-        points = np.column_stack([free, density + jacobian, totals])
-    return Slopes(points, heights, np.where((heights > -np.inf)[:, None], gradients, 0.0))
+        points = np.column_stack([unconstrained, density + jacobian, totals])
+    return ValueAndGradient(
+        points, log_densities, np.where((log_densities > -np.inf)[:, None], gradients, 0.0)
+    )

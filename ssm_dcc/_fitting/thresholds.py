@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssm_dcc._fitting.target import Target, Weights
+from ssm_dcc._fitting.target import PriorWeights, Target
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
 
-LIKELIHOOD = Weights(0.0, 0.0)
+LIKELIHOOD = PriorWeights(0.0, 0.0)
 BASE_DRAWS = 16
 REACH = 2.5
 """In the prior's standard deviations."""
@@ -28,7 +28,7 @@ def with_thresholds(target: Target) -> Target:
         return target
     prior = target.prior
     candidates = prior.sample(BASE_DRAWS, stream(0))
-    base = candidates[target.weighted(candidates, LIKELIHOOD).argmax()]
+    base = candidates[target.log_density(candidates, LIKELIHOOD).argmax()]
     groups = []
     for name in prior.names:
         coordinates = np.flatnonzero((prior.owners == name) & ~prior.is_angle)
@@ -56,7 +56,7 @@ def _jumping(target: Target, base: Array, is_moved: Array) -> Array:
     def along(owners: Array, positions: Array) -> Array:
         """(point, 3): the position on its line, the log-likelihood and its slope."""
         points = origins[owners] + positions[:, None] * directions[owners]
-        _, values, gradients = target.slopes(points, None, LIKELIHOOD)
+        _, values, gradients = target.value_and_gradient(points, None, LIKELIHOOD)
         slopes = (np.where(is_moved[owners], gradients, 0.0) * directions[owners]).sum(axis=1)
         return np.column_stack([positions, values, slopes])
 
@@ -101,18 +101,20 @@ def _worst_intervals(owners: Array, left: Array, right: Array) -> Array:
     return order[(rank < FOLLOWED) & (excess[order] > 1) & np.isfinite(excess[order])]
 
 
-def scan(target: Target, weights: Weights, free: Array, rng: np.random.Generator) -> Array:
+def scan(
+    target: Target, weights: PriorWeights, unconstrained: Array, rng: np.random.Generator
+) -> Array:
     """The point with each threshold in turn at its best value, among draws from its prior."""
     drawn = target.prior.sample(GRID, rng)
     for k in target.thresholds:
         grid = drawn[:, k]
         for _ in range(1 + REFINEMENTS):
-            grid = np.unique(np.r_[grid, free[k]])
-            tried = np.tile(free, (len(grid), 1))
+            grid = np.unique(np.r_[grid, unconstrained[k]])
+            tried = np.tile(unconstrained, (len(grid), 1))
             tried[:, k] = grid
-            best = int(target.weighted(tried, weights).argmax())
-            free = tried[best]
+            best = int(target.log_density(tried, weights).argmax())
+            unconstrained = tried[best]
             grid = np.linspace(
                 grid[max(best - 2, 0)], grid[min(best + 2, len(grid) - 1)], FINER_GRID
             )
-    return free
+    return unconstrained

@@ -130,7 +130,7 @@ class Family(Law):
     def formula(self, y: Value) -> Value:
         raise NotImplementedError
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         raise NotImplementedError
 
     def support(self) -> tuple[Value, Value]:
@@ -169,13 +169,13 @@ class Family(Law):
     def cdf(self, y: Columns, j: int) -> Interval | None:
         low, high = self.support()
 
-        def at_most(value: Value) -> Value:
-            return np.where(value < low, 0.0, np.where(value >= high, 1.0, self.at_most(value)))
+        def clipped_cdf(value: Value) -> Value:
+            return np.where(value < low, 0.0, np.where(value >= high, 1.0, self.cdf_formula(value)))
 
         if self.discrete:
-            upper, mass = at_most(np.floor(y[0])), np.exp(self.log_density(y))
+            upper, mass = clipped_cdf(np.floor(y[0])), np.exp(self.log_density(y))
             return np.where(y[0] > low, np.maximum(upper - mass, 0.0), 0.0), upper
-        below = at_most(y[0])
+        below = clipped_cdf(y[0])
         return below, below
 
     def is_count(self, j: int) -> bool:

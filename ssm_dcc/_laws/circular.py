@@ -29,7 +29,7 @@ class _Circular(Family):
     def _unwound(self, angle: Value) -> Value:
         return self.from_centre(wrapped(angle)) + np.rint(angle / TURN)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         share = self._unwound(wrapped(y) - self.mu) - self._unwound(-math.pi - self.mu)
         return np.minimum(np.maximum(share, 0.0), 1.0)
 

@@ -40,12 +40,16 @@ class EulerMultinomial(Law):
         for value in (*self.rates, self.dt):
             self.staying = np.where(value >= 0, self.staying, np.nan)
         per_rate = np.where(total > 0, -np.expm1(-total * self.dt) / total, 0.0)
-        self.chances = [rate * per_rate for rate in self.rates]
+        self.probabilities = [rate * per_rate for rate in self.rates]
 
     def _route(self, j: int, left: Value, passed_over: Value = 0.0) -> Binomial:
         """`passed_over` is the chance of the earlier routes whose numbers are not known."""
-        open_chance = self.chances[j] + (sum(self.chances[j + 1 :]) + self.staying + passed_over)
-        return Binomial(n=left, p=np.where(open_chance == 0, 0.0, self.chances[j] / open_chance))
+        open_chance = self.probabilities[j] + (
+            sum(self.probabilities[j + 1 :]) + self.staying + passed_over
+        )
+        return Binomial(
+            n=left, p=np.where(open_chance == 0, 0.0, self.probabilities[j] / open_chance)
+        )
 
     def sample(self, noise: Noise) -> Value:
         left, counts = self.n, []
@@ -60,7 +64,7 @@ class EulerMultinomial(Law):
         for j, value in enumerate(y):
             yield self._route(j, left, passed_over)
             left = np.where(np.isnan(value), left, np.maximum(left - np.floor(np.abs(value)), 0))
-            passed_over = passed_over + np.where(np.isnan(value), self.chances[j], 0.0)
+            passed_over = passed_over + np.where(np.isnan(value), self.probabilities[j], 0.0)
 
     def log_density(self, y: Columns) -> Value:
         pairs = zip(self._given_earlier(y), y, strict=True)

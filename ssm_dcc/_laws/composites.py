@@ -59,8 +59,8 @@ class Product(Law):
 class Mixture(Law):
     dependent = True
 
-    def __init__(self, chances: Any, parts: Sequence[Law]) -> None:
-        self.choice, self.parts = Categorical(chances, "Mixture's `pk`"), parts
+    def __init__(self, probabilities: Any, parts: Sequence[Law]) -> None:
+        self.choice, self.parts = Categorical(probabilities, "Mixture's `pk`"), parts
         self.discrete = all(part.discrete for part in parts)
 
     def sample(self, noise: Noise) -> Value:
@@ -140,25 +140,25 @@ class ZeroInflated(Law):
 class SometimesMissing(Law):
     """`MixMissing`. It draws complete values, since simulated data get the observed gaps."""
 
-    def __init__(self, chance: Any, base: Law) -> None:
-        self.chance, self.parts = as_array(chance), [base]
+    def __init__(self, probability: Any, base: Law) -> None:
+        self.probability, self.parts = as_array(probability), [base]
         self.discrete, self.dependent = base.discrete, base.dependent
-        self.valid = (self.chance >= 0) & (self.chance <= 1)
+        self.valid = (self.probability >= 0) & (self.probability <= 1)
 
     def sample(self, noise: Noise) -> Value:
         return self.parts[0].sample(noise)
 
     def log_density(self, y: Columns) -> Value:
-        chance = np.where(self.valid, self.chance, np.nan)
-        present = np.log1p(-chance) + self.parts[0].log_density(y)
-        return np.where(all_missing(y), np.log(chance), present)
+        probability = np.where(self.valid, self.probability, np.nan)
+        present = np.log1p(-probability) + self.parts[0].log_density(y)
+        return np.where(all_missing(y), np.log(probability), present)
 
     def cdf(self, y: Columns, j: int) -> Interval | None:
         return self.parts[0].cdf(y, j)
 
     def problems(self) -> Iterator[str]:
         owner = "MixMissing's `pmiss`"
-        yield from describe_problem(owner, self.chance, self.valid, "between 0 and 1")
+        yield from describe_problem(owner, self.probability, self.valid, "between 0 and 1")
         yield from super().problems()
 
 

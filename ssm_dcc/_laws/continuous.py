@@ -47,7 +47,7 @@ class Logistic(Family):
         distance = np.abs((y - self.loc) / self.scale)
         return -distance - 2 * np.log1p(np.exp(-distance)) - np.log(self.scale)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return special.expit((y - self.loc) / self.scale)
 
 
@@ -60,7 +60,7 @@ class Laplace(Family):
     def formula(self, y: Value) -> Value:
         return -np.abs(y - self.loc) / self.scale - (np.log(self.scale) + math.log(2))
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         tail = 0.5 * np.exp(-np.abs(y - self.loc) / self.scale)
         return np.where(y < self.loc, tail, 1 - tail)
 
@@ -77,7 +77,7 @@ class Student(Family):
         constant = special.betaln(0.5 * self.df, 0.5) + 0.5 * np.log(self.df)
         return -0.5 * (self.df + 1) * np.log1p(z * z / self.df) - (constant + np.log(self.scale))
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return special.stdtr(self.df, (y - self.loc) / self.scale)
 
 
@@ -91,7 +91,7 @@ class Gumbel(Family):
         z = (y - self.loc) / self.scale
         return -z - np.exp(-z) - np.log(self.scale)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return np.exp(-np.exp((self.loc - y) / self.scale))
 
 
@@ -109,7 +109,7 @@ class Exponential(_Positive):
     def formula(self, y: Value) -> Value:
         return -y / self.scale - np.log(self.scale)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return -np.expm1(-y / self.scale)
 
 
@@ -125,7 +125,7 @@ class Weibull(_Positive):
         hazard = np.log(self.shape / self.scale) + times_log(self.shape - 1, log_ratio)
         return hazard - np.exp(self.shape * log_ratio)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return -np.expm1(-np.exp(self.shape * (np.log(y) - np.log(self.scale))))
 
 
@@ -144,7 +144,7 @@ class Gamma(_Positive):
         density = without_cancellation(density, self.a, y - self.a / self.b, self.a / self.b**2)
         return np.where(self.b == np.inf, -np.inf, density)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return special.gammainc(self.a, self.b * y)
 
 
@@ -159,7 +159,7 @@ class InvGamma(_Positive):
         density = constant + self.a * np.log(self.b) - self.b / y
         return np.where((y == 0) | (self.b == np.inf), -np.inf, density)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return special.gammaincc(self.a, self.b / y)
 
 
@@ -173,7 +173,7 @@ class LogNormal(_Positive):
         z = (np.log(y) - self.mu) / self.sigma
         return np.where(y == 0, -np.inf, standard_normal(z, np.log(self.sigma) + np.log(y)))
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return special.ndtr((np.log(y) - self.mu) / self.sigma)
 
 
@@ -194,7 +194,7 @@ class Beta(Family):
         powers = times_log(self.a - 1, np.log(y)) + times_log(self.b - 1, np.log1p(-y))
         return powers - special.betaln(self.a, self.b)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return special.betainc(self.a, self.b, y)
 
 
@@ -214,7 +214,7 @@ class Uniform(_Bounded):
     def formula(self, y: Value) -> Value:
         return -np.log(self.b - self.a)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return (y - self.a) / (self.b - self.a)
 
 
@@ -238,7 +238,7 @@ class TruncNormal(_Bounded):
         z = (y - self.mu) / self.sigma
         return standard_normal(z, np.log(self.sigma)) - self._lower_tail()[2]
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         sign, below, mass = self._lower_tail()
         upto = special.log_ndtr(sign * (y - self.mu) / self.sigma)
         share = np.exp(upto - mass) - np.exp(below - mass)

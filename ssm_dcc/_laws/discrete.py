@@ -33,7 +33,7 @@ class Poisson(_Count):
         density = without_cancellation(density, y, y - self.rate, y)
         return np.where(self.rate == np.inf, -np.inf, density)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return special.gammaincc(y + 1, self.rate)
 
 
@@ -52,7 +52,7 @@ class Binomial(_Count):
         limit = without_cancellation(density, variance, y - self.n * self.p, variance)
         return np.where(self.n > NEARLY_NORMAL, limit, density)  # A fixed small n costs nothing.
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return special.betainc(self.n - y, y + 1, 1 - self.p)
 
 
@@ -69,7 +69,7 @@ class BetaBinomial(_Count):
         mixed = special.betaln(y + self.a, self.n - y + self.b) - special.betaln(self.a, self.b)
         return _log_ways(y, self.n - y + 1) + mixed
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return beta_binomial_cdf(y, self.n, self.a, self.b)
 
 
@@ -87,7 +87,7 @@ class Geometric(_Count):
     def formula(self, y: Value) -> Value:
         return times_log(y - 1, np.log1p(-self.p)) + np.log(self.p)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return -np.expm1(y * np.log1p(-self.p))
 
 
@@ -104,7 +104,7 @@ class NegativeBinomial(_Count):
         inflation, mean = 1 + y / self.n, self.n * (1 - self.p) / self.p
         return without_cancellation(density, y / inflation, y - mean, y * inflation)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return special.betainc(self.n, y + 1, self.p)
 
 
@@ -127,7 +127,7 @@ class NegBinomial(_Count):
         log_q = np.where(odds < 0, odds, 0.0) - shared
         return _log_ways(y, size) - size * log_p + times_log(y, log_q)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         size = self._size()
         nearly_poisson = size > 1e9 * (1 + self.mean)
         share = 1 - special.betainc(y + 1, size, 1 / (1 + size / self.mean))
@@ -151,5 +151,5 @@ class DiscreteUniform(_Count):
     def formula(self, y: Value) -> Value:
         return -np.log(self.hi - self.lo)
 
-    def at_most(self, y: Value) -> Value:
+    def cdf_formula(self, y: Value) -> Value:
         return (y - self.lo + 1) / (self.hi - self.lo)

@@ -198,8 +198,8 @@ def _choice(noise: Noise, a: Any, size: Any = None, replace: bool = True, p: Any
     if not replace:
         raise unknown_sampler("choice(replace=False)")
     options = np.arange(a) if np.ndim(a) == 0 else as_array(a)
-    chances = np.full(len(options), 1 / len(options)) if p is None else p
-    chosen = sample_entrywise(lambda: vectors.Categorical(chances), {}, size, noise)
+    probabilities = np.full(len(options), 1 / len(options)) if p is None else p
+    chosen = sample_entrywise(lambda: vectors.Categorical(probabilities), {}, size, noise)
     return sum((chosen == k) * options[k] for k in range(len(options)))
 
 

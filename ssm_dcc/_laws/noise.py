@@ -45,9 +45,11 @@ class Noise:
             return counts
         return np.where(usual, counts, np.rint(rate * (1 + self.normal() / np.sqrt(rate))))
 
-    def binomial(self, trials: Value, chance: Value) -> Value:
+    def binomial(self, trials: Value, probability: Value) -> Value:
         trials = np.where((trials >= 0) & (trials < 2.0**63), trials, 0).astype(np.int64)
-        return self.rng.binomial(trials, np.where((chance >= 0) & (chance <= 1), chance, 0), self.n)
+        return self.rng.binomial(
+            trials, np.where((probability >= 0) & (probability <= 1), probability, 0), self.n
+        )
 
     def von_mises(self, concentration: Value) -> Value:
         return self.rng.vonmises(0.0, np.where(concentration > 0, concentration, 0.0), self.n)

@@ -82,10 +82,10 @@ class Categorical(Law):
 
     def log_density(self, y: Columns) -> Value:
         value = only_component(y, "Categorical")
-        chance: Value = 0.0
+        probability: Value = 0.0
         for k in range(self.size):
-            chance = np.where(value == k, self.p[..., k], chance)
-        return np.where(np.isnan(value), 0.0, np.where(self.valid, np.log(chance), np.nan))
+            probability = np.where(value == k, self.p[..., k], probability)
+        return np.where(np.isnan(value), 0.0, np.where(self.valid, np.log(probability), np.nan))
 
     def cdf(self, y: Columns, j: int) -> Interval:
         lower, upper = (
@@ -111,7 +111,7 @@ class MvNormal(Law):
     dependent = True
 
     def __init__(self, dist: Any) -> None:
-        self.cov, self.root = as_array(dist.cov), as_array(dist.L)
+        self.cov, self.cholesky = as_array(dist.cov), as_array(dist.L)
         self.width = self.cov.shape[-1]
         self.loc, self.scale = self._columns(dist.loc), self._columns(getattr(dist, "scale", 1.0))
 
@@ -130,7 +130,7 @@ class MvNormal(Law):
         z = [noise.normal() for _ in range(self.width)]
         columns = []
         for j, (loc, scale) in enumerate(zip(self.loc, self.scale, strict=True)):
-            mixed = sum(self.root[..., j, k] * z[k] for k in range(j + 1))
+            mixed = sum(self.cholesky[..., j, k] * z[k] for k in range(j + 1))
             columns.append(loc + np.where(scale >= 0, scale, np.nan) * mixed)
         return np.stack(columns, axis=1)
 

@@ -64,11 +64,11 @@ def poisson(out: Array, key: int, rates: Array) -> None:
 
 
 @internal(fastmath={"contract"})
-def binomial(out: Array, key: int, trials: Array, chances: Array) -> None:
+def binomial(out: Array, key: int, trials: Array, probabilities: Array) -> None:
     rows = np.empty((5, len(out)))
     counts, rest, mass, first, odds = rows[0], rows[1], rows[2], rows[3], rows[4]
     for i in range(len(out)):
-        n, p = trials[i], rarer(chances[i])
+        n, p = trials[i], rarer(probabilities[i])
         n, p = (n, p) if out[i] == SMALL else (0.0, 0.0)
         mass[i], odds[i] = n * log1m_below_half(p), p / (1.0 - p)
         first[i] = n * odds[i]
@@ -80,5 +80,5 @@ def binomial(out: Array, key: int, trials: Array, chances: Array) -> None:
     _invert(counts, rest, mass, first, odds)
     for i in range(len(out)):
         k = counts[i] if counts[i] < trials[i] else trials[i]
-        k = trials[i] - k if chances[i] > 0.5 else k
+        k = trials[i] - k if probabilities[i] > 0.5 else k
         out[i] = k if out[i] == SMALL else out[i]

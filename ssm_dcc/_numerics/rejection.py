@@ -83,8 +83,8 @@ def poisson(out: Array, key: int, places: Array, rates: Array) -> None:
 
 
 @inlined
-def rarer(chance: float) -> float:
-    return 1.0 - chance if chance > 0.5 else chance
+def rarer(probability: float) -> float:
+    return 1.0 - probability if probability > 0.5 else probability
 
 
 @inlined
@@ -101,14 +101,14 @@ def _binomial_candidate(key: int, i: int, n: float, p: float) -> tuple[float, bo
 
 
 @inlined
-def quick_binomial(key: int, i: int, n: float, chance: float) -> float:
-    k, is_inside, _ = _binomial_candidate(key, i, n, rarer(chance))
-    k = n - k if chance > 0.5 else k
+def quick_binomial(key: int, i: int, n: float, probability: float) -> float:
+    k, is_inside, _ = _binomial_candidate(key, i, n, rarer(probability))
+    k = n - k if probability > 0.5 else k
     return k if is_inside else PENDING
 
 
 @_loop
-def binomial(out: Array, key: int, places: Array, trials: Array, chances: Array) -> None:
+def binomial(out: Array, key: int, places: Array, trials: Array, probabilities: Array) -> None:
     """With x = k + 1, y = n - k + 1 and Stirling's formula, -log P(k) is a constant plus
 
     (x - 1/2) log(x / (n + 2) p) + (y - 1/2) log(y / (n + 2) q) + the two errors of that formula.
@@ -116,11 +116,11 @@ def binomial(out: Array, key: int, places: Array, trials: Array, chances: Array)
     bounds = np.empty(len(out))  # Three short loops overlap their work better than a long one.
     for j in range(len(out)):
         out[j], _, bounds[j] = _binomial_candidate(
-            key, np.int64(places[j]), trials[j], rarer(chances[j])
+            key, np.int64(places[j]), trials[j], rarer(probabilities[j])
         )
         interleave()
     for j in range(len(out)):
-        n, p = trials[j], rarer(chances[j])
+        n, p = trials[j], rarer(probabilities[j])
         usual_x, usual_y = (n + 2.0) * p, (n + 2.0) * (1.0 - p)
         x = np.floor((n + 1.0) * p) + 1.0
         y = n + 2.0 - x
@@ -129,10 +129,10 @@ def binomial(out: Array, key: int, places: Array, trials: Array, chances: Array)
         bounds[j] = at_mode - log_in_range(bounds[j])
         interleave()
     for j in range(len(out)):
-        k, n, p = out[j], trials[j], rarer(chances[j])
+        k, n, p = out[j], trials[j], rarer(probabilities[j])
         usual_x, usual_y = (n + 2.0) * p, (n + 2.0) * (1.0 - p)
         x, y = k + 1.0, n - k + 1.0
         at_k = (x - 0.5) * log_ratio(usual_x, x - usual_x) + _stirling_error(x)
         at_k += (y - 0.5) * log_ratio(usual_y, usual_x - x) + _stirling_error(y)
         is_kept = (at_k <= bounds[j]) & (k >= 0.0) & (k <= n)
-        out[j] = (n - k if chances[j] > 0.5 else k) if is_kept else PENDING
+        out[j] = (n - k if probabilities[j] > 0.5 else k) if is_kept else PENDING

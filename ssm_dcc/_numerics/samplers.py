@@ -126,32 +126,34 @@ def poisson(out: Array, key: int, rates: Array) -> None:
 
 
 @_fused
-def binomial(out: Array, key: int, trials: Array, chances: Array) -> None:
+def binomial(out: Array, key: int, trials: Array, probabilities: Array) -> None:
     """Both methods count the rarer of the two outcomes."""
     size, own, means = len(out), subkey(key, -2), np.empty(len(out))
     for i in range(size):
-        n, p = trials[i], rejection.rarer(chances[i])
+        n, p = trials[i], rejection.rarer(probabilities[i])
         is_valid = (n >= 0.0) & (n < np.inf) & (p >= 0.0) & (n == np.floor(n))
         means[i] = n * p if is_valid else np.nan
-        out[i] = (n if chances[i] > 0.5 else 0.0) if is_valid else np.nan
+        out[i] = (n if probabilities[i] > 0.5 else 0.0) if is_valid else np.nan
     n_small, n_large, n_huge = _choose_methods(out, means)
     if 2 * n_small > size:
-        inversion.binomial(out, key, trials, chances)
+        inversion.binomial(out, key, trials, probabilities)
     elif n_small:
-        count, places, rows = _pack(out, SMALL, trials, chances)
+        count, places, rows = _pack(out, SMALL, trials, probabilities)
         inversion.binomial(_tries(rows, count), key, rows[1], rows[2])
         _settle(out, count, places, rows)
     if not n_large:
         return
     for i in range(size if n_huge else 0):
         if means[i] > NORMAL_MEAN:
-            mean = trials[i] * chances[i]
-            out[i] = np.rint(mean + math.sqrt(mean * (1.0 - chances[i])) * normal_pair(own, i)[0])
+            mean = trials[i] * probabilities[i]
+            out[i] = np.rint(
+                mean + math.sqrt(mean * (1.0 - probabilities[i])) * normal_pair(own, i)[0]
+            )
     for i in range(size if 4 * n_large > size else 0):
-        quick = rejection.quick_binomial(own, i, trials[i], chances[i])
+        quick = rejection.quick_binomial(own, i, trials[i], probabilities[i])
         out[i] = quick if out[i] == PENDING else out[i]
         interleave()
-    count, places, rows = _pack(out, PENDING, trials, chances)
+    count, places, rows = _pack(out, PENDING, trials, probabilities)
     while count:
         rejection.binomial(_tries(rows, count), own, places, rows[1], rows[2])
         count, own = _settle(out, count, places, rows), subkey(own, -2)

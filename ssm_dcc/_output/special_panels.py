@@ -36,7 +36,7 @@ def _uniform(result: ResultData, check: Check) -> Array:
     return verdict.checked_residuals(result)[:, check.component]
 
 
-def _likeliest(result: ResultData) -> Array:
+def _local_decoding(result: ResultData) -> Array:
     assert result.states is not None
     return np.nan_to_num(result.states[result._display.order]).argmax(axis=1)
 
@@ -48,7 +48,7 @@ def _state_of(check: Check) -> int:
 def _draw_season(ax: Any, result: ResultData, check: Check) -> None:
     scores = residuals.Scores(_uniform(result, check)[:, None], result._display.panel.t)
     spectrum = season.Spectrum(scores)
-    x, y = spectrum.cycles() if check.statistic == "cycle" else spectrum.echoes()
+    x, y = spectrum.cycles() if check.statistic == "cycle" else spectrum.long_lag_autocorrelations()
     ax.axhspan(0, check.usual[1], color=style.BAND, linewidth=0)
     ax.plot(x, np.abs(y[0]), color=style.OBSERVED, linewidth=0.8)
     if check.statistic == "cycle":
@@ -82,7 +82,7 @@ def _draw_covariate(ax: Any, result: ResultData, check: Check) -> None:
 
 
 def _draw_stays(ax: Any, result: ResultData, check: Check) -> None:
-    inside, t = _likeliest(result) == _state_of(check), result._display.panel.t
+    inside, t = _local_decoding(result) == _state_of(check), result._display.panel.t
     arrives = inside & (~np.roll(inside, 1) | (t == 0))
     lengths = np.bincount(arrives.cumsum()[inside])[1:]
     if len(lengths):
@@ -104,7 +104,10 @@ def _draw_state(ax: Any, result: ResultData, check: Check) -> None:
     scores = residuals.normal_scores(display.state_residuals[:, check.component])
     rows = slice(len(scores))
     states = chain_states.with_outliers_in_their_stays(
-        _likeliest(result)[None, rows], scores[None], result.states.shape[1], display.panel.t[rows]
+        _local_decoding(result)[None, rows],
+        scores[None],
+        result.states.shape[1],
+        display.panel.t[rows],
     )
     scores = np.sort(scores[(states[0] == _state_of(check)) & np.isfinite(scores)])
     kept = np.unique(np.linspace(0, len(scores) - 1, min(len(scores), MOST_POINTS)).astype(int))

@@ -15,7 +15,7 @@ MOST_OBSERVED = 2
 
 def _n_panels(display: Display) -> tuple[int, int]:
     """For the observations, and for the states."""
-    n_states = 1 if display.is_chain else min(len(display.state_names), MOST_COMPONENTS)
+    n_states = 1 if display.is_finite_state else min(len(display.state_names), MOST_COMPONENTS)
     return min(len(display.names), MOST_OBSERVED), n_states
 
 
@@ -23,29 +23,38 @@ def states_size(result: ResultData) -> tuple[float, float]:
     return 11, 1.0 + 1.7 * sum(_n_panels(result._display))
 
 
-def _draw_observed(ax: Any, view: SeriesView, j: int, chances: Array | None, line: Any) -> None:
-    if chances is None or chances.shape[1] > len(style.PALETTE):
+def _draw_observed(
+    ax: Any, view: SeriesView, j: int, probabilities: Array | None, line: Any
+) -> None:
+    if probabilities is None or probabilities.shape[1] > len(style.PALETTE):
         ax.plot(view.times, view.observed[:, j], color=style.OBSERVED, **line)
         return
     ax.plot(view.times, view.observed[:, j], color="#BBBBBB", linewidth=line["linewidth"] / 2)
-    likeliest = np.nan_to_num(chances).argmax(axis=1)
+    decoding = np.nan_to_num(probabilities).argmax(axis=1)
     marks = line | {"linewidth": 0, "markersize": 1.3 * line["markersize"]}
-    for state, colour in enumerate(style.PALETTE[: chances.shape[1]]):
-        own = likeliest == state
+    for state, colour in enumerate(style.PALETTE[: probabilities.shape[1]]):
+        own = decoding == state
         ax.plot(view.times[own], view.observed[own, j], color=colour, **marks)
 
 
-def _draw_chances(ax: Any, times: Array, chances: Array) -> None:
-    n_states, chances = chances.shape[1], np.nan_to_num(chances)
+def _draw_chances(ax: Any, times: Array, probabilities: Array) -> None:
+    n_states, probabilities = probabilities.shape[1], np.nan_to_num(probabilities)
     if n_states > len(style.PALETTE):
-        ax.pcolormesh(times, np.arange(n_states), chances.T, cmap="Blues", shading="nearest")
+        ax.pcolormesh(times, np.arange(n_states), probabilities.T, cmap="Blues", shading="nearest")
         return
     labels = [f"state {k}" for k in range(n_states)]
     if len(times) == 1:
-        bottoms = np.cumsum(chances[0]) - chances[0]
-        ax.bar(times.repeat(n_states), chances[0], 0.5, bottoms, color=style.PALETTE, label=labels)
+        bottoms = np.cumsum(probabilities[0]) - probabilities[0]
+        ax.bar(
+            times.repeat(n_states),
+            probabilities[0],
+            0.5,
+            bottoms,
+            color=style.PALETTE,
+            label=labels,
+        )
     else:
-        ax.stackplot(times, chances.T, colors=style.PALETTE, labels=labels, step="mid", lw=0)
+        ax.stackplot(times, probabilities.T, colors=style.PALETTE, labels=labels, step="mid", lw=0)
     ax.set_ylim(0, 1)
 
 
@@ -65,10 +74,10 @@ def plot_states(result: ResultData, figure: Any = None) -> Any:
         own = states[view.rows]
         line = style.series_style(max(len(other.times) for other in views))
         for j in range(n_observed):
-            _draw_observed(column[j], view, j, own if display.is_chain else None, line)
-        if display.is_chain:
+            _draw_observed(column[j], view, j, own if display.is_finite_state else None, line)
+        if display.is_finite_state:
             _draw_chances(column[-1], view.times, own)
-        for k in range(0 if display.is_chain else n_states):
+        for k in range(0 if display.is_finite_state else n_states):
             mean = line | {"linewidth": 1.0, "color": style.SIMULATED}
             column[n_observed + k].plot(view.times, own[:, k], **mean)
         for ax in column:
@@ -86,7 +95,7 @@ def plot_states(result: ResultData, figure: Any = None) -> Any:
 
 
 def _title(display: Display) -> str:
-    title = "The hidden states" if display.is_chain else "The mean of the hidden state"
+    title = "The hidden states" if display.is_finite_state else "The mean of the hidden state"
     if len(display.state_names) > MOST_COMPONENTS:
         title += f" ({MOST_COMPONENTS} of {len(display.state_names)} components)"
     return f"{title}, given all the data{trajectories.which_series(display)}"

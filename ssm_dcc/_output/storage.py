@@ -24,12 +24,17 @@ _ARRAYS = ("pfa_u_by_draw", "contributions", "residuals")
 _DISPLAYED = {
     **{name: name for name in ("observed", "times", "counted", "trajectories", "z", "z_band")},
     **{name: name for name in ("ecdf_band", "acf_band", "t_observed", "t_simulated")},
-    **{name: name for name in ("order", "usual_z", "shown", "forecast_band", "weights")},
+    **{name: name for name in ("order", "shown", "forecast_band", "weights")},
     "state_residuals": "state_residuals",
+    "mean_z": "usual_z",
     "p_values": "evidence",
 }
 """The arrays of `Display`, and their names in the file."""
-_DISPLAY_PLAIN = ("kinds", "state_names", "is_chain", "has_informative_design")
+_DISPLAY_PLAIN = {
+    **{name: name for name in ("kinds", "state_names", "has_informative_design")},
+    "is_finite_state": "is_chain",
+}
+"""The other fields of `Display`, and their names in the file's header."""
 _SERIES_ARRAYS = ("bounds", "p_values", "adjusted_p_values", "scores")
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
 _POSTERIOR_PLAIN = ("acceptance_rate", "engine", "n_particles", "notes")
@@ -61,7 +66,7 @@ def save(result: ResultData, path: str | os.PathLike[str]) -> None:
         "posterior": None,
         "series": None,
         "covariates": list(result._display.covariates),
-        "display": {name: getattr(result._display, name) for name in _DISPLAY_PLAIN},
+        "display": {key: getattr(result._display, name) for name, key in _DISPLAY_PLAIN.items()},
     }
     arrays = {name: getattr(result, name) for name in _ARRAYS} | _numbered("draws", result.draws)
     shown = {stored: getattr(result._display, name) for name, stored in _DISPLAYED.items()}
@@ -96,7 +101,11 @@ def _posterior(header: Any, arrays: dict[str, Any]) -> PosteriorData:
 def _display(header: Any, arrays: dict[str, Any]) -> Display:
     stored = {name: f"display.{own}" for name, own in _DISPLAYED.items()}
     shown = {name: arrays[key] for name, key in stored.items() if key in arrays}
-    plain = {k: tuple(v) if isinstance(v, list) else v for k, v in header["display"].items()}
+    plain = {}
+    for name, key in _DISPLAY_PLAIN.items():
+        if key in header["display"]:
+            value = header["display"][key]
+            plain[name] = tuple(value) if isinstance(value, list) else value
     plain["covariates"] = _named("covariates", header.get("covariates", []), arrays)
     if series := header["series"]:
         series = SeriesTable(

@@ -60,7 +60,7 @@ def zero_density_word(result: ResultData) -> str:
 def _describe_time(result: ResultData, t: int) -> str:
     display, term = result._display, result.contributions[result._display.order[t]]
     values = ", ".join(map(number_text, display.observed[t]))
-    side = "less" if display.z[t] < display.usual_z[t] else "more"
+    side = "less" if display.z[t] < display.mean_z[t] else "more"
     size = f"{number(np.sqrt(term))} sd {side} likely than usual"
     if term == np.inf:
         size = "unlike any simulated value"
@@ -77,8 +77,8 @@ def _where(result: ResultData, check: Check) -> str:
         period = periods[power[0].argmax()]
         return f", at a lag of about {round(period, 1) if period < 6 else round(period):g} steps"
     if check.statistic == "long lag":
-        lags, echoes = season.Spectrum(scores).echoes()
-        return f", at lag {lags[np.abs(echoes[0]).argmax()]}"
+        lags, long_lag_autocorrelations = season.Spectrum(scores).long_lag_autocorrelations()
+        return f", at lag {lags[np.abs(long_lag_autocorrelations[0]).argmax()]}"
     if check.statistic in ("first lags", "all lags"):
         most = residuals.FIRST_LAGS if check.statistic == "first lags" else None
         correlations = scores.autocorrelations[0, :most]

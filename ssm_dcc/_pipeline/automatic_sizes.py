@@ -10,7 +10,7 @@ from ssm_dcc._caveats.notes import DEGENERATE_ESS
 from ssm_dcc._inputs.draws import Draws, count, evenly_spaced
 from ssm_dcc._results.words import LEVEL
 from ssm_dcc._types import Array
-from ssm_dcc._validation.monte_carlo_test import Assessor, Sizes
+from ssm_dcc._validation.monte_carlo_test import MonteCarloTest, Sizes
 from ssm_dcc._validation.sequential import is_settled
 from ssm_dcc._validation.totals import Totals
 
@@ -28,11 +28,11 @@ class Automatic:
     given: dict[str, int]
     """The sizes that the user has set."""
 
-    def first_look(self, assessor: Assessor, draws: Draws) -> Assessor:
+    def first_look(self, test: MonteCarloTest, draws: Draws) -> MonteCarloTest:
         chosen = (MANY_THETAS if count(draws) > 1 else ONE_THETA) | self.given
-        if "n_particles" not in chosen and not assessor.engine.is_exact:
-            chosen["n_particles"] = _enough_particles(assessor, draws)
-        return replace(assessor, sizes=replace(assessor.sizes, is_open_ended=True, **chosen))
+        if "n_particles" not in chosen and not test.engine.is_exact:
+            chosen["n_particles"] = _enough_particles(test, draws)
+        return replace(test, sizes=replace(test.sizes, is_open_ended=True, **chosen))
 
 
 def looks(sizes: Sizes) -> Iterator[int]:
@@ -50,16 +50,16 @@ def order_of_draws(available: int, sizes: Sizes) -> Array:
     return evenly_spaced(available, most)[list(dict.fromkeys(np.concatenate(places)))]
 
 
-def may_stop(assessor: Assessor, totals: Totals, draws: Draws) -> bool:
-    ranking = assessor.ranking(totals, is_one_model=not draws)
-    p_value = assessor.p_value(ranking, totals)
+def may_stop(test: MonteCarloTest, totals: Totals, draws: Draws) -> bool:
+    ranking = test.ranking(totals, is_one_model=not draws)
+    p_value = test.p_value(ranking, totals)
     return is_settled(p_value, LEVEL, len(ranking.p_values), ranking.weights.sum())
 
 
-def _enough_particles(assessor: Assessor, draws: Draws) -> int:
+def _enough_particles(test: MonteCarloTest, draws: Draws) -> int:
     """The fewest with which two filters agree, on the observed data and on simulated ones."""
     for n_particles in PARTICLE_COUNTS[:-1]:
-        pilot = run_pilot(assessor, draws, n_particles)
+        pilot = run_pilot(test, draws, n_particles)
         # One wild row must not decide alone.
         noise = np.minimum(np.nan_to_num(pilot.variances), 1.0).mean(axis=(0, 2))
         is_degenerate = ((pilot.ess > 0) & (pilot.ess < 2 * DEGENERATE_ESS)).any()

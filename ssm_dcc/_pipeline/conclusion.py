@@ -10,7 +10,7 @@ import numpy as np
 from ssm_dcc._caveats.filter_error import measure_filter
 from ssm_dcc._caveats.initial_law import start_notes
 from ssm_dcc._caveats.notes import blind_filter_note, filter_error_notes, own_law_notes, run_notes
-from ssm_dcc._caveats.zero_density import Autopsy, examine
+from ssm_dcc._caveats.zero_density import ZeroDensityDiagnosis, examine
 from ssm_dcc._engines.interface import Smoothed
 from ssm_dcc._fitting.mcmc.diagnostics import effective_size
 from ssm_dcc._inputs.data import Observations
@@ -24,18 +24,18 @@ from ssm_dcc._setup.parameters import Parameters
 from ssm_dcc._types import Array
 from ssm_dcc._validation import check_results, residuals
 from ssm_dcc._validation.check_results import Ranking
-from ssm_dcc._validation.monte_carlo_test import Assessor
+from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
 from ssm_dcc._validation.precision import monte_carlo_error
 from ssm_dcc._validation.totals import Totals
 from ssm_dcc._version import VERSION
 
 JITTER, AUTOPSY = 3, 4
-AUTOPSY_DRAWS = 3
+DIAGNOSED_DRAWS = 3
 
 
 @dataclass(frozen=True)
 class Findings:
-    assessor: Assessor
+    test: MonteCarloTest
     parameters: Parameters
     used: Array
     """The index of each draw that was assessed."""
@@ -47,32 +47,34 @@ class Findings:
     states: Smoothed | None = None
 
     def p_value(self, p_impossible: float = 1.0) -> float:
-        return self.assessor.p_value(self.ranking, self.totals, p_impossible)
+        return self.test.p_value(self.ranking, self.totals, p_impossible)
 
 
 def conclude(
     findings: Findings, observations: Observations, seed: int, n_replicates: int
 ) -> Result:
-    assessor, parameters, totals = findings.assessor, findings.parameters, findings.totals
-    spec, sizes, pfa_u = assessor.engine.spec, assessor.sizes, totals.pfa_u
-    ranking, autopsy = findings.ranking, _autopsy(findings, key_for(seed, AUTOPSY))
-    p_value = findings.p_value(autopsy.p_value)
+    test, parameters, totals = findings.test, findings.parameters, findings.totals
+    spec, sizes, pfa_u = test.engine.spec, test.sizes, totals.pfa_u
+    ranking, diagnosis = findings.ranking, _diagnose_zero_density(findings, key_for(seed, AUTOPSY))
+    p_value = findings.p_value(diagnosis.p_value)
     outcomes = ranking.checks(totals.values)
-    if autopsy.impossible:
+    if diagnosis.impossible:
         pfa_u = np.zeros(sizes.n_draws)
-        least = min(outcomes["criterion"].p_value, autopsy.p_value)
+        least = min(outcomes["criterion"].p_value, diagnosis.p_value)
         outcomes["criterion"] = replace(outcomes["criterion"], p_value=least)
-    filter_error = measure_filter(assessor, parameters.draws)
+    filter_error = measure_filter(test, parameters.draws)
     failure, blindness = failure_among(parameters.notes), None
     if p_value > LEVEL and not failure:
-        blindness = blind_filter_note(assessor, totals, filter_error)
+        blindness = blind_filter_note(test, totals, filter_error)
     kind = "unreliable" if failure or blindness else ranking.kind
     # Only such a rejection can be set beside a short run with no calibration.
     is_plain = kind in ("exact", "conservative") and not totals.n_fatal_draws
     shown = ranking.p_values if ranking.kind == "calibrated" else ranking.p_values[:1]
-    display, states = gather(assessor, totals, parameters.draws, observations, shown), None
+    display, states = gather(test, totals, parameters.draws, observations, shown), None
     if smoothed := findings.states:
-        display = replace(display, state_names=smoothed.names, is_chain=smoothed.is_chain)
+        display = replace(
+            display, state_names=smoothed.names, is_finite_state=smoothed.is_finite_state
+        )
         states = observations.in_users_order(smoothed.values)
         outcomes |= _with_states_named(outcomes, findings, smoothed.values)
     uniform = np.full(observations.values.shape, np.nan)
@@ -85,10 +87,10 @@ def conclude(
         *([blindness] if blindness else []),
         *findings.notes,
         *totals.notes.tolist(),
-        *run_notes(assessor, totals, autopsy, display),
-        *filter_error_notes(assessor, filter_error),
+        *run_notes(test, totals, diagnosis, display),
+        *filter_error_notes(test, filter_error),
         *own_law_notes(totals, display, observations),
-        *start_notes(assessor, display, parameters.draws, is_plain and p_value <= LEVEL),
+        *start_notes(test, display, parameters.draws, is_plain and p_value <= LEVEL),
     ]
     uniform, posterior = observations.in_users_order(uniform), parameters.posterior
     if posterior and not isinstance(posterior, Posterior):
@@ -106,7 +108,7 @@ def conclude(
         draws=select(parameters.draws, findings.used),
         states=states,
         posterior=posterior,
-        engine=assessor.engine.name,
+        engine=test.engine.name,
         notes=list(dict.fromkeys(notes)),
         settings={
             "model": type(spec.example).__name__,
@@ -134,30 +136,30 @@ def _p_value_error(findings: Findings) -> float:
 
 
 def _with_states_named(
-    outcomes: dict[str, check_results.Check], findings: Findings, chances: Array
+    outcomes: dict[str, check_results.Check], findings: Findings, probabilities: Array
 ) -> dict[str, check_results.Check]:
     """Under the labels of `states`."""
     rows, named = findings.totals.worst_state_rows, {}
-    for k, statistic in enumerate(findings.assessor.battery.of_states):
+    for k, statistic in enumerate(findings.test.battery.of_states):
         check = outcomes[statistic.check]
         if rows is not None and (check.statistic, check.component) == (
             statistic.name,
             statistic.component,
         ):
-            own = np.nan_to_num(chances[: rows.shape[1]])
+            own = np.nan_to_num(probabilities[: rows.shape[1]])
             state = (rows[k] @ own / (own.sum(axis=0) + 1)).argmax()
             named[statistic.check] = replace(check, subject=f"state {state}")
     return named
 
 
-def _autopsy(findings: Findings, seed: int) -> Autopsy:
+def _diagnose_zero_density(findings: Findings, seed: int) -> ZeroDensityDiagnosis:
     totals, draws = findings.totals, findings.parameters.draws
     if totals.n_fatal_draws < totals.n_draws:
-        return Autopsy()
-    chosen = np.unique(evenly_spaced(max(count(draws), 1), AUTOPSY_DRAWS))
-    models = [findings.assessor.engine.at(draw_at(draws, index)) for index in chosen]
+        return ZeroDensityDiagnosis()
+    chosen = np.unique(evenly_spaced(max(count(draws), 1), DIAGNOSED_DRAWS))
+    models = [findings.test.engine.at(draw_at(draws, index)) for index in chosen]
     rows = np.flatnonzero(totals.zero_density == totals.zero_density.max())
-    return examine(findings.assessor, models, rows, seed)
+    return examine(findings.test, models, rows, seed)
 
 
 def _standard_error(pfa_u: Array, n_test: int, are_correlated: bool) -> float:

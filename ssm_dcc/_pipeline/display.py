@@ -13,7 +13,7 @@ from ssm_dcc._setup.components import as_given
 from ssm_dcc._types import Array
 from ssm_dcc._validation import check_results, residuals
 from ssm_dcc._validation.checks import series
-from ssm_dcc._validation.monte_carlo_test import MOST_STATE_ROWS, SHOWN_SERIES, Assessor
+from ssm_dcc._validation.monte_carlo_test import MOST_STATE_ROWS, SHOWN_SERIES, MonteCarloTest
 from ssm_dcc._validation.totals import Totals
 
 SHOWN_DRAWS, SHOWN_SETS = 8, 100
@@ -21,15 +21,15 @@ SHOWING = 2**32
 """No draw has this number."""
 
 
-def series_table(assessor: Assessor, totals: Totals, by: str | None) -> SeriesTable | None:
-    panel = assessor.engine.spec.panel
+def series_table(test: MonteCarloTest, totals: Totals, by: str | None) -> SeriesTable | None:
+    panel = test.engine.spec.panel
     if panel.names is None:
         return None
     p_values, adjusted = np.ones((2, panel.n_series))
     scores = np.zeros((1, panel.n_series))
     if totals.series_scores is not None:
         observed = np.median(series.misfits(totals.series_scores), axis=0)
-        worst = totals.values[:, 1:, assessor.statistics.index(series.WORST_SERIES)].ravel()
+        worst = totals.values[:, 1:, test.statistics.index(series.WORST_SERIES)].ravel()
         largest = totals.series_largest.max(axis=0)
         p_values = series.p_values(observed, totals.series_n_as_bad, largest, len(worst))
         adjusted = np.maximum(series.adjusted_p_values(observed, worst), p_values)
@@ -37,24 +37,24 @@ def series_table(assessor: Assessor, totals: Totals, by: str | None) -> SeriesTa
     return SeriesTable(panel.names, by, panel.bounds, p_values, adjusted, scores)
 
 
-def _shown(assessor: Assessor, table: SeriesTable | None) -> list[int]:
+def _shown(test: MonteCarloTest, table: SeriesTable | None) -> list[int]:
     if table is None:
         return [0]
-    is_checked = assessor.engine.spec.panel.sums(assessor.present.sum(axis=1)) > 0
+    is_checked = test.engine.spec.panel.sums(test.present.sum(axis=1)) > 0
     return [int(k) for k in table.worst_first() if is_checked[k]][:SHOWN_SERIES]
 
 
-def _simulated_again(assessor: Assessor, draws: Draws, shown: list[int]) -> Totals:
+def _simulated_again(test: MonteCarloTest, draws: Draws, shown: list[int]) -> Totals:
     """The worst series are known only at the end, and keeping all of them would fill the memory."""
-    sizes, spec = assessor.sizes, assessor.engine.spec.only(shown)
+    sizes, spec = test.sizes, test.engine.spec.only(shown)
     sizes = replace(
         sizes,
         n_draws=min(sizes.n_draws, SHOWN_DRAWS),
         n_reference=min(sizes.n_reference, SHOWN_SETS),
         n_test=min(sizes.n_test, SHOWN_SETS),
     )
-    engine, seed = assessor.engine.for_spec(spec), key_for(assessor.seed, SHOWING)
-    assess, totals = Assessor(engine, spec.history, sizes, seed), Totals()
+    engine, seed = test.engine.for_spec(spec), key_for(test.seed, SHOWING)
+    assess, totals = MonteCarloTest(engine, spec.history, sizes, seed), Totals()
     for number, index in enumerate(evenly_spaced(count(draws), sizes.n_draws)):
         totals += assess((number, draw_at(draws, index)))
     return totals
@@ -68,46 +68,46 @@ def _forecast_band(forecasts: Array | None, rows: Array, kinds: tuple[str, ...])
     )
 
 
-def _state_residuals(assessor: Assessor, draws: Draws) -> Array | None:
+def _state_residuals(test: MonteCarloTest, draws: Draws) -> Array | None:
     """Under the first draw. None if there is no finite chain, or PY has no CDF."""
-    if not assessor.battery.of_states:
+    if not test.battery.of_states:
         return None
-    n_rows, key = min(len(assessor.observed), MOST_STATE_ROWS), key_for(assessor.seed, SHOWING, 1)
-    options = FilterOptions(assessor.sizes.n_particles, key, n_with_cdf=1, n_state_rows=n_rows)
-    model = assessor.engine.at(draw_at(draws, 0))
-    found = model.run(assessor.observed[None], options).likeliest
+    n_rows, key = min(len(test.observed), MOST_STATE_ROWS), key_for(test.seed, SHOWING, 1)
+    options = FilterOptions(test.sizes.n_particles, key, n_with_cdf=1, n_state_rows=n_rows)
+    model = test.engine.at(draw_at(draws, 0))
+    found = model.run(test.observed[None], options).decoding
     if found is None:
         return None
-    below, at_most = found.cdf_bounds
-    informative = assessor.present[:n_rows] & (at_most - below < 1)
+    below, not_above = found.cdf_bounds
+    informative = test.present[:n_rows] & (not_above - below < 1)
     if not informative.any():
         return None
     uniform = residuals.randomise(found.cdf_bounds, informative, stream(key))[0]
-    return residuals.without_angles_tails(uniform, assessor.kinds)
+    return residuals.without_angles_tails(uniform, test.kinds)
 
 
 def gather(
-    assessor: Assessor, totals: Totals, draws: Draws, observations: Observations, p_values: Array
+    test: MonteCarloTest, totals: Totals, draws: Draws, observations: Observations, p_values: Array
 ) -> Display:
-    spec, table = assessor.engine.spec, series_table(assessor, totals, observations.by)
-    shown = _shown(assessor, table)
+    spec, table = test.engine.spec, series_table(test, totals, observations.by)
+    shown = _shown(test, table)
     simulated, rows = totals, spec.panel.rows_of_all(shown)
-    if not assessor.keeps_trajectories:
-        simulated, rows = _simulated_again(assessor, draws, shown), np.arange(len(rows))
+    if not test.keeps_trajectories:
+        simulated, rows = _simulated_again(test, draws, shown), np.arange(len(rows))
     return Display(
         names=observations.names,
         kinds=observations.kinds,
         observed=as_given(observations.values, observations.kinds),
         order=observations.order,
         times=time_axis(observations, spec.example, spec.build.fixed),
-        counted=assessor.present.any(axis=1),
+        counted=test.present.any(axis=1),
         z=totals.z / totals.n_draws,
-        usual_z=totals.usual_z / totals.n_draws,
+        mean_z=totals.mean_z / totals.n_draws,
         series=table,
         shown=np.array(shown),
         trajectories=as_given(simulated.trajectories[:, rows], observations.kinds),
         forecast_band=_forecast_band(simulated.forecasts, rows, observations.kinds),
-        state_residuals=_state_residuals(assessor, draws),
+        state_residuals=_state_residuals(test, draws),
         covariates={k: v for k, v in spec.panel.covariates.items() if v.dtype.kind in "biufU"},
         z_band=simulated.z_band[:, rows] / simulated.n_bands,
         ecdf_band=None if totals.ecdf_band is None else totals.ecdf_band / totals.n_bands,
@@ -115,6 +115,6 @@ def gather(
         t_observed=totals.t_observed,
         t_simulated=totals.values[:, 1:, 0].ravel(),
         p_values=p_values,
-        weights=check_results.weights_of(assessor.statistics, "calibrated"),
-        has_informative_design=assessor.has_informative_design,
+        weights=check_results.weights_of(test.statistics, "calibrated"),
+        has_informative_design=test.has_informative_design,
     )

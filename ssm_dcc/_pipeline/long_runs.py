@@ -11,7 +11,7 @@ from ssm_dcc._fitting.posterior import FEWEST_FOR_NUTS
 from ssm_dcc._fitting.target import Target
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._model.model_class import is_state_space
-from ssm_dcc._validation.monte_carlo_test import Assessor, simulation_size
+from ssm_dcc._validation.monte_carlo_test import MonteCarloTest, simulation_size
 
 LONG_SECONDS = 300.0
 TRIAL_SECONDS = 0.3
@@ -21,17 +21,17 @@ EXACT_STEPS = 50
 """About the most that one row of an exact filter costs, in particle steps."""
 
 
-def _seconds_per_dataset(assessor: Assessor, theta: Theta, harmless: float) -> float:
+def _seconds_per_dataset(test: MonteCarloTest, theta: Theta, harmless: float) -> float:
     """Batches grow, since a small one is costly for each data set, until the answer is clear."""
-    model, sizes = assessor.engine.at(theta), assessor.sizes
-    datasets = assessor.simulate(model, 1, 0)
+    model, sizes = test.engine.at(theta), test.sizes
+    datasets = test.simulate(model, 1, 0)
     model.run(datasets, FilterOptions(2, 0))  # Compiles.
     n_sets, most = (
         1,
-        min(simulation_size(assessor.observed.size), max(sizes.n_reference, sizes.n_test)),
+        min(simulation_size(test.observed.size), max(sizes.n_reference, sizes.n_test)),
     )
     while True:
-        datasets, start = assessor.simulate(model, n_sets, 0), time.perf_counter()
+        datasets, start = test.simulate(model, n_sets, 0), time.perf_counter()
         model.run(datasets, FilterOptions(sizes.n_particles, 0))
         seconds = time.perf_counter() - start
         if seconds / n_sets < harmless or seconds > TRIAL_SECONDS or n_sets == most:
@@ -39,16 +39,16 @@ def _seconds_per_dataset(assessor: Assessor, theta: Theta, harmless: float) -> f
         n_sets = min(4 * n_sets, most)
 
 
-def warn_if_long(assessor: Assessor, theta: Theta, n_workers: int) -> bool:
+def warn_if_long(test: MonteCarloTest, theta: Theta, n_workers: int) -> bool:
     """Returns whether it did."""
-    sizes = assessor.sizes
+    sizes = test.sizes
     n_sets = sizes.n_draws * (sizes.n_reference + sizes.n_test)
-    steps_per_row = EXACT_STEPS if assessor.engine.is_exact else sizes.n_particles
-    if n_sets * assessor.observed.size * steps_per_row < FEWEST_STEPS:
+    steps_per_row = EXACT_STEPS if test.engine.is_exact else sizes.n_particles
+    if n_sets * test.observed.size * steps_per_row < FEWEST_STEPS:
         return False
     seconds, each_worker = 0.0, n_sets / min(n_workers, sizes.n_draws)
     with suppress(ModelError, UnsupportedError):  # If the run meets it too, the run reports it.
-        seconds = each_worker * _seconds_per_dataset(assessor, theta, LONG_SECONDS / each_worker)
+        seconds = each_worker * _seconds_per_dataset(test, theta, LONG_SECONDS / each_worker)
     if seconds <= LONG_SECONDS:
         return False
     duration = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"

@@ -29,7 +29,7 @@ from ssm_dcc._states.smoothing import smooth
 from ssm_dcc._types import Array
 from ssm_dcc._validation import calibration
 from ssm_dcc._validation.checks.probes import Probe
-from ssm_dcc._validation.monte_carlo_test import Assessor, Sizes
+from ssm_dcc._validation.monte_carlo_test import MonteCarloTest, Sizes
 from ssm_dcc._validation.totals import Totals
 
 ASSESSING, CALIBRATING, SMOOTHING = 1, 2, 5
@@ -56,7 +56,7 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
     observations, parameters = plan.problem.observations, plan.problem.parameters
     observed, reaction = observations.values, _informative_design(plan.problem)
     check_run_memory(plan.sizes, engine.spec.panel, observed.shape[1], plan.n_jobs, engine.n_states)
-    assessor = Assessor(
+    test = MonteCarloTest(
         engine,
         observed,
         plan.sizes,
@@ -69,14 +69,14 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
     if parameters.prior:
         target = fitting_target(engine, parameters.prior, observed[None], parameters.start)
 
-    is_warned = _warn_if_long(plan, assessor, parameters)
+    is_warned = _warn_if_long(plan, test, parameters)
     runner = chain_runner(engine, plan.n_jobs, plan.seed)
     if target and not parameters.draws:
         n_draws = max(plan.sizes.n_draws, FEWEST_EFFECTIVE)  # The chains run that long anyway.
         parameters = parameters.fitted(target, runner, n_draws, plan.progress, checkpoint)
         if not is_warned:  # A filter may cost more at the fitted parameters.
-            _warn_if_long(plan, assessor, parameters)
-    findings = _check(plan, assessor, parameters, target, pool, checkpoint)
+            _warn_if_long(plan, test, parameters)
+    findings = _check(plan, test, parameters, target, pool, checkpoint)
 
     # A rejection may be that of a local maximum, so it must survive another search.
     for number in range(MOST_FURTHER_SEARCHES):
@@ -85,15 +85,15 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
             break
         parameters = parameters.searched_again(target, runner, number, plan.progress, checkpoint)
         assert parameters.estimate is not None
-        if parameters.estimate.height == known.height:
+        if parameters.estimate.log_density == known.log_density:
             findings = replace(findings, parameters=parameters)
             break
         checkpoint.prefix += "again."
-        findings = _check(plan, assessor, parameters, target, pool, checkpoint)
+        findings = _check(plan, test, parameters, target, pool, checkpoint)
 
     smoothed = evenly_spaced(count(parameters.draws), SMOOTHED_DRAWS)
     draws = select(parameters.draws, np.unique(smoothed if plan.automatic else findings.used))
-    states = smooth(findings.assessor, draws, parameters.prior, key_for(plan.seed, SMOOTHING), pool)
+    states = smooth(findings.test, draws, parameters.prior, key_for(plan.seed, SMOOTHING), pool)
     notes = [*engine.notes, *plan.problem.notes, *parameters.notes]
     notes += [design_note(reaction, observations.names)] if reaction else []
     notes += [*findings.notes, *states.notes, *pool.notes]
@@ -104,30 +104,28 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
 
 
 def _check(
-    plan: Plan, assessor: Assessor, parameters: Parameters, target: Target | None, pool: Pool,
+    plan: Plan, test: MonteCarloTest, parameters: Parameters, target: Target | None, pool: Pool,
     checkpoint: Checkpoint,
 ) -> Findings:  # fmt: skip
     has_failed = failure_among(parameters.notes) is not None
     if plan.automatic:
-        assessor = plan.automatic.first_look(assessor, parameters.draws)
+        test = plan.automatic.first_look(test, parameters.draws)
     if has_failed:  # The figures will be void, so they are not worth a wait.
-        n_draws = min(assessor.sizes.n_draws, DRAWS_OF_A_FAILED_FIT)
-        assessor = replace(
-            assessor, sizes=replace(assessor.sizes, n_draws=n_draws, is_open_ended=False)
-        )
-    totals, used = assess(assessor, parameters.draws, pool, checkpoint, plan.progress)
-    sizes = replace(assessor.sizes, n_draws=totals.n_draws, is_open_ended=False)
-    assessor = replace(assessor, sizes=sizes)
+        n_draws = min(test.sizes.n_draws, DRAWS_OF_A_FAILED_FIT)
+        test = replace(test, sizes=replace(test.sizes, n_draws=n_draws, is_open_ended=False))
+    totals, used = assess(test, parameters.draws, pool, checkpoint, plan.progress)
+    sizes = replace(test.sizes, n_draws=totals.n_draws, is_open_ended=False)
+    test = replace(test, sizes=sizes)
 
-    ranking, repeats, notes = assessor.ranking(totals, is_one_model=not parameters.draws), None, []
+    ranking, repeats, notes = test.ranking(totals, is_one_model=not parameters.draws), None, []
     if plan.n_replicates and not target:
         notes = ["One fixed model needs no calibration: its p-value is already exact."]
     elif plan.n_replicates and target and not has_failed:
-        replicator = _replicator(plan, parameters, assessor, target)
+        replicator = _replicator(plan, parameters, test, target)
         p_values, repeats = calibration.replicate_all(replicator, pool, checkpoint, plan.progress)
         ranking = replace(ranking, p_values=p_values, kind="calibrated")
         notes = _calibration_notes(plan.n_replicates, p_values)
-    return Findings(assessor, parameters, used, totals, ranking, repeats, notes)
+    return Findings(test, parameters, used, totals, ranking, repeats, notes)
 
 
 def _informative_design(problem: Problem) -> Reaction | None:
@@ -141,27 +139,27 @@ def _informative_design(problem: Problem) -> Reaction | None:
     return informative_design(observations.values, spec.panel.t, times, covariates)
 
 
-def _warn_if_long(plan: Plan, assessor: Assessor, parameters: Parameters) -> bool:
-    theta = draw_at(parameters.draws, 0) or assessor.engine.spec.theta
+def _warn_if_long(plan: Plan, test: MonteCarloTest, parameters: Parameters) -> bool:
+    theta = draw_at(parameters.draws, 0) or test.engine.spec.theta
     is_short = plan.automatic or failure_among(parameters.notes)
-    return not is_short and warn_if_long(assessor, theta, count_workers(plan.n_jobs))
+    return not is_short and warn_if_long(test, theta, count_workers(plan.n_jobs))
 
 
 def assess(
-    assessor: Assessor, draws: Draws, pool: Pool, checkpoint: Checkpoint, progress: bool
+    test: MonteCarloTest, draws: Draws, pool: Pool, checkpoint: Checkpoint, progress: bool
 ) -> tuple[Totals, Array]:
     """The totals, and the indices of the draws behind them, in the order of the chains."""
-    totals, sizes = checkpoint.get("draws", Totals) or Totals(), assessor.sizes
+    totals, sizes = checkpoint.get("draws", Totals) or Totals(), test.sizes
     used = order_of_draws(count(draws), sizes)
     most = None if sizes.is_open_ended else sizes.n_draws
     with progress_bar(progress, "Checking", "draws", most, totals.n_draws) as bar:
         for n_draws in looks(sizes):
             tasks = [(i, draw_at(draws, used[i])) for i in range(totals.n_draws, n_draws)]
-            for outcome in pool.map(assessor, tasks):
+            for outcome in pool.map(test, tasks):
                 totals = checkpoint.put("draws", totals + outcome)
                 bar.update()
             is_at_look = sizes.is_open_ended and totals.n_draws == n_draws
-            if is_at_look and may_stop(assessor, totals, draws):
+            if is_at_look and may_stop(test, totals, draws):
                 break
     order = np.argsort(used[: totals.n_draws], kind="stable")
     ordered = replace(totals, pfa_u=totals.pfa_u[order], t_observed=totals.t_observed[order])
@@ -169,18 +167,18 @@ def assess(
 
 
 def _replicator(
-    plan: Plan, parameters: Parameters, assessor: Assessor, target: Target
+    plan: Plan, parameters: Parameters, test: MonteCarloTest, target: Target
 ) -> calibration.Replicator:
     seed = key_for(plan.seed, CALIBRATING)
-    free = target.prior.free(parameters.draws, stream(seed))
-    if not np.isfinite(free).all():
+    unconstrained = target.prior.unconstrain(parameters.draws, stream(seed))
+    if not np.isfinite(unconstrained).all():
         raise ValueError("Some `draws` lie outside `prior`. Pass the prior that they came from.")
     tuned = parameters.posterior and parameters.posterior.n_particles
     return calibration.Replicator(
-        assessor,
-        replace(target, n_particles=tuned or assessor.sizes.n_particles),
-        calibration.truths_for(free, plan.n_replicates),
-        parameters.estimate.pool if parameters.estimate else target.prior.centred(free),
+        test,
+        replace(target, n_particles=tuned or test.sizes.n_particles),
+        calibration.truths_for(unconstrained, plan.n_replicates),
+        parameters.estimate.pool if parameters.estimate else target.prior.centred(unconstrained),
         parameters.method,
         seed,
     )

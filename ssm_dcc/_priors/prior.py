@@ -19,9 +19,9 @@ from ssm_dcc._priors.transforms import (
     Circle,
     Interval,
     NonCentred,
-    Part,
     Simplex,
-    part_for,
+    Transform,
+    transform_for,
 )
 from ssm_dcc._tracing.functions import Record
 from ssm_dcc._tracing.plain_functions import Compiled, compiled
@@ -88,11 +88,11 @@ class Prior:
         """The names that other priors depend on."""
         self.funnels: set[str] = set()
         """Those whose dependants stay centred, so that the joint density may have no mode."""
-        self._known: dict[str, tuple[list[Part], tuple[int, ...]]] = {}
+        self._known: dict[str, tuple[list[Transform], tuple[int, ...]]] = {}
         self._examples = self.sample(EXAMPLES, np.random.default_rng(0))
         self.size = self._examples.shape[1]
 
-    def _parts(self, name: str, earlier: Draws) -> tuple[list[Part], tuple[int, ...]]:
+    def _transforms(self, name: str, earlier: Draws) -> tuple[list[Transform], tuple[int, ...]]:
         if name in self._known:
             return self._known[name]
         dist = self.source[name]
@@ -102,7 +102,7 @@ class Prior:
                 raise TypeError("it lacks its parameters")
             dist = dist(self._record(earlier, read)) if conditional else dist
             leaves, shape = _leaves(dist, conditional)
-            parts = [part_for(leaf, conditional) for leaf in leaves]
+            transforms = [transform_for(leaf, conditional) for leaf in leaves]
         except UnsupportedError:  # It cannot be traced.
             raise
         except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
@@ -112,11 +112,11 @@ class Prior:
                 "scipy.stats.gamma(2), or a list of them."
             ) from error
         if not conditional:
-            self._known[name] = parts, shape
+            self._known[name] = transforms, shape
         self.hyperparameters |= read
-        if not all(isinstance(part, NonCentred) for part in parts):
+        if not all(isinstance(transform, NonCentred) for transform in transforms):
             self.funnels |= read
-        return parts, shape
+        return transforms, shape
 
     def _record(self, earlier: Draws, read: set[str]) -> Any:
         """The earlier parameters, for a conditional prior. `read` gets the names that it uses."""
@@ -137,27 +137,34 @@ class Prior:
         draws: Draws = {}
         with np.errstate(all="ignore"):
             for name in self.names:
-                parts, shape = self._parts(name, draws)
-                draws[name] = self._join([part.sample(n, rng) for part in parts], shape)
-        return self.free(draws, rng)
+                transforms, shape = self._transforms(name, draws)
+                draws[name] = self._join(
+                    [transform.sample(n, rng) for transform in transforms], shape
+                )
+        return self.unconstrain(draws, rng)
 
-    def free(self, draws: Draws, rng: np.random.Generator) -> Array:
+    def unconstrain(self, draws: Draws, rng: np.random.Generator) -> Array:
         """(draws, coordinates). A whole number owns the interval that rounds to it."""
         columns = []
         with np.errstate(all="ignore"):
             for position, name in enumerate(self.names):
-                parts = self._parts(name, {k: draws[k] for k in self.names[:position]})[0]
-                values = draws[name].reshape(len(draws[name]), len(parts), *parts[0].shape)
-                for k, part in enumerate(parts):
-                    free = part.free(values[:, k])
-                    columns.append(free + part.discrete * rng.uniform(-0.5, 0.5, free.shape))
+                transforms = self._transforms(name, {k: draws[k] for k in self.names[:position]})[0]
+                values = draws[name].reshape(
+                    len(draws[name]), len(transforms), *transforms[0].shape
+                )
+                for k, transform in enumerate(transforms):
+                    unconstrained = transform.unconstrain(values[:, k])
+                    columns.append(
+                        unconstrained
+                        + transform.discrete * rng.uniform(-0.5, 0.5, unconstrained.shape)
+                    )
         return np.hstack(columns)
 
-    def constrain(self, free: Array) -> tuple[Draws, Array, Array]:
+    def constrain(self, unconstrained: Array) -> tuple[Draws, Array, Array]:
         """The parameters, their log prior, and the log Jacobian of the coordinates."""
         if self._formula is None:
-            return self._constrain(free)
-        columns, draws, start = self._formula(free), {}, 2
+            return self._constrain(unconstrained)
+        columns, draws, start = self._formula(unconstrained), {}, 2
         for name, example in self._example.items():
             values = columns[:, start : start + example.size].reshape(-1, *example.shape[1:])
             draws[name], start = values.astype(example.dtype), start + example.size
@@ -171,8 +178,8 @@ class Prior:
     def _formula(self) -> Compiled | None:
         """`_constrain`, traced. A sampler calls it at each step, and SciPy's densities are slow."""
 
-        def as_columns(free: Array) -> list[Array]:
-            draws, density, jacobian = self._constrain(free[None])
+        def as_columns(unconstrained: Array) -> list[Array]:
+            draws, density, jacobian = self._constrain(unconstrained[None])
             return [density, jacobian, *draws.values()]
 
         return compiled(as_columns, self.size)
@@ -184,20 +191,24 @@ class Prior:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_formula"}
 
-    def pull_back(self, free: Array, weights: tuple[float, float], adjoints: Array) -> Array:
+    def pull_back(
+        self, unconstrained: Array, weights: tuple[float, float], adjoints: Array
+    ) -> Array:
         """The gradient in the coordinates, from that in the parameters, (point, scalar).
 
         `weights` are those of the log density and of the log Jacobian, which it includes.
         """
-        seeds = np.column_stack([np.tile(weights, (len(free), 1)), adjoints])
+        seeds = np.column_stack([np.tile(weights, (len(unconstrained), 1)), adjoints])
         if self._formula:
-            return self._formula.pull_back(free, seeds)
-        steps = DIFFERENCE * (1 + np.abs(free))
+            return self._formula.pull_back(unconstrained, seeds)
+        steps = DIFFERENCE * (1 + np.abs(unconstrained))
         shifts = np.eye(self.size) * steps[:, None]
-        ends = np.stack([free[:, None] + shifts, free[:, None] - shifts]).reshape(-1, self.size)
+        ends = np.stack([unconstrained[:, None] + shifts, unconstrained[:, None] - shifts]).reshape(
+            -1, self.size
+        )
         draws, density, jacobian = self._constrain(ends)
         values = np.column_stack([density, jacobian, flatten(draws, len(ends))])
-        high, low = values.reshape(2, len(free), self.size, -1)
+        high, low = values.reshape(2, len(unconstrained), self.size, -1)
         return ((high - low) * seeds[:, None]).sum(axis=2) / (2 * steps)
 
     @cached_property
@@ -211,21 +222,24 @@ class Prior:
         ends = dict(zip(theta, np.cumsum([np.size(v) for v in theta.values()]), strict=True))
         return np.concatenate([np.arange(ends[k] - np.size(theta[k]), ends[k]) for k in self.names])
 
-    def _all_parts(self) -> Iterator[tuple[str, int, Part]]:
+    def _all_transforms(self) -> Iterator[tuple[str, int, Transform]]:
         """Each with its parameter's name, and the position there of its first scalar."""
         example = self._constrain(self._examples[:1])[0]
         for position, name in enumerate(self.names):
-            parts = self._parts(name, {k: example[k] for k in self.names[:position]})[0]
-            for k, part in enumerate(parts):
-                yield name, k * math.prod(part.shape), part
+            transforms = self._transforms(name, {k: example[k] for k in self.names[:position]})[0]
+            for k, transform in enumerate(transforms):
+                yield name, k * math.prod(transform.shape), transform
 
     def _mask(self, *kinds: type) -> Array:
         """(coordinate,)."""
-        return np.concatenate([[isinstance(p, kinds)] * p.size for *_, p in self._all_parts()]) > 0
+        return (
+            np.concatenate([[isinstance(p, kinds)] * p.size for *_, p in self._all_transforms()])
+            > 0
+        )
 
     @cached_property
     def is_continuous(self) -> bool:
-        return not any(part.discrete for *_, part in self._all_parts())
+        return not any(transform.discrete for *_, transform in self._all_transforms())
 
     @cached_property
     def is_logarithmic(self) -> Array:
@@ -239,9 +253,9 @@ class Prior:
         widths = np.where(high > low, (high - low) / 2, 1.0)
         return np.where(self.is_logarithmic, np.minimum(widths, WIDEST_LOG), widths)
 
-    def scales_at(self, free: Array) -> Array:
+    def scales_at(self, unconstrained: Array) -> Array:
         """A small step in a coordinate is a small share of this, whatever its units."""
-        return np.abs(free) + np.minimum(self.widths, 1.0)
+        return np.abs(unconstrained) + np.minimum(self.widths, 1.0)
 
     @cached_property
     def centre(self) -> Array:
@@ -251,30 +265,40 @@ class Prior:
     @cached_property
     def owners(self) -> Array:
         """The name of each coordinate's parameter."""
-        return np.concatenate([[name] * part.size for name, _, part in self._all_parts()])
+        return np.concatenate(
+            [[name] * transform.size for name, _, transform in self._all_transforms()]
+        )
 
-    def with_values(self, free: Array, values: Theta, rng: np.random.Generator) -> Array:
+    def with_values(self, unconstrained: Array, values: Theta, rng: np.random.Generator) -> Array:
         """The same points, but with these values of some parameters."""
-        draws = self.constrain(free)[0]
+        draws = self.constrain(unconstrained)[0]
         given = {name: np.broadcast_to(value, draws[name].shape) for name, value in values.items()}
-        free = self.free(draws | given, rng)
+        unconstrained = self.unconstrain(draws | given, rng)
         # The edge of a range is infinitely far away, and flat, so a value there is moved inside.
         return np.where(
-            np.abs(free) * self.is_logarithmic > LARGEST / 2, np.sign(free) * NEAR_EDGE, free
+            np.abs(unconstrained) * self.is_logarithmic > LARGEST / 2,
+            np.sign(unconstrained) * NEAR_EDGE,
+            unconstrained,
         )
 
     def uniforms(self) -> Iterator[Uniform]:
-        for name, entry, part in self._all_parts():
-            family = getattr(getattr(part.dist, "dist", None), "name", type(part.dist).__name__)
-            is_scalar = isinstance(part, Interval) and not part.shape and name in self._known
-            if is_scalar and family in ("uniform", "Uniform") and isinstance(part, Interval):
-                yield Uniform(name, entry, float(part.low), float(part.high - part.low))
+        for name, entry, transform in self._all_transforms():
+            family = getattr(
+                getattr(transform.dist, "dist", None), "name", type(transform.dist).__name__
+            )
+            is_scalar = (
+                isinstance(transform, Interval) and not transform.shape and name in self._known
+            )
+            if is_scalar and family in ("uniform", "Uniform") and isinstance(transform, Interval):
+                yield Uniform(
+                    name, entry, float(transform.low), float(transform.high - transform.low)
+                )
 
     def with_circles(self, joined: list[Uniform]) -> "Prior":
         other = Prior(self.source)
         for uniform in joined:
-            parts = other._known[uniform.name][0]
-            parts[uniform.entry] = Circle(parts[uniform.entry].dist).span(
+            transforms = other._known[uniform.name][0]
+            transforms[uniform.entry] = Circle(transforms[uniform.entry].dist).span(
                 uniform.low, uniform.width
             )
         other._examples = other.sample(EXAMPLES, np.random.default_rng(0))
@@ -284,40 +308,46 @@ class Prior:
     def periods(self) -> dict[str, float]:
         """Of the periodic scalars, under the names that `scalars` gives them."""
         return {
-            list(scalars({name: self._example[name]}))[entry]: float(part.width)
-            for name, entry, part in self._all_parts()
-            if isinstance(part, Circle)
+            list(scalars({name: self._example[name]}))[entry]: float(transform.width)
+            for name, entry, transform in self._all_transforms()
+            if isinstance(transform, Circle)
         }
 
     @cached_property
     def is_angle(self) -> Array:
         return self._mask(Circle)
 
-    def near(self, free: Array, centre: Array) -> Array:
+    def near(self, unconstrained: Array, centre: Array) -> Array:
         """The same points, with each angle within half a turn of the centre's."""
         if not self.periods:
-            return free
-        return free - self.is_angle * TURN * np.rint((free - centre) / TURN)
+            return unconstrained
+        return unconstrained - self.is_angle * TURN * np.rint((unconstrained - centre) / TURN)
 
-    def centred(self, free: Array) -> Array:
-        return self.near(free, np.angle(np.exp(1j * free).mean(axis=0))) if self.periods else free
+    def centred(self, unconstrained: Array) -> Array:
+        return (
+            self.near(unconstrained, np.angle(np.exp(1j * unconstrained).mean(axis=0)))
+            if self.periods
+            else unconstrained
+        )
 
-    def unwound_scalars(self, free: Array) -> Array:
+    def unwound_scalars(self, unconstrained: Array) -> Array:
         """(point, scalar), where a periodic one does not jump at the end of its range."""
-        columns = scalars(self.constrain(free)[0])
+        columns = scalars(self.constrain(unconstrained)[0])
         return np.column_stack([unwound(v, self.periods.get(k)) for k, v in columns.items()])
 
-    def _constrain(self, free: Array) -> tuple[Draws, Array, Array]:
+    def _constrain(self, unconstrained: Array) -> tuple[Draws, Array, Array]:
         draws: Draws = {}
-        density, jacobian, start = np.zeros(len(free)), np.zeros(len(free)), 0
+        density, jacobian, start = np.zeros(len(unconstrained)), np.zeros(len(unconstrained)), 0
         with np.errstate(all="ignore"):
             for name in self.names:
-                parts, shape = self._parts(name, draws)
+                transforms, shape = self._transforms(name, draws)
                 values = []
-                for part in parts:
-                    value, term = part.constrain(free[:, start : start + part.size])
-                    start += part.size
-                    density, jacobian = density + part.log_density(value), jacobian + term
+                for transform in transforms:
+                    value, term = transform.constrain(
+                        unconstrained[:, start : start + transform.size]
+                    )
+                    start += transform.size
+                    density, jacobian = density + transform.log_density(value), jacobian + term
                     values.append(value)
                 draws[name] = self._join(values, shape)
         return draws, np.where(np.isfinite(density), density, -np.inf), jacobian

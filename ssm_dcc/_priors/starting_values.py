@@ -21,8 +21,8 @@ EDGE = 1e-4
 def read_start(start: Any, prior: Prior) -> Theta:
     if not isinstance(start, Mapping):
         raise TypeError('`start` must be a dict from names to values, as in {"mean": [1, 5]}.')
-    free = prior.sample(TRIES, stream(0))
-    examples, values = prior.constrain(free)[0], {}
+    unconstrained = prior.sample(TRIES, stream(0))
+    examples, values = prior.constrain(unconstrained)[0], {}
     periodic = set(prior.owners[prior.is_angle])
     for name, given in start.items():
         if name not in prior.names:
@@ -35,7 +35,7 @@ def read_start(start: Any, prior: Prior) -> Theta:
             wanted = f"numbers of shape {shape}" if shape else "one number"
             raise ValueError(f"`start` for `{name}` must be {wanted}, not {given!r:.60}.") from None
         # A value that the prior can take survives the way to its coordinates and back.
-        back, density, _ = prior.constrain(prior.with_values(free, values, stream(0)))
+        back, density, _ = prior.constrain(prior.with_values(unconstrained, values, stream(0)))
         edge = EDGE * max(np.ptp(examples[name]), 1.0)
         is_kept = np.isclose(back[name], values[name], rtol=SUM_TOLERANCE, atol=edge)
         is_kept = is_kept.reshape(TRIES, -1).all(axis=1) | (name in periodic)

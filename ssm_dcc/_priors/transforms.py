@@ -20,7 +20,7 @@ LARGEST = 700.0
 TURN = 2 * math.pi
 
 
-class Part:
+class Transform:
     """One distribution. Unless a subclass knows better, its coordinates are its values."""
 
     shape: tuple[int, ...] = ()
@@ -57,12 +57,12 @@ class Part:
         density = (self.dist.logpmf if self.discrete else self.dist.logpdf)(values)
         return np.reshape(density, (len(values), -1)).sum(axis=1)
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
+    def constrain(self, unconstrained: Array) -> tuple[Array, Any]:
         """The values, and the log Jacobian."""
-        values = free.reshape(len(free), *self.shape)
+        values = unconstrained.reshape(len(unconstrained), *self.shape)
         return (np.rint(values).astype(np.int64) if self.discrete else values), 0.0
 
-    def free(self, values: Array) -> Array:
+    def unconstrain(self, values: Array) -> Array:
         return as_matrix(values)
 
 
@@ -71,7 +71,7 @@ def _is_bound(end: Any) -> bool:
     return is_traced(end) or bool(np.isfinite(end).all())
 
 
-class NonCentred(Part):
+class NonCentred(Transform):
     """A conditional law's values, in units of its own scale and from its own centre.
 
     The joint density of a centred hierarchy has no bound where the scale goes to zero, and a neck
@@ -82,20 +82,20 @@ class NonCentred(Part):
         self.loc, self.scale, self.is_logarithmic = as_array(loc), as_array(scale), is_logarithmic
         return self
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
-        u = free.reshape(len(free), *self.shape)
+    def constrain(self, unconstrained: Array) -> tuple[Array, Any]:
+        u = unconstrained.reshape(len(unconstrained), *self.shape)
         values, jacobian = self.loc + self.scale * u, np.broadcast_to(np.log(self.scale), u.shape)
         if self.is_logarithmic:
             values, jacobian = np.exp(values), jacobian + values
-        return values, jacobian.reshape(len(free), -1).sum(axis=1)
+        return values, jacobian.reshape(len(unconstrained), -1).sum(axis=1)
 
-    def free(self, values: Array) -> Array:
+    def unconstrain(self, values: Array) -> Array:
         standard = ((np.log(values) if self.is_logarithmic else values) - self.loc) / self.scale
         return as_matrix(np.nan_to_num(standard, posinf=0.0, neginf=0.0))  # A scale may underflow.
 
 
-def _non_centred(part: Part) -> Part | None:
-    dist, law = part.dist, part._law
+def _non_centred(transform: Transform) -> Transform | None:
+    dist, law = transform.dist, transform._law
     if isinstance(law, continuous.LogNormal):
         place = law.mu, law.sigma, True
     elif isinstance(law, Family) and {"loc", "scale"} <= set(law.rules):
@@ -107,7 +107,7 @@ def _non_centred(part: Part) -> Part | None:
     else:
         return None
     standardised = NonCentred(dist).place(*place)
-    standardised.shape = part.shape
+    standardised.shape = transform.shape
     return standardised
 
 
@@ -128,7 +128,7 @@ def _scipy_support(dist: Any) -> tuple[Any, Any]:
     return low, high
 
 
-class Interval(Part):
+class Interval(Transform):
     """Logit between two bounds, and log beside one."""
 
     def bound(self, low: Any, high: Any) -> "Interval":
@@ -136,8 +136,8 @@ class Interval(Part):
         self._has_low, self._has_high = _is_bound(low), _is_bound(high)
         return self
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
-        u, low, high = free.reshape(len(free), *self.shape), self.low, self.high
+    def constrain(self, unconstrained: Array) -> tuple[Array, Any]:
+        u, low, high = unconstrained.reshape(len(unconstrained), *self.shape), self.low, self.high
         if self._has_low and self._has_high:
             values = low + (high - low) * special.expit(u)
             jacobian = np.log(high - low) - np.abs(u) - 2 * np.log1p(np.exp(-np.abs(u)))
@@ -146,42 +146,46 @@ class Interval(Part):
                 (low + np.exp(u) if self._has_low else high - np.exp(u)),
                 u,
             )
-        return values, jacobian.reshape(len(free), -1).sum(axis=1)
+        return values, jacobian.reshape(len(unconstrained), -1).sum(axis=1)
 
-    def free(self, values: Array) -> Array:
+    def unconstrain(self, values: Array) -> Array:
         ends = ((self.low, 1.0), (self.high, -1.0))
         logs = [np.log(sign * (values - end)) for end, sign in ends if np.all(np.isfinite(end))]
         return np.clip(as_matrix(logs[0] - logs[1] if logs[1:] else logs[0]), -LARGEST, LARGEST)
 
 
-class Circle(Part):
+class Circle(Transform):
     """The ends of the range are joined, and the coordinate is an angle."""
 
     def span(self, low: float, width: float) -> "Circle":
         self.low, self.width = low, width
         return self
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
-        return self.low + self.width * (free[:, 0] / TURN % 1.0), math.log(self.width / TURN)
+    def constrain(self, unconstrained: Array) -> tuple[Array, Any]:
+        return self.low + self.width * (unconstrained[:, 0] / TURN % 1.0), math.log(
+            self.width / TURN
+        )
 
-    def free(self, values: Array) -> Array:
+    def unconstrain(self, values: Array) -> Array:
         return as_matrix((values - self.low) / self.width % 1.0 * TURN)
 
 
-def _circle_of(part: Part) -> Part | None:
+def _circle_of(transform: Transform) -> Transform | None:
     """For a law of angles. SciPy's `vonmises` has a periodic density on the whole line."""
-    if part._law and part._law.kind(0) == "angle":
-        return Circle(part.dist).span(-math.pi, TURN)
-    if getattr(getattr(part.dist, "dist", None), "name", None) != "vonmises":
+    if transform._law and transform._law.kind(0) == "angle":
+        return Circle(transform.dist).span(-math.pi, TURN)
+    if getattr(getattr(transform.dist, "dist", None), "name", None) != "vonmises":
         return None
-    named = _scipy_arguments(part.dist) or {}
+    named = _scipy_arguments(transform.dist) or {}
     loc, scale = named.get("loc", 0.0), named.get("scale", 1.0)
-    if part.shape:
+    if transform.shape:
         raise TypeError("give each angle a vonmises of its own, in a list")
-    return Circle(part.dist).span(-math.pi if scale == 1 else loc - math.pi * scale, TURN * scale)
+    return Circle(transform.dist).span(
+        -math.pi if scale == 1 else loc - math.pi * scale, TURN * scale
+    )
 
 
-class Simplex(Part):
+class Simplex(Transform):
     """The log ratio of each entry to the last."""
 
     @property
@@ -193,48 +197,51 @@ class Simplex(Part):
         constant = special.gammaln(alpha.sum()) - special.gammaln(alpha).sum()
         return special.xlogy(alpha - 1, values).sum(axis=1) + constant
 
-    def constrain(self, free: Array) -> tuple[Array, Any]:
-        ratios = np.hstack([free, np.zeros((len(free), 1))])
+    def constrain(self, unconstrained: Array) -> tuple[Array, Any]:
+        ratios = np.hstack([unconstrained, np.zeros((len(unconstrained), 1))])
         ratios -= np.logaddexp.reduce(ratios, axis=1, keepdims=True)
         return np.exp(ratios), ratios.sum(axis=1)
 
-    def free(self, values: Array) -> Array:
+    def unconstrain(self, values: Array) -> Array:
         logs = np.maximum(np.log(values), -LARGEST)
         return logs[:, :-1] - logs[:, -1:]
 
 
-def part_for(dist: Any, conditional: bool) -> Part:
-    part = Part(dist)
+def transform_for(dist: Any, conditional: bool) -> Transform:
+    transform = Transform(dist)
     low, high = -np.inf, np.inf
     if type(dist).__name__ == "dirichlet_frozen":
-        part = Simplex(dist)
-        part.shape = dist.alpha.shape
-        return part
+        transform = Simplex(dist)
+        transform.shape = dist.alpha.shape
+        return transform
     if isinstance(dist, dists.Dirac | dists.FlatNormal):
         raise TypeError("it has no spread; put a known value in `fixed`")
-    if part._law and len({law.discrete for law in part._law.walk()}) > 1:
+    if transform._law and len({law.discrete for law in transform._law.walk()}) > 1:
         raise TypeError("it mixes a point mass with a density; use a separate 0-or-1 parameter")
     if isinstance(dist, dists.StructDist) or "wishart" in type(dist).__name__:
         raise TypeError("give each scale, correlation or other part a prior of its own")
-    if isinstance(part._law, Family):
-        low, high = part._law.support()
+    if isinstance(transform._law, Family):
+        low, high = transform._law.support()
     elif hasattr(dist, "support"):
         low, high = _scipy_support(dist)
     if not conditional:
         rng = np.random.default_rng(0)
-        part.shape = np.shape(
-            part.draws_by_law(2, rng)[0] if part._law else dist.rvs(random_state=rng)
+        transform.shape = np.shape(
+            transform.draws_by_law(2, rng)[0] if transform._law else dist.rvs(random_state=rng)
         )
-        if next(part._law.problems() if part._law else iter(()), None) or np.isnan(low).any():
+        if (
+            next(transform._law.problems() if transform._law else iter(()), None)
+            or np.isnan(low).any()
+        ):
             raise TypeError("its own parameters are invalid")
     elif getattr(dist, "dim", 1) > 1:
-        part.shape = (dist.dim,)
-    if circle := _circle_of(part):
+        transform.shape = (dist.dim,)
+    if circle := _circle_of(transform):
         return circle
-    if conditional and (standardised := _non_centred(part)):
+    if conditional and (standardised := _non_centred(transform)):
         return standardised
-    if part.discrete or not (_is_bound(low) or _is_bound(high)):
-        return part
+    if transform.discrete or not (_is_bound(low) or _is_bound(high)):
+        return transform
     interval = Interval(dist).bound(low, high)
-    interval.shape = part.shape
+    interval.shape = transform.shape
     return interval

@@ -51,7 +51,7 @@ class Display:
     counted: Array
     """The rows that enter the checks."""
     z: Array
-    usual_z: Array
+    mean_z: Array
     shown: Array
     """The series that the plots show, the worst first. The next two cover only their rows."""
     trajectories: Array
@@ -69,7 +69,7 @@ class Display:
     has_informative_design: bool = False
     """Whether lengths, gaps or times depend on what was observed."""
     state_names: tuple[str, ...] = ()
-    is_chain: bool = False
+    is_finite_state: bool = False
     forecast_band: Array | None = None
     """(3, row, component), for the shown series: the 5%, 50% and 95% points of each forecast."""
     state_residuals: Array | None = None

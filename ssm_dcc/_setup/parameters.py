@@ -68,7 +68,7 @@ class Parameters:
             best = saved.get(f"search {number}", Estimate) or search_again(
                 target, self.method, runner, self.estimate, number, bar
             )
-        if number == MOST_FURTHER_SEARCHES - 1 and best.height > self.estimate.height:
+        if number == MOST_FURTHER_SEARCHES - 1 and best.log_density > self.estimate.log_density:
             best = replace(best, is_sure=False)  # No search is left to confirm it.
         return self._at(saved.put(f"search {number}", best), target, runner)
 
@@ -78,7 +78,7 @@ class Parameters:
             notes.append(FAILED + COLLAPSE)
         elif not best.is_sure:
             notes.append(UNSURE)
-        draws = target.prior.constrain(best.free[None])[0]
+        draws = target.prior.constrain(best.unconstrained[None])[0]
         return replace(self, draws=draws, estimate=best, notes=notes)
 
 

@@ -32,9 +32,9 @@ def seed_from(rng: Any) -> int:
 
 def typical_values(prior: Prior) -> list[Theta]:
     """Draws from the prior, the most central first."""
-    free = prior.sample(TRIES, stream(0))
-    distances = np.abs(free.argsort(axis=0).argsort(axis=0) - TRIES / 2).max(axis=1)
-    draws = prior.constrain(free[distances.argsort()])[0]
+    unconstrained = prior.sample(TRIES, stream(0))
+    distances = np.abs(unconstrained.argsort(axis=0).argsort(axis=0) - TRIES / 2).max(axis=1)
+    draws = prior.constrain(unconstrained[distances.argsort()])[0]
     return [draw_at(draws, i) for i in range(TRIES)]
 
 

@@ -38,7 +38,9 @@ def read_observations(data: Any, by: Any, covariates: Any, time: Any) -> Observa
     return read_long_table(data, by, covariates, time)
 
 
-def pose(model: Any, fixed: Any, parameters: Parameters, observations: Observations) -> Problem:
+def build_problem(
+    model: Any, fixed: Any, parameters: Parameters, observations: Observations
+) -> Problem:
     build, panel = read_model(model, fixed, parameters.names), observations.panel
     if both := sorted(set(panel.covariates) & {*build.fixed, *parameters.names}):
         raise ValueError(

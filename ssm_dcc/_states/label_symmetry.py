@@ -102,7 +102,7 @@ class LabelSymmetry:
 
     def _coordinates(self, theta: Theta) -> Array:
         draws = {name: np.asarray(value)[None] for name, value in theta.items()}
-        return (self._prior.free(draws, stream(0)) if self._prior else flatten(draws, 1))[0]
+        return (self._prior.unconstrain(draws, stream(0)) if self._prior else flatten(draws, 1))[0]
 
     def _theta(self, coordinates: Array, like: Theta, probabilities: set[str]) -> Theta:
         """With no prior, the parameters that are `probabilities` are rescaled to stay so."""

@@ -18,7 +18,7 @@ from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._states.label_symmetry import LabelSymmetry
 from ssm_dcc._tracing.programs import Traces
 from ssm_dcc._types import Array
-from ssm_dcc._validation.monte_carlo_test import Assessor
+from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
 
 EXACT_ROWS = 400_000
 """An exact smoother takes all the draws, unless that makes more rows than this."""
@@ -36,27 +36,29 @@ class States:
     notes: list[str]
 
 
-def smooth(assessor: Assessor, draws: Draws, prior: Prior | None, seed: int, pool: Pool) -> States:
-    engine, spec = assessor.engine, assessor.engine.spec
+def smooth(
+    test: MonteCarloTest, draws: Draws, prior: Prior | None, seed: int, pool: Pool
+) -> States:
+    engine, spec = test.engine, test.engine.spec
     if not is_state_space(spec.example):
         return States(None, [])
     notes = []
     if not spec.moved.all():
         try:
             to_the_end = engine.for_spec(replace(spec, moves_to_the_end=True))
-            return States(_averaged(to_the_end, assessor, draws, prior, seed, pool), [])
+            return States(_averaged(to_the_end, test, draws, prior, seed, pool), [])
         except (ModelError, UnsupportedError) as error:
             notes.append(f"`states` is NaN after a series' last observation. {error}")
     try:
-        return States(_averaged(engine, assessor, draws, prior, seed, pool), notes)
+        return States(_averaged(engine, test, draws, prior, seed, pool), notes)
     except ModelError as error:  # The smoother's own particles may meet a rare NaN.
         return States(None, [f"There are no `states`, because the smoother failed. {error}"])
 
 
-def _n_runs(engine: Engine, assessor: Assessor, n_draws: int) -> int:
+def _n_runs(engine: Engine, test: MonteCarloTest, n_draws: int) -> int:
     if engine.is_exact:
         return min(n_draws, max(EXACT_ROWS // engine.spec.n_rows, FEWEST_DRAWS))
-    sizes = assessor.sizes
+    sizes = test.sizes
     n_filters = sizes.n_draws * (sizes.n_reference + sizes.n_test)
     least = max(FEWEST_RUNS, min(n_draws, FEWEST_DRAWS))
     runs = int(np.clip(n_filters // FILTERS_PER_RUN, least, MOST_RUNS))
@@ -78,20 +80,18 @@ def _smooth_one(engine: Engine, data: Array, task: tuple[Theta, SmoothingOptions
 
 
 def _averaged(
-    engine: Engine, assessor: Assessor, draws: Draws, prior: Prior | None, seed: int, pool: Pool
+    engine: Engine, test: MonteCarloTest, draws: Draws, prior: Prior | None, seed: int, pool: Pool
 ) -> Smoothed:
     n_draws, chain = max(count(draws), 1), _as_finite_chain(engine)
     n_states = chain.n_states if chain else 0
-    symmetry = LabelSymmetry(chain, assessor.observed, prior) if chain and n_draws > 1 else None
-    n_particles = PARTICLE_FACTOR * assessor.sizes.n_particles
+    symmetry = LabelSymmetry(chain, test.observed, prior) if chain and n_draws > 1 else None
+    n_particles = PARTICLE_FACTOR * test.sizes.n_particles
     tasks = [
         (draw_at(draws, index), SmoothingOptions(n_particles, key_for(seed, run), n_states))
-        for run, index in enumerate(evenly_spaced(n_draws, _n_runs(engine, assessor, n_draws)))
+        for run, index in enumerate(evenly_spaced(n_draws, _n_runs(engine, test, n_draws)))
     ]
     total, labellings = np.zeros((engine.spec.n_rows, 0)), Counter[tuple[int, ...]]()
-    for run, smoothed in enumerate(
-        pool.map(partial(_smooth_one, engine, assessor.observed), tasks)
-    ):
+    for run, smoothed in enumerate(pool.map(partial(_smooth_one, engine, test.observed), tasks)):
         size = max(total.shape[1], smoothed.values.shape[1])  # A draw may reach more states.
         total, values = (
             np.pad(v, [(0, 0), (0, size - v.shape[1])]) for v in (total, smoothed.values)
@@ -107,7 +107,7 @@ def _averaged(
     return replace(smoothed, values=total[:, np.argsort(commonest)] / len(tasks))
 
 
-def _matching_labels(reference: Array, chances: Array) -> Array:
+def _matching_labels(reference: Array, probabilities: Array) -> Array:
     """The order of the columns that brings them closest to the reference (Stephens 2000)."""
-    differences = np.nan_to_num(reference[:, :, None] - chances[:, None, :])
+    differences = np.nan_to_num(reference[:, :, None] - probabilities[:, None, :])
     return optimize.linear_sum_assignment((differences**2).sum(axis=0))[1]

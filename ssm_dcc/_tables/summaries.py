@@ -43,7 +43,7 @@ def _is_label(text: str) -> bool:
     return bool(_LETTER.search(text)) and not (is_value or text[0].isdigit() or text[0] == "#")
 
 
-def _relation(text: str, value: float, others: Array, chance: float) -> str:
+def _relation(text: str, value: float, others: Array, probability: float) -> str:
     """To the precision with which the value is written."""
     terms = others[np.isfinite(others)]
     if len(terms) < 2 or not terms.any() or not np.isfinite(value):
@@ -51,10 +51,10 @@ def _relation(text: str, value: float, others: Array, chance: float) -> str:
     decimals = len(re.split("[.,]", text)[-1]) if value % 1 else 0
     exact = 1e-9 * np.abs(terms).sum()
     rounded = exact + (0.0 if "e" in text.lower() else 0.501 * 10.0**-decimals)
-    is_sharp = rounded < chance * terms.std() if terms.std() else False
+    is_sharp = rounded < probability * terms.std() if terms.std() else False
     if abs(terms.sum() - value) <= (rounded if decimals else exact):
         is_large = abs(value) > DWARFS * np.abs(terms).max()
-        return "sum" if chance > CERTAIN or is_sharp or is_large else ""
+        return "sum" if probability > CERTAIN or is_sharp or is_large else ""
     return "mean" if is_sharp and abs(terms.mean() - value) <= rounded else ""
 
 
@@ -71,10 +71,10 @@ class Summaries:
         numeric = [j for j in columns if not cells.is_text(self._grid[:, j])]
         return {j: cells.loosely(self._grid[:, j]) for j in numeric}
 
-    def _summary(self, row: int, rest: Array, chance: float) -> str:
+    def _summary(self, row: int, rest: Array, probability: float) -> str:
         """Whether at least half of the row's numbers are the "sum" or the "mean" of the rest."""
         kinds = [
-            max(_relation(text, own[row], own[rest], chance) for own in readings)
+            max(_relation(text, own[row], own[rest], probability) for own in readings)
             for j, readings in self._values.items()
             if cells.is_number(text := self._grid[row, j])
         ]
@@ -108,11 +108,11 @@ class Summaries:
             has_label = any(_is_label(text) for text in texts)
             block = usual[slice(*np.searchsorted(usual, [block_start, row]))]
             rests = [block] if usual[0] < row < usual[-1] else [block, usual]
-            chance = np.inf if has_label else CLEAR
+            probability = np.inf if has_label else CLEAR
             has_numbers = any(cells.is_number(self._grid[row, j]) for j in self._values)
             is_remark = row > usual[-1] and not has_numbers and has_label
             is_remark |= row < usual[0] and all(map(cells.is_missing, self._grid[row]))  # Units.
-            if is_in_footer or any(self._summary(row, rest, chance) for rest in rests):
+            if is_in_footer or any(self._summary(row, rest, probability) for rest in rests):
                 left_out.append(row)
                 block_start, is_in_footer = row, row > usual[-1]
             elif is_remark or (row > usual[-1] and self._is_remark(row)):

@@ -41,8 +41,8 @@ class NumberedNoise(Noise):
     def poisson(self, rate: Value) -> Value:
         return self._next("draw_poisson", rate)
 
-    def binomial(self, trials: Value, chance: Value) -> Value:
-        return self._next("draw_binomial", trials, chance)
+    def binomial(self, trials: Value, probability: Value) -> Value:
+        return self._next("draw_binomial", trials, probability)
 
     def von_mises(self, concentration: Value) -> Value:
         return self._next("draw_von_mises", concentration)

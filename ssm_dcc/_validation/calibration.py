@@ -20,7 +20,7 @@ from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
 from ssm_dcc._validation.criterion import NoReferenceError
-from ssm_dcc._validation.monte_carlo_test import Assessor
+from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
 from ssm_dcc._validation.totals import Totals
 
 REPLICATES_PER_TASK = 5
@@ -39,7 +39,7 @@ class _Progress:
 class Replicator:
     """Called with some replicates' numbers, it returns each one's p-values, or None."""
 
-    assessor: Assessor
+    test: MonteCarloTest
     target: Target
     truths: Array
     """The coordinates that make the replicates, or where the observed data's chains start."""
@@ -50,11 +50,11 @@ class Replicator:
     seed: int
 
     def __call__(self, numbers: range) -> list[Array | None]:
-        free = self.truths[list(numbers)]
-        draws = self.target.prior.constrain(free)[0]
+        unconstrained = self.truths[list(numbers)]
+        draws = self.target.prior.constrain(unconstrained)[0]
         datasets = np.array([self._dataset(r, draw_at(draws, i)) for i, r in enumerate(numbers)])
         target, seed = replace(self.target, datasets=datasets), key_for(self.seed, numbers[0], 1)
-        refitted = refit(target, free, self.pool, self.method, DRAWS, seed)
+        refitted = refit(target, unconstrained, self.pool, self.method, DRAWS, seed)
         return [
             self._assess(*replicate) for replicate in zip(numbers, datasets, refitted, strict=True)
         ]
@@ -64,16 +64,16 @@ class Replicator:
 
     def _dataset(self, number: int, theta: dict[str, Array]) -> Array:
         if self._is_observed(number):
-            return self.assessor.observed
+            return self.test.observed
         model = self.target.engine.at(theta)
-        return self.assessor.simulate(model, 1, key_for(self.seed, number, 0))[0]
+        return self.test.simulate(model, 1, key_for(self.seed, number, 0))[0]
 
-    def _assess(self, number: int, data: Array, free: Array) -> Array | None:
-        if np.isnan(free).any():
+    def _assess(self, number: int, data: Array, unconstrained: Array) -> Array | None:
+        if np.isnan(unconstrained).any():
             if not self._is_observed(number):
                 return None
-            free = np.where(np.isnan(free), self.truths[0], free)
-        full = self.assessor.sizes
+            unconstrained = np.where(np.isnan(unconstrained), self.truths[0], unconstrained)
+        full = self.test.sizes
         sizes = replace(
             full,
             n_draws=DRAWS,
@@ -81,8 +81,8 @@ class Replicator:
             n_test=min(full.n_test, SETS),
         )
         seed = key_for(self.seed, number, 2)
-        assess = replace(self.assessor, observed=data, sizes=sizes, seed=seed, displayed=False)
-        draws = self.target.prior.constrain(free)[0]
+        assess = replace(self.test, observed=data, sizes=sizes, seed=seed, displayed=False)
+        draws = self.target.prior.constrain(unconstrained)[0]
         totals = Totals()
         try:
             for i in range(DRAWS):
@@ -94,9 +94,11 @@ class Replicator:
         return assess.ranking(totals, is_one_model=False).p_values[0]
 
 
-def truths_for(free: Array, n_replicates: int) -> Array:
-    replicates, repeats = (free[evenly_spaced(len(free), n)] for n in (n_replicates, REPEATS))
-    return np.vstack([free[len(free) // 2], replicates, repeats])
+def truths_for(unconstrained: Array, n_replicates: int) -> Array:
+    replicates, repeats = (
+        unconstrained[evenly_spaced(len(unconstrained), n)] for n in (n_replicates, REPEATS)
+    )
+    return np.vstack([unconstrained[len(unconstrained) // 2], replicates, repeats])
 
 
 def replicate_all(

@@ -25,7 +25,7 @@ class Criterion:
     """T of each test data set."""
     terms: Array
     """The observed data's term of T at each row; zero where it is left out."""
-    usual_z: Array
+    mean_z: Array
     """m_t."""
 
 

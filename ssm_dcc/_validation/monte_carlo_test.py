@@ -74,7 +74,7 @@ class Sizes:
 
 
 @dataclass(frozen=True)
-class Assessor:
+class MonteCarloTest:
     """Called with (number, theta), it returns that draw's outcome."""
 
     engine: Engine
@@ -137,51 +137,51 @@ class Assessor:
 class _Draw:
     """Gives the criterion its z, and on the way keeps what the other checks and the plots need."""
 
-    def __init__(self, assessor: Assessor, number: int, model: Filter) -> None:
-        self.assessor, self.number, self.model, self.sizes = assessor, number, model, assessor.sizes
+    def __init__(self, test: MonteCarloTest, number: int, model: Filter) -> None:
+        self.test, self.number, self.model, self.sizes = test, number, model, test.sizes
         self.edges, self.n_filtered, self.found = Edges(), 0, Totals()
         self._filter_key = self._key(FILTERING)
         self.checks: ResidualChecks | None = None
         self.banded_z: list[Array] | None = None
-        self.is_shown = assessor.keeps_trajectories and number < self.sizes.n_draws
+        self.is_shown = test.keeps_trajectories and number < self.sizes.n_draws
         if number in self.sizes.check_draws or self.sizes.is_open_ended:
-            share = min(len(assessor.observed) / BAND_TIMES, 0.25)
+            share = min(len(test.observed) / BAND_TIMES, 0.25)
             banded = self.sizes.check_draws[:: math.ceil(len(self.sizes.check_draws) * share)]
-            is_banded = assessor.displayed and number in banded
+            is_banded = test.displayed and number in banded
             self.checks = self._new_checks(is_banded)
-            self.banded_z = [] if is_banded and assessor.keeps_trajectories else None
-        self.n_kept = n_kept(assessor.observed.size)
+            self.banded_z = [] if is_banded and test.keeps_trajectories else None
+        self.n_kept = n_kept(test.observed.size)
         first, last = (self.n_kept * k // self.sizes.n_draws for k in (number, number + 1))
         self.n_trajectories = (last - first) * self.is_shown
         self.n_infinite = self.n_impossible = 0
-        self.range = np.full((2, assessor.observed.shape[1]), np.nan)
+        self.range = np.full((2, test.observed.shape[1]), np.nan)
 
     def _new_checks(self, is_banded: bool) -> ResidualChecks:
-        panel, present, series = self.model.spec.panel, self.assessor.present, None
+        panel, present, series = self.model.spec.panel, self.test.present, None
         if panel.n_series > 1:
-            has_others = self.assessor.engine.has_residuals
-            uses_likelihood = not (self.assessor.has_informative_design and has_others)
+            has_others = self.test.engine.has_residuals
+            uses_likelihood = not (self.test.has_informative_design and has_others)
             series = SeriesChecks(panel, present.any(axis=1), uses_likelihood)
-        return ResidualChecks(self.assessor.battery, self._key(JITTERING), is_banded, series)
+        return ResidualChecks(self.test.battery, self._key(JITTERING), is_banded, series)
 
     def assess(self) -> Totals:
         reference = self._simulated(self.sizes.n_reference)
         test = self._simulated(self.sizes.n_test, is_test=True)
         try:
             criterion = consistency_criterion(
-                reference, self._observed(), test, self.assessor.present.any(axis=1)
+                reference, self._observed(), test, self.test.present.any(axis=1)
             )
         except NoReferenceError:
             raise NoReferenceError(self._why_no_reference()) from None
         return self.found + self._outcome(criterion)
 
     def _key(self, *purpose: int) -> int:
-        return key_for(self.assessor.seed, self.number, *purpose)
+        return key_for(self.test.seed, self.number, *purpose)
 
     def _filter(self, datasets: Array, is_checked: bool) -> Filtered:
         """One key serves all the data sets, so that z is one fixed function of the data."""
         n_with_cdf = len(datasets) if is_checked and self.checks else 0
-        n_rows = min(datasets.shape[1], MOST_STATE_ROWS) if self.assessor.battery.of_states else 0
+        n_rows = min(datasets.shape[1], MOST_STATE_ROWS) if self.test.battery.of_states else 0
         options = FilterOptions(self.sizes.n_particles, self._filter_key, n_with_cdf, 0, n_rows)
         self.edges.round_onto(datasets)
         filtered = self.model.run(datasets, options, self.n_filtered)
@@ -193,11 +193,11 @@ class _Draw:
         return filtered
 
     def _batches(self, n_sets: int) -> Iterator[Array]:
-        n_values = self.assessor.observed.size
+        n_values = self.test.observed.size
         size, batch = simulation_size(n_values), batch_size(n_values)
         for first in range(0, n_sets, size):
             key = self._key(SIMULATING, self.n_filtered)
-            datasets = self.assessor.simulate(self.model, min(size, n_sets - first), key)
+            datasets = self.test.simulate(self.model, min(size, n_sets - first), key)
             # Copies, so that a large batch is freed before the next one is made.
             yield from map(np.copy, np.split(datasets, range(batch, len(datasets), batch)))
             del datasets
@@ -216,13 +216,13 @@ class _Draw:
         n_dead = n_rounded = 0
         if not np.isfinite(z).all():
             is_impossible, is_infinite = (
-                z[:, self.assessor.present.any(axis=1)] == -np.inf,
+                z[:, self.test.present.any(axis=1)] == -np.inf,
                 z == np.inf,
             )
             n_dead, n_rounded = is_impossible.any(axis=1).sum(), is_infinite.any(axis=1).sum()
             self.n_impossible += is_impossible.sum()
             self.n_infinite += is_infinite.sum()
-        for j in range(datasets.shape[2] if self.checks and self.assessor.displayed else 0):
+        for j in range(datasets.shape[2] if self.checks and self.test.displayed else 0):
             low, high = self.range[:, j]
             self.range[0, j] = np.fmin.reduce(datasets[..., j], axis=None, initial=low)
             self.range[1, j] = np.fmax.reduce(datasets[..., j], axis=None, initial=high)
@@ -233,7 +233,7 @@ class _Draw:
         )
 
     def _observed(self) -> Iterator[Array]:
-        filtered = self._filter(self.assessor.observed[None].copy(), is_checked=True)
+        filtered = self._filter(self.test.observed[None].copy(), is_checked=True)
         z = filtered.z[0]
         self.found += Totals(
             z=z,
@@ -249,14 +249,14 @@ class _Draw:
             pfa_u=np.array([criterion.pfa_u]),
             t_observed=np.array([criterion.t_observed]),
             terms=criterion.terms,
-            usual_z=criterion.usual_z,
+            mean_z=criterion.mean_z,
         )
         if self.checks:
             outcome += self.checks.outcome(np.r_[criterion.t_observed, criterion.t_simulated])
             outcome += Totals(ranges=self.range[None])
             if self.banded_z:
                 outcome += Totals(z_band=z_band(np.vstack(self.banded_z)))
-            if self.assessor.displayed and self.assessor.engine.has_residuals:
+            if self.test.displayed and self.test.engine.has_residuals:
                 outcome += self._own_residuals()
         return replace(outcome, notes=np.array(list(dict.fromkeys(self.model.notes)), str))
 
@@ -266,13 +266,13 @@ class _Draw:
         A model with no latent state gets one key for all draws, so that its own randomisation is
         not averaged away. A particle engine spends about two filters' particles over all the draws.
         """
-        assessor, n = self.assessor, self.sizes.n_particles
-        number = 0 if isinstance(assessor.engine, LatentFreeEngine) else self.number
-        key = key_for(assessor.seed, number, OWN_RESIDUALS)
+        test, n = self.test, self.sizes.n_particles
+        number = 0 if isinstance(test.engine, LatentFreeEngine) else self.number
+        key = key_for(test.seed, number, OWN_RESIDUALS)
         n_predictive = max(min(n, 2 * n // len(self.sizes.check_draws)), 50)
         n_forecasts = self.n_kept // len(self.sizes.check_draws) * self.is_shown
         options = FilterOptions(n, key, 1, max(n_predictive, 2 * n_forecasts), 0, n_forecasts)
-        filtered: Any = self.model.run(assessor.observed[None], options)
+        filtered: Any = self.model.run(test.observed[None], options)
         return Totals(cdf_bounds=filtered.cdf_bounds[:, 0], forecasts=filtered.forecasts)
 
     def _why_no_reference(self) -> str:
@@ -281,7 +281,7 @@ class _Draw:
                 "Nearly all the simulated values round onto the edge of their range, where the "
                 "density is infinite. Model the edge as a point mass, with Mixture and Dirac."
             )
-        if self.assessor.engine.is_exact:
+        if self.test.engine.is_exact:
             return (
                 "The model's own density is zero at nearly all the values that it simulates. Make "
                 "sure that the sampler and the density describe one law."

@@ -36,6 +36,6 @@ def spread_between_draws(values: Array, two_sided: Array, p_values: Array, weigh
     smallest = (p_values[1:] / weights).min(axis=1)
     pooled = values[:, 1:].reshape(-1, len(weights))
     at_least = np.array([(pooled >= observed).mean(axis=0) for observed in values[:, 0]])
-    at_most = np.array([(pooled <= observed).mean(axis=0) for observed in values[:, 0]])
-    own = np.where(two_sided, 2 * np.minimum(at_least, at_most), at_least)
+    not_above = np.array([(pooled <= observed).mean(axis=0) for observed in values[:, 0]])
+    own = np.where(two_sided, 2 * np.minimum(at_least, not_above), at_least)
     return float(np.std([np.mean(smallest <= q) for q in (own / weights).min(axis=1)], ddof=1))

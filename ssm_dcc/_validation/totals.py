@@ -21,7 +21,7 @@ class Totals:
     notes: Array = field(default=_NOT_YET, metadata=STACKED)
     z: Array = _NOT_YET
     """Of the observed data, by row, as are the next five."""
-    usual_z: Array = _NOT_YET
+    mean_z: Array = _NOT_YET
     terms: Array = _NOT_YET
     zero_density: Array = _NOT_YET
     infinite_density: Array = _NOT_YET

@@ -187,11 +187,11 @@ def test_a_fault_in_one_series_of_twenty_is_named(fault, words):
 
 
 def test_batches_bound_the_data_sets_that_are_held(monkeypatch):
-    sizes, simulate = [], monte_carlo_test.Assessor.simulate
+    sizes, simulate = [], monte_carlo_test.MonteCarloTest.simulate
     monkeypatch.setattr(monte_carlo_test, "BATCH_NUMBERS", 50)
     monkeypatch.setattr(monte_carlo_test, "SIMULATED_NUMBERS", 200)
     monkeypatch.setattr(
-        monte_carlo_test.Assessor,
+        monte_carlo_test.MonteCarloTest,
         "simulate",
         lambda *args: sizes.append(args[2]) or simulate(*args),
     )

@@ -111,12 +111,15 @@ def test_a_panel_with_gaps(kind, model, theta, fixed):
 
 
 @given(st.floats(1, 40), st.floats(0.001, 0.5))
-def test_a_chain_that_underflows(distance, chance):
+def test_a_chain_that_underflows(distance, probability):
     def build(a, b):
         moves = np.array([[1 - b, b], [0, 1]])
         return Regimes(first=np.array([1.0, 0]), moves=moves, means=np.array([0, a]))
 
-    theta, y = {"a": distance, "b": chance}, np.r_[0, 0, np.full(8, 30.0), np.zeros(20)][:, None]
+    theta, y = (
+        {"a": distance, "b": probability},
+        np.r_[0, 0, np.full(8, 30.0), np.zeros(20)][:, None],
+    )
     check(engine_on(ForwardEngine, build, theta, {}, y), theta, y, step=1e-6)
 
 

@@ -302,10 +302,10 @@ def test_a_large_chain_has_a_gradient_and_reaches_the_maximum(n_steps, capsys):
     def loss(values):
         model = kind(advance=special.expit(values[:2]), level=values[2:])
         densities = stats.norm.pdf(y[:, None], model.level.repeat(n_steps))
-        chances, moves, total = model.PX0().p, model.matrix(), 0.0
+        probabilities, moves, total = model.PX0().p, model.matrix(), 0.0
         for row in densities:
-            total += np.log(chances @ row)
-            chances = (chances * row / (chances @ row)) @ moves
+            total += np.log(probabilities @ row)
+            probabilities = (probabilities * row / (probabilities @ row)) @ moves
         return -total
 
     found = maximum(kind, y, {"advance": [SHARE] * 2, "level": [stats.norm(0, 10)] * 2})
@@ -411,9 +411,11 @@ def test_a_rejection_at_a_local_maximum_does_not_survive_the_second_search(monke
     right = verdict(Stages, y, prior=stages_prior(2), draws="mle")
 
     def stuck(target, *rest):
-        free = np.array([0.0, 3.0, 3.0, -1.5])
-        height = target.weighted(free[None], optimum.METHODS["mle"])[0]
-        return replace(optimum.estimate(target, *rest), free=free, height=height)
+        unconstrained = np.array([0.0, 3.0, 3.0, -1.5])
+        log_density = target.log_density(unconstrained[None], optimum.METHODS["mle"])[0]
+        return replace(
+            optimum.estimate(target, *rest), unconstrained=unconstrained, log_density=log_density
+        )
 
     monkeypatch.setattr(parameters, "estimate", stuck)
     found = verdict(Stages, y, prior=stages_prior(2), draws="mle")

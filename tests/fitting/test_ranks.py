@@ -15,7 +15,7 @@ from ssm_dcc._engines.particle.compiled import CompiledEngine
 from ssm_dcc._fitting.mcmc import nuts_adaptation
 from ssm_dcc._fitting.mcmc.metropolis import Proposal, walk
 from ssm_dcc._fitting.mcmc.warping import SCORES, Warp
-from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target
+from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import draw_at
 from ssm_dcc._priors.prior import Prior
 from tests.helpers import ar1_covariance, engine_for, is_uniform
@@ -74,11 +74,11 @@ def test_the_truth_has_a_uniform_rank(sample, kind):
     exact = target_for(KalmanEngine, datasets)
 
     def are_uniform(draws):
-        true, *drawn = (exact.evaluate(free, rng) for free in [truths, *draws])
+        true, *drawn = (exact.evaluate(unconstrained, rng) for unconstrained in [truths, *draws])
         ranks = (np.sum(drawn < true, axis=0) + rng.random(true.shape)) / (N_KEPT + 1)
-        return all(map(is_uniform, [*ranks[:, FREE].T, ranks[:, LOG_LIKELIHOOD]]))
+        return all(map(is_uniform, [*ranks[:, UNCONSTRAINED].T, ranks[:, LOG_LIKELIHOOD]]))
 
-    draws = sample(target_for(kind, datasets), starts, rng)[..., FREE]
+    draws = sample(target_for(kind, datasets), starts, rng)[..., UNCONSTRAINED]
     assert len(draws) == N_KEPT and are_uniform(draws)
     assert not are_uniform((draws + draws.mean(axis=0)) / 2)  # Half as wide.
     assert not are_uniform([PRIOR.sample(N_DATA_SETS, rng) for _ in draws])

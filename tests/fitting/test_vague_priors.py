@@ -119,10 +119,12 @@ def test_chains_that_forecast_differently_give_no_verdict(monkeypatch):
             return dists.Normal(loc=x + 3 * np.cos(self.pace * t))
 
     def stuck_apart(target, runner, warm, *rest):
-        free = np.tile([-1.0, 1.0], 4)[:, None] + 1e-4 * np.random.default_rng(0).normal(
+        unconstrained = np.tile([-1.0, 1.0], 4)[:, None] + 1e-4 * np.random.default_rng(0).normal(
             size=(60, 8, 1)
         )
-        path = target.evaluate(free.reshape(-1, 1), np.random.default_rng(0)).reshape(60, 8, 3)
+        path = target.evaluate(unconstrained.reshape(-1, 1), np.random.default_rng(0)).reshape(
+            60, 8, 3
+        )
         return posterior.Chains(path, 0, np.empty((0, 1)), accepted=100)
 
     monkeypatch.setattr(posterior.random_walk, "sample", stuck_apart)
@@ -139,11 +141,11 @@ def test_nuts_matches_a_closed_form_with_a_ridge_which_is_no_failure():
     t, y = np.arange(25), np.random.default_rng(0).normal(3, 1, 25)
     prior = {"a": dists.Normal(0, 30), "b": stats.norm(0, 30), "c": [stats.norm(0, 30)] * 2}
     design = np.column_stack([np.ones((25, 2)), np.sin(t), np.cos(t)])
-    weighted = design.T @ np.linalg.inv(1 + np.minimum.outer(t, t) / 4 + np.eye(25))
-    cov = np.linalg.inv(weighted @ design + np.eye(4) / 900)
+    log_density = design.T @ np.linalg.inv(1 + np.minimum.outer(t, t) / 4 + np.eye(25))
+    cov = np.linalg.inv(log_density @ design + np.eye(4) / 900)
     fitted = ssm_dcc.fit(Sum, y, prior, n_draws=2000, **QUIET)
     draws = np.column_stack([fitted.draws["a"], fitted.draws["b"], fitted.draws["c"]])[::4]
-    errors = (draws - cov @ weighted @ y) @ np.linalg.cholesky(np.linalg.inv(cov))
+    errors = (draws - cov @ log_density @ y) @ np.linalg.cholesky(np.linalg.inv(cov))
     assert is_uniform(stats.chi2.cdf((errors**2).sum(axis=1), 4))
     assert not is_uniform(stats.chi2.cdf((1.15 * errors**2 * 1.15).sum(axis=1), 4))
     assert not fitted.notes
@@ -162,7 +164,7 @@ def test_nuts_leaves_a_skewed_law_unchanged():
 
     rng = np.random.default_rng(0)
     starts = np.log(rng.gamma(0.7, size=(3000, 2)))
-    phases = map(nuts.Phase, starts, starts, *answer(starts, None))
+    phases = map(nuts.IntegratorState, starts, starts, *answer(starts, None))
     runs = nuts.run_together([nuts.chain(phase, 0.7, 3, False, rng) for phase in phases], answer)
     ends = np.array([transitions[-1].phase.position for transitions, _ in runs])
     assert is_uniform(stats.gamma.cdf(np.exp(ends), 0.7))
@@ -176,7 +178,7 @@ def test_the_diagnostics_match_arviz(seed, rho, length):
     assert diagnose(chains) == pytest.approx((arviz.ess(chains), arviz.rhat(chains)), rel=0.02)
 
 
-class Phase(Level):
+class IntegratorState(Level):
     def PY(self, t, xp, x):
         return dists.Normal(loc=x + self.size * np.sin(2 * np.pi * t / 5 + self.phase))
 
@@ -192,9 +194,9 @@ CIRCLES = {
     ("name", "engine"), [*((name, "exact") for name in CIRCLES), ("uniform", "compiled")]
 )
 def test_a_phase_near_pi(name, engine):
-    y = ssm_dcc.simulate(Phase(size=1.0, phase=np.pi), 20, rng=1)[0]
+    y = ssm_dcc.simulate(IntegratorState(size=1.0, phase=np.pi), 20, rng=1)[0]
     fitted = ssm_dcc.fit(
-        Phase, y, {"phase": CIRCLES[name][0]}, fixed={"size": 1.0}, engine=engine, **QUIET
+        IntegratorState, y, {"phase": CIRCLES[name][0]}, fixed={"size": 1.0}, engine=engine, **QUIET
     )
     assert np.abs(fitted.draws["phase"]).max() <= np.pi
     assert not fitted.notes
@@ -218,12 +220,14 @@ def test_the_priors_gradient(is_conditional):
     if is_conditional:
         laws = {"a": laws["a"], "b": dists.Cond(lambda known: dists.Normal(scale=known["a"]))}
     prior, rng = Prior(laws), np.random.default_rng(0)
-    free, seeds = rng.normal(size=(1, prior.size)), rng.normal(size=(1, prior.n_scalars))
+    unconstrained, seeds = rng.normal(size=(1, prior.size)), rng.normal(size=(1, prior.n_scalars))
 
-    def height(free):
-        draws, density, jacobian = prior.constrain(free)
+    def log_density(unconstrained):
+        draws, density, jacobian = prior.constrain(unconstrained)
         return density + 0.3 * jacobian + np.column_stack(list(draws.values())) @ seeds[0]
 
     steps = 1e-6 * np.eye(prior.size)
-    expected = (height(free + steps) - height(free - steps)) / 2e-6
-    np.testing.assert_allclose(prior.pull_back(free, (1.0, 0.3), seeds)[0], expected, atol=1e-6)
+    expected = (log_density(unconstrained + steps) - log_density(unconstrained - steps)) / 2e-6
+    np.testing.assert_allclose(
+        prior.pull_back(unconstrained, (1.0, 0.3), seeds)[0], expected, atol=1e-6
+    )

@@ -45,6 +45,10 @@ def test_a_posterior_that_knows_only_a_product_matches_quadrature(monkeypatch):
 
     assert is_right()
     apply = Warp.apply
-    monkeypatch.setattr(Warp, "apply", lambda warp, free: (apply(warp, free)[0], 0 * free[:, 0]))
+    monkeypatch.setattr(
+        Warp,
+        "apply",
+        lambda warp, unconstrained: (apply(warp, unconstrained)[0], 0 * unconstrained[:, 0]),
+    )
     monkeypatch.setattr("ssm_dcc._fitting.mcmc.warping.LEAST_GAIN", -np.inf)
     assert not is_right()  # Without the Jacobian.

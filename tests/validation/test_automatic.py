@@ -57,7 +57,7 @@ def test_a_noisier_filter_gets_more_particles_and_set_sizes_are_kept():
 
 
 def test_each_draw_keeps_its_own_outcome(monkeypatch):
-    monkeypatch.setattr(stages, "may_stop", lambda assessor, totals, draws: totals.n_draws == 32)
+    monkeypatch.setattr(stages, "may_stop", lambda test, totals, draws: totals.n_draws == 32)
     result = auto(
         scaled,
         draws={"scale": np.r_[np.full(50, 0.7), np.full(50, 0.02)] + np.arange(100) / 1e4},
@@ -70,10 +70,10 @@ def test_each_draw_keeps_its_own_outcome(monkeypatch):
 
 
 def test_the_seed_alone_decides_even_after_a_stop(tmp_path, monkeypatch):
-    monkeypatch.setattr(stages, "may_stop", lambda assessor, totals, draws: totals.n_draws == 8)
+    monkeypatch.setattr(stages, "may_stop", lambda test, totals, draws: totals.n_draws == 8)
     whole, path = auto(engine="compiled", n_jobs=1), tmp_path / "run"
 
-    def interrupt(assessor, totals, draws):
+    def interrupt(test, totals, draws):
         if totals.n_draws == 4:
             raise KeyboardInterrupt
 

@@ -11,11 +11,11 @@ import ssm_dcc
 from tests.helpers import RARE, Regimes, has_note, model_from, verdict
 
 
-def reported(chance, size=200):
+def reported(probability, size=200):
     return model_from(
         lambda: dists.Binomial(size, 0.3),
         lambda t, xp: dists.Binomial(size, 0.3),
-        lambda t, xp, x: dists.Binomial(x, chance),
+        lambda t, xp, x: dists.Binomial(x, probability),
     )
 
 

@@ -42,8 +42,10 @@ def says(result, pattern):
 
 def test_the_spectrum_matches_scipy_and_statsmodels():
     spectrum = season.Spectrum(residuals.Scores(special.ndtr(NOISE)[:, None], np.arange(400)))
-    lags, echoes = spectrum.echoes()
-    np.testing.assert_allclose(echoes[0], acf(NOISE, nlags=100)[13:] * 400 / np.sqrt(400 - lags))
+    lags, long_lag_autocorrelations = spectrum.long_lag_autocorrelations()
+    np.testing.assert_allclose(
+        long_lag_autocorrelations[0], acf(NOISE, nlags=100)[13:] * 400 / np.sqrt(400 - lags)
+    )
     right = signal.periodogram(NOISE, nfft=spectrum.size)[1] / 2 / NOISE.var()
     np.testing.assert_allclose(spectrum.power[0, 1:-1], right[1:-1])
 

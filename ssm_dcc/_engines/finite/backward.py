@@ -19,23 +19,28 @@ from ssm_dcc._numerics.elementary import log
 from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array
 
-LEAST_CHANCE = 1e-6
+LEAST_PROBABILITY = 1e-6
 """Labels may ask for a move that the model forbids."""
 
 
 @jit()
 def likelihoods(
-    moves: Array, columns: Array, emissions: Array, spans: Array, d_moves: Array, d_emissions: Array
+    transitions: Array,
+    columns: Array,
+    emissions: Array,
+    spans: Array,
+    d_transitions: Array,
+    d_emissions: Array,
 ) -> Array:
     """Each case's log-likelihood. The gradients are added to zeros."""
     n_cases, n_outcomes, n_rows = emissions.shape
-    n_states = int(np.sqrt(moves.shape[1]))
+    n_states = int(np.sqrt(transitions.shape[1]))
     peaks, totals, values = np.empty(n_rows), np.empty(n_rows), np.zeros(n_cases)
     scaled, ahead = np.empty((n_outcomes, n_rows)), np.empty((n_rows, n_outcomes))
     work, lost = np.empty((3, n_outcomes)), np.empty((2, n_outcomes))
-    is_later = later_columns(columns, spans, moves.shape[2])
+    is_later = later_columns(columns, spans, transitions.shape[2])
     for c in range(n_cases):
-        own, logs = moves[c], emissions[c]
+        own, logs = transitions[c], emissions[c]
         exponentiate(logs, peaks, scaled)
         totals[:], links = 1.0, links_of(own, is_later)
         for series in range(len(spans)):
@@ -45,11 +50,11 @@ def likelihoods(
             ):
                 _backward(
                     own, links, columns, scaled, totals, ahead, start, stop, n_states, work,
-                    d_moves[c], d_emissions[c],
+                    d_transitions[c], d_emissions[c],
                 )  # fmt: skip
             else:
                 total, pairs = smooth_pairs(own, columns, logs, start, stop)
-                _from_pairs(own, columns, pairs, start, d_moves[c], d_emissions[c])
+                _from_pairs(own, columns, pairs, start, d_transitions[c], d_emissions[c])
                 values[c] += total
                 totals[start:stop], peaks[start:stop] = 1.0, 0.0
         for t in range(n_rows):
@@ -60,8 +65,8 @@ def likelihoods(
 
 @jit_no_refcount
 def _backward(
-    moves: Array, links: Array, columns: Array, scaled: Array, totals: Array, ahead: Array,
-    start: int, stop: int, n_states: int, work: Array, d_moves: Array, d_emissions: Array,
+    transitions: Array, links: Array, columns: Array, scaled: Array, totals: Array, ahead: Array,
+    start: int, stop: int, n_states: int, work: Array, d_transitions: Array, d_emissions: Array,
 ) -> None:  # fmt: skip
     """The scaled backward variables beta, after `with_scaling`."""
     n, n_outcomes = as_index(n_states), as_index(len(scaled))
@@ -84,28 +89,33 @@ def _backward(
             for link in range(links[j, 0]):
                 k = links[j, link + one]
                 weight = work[1, k * n + j if is_paired else j] if work[2, k] > 0.0 else 0.0
-                d_moves[k * n + j, column] += work[2, k] * weight
-                work[0, k] += moves[k * n + j, column] * weight
+                d_transitions[k * n + j, column] += work[2, k] * weight
+                work[0, k] += transitions[k * n + j, column] * weight
 
 
 @jit_no_refcount
 def _from_pairs(
-    moves: Array, columns: Array, pairs: Array, start: int, d_moves: Array, d_emissions: Array
+    transitions: Array,
+    columns: Array,
+    pairs: Array,
+    start: int,
+    d_transitions: Array,
+    d_emissions: Array,
 ) -> None:
     n_states = pairs.shape[1]
     for t in range(start, start + len(pairs)):
         for k in range(n_states):
             for j in range(n_states):
-                s, chance = k * n_states + j, pairs[t - start, k, j]
-                if chance > 0.0:
-                    d_moves[s, columns[t]] += chance / moves[s, columns[t]]
-                    d_emissions[s if len(d_emissions) > n_states else j, t] += chance
+                s, probability = k * n_states + j, pairs[t - start, k, j]
+                if probability > 0.0:
+                    d_transitions[s, columns[t]] += probability / transitions[s, columns[t]]
+                    d_emissions[s if len(d_emissions) > n_states else j, t] += probability
 
 
 @jit()
 def labelled_likelihoods(
-    moves: Array, columns: Array, emissions: Array, spans: Array, labels: Array,
-    d_moves: Array, d_emissions: Array,
+    transitions: Array, columns: Array, emissions: Array, spans: Array, labels: Array,
+    d_transitions: Array, d_emissions: Array,
 ) -> Array:  # fmt: skip
     """EM's expected log-likelihood, if the states have the chances `labels` (case, row, state)."""
     n_cases, _, n_states = labels.shape
@@ -125,14 +135,17 @@ def labelled_likelihoods(
                     d_emissions[c, j, t] = labels[c, t, j]
                 if t == stop - 1 or columns[t + 1] != columns[t]:
                     for s in range(n_states * n_states):
-                        d_moves[c, s, columns[t]] += counts[s // n_states, s % n_states]
+                        d_transitions[c, s, columns[t]] += counts[s // n_states, s % n_states]
                     counts[:] = 0.0
-        for s in range(moves.shape[1]):
-            for column in range(moves.shape[2]):
-                count, chance = d_moves[c, s, column], moves[c, s, column] + LEAST_CHANCE
+        for s in range(transitions.shape[1]):
+            for column in range(transitions.shape[2]):
+                count, probability = (
+                    d_transitions[c, s, column],
+                    transitions[c, s, column] + LEAST_PROBABILITY,
+                )
                 if count > 0.0:
-                    values[c] += count * log(chance)
-                    d_moves[c, s, column] = count / chance
+                    values[c] += count * log(probability)
+                    d_transitions[c, s, column] = count / probability
         for s in range(emissions.shape[1]):
             for t in range(emissions.shape[2]):
                 if d_emissions[c, s, t] > 0.0:

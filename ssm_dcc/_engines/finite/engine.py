@@ -6,14 +6,14 @@ import numpy as np
 
 from ssm_dcc._engines import predictive, predictive_kernel
 from ssm_dcc._engines.finite import backward, forward, tables
-from ssm_dcc._engines.finite.tables import CalledChain, TooManyStatesError, TracedChain
+from ssm_dcc._engines.finite.tables import CalledHmm, TooManyStatesError, TracedHmm
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
     RANK_DRAWS,
     Conditioning,
     Filtered,
     FilterOptions,
-    LikeliestStates,
+    LocalDecoding,
     Smoothed,
     SmoothingOptions,
     own_datasets,
@@ -53,11 +53,11 @@ class ForwardEngine(StateSpaceEngine):
         ):
             size = tables.reach(law)
         super().__init__(traces)
-        self.programs: Programs[TracedChain] | None = None
+        self.programs: Programs[TracedHmm] | None = None
         try:
             # For a model that ignores `t`, two calls cost less than a new trace.
             may_retrace = not (spec.is_timeless("PX") and spec.is_timeless("PY"))
-            self.programs = Programs(traces, partial(TracedChain, size=size), may_retrace)
+            self.programs = Programs(traces, partial(TracedHmm, size=size), may_retrace)
         except UnsupportedError as error:
             self._use_calls(error)
         else:
@@ -68,7 +68,7 @@ class ForwardEngine(StateSpaceEngine):
     def _use_calls(self, reason: UnsupportedError) -> None:
         try:
             methods = Methods(self.spec, self.spec.theta, is_pure=True)
-            self.n_states = self.called_chain(methods, is_checked=True).size
+            self.n_states = self.called_hmm(methods, is_checked=True).size
         except ModelError as error:  # Another engine will report it, if it is real.
             raise tables.not_finite() from error
         if isinstance(reason, TooManyStatesError):
@@ -76,7 +76,7 @@ class ForwardEngine(StateSpaceEngine):
         else:
             self.notes.append(_calls_note(reason))
 
-    def called_chain(self, methods: Methods, is_checked: bool) -> CalledChain:
+    def called_hmm(self, methods: Methods, is_checked: bool) -> CalledHmm:
         monitor = SideEffectMonitor(methods.model(0), self.spec.build.scope)
 
         def refuse_a_change() -> None:
@@ -86,12 +86,12 @@ class ForwardEngine(StateSpaceEngine):
 
         try:
             with np.errstate(all="ignore"):
-                chain = CalledChain(methods, after_each_call=refuse_a_change)
+                hmm = CalledHmm(methods, after_each_call=refuse_a_change)
                 if is_checked:
-                    chain.check_particlewise()
+                    hmm.check_particlewise()
         finally:
             refuse_a_change()
-        return chain
+        return hmm
 
     def at(self, theta: Theta) -> "ForwardFilter":
         return ForwardFilter(self, theta)
@@ -101,16 +101,17 @@ class ForwardEngine(StateSpaceEngine):
             return super().likelihoods(draws, datasets, n_particles, keys)
         totals = np.full(len(keys), np.nan)
         try:
-            for chain, positions, parameters in self.programs.groups(draws, len(keys)):
-                chain = chain.quickest_for(datasets) if self.programs.is_symbolic else chain
-                size = max(CACHED_NUMBERS // (self.spec.n_rows * chain.n_outcomes), 1)
+            for hmm, positions, parameters in self.programs.groups(draws, len(keys)):
+                hmm = hmm.quickest_for(datasets) if self.programs.is_symbolic else hmm
+                size = max(CACHED_NUMBERS // (self.spec.n_rows * hmm.n_outcomes), 1)
                 for first in range(0, len(positions), size):
                     stop_if_cancelled()
                     own = positions[first : first + size]
-                    tables = chain.tables(
+                    tables = hmm.tables(
                         parameters[first : first + size], own_datasets(datasets, own)
                     )
-                    totals[own] = _forward(chain, *tables, self.spec.spans, 0)[0].sum(axis=1)
+                    z = _forward(hmm, tables[0], tables[1], self.spec.spans, 0)[0]
+                    totals[own] = z.sum(axis=1)
         except UnsupportedError:  # Each filter finds out whether calls can serve it.
             return super().likelihoods(draws, datasets, n_particles, keys)
         return totals
@@ -123,8 +124,8 @@ class ForwardEngine(StateSpaceEngine):
     def cost(self) -> float:
         if self.programs is None or not self.programs.is_symbolic:
             return super().cost
-        chain = self.programs.first
-        return chain.moves.cost + chain.emissions.cost + self.spec.n_rows * 5 * chain.size**2
+        hmm = self.programs.first
+        return hmm.transitions.cost + hmm.emissions.cost + self.spec.n_rows * 5 * hmm.size**2
 
     def gradients(
         self, draws: Draws, datasets: Array, labels: Array | None = None
@@ -132,15 +133,15 @@ class ForwardEngine(StateSpaceEngine):
         """With `labels` (draw, row, state), of the log-likelihood that expects those states."""
         assert self.programs is not None
         totals, slopes = undefined_gradients(self.spec, count(draws))
-        for chain, positions, parameters in self.programs.groups(draws, len(totals)):
-            chain = chain.quickest_for(datasets)
-            size = max(GRADIENT_NUMBERS // chain.table_size, 1)
+        for hmm, positions, parameters in self.programs.groups(draws, len(totals)):
+            hmm = hmm.quickest_for(datasets)
+            size = max(GRADIENT_NUMBERS // hmm.table_size, 1)
             for first in range(0, len(positions), size):
                 stop_if_cancelled()
                 own, values = positions[first : first + size], parameters[first : first + size]
                 data, given = own_datasets(datasets, own), None if labels is None else labels[own]
-                totals[own], adjoints = _adjoints(chain, values, data, self.spec.spans, given)
-                slopes[own] = chain.gradient(values, data, adjoints)
+                totals[own], adjoints = _adjoints(hmm, values, data, self.spec.spans, given)
+                slopes[own] = hmm.gradient(values, data, adjoints)
         return totals, slopes
 
     def state_features(self, theta: Theta, data: Array) -> Array:
@@ -149,16 +150,16 @@ class ForwardEngine(StateSpaceEngine):
 
 
 def _adjoints(
-    chain: TracedChain | CalledChain, parameters: Array, datasets: Array, spans: Array,
+    hmm: TracedHmm | CalledHmm, parameters: Array, datasets: Array, spans: Array,
     labels: Array | None,
 ) -> tuple[Array, list[Array]]:  # fmt: skip
     """The log-likelihoods, and their gradients with respect to the chain's two tables."""
-    moves, emissions = chain.tables(parameters, datasets)
-    tables = moves, chain.columns, emissions, spans
-    adjoints = [np.zeros(moves.shape), np.zeros(emissions.shape)]
+    transitions, emissions = hmm.tables(parameters, datasets)
+    tables = transitions, hmm.columns, emissions, spans
+    adjoints = [np.zeros(transitions.shape), np.zeros(emissions.shape)]
     if labels is None:
         return backward.likelihoods(*tables, *adjoints), adjoints
-    if labels.shape[2] != chain.size:
+    if labels.shape[2] != hmm.size:
         return np.full(len(parameters), np.nan), adjoints
     return backward.labelled_likelihoods(*tables, labels, *adjoints), adjoints
 
@@ -168,13 +169,13 @@ def _calls_note(reason: UnsupportedError) -> str:
 
 
 def _forward(
-    chain: TracedChain | CalledChain, moves: Array, emissions: Array, spans: Array, n_predicted: int
+    hmm: TracedHmm | CalledHmm, transitions: Array, emissions: Array, spans: Array, n_predicted: int
 ) -> tuple[Array, Array, Array]:
     """z, the predicted chances, and those at the end of each span."""
     n_cases, n_outcomes, n_rows = emissions.shape
-    z, last = np.empty((n_cases, n_rows)), np.empty((len(spans), chain.size))
+    z, last = np.empty((n_cases, n_rows)), np.empty((len(spans), hmm.size))
     predicted = np.zeros((n_predicted, n_rows, n_outcomes))
-    forward.run(moves, chain.columns, emissions, spans, z, predicted, last)
+    forward.run(transitions, hmm.columns, emissions, spans, z, predicted, last)
     return z, predicted, last
 
 
@@ -183,22 +184,22 @@ class ForwardFilter(StateSpaceFilter):
 
     def __init__(self, engine: ForwardEngine, theta: Theta) -> None:
         super().__init__(engine, theta)
-        self.layouts, chain = Layouts(self.spec.n_rows, tables.STATE), None
+        self.layouts, hmm = Layouts(self.spec.n_rows, tables.STATE), None
         try:
-            chain = engine.programs.at(theta) if engine.programs else None
+            hmm = engine.programs.at(theta) if engine.programs else None
         except UnsupportedError as error:
             self.notes.append(_calls_note(error))
-        self.chain = chain or engine.called_chain(self.methods, is_checked=bool(engine.programs))
+        self.hmm = hmm or engine.called_hmm(self.methods, is_checked=bool(engine.programs))
 
     def _run(self, datasets: Array, spans: Array, n_predicted: int) -> tuple[Array, Array, Array]:
         return self._on_tables(
-            datasets, *self.chain.tables(self.parameters, datasets), spans, n_predicted
+            datasets, *self.hmm.tables(self.parameters, datasets), spans, n_predicted
         )
 
     def _on_tables(
-        self, datasets: Array, moves: Array, emissions: Array, spans: Array, n_predicted: int
+        self, datasets: Array, transitions: Array, emissions: Array, spans: Array, n_predicted: int
     ) -> tuple[Array, Array, Array]:
-        z, predicted, last = _forward(self.chain, moves, emissions, spans, n_predicted)
+        z, predicted, last = _forward(self.hmm, transitions, emissions, spans, n_predicted)
         if np.isnan(z).any():
             self._explain_nan(datasets, *np.argwhere(np.isnan(z))[0])
         z[:, ~self.spec.weighed] = 0.0  # Not merely zero up to rounding.
@@ -208,24 +209,24 @@ class ForwardFilter(StateSpaceFilter):
 
     def _explain_nan(self, datasets: Array, b: int, row: int) -> None:
         self.methods.history = datasets[b]
-        CalledChain(self.methods).tables(self.parameters, datasets[b : b + 1])
+        CalledHmm(self.methods).tables(self.parameters, datasets[b : b + 1])
         raise ModelError(
             f"The model gives NaN at {self.spec.panel.describe(row)}. Look for an overflow."
         )
 
     def chunk_size(self, n_particles: int) -> int:
-        numbers = CACHED_NUMBERS if isinstance(self.chain, TracedChain) else CHUNK_NUMBERS
-        return numbers // (self.spec.n_rows * self.chain.n_outcomes)
+        numbers = CACHED_NUMBERS if isinstance(self.hmm, TracedHmm) else CHUNK_NUMBERS
+        return numbers // (self.spec.n_rows * self.hmm.n_outcomes)
 
     def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
-        moves, emissions = self.chain.tables(self.parameters, datasets)
+        transitions, emissions = self.hmm.tables(self.parameters, datasets)
         n_sets, n_rows = options.n_with_cdf, options.n_state_rows
-        z, predicted, _ = self._on_tables(datasets, moves, emissions, self.spec.spans, n_sets)
+        z, predicted, _ = self._on_tables(datasets, transitions, emissions, self.spec.spans, n_sets)
         if not n_sets:
             return Filtered(z)
         checked, count = datasets[:n_sets], max(options.n_predictive, RANK_DRAWS)
-        outcomes = self._likeliest_outcomes(moves, emissions[:n_sets], n_rows)
-        size = max(CHUNK_NUMBERS // (8 * n_sets * max(count, self.chain.n_outcomes)), 1)
+        outcomes = self._decoded_outcomes(transitions, emissions[:n_sets], n_rows)
+        size = max(CHUNK_NUMBERS // (8 * n_sets * max(count, self.hmm.n_outcomes)), 1)
         bounds, own = np.empty((2, *checked.shape)), np.empty((2, *checked[:, :n_rows].shape))
         for start in range(0, self.spec.n_rows, size):
             rows, key = slice(start, start + size), key_for(options.key, 2, first, start)
@@ -234,31 +235,34 @@ class ForwardFilter(StateSpaceFilter):
             )
         filtered = Filtered(z, None, bounds)
         if n_rows:
-            filtered.likeliest = LikeliestStates(self.chain.size, outcomes % self.chain.size, own)
+            filtered.decoding = LocalDecoding(self.hmm.size, outcomes % self.hmm.size, own)
         if options.n_forecasts:
             drawn = self._drawn_states(predicted[:1], options.n_forecasts, options.key)
             filtered.forecasts = self.forecasts(datasets[0], 0, drawn[0], options.key)
         return filtered
 
-    def _smoothed_outcomes(self, moves: Array, emissions: Array, spans: Array) -> Array:
+    def _smoothed_outcomes(self, transitions: Array, emissions: Array, spans: Array) -> Array:
         """(data set, outcome, row). The gradient of a log emission is its smoothed chance."""
-        chances, moves = np.zeros(emissions.shape), moves[np.arange(len(emissions)) % len(moves)]
-        tables = moves, self.chain.columns, emissions, spans
-        backward.likelihoods(*tables, np.zeros(moves.shape), chances)
-        return chances
+        probabilities, transitions = (
+            np.zeros(emissions.shape),
+            transitions[np.arange(len(emissions)) % len(transitions)],
+        )
+        tables = transitions, self.hmm.columns, emissions, spans
+        backward.likelihoods(*tables, np.zeros(transitions.shape), probabilities)
+        return probabilities
 
-    def _likeliest_outcomes(self, moves: Array, emissions: Array, n_rows: int) -> Array:
+    def _decoded_outcomes(self, transitions: Array, emissions: Array, n_rows: int) -> Array:
         """(data set, row)."""
         if not n_rows:
             return np.empty((len(emissions), 0), np.int64)
         spans = np.minimum(self.spec.spans[self.spec.spans[:, 0] < n_rows], n_rows)
-        return self._smoothed_outcomes(moves, emissions, spans)[:, :, :n_rows].argmax(axis=1)
+        return self._smoothed_outcomes(transitions, emissions, spans)[:, :, :n_rows].argmax(axis=1)
 
     @cached_property
     def _pairs(self) -> Array:
         """(2, outcome): the previous and the present state."""
-        size = self.chain.size
-        return np.array(tables.outcomes(size, self.chain.n_outcomes > size), float)
+        size = self.hmm.size
+        return np.array(tables.outcomes(size, self.hmm.n_outcomes > size), float)
 
     def _drawn_states(self, weights: Array, count: int, key: int) -> Array:
         positions = stream(key).random((*weights.shape[:2], count))
@@ -286,30 +290,26 @@ class ForwardFilter(StateSpaceFilter):
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
         self._run(data[None], self.spec.spans, 0)  # It explains any NaN.
-        moves, emissions = self.chain.tables(self.parameters, data[None])
-        outcomes = self._smoothed_outcomes(moves, emissions, self.spec.spans)[0]
-        chances = outcomes.reshape(-1, self.chain.size, len(data)).sum(axis=0).T
-        chances[~self.spec.moved] = np.nan
-        return Smoothed(chances, ())
+        transitions, emissions = self.hmm.tables(self.parameters, data[None])
+        outcomes = self._smoothed_outcomes(transitions, emissions, self.spec.spans)[0]
+        probabilities = outcomes.reshape(-1, self.hmm.size, len(data)).sum(axis=0).T
+        probabilities[~self.spec.moved] = np.nan
+        return Smoothed(probabilities, ())
 
     def log_emissions(self, data: Array) -> Array:
         """(row, state). If PY looks at the previous state too, under the one that suits it best."""
-        emissions = self.chain.tables(self.parameters, data[None])[1][0]
-        return np.fmax.reduce(emissions.reshape(-1, self.chain.size, len(data)), axis=0).T
+        emissions = self.hmm.tables(self.parameters, data[None])[1][0]
+        return np.fmax.reduce(emissions.reshape(-1, self.hmm.size, len(data)), axis=0).T
 
     def transition_matrices(self, data: Array) -> tuple[Array, Array]:
         """The distinct ones, as (matrix, from, to): into first rows, and into the others."""
-        size, is_first = self.chain.size, self.spec.panel.t == 0
-        moves = self.chain.tables(self.parameters, data[None])[0][0].T.reshape(-1, size, size)
-        first, later = (
-            self.chain.columns[rows & self.spec.moved] for rows in (is_first, ~is_first)
-        )
-        return moves[np.unique(first)], moves[np.unique(later)]
+        size, is_first = self.hmm.size, self.spec.panel.t == 0
+        transitions = self.hmm.tables(self.parameters, data[None])[0][0].T.reshape(-1, size, size)
+        first, later = (self.hmm.columns[rows & self.spec.moved] for rows in (is_first, ~is_first))
+        return transitions[np.unique(first)], transitions[np.unique(later)]
 
     def labelled_likelihood(self, data: Array, labels: Array) -> float:
-        return _adjoints(self.chain, self.parameters, data[None], self.spec.spans, labels[None])[0][
-            0
-        ]
+        return _adjoints(self.hmm, self.parameters, data[None], self.spec.spans, labels[None])[0][0]
 
     def filtered_states(
         self, given: Conditioning, spans: Array, n_sets: int, key: int
@@ -332,8 +332,8 @@ class ForwardFilter(StateSpaceFilter):
             wanted[start:stop] = ~spec.gaps[start:stop].all(axis=1)
             if x is not None:
                 paths[:, start - 1] = x
-        moves = self.chain.tables(self.parameters, datasets[:1])[0][0]
-        if not forward.draw_states(moves, self.chain.columns, spans, key, paths):
+        transitions = self.hmm.tables(self.parameters, datasets[:1])[0][0]
+        if not forward.draw_states(transitions, self.hmm.columns, spans, key, paths):
             self._explain_nan(datasets, 0, 0)
         for rows in spec.row_groups("PY", wanted):
             xp, x = paths[:, rows - 1].ravel(), paths[:, rows].ravel()
@@ -346,7 +346,7 @@ class ForwardFilter(StateSpaceFilter):
 
     def features(self, data: Array) -> Array:
         """For each state: where its emissions lie among the data, their spread, and its inertia."""
-        size, (moves, emissions) = self.chain.size, self.chain.tables(self.parameters, data[None])
+        size, (transitions, emissions) = self.hmm.size, self.hmm.tables(self.parameters, data[None])
         densities = np.fmax.reduce(emissions[0].reshape(-1, size, len(data)), axis=0)
         y = data[:, np.isfinite(data).sum(axis=0).argmax()]
         densities, y = densities[:, np.isfinite(y)], y[np.isfinite(y)]
@@ -354,4 +354,6 @@ class ForwardFilter(StateSpaceFilter):
         weights /= weights.sum(axis=1, keepdims=True)
         mean = weights @ y
         spread = np.sqrt((weights * (y - mean[:, None]) ** 2).sum(axis=1))
-        return np.column_stack([mean + spread, spread, np.nan_to_num(moves[0, :: size + 1, -1])])
+        return np.column_stack(
+            [mean + spread, spread, np.nan_to_num(transitions[0, :: size + 1, -1])]
+        )

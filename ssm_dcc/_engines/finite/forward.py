@@ -30,7 +30,7 @@ as_index: Any = int if IS_DISABLED else np.uint64
 
 @jit()
 def run(
-    transitions: Array, columns: Array, emissions: Array, spans: Array,
+    all_transitions: Array, columns: Array, emissions: Array, spans: Array,
     z: Array, predicted: Array, last: Array,
 ) -> None:  # fmt: skip
     """Filter each case, which has its own emissions, and its own transitions or the only ones.
@@ -41,18 +41,21 @@ def run(
     _, n_outcomes, n_rows = emissions.shape
     peaks, totals = np.empty(n_rows), np.ones(n_rows)
     scaled, spare = np.empty((n_outcomes, n_rows)), np.empty((n_rows, n_outcomes))
-    lost, is_later = np.empty((2, n_outcomes)), later_columns(columns, spans, transitions.shape[2])
+    lost, is_later = (
+        np.empty((2, n_outcomes)),
+        later_columns(columns, spans, all_transitions.shape[2]),
+    )
     for case in range(len(emissions)):
-        moves, logs = transitions[case % len(transitions)], emissions[case]
+        transitions, logs = all_transitions[case % len(all_transitions)], emissions[case]
         ahead = predicted[case] if case < len(predicted) else spare
         exponentiate(logs, peaks, scaled)
-        links = links_of(moves, is_later)
+        links = links_of(transitions, is_later)
         for series in range(len(spans)):
             start, stop, current = spans[series, 0], spans[series, 1], last[series]
             if not with_scaling(
-                moves, links, columns, logs, scaled, start, stop, totals, ahead, current, lost
+                transitions, links, columns, logs, scaled, start, stop, totals, ahead, current, lost
             ):
-                _in_logarithms(moves, columns, logs, start, stop, peaks, ahead, current)
+                _in_logarithms(transitions, columns, logs, start, stop, peaks, ahead, current)
                 totals[start:stop] = 1.0
         for t in range(n_rows):
             z[case, t] = log(totals[t]) + peaks[t]
@@ -81,18 +84,18 @@ def later_columns(columns: Array, spans: Array, n_columns: int) -> Array:
 
 
 @jit()
-def links_of(moves: Array, is_later: Array) -> Array:
+def links_of(transitions: Array, is_later: Array) -> Array:
     """For each state: how many states can lead to it, and then those. A large chain has few.
 
     A series starts from state 0, so only that state's initial law counts.
     """
-    n_states = int(math.sqrt(len(moves)))
+    n_states = int(math.sqrt(len(transitions)))
     links = np.zeros((n_states, 1 + n_states), INDEX)
     for j in range(n_states):
         count = 0
         for k in range(n_states):
-            for column in range(moves.shape[1]):
-                if (k == 0 or is_later[column]) and moves[k * n_states + j, column] != 0.0:
+            for column in range(transitions.shape[1]):
+                if (k == 0 or is_later[column]) and transitions[k * n_states + j, column] != 0.0:
                     count += 1
                     links[j, count] = k
                     break
@@ -102,7 +105,7 @@ def links_of(moves: Array, is_later: Array) -> Array:
 
 @jit_no_refcount
 def with_scaling(
-    moves: Array, links: Array, columns: Array, logs: Array, scaled: Array, start: int, stop: int,
+    transitions: Array, links: Array, columns: Array, logs: Array, scaled: Array, start: int, stop: int,
     totals: Array, ahead: Array, current: Array, lost: Array,
 ) -> bool:  # fmt: skip
     """Returns False as soon as an underflow or a NaN could matter.
@@ -118,14 +121,14 @@ def with_scaling(
     for t in range(as_index(start), as_index(stop)):
         column, total, may_lose = as_index(columns[t]), 0.0, has_lost
         for s in range(n_outcomes):
-            chance = 0.0
+            probability = 0.0
             if is_paired:
-                chance = current[s // n] * moves[s, column]
+                probability = current[s // n] * transitions[s, column]
             else:
                 for link in range(links[s, 0]):
                     k = links[s, link + one]
-                    chance += current[k] * moves[k * n + s, column]
-            ahead[t, s], joint = chance, chance * scaled[s, t]
+                    probability += current[k] * transitions[k * n + s, column]
+            ahead[t, s], joint = probability, probability * scaled[s, t]
             total += joint
             may_lose |= (joint < LOST) & (logs[s, t] > -np.inf)
         if not total > SMALL:
@@ -133,7 +136,7 @@ def with_scaling(
         totals[t], inverse = total, 1.0 / total
         if may_lose:
             bound = _carry_losses(
-                moves, links, column, logs, scaled, t, inverse, ahead, current, lost
+                transitions, links, column, logs, scaled, t, inverse, ahead, current, lost
             )
             if not bound < HARMLESS:
                 return False
@@ -150,7 +153,7 @@ def with_scaling(
 
 @jit_no_refcount
 def _carry_losses(
-    moves: Array, links: Array, column: int, logs: Array, scaled: Array, t: int, inverse: float,
+    transitions: Array, links: Array, column: int, logs: Array, scaled: Array, t: int, inverse: float,
     ahead: Array, current: Array, lost: Array,
 ) -> float:  # fmt: skip
     """Moves the bound on through one row, adds what that row loses, and returns its sum."""
@@ -160,9 +163,9 @@ def _carry_losses(
         mass, is_reachable = 0.0, False
         for link in range(one if is_paired else links[s, 0]):
             k = s // n if is_paired else links[s, link + one]
-            move = moves[s if is_paired else k * n + s, column]
-            mass += lost[0, k] * move
-            is_reachable |= (move > 0.0) & (current[k] + lost[0, k] > 0.0)
+            transition = transitions[s if is_paired else k * n + s, column]
+            mass += lost[0, k] * transition
+            is_reachable |= (transition > 0.0) & (current[k] + lost[0, k] > 0.0)
         is_dropped = is_reachable & (ahead[t, s] * scaled[s, t] < LOST) & (logs[s, t] > -np.inf)
         lost[1, s] = (mass * scaled[s, t] + is_dropped) * inverse
     lost[0, :] = 0.0
@@ -182,7 +185,7 @@ def log_add(a: float, b: float) -> float:
 
 @jit()
 def _in_logarithms(
-    moves: Array, columns: Array, emissions: Array, start: int, stop: int,
+    transitions: Array, columns: Array, emissions: Array, start: int, stop: int,
     z: Array, ahead: Array, current: Array,
 ) -> None:  # fmt: skip
     """An observation whose density is zero or infinite is passed over."""
@@ -193,10 +196,10 @@ def _in_logarithms(
         z[t], before[:] = -np.inf, -np.inf
         for k in range(n_states):
             for j in range(n_states if logs[k] != -np.inf else 0):
-                s, move = k * n_states + j, moves[k * n_states + j, columns[t]]
-                if move != 0.0:
+                s, transition = k * n_states + j, transitions[k * n_states + j, columns[t]]
+                if transition != 0.0:
                     s = s if n_outcomes > n_states else j
-                    before[s] = log_add(before[s], logs[k] + log(move))
+                    before[s] = log_add(before[s], logs[k] + log(transition))
         for s in range(n_outcomes):
             ahead[t, s] = math.exp(before[s])
             if before[s] != -np.inf:

@@ -11,14 +11,14 @@ from ssm_dcc._types import Array
 
 @jit()
 def smooth_pairs(
-    moves: Array, columns: Array, emissions: Array, start: int, stop: int
+    transitions: Array, columns: Array, emissions: Array, start: int, stop: int
 ) -> tuple[float, Array]:
     """One series' log-likelihood, and P(previous state k, present state j | all its data).
 
     It filters in logarithms, from the tables of `forward`. An observation whose density is zero or
     infinite is passed over.
     """
-    n_states, log_likelihood = int(math.sqrt(len(moves))), 0.0
+    n_states, log_likelihood = int(math.sqrt(len(transitions))), 0.0
     is_paired = len(emissions) > n_states
     pairs = np.empty((stop - start, n_states, n_states))
     filtered = np.full((stop - start + 1, n_states), -np.inf)  # In logarithms, before each row.
@@ -29,8 +29,11 @@ def smooth_pairs(
             for k in range(n_states):
                 for j in range(n_states):
                     term = -np.inf
-                    if filtered[i, k] > -np.inf and moves[k * n_states + j, columns[t]] != 0.0:
-                        term = filtered[i, k] + np.log(moves[k * n_states + j, columns[t]])
+                    if (
+                        filtered[i, k] > -np.inf
+                        and transitions[k * n_states + j, columns[t]] != 0.0
+                    ):
+                        term = filtered[i, k] + np.log(transitions[k * n_states + j, columns[t]])
                     if is_weighed and term > -np.inf:
                         term += emissions[k * n_states + j if is_paired else j, t]
                     pairs[i, k, j], total = term, log_add(total, term)
@@ -44,10 +47,12 @@ def smooth_pairs(
     for i in range(len(pairs) - 1, -1, -1):
         for j in range(n_states):
             is_last = i == len(pairs) - 1
-            chance = math.exp(filtered[i + 1, j]) if is_last else pairs[i + 1, j].sum()
+            probability = math.exp(filtered[i + 1, j]) if is_last else pairs[i + 1, j].sum()
             for k in range(n_states):
-                is_possible = chance > 0.0 and pairs[i, k, j] != -np.inf
+                is_possible = probability > 0.0 and pairs[i, k, j] != -np.inf
                 pairs[i, k, j] = (
-                    chance * math.exp(pairs[i, k, j] - filtered[i + 1, j]) if is_possible else 0.0
+                    probability * math.exp(pairs[i, k, j] - filtered[i + 1, j])
+                    if is_possible
+                    else 0.0
                 )
     return log_likelihood, pairs

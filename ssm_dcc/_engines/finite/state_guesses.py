@@ -17,7 +17,7 @@ WINDOW = 7
 LLOYD_STEPS = 4
 
 
-class Labeller:
+class StateGuesser:
     def __init__(self, data: Array, structure: Structure, rng: np.random.Generator) -> None:
         self.rng, self.structure, self.n_laws = rng, structure, structure.n_laws
         self.possible = structure.possible | ~structure.possible.any(axis=1, keepdims=True)
@@ -32,15 +32,20 @@ class Labeller:
         ranks = stats.rankdata(np.hstack(sizes), axis=0)
         self.features = np.hstack([ranks, ndimage.uniform_filter1d(ranks, WINDOW, axis=0)])
 
-    def suits(self, chances: Array) -> bool:
-        return chances.shape[1] == len(self.structure.laws)
+    def suits(self, probabilities: Array) -> bool:
+        return probabilities.shape[1] == len(self.structure.laws)
 
-    def _for_states(self, chances: Array, shares: Array) -> Array:
-        """From the laws' `chances`, and the `shares` (row, copy) of the states of one law."""
-        structure, chances = self.structure, (chances + DOUBT / self.n_laws) * self.possible
+    def _for_states(self, probabilities: Array, shares: Array) -> Array:
+        """From the laws' `probabilities`, and the `shares` (row, copy) of the states of one law."""
+        structure, probabilities = (
+            self.structure,
+            (probabilities + DOUBT / self.n_laws) * self.possible,
+        )
         weights = shares[:, structure.copies] + DOUBT
         weights /= (weights @ structure.members)[:, structure.laws]
-        return (chances / chances.sum(axis=1, keepdims=True))[:, structure.laws] * weights
+        return (probabilities / probabilities.sum(axis=1, keepdims=True))[
+            :, structure.laws
+        ] * weights
 
     def _random_shares(self) -> Array:
         """They are constant within a series, since the copies may be types of series."""
@@ -49,11 +54,11 @@ class Labeller:
         return self.rng.dirichlet(concentration, n_series)[self._series]
 
     def _from(self, groups: Array) -> Array:
-        chances = np.eye(self.n_laws)[groups]
+        probabilities = np.eye(self.n_laws)[groups]
         order = self.rng.permutation(self.n_laws)
         if self.structure.detours.any():
-            order = self.structure.best_order(chances, self.rng)
-        return self._for_states(chances[:, order], self._random_shares())
+            order = self.structure.best_order(probabilities, self.rng)
+        return self._for_states(probabilities[:, order], self._random_shares())
 
     def even(self) -> Array:
         shares = np.ones((len(self.possible), self.structure.copies.max() + 1))
@@ -100,20 +105,20 @@ class Labeller:
                 centres[state] = values[states == state].mean(axis=0)
         return states
 
-    def rearranged(self, chances: Array, log_emissions: Array, number: int) -> Array:
+    def rearranged(self, probabilities: Array, log_emissions: Array, number: int) -> Array:
         """One state gives up its rows, and takes a part of another's (Ueda et al. 2000).
 
         The state that would be missed least, such as an empty one, is freed most often. Each of
         the others is split in turn, at first into equal halves by the value of a component.
         """
         structure = self.structure
-        shares = chances @ np.eye(structure.copies.max() + 1)[structure.copies]
-        chances = chances @ structure.members
+        shares = probabilities @ np.eye(structure.copies.max() + 1)[structure.copies]
+        probabilities = probabilities @ structure.members
         if shares.shape[1] > 1 and self._series[-1] and self.rng.random() < 0.5:
             # The laws keep their rows, but some series change their type.
             is_moved = self.rng.random(self._series[-1] + 1) < self.rng.uniform(0.1, 1.0)
             shares = np.where(is_moved[self._series, None], self._random_shares(), shares)
-            return self._for_states(chances, shares)
+            return self._for_states(probabilities, shares)
         log_emissions = log_emissions[:, structure.members.argmax(axis=0)]
         n_turns = self.levels.shape[1] * (2 if self.is_ordered else 1)
         turn, is_random = number // self.n_laws, number >= self.n_laws * n_turns
@@ -122,18 +127,18 @@ class Labeller:
         heirs = np.where(ranked[:, -1:] == np.arange(self.n_laws), ranked[:, -2:-1], ranked[:, -1:])
         with np.errstate(over="ignore"):
             losses = np.clip(emissions - np.take_along_axis(emissions, heirs, axis=1), -1e3, 1e3)
-        spare = [k for k in np.argsort((chances * losses).sum(axis=0)) if k != split]
+        spare = [k for k in np.argsort((probabilities * losses).sum(axis=0)) if k != split]
         freed = spare[min(self.rng.geometric(0.5) - 1, len(spare) - 1) if is_random else 0]
-        chances[np.arange(len(chances)), heirs[:, freed]] += chances[:, freed]
+        probabilities[np.arange(len(probabilities)), heirs[:, freed]] += probabilities[:, freed]
         feature, share = self.ranks[:, turn % self.levels.shape[1]], 0.5
         if is_random:
             feature, share = self._feature() * self.rng.choice([-1, 1]), self.rng.uniform(0.1, 0.5)
         elif self.is_ordered and turn % 2:
             feature = structure.t
         order = np.argsort(feature, kind="stable")
-        taken = order[chances[order, split].cumsum() < share * chances[:, split].sum()]
-        chances[:, freed] = 0.0
-        chances[taken, freed], chances[taken, split] = chances[taken, split], 0.0
+        taken = order[probabilities[order, split].cumsum() < share * probabilities[:, split].sum()]
+        probabilities[:, freed] = 0.0
+        probabilities[taken, freed], probabilities[taken, split] = probabilities[taken, split], 0.0
         if self.is_ordered:
-            chances = chances[:, structure.best_order(chances, self.rng)]
-        return self._for_states(chances, shares)
+            probabilities = probabilities[:, structure.best_order(probabilities, self.rng)]
+        return self._for_states(probabilities, shares)

@@ -32,11 +32,13 @@ class Structure:
     def of(cls, model: ForwardFilter, data: Array) -> "Structure":
         """From a chain at parameters that are in no way special."""
         with np.errstate(all="ignore"):
-            emissions, moves = model.log_emissions(data), model.transition_matrices(data)
+            emissions, transitions = model.log_emissions(data), model.transition_matrices(data)
         numbers: dict[bytes, int] = {}
         laws = np.array([numbers.setdefault(own.tobytes(), len(numbers)) for own in emissions.T])
         possible = emissions[:, np.unique(laws, return_index=True)[1]] > -np.inf
-        allowed = np.vstack([(moves[0][:, 0] > 0).any(axis=0), (moves[1] > 0).any(axis=0)])
+        allowed = np.vstack(
+            [(transitions[0][:, 0] > 0).any(axis=0), (transitions[1] > 0).any(axis=0)]
+        )
         return cls(laws, possible, allowed, model.spec.panel.t)
 
     @property
@@ -56,25 +58,28 @@ class Structure:
     @cached_property
     def detours(self) -> Array:
         """(1 + law, law): how many further steps a move takes, from the start and from each law."""
-        starts, moves = (
+        starts, transitions = (
             self.allowed[0] @ self.members,
             self.members.T @ self.allowed[1:] @ self.members,
         )
-        links = np.column_stack([np.zeros(self.n_laws + 1), np.vstack([starts, moves]) > 0])
+        links = np.column_stack([np.zeros(self.n_laws + 1), np.vstack([starts, transitions]) > 0])
         steps = csgraph.shortest_path(links, unweighted=True)[:, 1:]
         return np.clip(steps - 1, 0, self.n_laws)
 
-    def best_order(self, chances: Array, rng: np.random.Generator) -> Array:
+    def best_order(self, probabilities: Array, rng: np.random.Generator) -> Array:
         """The order of the columns of a guess (row, law) that asks for the fewest missing moves."""
         later = np.flatnonzero(self.t > 0)
         counts = np.vstack(
-            [chances[self.t == 0].sum(axis=0), chances[later - 1].T @ chances[later]]
+            [
+                probabilities[self.t == 0].sum(axis=0),
+                probabilities[later - 1].T @ probabilities[later],
+            ]
         )
 
         def cost(order: Array) -> float:
             return float((counts[np.r_[0, order + 1]][:, order] * self.detours).sum())
 
-        by_time = np.argsort(self.t @ chances / (chances.sum(axis=0) + 1e-300))
+        by_time = np.argsort(self.t @ probabilities / (probabilities.sum(axis=0) + 1e-300))
         orders = [rng.permutation(self.n_laws), np.arange(self.n_laws), by_time]
         if self.n_laws <= MOST_SWAPPED:
             orders = [_improved_by_swaps(order, cost) for order in orders]

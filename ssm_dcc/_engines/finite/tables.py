@@ -62,19 +62,19 @@ def reach(law: Law) -> int:
     return int(np.max(high)) + 1
 
 
-def _chances(law: Law, given: Arguments, least: int) -> Value:
+def _probabilities(law: Law, given: Arguments, least: int) -> Value:
     """(from, to), for at least `least` states to go to."""
     size = max(reach(law), least)
     if isinstance(law, vectors.Categorical) and law.size == size:
-        chances = np.where(law.valid[..., None], law.p / law.total[..., None], np.nan)
+        probabilities = np.where(law.valid[..., None], law.p / law.total[..., None], np.nan)
     else:
-        chances = np.exp(law.log_density([np.arange(size, dtype=float)[:, None]])).T
-    return np.broadcast_to(chances, (given.noise.n, size))
+        probabilities = np.exp(law.log_density([np.arange(size, dtype=float)[:, None]])).T
+    return np.broadcast_to(probabilities, (given.noise.n, size))
 
 
-def _chance_role(size: int) -> Role:
+def _probability_role(size: int) -> Role:
     states = np.arange(size)
-    return Role("chances", "PX", partial(_chances, least=size), False, (states, states))
+    return Role("probabilities", "PX", partial(_probabilities, least=size), False, (states, states))
 
 
 def outcomes(size: int, is_paired: bool) -> tuple[Array, Array]:
@@ -83,7 +83,7 @@ def outcomes(size: int, is_paired: bool) -> tuple[Array, Array]:
     return (present.repeat(size), np.tile(present, size)) if is_paired else (present, present)
 
 
-class TracedChain:
+class TracedHmm:
     """From the step functions, for all values of the parameters."""
 
     def __init__(self, functions: StepFunctions, size: int) -> None:
@@ -93,13 +93,13 @@ class TracedChain:
         while True:
             if size > most:
                 raise TooManyStatesError("The model has many states")
-            role = _chance_role(size)
-            moves = functions.unchecked(role, layouts, spec.moved)
-            widths = [len(step.outputs) // size for step in moves]
+            role = _probability_role(size)
+            transitions = functions.unchecked(role, layouts, spec.moved)
+            widths = [len(step.outputs) // size for step in transitions]
             if max(widths, default=size) == size:
                 break
             size = max(widths)
-        functions.checked(role, moves)
+        functions.checked(role, transitions)
         self.size, self.n_parameters = size, spec.n_parameters
 
         is_paired = not ignores(spec.example.PY, 1)
@@ -109,48 +109,52 @@ class TracedChain:
         self.n_outcomes = size * size if is_paired else size
         emissions = [replace(step, outputs=step.outputs[: self.n_outcomes]) for step in emissions]
         self._observed = spec.history
-        self._make_tables(moves, emissions)
+        self._make_tables(transitions, emissions)
 
-    def _make_tables(self, moves: list[Step], emissions: list[Step]) -> None:
-        n_rows, self._steps = len(self._observed), (moves, emissions)
-        self.moves = StepTable(moves, [step.outputs for step in moves], n_rows, self.size**2)
-        self.columns = self.moves.columns
+    def _make_tables(self, transitions: list[Step], emissions: list[Step]) -> None:
+        n_rows, self._steps = len(self._observed), (transitions, emissions)
+        self.transitions = StepTable(
+            transitions, [step.outputs for step in transitions], n_rows, self.size**2
+        )
+        self.columns = self.transitions.columns
         nodes = [step.outputs for step in emissions]
         self.emissions = StepTable(emissions, nodes, n_rows, self.n_outcomes, by_row=True)
 
     @property
     def table_size(self) -> int:
-        return sum(table.width * table.n_columns for table in (self.moves, self.emissions))
+        return sum(table.width * table.n_columns for table in (self.transitions, self.emissions))
 
-    def quickest_for(self, datasets: Array) -> "TracedChain":
+    def quickest_for(self, datasets: Array) -> "TracedHmm":
         """A fit asks about the observed data again and again, so their own terms are kept."""
         is_observed = len(datasets) == 1 and datasets.tobytes() == self._observed.tobytes()
         return self._for_observed if is_observed else self
 
     @cached_property
-    def _for_observed(self) -> "TracedChain":
-        chain = copy.copy(self)
-        vars(chain).pop("gradient", None)
-        moves, emissions = ([step.given(self._observed) for step in own] for own in self._steps)
-        chain._make_tables(moves, emissions)
-        return chain
+    def _for_observed(self) -> "TracedHmm":
+        hmm = copy.copy(self)
+        vars(hmm).pop("gradient", None)
+        transitions, emissions = (
+            [step.given(self._observed) for step in own] for own in self._steps
+        )
+        hmm._make_tables(transitions, emissions)
+        return hmm
 
     def tables(self, parameters: Array, datasets: Array) -> tuple[Array, Array]:
         emissions = self.emissions(parameters, datasets)
         if len(emissions) < len(datasets):  # PY ignores the data, as FlatNormal does.
             emissions = emissions.repeat(len(datasets), axis=0)
-        return self.moves(parameters, datasets), emissions
+        return self.transitions(parameters, datasets), emissions
 
     @cached_property
     def gradient(self) -> TableGradient:
-        return TableGradient([self.moves, self.emissions], self.n_parameters)
+        return TableGradient([self.transitions, self.emissions], self.n_parameters)
 
 
 def _reads_previous(step: Step, size: int) -> bool:
     return step.outputs != step.outputs[:size] * size
 
 
-class CalledChain:
+class CalledHmm:
     """From calls of the methods, for one value of the parameters.
 
     The model need not be defined at a state or a pair that it never reaches: another stands in.
@@ -177,13 +181,13 @@ class CalledChain:
 
     def _matrix(self, row: int, states: Array) -> Array:
         xp = states if self.spec.panel.t[row] else None
-        given, role = Arguments(xp, None, (), NoNoise(len(states))), _chance_role(self.size)
+        given, role = Arguments(xp, None, (), NoNoise(len(states))), _probability_role(self.size)
         with self.methods.law(role, row, given) as law:
-            chances = role.compute(law, given)
-            if np.isnan(chances).any():
+            probabilities = role.compute(law, given)
+            if np.isnan(probabilities).any():
                 raise_invalid(law, "A transition probability is NaN")
         self._after_each_call()
-        return chances
+        return probabilities
 
     def _explore(self, rows: list[int]) -> Array:
         """The matrices at these rows, once they lead to no new state."""
@@ -229,16 +233,16 @@ class CalledChain:
             if self.size != size:
                 raise UnsupportedError("The number of states depends on the past observations")
             parts.append(self._tables(data[None]))
-        moves, emissions = map(np.concatenate, zip(*parts, strict=True))
-        return moves, emissions
+        transitions, emissions = map(np.concatenate, zip(*parts, strict=True))
+        return transitions, emissions
 
     def _tables(self, datasets: Array) -> tuple[Array, Array]:
         emissions = np.zeros((len(datasets), self.n_outcomes, self.spec.n_rows))
         for rows in self.groups:
             densities = self._densities(rows, datasets[:, rows].reshape(-1, datasets.shape[2]))
             emissions[:, :, rows] = densities.reshape(self.n_outcomes, -1, len(rows)).swapaxes(0, 1)
-        moves = self.matrices.reshape(len(self.matrices), -1).T
-        return np.ascontiguousarray(moves)[None], emissions
+        transitions = self.matrices.reshape(len(self.matrices), -1).T
+        return np.ascontiguousarray(transitions)[None], emissions
 
     def check_particlewise(self) -> None:
         """The states stand in for particles, so a state's law must not depend on the others."""

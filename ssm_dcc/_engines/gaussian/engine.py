@@ -75,13 +75,13 @@ class LinearSystem:
             raise not_linear()
         self.layouts, width = dynamics.layouts, dynamics.layouts.width
         self.n_parameters = spec.n_parameters
-        self.moves = _Matrices(dynamics.transitions, "xp", width, width, spec.n_rows)
+        self.transitions = _Matrices(dynamics.transitions, "xp", width, width, spec.n_rows)
         emissions = functions.unchecked(roles.EMIT, self.layouts, spec.weighed)
         if any(step.uses(*_HAVE_OWN_DENSITY) for step in emissions):
             raise not_linear()
         self.observations = _Matrices(emissions, "x", spec.n_components, width, spec.n_rows)
         functions.checked(roles.EMIT, emissions)
-        tables = self.moves.table, self.observations.table
+        tables = self.transitions.table, self.observations.table
         self.order = np.column_stack([table.columns for table in tables])
         self.reads_data = any(table.reads_data for table in tables)
         self.observed = np.zeros((tables[1].n_columns, spec.n_components), bool)
@@ -91,33 +91,33 @@ class LinearSystem:
     def matrices(self, parameters: Array, datasets: Array) -> tuple[Array, Array, Array]:
         """The moves, the observations, and whether they are finite, for each case."""
         n_cases = max(len(parameters), len(datasets) if self.reads_data else 1)
-        moves = self.moves(parameters, datasets, n_cases)
+        transitions = self.transitions(parameters, datasets, n_cases)
         observations = self.observations(parameters, datasets, n_cases)
-        is_finite = np.isfinite(moves).all(axis=(1, 2, 3))
+        is_finite = np.isfinite(transitions).all(axis=(1, 2, 3))
         return (
-            moves,
+            transitions,
             observations,
             is_finite & np.isfinite(observations[:, self.observed]).all(axis=(1, 2)),
         )
 
     @cached_property
     def gradient(self) -> TableGradient:
-        return TableGradient([self.moves.table, self.observations.table], self.n_parameters)
+        return TableGradient([self.transitions.table, self.observations.table], self.n_parameters)
 
     @cached_property
     def _has_drawn_coefficients(self) -> bool:
         return any(
             part.graph.depends(part.outputs[k :: matrices.shape[1]]) & PARAMETER
-            for matrices in (self.moves, self.observations)
+            for matrices in (self.transitions, self.observations)
             for part in matrices.table.parts
             for k in range(1, 1 + self.layouts.width)
         )
 
     def gradients(self, parameters: Array, datasets: Array, spans: Array) -> tuple[Array, Array]:
-        moves, observations, is_finite = self.matrices(parameters, datasets)
-        adjoints = np.zeros(moves.shape), np.zeros(observations.shape)
+        transitions, observations, is_finite = self.matrices(parameters, datasets)
+        adjoints = np.zeros(transitions.shape), np.zeros(observations.shape)
         totals = kalman_gradient.likelihoods(
-            moves,
+            transitions,
             observations,
             self.order,
             spans,
@@ -131,7 +131,8 @@ class LinearSystem:
     @property
     def size(self) -> int:
         return sum(
-            part.table.width * part.table.n_columns for part in (self.moves, self.observations)
+            part.table.width * part.table.n_columns
+            for part in (self.transitions, self.observations)
         )
 
 
@@ -154,10 +155,12 @@ class KalmanEngine(StateSpaceEngine):
             for first in range(0, len(positions), size):
                 own = positions[first : first + size]
                 data, z = own_datasets(datasets, own), np.zeros((len(own), self.spec.n_rows))
-                moves, observations, is_finite = system.matrices(
+                transitions, observations, is_finite = system.matrices(
                     parameters[first : first + size], data
                 )
-                kalman.run_each(moves, observations, system.order, self.spec.spans, data, z, errors)
+                kalman.run_each(
+                    transitions, observations, system.order, self.spec.spans, data, z, errors
+                )
                 totals[own] = np.where(is_finite, z.sum(axis=1), np.nan)
         return totals
 
@@ -168,7 +171,7 @@ class KalmanEngine(StateSpaceEngine):
     @property
     def cost(self) -> float:
         system = self.programs.first
-        tables = system.moves.table.cost + system.observations.table.cost
+        tables = system.transitions.table.cost + system.observations.table.cost
         return tables + self.spec.n_rows * (
             100 + (system.layouts.width + self.spec.n_components) ** 3
         )
@@ -191,25 +194,27 @@ class KalmanFilter(StateSpaceFilter):
         self.layouts = self.system.layouts
 
     def _matrices(self, datasets: Array) -> tuple[Array, Array]:
-        moves, observations, is_finite = self.system.matrices(self.parameters, datasets)
+        transitions, observations, is_finite = self.system.matrices(self.parameters, datasets)
         if not is_finite.all():
             case, order = is_finite.argmin(), self.system.order
             is_sound = np.isfinite(observations[case]).all(axis=2)[order[:, 1]] | self.spec.gaps
-            is_sound = is_sound.all(axis=1) & np.isfinite(moves[case]).all(axis=(1, 2))[order[:, 0]]
+            is_sound = (
+                is_sound.all(axis=1) & np.isfinite(transitions[case]).all(axis=(1, 2))[order[:, 0]]
+            )
             check_row(self.spec, self.theta, int(is_sound.argmin()), datasets[case])
             raise ModelError("A mean or a scale of the model is infinite. Keep them finite.")
-        return moves, observations
+        return transitions, observations
 
     def _run(self, datasets: Array) -> tuple[Array, Array]:
         """z and the standardised errors, for data sets with the same gaps."""
-        (moves, observations), order = self._matrices(datasets), self.system.order
+        (transitions, observations), order = self._matrices(datasets), self.system.order
         if self.system.reads_data:
             z, errors = np.zeros(datasets.shape[:2]), np.full(datasets.shape, np.nan)
-            kalman.run_each(moves, observations, order, self.spec.spans, datasets, z, errors)
+            kalman.run_each(transitions, observations, order, self.spec.spans, datasets, z, errors)
             return z, errors
         y = np.ascontiguousarray(datasets.transpose(1, 2, 0))
         z, errors = np.zeros((len(y), len(datasets))), np.full(y.shape, np.nan)
-        kalman.run(moves[0], observations[0], order, self.spec.spans, y, z, errors)
+        kalman.run(transitions[0], observations[0], order, self.spec.spans, y, z, errors)
         return z.T, errors.transpose(2, 0, 1)
 
     def chunk_size(self, n_particles: int) -> int:
@@ -234,12 +239,12 @@ class KalmanFilter(StateSpaceFilter):
 
     def _forecasts(self, data: Array, options: FilterOptions) -> Array:
         """Each component's is given those before it."""
-        (moves, observations), y = self._matrices(data[None]), data[..., None].copy()
+        (transitions, observations), y = self._matrices(data[None]), data[..., None].copy()
         z, errors = np.empty((len(y), 1)), np.zeros(y.shape)
         gains = np.full((*data.shape, self.layouts.width + data.shape[1] + 1), np.inf)
         for start, stop in self.spec.spans:
             kalman.run_series(
-                moves[0],
+                transitions[0],
                 observations[0],
                 self.system.order,
                 start,
@@ -254,13 +259,13 @@ class KalmanFilter(StateSpaceFilter):
         return data + (noise - np.nan_to_num(errors[..., 0])) / gains[..., -1]
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
-        (moves, observations), width = self._matrices(data[None]), self.layouts.width
+        (transitions, observations), width = self._matrices(data[None]), self.layouts.width
         y, z = data[..., None].copy(), np.empty((len(data), 1))
         errors, means = np.full(y.shape, np.nan), np.full((len(y), width), np.nan)
         trail = np.zeros((len(y), data.shape[1] + 2 * width + 1, width))
         for start, stop in self.spec.spans:
             kalman.run_series(
-                moves[0],
+                transitions[0],
                 observations[0],
                 self.system.order,
                 start,
@@ -277,12 +282,12 @@ class KalmanFilter(StateSpaceFilter):
     def filtered_states(
         self, given: Conditioning, spans: Array, n_sets: int, key: int
     ) -> list[Array]:
-        moves, observations = self._matrices(given.observed[None])
+        transitions, observations = self._matrices(given.observed[None])
         y, rng, drawn = given.observed[..., None].copy(), stream(key, 1), []
         z, errors = np.empty((len(y), 1)), np.empty(y.shape)
         for start, stop in spans:
-            mean, root = kalman.run_series(
-                moves[0],
+            mean, cholesky = kalman.run_series(
+                transitions[0],
                 observations[0],
                 self.system.order,
                 start,
@@ -293,6 +298,6 @@ class KalmanFilter(StateSpaceFilter):
                 NO_TRAIL,
                 NO_TRAIL,
             )
-            columns = mean + root @ rng.normal(size=(len(root), n_sets))
+            columns = mean + cholesky @ rng.normal(size=(len(cholesky), n_sets))
             drawn.append(self.layouts[stop - 1].pack(columns, Noise(n_sets, None)))
         return drawn

@@ -49,17 +49,23 @@ def _remove(factor: Array, i: int, j: int, variance: float) -> float:
 
 @jit()
 def run(
-    moves: Array, observations: Array, order: Array, spans: Array, y: Array, z: Array, errors: Array
+    transitions: Array,
+    observations: Array,
+    order: Array,
+    spans: Array,
+    y: Array,
+    z: Array,
+    errors: Array,
 ) -> None:
     no_trail = np.empty((0, 0, 0))
     for series in range(len(spans)):
         start, stop = spans[series, 0], spans[series, 1]
-        run_series(moves, observations, order, start, stop, y, z, errors, no_trail, no_trail)
+        run_series(transitions, observations, order, start, stop, y, z, errors, no_trail, no_trail)
 
 
 @jit()
 def run_series(
-    moves: Array, observations: Array, order: Array, start: int, stop: int,
+    transitions: Array, observations: Array, order: Array, start: int, stop: int,
     y: Array, z: Array, errors: Array, trail: Array, gains: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     """Filter the rows from `start` to `stop` of y (row, component, data set).
@@ -73,13 +79,13 @@ def run_series(
     Likewise `gains` (row, dy, dx + dy + 1) receives each update's gains, and then its precision.
     """
     _, dy, n_sets = y.shape
-    dx = moves.shape[1]
-    q, r = moves.shape[2] - 1 - dx, observations.shape[2] - 1 - dx
-    mean, root = np.zeros((dx, n_sets)), np.zeros((dx, dx))
+    dx = transitions.shape[1]
+    q, r = transitions.shape[2] - 1 - dx, observations.shape[2] - 1 - dx
+    mean, cholesky = np.zeros((dx, n_sets)), np.zeros((dx, dx))
     joint, factor = np.empty((dx + dy, n_sets)), np.zeros((dx + dy, (dx + q + r + 3) // 4 * 4))
     floor, surprise = np.empty(dy), np.empty(n_sets)
     for t in range(start, stop):
-        move, observation = moves[order[t, 0]], observations[order[t, 1]]
+        move, observation = transitions[order[t, 0]], observations[order[t, 1]]
         _apply(move, mean, dx, joint, 0)
         _apply(observation, joint, dx, joint, dx)
         for i in range(dx):
@@ -87,7 +93,7 @@ def run_series(
                 factor[i, k] = move[i, 1 + k] if dx <= k < dx + q else 0.0
             for m in range(dx):
                 for k in range(m + 1 if move[i, 1 + m] != 0.0 else 0):
-                    factor[i, k] += move[i, 1 + m] * root[m, k]
+                    factor[i, k] += move[i, 1 + m] * cholesky[m, k]
         for j in range(dy):
             for k in range(factor.shape[1]):
                 factor[dx + j, k] = observation[j, 1 + k - q] if dx + q <= k < dx + q + r else 0.0
@@ -128,25 +134,27 @@ def run_series(
                         joint[i, b] += gain * surprise[b]
         for j in range(dx):  # Gram-Schmidt brings the factor back to a triangle.
             variance = _dot(factor, j, j)
-            root[j, j] = math.sqrt(variance)
+            cholesky[j, j] = math.sqrt(variance)
             for i in range(j + 1, dx):
-                root[i, j] = _remove(factor, i, j, variance) * root[j, j] if variance > 0.0 else 0.0
+                cholesky[i, j] = (
+                    _remove(factor, i, j, variance) * cholesky[j, j] if variance > 0.0 else 0.0
+                )
             for b in range(n_sets):
                 mean[j, b] = joint[j, b]
             for k in range(dx if len(trail) else 0):
-                trail[t, dy + j, k] = factor[j, k] / root[j, j] if variance > 0.0 else 0.0
-                trail[t, dy + dx + j, k], trail[t, -1, j] = root[j, k], mean[j, 0]
-    return mean, root
+                trail[t, dy + j, k] = factor[j, k] / cholesky[j, j] if variance > 0.0 else 0.0
+                trail[t, dy + dx + j, k], trail[t, -1, j] = cholesky[j, k], mean[j, 0]
+    return mean, cholesky
 
 
 @jit()
 def run_each(
-    moves: Array, observations: Array, order: Array, spans: Array, datasets: Array,
+    transitions: Array, observations: Array, order: Array, spans: Array, datasets: Array,
     z: Array, errors: Array,
 ) -> None:  # fmt: skip
     """For cases with matrices of their own, on their own data sets or on the only one."""
     _, n_rows, dy = datasets.shape
-    for c in range(len(moves)):
+    for c in range(len(transitions)):
         y = datasets[c % len(datasets)].reshape((n_rows, dy, 1))
         own_z, own_errors = z[c].reshape((n_rows, 1)), errors[c % len(errors)].reshape(y.shape)
-        run(moves[c], observations[c], order, spans, y, own_z, own_errors)
+        run(transitions[c], observations[c], order, spans, y, own_z, own_errors)

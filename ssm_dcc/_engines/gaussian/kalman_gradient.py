@@ -75,14 +75,14 @@ def _pass_back(r: Array, n: Array, coefficients: Array) -> tuple[Array, Array]:
 
 @jit()
 def _backward(
-    moves: Array, observations: Array, order: Array, start: int, stop: int, errors: Array,
+    transitions: Array, observations: Array, order: Array, start: int, stop: int, errors: Array,
     trail: Array, gains: Array, needs_coefficients: bool, d_moves: Array, d_observations: Array,
 ) -> None:  # fmt: skip
-    dx, dy = moves.shape[1], observations.shape[1]
+    dx, dy = transitions.shape[1], observations.shape[1]
     r_x, n_x, work = np.zeros(dx), np.zeros((dx, dx)), np.empty(dx + dy)
     r, n, joint = np.empty(dx + dy), np.empty((dx + dy, dx + dy)), np.eye(dx + dy, dx)
     for t in range(stop - 1, start - 1, -1):
-        move, observation = moves[order[t, 0]], observations[order[t, 1]]
+        move, observation = transitions[order[t, 0]], observations[order[t, 1]]
         d_move, d_observation = d_moves[order[t, 0]], d_observations[order[t, 1]]
         r[:], n[:] = 0.0, 0.0
         for i in range(dx):
@@ -103,8 +103,12 @@ def _backward(
         drift = move[:, 1 : 1 + dx].copy()
         if needs_coefficients:
             before = trail[t - 1] if t > start else np.zeros(trail.shape[1:])
-            mean, root, noise = before[-1], before[dy + dx : -1].copy(), move[:, 1 + dx :].copy()
-            spread = _product(drift, _product(root, root.T.copy()))
+            mean, cholesky, noise = (
+                before[-1],
+                before[dy + dx : -1].copy(),
+                move[:, 1 + dx :].copy(),
+            )
+            spread = _product(drift, _product(cholesky, cholesky.T.copy()))
             _add_coefficients(r_x, n_x, spread, mean, 0, d_move)
             covariance = _product(drift, spread.T.copy()) + _product(noise, noise.T.copy())
             ahead = move[:, 0] + _product(drift, mean.reshape(-1, 1)).ravel()
@@ -114,21 +118,23 @@ def _backward(
 
 @jit()
 def likelihoods(
-    moves: Array, observations: Array, order: Array, spans: Array, datasets: Array,
+    transitions: Array, observations: Array, order: Array, spans: Array, datasets: Array,
     needs_coefficients: bool, d_moves: Array, d_observations: Array,
 ) -> Array:  # fmt: skip
     """Each case's log-likelihood. The gradients are added to zeros."""
     _, n_rows, dy = datasets.shape
-    dx, values = moves.shape[2], np.empty(len(moves))
+    dx, values = transitions.shape[2], np.empty(len(transitions))
     trail, gains = np.zeros((n_rows, dy + 2 * dx + 1, dx)), np.zeros((n_rows, dy, dx + dy + 1))
-    for c in range(len(moves)):
+    for c in range(len(transitions)):
         y = datasets[c % len(datasets)].reshape((n_rows, dy, 1))
         z, errors = np.zeros((n_rows, 1)), np.full(y.shape, np.nan)
         for series in range(len(spans)):
             start, stop = spans[series, 0], spans[series, 1]
-            run_series(moves[c], observations[c], order, start, stop, y, z, errors, trail, gains)
+            run_series(
+                transitions[c], observations[c], order, start, stop, y, z, errors, trail, gains
+            )
             _backward(
-                moves[c], observations[c], order, start, stop, errors, trail, gains,
+                transitions[c], observations[c], order, start, stop, errors, trail, gains,
                 needs_coefficients, d_moves[c], d_observations[c],
             )  # fmt: skip
         values[c] = z.sum()

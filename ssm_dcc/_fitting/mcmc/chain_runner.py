@@ -44,8 +44,8 @@ class ChainRunner:
         groups = np.array_split(rows, min(count, len(rows)))
         return [(group, stream(self.seed, *path, g)) for g, group in enumerate(groups)]
 
-    def evaluate(self, target: Target, free: Array, *path: int) -> Array:
-        groups = self._groups(target, free, path)
+    def evaluate(self, target: Target, unconstrained: Array, *path: int) -> Array:
+        groups = self._groups(target, unconstrained, path)
         return np.vstack(list(self.pool.map(partial(_evaluate, target), groups)))
 
     def walk(

@@ -9,7 +9,7 @@ import numpy as np
 from ssm_dcc._fitting.mcmc import label_switching
 from ssm_dcc._fitting.mcmc.diagnostics import diagnose
 from ssm_dcc._fitting.mcmc.failure import LEAST_ACCEPTANCE
-from ssm_dcc._fitting.target import FREE, Target
+from ssm_dcc._fitting.target import UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import evenly_spaced
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._types import Array
@@ -67,7 +67,7 @@ class Limits:
 
 def mixing_of(target: Target, chains: Array, may_ignore_labels: bool = True) -> Mixing:
     """Of each scalar parameter, for points (chain, step, column)."""
-    values = target.prior.unwound_scalars(chains[..., FREE].reshape(-1, target.prior.size))
+    values = target.prior.unwound_scalars(chains[..., UNCONSTRAINED].reshape(-1, target.prior.size))
     ess, r_hat = np.array([diagnose(v.reshape(chains.shape[:2])) for v in values.T]).T
     if may_ignore_labels and r_hat.max() > GOOD_R_HAT:
         length = min(chains.shape[1], LABEL_DRAWS // len(chains))

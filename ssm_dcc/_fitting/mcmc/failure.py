@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._errors import ModelError
-from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target
+from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import draw_at, evenly_spaced
 from ssm_dcc._types import Array
 
@@ -63,7 +63,7 @@ def noise_remedy(n_particles: int, variance: float = 0.0) -> str:
 
 
 def _forecasts_differ(target: Target, chains: Array) -> bool:
-    chosen = chains[:, evenly_spaced(chains.shape[1], DRAWS_OF_A_CHAIN), FREE]
+    chosen = chains[:, evenly_spaced(chains.shape[1], DRAWS_OF_A_CHAIN), UNCONSTRAINED]
     draws = target.prior.constrain(chosen.reshape(-1, target.prior.size))[0]
     z = np.full((len(chains) * DRAWS_OF_A_CHAIN, target.datasets.shape[1]), np.nan)
     for k in range(len(z)):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssm_dcc._fitting.mcmc.warping import Warp
-from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, LOG_PRIOR, Target
+from ssm_dcc._fitting.target import LOG_LIKELIHOOD, LOG_PRIOR, UNCONSTRAINED, Target
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._types import Array
 
@@ -38,19 +38,19 @@ class Proposal:
     """The pool, the steps and the jumps are on its scale."""
 
     @cached_property
-    def root(self) -> Array:
+    def cholesky(self) -> Array:
         cov = np.atleast_2d(np.cov(self.pool, rowvar=False))
         return np.linalg.cholesky(cov + np.diag(1e-9 * np.diag(cov) + 1e-20))
 
     def steps(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
         d = self.pool.shape[1]
         first, second = self.pool[rng.integers(len(self.pool), size=(2, *shape))]
-        blurred = first - second + 0.4 * rng.normal(size=(*shape, d)) @ self.root.T
+        blurred = first - second + 0.4 * rng.normal(size=(*shape, d)) @ self.cholesky.T
         scale = np.exp(rng.uniform(math.log(self.smallest_step), math.log(1.3), (*shape, 1)))
         return blurred * scale * 2.38 / math.sqrt(2 * d)
 
     def jumps(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-        normal = rng.normal(size=(*shape, self.pool.shape[1])) @ self.root.T
+        normal = rng.normal(size=(*shape, self.pool.shape[1])) @ self.cholesky.T
         return self.mean + normal / np.sqrt(
             rng.chisquare(DEGREES_OF_FREEDOM, (*shape, 1)) / DEGREES_OF_FREEDOM
         )
@@ -61,12 +61,14 @@ class Proposal:
 
     @cached_property
     def _whitening(self) -> Array:
-        return np.linalg.inv(self.root).T
+        return np.linalg.inv(self.cholesky).T
 
-    def log_jump_density(self, free: Array) -> Array:
-        distance = (((free - self.mean) @ self._whitening) ** 2).sum(axis=-1)
+    def log_jump_density(self, unconstrained: Array) -> Array:
+        distance = (((unconstrained - self.mean) @ self._whitening) ** 2).sum(axis=-1)
         return (
-            -0.5 * (DEGREES_OF_FREEDOM + free.shape[-1]) * np.log1p(distance / DEGREES_OF_FREEDOM)
+            -0.5
+            * (DEGREES_OF_FREEDOM + unconstrained.shape[-1])
+            * np.log1p(distance / DEGREES_OF_FREEDOM)
         )
 
 
@@ -98,7 +100,7 @@ def walk(
     undefined, near = [], partial(target.prior.near, centre=proposal.mean)
     for s in range(n_steps):
         stop_if_cancelled()
-        current, log_jacobian = proposal.warp.apply(near(points[:, FREE]))
+        current, log_jacobian = proposal.warp.apply(near(points[:, UNCONSTRAINED]))
         proposed = jumps[s] if jumped[s] else near(current + steps[s])
         correction, is_tried = np.zeros(len(points)), np.ones(len(points), bool)
         if jumped[s]:
@@ -108,14 +110,14 @@ def walk(
             surrogate = proposal.log_jump_density(proposed) - proposal.log_jump_density(current)
             correction = -np.clip(surrogate, -MOST_SCREENING, MOST_SCREENING)
             is_tried = correction < rng.exponential(size=len(points))
-        free = proposal.warp.undo(proposed)
-        correction = correction + log_jacobian - proposal.warp.apply(free)[1]
+        unconstrained = proposal.warp.undo(proposed)
+        correction = correction + log_jacobian - proposal.warp.apply(unconstrained)[1]
         new = np.full(points.shape, -np.inf)
-        new[is_tried] = target.evaluate(free[is_tried], rng, np.flatnonzero(is_tried))
+        new[is_tried] = target.evaluate(unconstrained[is_tried], rng, np.flatnonzero(is_tried))
         with np.errstate(invalid="ignore"):
             change = new[:, LOG_PRIOR:] - points[:, LOG_PRIOR:]
             ratio = change[:, 0] + inverse_temperature * change[:, 1] + correction
         accepted[s] = ratio > thresholds[s]
         path[s] = points = np.where(accepted[s, :, None], new, points)
-        undefined.append(new[np.isnan(new[:, LOG_LIKELIHOOD]), FREE])
+        undefined.append(new[np.isnan(new[:, LOG_LIKELIHOOD]), UNCONSTRAINED])
     return ChainSegment(path, accepted, jumped, np.vstack(undefined))

@@ -12,7 +12,7 @@ from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, Limits, run_c
 from ssm_dcc._fitting.mcmc.failure import is_hopeless
 from ssm_dcc._fitting.mcmc.metropolis import Proposal
 from ssm_dcc._fitting.mcmc.warping import Warp, straightening
-from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target
+from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import evenly_spaced
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.randomness import stream
@@ -50,9 +50,12 @@ def _tune_particles(
     target: Target, runner: ChainRunner, points: Array, may_change: bool, *path: int
 ) -> tuple[int, float]:
     """The count, and the variance of the log-likelihood with it, at a central point."""
-    free = target.prior.centred(points[:, FREE])
-    distances = (((free - np.median(free, axis=0)) / (free.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
-    centre = np.repeat(free[distances.argmin()][None], 32, axis=0)
+    unconstrained = target.prior.centred(points[:, UNCONSTRAINED])
+    distances = (
+        ((unconstrained - np.median(unconstrained, axis=0)) / (unconstrained.std(axis=0) + 1e-300))
+        ** 2
+    ).sum(axis=1)
+    centre = np.repeat(unconstrained[distances.argmin()][None], 32, axis=0)
     before: tuple[int, float] | None = None
     for attempt in range(4):
         n = target.n_particles
@@ -70,11 +73,11 @@ def _tune_particles(
 
 def _warp(target: Target, points: Array) -> Warp:
     """A circle has no quantiles, so a model with an angle is not warped."""
-    return Warp() if target.prior.periods else straightening(points[:, FREE])
+    return Warp() if target.prior.periods else straightening(points[:, UNCONSTRAINED])
 
 
 def _proposal(target: Target, points: Array, jump_share: float, **options: Any) -> Proposal:
-    pool, warp = target.prior.centred(points[:, FREE]), _warp(target, points)
+    pool, warp = target.prior.centred(points[:, UNCONSTRAINED]), _warp(target, points)
     return Proposal(warp.apply(pool)[0], jump_share, warp=warp, **options)
 
 
@@ -91,7 +94,7 @@ def _warm_up(target: Target, runner: ChainRunner, state: WarmUp, tune: bool) -> 
         target = replace(target, n_particles=n)
         if is_hopeless(variance):
             return replace(state, n_particles=n, variance=variance)
-    fresh = runner.evaluate(target, points[:, FREE], WARM_UP, round_)
+    fresh = runner.evaluate(target, points[:, UNCONSTRAINED], WARM_UP, round_)
     points = np.where(np.isfinite(fresh[:, LOG_LIKELIHOOD:]), fresh, points)
     n_steps = (20 + 10 * target.prior.size) * (round_ + 1)
     proposal = _proposal(target, pool, 0.5, smallest_step=0.4 if round_ else 0.1)

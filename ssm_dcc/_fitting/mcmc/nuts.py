@@ -20,20 +20,20 @@ DIVERGENCE = 1000.0
 WANTED_ACCEPTANCE = 0.8
 
 
-class Phase(NamedTuple):
+class IntegratorState(NamedTuple):
     position: Array
     momentum: Array
-    height: float
+    log_density: float
     gradient: Array
     point: Array
     """As the target gives it."""
 
 
 class _Tree(NamedTuple):
-    near: Phase
-    far: Phase
+    near: IntegratorState
+    far: IntegratorState
     """The end that was built last."""
-    chosen: Phase
+    chosen: IntegratorState
     log_weight: float
     momenta: Array
     """Their sum."""
@@ -41,7 +41,7 @@ class _Tree(NamedTuple):
 
 @dataclass
 class Transition:
-    phase: Phase
+    state: IntegratorState
     n_steps: int = 0
     acceptances: float = 0.0
     """The sum over the steps."""
@@ -71,7 +71,7 @@ def _log_add(a: float, b: float) -> float:
 
 
 def _subtree(
-    start: Phase,
+    start: IntegratorState,
     depth: int,
     step: float,
     level: float,
@@ -82,18 +82,18 @@ def _subtree(
     if depth == 0:
         momentum = start.momentum + 0.5 * step * start.gradient
         position = start.position + step * momentum
-        height, gradient, point = yield position
+        log_density, gradient, point = yield position
         momentum += 0.5 * step * gradient
-        log_weight, phase = (
-            height - 0.5 * (momentum @ momentum) - level,
-            Phase(position, momentum, height, gradient, point),
+        log_weight, state = (
+            log_density - 0.5 * (momentum @ momentum) - level,
+            IntegratorState(position, momentum, log_density, gradient, point),
         )
         record.n_steps += 1
         if not log_weight > -DIVERGENCE:
             record.divergent_point = point
             return None
         record.acceptances += math.exp(min(log_weight, 0.0))
-        return _Tree(phase, phase, phase, log_weight, momentum)
+        return _Tree(state, state, state, log_weight, momentum)
     if (first := (yield from _subtree(start, depth - 1, step, level, record, rng))) is None:
         return None
     if (second := (yield from _subtree(first.far, depth - 1, step, level, record, rng))) is None:
@@ -111,11 +111,14 @@ def _subtree(
 
 
 def transition(
-    phase: Phase, step: float, rng: np.random.Generator
+    state: IntegratorState, step: float, rng: np.random.Generator
 ) -> Generator[Array, Answer, Transition]:
-    phase = phase._replace(momentum=rng.standard_normal(len(phase.position)))
-    level, record = phase.height - 0.5 * float(phase.momentum @ phase.momentum), Transition(phase)
-    tree = _Tree(phase, phase, phase, 0.0, phase.momentum)
+    state = state._replace(momentum=rng.standard_normal(len(state.position)))
+    level, record = (
+        state.log_density - 0.5 * float(state.momentum @ state.momentum),
+        Transition(state),
+    )
+    tree = _Tree(state, state, state, 0.0, state.momentum)
     for depth in range(MOST_DOUBLINGS):
         if rng.random() < 0.5:  # Grow at the other end.
             tree, step = tree._replace(near=tree.far, far=tree.near), -step
@@ -123,23 +126,23 @@ def transition(
             break
         # The new half is favoured, which moves the chain further.
         if rng.random() < math.exp(min(new.log_weight - tree.log_weight, 0.0)):
-            record.phase = new.chosen
+            record.state = new.chosen
         momenta = tree.momenta + new.momenta
         if _turns(tree, new, momenta):
             break
-        tree = _Tree(tree.near, new.far, phase, _log_add(tree.log_weight, new.log_weight), momenta)
+        tree = _Tree(tree.near, new.far, state, _log_add(tree.log_weight, new.log_weight), momenta)
     return record
 
 
 def chain(
-    phase: Phase, step: float, n_draws: int, adapts: bool, rng: np.random.Generator
+    state: IntegratorState, step: float, n_draws: int, adapts: bool, rng: np.random.Generator
 ) -> Generator[Array, Answer, tuple[list[Transition], float]]:
     """The transitions, and the step size. It adapts by Robbins and Monro's rule, if it may."""
     transitions, log_steps = [], [math.log(step)]
     for k in range(n_draws):
         jittered = math.exp(log_steps[-1]) * rng.uniform(0.85, 1.15)
-        transitions.append((yield from transition(phase, jittered, rng)))
-        phase = transitions[-1].phase
+        transitions.append((yield from transition(state, jittered, rng)))
+        state = transitions[-1].state
         if adapts:
             miss = transitions[-1].acceptance - WANTED_ACCEPTANCE
             log_steps.append(log_steps[-1] + 1.5 * miss / (1 + k / 3) ** 0.6)
@@ -155,8 +158,12 @@ def run_together(
         results: list[Any] = [None] * len(chains)
         while waiting:
             stop_if_cancelled()
-            heights, gradients, points = answer(np.array([*waiting.values()]), np.array([*waiting]))
-            for number, *own in zip([*waiting], heights.tolist(), gradients, points, strict=True):
+            log_densities, gradients, points = answer(
+                np.array([*waiting.values()]), np.array([*waiting])
+            )
+            for number, *own in zip(
+                [*waiting], log_densities.tolist(), gradients, points, strict=True
+            ):
                 try:
                     waiting[number] = chains[number].send(tuple(own))
                 except StopIteration as end:

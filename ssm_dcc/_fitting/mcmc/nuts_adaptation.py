@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm_dcc._fitting.mcmc import nuts
 from ssm_dcc._fitting.mcmc.chains import Chains
-from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, Target
+from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
@@ -24,14 +24,14 @@ PRIOR_DRAWS = 10
 @dataclass(frozen=True)
 class Tuning:
     points: Array
-    root: Array
+    covariance_factor: Array
     """Of the inverse mass matrix."""
     step: float
     n_windows: int = 0
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Window:
     """What the chains did, as (draw, chain, ...)."""
 
     path: Array
@@ -46,25 +46,29 @@ def first_step(size: int) -> float:
 
 def advance(
     target: Target, tuning: Tuning, n_draws: int, adapts: bool, seed: int, *path: int
-) -> Stretch:
+) -> Window:
     """Each chain runs on its own data set, or on the only one."""
-    origins, root = tuning.points[:, FREE], tuning.root
+    origins, covariance_factor = tuning.points[:, UNCONSTRAINED], tuning.covariance_factor
 
     def answer(positions: Array, chains: Array) -> Any:
-        points, heights, gradients = target.slopes(origins[chains] + positions @ root.T, chains)
-        return heights, gradients @ root, points
+        points, log_densities, gradients = target.value_and_gradient(
+            origins[chains] + positions @ covariance_factor.T, chains
+        )
+        return log_densities, gradients @ covariance_factor, points
 
     zeros = np.zeros(origins.shape)
     starts = zip(zeros, zeros, *answer(zeros, np.arange(len(origins))), strict=True)
     chains = [
-        nuts.chain(nuts.Phase(*start), tuning.step, n_draws, adapts, stream(seed, *path, number))
+        nuts.chain(
+            nuts.IntegratorState(*start), tuning.step, n_draws, adapts, stream(seed, *path, number)
+        )
         for number, start in enumerate(starts)
     ]
     transitions, steps = zip(*nuts.run_together(chains, answer), strict=True)
     by_draw = list(zip(*transitions, strict=True))
-    return Stretch(
-        path=np.array([[own.phase.point for own in row] for row in by_draw]),
-        gradients=np.array([[own.phase.gradient for own in row] for row in by_draw]),
+    return Window(
+        path=np.array([[own.state.point for own in row] for row in by_draw]),
+        gradients=np.array([[own.state.gradient for own in row] for row in by_draw]),
         transitions=[own for row in by_draw for own in row],
         step=float(np.exp(np.mean(np.log(steps)))),
     )
@@ -75,15 +79,15 @@ def _matrix_power(matrix: Array, power: float) -> Array:
     return (vectors * np.maximum(values, 1e-300) ** power) @ vectors.T
 
 
-def _better_root(target: Target, root: Array, stretch: Stretch) -> Array:
+def _adapted_factor(target: Target, covariance_factor: Array, window: Window) -> Array:
     """The geometric mean of the draws' covariance and the inverse of the gradients'.
 
     For a normal posterior that is exact from few draws (Seyboldt, Carlson and Carpenter, nutpie).
     """
-    size, kept = len(root), slice(len(stretch.path) // 4, None)
-    free = target.prior.centred(stretch.path[kept][..., FREE].reshape(-1, size))
-    positions = np.linalg.solve(root, (free - free.mean(axis=0)).T).T
-    gradients = stretch.gradients[kept].reshape(-1, size)
+    size, kept = len(covariance_factor), slice(len(window.path) // 4, None)
+    unconstrained = target.prior.centred(window.path[kept][..., UNCONSTRAINED].reshape(-1, size))
+    positions = np.linalg.solve(covariance_factor, (unconstrained - unconstrained.mean(axis=0)).T).T
+    gradients = window.gradients[kept].reshape(-1, size)
     gradients, weight = gradients - gradients.mean(axis=0), PRIOR_DRAWS + size
     # The last matrix is first rescaled along each axis, which few draws can already tell.
     scales = (
@@ -96,48 +100,54 @@ def _better_root(target: Target, root: Array, stretch: Stretch) -> Array:
     )
     half, inverse_half = _matrix_power(steepness, 0.5), _matrix_power(steepness, -0.5)
     covariance = inverse_half @ _matrix_power(half @ spread @ half, 0.5) @ inverse_half
-    return (root * scales) @ _matrix_power(covariance, 0.5)
+    return (covariance_factor * scales) @ _matrix_power(covariance, 0.5)
 
 
 def _start(target: Target, mode: Array, covariance: Array, seed: int) -> Tuning:
     """The chains start apart, at draws from the normal approximation that are not far too low."""
-    root, rng = np.linalg.cholesky(covariance), stream(seed, START)
-    top = target.slopes(mode[None])
+    covariance_factor, rng = np.linalg.cholesky(covariance), stream(seed, START)
+    top = target.value_and_gradient(mode[None])
     points, shifts = (
         top.points.repeat(CHAINS, axis=0),
-        rng.normal(size=(CHAINS, len(mode))) @ root.T,
+        rng.normal(size=(CHAINS, len(mode))) @ covariance_factor.T,
     )
     is_placed = np.zeros(CHAINS, bool)
     for share in 0.5 ** np.arange(8):
-        found = target.slopes(mode + share * shifts)
-        is_new = ~is_placed & (found.heights > top.heights[0] - len(mode) - 3)
+        found = target.value_and_gradient(mode + share * shifts)
+        is_new = ~is_placed & (found.log_densities > top.log_densities[0] - len(mode) - 3)
         points[is_new], is_placed = found.points[is_new], is_placed | is_new
-    return Tuning(points, root, first_step(len(mode)))
+    return Tuning(points, covariance_factor, first_step(len(mode)))
 
 
 def warm_up(
     target: Target, mode: Array, covariance: Array, seed: int, saved: Checkpoint, bar: Any
 ) -> Tuning:
     tuning = saved.get("tuning", Tuning) or _start(target, mode, covariance, seed)
-    while (window := tuning.n_windows) < len(WINDOWS):
-        stretch = advance(target, tuning, WINDOWS[window], True, seed, WARM_UP, window)
-        is_last = window == len(WINDOWS) - 1
-        root = tuning.root if is_last else _better_root(target, tuning.root, stretch)
-        tuning = saved.put("tuning", Tuning(stretch.path[-1], root, stretch.step, window + 1))
-        bar.update(sum(own.n_steps for own in stretch.transitions))
+    while (number := tuning.n_windows) < len(WINDOWS):
+        window = advance(target, tuning, WINDOWS[number], True, seed, WARM_UP, number)
+        is_last = number == len(WINDOWS) - 1
+        covariance_factor = (
+            tuning.covariance_factor
+            if is_last
+            else _adapted_factor(target, tuning.covariance_factor, window)
+        )
+        tuning = saved.put(
+            "tuning", Tuning(window.path[-1], covariance_factor, window.step, number + 1)
+        )
+        bar.update(sum(own.n_steps for own in window.transitions))
     return tuning
 
 
 def extend(target: Target, tuning: Tuning, seed: int, state: Chains) -> Chains:
     n_draws = min(SEGMENT, max(state.goal - len(state.path), 10))
     tuning = replace(tuning, points=state.path[-1])
-    stretch = advance(target, tuning, n_draws, False, seed, SAMPLE, len(state.path))
-    ends = [own.divergent_point for own in stretch.transitions if own.divergent_point is not None]
-    undefined = [point[FREE] for point in ends if np.isnan(point[LOG_LIKELIHOOD])]
+    window = advance(target, tuning, n_draws, False, seed, SAMPLE, len(state.path))
+    ends = [own.divergent_point for own in window.transitions if own.divergent_point is not None]
+    undefined = [point[UNCONSTRAINED] for point in ends if np.isnan(point[LOG_LIKELIHOOD])]
     return state.extended(
-        stretch.path,
-        accepted=sum(own.acceptance for own in stretch.transitions),
-        n_evaluations=sum(own.n_steps for own in stretch.transitions),
+        window.path,
+        accepted=sum(own.acceptance for own in window.transitions),
+        n_evaluations=sum(own.n_steps for own in window.transitions),
         undefined=np.reshape(undefined, (-1, target.prior.size)),
         n_divergent=len(ends) - len(undefined),
     )

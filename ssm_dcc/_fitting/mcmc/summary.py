@@ -9,7 +9,7 @@ from ssm_dcc._errors import number_text
 from ssm_dcc._fitting.mcmc.chains import GOOD_R_HAT, Chains, Mixing, mixing_of
 from ssm_dcc._fitting.mcmc.failure import is_hopeless, noise_remedy, why_failed
 from ssm_dcc._fitting.mcmc.tempering import why_undefined
-from ssm_dcc._fitting.target import FREE, Target
+from ssm_dcc._fitting.target import UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import Draws, evenly_spaced, scalars
 from ssm_dcc._results.posterior import FAILED, PosteriorData
 from ssm_dcc._types import Array
@@ -37,7 +37,7 @@ def summarise(
     thinned, mixing = chains[:, each], mixing_of(target, chains)
     # If the chains cannot all give equally many draws, the last ones give one fewer.
     is_kept = np.arange(len(each)) * n_chains + np.arange(n_chains)[:, None] < n_draws
-    draws = target.prior.constrain(thinned[is_kept][:, FREE])[0]
+    draws = target.prior.constrain(thinned[is_kept][:, UNCONSTRAINED])[0]
     # A chain with exponentially fading memory, thinned to n_draws, keeps this effective size.
     shown = Mixing(n_draws * np.tanh(mixing.ess / n_draws), mixing.r_hat, mixing.ignores_labels)
     if n_draws // n_chains >= FEWEST_TO_DIAGNOSE:

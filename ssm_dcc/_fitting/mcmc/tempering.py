@@ -9,8 +9,14 @@ from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._errors import ModelError, column_order_advice, number_text
 from ssm_dcc._fitting.mcmc.chain_runner import ChainRunner
 from ssm_dcc._fitting.mcmc.metropolis import Proposal
-from ssm_dcc._fitting.optimise.nelder_mead import maximise
-from ssm_dcc._fitting.target import FREE, LOG_LIKELIHOOD, POSTERIOR, Target, heights_of
+from ssm_dcc._fitting.optimise.nelder_mead import simplex_maximum
+from ssm_dcc._fitting.target import (
+    LOG_LIKELIHOOD,
+    POSTERIOR,
+    UNCONSTRAINED,
+    Target,
+    log_posterior_of,
+)
 from ssm_dcc._inputs.draws import describe, draw_at
 from ssm_dcc._numerics.resampling import systematic_sample
 from ssm_dcc._runtime.checkpoint import Checkpoint
@@ -37,19 +43,21 @@ class Population:
 def _from_prior(target: Target, runner: ChainRunner, size: int) -> Array:
     points = np.empty((0, target.prior.size + 2))
     for attempt in range(PRIOR_ROUNDS):
-        free = target.prior.sample(size, stream(runner.seed, SEARCH, 0, attempt))
+        unconstrained = target.prior.sample(size, stream(runner.seed, SEARCH, 0, attempt))
         if target.start:
             own = slice(size // STARTED_SHARE)
-            free[own] = target.prior.with_values(
-                free[own], target.start, stream(runner.seed, SEARCH)
+            unconstrained[own] = target.prior.with_values(
+                unconstrained[own], target.start, stream(runner.seed, SEARCH)
             )
-        tried = runner.evaluate(target, free, SEARCH, 0, attempt)
+        tried = runner.evaluate(target, unconstrained, SEARCH, 0, attempt)
         points = np.vstack([points, tried[np.isfinite(tried[:, LOG_LIKELIHOOD])]])
         if len(points) >= size // 2:
             break
     if not len(points):
-        cause = why_undefined(target, tried[np.argmax(tried[:, LOG_LIKELIHOOD] == -np.inf), FREE])
-        undefined = tried[np.isnan(tried[:, LOG_LIKELIHOOD]), FREE]
+        cause = why_undefined(
+            target, tried[np.argmax(tried[:, LOG_LIKELIHOOD] == -np.inf), UNCONSTRAINED]
+        )
+        undefined = tried[np.isnan(tried[:, LOG_LIKELIHOOD]), UNCONSTRAINED]
         if len(undefined):
             other = why_undefined(target, undefined[0])
             cause = other if _EDGE in other else cause
@@ -60,8 +68,8 @@ def _from_prior(target: Target, runner: ChainRunner, size: int) -> Array:
     return points[np.arange(size) % len(points)]
 
 
-def why_undefined(target: Target, free: Array) -> str:
-    theta = draw_at(target.prior.constrain(free[None])[0], 0)
+def why_undefined(target: Target, unconstrained: Array) -> str:
+    theta = draw_at(target.prior.constrain(unconstrained[None])[0], 0)
     try:
         z = (
             target.engine.at(theta)
@@ -107,7 +115,9 @@ def _move(
         # A population of copies has no spread of its own to propose from.
         distinct = len(np.unique(points[:, 0])) > 1
         pool = (
-            points[:, FREE] if distinct else target.prior.sample(len(points), stream(stage)) * 0.1
+            points[:, UNCONSTRAINED]
+            if distinct
+            else target.prior.sample(len(points), stream(stage)) * 0.1
         )
         proposal = Proposal(target.prior.centred(pool), jump_share=1 / 3, smallest_step=0.08)
         walked = runner.walk(
@@ -129,15 +139,20 @@ def _move(
 
 def _around_peak(target: Target, points: Array, rng: np.random.Generator) -> Array:
     """A new population at the top of the slope, as wide along each axis as the peak is."""
-    free, heights = target.prior.centred(points[:, FREE]), heights_of(points)
-    peak = maximise(target, POSTERIOR, free[heights.argmax()], free.std(axis=0) + 1e-12)
-    top, scales = heights_of(target.evaluate(peak[None], rng))[0], 0.5 ** np.arange(40)
-    axes = Proposal(free, 0.0).root.T.copy()
+    unconstrained, log_densities = (
+        target.prior.centred(points[:, UNCONSTRAINED]),
+        log_posterior_of(points),
+    )
+    peak = simplex_maximum(
+        target, POSTERIOR, unconstrained[log_densities.argmax()], unconstrained.std(axis=0) + 1e-12
+    )
+    top, scales = log_posterior_of(target.evaluate(peak[None], rng))[0], 0.5 ** np.arange(40)
+    axes = Proposal(unconstrained, 0.0).cholesky.T.copy()
     for axis in axes:
-        near = heights_of(target.evaluate(peak + np.outer(scales, axis), rng)) > top - 1
+        near = log_posterior_of(target.evaluate(peak + np.outer(scales, axis), rng)) > top - 1
         axis *= scales[near.argmax()]
-    new = target.evaluate(peak + rng.normal(size=free.shape) @ axes, rng)
-    better = heights_of(new) > heights
+    new = target.evaluate(peak + rng.normal(size=unconstrained.shape) @ axes, rng)
+    better = log_posterior_of(new) > log_densities
     return np.resize(new[better], points.shape) if better.mean() > 0.5 else points
 
 
@@ -156,7 +171,7 @@ def _next_stage(target: Target, runner: ChainRunner, before: Population, bar: An
     if before.inverse_temperature < 1.0:
         return Population(points, inverse_temperature, stage, is_last)
     is_level = is_last or bool(
-        heights_of(points).mean() < heights_of(resampled).mean() + LEVEL_RISE
+        log_posterior_of(points).mean() < log_posterior_of(resampled).mean() + LEVEL_RISE
     )
     if not is_level and target.engine.is_exact:
         points = _around_peak(target, points, rng)

@@ -22,11 +22,13 @@ class Warp:
     knots: Array | None = None
     """(coordinate, knot). None leaves the coordinates as they are."""
 
-    def apply(self, free: Array) -> tuple[Array, Array]:
+    def apply(self, unconstrained: Array) -> tuple[Array, Array]:
         """The warped points, and the logarithm of the Jacobian at each."""
         if self.knots is None:
-            return free, np.zeros(len(free))
-        pairs = [_linear(x, knots, SCORES) for x, knots in zip(free.T, self.knots, strict=True)]
+            return unconstrained, np.zeros(len(unconstrained))
+        pairs = [
+            _linear(x, knots, SCORES) for x, knots in zip(unconstrained.T, self.knots, strict=True)
+        ]
         warped, slopes = np.transpose(pairs, (1, 2, 0))
         return warped, np.log(slopes).sum(axis=1)
 

@@ -5,68 +5,79 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssm_dcc._fitting.target import Slopes
+from ssm_dcc._fitting.target import ValueAndGradient
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._types import Array
 
-Objective = Callable[[Array, Array], Slopes]
+Objective = Callable[[Array, Array], ValueAndGradient]
 """From coordinates, and the numbers of the starts that they belong to."""
 SUFFICIENT_RISE = 1e-4
 STEEP = 0.7
 """If the slope along a step keeps this share, the next step is longer."""
 LONGEST_LOG_STEP = 3.0
 """On a log or logit scale. A longer step away from zero may land on a flat edge, for good."""
-MOST_SETBACKS = 12
+MOST_REJECTED_STEPS = 12
 
 
 @dataclass
-class Climbers:
+class BfgsState:
     points: Array
-    heights: Array
+    log_densities: Array
     gradients: Array
-    inverses: Array
+    inverse_hessians: Array
     """(start, coordinate, coordinate): each one's estimate of minus the inverse Hessian."""
     is_done: Array
     is_independent: Array
     """Whether its start owes nothing to a mode that was found before."""
 
     @classmethod
-    def starting(cls, objective: Objective, free: Array, inverse: Array) -> "Climbers":
-        points, heights, gradients = objective(free, np.arange(len(free)))
-        inverses = np.broadcast_to(inverse, (len(free), *inverse.shape[-2:])).copy()
+    def starting(cls, objective: Objective, unconstrained: Array, inverse: Array) -> "BfgsState":
+        points, log_densities, gradients = objective(unconstrained, np.arange(len(unconstrained)))
+        inverse_hessians = np.broadcast_to(
+            inverse, (len(unconstrained), *inverse.shape[-2:])
+        ).copy()
         return cls(
-            points, heights, gradients, inverses, heights == -np.inf, np.ones(len(free), bool)
+            points,
+            log_densities,
+            gradients,
+            inverse_hessians,
+            log_densities == -np.inf,
+            np.ones(len(unconstrained), bool),
         )
 
     @classmethod
-    def none(cls, size: int) -> "Climbers":
+    def none(cls, size: int) -> "BfgsState":
         shapes = (size + 2,), (), (size,), (size, size)
-        points, heights, gradients, inverses = (np.empty((0, *shape)) for shape in shapes)
-        return cls(points, heights, gradients, inverses, np.empty(0, bool), np.empty(0, bool))
+        points, log_densities, gradients, inverse_hessians = (
+            np.empty((0, *shape)) for shape in shapes
+        )
+        return cls(
+            points, log_densities, gradients, inverse_hessians, np.empty(0, bool), np.empty(0, bool)
+        )
 
     @property
-    def free(self) -> Array:
+    def unconstrained(self) -> Array:
         return self.points[:, :-2]
 
-    def only(self, index: Array | slice) -> "Climbers":
-        return Climbers(*(values[index] for values in vars(self).values()))
+    def only(self, index: Array | slice) -> "BfgsState":
+        return BfgsState(*(values[index] for values in vars(self).values()))
 
-    def joined(self, other: "Climbers") -> "Climbers":
+    def joined(self, other: "BfgsState") -> "BfgsState":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Climbers(*map(np.concatenate, pairs))
+        return BfgsState(*map(np.concatenate, pairs))
 
-    def best_first(self) -> "Climbers":
-        order = np.argsort(-self.heights, kind="stable")
-        return self.only(order[self.heights[order] > -np.inf])
+    def best_first(self) -> "BfgsState":
+        order = np.argsort(-self.log_densities, kind="stable")
+        return self.only(order[self.log_densities[order] > -np.inf])
 
 
-def climb(
-    objective: Objective, climbers: Climbers, is_logarithmic: Array, n_steps: int, tolerance: float
-) -> Climbers:
+def maximise(
+    objective: Objective, bfgs: BfgsState, is_logarithmic: Array, n_steps: int, tolerance: float
+) -> BfgsState:
     """In place, for at most `n_steps` evaluations each, or until the rise is below `tolerance`."""
-    c, n = climbers, len(climbers.heights)
-    lengths, setbacks, small_rises = np.ones(n), np.zeros(n, int), np.zeros(n, int)
-    c.is_done = c.heights == -np.inf
+    c, n = bfgs, len(bfgs.log_densities)
+    lengths, n_rejected, small_rises = np.ones(n), np.zeros(n, int), np.zeros(n, int)
+    c.is_done = c.log_densities == -np.inf
     for _ in range(n_steps):
         active = np.flatnonzero(~c.is_done)
         if not len(active):
@@ -74,13 +85,16 @@ def climb(
         stop_if_cancelled()
         with np.errstate(all="ignore"):
             gradients = c.gradients[active]
-            directions = (c.inverses[active] @ gradients[..., None])[..., 0]
-            homeward = np.maximum(-np.sign(directions) * c.free[active], 0.0)
+            directions = (c.inverse_hessians[active] @ gradients[..., None])[..., 0]
+            homeward = np.maximum(-np.sign(directions) * c.unconstrained[active], 0.0)
             limits = np.where(is_logarithmic, LONGEST_LOG_STEP + homeward / 2, np.inf)
             length = np.minimum(lengths[active], (limits / np.abs(directions)).min(axis=1))
             steps = np.nan_to_num(directions * length[:, None])
-            new = objective(c.free[active] + steps, active)
-            promised, rises = (steps * gradients).sum(axis=1), new.heights - c.heights[active]
+            new = objective(c.unconstrained[active] + steps, active)
+            promised, rises = (
+                (steps * gradients).sum(axis=1),
+                new.log_densities - c.log_densities[active],
+            )
             is_better = rises >= SUFFICIENT_RISE * np.abs(promised)
             is_steep = (steps * new.gradients).sum(axis=1) > STEEP * promised
             # After a setback, go to the top of the parabola through both ends.
@@ -89,48 +103,54 @@ def climb(
             lengths[active] = np.where(is_better, longer, length * shorter)
             moved = active[is_better]
             changes = (gradients - new.gradients)[is_better]
-            c.inverses[moved] = _updated(c.inverses[moved], steps[is_better], changes)
+            c.inverse_hessians[moved] = _updated(
+                c.inverse_hessians[moved], steps[is_better], changes
+            )
             is_level = (promised / length < 2 * tolerance) & (np.abs(rises) < tolerance)
-        c.points[moved], c.heights[moved], c.gradients[moved] = (part[is_better] for part in new)
-        setbacks[active] = np.where(is_better, 0, setbacks[active] + 1)
+        c.points[moved], c.log_densities[moved], c.gradients[moved] = (
+            part[is_better] for part in new
+        )
+        n_rejected[active] = np.where(is_better, 0, n_rejected[active] + 1)
         small_rises[active] = np.where(is_level, small_rises[active] + 1, 0)
-        c.is_done |= (small_rises >= 2) | (setbacks >= MOST_SETBACKS)
+        c.is_done |= (small_rises >= 2) | (n_rejected >= MOST_REJECTED_STEPS)
     return c
 
 
-def _updated(inverses: Array, steps: Array, changes: Array) -> Array:
+def _updated(inverse_hessians: Array, steps: Array, changes: Array) -> Array:
     """The BFGS formula, where the step met a curvature of the right sign."""
     curvatures = (steps * changes).sum(axis=1)[:, None, None]
     s, y = steps[:, :, None], changes[:, :, None]
-    moved = inverses @ y
+    moved = inverse_hessians @ y
     half = s * (0.5 + 0.5 * (y * moved).sum(axis=1, keepdims=True) / curvatures) - moved
     change = half * s.swapaxes(1, 2) / curvatures
     is_sound = (curvatures > 0) & np.isfinite(change).all(axis=(1, 2), keepdims=True)
-    return np.where(is_sound, inverses + change + change.swapaxes(1, 2), inverses)
+    return np.where(is_sound, inverse_hessians + change + change.swapaxes(1, 2), inverse_hessians)
 
 
 def laplace_covariance(
-    objective: Objective, free: Array, widest: Array, held: tuple[int, ...] = ()
+    objective: Objective, unconstrained: Array, widest: Array, held: tuple[int, ...] = ()
 ) -> Array:
     """Minus the inverse Hessian at one point, made positive definite and no wider than `widest`.
 
     The `held` coordinates are independent of the others in it.
     """
-    size, scales = len(free), np.minimum(widest, 1.0) * 1e-2
+    size, scales = len(unconstrained), np.minimum(widest, 1.0) * 1e-2
     for _ in range(2):  # The first pass finds the size of a step that suits each coordinate.
         steps = 1e-2 * scales
-        found = objective(np.vstack([free, free + np.diag(steps)]), np.zeros(size + 1, int))
+        found = objective(
+            np.vstack([unconstrained, unconstrained + np.diag(steps)]), np.zeros(size + 1, int)
+        )
         with np.errstate(all="ignore"):
             hessian = (found.gradients[0] - found.gradients[1:]) / steps[:, None]
-        hessian[found.heights[1:] == -np.inf] = 0.0
+        hessian[found.log_densities[1:] == -np.inf] = 0.0
         hessian[list(held)] = hessian[:, list(held)] = 0.0
         hessian = np.nan_to_num(hessian).clip(-1e200, 1e200)
         scales = 1 / np.sqrt(np.abs(np.diag(hessian)) + widest**-2.0)
     scaled = (hessian + hessian.T) / 2 * np.outer(scales, scales)
     values, vectors = np.linalg.eigh(np.nan_to_num(scaled).clip(-1e6, 1e6))
     least = ((scales / widest)[:, None] ** 2 * vectors**2).sum(axis=0)
-    root = scales[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), least + 1e-10))
-    covariance = root @ root.T
+    cholesky = scales[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), least + 1e-10))
+    covariance = cholesky @ cholesky.T
     for k in held:  # Not merely zero up to rounding.
         covariance[k] = covariance[:, k] = np.eye(size)[k] * widest[k] ** 2
     return covariance

@@ -8,8 +8,8 @@ gives out.
 import numpy as np
 
 from ssm_dcc._engines.interface import FilterOptions
-from ssm_dcc._fitting.optimise.bfgs import Climbers, climb, laplace_covariance
-from ssm_dcc._fitting.target import Slopes, Target, Weights
+from ssm_dcc._fitting.optimise.bfgs import BfgsState, laplace_covariance, maximise
+from ssm_dcc._fitting.target import PriorWeights, Target, ValueAndGradient
 from ssm_dcc._inputs.draws import draw_at
 from ssm_dcc._types import Array
 
@@ -28,55 +28,65 @@ HIGHEST_Z = 200.0
 This log density is for data in units of their standard deviations."""
 
 
-def climb_to_the_end(
-    target: Target, weights: Weights, free: Array, inverse: Array
-) -> tuple[Climbers, bool]:
+def maximise_fully(
+    target: Target, weights: PriorWeights, unconstrained: Array, inverse: Array
+) -> tuple[BfgsState, bool]:
     """One climber, and whether the height has no bound where it went."""
 
-    def objective(points: Array, starts: Array) -> Slopes:
-        return target.slopes(points, None, weights)
+    def objective(points: Array, starts: Array) -> ValueAndGradient:
+        return target.value_and_gradient(points, None, weights)
 
-    prior, climber = target.prior, Climbers.starting(objective, free[None], inverse)
+    prior, bfgs = target.prior, BfgsState.starting(objective, unconstrained[None], inverse)
     tolerance = TOLERANCE if target.has_gradient else 1000 * TOLERANCE
     for restart in range(MOST_RESTARTS):
-        before = climber.heights[0]
-        climb(objective, climber, prior.is_logarithmic, STEPS, tolerance)
+        before = bfgs.log_densities[0]
+        maximise(objective, bfgs, prior.is_logarithmic, STEPS, tolerance)
         # BFGS may stall with a wrong curvature, so that is measured afresh.
-        climber.inverses[0] = laplace_covariance(
-            objective, climber.free[0], prior.widths, target.held
+        bfgs.inverse_hessians[0] = laplace_covariance(
+            objective, bfgs.unconstrained[0], prior.widths, target.held
         )
         with np.errstate(all="ignore"):
-            promised = climber.gradients[0] @ climber.inverses[0] @ climber.gradients[0] / 2
+            promised = bfgs.gradients[0] @ bfgs.inverse_hessians[0] @ bfgs.gradients[0] / 2
         if promised < STATIONARY:
-            is_faked = _is_narrower(target, weights, climber.free[0], LAST_DIGITS)
-            return climber, is_faked or _is_in_the_neck(target, weights, climber.free[0])
-        if restart and not climber.heights[0] > before + STATIONARY:
+            is_faked = _is_narrower(target, weights, bfgs.unconstrained[0], LAST_DIGITS)
+            return bfgs, is_faked or _is_in_the_neck(target, weights, bfgs.unconstrained[0])
+        if restart and not bfgs.log_densities[0] > before + STATIONARY:
             break
-    return climber, is_at_rounding_limit(target, weights, climber.free[0], ROUNDING)
+    return bfgs, is_at_rounding_limit(target, weights, bfgs.unconstrained[0], ROUNDING)
 
 
-def is_at_rounding_limit(target: Target, weights: Weights, free: Array, rounding: float) -> bool:
+def is_at_rounding_limit(
+    target: Target, weights: PriorWeights, unconstrained: Array, rounding: float
+) -> bool:
     """For the end of a climb that is not known to be stationary."""
-    is_narrow = _is_narrower(target, weights, free, rounding)
-    return is_narrow or _overflows(target, free) or _is_in_the_neck(target, weights, free)
+    is_narrow = _is_narrower(target, weights, unconstrained, rounding)
+    return (
+        is_narrow
+        or _overflows(target, unconstrained)
+        or _is_in_the_neck(target, weights, unconstrained)
+    )
 
 
-def _is_narrower(target: Target, weights: Weights, free: Array, rounding: float) -> bool:
-    steps = np.diag(rounding * target.prior.scales_at(free))
-    heights = target.weighted(np.vstack([free, free + steps, free - steps]), weights)
-    return bool((heights[1:].reshape(2, -1).max(axis=0) < heights[0] - LOST).any())
+def _is_narrower(
+    target: Target, weights: PriorWeights, unconstrained: Array, rounding: float
+) -> bool:
+    steps = np.diag(rounding * target.prior.scales_at(unconstrained))
+    log_densities = target.log_density(
+        np.vstack([unconstrained, unconstrained + steps, unconstrained - steps]), weights
+    )
+    return bool((log_densities[1:].reshape(2, -1).max(axis=0) < log_densities[0] - LOST).any())
 
 
-def _is_in_the_neck(target: Target, weights: Weights, free: Array) -> bool:
+def _is_in_the_neck(target: Target, weights: PriorWeights, unconstrained: Array) -> bool:
     """Whether the effects of a hierarchy have collapsed onto their mean, for a joint density."""
     if weights.density == weights.jacobian or not target.prior.hyperparameters:
         return False
-    at_point, at_centre = target.prior.constrain(np.vstack([free, target.prior.centre]))[1]
+    at_point, at_centre = target.prior.constrain(np.vstack([unconstrained, target.prior.centre]))[1]
     return bool(at_point > at_centre + NECK * target.prior.size)
 
 
-def _overflows(target: Target, free: Array) -> bool:
-    draws = target.prior.constrain(free[None])[0]
+def _overflows(target: Target, unconstrained: Array) -> bool:
+    draws = target.prior.constrain(unconstrained[None])[0]
     data = target.datasets[0]
     z = target.engine.at(draw_at(draws, 0)).run(data[None], FilterOptions(0, 0)).z[0]
     spreads = np.ma.masked_invalid(data).std(axis=0).filled(0.0)

@@ -6,7 +6,7 @@ at draws from the prior, and their number doubles for as long as that shows more
 
 import numpy as np
 
-from ssm_dcc._fitting.target import Target, Weights
+from ssm_dcc._fitting.target import PriorWeights, Target
 from ssm_dcc._fitting.thresholds import MOST_ENTRIES
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
@@ -20,7 +20,7 @@ SMOOTH_PEAKS = 2
 """A line with no more has been resolved, however few its points."""
 
 
-def higher_point(target: Target, weights: Weights, mode: Array, least: float) -> Array | None:
+def higher_point(target: Target, weights: PriorWeights, mode: Array, least: float) -> Array | None:
     """A point above `least` that differs from `mode` in one coordinate, if the scans meet one."""
     prior = target.prior
     names, counts = np.unique(prior.owners, return_counts=True)
@@ -35,7 +35,7 @@ def higher_point(target: Target, weights: Weights, mode: Array, least: float) ->
         for k in list(n_peaks):
             points = np.tile(mode, (n_new, 1))
             points[:, k] = drawn[:, k]
-            found = target.weighted(points, weights)
+            found = target.log_density(points, weights)
             if found.max() > least:
                 best, least = points[found.argmax()], found.max()
             positions[k] = np.r_[positions[k], drawn[:, k]]

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import optimize
 
-from ssm_dcc._fitting.target import Target, Weights
+from ssm_dcc._fitting.target import PriorWeights, Target
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._types import Array
 
 
-def maximise(target: Target, weights: Weights, start: Array, scales: Array) -> Array:
+def simplex_maximum(target: Target, weights: PriorWeights, start: Array, scales: Array) -> Array:
     """From the coordinates `start`, with `scales` about the width of the peak in each."""
     key = np.zeros(1, np.int64)
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ssm_dcc._engines.interface import Engine, LikeliestStates
+from ssm_dcc._engines.interface import Engine, LocalDecoding
 from ssm_dcc._types import Array
 from ssm_dcc._validation import residuals
 from ssm_dcc._validation.check_results import Statistic
@@ -51,7 +51,7 @@ class Battery:
     def of_states(self) -> list[Statistic]:
         if not 2 <= self.engine.n_states <= by_states.MOST_STATES:
             return []
-        return [by_states.STAYS, *self._for_components(chain_states.WITHIN_STATES)]
+        return [by_states.STAYS, *self._for_components(by_states.WITHIN_STATES)]
 
     @cached_property
     def statistics(self) -> list[Statistic]:
@@ -63,7 +63,7 @@ class Battery:
         return np.hstack([*columns, *(covariate(scores) for covariate in self._covariates)])
 
     def state_values(
-        self, found: LikeliestStates, counted: Array, rng: np.random.Generator
+        self, found: LocalDecoding, counted: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """The statistics, and the state behind each. `counted` is (data set, row, component)."""
         rows, n_states = slice(found.states.shape[1]), found.n_states
@@ -73,7 +73,7 @@ class Battery:
         within = [
             by_states.state_scores(e, found.states, n_states, t) for e in scores.transpose(2, 0, 1)
         ]
-        by_state = [by_states.stay_scores(found.states, n_states, t, present.any(axis=1))]
+        by_state = [by_states.dwell_time_scores(found.states, n_states, t, present.any(axis=1))]
         by_state += [own[k] for k in range(len(by_states.WITHIN_STATES)) for own in within]
         pairs = zip(by_state, self.of_states, strict=True)
         values, states = zip(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssm_dcc._engines.interface import Filtered, LikeliestStates
+from ssm_dcc._engines.interface import Filtered, LocalDecoding
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
 from ssm_dcc._validation import residuals
@@ -37,8 +37,8 @@ class ResidualChecks:
             if filtered.cdf_bounds is not None:
                 scores = self._scores(filtered.cdf_bounds[:, sets], counted)
                 columns.append(battery.residual_values(scores))
-            if filtered.likeliest:
-                columns.append(self._state_values(filtered.likeliest.only(sets), counted))
+            if filtered.decoding:
+                columns.append(self._state_values(filtered.decoding.only(sets), counted))
             # Rounded, so that a statistic that cannot vary does not rank by its rounding error.
             columns = [np.round(values, 10) for values in columns]
             self._values.append(np.hstack([*columns, battery.probe_values(datasets[sets])]))
@@ -55,10 +55,10 @@ class ResidualChecks:
             self._autocorrelations.append(scores.autocorrelations)
         return scores
 
-    def _state_values(self, likeliest: LikeliestStates, counted: Array) -> Array:
-        values, states = self._battery.state_values(likeliest, counted, self._rng)
+    def _state_values(self, decoding: LocalDecoding, counted: Array) -> Array:
+        values, states = self._battery.state_values(decoding, counted, self._rng)
         if self._worst_state_rows is None:  # Labels differ between draws, but rows do not.
-            self._worst_state_rows = 1.0 * (likeliest.states[0] == states[0][:, None])
+            self._worst_state_rows = 1.0 * (decoding.states[0] == states[0][:, None])
         return values
 
     def outcome(self, t_values: Array) -> Totals:

@@ -38,7 +38,7 @@ class Spectrum:
         first = -(-REPEATS * self.size // self.lengths.max())
         return self.size / np.arange(first, self.power.shape[-1]), self.power[..., first:]
 
-    def echoes(self) -> tuple[Array, Array]:
+    def long_lag_autocorrelations(self) -> tuple[Array, Array]:
         """The long lags, and the autocorrelation at each in standard errors."""
         lags = np.arange(MAX_LAG + 1, self.lengths.max() // REPEATS + 1)
         n_pairs = np.maximum(self.lengths[:, None] - lags, 0).sum(axis=0)
@@ -49,6 +49,10 @@ class Spectrum:
 def season_statistics(e: Scores) -> Array:
     """(data set, statistic): Fisher's (1929) highest peak, and the largest long-lag correlation."""
     spectrum = Spectrum(e)
-    echoes = np.abs(spectrum.echoes()[1])
+    long_lag_autocorrelations = np.abs(spectrum.long_lag_autocorrelations()[1])
     peaks = spectrum.cycles()[1].max(axis=-1)
-    return np.hstack([peaks, echoes.max(axis=-1)] if echoes.size else [peaks])
+    return np.hstack(
+        [peaks, long_lag_autocorrelations.max(axis=-1)]
+        if long_lag_autocorrelations.size
+        else [peaks]
+    )

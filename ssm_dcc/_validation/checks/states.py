@@ -28,7 +28,7 @@ def _by_state(values: Array, states: Array, n_states: int) -> Array:
     return np.bincount(bins.ravel(), values.ravel(), len(states) * n_states).reshape(-1, n_states)
 
 
-def stay_scores(states: Array, n_states: int, t: Array, counted: Array) -> Array:
+def dwell_time_scores(states: Array, n_states: int, t: Array, counted: Array) -> Array:
     """(data set, state): the score test of whether the chance to leave grows with the time stayed.
 
     It is constant for a geometric stay. `states` is (data set, row).
