@@ -8,7 +8,8 @@ from scipy import stats
 
 class NegativeBinomial:
     def __init__(self, mean: float, size: float) -> None:
-        self.size, self.p = size, size / (size + mean)
+        self.size = size
+        self.p = size / (size + mean)
 
     def simulate(self, n_times: int, n_datasets: int, rng: np.random.Generator) -> Any:
         return rng.negative_binomial(self.size, self.p, (n_datasets, n_times))

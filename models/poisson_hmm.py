@@ -13,7 +13,8 @@ from scipy import stats
 
 class PoissonHMM(StateSpaceModel):
     def __init__(self, rates: Any, transitions: Any = ((1.0,),)) -> None:
-        self.rates, self.transitions = np.asarray(rates), np.asarray(transitions)
+        self.rates = np.asarray(rates)
+        self.transitions = np.asarray(transitions)
 
     def PX0(self) -> dists.ProbDist:
         k = len(self.rates)

@@ -30,7 +30,9 @@ class SIR(StateSpaceModel):
         return EulerSteps(self.spread, xp, duration=1.0, max_step=1 / 12)
 
     def spread(self, x: Any, dt: float, draw: Callable[..., Any]) -> Any:
-        susceptible, infectious, in_bed = x[:, 0], x[:, 1], x[:, 2]
+        susceptible = x[:, 0]
+        infectious = x[:, 1]
+        in_bed = x[:, 2]
         infected = draw(dists.Binomial(susceptible, -np.expm1(-self.beta * infectious * dt)))
         confined = draw(dists.Binomial(infectious, -np.expm1(-self.mu_i * dt)))
         recovered = draw(dists.Binomial(in_bed, -np.expm1(-self.mu_r * dt)))

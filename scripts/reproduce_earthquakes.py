@@ -18,7 +18,8 @@ CLASSES = {
 
 def main() -> None:
     args = common.options(__doc__).parse_args()
-    quakes, rng = common.read_data("earthquakes"), np.random.default_rng(args.seed)
+    quakes = common.read_data("earthquakes")
+    rng = np.random.default_rng(args.seed)
     size, magnitudes = (40, [7, 6]) if args.quick else (200, list(PAPER))
     figure, axes = plt.subplots(
         len(magnitudes),

@@ -33,10 +33,13 @@ def main() -> None:
     parser.add_argument("--calibrate", type=int, default=0, metavar="R", help="use R replicates")
     args = parser.parse_args()
     surveys = common.read_data("kangaroo")
-    counts, rng = surveys[["count_1", "count_2"]], np.random.default_rng(args.seed)
+    counts = surveys[["count_1", "count_2"]]
+    rng = np.random.default_rng(args.seed)
     n_draws, n_sets, n_particles = (40, 100, 300) if args.quick else (1000, 200, 1000)
 
-    posteriors, results, rows = {}, [], []
+    posteriors = {}
+    results = []
+    rows = []
     for name, mean, sd, held in INITIAL_LAWS[: None if args.initial_laws else 2]:
         fixed = {"times": surveys["year"], "initial_mean": mean, "initial_sd": sd}
         if (mean, sd) not in posteriors:

@@ -22,8 +22,11 @@ def misscaled_draws(x: Any, y: Any, order: int, variances: Any, rng: np.random.G
 
 def main() -> None:
     args = common.options(__doc__).parse_args()
-    data, rng = common.read_data("polynomial"), np.random.default_rng(args.seed)
-    x, y, size = data["x"], data["y"], 40 if args.quick else 100
+    data = common.read_data("polynomial")
+    rng = np.random.default_rng(args.seed)
+    x = data["x"]
+    y = data["y"]
+    size = 40 if args.quick else 100
     options: dict[str, Any] = {"n_draws": size, "n_reference": size, "n_test": size}
     options |= {"fixed": {"x": x, "times": x}, "rng": rng, "progress": False}
     figure, axes = plt.subplots(3, figsize=(8, 8), layout="constrained", sharex=True)

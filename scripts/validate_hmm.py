@@ -9,7 +9,8 @@ from models.poisson_hmm import PoissonHMM, prior_for
 def main() -> None:
     args = common.options(__doc__).parse_args()
     quakes = ssm_dcc.read_table(common.ROOT / "data" / "earthquakes.csv", time="year")
-    size, rows = 40 if args.quick else 200, []
+    size = 40 if args.quick else 200
+    rows = []
     for n_states in (1, 2) if args.quick else (1, 2, 3):
         result = ssm_dcc.validate(
             PoissonHMM, quakes["magnitude_6"], prior=prior_for(n_states, typical_count=150),

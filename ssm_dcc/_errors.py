@@ -56,7 +56,9 @@ class UnsupportedError(ValueError):
 
     def __init__(self, reason: str, remedy: str = "", line: str = "") -> None:
         super().__init__(reason, remedy, line)
-        self.reason, self.remedy, self.line = reason, remedy, line
+        self.reason = reason
+        self.remedy = remedy
+        self.line = line
 
     def __str__(self) -> str:
         line = self.line or user_line(self)
@@ -85,7 +87,8 @@ def definition_line(function: object) -> str:
 def user_line(error: BaseException) -> str:
     """The innermost line of the user's code that our code called on the way to `error`."""
     frames = list(traceback.walk_tb(error.__traceback__))
-    found, inside = "", False
+    found = ""
+    inside = False
     for frame, number in frames:
         filename = frame.f_code.co_filename
         in_model = is_user_file(filename) or frame.f_code.co_name in ("PX0", "PX", "PY")

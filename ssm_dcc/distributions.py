@@ -99,7 +99,8 @@ class NegBinomial(_FromFamily, _dists.DiscreteDist):
     _family = _discrete.NegBinomial
 
     def __init__(self, mean: Any, dispersion: Any) -> None:
-        self.mean, self.dispersion = mean, dispersion
+        self.mean = mean
+        self.dispersion = dispersion
 
 
 class BetaBinomial(_FromFamily, _dists.DiscreteDist):
@@ -108,7 +109,9 @@ class BetaBinomial(_FromFamily, _dists.DiscreteDist):
     _family = _discrete.BetaBinomial
 
     def __init__(self, n: Any, a: Any, b: Any) -> None:
-        self.n, self.a, self.b = n, a, b
+        self.n = n
+        self.a = a
+        self.b = b
 
 
 class Weibull(_FromFamily):
@@ -117,7 +120,8 @@ class Weibull(_FromFamily):
     _family = _continuous.Weibull
 
     def __init__(self, shape: Any, scale: Any) -> None:
-        self.shape, self.scale = shape, scale
+        self.shape = shape
+        self.scale = scale
 
 
 class VonMises(_FromFamily):
@@ -126,7 +130,8 @@ class VonMises(_FromFamily):
     _family = _circular.VonMises
 
     def __init__(self, mu: Any, kappa: Any) -> None:
-        self.mu, self.kappa = mu, kappa
+        self.mu = mu
+        self.kappa = kappa
 
 
 class WrappedCauchy(_FromFamily):
@@ -135,7 +140,8 @@ class WrappedCauchy(_FromFamily):
     _family = _circular.WrappedCauchy
 
     def __init__(self, mu: Any, rho: Any) -> None:
-        self.mu, self.rho = mu, rho
+        self.mu = mu
+        self.rho = rho
 
 
 class ZeroInflated(_FromLaw):
@@ -144,7 +150,9 @@ class ZeroInflated(_FromLaw):
     def __init__(self, base: Any, p: Any) -> None:
         if getattr(base, "dim", 1) != 1:
             raise _ModelError("ZeroInflated takes a scalar base. Put it inside the IndepProd.")
-        self.base, self.p, self.dtype = base, p, getattr(base, "dtype", float)
+        self.base = base
+        self.p = p
+        self.dtype = getattr(base, "dtype", float)
 
     def _law(self) -> _base.Law:
         return _composites.ZeroInflated(_recognise.law_of(self.base), self.p)
@@ -158,7 +166,9 @@ class EulerMultinomial(_FromLaw, _dists.DiscreteDist):
     """
 
     def __init__(self, n: Any, rates: Any, dt: Any) -> None:
-        self.n, self.rates, self.dt = n, rates, dt
+        self.n = n
+        self.rates = rates
+        self.dt = dt
         self.dim = len(_compartments.by_route(rates))
 
     def _law(self) -> _base.Law:
@@ -191,7 +201,8 @@ class EulerSteps(_dists.ProbDist):
                 "EulerSteps needs a finite duration of 0 or above and a positive max_step, "
                 f"but got duration={duration} and max_step={max_step}."
             )
-        self.step, self.start = step, start
+        self.step = step
+        self.start = start
         self._shared = isinstance(start, list | tuple) or np.ndim(start) == 0
         self.n_steps = math.ceil(duration / max_step * (1 - 1e-9))
         self.dt = duration / np.maximum(self.n_steps, 1)

@@ -68,7 +68,8 @@ def _nanoseconds(case: Case, scale: float, engine: str = "compiled", n: int = N_
 
 
 def filters(scale: float) -> None:
-    header, ratios = ["ssm_dcc", "particles", "ratio"], {}
+    header = ["ssm_dcc", "particles", "ratio"]
+    ratios = {}
     for title, cases in (("Tuned on", TUNED), ("Not tuned on", FRESH)):
         rows = []
         for case in cases:
@@ -91,7 +92,9 @@ def filters(scale: float) -> None:
 
 def draws(scale: float) -> None:
     """Each particle has its own parameters, within 30% of those named."""
-    rng, out, n_calls = np.random.default_rng(0), np.empty(N_PARTICLES), int(200 * scale)
+    rng = np.random.default_rng(0)
+    out = np.empty(N_PARTICLES)
+    n_calls = int(200 * scale)
     factors = rng.uniform(0.7, 1.3, N_PARTICLES)
     chances = np.full(N_PARTICLES, 0.1)
     cases: list[Any] = [

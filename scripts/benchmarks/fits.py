@@ -105,10 +105,12 @@ def cpu_seconds(call: Callable[[], Any], rounds: int = 3) -> float:
 
 def rates_of(case: Case) -> list[str]:
     """Likelihoods and gradients a second, for as many points at once as a sampler has chains."""
-    prior, columns = Prior(case.prior), (case.columns.get(k) for k in ("by", "covariates", "time"))
+    prior = Prior(case.prior)
+    columns = (case.columns.get(k) for k in ("by", "covariates", "time"))
     observations = read_observations(case.data, *columns)
     spec = build_problem(case.model, None, Parameters(prior, {}, "posterior"), observations).spec
-    engine, rng = run_on_best_engine("auto", spec, lambda engine: engine), np.random.default_rng(0)
+    engine = run_on_best_engine("auto", spec, lambda engine: engine)
+    rng = np.random.default_rng(0)
     target = Target(engine, prior, observations.values[None], 0)
     unconstrained = rng.normal(-0.5, 0.3, (CHAINS, prior.size))
     calls = (

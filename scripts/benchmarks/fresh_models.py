@@ -101,7 +101,8 @@ class PredatorAndPrey(StateSpaceModel):
         return EulerSteps(self.interact, xp, duration=1.0, max_step=0.2)
 
     def interact(self, x: Any, dt: float, draw: Any) -> Any:
-        prey, predators = np.exp(x[:, 0]), np.exp(x[:, 1])
+        prey = np.exp(x[:, 0])
+        predators = np.exp(x[:, 1])
         growth = 0.6 - 0.002 * prey - 0.025 * predators, 0.008 * prey - 0.4
         steps = [draw(dists.Normal(loc=rate * dt, scale=0.1 * np.sqrt(dt))) for rate in growth]
         return x + np.stack(steps, axis=1)

@@ -16,7 +16,8 @@ from models.kangaroo import Kangaroo
 
 class _Count(dists.DiscreteDist):
     def __init__(self, mean: Any, dispersion: float) -> None:
-        self.size, self.p = 1 / dispersion, 1 / (1 + dispersion * mean)
+        self.size = 1 / dispersion
+        self.p = 1 / (1 + dispersion * mean)
 
     def logpdf(self, x: Any) -> Any:
         return stats.nbinom.logpmf(x, self.size, self.p)
@@ -55,11 +56,13 @@ def hmmlearn_scores(model: Any, datasets: Any) -> Callable[[], Any]:
 
     if hasattr(model, "rates"):
         peer = hmm.PoissonHMM(2, implementation="scaling")
-        peer.startprob_, peer.lambdas_ = model.PX0().p, model.rates[:, None]
+        peer.startprob_ = model.PX0().p
+        peer.lambdas_ = model.rates[:, None]
         datasets = datasets.astype(int)
     else:
         peer = hmm.GaussianHMM(2, implementation="scaling")
-        peer.startprob_, peer.means_ = np.full(2, 0.5), model.means[:, None]
+        peer.startprob_ = np.full(2, 0.5)
+        peer.means_ = model.means[:, None]
         peer.covars_ = model.scales[:, None] ** 2
     peer.transmat_ = model.transitions
     return lambda: [peer.score(y[:, None]) for y in datasets]
@@ -92,7 +95,8 @@ def pypomp_filters(counts: Any, times: Any, n_particles: int, repeats: int) -> C
         return {"x": X_["x"] + theta_["sigma"] * jax.numpy.sqrt(dt) * jax.random.normal(key)}
 
     def weigh(Y_: Any, X_: Any, theta_: Any, covars: Any, t: Any) -> Any:
-        size, p = 1 / theta_["tau"], 1 / (1 + theta_["tau"] * jax.numpy.exp(X_["x"]))
+        size = 1 / theta_["tau"]
+        p = 1 / (1 + theta_["tau"] * jax.numpy.exp(X_["x"]))
         return sum(jax.scipy.stats.nbinom.logpmf(Y_[name], size, p) for name in "ab")
 
     peer = pypomp.Pomp(

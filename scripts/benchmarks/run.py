@@ -28,7 +28,8 @@ from scripts.common import race
 from ssm_dcc._fitting.mcmc.diagnostics import effective_size
 
 SURVEYS = common.read_data("kangaroo")
-YEARS, COUNTS = SURVEYS["year"], np.array(SURVEYS[["count_1", "count_2"]].tolist())
+YEARS = SURVEYS["year"]
+COUNTS = np.array(SURVEYS[["count_1", "count_2"]].tolist())
 QUIET: dict[str, Any] = {"rng": 0, "progress": False}
 
 
@@ -94,7 +95,8 @@ def pmmh(scale: float) -> None:
             ssm_dcc.fit, Kangaroo, COUNTS, prior, fixed={"times": YEARS}, n_jobs=1, **QUIET
         )
         options: dict[str, Any] = {"n_particles": n, "n_draws": int(1000 * scale)}
-        posterior, (own,) = fit(**options), race(partial(fit, **options), rounds=1)
+        posterior = fit(**options)
+        (own,) = race(partial(fit, **options), rounds=1)
         start = time.perf_counter()
         assert posterior.n_particles is not None
         chain = peers.particles_pmmh(
@@ -121,7 +123,8 @@ def scaling(scale: float) -> None:
     def run(
         n_times: int = 100, n_particles: int = 300, n_draws: int = 8, n_jobs: int = 1
     ) -> Callable[[], Any]:
-        model, sets = StochasticVolatility(), int(100 * scale)
+        model = StochasticVolatility()
+        sets = int(100 * scale)
         y = ssm_dcc.simulate(model, n_times, rng=1)[0]
         sizes: dict[str, Any] = {
             "n_draws": n_draws,

@@ -32,14 +32,17 @@ def main() -> None:
     parser = common.options(__doc__)
     parser.add_argument("--family", choices=FAMILIES, action="append", help="only this part")
     parser.add_argument("--data-sets", type=int, default=20, metavar="N", help="for each row")
-    args, rows = parser.parse_args(), []
+    args = parser.parse_args()
+    rows = []
     count = 1 if args.quick else args.data_sets
     for name in args.family or FAMILIES:
-        family, path = FAMILIES[name], [args.seed, list(FAMILIES).index(name), 1]
+        family = FAMILIES[name]
+        path = [args.seed, list(FAMILIES).index(name), 1]
         for k, (label, process) in enumerate(
             list(family.processes.items())[: 1 if args.quick else None]
         ):
-            task, seeds = partial(experiment, family, process), common.seeds(count, *path, k)
+            task = partial(experiment, family, process)
+            seeds = common.seeds(count, *path, k)
             default, automatic, share = common.repeat(task, seeds, label).T
             rates = default.mean(), automatic.mean(), np.mean(default == automatic), share.mean()
             rows.append([f"{name}: {label}", count, *map(float, rates)])

@@ -24,7 +24,9 @@ from scripts.studies import false_alarm_models as own
 from scripts.studies.power_designs import RICKER_PRIOR, Ricker
 
 Rng = np.random.Generator
-SHARE, LEVEL, SCALE = stats.uniform(), stats.norm(0, 10), stats.halfnorm(scale=5)
+SHARE = stats.uniform()
+LEVEL = stats.norm(0, 10)
+SCALE = stats.halfnorm(scale=5)
 
 
 class Case(NamedTuple):
@@ -85,7 +87,8 @@ def regression(rng: Rng) -> Case:
 
 
 def gaussian_chain(n_states: int, rng: Rng) -> Case:
-    means, scales = np.cumsum(rng.uniform(2, 5, n_states)) - 5, rng.uniform(0.5, 1.2, n_states)
+    means = np.cumsum(rng.uniform(2, 5, n_states)) - 5
+    scales = rng.uniform(0.5, 1.2, n_states)
     truth = gaussian_hmm.GaussianHMM(means=means, scales=scales, transitions=_sticky(n_states, rng))
     prior = {
         "means": [LEVEL] * n_states,
@@ -169,15 +172,18 @@ def booked_visits(rng: Rng) -> Case:
     generator = np.zeros((4, 4))
     generator[multi_state.SOURCES, multi_state.TARGETS] = multi_state.MultiState().rates
     generator -= np.diag(generator.sum(axis=1))
-    waits, rows = (1.5, 1.0, 0.3), []
+    waits = (1.5, 1.0, 0.3)
+    rows = []
     moves = [np.maximum(linalg.expm(generator * wait)[k], 0) for k, wait in enumerate(waits)]
     for patient in range(40):
-        grade, now = 0, 0.0
+        grade = 0
+        now = 0.0
         for _ in range(5):
             rows.append((patient, now, grade + 1))
             if grade == 3:
                 break
-            now, grade = now + waits[grade], rng.choice(4, p=moves[grade])
+            now = now + waits[grade]
+            grade = rng.choice(4, p=moves[grade])
     table = pd.DataFrame(rows, columns=["id", "years", "grade"])
     return Case(multi_state.MultiState, table, multi_state.prior, {"by": "id", "time": "years"})
 
@@ -191,7 +197,8 @@ def skipped_counts(rng: Rng) -> Case:
 
 
 def random_levels(rng: Rng, is_centred: bool) -> Case:
-    n_groups, spread = 10, rng.uniform(0.1, 2)
+    n_groups = 10
+    spread = rng.uniform(0.1, 2)
     table = _panel(list(rng.normal(3, spread, (n_groups, 1)) + rng.normal(size=(n_groups, 4))))
     prior: dict[str, Any] = {"mean": LEVEL, "spread": stats.halfnorm(scale=2)}
     prior["effect"] = [stats.norm()] * n_groups

@@ -25,8 +25,10 @@ HEADER = ["Data sets", "Rejected", "Share", "P(so many at 5%)", "No verdict", "C
 
 def outcome(family: Family, seed: list[int]) -> list[float]:
     """The setting's number, whether the model is rejected or gets no verdict, and the time."""
-    rng, setting = np.random.default_rng(seed), seed[-1] % (4 if family.has_maximum else 2)
-    case, start = family.draw(rng), time.process_time()
+    rng = np.random.default_rng(seed)
+    setting = seed[-1] % (4 if family.has_maximum else 2)
+    case = family.draw(rng)
+    start = time.process_time()
     options = {**case.options, **list(SETTINGS.values())[setting], "n_jobs": 1, "progress": False}
     result = ssm_dcc.validate(case.model, case.data, prior=case.prior, rng=rng, **options)
     has_verdict = result.p_value_kind != "unreliable"
@@ -35,7 +37,8 @@ def outcome(family: Family, seed: list[int]) -> list[float]:
 
 
 def row(label: str, outcomes: Any) -> list[Any]:
-    n, (n_rejected, n_void) = len(outcomes), outcomes[:, 1:3].sum(axis=0).astype(int)
+    n = len(outcomes)
+    n_rejected, n_void = outcomes[:, 1:3].sum(axis=0).astype(int)
     chance = float(stats.binom.sf(n_rejected - 1, n, LEVEL))
     return [label, n, n_rejected, f"{n_rejected / n:.3f}", chance, n_void, outcomes[:, 3].mean()]
 
@@ -45,11 +48,13 @@ def main() -> None:
     parser.add_argument("--data-sets", type=int, default=60, metavar="N", help="for each family")
     parser.add_argument("--family", action="append", help="only those whose name holds this text")
     args = parser.parse_args()
-    count, found = 4 if args.quick else args.data_sets, {}
+    count = 4 if args.quick else args.data_sets
+    found = {}
     with joblib.Parallel(n_jobs=1 if args.quick else -1) as parallel:
         for number, (name, family) in enumerate(FAMILIES.items()):
             if not args.family or any(text in name for text in args.family):
-                task, seeds = partial(outcome, family), common.seeds(count, args.seed, number)
+                task = partial(outcome, family)
+                seeds = common.seeds(count, args.seed, number)
                 found[name] = np.array(parallel(map(joblib.delayed(task), seeds)))
                 print("{}: {} data sets, {} rejected".format(*row(name, found[name])), flush=True)
     if not found:

@@ -35,7 +35,8 @@ class Counts(Chain):
 
 def random_problem(rng: np.random.Generator) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     """The class, its true parameters, and the vague priors of the textbooks."""
-    k, stay = rng.integers(2, 6), rng.uniform(0.5, 0.95)
+    k = rng.integers(2, 6)
+    stay = rng.uniform(0.5, 0.95)
     truth = {"moves": stay * np.eye(k) + (1 - stay) * rng.dirichlet(np.ones(k), k)}
     prior = {"moves": [stats.dirichlet(np.ones(k))] * k}
     if rng.random() < 0.3:
@@ -66,7 +67,8 @@ def main() -> None:
     outcomes = common.repeat(experiment, common.seeds(1 if args.quick else 50, args.seed), "Models")
     rows = []
     for name, own in (("Posterior", outcomes[:, 1:4]), ("Maximum", outcomes[:, 4:])):
-        is_near, has_verdict = own[:, 0] < NEAR, own[:, 1] > 0
+        is_near = own[:, 0] < NEAR
+        has_verdict = own[:, 1] > 0
         counts = is_near, is_near & has_verdict, ~is_near & has_verdict
         rows.append([name, len(own), *map(np.sum, counts), np.median(own[:, 2]), own[:, 2].max()])
     header = [

@@ -53,7 +53,8 @@ def names_cause(label: str, data: Any, result: ssm_dcc.Result) -> bool:
 def experiment(family: Family, label: str, null: Any, rng: np.random.Generator) -> list[float]:
     data = family.processes[label](rng)
     result = validate(family, data, rng=rng)
-    p_values, weights = result._display.p_values[0], result._display.weights
+    p_values = result._display.p_values[0]
+    weights = result._display.weights
     assert weights is not None
     calibrated = min_p_value(among_replicates(np.vstack([p_values, null])), weights)
     is_named = label in CAUSES and result.p_value <= LEVEL and names_cause(label, data, result)
@@ -82,7 +83,8 @@ def study(family: Family, count: int, seed: list[int], quick: bool) -> None:
     rows = []
     for k, (label, process) in enumerate(list(family.processes.items())[: 2 if quick else None]):
         own = null_for([process]) if process is missing_covariate else null
-        task, seeds = partial(experiment, family, label, own), common.seeds(count, *seed, 1, k)
+        task = partial(experiment, family, label, own)
+        seeds = common.seeds(count, *seed, 1, k)
         *rates, named = common.repeat(task, seeds, label).mean(axis=0)
         rows.append([label, count, *rates, named if label in CAUSES else ""])
     common.print_table([family.model.__name__, "data sets", *HEADER], rows)

@@ -12,7 +12,10 @@ from scipy import signal
 
 from models import ar1_noise, gaussian_hmm, poisson_hmm
 
-N, BURN_IN, N_COUNTS, N_LEVELS = 200, 200, 100, 400
+N = 200
+BURN_IN = 200
+N_COUNTS = 100
+N_LEVELS = 400
 Rng = np.random.Generator
 
 

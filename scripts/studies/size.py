@@ -75,7 +75,8 @@ def main() -> None:
     parser = common.options(__doc__)
     parser.add_argument("--data-sets", type=int, default=1000, metavar="N", help="for each row")
     args = parser.parse_args()
-    count, rows = 3 if args.quick else args.data_sets, []
+    count = 3 if args.quick else args.data_sets
+    rows = []
     for number, (name, design) in enumerate(DESIGNS.items()):
         seeds = common.seeds(count, args.seed, number)
         rejected = common.repeat(partial(p_value, design), seeds, name) <= 0.05

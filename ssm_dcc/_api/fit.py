@@ -55,7 +55,8 @@ def fit(
     check_execution(engine, n_jobs)
     n_draws = whole_number("n_draws", n_draws, 1)
     n_particles = None if n_particles is None else whole_number("n_particles", n_particles, 2)
-    seed, observations = seed_from(rng), read_observations(data, by, covariates, time)
+    seed = seed_from(rng)
+    observations = read_observations(data, by, covariates, time)
     laws = Prior(prior)
     values = {} if start is None else read_start(start, laws)
     numbers = 100 * n_draws * (laws.size + 2) + (n_particles or 0) * NUMBERS_PER_PARTICLE

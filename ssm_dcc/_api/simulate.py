@@ -26,8 +26,10 @@ def simulate(model: Any, n_times: int, *, n_datasets: int = 1, rng: Any = None) 
     Returns floats of shape (n_datasets, n_times), or (n_datasets, n_times, d) for d > 1
     components. `rng` is what `numpy.random.default_rng` takes.
     """
-    n_times, n_sets = whole_number("n_times", n_times, 1), whole_number("n_datasets", n_datasets, 1)
-    spec, key = ModelSpec.for_shape(read_model(model), n_times, 1), key_for(seed_from(rng))
+    n_times = whole_number("n_times", n_times, 1)
+    n_sets = whole_number("n_datasets", n_datasets, 1)
+    spec = ModelSpec.for_shape(read_model(model), n_times, 1)
+    key = key_for(seed_from(rng))
     remedy = "Ask for fewer data sets or times."
     check_memory(n_sets * (n_times + NUMBERS_PER_PARTICLE), remedy)
     if not is_state_space(spec.example):

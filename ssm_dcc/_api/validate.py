@@ -39,7 +39,8 @@ class _Default(int):
     """Tells a size that was left alone, and that "auto" may choose, from one that was set."""
 
 
-_DATA_SETS, _PARTICLES = _Default(200), _Default(1000)
+_DATA_SETS = _Default(200)
+_PARTICLES = _Default(1000)
 
 
 def validate(
@@ -130,13 +131,15 @@ def validate(
     given = {name: int(size) for name, size in others.items() if not isinstance(size, _Default)}
     calibrate = whole_number("calibrate", calibrate, 0)
     path = None if checkpoint is None else writable_path(checkpoint, "checkpoint")
-    seed, observations = preparation.seed_from(rng), read_observations(data, by, covariates, time)
+    seed = preparation.seed_from(rng)
+    observations = read_observations(data, by, covariates, time)
     _check_sizes(sizes, observations)
     check_run_memory(sizes, observations.panel, observations.values.shape[1], n_jobs)
     problem = build_problem(
         model, fixed, read_parameters(prior, draws, calibrate, start), observations
     )
-    spec, parameters = problem.spec, problem.parameters
+    spec = problem.spec
+    parameters = problem.parameters
     own = read_probes(probes, problem.observations.values, spec.panel)
     if n_jobs != 1 and is_state_space(spec.example):
         compile_ahead()

@@ -67,7 +67,9 @@ def _pilot_models(test: MonteCarloTest, draws: Draws) -> list[Filter]:
 
 
 def run_pilot(test: MonteCarloTest, draws: Draws, n_particles: int) -> Pilot:
-    counted, z, ess = test.present.any(axis=1), [], []
+    counted = test.present.any(axis=1)
+    z = []
+    ess = []
     models = _pilot_models(test, draws)
     n_sets = PILOT_SETS // len(models) if len(test.observed) <= LONG_DATA else LONG_SETS
     for number, model in enumerate(models):
@@ -83,7 +85,8 @@ def run_pilot(test: MonteCarloTest, draws: Draws, n_particles: int) -> Pilot:
 def measure_filter(test: MonteCarloTest, draws: Draws) -> FilterError:
     if test.engine.is_exact:
         return FilterError()
-    models, n_particles = _pilot_models(test, draws), test.sizes.n_particles
+    models = _pilot_models(test, draws)
+    n_particles = test.sizes.n_particles
     keys = (key_for(test.seed, PILOTING + 1, number) for number in range(len(models)))
     n_filters = OBSERVED_FILTERS // len(models)
     z = np.array(

@@ -62,12 +62,15 @@ def informative_design(
     values: Array, t: Array, times: Array, covariates: dict[str, Array]
 ) -> Reaction | None:
     """`values` is (row, component). `t` is each row's place in its series, and `times` its time."""
-    seen, series = np.flatnonzero(~np.isnan(values).all(axis=1)), np.cumsum(t == 0)
+    seen = np.flatnonzero(~np.isnan(values).all(axis=1))
+    series = np.cumsum(t == 0)
     codes = _discrete(covariates)
     # Arms of a study may have their own schedules, and their own levels too.
     arms = [own for own in codes.values() if (own == own[np.arange(len(t)) - t]).all()]
     regions = [_regions(column) for column in values.T]
-    least, found, n_tests = 1.0, None, 0
+    least = 1.0
+    found = None
+    n_tests = 0
     for event in _events(values, series, seen, times, codes):
         if event.happens.all() or not event.happens.any():
             continue
@@ -77,12 +80,14 @@ def informative_design(
             known = ~np.isnan(values[event.rows, j])
             if not labels or not known.any():
                 continue
-            inside, happens = is_inside[event.rows[known]], event.happens[known]
+            inside = is_inside[event.rows[known]]
+            happens = event.happens[known]
             k, p_value = _most_significant(happens, inside, strata[known])
             n_tests += len(labels)
             if p_value < least:
                 rates = float(happens[inside[:, k]].mean()), float(happens[~inside[:, k]].mean())
-                least, found = p_value, Reaction(event.name, event.subject, j, *labels[k], rates)
+                least = p_value
+                found = Reaction(event.name, event.subject, j, *labels[k], rates)
     return found if least * n_tests <= LEVEL else None
 
 
@@ -101,7 +106,8 @@ def _events(
 ) -> Iterator[_Event]:
     is_last = np.diff(series[seen], append=-1) != 0
     yield _Event("end", None, seen, is_last)
-    rows, following = seen[~is_last], seen[np.flatnonzero(~is_last) + 1]
+    rows = seen[~is_last]
+    following = seen[np.flatnonzero(~is_last) + 1]
     if not len(rows):
         return
     for j, column in enumerate(values.T):
@@ -116,7 +122,9 @@ def _events(
 
 def _strata(event: _Event, t: Array, series: Array, codes: list[Array]) -> Array:
     """A number for each row of the event. Rows with one number have a like design up to there."""
-    t, series, happens = t[event.rows], series[event.rows], event.happens
+    t = t[event.rows]
+    series = series[event.rows]
+    happens = event.happens
     keys = [own[event.rows] for own in codes]
     if event.name == "end":
         return _numbered([t, *keys])
@@ -141,7 +149,8 @@ def _numbered(keys: list[Array]) -> Array:
 def _regions(column: Array) -> tuple[list[tuple[str, float]], Array]:
     """Each one's relation and value, and as (row, region) which rows lie inside."""
     known = column[~np.isnan(column)]
-    levels, regions = np.unique(known), dict[tuple[str, float], Array]()
+    levels = np.unique(known)
+    regions = dict[tuple[str, float], Array]()
     if 1 < len(levels) <= MOST_CATEGORIES:
         regions = {("equal to", float(value)): column == value for value in levels}
     cuts = np.unique(np.quantile(known, CUTS, method="lower")) if len(levels) > 2 else []
@@ -159,8 +168,11 @@ def _most_significant(happens: Array, inside: Array, strata: Array) -> tuple[int
     """
     strata = np.unique(strata, return_inverse=True)[1]
     members = sparse.csr_array((np.ones(len(strata)), (strata, np.arange(len(strata)))))
-    sizes, n_events, n_inside = np.bincount(strata), members @ happens, members @ inside
-    n, rates = sizes[:, None], (n_events / sizes)[:, None]
+    sizes = np.bincount(strata)
+    n_events = members @ happens
+    n_inside = members @ inside
+    n = sizes[:, None]
+    rates = (n_events / sizes)[:, None]
     variances = n_inside * rates * (1 - rates) * (n - n_inside) / np.maximum(n - 1, 1)
     counts = members @ (inside & happens[:, None])
     variance = variances.sum(axis=0)

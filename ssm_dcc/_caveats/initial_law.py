@@ -19,11 +19,13 @@ from ssm_dcc._validation.totals import Totals
 VAGUE_RATIO = 5
 VAGUE_DROP = 2.0
 """A forecast is still vague while its usual z lies this far below that of the later rows."""
-MANY_DIE_OUT, FEW_DIE_OUT = 0.15, 0.01
+MANY_DIE_OUT = 0.15
+FEW_DIE_OUT = 0.01
 FEW_REVIVE = 0.02
 FIZZLE = 0.1
 """An outbreak died out if it ends at zero, and never reached this share of the observed peak."""
-TRIAL_DRAWS, TRIAL_SETS = 8, 25
+TRIAL_DRAWS = 8
+TRIAL_SETS = 25
 
 
 @dataclass(frozen=True)
@@ -65,15 +67,18 @@ def _spreads_widely(display: Display) -> bool:
 
 def _share_dying_out(observed: Array, simulated: Array) -> float:
     """Of one series' simulations, (data set, row, component)."""
-    sizes, peak = np.nansum(simulated, axis=2), np.nansum(observed, axis=1).max()
+    sizes = np.nansum(simulated, axis=2)
+    peak = np.nansum(observed, axis=1).max()
     last = np.flatnonzero(~np.isnan(observed).all(axis=1))[-1]
     return float(np.mean((sizes.max(axis=1) < FIZZLE * peak) & (sizes[:, last] == 0)))
 
 
 def _is_extinction_final(observed: Array, simulated: Array) -> bool:
     """Whether simulated series that stay small, and then silent for a while, stay silent."""
-    sizes, peak = np.nansum(simulated, axis=2), np.nansum(observed, axis=1).max()
-    half, last_quarter = len(observed) // 2, 3 * len(observed) // 4
+    sizes = np.nansum(simulated, axis=2)
+    peak = np.nansum(observed, axis=1).max()
+    half = len(observed) // 2
+    last_quarter = 3 * len(observed) // 4
     is_small = sizes[:, :last_quarter].max(axis=1, initial=0.0) < FIZZLE * peak
     is_silent = is_small & ~sizes[:, half:last_quarter].any(axis=1)
     n_revived = sizes[is_silent, last_quarter:].any(axis=1).sum()
@@ -81,7 +86,8 @@ def _is_extinction_final(observed: Array, simulated: Array) -> bool:
 
 
 def _dying_out(test: MonteCarloTest, display: Display, draws: Draws) -> Advice | None:
-    view, held = display.views()[0], test.sizes.condition_on
+    view = display.views()[0]
+    held = test.sizes.condition_on
     sizes = np.nansum(view.observed, axis=1)
     are_counts = not np.nan_to_num(display.observed % 1).any() and not (display.observed < 0).any()
     if (
@@ -102,7 +108,8 @@ def _dying_out(test: MonteCarloTest, display: Display, draws: Draws) -> Advice |
         simulated[:, : condition_on - 1] = 0.0  # What is held says nothing on what follows.
         return _share_dying_out(view.observed, simulated) <= FEW_DIE_OUT
 
-    low, high = held, int(sizes.argmax()) + 1
+    low = held
+    high = int(sizes.argmax()) + 1
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if is_enough(middle) else (middle, high)
@@ -116,7 +123,8 @@ def _dying_out(test: MonteCarloTest, display: Display, draws: Draws) -> Advice |
 def _p_value_given(test: MonteCarloTest, draws: Draws, condition_on: int) -> float:
     n_draws = min(test.sizes.n_draws, TRIAL_DRAWS)
     sizes = replace(test.sizes, condition_on=condition_on, n_draws=n_draws)
-    trial, totals = replace(test, sizes=sizes, displayed=False), Totals()
+    trial = replace(test, sizes=sizes, displayed=False)
+    totals = Totals()
     for number, index in enumerate(evenly_spaced(count(draws), n_draws)):
         totals += trial((number, draw_at(draws, index)))
     return trial.p_value(trial.ranking(totals, is_one_model=not draws), totals)

@@ -16,7 +16,8 @@ from ssm_dcc._types import Array
 from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
 from ssm_dcc._validation.totals import Totals
 
-DEGENERATE_ESS, HEALTHY_ESS = 5, 25
+DEGENERATE_ESS = 5
+HEALTHY_ESS = 25
 MOST_NOISE = 1 / 3
 """The share of the variance of z that may be the filter's own, if a pass is to count."""
 NOISY_SD = 2.0
@@ -80,7 +81,8 @@ def _degenerate_rows(test: MonteCarloTest, totals: Totals) -> Array:
 
 def _advised_particles(test: MonteCarloTest, totals: Totals) -> int:
     """One count for all the notes of a run."""
-    sizes, rows = test.sizes, _degenerate_rows(test, totals)
+    sizes = test.sizes
+    rows = _degenerate_rows(test, totals)
     needed = HEADROOM * sizes.n_particles
     if totals.ess is not None and len(rows):
         # An ESS of one says only that more are needed, not how many.
@@ -90,7 +92,8 @@ def _advised_particles(test: MonteCarloTest, totals: Totals) -> int:
 
 
 def _filter_notes(test: MonteCarloTest, totals: Totals, display: Display) -> Iterator[str]:
-    sizes, exact = test.sizes, test.engine.is_exact
+    sizes = test.sizes
+    exact = test.engine.is_exact
     rows = _degenerate_rows(test, totals)
     if totals.ess is not None and len(rows):
         yield (
@@ -112,8 +115,10 @@ def own_law_notes(totals: Totals, display: Display, observations: Observations) 
     """A `logpdf` may accept values that its `rvs` never draws, and the checks trust `rvs`."""
     if not observations.has_own_law:
         return
-    n_sets, values = totals.values[:, 1:, 0].size, observations.values
-    lows, highs = np.fmin.reduce(totals.ranges[:, 0]), np.fmax.reduce(totals.ranges[:, 1])
+    n_sets = totals.values[:, 1:, 0].size
+    values = observations.values
+    lows = np.fmin.reduce(totals.ranges[:, 0])
+    highs = np.fmax.reduce(totals.ranges[:, 1])
     for j, name in enumerate(display.names):
         rows = np.flatnonzero((values[:, j] < lows[j]) | (values[:, j] > highs[j]))
         if len(rows) > (0 if n_sets >= MANY_SETS else 1):

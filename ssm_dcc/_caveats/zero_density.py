@@ -14,7 +14,8 @@ from ssm_dcc._types import Array
 from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
 from ssm_dcc._validation.p_value import IMPOSSIBLE_SHARE
 
-N_DATASETS, FEWEST_DATASETS = 999, 399
+N_DATASETS = 999
+FEWEST_DATASETS = 399
 MOST_NUMBERS = 2 * 10**7
 MOST_PARTICLES = 10**6
 BUDGET = 20_000
@@ -39,7 +40,8 @@ def examine(
     test: MonteCarloTest, models: list[Filter], rows: Array, seed: int
 ) -> ZeroDensityDiagnosis:
     """`models` stand for the draws, and `rows` are where the filter died under all of them."""
-    observed, n_particles = test.observed, test.sizes.n_particles
+    observed = test.observed
+    n_particles = test.sizes.n_particles
     counts = [n_particles]
     while not test.engine.is_exact and 10 * counts[-1] <= max(MOST_PARTICLES, 10 * n_particles):
         counts.append(10 * counts[-1])
@@ -76,7 +78,8 @@ def _range_test(
     """
     lows = np.vstack([np.fmin.reduce(sets, axis=1) for sets in simulated])
     highs = np.vstack([np.fmax.reduce(sets, axis=1) for sets in simulated])
-    lowest, highest = np.fmin.reduce(lows), np.fmax.reduce(highs)
+    lowest = np.fmin.reduce(lows)
+    highest = np.fmax.reduce(highs)
     if not ((suspects < lowest) | (suspects > highest)).any():
         return 1.0
     is_record = np.hstack([lows == lowest, highs == highest])
@@ -90,7 +93,8 @@ def _survival_test(
     models: list[Filter], simulated: list[Array], counts: list[int], seed: int
 ) -> float:
     """The share of simulated data sets on which the filter still dies, with ever more particles."""
-    n_sets, dead = sum(map(len, simulated)), simulated
+    n_sets = sum(map(len, simulated))
+    dead = simulated
     for level, n_particles in enumerate(counts):
         if sum(map(len, dead)) * n_particles > BUDGET * counts[0]:
             break

@@ -95,7 +95,8 @@ def copy(name: str, folder: Path) -> list[str]:
 
 
 def unused_report_path(name: str) -> str:
-    path, number = Path(f"{name}-report.html"), 1
+    path = Path(f"{name}-report.html")
+    number = 1
     while path.exists():
         path = Path(f"{name}-report-{(number := number + 1)}.html")
     return str(path)

@@ -18,7 +18,9 @@ from ssm_dcc._cli.arguments import COUNTS, make_parser
 from ssm_dcc._errors import WorkerLostError
 from ssm_dcc._runtime.head_start import collect_garbage_rarely, compile_ahead
 
-WORKERS_LOST, BAD_INPUT, INTERRUPTED = 1, 2, 130
+WORKERS_LOST = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 GRACE_SECONDS = 1.2
 """After Ctrl-C, the time left for writing the checkpoint."""
 _OTHERS = (

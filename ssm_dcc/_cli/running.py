@@ -75,7 +75,8 @@ def _probe(name: str, defined: dict[str, Any]) -> Any:
 
 
 def _read_draws(path: str, known: list[str], fixed: dict[str, Any], notes: list[str]) -> Any:
-    table, spelling = Table(path, is_labelled=True), {name_key(name): name for name in known}
+    table = Table(path, is_labelled=True)
+    spelling = {name_key(name): name for name in known}
     names = [name for name in table.names if not name.endswith("__") and not table.is_text(name)]
     notes += table.notes
     draws = {}
@@ -119,7 +120,8 @@ def _with_right_types(call: Callable[[Any], Any], table: TableData, is_panel: bo
 
 def _validate(args: Namespace) -> Any:
     notes: list[str] = []
-    values, start = _named_values("--fixed", args.fixed), _named_values("--start", args.start)
+    values = _named_values("--fixed", args.fixed)
+    start = _named_values("--start", args.start)
     model, laws, defined = read_model_file(args.model)
     table = read_data(args)
     notes += table.notes
@@ -130,7 +132,8 @@ def _validate(args: Namespace) -> Any:
         *getattr(model, "default_params", ()),
         *(ModelClass(model, {}).keywords() or ()),
     ]
-    prior, draws = {k: v for k, v in laws.items() if k not in values} or None, args.draws
+    prior = {k: v for k, v in laws.items() if k not in values} or None
+    draws = args.draws
     if draws is not None and draws not in METHODS:
         draws = _read_draws(draws, known, values, notes)
         prior = prior if args.calibrate else None

@@ -9,7 +9,8 @@ def tracks(model: Any, n_animals: int = 6, n_steps: int = 120, seed: int = 0) ->
 
     from ssm_dcc._api.simulate import simulate
 
-    rng, parts = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    parts = []
     for animal in range(n_animals):
         distances = np.round(np.abs(800 + rng.normal(0, 150, n_steps).cumsum()), 1)
         steps, angles = simulate(model(dist_water=distances), n_steps, rng=rng)[0].T
@@ -26,7 +27,8 @@ def visits(model: Any, n_patients: int = 150, seed: int = 0) -> Any:
 
     from ssm_dcc._api.simulate import simulate
 
-    rng, parts = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    parts = []
     for patient in range(n_patients):
         years = np.round(np.r_[0, rng.uniform(0.5, 1.5, rng.integers(2, 9))].cumsum(), 2)
         grades = simulate(model(times=years), len(years), rng=rng)[0]

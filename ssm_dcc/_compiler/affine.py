@@ -19,7 +19,8 @@ def not_linear() -> UnsupportedError:
 
 
 def affine_forms(graph: Graph, outputs: list[int], state: str) -> list[AffineForm]:
-    zero, one = graph.constant(0.0), graph.constant(1.0)
+    zero = graph.constant(0.0)
+    one = graph.constant(1.0)
     forms: dict[int, AffineForm] = {}
 
     def form(index: int) -> AffineForm:

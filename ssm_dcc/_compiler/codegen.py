@@ -96,7 +96,9 @@ class _Writer:
     def __init__(
         self, role: str, structure: Structure, n_normals: int, n_uniforms: int, n_components: int
     ) -> None:
-        self.role, self.n_normals, self.n_components = role, n_normals, n_components
+        self.role = role
+        self.n_normals = n_normals
+        self.n_components = n_components
         self.n_work = self.n_shared = self._first_own_stage = 0
         self._before: list[str] = []
         self._loops: dict[int, list[str]] = defaultdict(list)
@@ -111,7 +113,8 @@ class _Writer:
             return tuple(next(slots) if operand == GIVEN else operand for operand in operands)
 
         self.nodes = [node._replace(args=numbered(node.args)) for node in structure.nodes]
-        outputs, shared = numbered(structure.outputs), _shared_nodes(self.nodes)
+        outputs = numbered(structure.outputs)
+        shared = _shared_nodes(self.nodes)
         own = sorted(set(range(len(self.nodes))) - set(shared))
         for position in shared:
             self._write(position)
@@ -161,12 +164,15 @@ class _Writer:
         return stage + (follows and _is_costly(node))
 
     def _write(self, position: int) -> None:
-        node, name, stage = self.nodes[position], f"v{position}", self._stage_of(position)
+        node = self.nodes[position]
+        name = f"v{position}"
+        stage = self._stage_of(position)
         operands = [self._use(arg, stage) for arg in node.args]
         if node.op in ("xp", "x", "normal", "uniform"):
             row = node.label + (self.n_normals if node.op == "uniform" else 0)
             array = node.op if node.op in ("xp", "x") else "noise"
-            self._stage[position], self._address[position] = 0, f"{array}[{row} * n + i]"
+            self._stage[position] = 0
+            self._address[position] = f"{array}[{row} * n + i]"
         elif node.op.startswith("draw_"):
             result, *rows = (self._new_row() for _ in range(1 + len(operands)))
             for row, operand in zip(rows, operands, strict=True):
@@ -174,7 +180,8 @@ class _Writer:
             arguments = ", ".join(f"rows[{row}]" for row in rows)
             call = f"{node.op}(rows[{result}], subkey(key, {node.label}), {arguments})"
             self._draws[stage].append(call)
-            self._stage[position], self._address[position] = stage + 1, f"work[{result} * n + i]"
+            self._stage[position] = stage + 1
+            self._address[position] = f"work[{result} * n + i]"
         elif node.depends & PARTICLE:
             self._loops[stage] += self._statements(name, node, operands)
             self._stage[position] = stage
@@ -188,7 +195,8 @@ class _Writer:
         if node.op == "past":
             return [f"{name} = y[{node.label} - {self.n_components} * int({operands[0]})]"]
         if node.op == "choose":  # Selections vectorise, and an indexed load would not.
-            key, options = operands[0], enumerate(operands[1:])
+            key = operands[0]
+            options = enumerate(operands[1:])
             return [
                 f"{name} = np.nan",
                 *(f"{name} = {v} if {key} == {k} else {name}" for k, v in options),

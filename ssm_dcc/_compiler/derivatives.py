@@ -20,7 +20,8 @@ class _Term:
     """A node with arithmetic, so that the rules read as formulas."""
 
     def __init__(self, graph: Graph, node: int) -> None:
-        self.graph, self.node = graph, node
+        self.graph = graph
+        self.node = node
 
     def of(self, op: str, *others: Any) -> "_Term":
         nodes = (o.node if isinstance(o, _Term) else self.graph.constant(o) for o in others)
@@ -109,7 +110,8 @@ def _passed_on(adjoint: _Term, result: _Term, k: int) -> _Term | None:
 
     So (t / scale)**shape has no slope in `scale` at t = 0, although the power's is infinite.
     """
-    graph, node = result.graph, result.graph.nodes[result.node]
+    graph = result.graph
+    node = result.graph.nodes[result.node]
     args = [_Term(graph, arg) for arg in node.args]
     if node.op in _FLAT or operations.result_kind(node.op, "f" * len(args)) == "b":
         return None
@@ -130,8 +132,10 @@ def _passed_on(adjoint: _Term, result: _Term, k: int) -> _Term | None:
 
 def _through_exponential(graph: Graph, matrix: tuple[int, ...], adjoints: list[int]) -> list[int]:
     """The upper right block of exp([[A', G], [0, A']]) is the adjoint of A, if G is exp(A)'s."""
-    size, zero = math.isqrt(len(matrix)), graph.constant(0.0)
-    terms, norm = [_Term(graph, node) for node in adjoints], _Term(graph, graph.constant(1e-300))
+    size = math.isqrt(len(matrix))
+    zero = graph.constant(0.0)
+    terms = [_Term(graph, node) for node in adjoints]
+    norm = _Term(graph, graph.constant(1e-300))
     for term in terms:
         norm = norm + term.of("absolute")
     transposed = [[matrix[j * size + i] for j in range(size)] for i in range(size)]

@@ -20,7 +20,10 @@ from ssm_dcc._compiler import operations
 from ssm_dcc._types import Array, Value
 
 # What a node can depend on, and so how often it must be computed. They combine as bits.
-PARAMETER, TIME, OBSERVATION, PARTICLE = 1, 2, 4, 8
+PARAMETER = 1
+TIME = 2
+OBSERVATION = 4
+PARTICLE = 8
 BEFORE_DATA = PARAMETER | TIME
 MOST_HOISTED = 16
 
@@ -41,7 +44,9 @@ class Graph:
 
     def copy(self) -> "Graph":
         other = Graph()
-        other.nodes, other.inputs, other._known = [*self.nodes], [*self.inputs], dict(self._known)
+        other.nodes = [*self.nodes]
+        other.inputs = [*self.inputs]
+        other._known = dict(self._known)
         return other
 
     def adopt(self, source: "Graph", outputs: Sequence[int]) -> list[int]:
@@ -125,7 +130,8 @@ class Graph:
         return len(self.nodes) - 1
 
     def _by_identity(self, op: str, args: tuple[int, ...]) -> int | None:
-        first, values = self.nodes[args[0]], [self.value(arg) for arg in args]
+        first = self.nodes[args[0]]
+        values = [self.value(arg) for arg in args]
         if op == "where" and values[0] is not None:
             return args[1] if values[0] else args[2]
         if op == "where" and values[1] == 0.0 and self._guards_product(args[0], args[2]):
@@ -155,7 +161,8 @@ class Graph:
 
     def _guards_product(self, condition: int, product: int) -> bool:
         """where(a == 0, 0, a * b) must keep its slope in `a` at zero."""
-        test, node = self.nodes[condition], self.nodes[product]
+        test = self.nodes[condition]
+        node = self.nodes[product]
         is_product = node.op == "multiply" and not node.depends & PARTICLE
         return is_product and test[:2] == ("equal", (node.args[0], self.constant(0.0)))
 

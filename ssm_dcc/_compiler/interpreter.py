@@ -51,12 +51,14 @@ def run_block(
     """`states` and `results` are (column, lane). `places` says where each lane's inputs are."""
     at = 0
     while at < len(code):
-        op, operands = code[at], code[at + 2 : at + 2 + code[at + 1]]
+        op = code[at]
+        operands = code[at + 2 : at + 2 + code[at + 1]]
         at += 2 + len(operands)
         if op > 0:
             _call(op, n, key, registers, operands)
             continue
-        lanes, k = registers[operands[0] :], operands[1]
+        lanes = registers[operands[0] :]
+        k = operands[1]
         if op == SCALAR:
             value = scalars[k]
             for i in range(n):
@@ -80,7 +82,8 @@ def run_block(
             for i in range(n):
                 lanes[i] = data[places[DATASET, i], places[ROW, i] - np.uint64(lags[i]), k]
         else:  # PICK: one of several scalars, by the index in register k.
-            index, options = registers[k:], operands[2:]
+            index = registers[k:]
+            options = operands[2:]
             for i in range(n):
                 inside = (index[i] >= 0.0) & (index[i] < len(options))
                 lanes[i] = scalars[options[int(index[i])]] if inside else np.nan
@@ -96,27 +99,34 @@ def evaluate(
     `scalars` and `data` have one entry for each case, or one for all. `states` is shaped as `out`.
     For each lane, `columns` is its place in `inputs`, `rows` in `data`, and `targets` in `out`.
     """
-    count, places = out.shape[3], np.zeros((3, LANES), np.uint64)
-    registers, results = np.empty(n_registers * LANES), np.empty((n_outputs, LANES))
-    own_states, flat_targets = np.empty((states.shape[1], LANES)), np.empty(LANES, np.uint64)
+    count = out.shape[3]
+    places = np.zeros((3, LANES), np.uint64)
+    registers = np.empty(n_registers * LANES)
+    results = np.empty((n_outputs, LANES))
+    own_states = np.empty((states.shape[1], LANES))
+    flat_targets = np.empty(LANES, np.uint64)
     flat_out = out.reshape((out.shape[0], out.shape[1], out.shape[2] * count))
     flat_states = states.reshape((states.shape[0], states.shape[1], states.shape[2] * count))
-    position, particle = 0, 0
+    position = 0
+    particle = 0
     for first in range(0, len(rows) * count, LANES):
         n = min(LANES, len(rows) * count - first)
         for i in range(n):
-            places[COLUMN, i], places[ROW, i] = columns[position], rows[position]
+            places[COLUMN, i] = columns[position]
+            places[ROW, i] = rows[position]
             flat_targets[i] = targets[position] * count + particle
             particle += 1
             if particle == count:
-                position, particle = position + 1, 0
+                position = position + 1
+                particle = 0
         for case in range(len(out)):
             places[DATASET] = case % len(data)
             for j in range(len(own_states)):
                 source = flat_states[case % len(states), j]
                 for i in range(n):
                     own_states[j, i] = source[flat_targets[i]]
-            own_key, own_scalars = subkey(subkey(key, case), first), scalars[case % len(scalars)]
+            own_key = subkey(subkey(key, case), first)
+            own_scalars = scalars[case % len(scalars)]
             run_block(
                 code, n, own_key, registers, own_scalars, inputs, places, data, own_states, results
             )
@@ -132,15 +142,20 @@ def accumulate(
     rows: Array, targets: Array, data: Array, states: Array,
 ) -> Array:  # fmt: skip
     """(case, output): as `evaluate`, summed over the rows. `states` is (case, column, target)."""
-    registers, results = np.empty(n_registers * LANES), np.empty((n_outputs, LANES))
-    own_states, places = np.empty((states.shape[1], LANES)), np.zeros((3, LANES), np.uint64)
-    sums, totals = np.empty((n_outputs, LANES)), np.empty((len(states), n_outputs))
+    registers = np.empty(n_registers * LANES)
+    results = np.empty((n_outputs, LANES))
+    own_states = np.empty((states.shape[1], LANES))
+    places = np.zeros((3, LANES), np.uint64)
+    sums = np.empty((n_outputs, LANES))
+    totals = np.empty((len(states), n_outputs))
     for case in range(len(states)):
-        places[DATASET], sums[:] = case % len(data), 0.0
+        places[DATASET] = case % len(data)
+        sums[:] = 0.0
         for first in range(0, len(rows), LANES):
             n = min(LANES, len(rows) - first)
             for i in range(n):
-                places[COLUMN, i], places[ROW, i] = columns[first + i], rows[first + i]
+                places[COLUMN, i] = columns[first + i]
+                places[ROW, i] = rows[first + i]
             for j in range(len(own_states)):
                 for i in range(n):
                     own_states[j, i] = states[case, j, np.uint64(targets[first + i])]

@@ -101,7 +101,8 @@ def _expm(arguments: Any) -> Any:
 
 def _solve(arguments: Any) -> Any:
     size = math.isqrt(arguments.shape[-1])
-    matrices, right = arguments[:, :-size].reshape(-1, size, size), arguments[:, -size:, None]
+    matrices = arguments[:, :-size].reshape(-1, size, size)
+    right = arguments[:, -size:, None]
     is_singular = (np.linalg.slogdet(matrices)[0] == 0)[:, None, None]
     solution = np.linalg.solve(np.where(is_singular, np.eye(size), matrices), right)
     return np.where(is_singular, np.nan, solution)[..., 0]

@@ -35,13 +35,15 @@ class _Rewriter:
 
     def _log_probability(self, log_odds: int, of_failure: bool) -> int:
         """The two chances share their one costly term."""
-        apply, zero = self.graph.apply, self.graph.constant(0.0)
+        apply = self.graph.apply
+        zero = self.graph.constant(0.0)
         shared = apply("log1p_exp_negative", apply("negative", apply("absolute", log_odds)))
         signed = apply("negative", log_odds) if of_failure else log_odds
         return apply("subtract", apply("minimum", signed, zero), shared)
 
     def cheaper(self, op: str, args: tuple[int, ...]) -> int:
-        graph, odds = self.graph, self._log_odds(args[0])
+        graph = self.graph
+        odds = self._log_odds(args[0])
         if odds is not None and op == "log":
             return self._log_probability(odds, of_failure=False)
         bound = (op, graph.value(args[-1]))
@@ -64,7 +66,8 @@ def _only_smoothly_used(graph: Graph, order: list[int]) -> set[int]:
 
 
 def rewritten(step: Step, is_density: bool) -> Step:
-    rewriter, new = _Rewriter(step.graph.copy()), dict[int, int]()
+    rewriter = _Rewriter(step.graph.copy())
+    new = dict[int, int]()
     order = list(step.graph.ancestors(step.outputs, BEFORE_DATA))
     smooth = _only_smoothly_used(step.graph, order) if is_density else set()
     for index in order:

@@ -30,7 +30,8 @@ def separate(
 ) -> tuple[Structure, list[int]]:
     """What depends on more than `given`, and the nodes that it takes, one for each use."""
     position: dict[int, int] = {}
-    nodes, taken = [], []
+    nodes = []
+    taken = []
 
     def operand(index: int) -> int:
         if index not in position:
@@ -81,7 +82,8 @@ class Step:
 
     def given(self, data: Array) -> "Step":
         """For one data set (row, component): what follows from it alone is computed once, now."""
-        old, graph = self.graph, Graph()
+        old = self.graph
+        graph = Graph()
         order = [k for k in old.ancestors(self.outputs) if old.nodes[k].depends & PARAMETER]
         used = dict.fromkeys([*self.outputs, *(arg for k in order for arg in old.nodes[k].args)])
         known = [k for k in used if not old.nodes[k].depends & PARAMETER]
@@ -130,8 +132,10 @@ def merge(fragments: Sequence[Fragment]) -> list[Step]:
 
 def _step(group: list[Fragment]) -> Step:
     rows = np.concatenate([fragment.rows for fragment in group])
-    order, sizes = np.argsort(rows, kind="stable"), [len(fragment.rows) for fragment in group]
-    graph, nodes = Graph(), list[int]()
+    order = np.argsort(rows, kind="stable")
+    sizes = [len(fragment.rows) for fragment in group]
+    graph = Graph()
+    nodes = list[int]()
     numbers = zip(*(fragment.numbers for fragment in group), strict=True)
 
     def operand(position: int) -> int:

@@ -12,7 +12,8 @@ from ssm_dcc._compiler.operations import MATRIX_OPERATIONS, n_results
 from ssm_dcc._types import Array
 
 _STREAMS = {"normal": 0, "uniform": 1}
-_NO_DATA, _NO_STATES = np.empty((1, 0, 0)), np.empty((1, 0, 0, 1))
+_NO_DATA = np.empty((1, 0, 0))
+_NO_STATES = np.empty((1, 0, 0, 1))
 
 
 class Tape:
@@ -24,12 +25,15 @@ class Tape:
     def __init__(
         self, graph: Graph, outputs: Sequence[int], given: int, state_width: int = 0
     ) -> None:
-        self._graph, self._given, self._state_width = graph, given, state_width
+        self._graph = graph
+        self._given = given
+        self._state_width = state_width
         self._code: list[int] = []
         self._scalars: dict[int, int] = {}
         self._registers: dict[int, int] = {}
         self._free: list[int] = []
-        self.n_registers, self.n_outputs = 0, len(outputs)
+        self.n_registers = 0
+        self.n_outputs = len(outputs)
         order = list(graph.ancestors(outputs, given))
         self._uses = Counter([*outputs, *(arg for k in order for arg in graph.nodes[k].args)])
         for index in order:
@@ -39,7 +43,8 @@ class Tape:
         for k, index in enumerate(outputs):
             self._emit(interpreter.STORE, self._register_of(index), k)
             self._release([index])
-        self.code, self.scalars = np.array(self._code, np.int64), list(self._scalars)
+        self.code = np.array(self._code, np.int64)
+        self.scalars = list(self._scalars)
 
     def _emit(self, op: int, *operands: int) -> None:
         self._code += [op, len(operands), *operands]
@@ -71,7 +76,8 @@ class Tape:
     def _write(self, index: int, order: list[int]) -> None:
         node = self._graph.nodes[index]
         if node.op == "choose" and not self._graph.depends(node.args[1:]) & ~self._given:
-            key, options = self._register_of(node.args[0]), map(self._scalar, node.args[1:])
+            key = self._register_of(node.args[0])
+            options = map(self._scalar, node.args[1:])
             self._emit(interpreter.PICK, self._new_register(index), key, *options)
             return
         args = [self._register_of(arg) for arg in node.args]
@@ -119,7 +125,8 @@ class Formula:
         """(draw, parameter) -> (draw, scalar). Unless it `varies`, these are its outputs."""
         values = self._fixed.repeat(len(parameters), axis=0)
         if len(self._drawn):
-            lanes, out = np.arange(len(parameters)), np.empty((1, len(self._drawn), len(values), 1))
+            lanes = np.arange(len(parameters))
+            out = np.empty((1, len(self._drawn), len(values), 1))
             inputs = np.ascontiguousarray(parameters.T, float)
             _run(self._by_draw, self._constants, inputs, lanes, lanes, lanes, out)
             values[:, self._drawn] = out[0, :, :, 0].T

@@ -134,10 +134,8 @@ class Filter:
             return Filtered(z)
         joined = replace(parts[0], z=z, cdf_bounds=np.hstack(bounds) if bounds else None)
         if found := [part.decoding for part in parts if part.decoding]:
-            states, own = (
-                np.vstack([f.states for f in found]),
-                np.hstack([f.cdf_bounds for f in found]),
-            )
+            states = np.vstack([f.states for f in found])
+            own = np.hstack([f.cdf_bounds for f in found])
             joined.decoding = LocalDecoding(found[0].n_states, states, own)
         return joined
 
@@ -179,7 +177,8 @@ class Engine:
         """
         totals = np.full(len(keys), np.nan)
         for c, key in enumerate(keys):
-            data, options = datasets[c % len(datasets)][None], FilterOptions(n_particles, int(key))
+            data = datasets[c % len(datasets)][None]
+            options = FilterOptions(n_particles, int(key))
             try:
                 totals[c] = self.at(draw_at(draws, c)).run(data, options).z.sum()
             except ModelError as error:

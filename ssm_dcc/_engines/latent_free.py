@@ -45,12 +45,14 @@ def fast_generator(key: int) -> np.random.Generator:
 
 
 class LatentFreeEngine(Engine):
-    name, is_exact = "exact", True
+    name = "exact"
+    is_exact = True
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
         trial = simulate_directly(spec.example, int(spec.panel.lengths[0]), 2, stream(0))
-        self.is_flat, self.has_residuals = trial.ndim == 2, hasattr(spec.example, "residuals")
+        self.is_flat = trial.ndim == 2
+        self.has_residuals = hasattr(spec.example, "residuals")
         if (width := 1 if self.is_flat else trial.shape[2]) != spec.n_components:
             raise wrong_width(width, *spec.gaps.shape)
 
@@ -78,8 +80,10 @@ class LatentFreeEngine(Engine):
 class _DirectFilter(Filter):
     def __init__(self, spec: ModelSpec, theta: Theta, is_flat: bool) -> None:
         super().__init__(spec)
-        panel, self.is_flat = spec.panel, is_flat
-        self.series, model = list[tuple[Any, slice]](), spec.model(theta)
+        panel = spec.panel
+        self.is_flat = is_flat
+        self.series = list[tuple[Any, slice]]()
+        model = spec.model(theta)
         for k in range(panel.n_series):
             model = spec.model(theta, k) if k and panel.covariates else model
             self.series.append((model, panel.rows_of(k)))
@@ -119,7 +123,8 @@ class _DirectFilter(Filter):
             z = self._with_gaps(z, datasets)
         if not options.n_with_cdf or not hasattr(self.spec.example, "residuals"):
             return Filtered(z)
-        checked, rng = datasets[: options.n_with_cdf], stream(options.key, 2, first)
+        checked = datasets[: options.n_with_cdf]
+        rng = stream(options.key, 2, first)
         values = _joined(
             [self._residuals(model, checked[:, rows], rng) for model, rows in self.series]
         )

@@ -12,7 +12,8 @@ from ssm_dcc._runtime.head_start import collect_garbage_rarely
 
 
 def compile_all() -> None:
-    plan, whole = np.zeros((0, 3, 6), np.int64), np.zeros(0, np.int64)
+    plan = np.zeros((0, 3, 6), np.int64)
+    whole = np.zeros(0, np.int64)
     bootstrap.likelihoods(
         plan, np.zeros(0, bool), np.zeros((0, 1)), np.zeros((1, 1, 1)), whole, whole, 0, 1, 1
     )

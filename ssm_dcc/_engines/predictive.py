@@ -101,7 +101,8 @@ def terms_by_calls(
     at: Prediction,
     rng: np.random.Generator,
 ) -> Array:
-    spec, (n_sets, n_rows, count) = methods.spec, at.weights.shape
+    spec = methods.spec
+    n_sets, n_rows, count = at.weights.shape
     terms = np.zeros((n_sets, n_terms(role, spec.n_components), n_rows, count))
     # The model need not be defined at a state that has no weight.
     chosen = np.where(at.weights > 0, np.arange(count), at.weights.argmax(axis=2)[..., None])
@@ -111,7 +112,8 @@ def terms_by_calls(
     batches = [slice(b, b + 1) for b in range(n_sets)] if spec.build.reads_past else [slice(None)]
     for rows in spec.row_groups("PY", wanted):
         for sets in batches:
-            methods.history, row = datasets[sets][0], rows[0]
+            methods.history = datasets[sets][0]
+            row = rows[0]
             own = states[sets][:, :, rows - at.start].swapaxes(0, 1)
             before, present = np.split(own.reshape(len(own), -1), 2)
             packer = Noise(present.shape[1], None)

@@ -15,10 +15,13 @@ def cdf_bounds(terms: Array, weights: Array, by_rank: bool) -> Array:
     `terms` is (data set, term, row, particle), and `weights` (data set, row, particle).
     """
     n_sets, n_terms, n_rows, count = terms.shape
-    bounds, own = np.empty((2, n_sets, n_rows, n_terms // 3)), np.empty(count)
+    bounds = np.empty((2, n_sets, n_rows, n_terms // 3))
+    own = np.empty(count)
     for b in range(n_sets):
         for j in range(n_terms // 3):
-            lower, upper, logs = terms[b, 3 * j], terms[b, 3 * j + 1], terms[b, 3 * j + 2]
+            lower = terms[b, 3 * j]
+            upper = terms[b, 3 * j + 1]
+            logs = terms[b, 3 * j + 2]
             for t in range(n_rows):
                 peak = -np.inf
                 for i in range(count if j else 0):
@@ -31,11 +34,10 @@ def cdf_bounds(terms: Array, weights: Array, by_rank: bool) -> Array:
                 total = squares = below = not_above = 0.0
                 for i in range(count):
                     if own[i] > 0.0:
-                        total, squares = total + own[i], squares + own[i] * own[i]
-                        below, not_above = (
-                            below + own[i] * lower[t, i],
-                            not_above + own[i] * upper[t, i],
-                        )
+                        total = total + own[i]
+                        squares = squares + own[i] * own[i]
+                        below = below + own[i] * lower[t, i]
+                        not_above = not_above + own[i] * upper[t, i]
                 itself = squares / total if by_rank else 0.0  # It counts as one more draw.
                 bounds[0, b, t, j] = below / (total + itself)
                 bounds[1, b, t, j] = (not_above + itself) / (total + itself)

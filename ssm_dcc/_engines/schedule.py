@@ -24,7 +24,8 @@ class Schedule:
         self._parts: list[tuple[Formula, int, int]] = []
         start = 0
         for number, ((role, step), nodes) in enumerate(zip(steps, constants, strict=True)):
-            formula, fields = Formula(step.graph, nodes), self.outline[:, role].T
+            formula = Formula(step.graph, nodes)
+            fields = self.outline[:, role].T
             stride = len(nodes) if formula.varies else 0
             fields[ADDRESS, step.rows] = number
             fields[CONSTANTS, step.rows] = start + stride * np.arange(len(step.rows))
@@ -40,7 +41,8 @@ class Schedule:
         tables = [np.empty((len(parameters), 0))]
         for formula, n_nodes, n_rows in self._parts:
             if formula.varies:
-                out, each = np.empty((len(parameters), n_nodes, n_rows, 1)), np.arange(n_rows)
+                out = np.empty((len(parameters), n_nodes, n_rows, 1))
+                each = np.arange(n_rows)
                 formula.fill(out, parameters, each, each, each)
                 tables.append(out.swapaxes(1, 2).reshape(len(parameters), -1))
             else:

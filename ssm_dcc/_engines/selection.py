@@ -38,7 +38,9 @@ def run_on_best_engine(name: str, spec: ModelSpec, work: Callable[[Engine], Answ
         plain = LatentFreeEngine(spec)
         plain.notes += numba_notes()
         return work(plain)
-    traces, refusals, given_up = Traces(spec), list[UnsupportedError](), list[str]()
+    traces = Traces(spec)
+    refusals = list[UnsupportedError]()
+    given_up = list[str]()
     for candidate in _CANDIDATES[name]:
         engine = None
         try:

@@ -23,8 +23,10 @@ FirstStates = list[Array | None]
 
 class Simulator:
     def __init__(self, functions: StepFunctions) -> None:
-        spec, dynamics = functions.spec, functions.dynamics
-        self.layouts, self.needed = dynamics.layouts, ~spec.gaps
+        spec = functions.spec
+        dynamics = functions.dynamics
+        self.layouts = dynamics.layouts
+        self.needed = ~spec.gaps
         emissions = functions.of(roles.EMIT, self.layouts, self.needed.any(axis=1))
         for step in emissions:
             values = np.array([step.graph.value(node) or 0.0 for node in step.outputs])
@@ -45,7 +47,8 @@ class Simulator:
         self, datasets: Array, parameters: Array, spans: Array, states: FirstStates, key: int
     ) -> tuple[int, Array]:
         """Returns what the kernel does."""
-        width, is_conditioned = self.layouts.width, any(x is not None for x in states)
+        width = self.layouts.width
+        is_conditioned = any(x is not None for x in states)
         first = np.zeros((len(states) if is_conditioned else 0, width, len(datasets)))
         for series, x in enumerate(states):
             if x is not None:

@@ -20,8 +20,10 @@ def simulate(
     `first_states` is (series, column, data set), or empty if each series starts afresh.
     Returns the row of the first NaN, or -1, and the states (xp, x) of some data sets there.
     """
-    registers, places = np.empty(n_registers * LANES), np.zeros((3, LANES), np.uint64)
-    states, no_inputs = np.zeros((2 * width, LANES)), np.empty((0, 0))
+    registers = np.empty(n_registers * LANES)
+    places = np.zeros((3, LANES), np.uint64)
+    states = np.zeros((2 * width, LANES))
+    no_inputs = np.empty((0, 0))
     results = np.empty((max(width, data.shape[2]), LANES))
     for first in range(0, len(data), LANES):
         n = min(LANES, len(data) - first)
@@ -32,7 +34,8 @@ def simulate(
                 for i in range(n):
                     states[width + j, i] = first_states[series, j, first + i]
             for row in range(spans[series, 0], spans[series, 1]):
-                places[ROW], invalid = row, False
+                places[ROW] = row
+                invalid = False
                 for j in range(width):
                     for i in range(n):
                         states[j, i] = states[width + j, i]

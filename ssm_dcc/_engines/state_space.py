@@ -32,7 +32,8 @@ class OptionalPrograms(Generic[Program]):
     """For work that calls of the model's methods can do too. They are made when first needed."""
 
     def __init__(self, traces: Traces, translate: Callable[[StepFunctions], Program]) -> None:
-        self.traces, self.translate = traces, translate
+        self.traces = traces
+        self.translate = translate
 
     def __reduce__(self) -> Any:
         return OptionalPrograms, (self.traces, self.translate)
@@ -82,7 +83,8 @@ class StateSpaceFilter(Filter):
 
     def __init__(self, engine: StateSpaceEngine, theta: Theta, is_pure: bool = True) -> None:
         super().__init__(engine.spec)
-        self.engine, self.theta = engine, theta
+        self.engine = engine
+        self.theta = theta
         self.parameters = flatten({name: np.asarray(theta[name]) for name in self.spec.theta}, 1)
         self.methods = Methods(self.spec, theta, is_pure=is_pure)
         self.notes = self.methods.notes
@@ -95,7 +97,8 @@ class StateSpaceFilter(Filter):
 
     def simulate(self, n_sets: int, key: int, given: Conditioning | None = None) -> Array:
         spec = self.spec
-        datasets, spans = np.full((n_sets, *spec.gaps.shape), np.nan), spec.spans.copy()
+        datasets = np.full((n_sets, *spec.gaps.shape), np.nan)
+        spans = spec.spans.copy()
         states: FirstStates = [None] * len(spans)
         with np.errstate(all="ignore"):
             if given and given.n_times:
@@ -146,7 +149,8 @@ class StateSpaceFilter(Filter):
         self, layouts: Layouts, row: int, xp: Array, x: Array, y: Array | None
     ) -> NoReturn:
         """The model's own methods, given the same particles, raise an error that says more."""
-        noise, panel = Noise(x.shape[1], stream(0)), self.spec.panel
+        noise = Noise(x.shape[1], stream(0))
+        panel = self.spec.panel
         before = layouts[row - 1].pack(xp, noise) if panel.t[row] else None
         for _ in range(RETRIES):
             if np.isnan(x).any():

@@ -35,12 +35,14 @@ class StepTable:
         by_row: bool = False,
     ) -> None:
         """With `by_row`, each row has its own column anyway."""
-        self.width, self.reads_data = width, False
+        self.width = width
+        self.reads_data = False
         self.columns = np.arange(n_rows) if by_row else np.zeros(n_rows, np.int64)
         self.n_columns = n_rows if by_row else 1
         self.parts: list[Part] = []
         for step, nodes in zip(steps, outputs, strict=True):
-            formula, positions = Formula(step.graph, nodes), np.arange(len(step.rows))
+            formula = Formula(step.graph, nodes)
+            positions = np.arange(len(step.rows))
             self.reads_data |= bool(step.graph.depends(nodes) & OBSERVATION)
             targets = step.rows
             if not by_row:

@@ -45,14 +45,16 @@ def _by_row(graph: Graph, adjoints: dict[int, int]) -> tuple[list[int], Formula,
 def _scattered(step: _Backward, parameters: Array, datasets: Array, adjoint: Array) -> list[Array]:
     """As `Formula.sums`, but each row's term of a pick goes to the entry that it picked."""
     assert step.by_row is not None
-    part, n_draws = step.part, len(parameters)
+    part = step.part
+    n_draws = len(parameters)
     terms = np.zeros((n_draws, step.by_row.n_outputs, adjoint.shape[2], 1))
     places = part.positions, part.rows, part.targets
     step.by_row.fill(terms, parameters, *places, datasets, adjoint[..., None])
     n_plain = terms.shape[1] - 2 * len(step.picks)
     columns = [terms[:, :n_plain, :, 0].sum(axis=2)]
     for k, length in enumerate(step.picks):
-        positions, weights = terms[:, n_plain + 2 * k, :, 0], terms[:, n_plain + 2 * k + 1, :, 0]
+        positions = terms[:, n_plain + 2 * k, :, 0]
+        weights = terms[:, n_plain + 2 * k + 1, :, 0]
         bins = np.clip(positions.astype(int), 0, length - 1) + length * np.arange(n_draws)[:, None]
         sums = np.bincount(bins.ravel(), weights.ravel(), n_draws * length)
         columns.append(sums.reshape(n_draws, length))
@@ -63,13 +65,17 @@ class TableGradient:
     """The reverse of `Formula`'s two stages: once for each row, and then once for each draw."""
 
     def __init__(self, tables: list[StepTable], n_parameters: int) -> None:
-        by_draw, scalars = Graph(), list[int]()
+        by_draw = Graph()
+        scalars = list[int]()
         self._backwards: list[_Backward] = []
         for number, table in enumerate(tables):
             for part in table.parts:
-                graph, nodes = part.graph.copy(), part.outputs
+                graph = part.graph.copy()
+                nodes = part.outputs
                 entries = [k for k, n in enumerate(nodes) if graph.nodes[n].depends & PARAMETER]
-                own, by_row, picks = [nodes[k] for k in entries], None, list[int]()
+                own = [nodes[k] for k in entries]
+                by_row = None
+                picks = list[int]()
                 if entries and part.formula.varies:
                     seeds = [graph.source("x", k, PARTICLE) for k in entries]
                     adjoints = backward(graph, own, seeds, given=PARAMETER, keeps=_is_long_pick)
@@ -85,7 +91,8 @@ class TableGradient:
         """(draw, parameter), from an array shaped as each table."""
         columns = [parameters]
         for step in self._backwards:
-            part, adjoint = step.part, adjoints[step.table]
+            part = step.part
+            adjoint = adjoints[step.table]
             if step.picks:
                 columns += _scattered(step, parameters, datasets, adjoint)
             elif step.by_row:

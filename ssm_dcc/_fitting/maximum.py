@@ -34,8 +34,10 @@ from ssm_dcc._types import Array
 METHODS = {"mle": PriorWeights(0.0, 0.0), "map": PriorWeights(1.0, 0.0)}
 GUARD = PriorWeights(0.1, 0.1)
 """While it searches, this much of the prior keeps it off the flat edges of the coordinates."""
-MOST_POLISHED, RIVAL_GAP = 3, 3.0
-POLISH_STEPS, TOLERANCE = 300, 1e-7
+MOST_POLISHED = 3
+RIVAL_GAP = 3.0
+POLISH_STEPS = 300
+TOLERANCE = 1e-7
 SIMPLEX_ROUNDING = 1e-9
 """Nelder and Mead's ascent cannot tell a stationary point, but it follows a collapse this far."""
 POOL_SIZE = 200
@@ -93,7 +95,9 @@ def search_again(
     target: Target, method: str, runner: ChainRunner, known: Estimate, number: int, bar: Any
 ) -> Estimate:
     """The better of the `known` maximum and that of one more search, which knows nothing of it."""
-    target, seed, found = replace(target, start={}), key_for(runner.seed, SEARCH, number), None
+    target = replace(target, start={})
+    seed = key_for(runner.seed, SEARCH, number)
+    found = None
     if can_search(target):
         modes = Search(target, _goal(target, method), stream(seed), bar).run()
         found = _best_of(modes, target, method, seed)
@@ -108,7 +112,8 @@ def search_again(
 def _by_tempering(
     target: Target, method: str, runner: ChainRunner, saved: Checkpoint, bar: Any
 ) -> Estimate:
-    points, weights = temper(target, runner, saved, bar), METHODS[method]
+    points = temper(target, runner, saved, bar)
+    weights = METHODS[method]
     start = points[points[:, LOG_LIKELIHOOD].argmax(), UNCONSTRAINED]
     pool = target.prior.near(points[:, UNCONSTRAINED], start)
     starts = [start]
@@ -125,7 +130,9 @@ def _by_tempering(
 
 def _best_of(modes: Modes, target: Target, method: str, seed: int) -> Estimate | None:
     """None if no start had a finite likelihood."""
-    found, weights, rng = modes.best, METHODS[method], stream(seed, SEARCH, 1)
+    found = modes.best
+    weights = METHODS[method]
+    rng = stream(seed, SEARCH, 1)
     if not len(found.log_densities):
         return None
     target = replace(target, held=target.thresholds)
@@ -148,5 +155,6 @@ def _best_of(modes: Modes, target: Target, method: str, seed: int) -> Estimate |
         guarded, rivals.unconstrained[0], target.prior.widths, target.held
     )
     noise = rng.normal(size=(POOL_SIZE, target.prior.size)) * np.sqrt(np.diag(covariance))
-    pool, log_density = best.unconstrained[0] + noise, float(best.log_densities[0])
+    pool = best.unconstrained[0] + noise
+    log_density = float(best.log_densities[0])
     return Estimate(best.unconstrained[0], pool, log_density, not maxima, bool(modes.is_sure))

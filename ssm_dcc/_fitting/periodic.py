@@ -17,7 +17,8 @@ def with_circles(target: Target) -> Target:
 
     A wrong join would cost only speed: a uniform prior is uniform on the circle too.
     """
-    spec, joined = target.engine.spec, []
+    spec = target.engine.spec
+    joined = []
     may_be_periodic = any(map(spec.build.usage.mentions, _PERIODIC_NAMES))
     for uniform in target.prior.uniforms():
         if not may_be_periodic and not np.isclose(uniform.width, 2 * np.pi, rtol=1e-2):

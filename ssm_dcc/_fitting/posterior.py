@@ -47,7 +47,8 @@ def _peak(target: Target, seed: int, saved: Checkpoint, bar: Any) -> Peak:
     if known := saved.get("search", Peak):
         return known
     # The search would end in the neck of a funnel, so what only shapes one is left to the warm-up.
-    prior, usage = target.prior, target.engine.spec.build.usage
+    prior = target.prior
+    usage = target.engine.spec.build.usage
     names = [name for name in prior.funnels if uses_nuts(target) and not usage.mentions(name)]
     held = np.flatnonzero(np.isin(prior.owners, names))
     modes = find_modes(replace(target, held=tuple(held.tolist())), GOAL, seed, bar)
@@ -67,13 +68,15 @@ def sample_posterior(
     target: Target, runner: ChainRunner, n_draws: int, tune: bool, progress: bool, saved: Checkpoint
 ) -> PosteriorData:
     with progress_bar(progress, "Fitting", "likelihoods") as bar:
-        peak, variance = _peak(target, runner.seed, saved, bar), 0.0
+        peak = _peak(target, runner.seed, saved, bar)
+        variance = 0.0
         if peak.point is not None and uses_nuts(target):
             chains = _by_nuts(target, peak, runner.seed, n_draws, saved, bar)
         else:
             start = partial(_population, target, peak, runner, saved, bar)
             warm = metropolis_adaptation.warm_up(target, runner, start, tune, saved, bar)
-            target, variance = replace(target, n_particles=warm.n_particles), warm.variance
+            target = replace(target, n_particles=warm.n_particles)
+            variance = warm.variance
             chains = metropolis_adaptation.sample(target, runner, warm, n_draws, saved, bar)
     posterior = summarise(target, chains, n_draws, variance, peak.point)
     posterior.notes.extend([] if peak.is_sure else [UNSURE])
@@ -105,7 +108,8 @@ def _population(
         points = temper(target, runner, saved, bar)
         if log_posterior_of(points).max() > log_posterior_of(peak.point) - MISSED_MODE:
             return points
-    rng, size = stream(runner.seed, SEARCH, 1), target.prior.size
+    rng = stream(runner.seed, SEARCH, 1)
+    size = target.prior.size
     shifts = rng.normal(size=(max(64, 16 * size), size)) @ np.linalg.cholesky(peak.covariance).T
     points = target.evaluate(peak.point[UNCONSTRAINED] + shifts, rng)
     is_near = log_posterior_of(points) > log_posterior_of(peak.point) - 2 * size - MISSED_MODE

@@ -23,7 +23,9 @@ def refit(
 
     `pool` shows the shape of the posterior for the observed data.
     """
-    proposal, rng, size = Proposal(pool, 0.0), stream(seed), target.prior.size
+    proposal = Proposal(pool, 0.0)
+    rng = stream(seed)
+    size = target.prior.size
     if method:
         return np.repeat(_maxima(target, truths, proposal, method)[:, None], n_draws, axis=1)
     points = target.evaluate(truths, rng)
@@ -37,7 +39,8 @@ def refit(
         tuning = replace(tuning, points=window.path[-1], step=window.step)
         kept = nuts_adaptation.advance(target, tuning, n_draws, False, seed, 1).path.swapaxes(0, 1)
     else:
-        burn_in, thinning = 10 * size, 3 * size + 2
+        burn_in = 10 * size
+        thinning = 3 * size + 2
         path = walk(target, points, proposal, burn_in + n_draws * thinning, rng).path
         kept = path[burn_in + thinning - 1 :: thinning].swapaxes(0, 1)
     return np.where(np.isfinite(kept[..., LOG_LIKELIHOOD:]), kept[..., UNCONSTRAINED], np.nan)

@@ -63,7 +63,8 @@ class Target:
     def log_density(self, unconstrained: Array, weights: PriorWeights) -> Array:
         """The heights that `value_and_gradient` would give on the first data set, at less cost."""
         draws, density, jacobian = self.prior.constrain(unconstrained)
-        live, totals = np.isfinite(density + jacobian), np.full(len(unconstrained), -np.inf)
+        live = np.isfinite(density + jacobian)
+        totals = np.full(len(unconstrained), -np.inf)
         if live.any():
             keys = np.zeros(live.sum(), np.int64)
             totals[live] = self.engine.likelihoods(select(draws, live), self.datasets[:1], 0, keys)
@@ -79,7 +80,8 @@ class Target:
         if not len(unconstrained):
             return np.empty((0, self.prior.size + 2))
         draws, log_prior, jacobian = self.prior.constrain(unconstrained)
-        keys, live = rng.integers(2**63, size=len(unconstrained)), np.isfinite(log_prior + jacobian)
+        keys = rng.integers(2**63, size=len(unconstrained))
+        live = np.isfinite(log_prior + jacobian)
         totals = np.full(len(unconstrained), -np.inf)
         if live.any():
             draws = draws if live.all() else select(draws, live)
@@ -105,7 +107,8 @@ class Target:
             # A formula may give 0 * inf, or overflow, where the likelihood itself is finite.
             lost = np.flatnonzero(~np.isfinite(found.gradients).all(axis=1))
             if len(lost):
-                own, given = lost if which is None else which[lost], _some(labels, lost)
+                own = lost if which is None else which[lost]
+                given = _some(labels, lost)
                 found.gradients[lost] = self._differences(
                     unconstrained[lost], own, weights, given
                 ).gradients
@@ -117,11 +120,10 @@ class Target:
         self, unconstrained: Array, which: Array | None, weights: PriorWeights, labels: Array | None
     ) -> ValueAndGradient:
         draws, density, jacobian = self.prior.constrain(unconstrained)
-        live, options = np.isfinite(density + jacobian), {}
-        totals, adjoints = (
-            np.full(len(unconstrained), -np.inf),
-            np.zeros((len(unconstrained), self.prior.n_scalars)),
-        )
+        live = np.isfinite(density + jacobian)
+        options = {}
+        totals = np.full(len(unconstrained), -np.inf)
+        adjoints = np.zeros((len(unconstrained), self.prior.n_scalars))
         if labels is not None:
             options["labels"] = labels if live.all() else labels[live]
         with np.errstate(all="ignore"):
@@ -146,7 +148,8 @@ class Target:
         is_live = np.isfinite(density + jacobian).reshape(totals.shape)
         for point in np.flatnonzero(is_live[:, 0]):
             data = self.datasets[(point if which is None else which[point]) % len(self.datasets)]
-            first, others = np.zeros(1, int), 1 + np.flatnonzero(is_live[point, 1:])
+            first = np.zeros(1, int)
+            others = 1 + np.flatnonzero(is_live[point, 1:])
             for places in (first, others):
                 own = select(draws, point * (size + 1) + places)
                 totals[point, places] = self._likelihoods(own, data, _some(labels, point))

@@ -16,11 +16,17 @@ LIKELIHOOD = PriorWeights(0.0, 0.0)
 BASE_DRAWS = 16
 REACH = 2.5
 """In the prior's standard deviations."""
-INTERVALS, FINE_INTERVALS, FOLLOWED, MOST_HALVINGS = 8, 256, 3, 30
-LEAST_JUMP, ROUNDING = 1e-3, 1e-7
+INTERVALS = 8
+FINE_INTERVALS = 256
+FOLLOWED = 3
+MOST_HALVINGS = 30
+LEAST_JUMP = 1e-3
+ROUNDING = 1e-7
 MOST_ENTRIES = 10
 """The entries of a longer array are moved together, and a jump makes thresholds of them all."""
-GRID, FINER_GRID, REFINEMENTS = 192, 33, 2
+GRID = 192
+FINER_GRID = 33
+REFINEMENTS = 2
 
 
 def with_thresholds(target: Target) -> Target:
@@ -80,7 +86,9 @@ def _jumping(target: Target, base: Array, is_moved: Array) -> Array:
     right = np.vstack([knots[1:] for knots in lines])
     for _ in range(MOST_HALVINGS):
         kept = _worst_intervals(owners, left, right)
-        owners, left, right = owners[kept], left[kept], right[kept]
+        owners = owners[kept]
+        left = left[kept]
+        right = right[kept]
         if not len(owners):
             break
         middle = along(owners, (left[:, 0] + right[:, 0]) / 2)

@@ -95,7 +95,8 @@ def _names(data: Any, width: int) -> tuple[str, ...]:
 
 def time_axis(observations: Observations, model: Any, fixed: dict[str, Any]) -> Array:
     """Of each row: its `time`, the model's `times`, the data's index, or else 0, 1, 2, ..."""
-    panel, candidates = observations.panel, [observations.index]
+    panel = observations.panel
+    candidates = [observations.index]
     if "times" in panel.covariates:
         candidates.append(panel.covariates["times"])
     else:

@@ -49,7 +49,8 @@ def read_draws(draws: Any) -> GivenDraws:
         name = str(label)
         index: tuple[int, ...] = ()
         if match := _ENTRY.fullmatch(name):
-            name, index = match[1], tuple(map(int, re.findall(r"\d+", match[2] or match[3])))
+            name = match[1]
+            index = tuple(map(int, re.findall(r"\d+", match[2] or match[3])))
         entries.setdefault(name, {})[index] = values
     for name, parts in entries.items():
         try:

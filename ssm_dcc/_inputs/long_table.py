@@ -60,7 +60,8 @@ def _covariate_names(covariates: Any, time: Any) -> list[str]:
 def _from_dict(data: Mapping[Any, Any], covariates: list[str], time: Any) -> Observations:
     if not data:
         raise ValueError("`data` holds no series. Pass at least one.")
-    has_columns, tables = bool(covariates) or time is not None, list[pd.DataFrame]()
+    has_columns = bool(covariates) or time is not None
+    tables = list[pd.DataFrame]()
     for name, series in data.items():
         if name is None or name != name or not str(name).strip():
             raise ValueError(f"Series {len(tables)} of `data` has a blank name. Give it one.")
@@ -100,7 +101,8 @@ def _from_table(
         name: columns.covariate(columns.column_of(table, name, "covariates"))[order]
         for name in covariates
     }
-    labels, notes = index_of(table), list[str]()
+    labels = index_of(table)
+    notes = list[str]()
     if time is not None:
         times, labels, notes = columns.times_of(table, time)
         keywords["times"] = times[order]

@@ -23,7 +23,8 @@ def ignores(method: Any, position: int) -> bool:
 def _ignores(code: CodeType, position: int) -> bool:
     if position >= code.co_argcount or _HIDDEN_ACCESS & set(code.co_names):
         return False
-    name, steps = code.co_varnames[position], list(dis.get_instructions(code))
+    name = code.co_varnames[position]
+    steps = list(dis.get_instructions(code))
     for k, step in enumerate(steps):
         # From Python 3.13, one instruction may handle two variables.
         names = step.argval if isinstance(step.argval, tuple) else (step.argval,)
@@ -35,7 +36,8 @@ def _ignores(code: CodeType, position: int) -> bool:
 
 
 def _is_test(steps: list[dis.Instruction], is_time: bool) -> bool:
-    first, second = steps[0], steps[-1]
+    first = steps[0]
+    second = steps[-1]
     if first.opname.startswith(_TRUTH_TESTS):
         return is_time or first.opname.endswith("NONE")
     constant = first.opname in ("LOAD_CONST", "LOAD_SMALL_INT")

@@ -30,7 +30,9 @@ class Copier:
     def __init__(
         self, scope: Scope, substitute: Callable[[Any], Any], builtins: dict[str, Any] | None
     ) -> None:
-        self._scope, self._substitute, self._builtins = scope, substitute, builtins
+        self._scope = scope
+        self._substitute = substitute
+        self._builtins = builtins
         self._copies: dict[int, tuple[Any, Any]] = {}
         self._namespaces: dict[int, dict[str, Any]] = {}
         self._cells: dict[int, types.CellType] = {}

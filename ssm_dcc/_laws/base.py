@@ -156,13 +156,15 @@ class Family(Law):
         return valid
 
     def sample(self, noise: Noise) -> Value:
-        valid, values = self._valid(), self.draw(noise)
+        valid = self._valid()
+        values = self.draw(noise)
         if valid is not np.True_ or values.dtype.kind != "f":
             values = np.where(valid, values, np.nan)
         return noise.counts(values) if self.discrete else values
 
     def log_density(self, y: Columns) -> Value:
-        value, valid = only_component(y, type(self).__name__), self._valid()
+        value = only_component(y, type(self).__name__)
+        valid = self._valid()
         otherwise = np.where(np.isnan(value), 0.0, np.where(valid, -np.inf, np.nan))
         return np.where(valid & self.inside(value), self.formula(value), otherwise)
 
@@ -173,7 +175,8 @@ class Family(Law):
             return np.where(value < low, 0.0, np.where(value >= high, 1.0, self.cdf_formula(value)))
 
         if self.discrete:
-            upper, mass = clipped_cdf(np.floor(y[0])), np.exp(self.log_density(y))
+            upper = clipped_cdf(np.floor(y[0]))
+            mass = np.exp(self.log_density(y))
             return np.where(y[0] > low, np.maximum(upper - mass, 0.0), 0.0), upper
         below = clipped_cdf(y[0])
         return below, below

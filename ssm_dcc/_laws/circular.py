@@ -55,8 +55,10 @@ class VonMises(_Circular):
         for k in range(self.TERMS + 4, 0, -1):
             ratios.insert(0, self.kappa / (2 * k + self.kappa * ratios[0]))
         twice_cosine = 2 * np.cos(angle)
-        sine, previous_sine = np.sin(angle), 0.0
-        total, coefficient = angle / 2, 1.0
+        sine = np.sin(angle)
+        previous_sine = 0.0
+        total = angle / 2
+        coefficient = 1.0
         for k in range(1, self.TERMS + 1):
             coefficient = coefficient * ratios[k - 1]
             total = total + coefficient / k * sine
@@ -67,12 +69,17 @@ class VonMises(_Circular):
         """z = 2 sqrt(kappa) sin(angle / 2) has a normal density times (1 - z²/4kappa)^(-1/2)."""
         z = 2 * np.sqrt(self.kappa) * np.sin(angle / 2)
         edge = np.exp(-z * z / 2) / math.sqrt(TURN) * z
-        moment, whole_moment, coefficient = special.ndtr(z) - 0.5, 1.0, 1.0
-        total, whole = moment, 1.0
+        moment = special.ndtr(z) - 0.5
+        whole_moment = 1.0
+        coefficient = 1.0
+        total = moment
+        whole = 1.0
         for k in range(1, 7):
             coefficient = coefficient * (2 * k - 1) / (8 * k * self.kappa)
-            moment, whole_moment = (2 * k - 1) * moment - edge, (2 * k - 1) * whole_moment
-            total, whole = total + coefficient * moment, whole + coefficient * whole_moment
+            moment = (2 * k - 1) * moment - edge
+            whole_moment = (2 * k - 1) * whole_moment
+            total = total + coefficient * moment
+            whole = whole + coefficient * whole_moment
             edge = edge * z * z
         return total / whole
 
@@ -90,5 +97,6 @@ class WrappedCauchy(_Circular):
         return np.log((1 - self.rho**2) / TURN) - np.log(distance)
 
     def from_centre(self, angle: Value) -> Value:
-        rise, run = (1 + self.rho) * np.sin(angle / 2), (1 - self.rho) * np.cos(angle / 2)
+        rise = (1 + self.rho) * np.sin(angle / 2)
+        run = (1 - self.rho) * np.cos(angle / 2)
         return np.arctan2(rise, run) / math.pi

@@ -33,7 +33,8 @@ class EulerMultinomial(Law):
     discrete = dependent = True
 
     def __init__(self, n: Any, rates: Any, dt: Any) -> None:
-        self.n, self.dt = per_particle(n, "EulerMultinomial's `n`"), per_particle(dt, "`dt`")
+        self.n = per_particle(n, "EulerMultinomial's `n`")
+        self.dt = per_particle(dt, "`dt`")
         self.rates = [per_particle(rate, "A rate of EulerMultinomial") for rate in by_route(rates)]
         total: Value = sum(self.rates)
         self.staying = np.exp(-total * self.dt)
@@ -52,7 +53,8 @@ class EulerMultinomial(Law):
         )
 
     def sample(self, noise: Noise) -> Value:
-        left, counts = self.n, []
+        left = self.n
+        counts = []
         for j in range(len(self.rates)):
             counts.append(self._route(j, left).sample(noise))
             left = left - counts[-1]
@@ -60,7 +62,8 @@ class EulerMultinomial(Law):
 
     def _given_earlier(self, y: Columns) -> Iterator[Binomial]:
         check_width(y, len(self.rates), "EulerMultinomial")
-        left, passed_over = self.n, 0.0
+        left = self.n
+        passed_over = 0.0
         for j, value in enumerate(y):
             yield self._route(j, left, passed_over)
             left = np.where(np.isnan(value), left, np.maximum(left - np.floor(np.abs(value)), 0))

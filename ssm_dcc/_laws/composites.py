@@ -60,7 +60,8 @@ class Mixture(Law):
     dependent = True
 
     def __init__(self, probabilities: Any, parts: Sequence[Law]) -> None:
-        self.choice, self.parts = Categorical(probabilities, "Mixture's `pk`"), parts
+        self.choice = Categorical(probabilities, "Mixture's `pk`")
+        self.parts = parts
         self.discrete = all(part.discrete for part in parts)
 
     def sample(self, noise: Noise) -> Value:
@@ -93,12 +94,14 @@ class Mixture(Law):
     def cdf(self, y: Columns, j: int) -> Interval | None:
         terms = self._terms(earlier(y, j))
         total = reduce(np.logaddexp, terms)
-        lower, upper = 0.0, 0.0
+        lower = 0.0
+        upper = 0.0
         for term, part in zip(terms, self.parts, strict=True):
             if (interval := part.cdf(y, j)) is None:
                 return None
             weight = np.exp(term - total)
-            lower, upper = lower + weight * interval[0], upper + weight * interval[1]
+            lower = lower + weight * interval[0]
+            upper = upper + weight * interval[1]
         return lower, upper
 
     def problems(self) -> Iterator[str]:
@@ -110,8 +113,10 @@ class ZeroInflated(Law):
     """Zero with chance `p`, and otherwise a draw of `base`."""
 
     def __init__(self, base: Law, p: Any) -> None:
-        self.p, self.parts = per_particle(p, "ZeroInflated's `p`"), [base]
-        self.discrete, self.valid = base.discrete, (self.p >= 0) & (self.p <= 1)
+        self.p = per_particle(p, "ZeroInflated's `p`")
+        self.parts = [base]
+        self.discrete = base.discrete
+        self.valid = (self.p >= 0) & (self.p <= 1)
 
     def sample(self, noise: Noise) -> Value:
         drawn = self.parts[0].sample(noise)
@@ -141,8 +146,10 @@ class SometimesMissing(Law):
     """`MixMissing`. It draws complete values, since simulated data get the observed gaps."""
 
     def __init__(self, probability: Any, base: Law) -> None:
-        self.probability, self.parts = as_array(probability), [base]
-        self.discrete, self.dependent = base.discrete, base.dependent
+        self.probability = as_array(probability)
+        self.parts = [base]
+        self.discrete = base.discrete
+        self.dependent = base.dependent
         self.valid = (self.probability >= 0) & (self.probability <= 1)
 
     def sample(self, noise: Noise) -> Value:
@@ -178,8 +185,12 @@ class Transformed(Law):
     def __init__(
         self, dist: Any, base: Law, log_jacobian: Callable[[Value], Value], slope: Value = None
     ) -> None:
-        self.dist, self.parts, self.log_jacobian, self.slope = dist, [base], log_jacobian, slope
-        self.discrete, self.dependent = base.discrete, base.dependent
+        self.dist = dist
+        self.parts = [base]
+        self.log_jacobian = log_jacobian
+        self.slope = slope
+        self.discrete = base.discrete
+        self.dependent = base.dependent
 
     def sample(self, noise: Noise) -> Value:
         return self.dist.f(self.parts[0].sample(noise))
@@ -212,7 +223,8 @@ class Transformed(Law):
             return None
         if (interval := self.parts[0].cdf(self._original(y), j)) is None:
             return None
-        rising, (lower, upper) = self.slope > 0, interval
+        rising = self.slope > 0
+        lower, upper = interval
         return np.where(rising, lower, 1 - upper), np.where(rising, upper, 1 - lower)
 
     def is_count(self, j: int) -> bool:
@@ -226,7 +238,8 @@ class Struct(Law):
     """Named fields, each of which may depend on those before it."""
 
     def __init__(self, dists: dict[str, Any], law_of: Callable[[Any], Law]) -> None:
-        self.dists, self.law_of = dists, law_of
+        self.dists = dists
+        self.law_of = law_of
 
     def _next_law(self, name: str, known: Value) -> Law:
         dist = self.dists[name]
@@ -246,7 +259,8 @@ class Struct(Law):
         known: dict[str, Value] = {}
         total: Value = 0.0
         for name, dist in self.dists.items():
-            own, y = y[: dist.dim], y[dist.dim :]
+            own = y[: dist.dim]
+            y = y[dist.dim :]
             total = total + self._next_law(name, known).log_density(own)
             known[name] = own[0] if dist.dim == 1 else np.stack(np.broadcast_arrays(*own), axis=-1)
         return total
@@ -256,7 +270,8 @@ class Substeps(Law):
     """`EulerSteps`."""
 
     def __init__(self, dist: Any, law_of: Callable[[Any], Law]) -> None:
-        self.dist, self.law_of = dist, law_of
+        self.dist = dist
+        self.law_of = law_of
 
     def advance(self, x: Value, noise: Noise) -> Value:
         def draw(dist: Any) -> Value:

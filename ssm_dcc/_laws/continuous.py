@@ -223,7 +223,8 @@ class TruncNormal(_Bounded):
 
     def _lower_tail(self) -> tuple[Value, Value, Value]:
         """Mirrored into the lower tail, where the CDF is accurate: sign, log below, log mass."""
-        low, high = (self.a - self.mu) / self.sigma, (self.b - self.mu) / self.sigma
+        low = (self.a - self.mu) / self.sigma
+        high = (self.b - self.mu) / self.sigma
         mirrored = low > -high
         below = special.log_ndtr(np.where(mirrored, -high, low))
         top = special.log_ndtr(np.where(mirrored, -low, high))

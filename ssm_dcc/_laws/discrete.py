@@ -48,7 +48,8 @@ class Binomial(_Count):
 
     def formula(self, y: Value) -> Value:
         powers = times_log(y, np.log(self.p)) + times_log(self.n - y, np.log1p(-self.p))
-        density, variance = _log_ways(y, self.n - y + 1) + powers, y * (1 - self.p)
+        density = _log_ways(y, self.n - y + 1) + powers
+        variance = y * (1 - self.p)
         limit = without_cancellation(density, variance, y - self.n * self.p, variance)
         return np.where(self.n > NEARLY_NORMAL, limit, density)  # A fixed small n costs nothing.
 
@@ -101,7 +102,8 @@ class NegativeBinomial(_Count):
 
     def formula(self, y: Value) -> Value:
         density = _log_ways(y, self.n) + self.n * np.log(self.p) + times_log(y, np.log1p(-self.p))
-        inflation, mean = 1 + y / self.n, self.n * (1 - self.p) / self.p
+        inflation = 1 + y / self.n
+        mean = self.n * (1 - self.p) / self.p
         return without_cancellation(density, y / inflation, y - mean, y * inflation)
 
     def cdf_formula(self, y: Value) -> Value:

@@ -16,7 +16,9 @@ class Rescaled(Law):
     """loc + scale * base, as SciPy shifts and scales every family."""
 
     def __init__(self, base: Law, loc: Any = 0.0, scale: Any = 1.0) -> None:
-        self.parts, self.loc, self.scale = [base], as_array(loc), as_array(scale)
+        self.parts = [base]
+        self.loc = as_array(loc)
+        self.scale = as_array(scale)
         self.discrete = base.discrete
 
     def sample(self, noise: Noise) -> Value:
@@ -206,7 +208,9 @@ def _choice(noise: Noise, a: Any, size: Any = None, replace: bool = True, p: Any
 def sample_as_numpy(name: str, args: Any, options: dict[str, Any], noise: Noise) -> Value:
     """What `numpy.random.<name>(*args, **options)` draws, from the primitives of `noise`."""
     if name in ("rand", "randn"):
-        name, args, options = "random" if name == "rand" else "standard_normal", [args], {}
+        name = "random" if name == "rand" else "standard_normal"
+        args = [args]
+        options = {}
     if name == "multivariate_normal":
         return _multivariate_normal(noise, *args, **options)
     if name == "choice":

@@ -46,7 +46,8 @@ class Layout:
         return [c for a in arrays for c in (a.reshape(len(a), -1).T if a.ndim > 1 else [a])]
 
     def pack(self, columns: Sequence[Value] | Array, noise: Noise) -> Value:
-        arrays, start = {}, 0
+        arrays = {}
+        start = 0
         for field in self.fields:
             stop = start + math.prod(field.shape)
             if field.shape:
@@ -55,7 +56,8 @@ class Layout:
                 array = columns[start].copy()
             if field.kind != "f":
                 array = array.astype(bool) if field.kind == "b" else noise.counts(array)
-            arrays[field.name], start = array, stop
+            arrays[field.name] = array
+            start = stop
         return arrays[""] if "" in arrays else noise.record(arrays)
 
 

@@ -20,7 +20,8 @@ class Noise:
 
     def __init__(self, n: int, rng: Any) -> None:
         """With no `rng`, a subclass supplies the primitives, and all draws must go through them."""
-        self.n, self.rng = n, rng
+        self.n = n
+        self.rng = rng
         self.tally: Counter[Any] = Counter()
         """How many numbers each line of the model's own code has drawn."""
         self.generators: dict[type, Any] = {}

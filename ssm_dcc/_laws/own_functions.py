@@ -12,7 +12,8 @@ def beta_binomial_cdf(y: Value, n: Value, a: Value, b: Value) -> Value:
         return traced[0].apply("beta_binomial_cdf", y, n, a, b)
     y, n, a, b = np.broadcast_arrays(y, n, a, b)
     term = special.betaln(a, n + b) - special.betaln(a, b)
-    total, last = np.zeros(y.shape), np.where(y < n, y, -1.0)
+    total = np.zeros(y.shape)
+    last = np.where(y < n, y, -1.0)
     for k in range(int(np.nanmax(last, initial=-1.0)) + 1):
         total += np.where(k <= last, np.exp(term), 0.0)
         term = term + np.log((n - k) * (k + a) / ((k + 1) * (n - k - 1 + b)))

@@ -29,7 +29,9 @@ class UserDefined(Law):
     unbounded = True
 
     def __init__(self, dist: Any, sampler: Law | None, density: Law | None) -> None:
-        self.dist, self.sampler, self.density = dist, sampler, density
+        self.dist = dist
+        self.sampler = sampler
+        self.density = density
         self.name = type(dist).__name__
         self.parts = [law for law in (sampler, density) if law]
         with suppress(TypeError):
@@ -70,7 +72,8 @@ class UserDefined(Law):
             return self.density.log_density(y)
         if any(np.ndim(value) for value in y):
             return self._for_many(np.stack(np.broadcast_arrays(*y), axis=-1))
-        missing, infinite = all_missing(y), reduce(np.logical_or, map(np.isinf, y))
+        missing = all_missing(y)
+        infinite = reduce(np.logical_or, map(np.isinf, y))
         otherwise = np.where(missing, 0.0, -np.inf)
         if not is_traced(missing) and (missing or infinite):
             return otherwise
@@ -118,7 +121,8 @@ class UserDefined(Law):
 
     def _for_many(self, y: Array) -> Array:
         """For y of shape (n, d), one a particle, or (m, 1, d), each for all the particles."""
-        rows, crossed = y.reshape(-1, y.shape[-1]), y.ndim == 3
+        rows = y.reshape(-1, y.shape[-1])
+        crossed = y.ndim == 3
 
         def for_row(i: int) -> Array:
             density = np.atleast_1d(self.log_density(list(rows[i])))

@@ -66,7 +66,8 @@ class Categorical(Law):
     discrete = True
 
     def __init__(self, p: Any, owner: str = "Categorical's `p`") -> None:
-        self.p, self.owner = as_array(p).astype(float), owner
+        self.p = as_array(p).astype(float)
+        self.owner = owner
         self.size = self.p.shape[-1]
         self.total = np.sum(self.p, axis=-1)
         self.valid = (np.abs(self.total - 1) <= SUM_TOLERANCE) & np.all(self.p >= 0, axis=-1)
@@ -111,7 +112,8 @@ class MvNormal(Law):
     dependent = True
 
     def __init__(self, dist: Any) -> None:
-        self.cov, self.cholesky = as_array(dist.cov), as_array(dist.L)
+        self.cov = as_array(dist.cov)
+        self.cholesky = as_array(dist.L)
         self.width = self.cov.shape[-1]
         self.loc, self.scale = self._columns(dist.loc), self._columns(getattr(dist, "scale", 1.0))
 

@@ -32,7 +32,9 @@ def _parameters(law: Law) -> list[Array]:
 
 
 def _at_moment(moment: Moment, y: Array) -> float:
-    methods, row, given = moment.methods, moment.row, moment.given
+    methods = moment.methods
+    row = moment.row
+    given = moment.given
     with methods.law(roles.DRAW_STATE, row, given) as move, moment.emission() as emission:
         parameters = [*_parameters(move), *_parameters(emission)]
     densities = methods.log_potential(row, given.xp, given.x, list(y), given.noise)

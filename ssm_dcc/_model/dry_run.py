@@ -42,7 +42,9 @@ def trial_methods(spec: ModelSpec, theta: Theta, data: Array | None) -> Methods:
 
 def trial(methods: Methods, rows: Iterable[int]) -> Iterator[Moment]:
     """Moves seeded particles through the rows, and stops at each one that has an observation."""
-    spec, noise, x = methods.spec, Noise(TRIAL_PARTICLES, np.random.default_rng(0)), None
+    spec = methods.spec
+    noise = Noise(TRIAL_PARTICLES, np.random.default_rng(0))
+    x = None
     for row in filter(spec.moved.__getitem__, rows):
         xp = x if spec.panel.t[row] else None
         x = methods.move(row, xp, noise)
@@ -87,7 +89,8 @@ def check_row(spec: ModelSpec, theta: Theta, row: int, data: Array | None = None
     methods = trial_methods(spec, theta, data)
     with np.errstate(all="ignore"):
         for moment in trial(methods, leading_to(spec, [row])):
-            y, given = methods.history[moment.row], moment.given
+            y = methods.history[moment.row]
+            given = moment.given
             if data is None:
                 with moment.emission():
                     pass

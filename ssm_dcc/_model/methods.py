@@ -56,11 +56,14 @@ class Methods:
     """
 
     def __init__(self, spec: ModelSpec, theta: Theta, *, is_pure: bool) -> None:
-        self.spec, self.theta, self.is_pure = spec, theta, is_pure
+        self.spec = spec
+        self.theta = theta
+        self.is_pure = is_pure
         self.history = spec.history
         """The data set that `Past` reads."""
         self.notes: list[str] = []
-        self._series, self._model = -1, None
+        self._series = -1
+        self._model = None
         self._singly: set[tuple[str, str]] = set()
         self._sound_sites: set[Any] = set()
 
@@ -68,7 +71,8 @@ class Methods:
         panel = self.spec.panel
         series = int(panel.series[row]) if panel.differs_by_series or not self.is_pure else 0
         if series != self._series:
-            self._series, self._model = series, self.spec.model(self.theta, series)
+            self._series = series
+            self._model = self.spec.model(self.theta, series)
             if not self.is_pure:
                 self._model = self.spec.build.copy_of(self._model)
         return self._model
@@ -88,7 +92,9 @@ class Methods:
     @contextmanager
     def law(self, role: Role, row: int, given: Arguments) -> Iterator[Law]:
         """A law may call the user's code again, so use it within this context."""
-        name, model, panel = method_name(role, given.xp), self.model(row), self.spec.panel
+        name = method_name(role, given.xp)
+        model = self.model(row)
+        panel = self.spec.panel
         # Copies, because a model may change its arguments in place.
         xp, x = (None if state is None else state.copy() for state in (given.xp, given.x))
         may_draw = not self.is_pure or (role.draws and name != "PY")
@@ -127,7 +133,8 @@ class Methods:
 
     def apply(self, role: Role, row: int, given: Arguments, check: Check | None = None) -> Array:
         """A call that would give all the particles one shock is made for each in turn."""
-        name, n = method_name(role, given.xp), given.noise.n
+        name = method_name(role, given.xp)
+        n = given.noise.n
         if n == 1:
             return self._once(role, row, given, check)
         if (name, role.name) not in self._singly:
@@ -169,7 +176,8 @@ class Methods:
             )
 
     def move(self, row: int, xp: Array | None, noise: Noise, allow_nan: bool = False) -> Array:
-        xp, check = xp if self.spec.panel.t[row] else None, None if allow_nan else _check_state
+        xp = xp if self.spec.panel.t[row] else None
+        check = None if allow_nan else _check_state
         return self.apply(roles.DRAW_STATE, row, Arguments(xp, None, (), noise), check)
 
     def observe(
@@ -192,15 +200,18 @@ class Methods:
         self, row: int, xp: Array | None, x: Array, y: Columns, noise: Noise,
         allow_nan: bool = False,
     ) -> Array:  # fmt: skip
-        xp, check = xp if self.spec.panel.t[row] else None, None if allow_nan else _check_density
+        xp = xp if self.spec.panel.t[row] else None
+        check = None if allow_nan else _check_density
         return self.apply(roles.LOG_EMISSION, row, Arguments(xp, x, y, noise), check)
 
     def simulate(self, datasets: Array, rows: range, x: Array | None, noise: Noise) -> None:
         """Fill some rows of one series, where `x` holds the states just before them."""
-        spec, self.history = self.spec, datasets[0]
+        spec = self.spec
+        self.history = datasets[0]
         for row in rows:
             stop_if_cancelled()
-            xp, x = x, self.move(row, x, noise)
+            xp = x
+            x = self.move(row, x, noise)
             if self.is_pure and spec.gaps[row].all():
                 continue
             y = self.observe(row, xp, x, noise, spec.gaps[row])

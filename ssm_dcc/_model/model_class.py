@@ -120,7 +120,8 @@ class ModelClass:
                 object.__setattr__(model, name, values)
             return model
         # `times` also labels the plots, and a covariate may be there for the checks alone.
-        given, names = fixed | covariates | theta, self.keywords()
+        given = fixed | covariates | theta
+        names = self.keywords()
         optional = (
             set() if names is None else {"times", *covariates, *self.hyperparameters} - {*names}
         )
@@ -160,7 +161,8 @@ def _keywords(source: Callable[..., Any]) -> list[str] | None:
 def read_model(model: Any, fixed: Any = None, varying: Iterable[str] = ()) -> ModelClass:
     if not isinstance(fixed, Mapping | None):
         raise TypeError(f"`fixed` must be a dict from name to value, not {type(fixed).__name__}.")
-    built, varying = ModelClass(model, dict(fixed or {})), list(varying)
+    built = ModelClass(model, dict(fixed or {}))
+    varying = list(varying)
     if built.is_instance and (varying or set(built.fixed) - {"times"}):
         raise TypeError(
             f"`model` is an instance, so its parameters are already set. Pass the class "

@@ -36,7 +36,8 @@ def model_error_context(model: Any, method: str, when: str = "") -> Iterator[Non
     except (MemoryError, NoCdfError, UnsupportedError):
         raise
     except Exception as error:
-        where, line = f"{type(model).__name__}.{method} failed", user_line(error)
+        where = f"{type(model).__name__}.{method} failed"
+        line = user_line(error)
         where += (f" at {when}" if when else "") + (f" ({line})" if line else "")
         raise ModelError(f"{where}: {_explain(model, error, when)}") from error
 

@@ -26,7 +26,8 @@ class SetUpNoise(Noise):
     """While a model is built. What a constructor draws is then the same in every build."""
 
     def __init__(self) -> None:
-        self.n, self.generators = 1, {}
+        self.n = 1
+        self.generators = {}
 
     @cached_property
     def rng(self) -> Any:  # type: ignore[override]
@@ -119,7 +120,8 @@ class SciPyFamily:
         if args and holds_traced((args, options)):
             named = foreign.scipy_arguments(self._family, args[1:], options)
             if named is not None:
-                law, y = foreign.scipy_law(self._family.name, **named), [as_array(args[0])]
+                law = foreign.scipy_law(self._family.name, **named)
+                y = [as_array(args[0])]
                 if name not in ("cdf", "sf"):
                     return law.log_density(y) if "log" in name else np.exp(law.log_density(y))
                 if (bounds := law.cdf(y, 0)) is not None:
@@ -148,7 +150,9 @@ class SciPyFrozen:
     """Such as `stats.gamma(2.0)`."""
 
     def __init__(self, family: SciPyFamily, args: Any, options: dict[str, Any]) -> None:
-        self.dist, self.args, self.kwds = family, args, options
+        self.dist = family
+        self.args = args
+        self.kwds = options
 
     @cached_property
     def _frozen(self) -> Any:

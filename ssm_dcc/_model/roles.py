@@ -72,7 +72,10 @@ def _cdf_terms(law: Law, given: Arguments, by_formula: bool) -> Value:
 
     For a component with no formula, the chances are 0 or 1: whether one draw falls below y.
     """
-    y, noise, draws, terms = given.y, given.noise, None, []
+    y = given.y
+    noise = given.noise
+    draws = None
+    terms = []
     for j in range(len(y)):
         bounds = law.cdf(y, j)
         if bounds is None and by_formula:

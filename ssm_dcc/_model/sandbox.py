@@ -21,7 +21,8 @@ from ssm_dcc._model import private_random
 
 class _ModuleFacade:
     def __init__(self, module: types.ModuleType, sandbox: "Sandbox") -> None:
-        self.__module, self.__sandbox = module, sandbox
+        self.__module = module
+        self.__sandbox = sandbox
 
     def __getattr__(self, name: str) -> Any:
         value = self.__sandbox.attribute_of(self.__module, name)

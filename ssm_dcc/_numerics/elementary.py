@@ -16,7 +16,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from ssm_dcc._runtime.jit import if_disabled, inlined
 
-LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+LN2_HIGH = 0.6931471803691238
+LN2_LOW = 1.9082149292705877e-10
 LOG2_E = 1 / math.log(2)
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 ROUNDER = 1.5 * 2.0**52
@@ -230,7 +231,8 @@ def arctan2(y: float, x: float) -> float:
     small = (1.0 if small == np.inf else 0.0 * small) if large == np.inf else small
     large = 1.0 if (large == np.inf) | (large == 0.0) else large
     # Turn by 0, pi/8 or pi/4, which leaves an angle below pi/16 for the series.
-    middle, upper = small > TAN_16TH * large, small > TAN_3_16THS * large
+    middle = small > TAN_16TH * large
+    upper = small > TAN_3_16THS * large
     tangent = 1.0 if upper else (TAN_8TH if middle else 0.0)
     turned = math.pi / 4 if upper else (math.pi / 8 if middle else 0.0)
     s = (small - tangent * large) / (large + tangent * small)

@@ -20,7 +20,8 @@ LARGEST_MEAN = 32.0
 """Above it, rejection is faster."""
 MOST_STEPS = 128
 """A count beyond this has a chance below 1e-30."""
-BLOCK, STEPS_AT_ONCE = 64, 8
+BLOCK = 64
+STEPS_AT_ONCE = 8
 
 
 @internal(_nrt=False, fastmath={"contract"})
@@ -28,8 +29,12 @@ def _invert(counts: Array, rests: Array, masses: Array, firsts: Array, declines:
     """On entry `rests` is u - P(0), and `masses` is P(0). Both are used up."""
     for start in range(0, len(counts), BLOCK):
         block = slice(start, start + BLOCK)
-        count, rest, mass = counts[block], rests[block], masses[block]
-        first, decline, unfinished = firsts[block], declines[block], 0
+        count = counts[block]
+        rest = rests[block]
+        mass = masses[block]
+        first = firsts[block]
+        decline = declines[block]
+        unfinished = 0
         for i in range(len(count)):
             count[i] = 1.0 if rest[i] > 0.0 else 0.0
             unfinished += rest[i] > 0.0
@@ -37,13 +42,17 @@ def _invert(counts: Array, rests: Array, masses: Array, firsts: Array, declines:
         while unfinished and done < MOST_STEPS:
             unfinished = 0
             for i in range(len(count)):
-                r, m, rise, added = rest[i], mass[i], first[i] - decline[i] * done, 0.0
+                r = rest[i]
+                m = mass[i]
+                rise = first[i] - decline[i] * done
+                added = 0.0
                 for k in range(STEPS_AT_ONCE):
                     m *= rise
                     r = r * (done + k + 1.0) - m
                     added += 1.0 if r > 0.0 else 0.0
                     rise -= decline[i]
-                rest[i], mass[i] = r, m
+                rest[i] = r
+                mass[i] = m
                 count[i] += added
                 unfinished += r > 0.0
                 interleave()
@@ -53,9 +62,14 @@ def _invert(counts: Array, rests: Array, masses: Array, firsts: Array, declines:
 @internal(fastmath={"contract"})
 def poisson(out: Array, key: int, rates: Array) -> None:
     rows = np.empty((5, len(out)))
-    counts, rest, mass, first, decline = rows[0], rows[1], rows[2], rows[3], rows[4]
+    counts = rows[0]
+    rest = rows[1]
+    mass = rows[2]
+    first = rows[3]
+    decline = rows[4]
     for i in range(len(out)):
-        first[i], decline[i] = rates[i] if out[i] == SMALL else 0.0, 0.0
+        first[i] = rates[i] if out[i] == SMALL else 0.0
+        decline[i] = 0.0
         mass[i] = exp_in_range(-first[i])
         rest[i] = uniform(key, i) - mass[i]
     _invert(counts, rest, mass, first, decline)
@@ -66,11 +80,17 @@ def poisson(out: Array, key: int, rates: Array) -> None:
 @internal(fastmath={"contract"})
 def binomial(out: Array, key: int, trials: Array, probabilities: Array) -> None:
     rows = np.empty((5, len(out)))
-    counts, rest, mass, first, odds = rows[0], rows[1], rows[2], rows[3], rows[4]
+    counts = rows[0]
+    rest = rows[1]
+    mass = rows[2]
+    first = rows[3]
+    odds = rows[4]
     for i in range(len(out)):
-        n, p = trials[i], rarer(probabilities[i])
+        n = trials[i]
+        p = rarer(probabilities[i])
         n, p = (n, p) if out[i] == SMALL else (0.0, 0.0)
-        mass[i], odds[i] = n * log1m_below_half(p), p / (1.0 - p)
+        mass[i] = n * log1m_below_half(p)
+        odds[i] = p / (1.0 - p)
         first[i] = n * odds[i]
         interleave()
     for i in range(len(out)):

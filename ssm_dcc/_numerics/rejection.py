@@ -27,7 +27,8 @@ def gamma(out: Array, key: int, shapes: Array) -> int:
     """`out` holds normal draws on entry. A shape below one is raised by one. Counts failures."""
     n_pending = 0
     for i in range(len(out)):
-        z, d = out[i], shapes[i] + (2 / 3 if shapes[i] < 1.0 else -1 / 3)
+        z = out[i]
+        d = shapes[i] + (2 / 3 if shapes[i] < 1.0 else -1 / 3)
         step = z / math.sqrt(9.0 * d)
         excess = step * (3.0 + step * (3.0 + step))  # (1 + step)³ - 1.
         bound = 0.5 * z * z + d * (3.0 * log_ratio(1.0, step) - excess)
@@ -58,7 +59,8 @@ def _poisson_candidate(key: int, i: int, rate: float) -> tuple[float, bool, floa
     """The count, whether it lies in the squeeze, and the height to compare with its chance."""
     u, v = uniform_pair(key, i)
     b = 0.931 + 2.53 * math.sqrt(rate)
-    a, edge = -0.059 + 0.02483 * b, 0.5 - abs(u - 0.5)
+    a = -0.059 + 0.02483 * b
+    edge = 0.5 - abs(u - 0.5)
     k = np.floor((2.0 * a / edge + b) * (u - 0.5) + rate + 0.43)
     is_inside = (edge >= 0.07) & ((0.9277 - v) * (b - 2.0) >= 3.6224)
     square = edge * edge
@@ -75,7 +77,8 @@ def quick_poisson(key: int, i: int, rate: float) -> float:
 def poisson(out: Array, key: int, places: Array, rates: Array) -> None:
     for j in range(len(out)):
         k, _, height = _poisson_candidate(key, np.int64(places[j]), rates[j])
-        x, excess = k + 1.0, k + 1.0 - rates[j]
+        x = k + 1.0
+        excess = k + 1.0 - rates[j]
         # The log of the chance of k, times sqrt(rate).
         log_chance = excess - (x - 0.5) * log_ratio(rates[j], excess) - _stirling_error(x)
         is_kept = log_in_range(height * math.sqrt(rates[j])) <= log_chance - HALF_LOG_2PI
@@ -93,7 +96,8 @@ def _binomial_candidate(key: int, i: int, n: float, p: float) -> tuple[float, bo
     u, v = uniform_pair(key, i)
     spread = math.sqrt(n * p * (1.0 - p))
     b = 1.15 + 2.53 * spread
-    a, edge = -0.0873 + 0.0248 * b + 0.01 * p, 0.5 - abs(u - 0.5)
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+    edge = 0.5 - abs(u - 0.5)
     k = np.floor((2.0 * a / edge + b) * (u - 0.5) + n * p + 0.5)
     is_inside = (edge >= 0.07) & ((0.92 - v) * b >= 4.2)
     square = edge * edge
@@ -120,8 +124,10 @@ def binomial(out: Array, key: int, places: Array, trials: Array, probabilities: 
         )
         interleave()
     for j in range(len(out)):
-        n, p = trials[j], rarer(probabilities[j])
-        usual_x, usual_y = (n + 2.0) * p, (n + 2.0) * (1.0 - p)
+        n = trials[j]
+        p = rarer(probabilities[j])
+        usual_x = (n + 2.0) * p
+        usual_y = (n + 2.0) * (1.0 - p)
         x = np.floor((n + 1.0) * p) + 1.0
         y = n + 2.0 - x
         at_mode = (x - 0.5) * log_ratio_near_one(usual_x, x - usual_x) + _stirling_series(x)
@@ -129,9 +135,13 @@ def binomial(out: Array, key: int, places: Array, trials: Array, probabilities: 
         bounds[j] = at_mode - log_in_range(bounds[j])
         interleave()
     for j in range(len(out)):
-        k, n, p = out[j], trials[j], rarer(probabilities[j])
-        usual_x, usual_y = (n + 2.0) * p, (n + 2.0) * (1.0 - p)
-        x, y = k + 1.0, n - k + 1.0
+        k = out[j]
+        n = trials[j]
+        p = rarer(probabilities[j])
+        usual_x = (n + 2.0) * p
+        usual_y = (n + 2.0) * (1.0 - p)
+        x = k + 1.0
+        y = n - k + 1.0
         at_k = (x - 0.5) * log_ratio(usual_x, x - usual_x) + _stirling_error(x)
         at_k += (y - 0.5) * log_ratio(usual_y, usual_x - x) + _stirling_error(y)
         is_kept = (at_k <= bounds[j]) & (k >= 0.0) & (k <= n)

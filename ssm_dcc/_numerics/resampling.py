@@ -65,7 +65,8 @@ def _exponentiate(weights: Array) -> tuple[float, float]:
     for i in range(len(weights)):  # On its own, this loop gets twice the SIMD lanes.
         weights[i] = _single_exp(weights[i])
         interleave()
-    total, squares = 0, 0
+    total = 0
+    squares = 0
     for i in range(len(weights)):
         total += _fixed(weights[i])
         squares += _fixed(weights[i] * weights[i])
@@ -125,7 +126,9 @@ def resample(weights: Array, total: float, offset: float, parents: Array, shares
     stride = n * 2.0**FRACTION_BITS / total * (1.0 + 1e-6)
     for i in range(len(weights)):
         shares[i] = bits(weights[i] * stride + 0.5 + ROUNDER) - ROUNDER_BITS
-    position, start, end = np.uint64(offset * 2.0**FRACTION_BITS), np.uint64(0), np.uint64(n)
+    position = np.uint64(offset * 2.0**FRACTION_BITS)
+    start = np.uint64(0)
+    end = np.uint64(n)
     for i in range(len(weights)):
         position += np.uint64(shares[i])
         stop = min(position >> np.uint64(FRACTION_BITS), end)
@@ -178,8 +181,10 @@ def reweight_and_resample_all(
 ) -> Array:
     """`reweight_and_resample` for each row. Returns the parents, counting through all rows."""
     n_sets, n = densities.shape
-    weights, shares = np.empty(n, np.float32), np.empty(n, np.int64)
-    own, parents = np.empty(n + RUN, np.uint32), np.empty(n_sets * n, np.int64)
+    weights = np.empty(n, np.float32)
+    shares = np.empty(n, np.int64)
+    own = np.empty(n + RUN, np.uint32)
+    parents = np.empty(n_sets * n, np.int64)
     for b in range(n_sets):
         z[b], ess[b], masses[b], resampled = reweight_and_resample(
             densities[b], log_weights[b], masses[b], offset, weights, shares, own

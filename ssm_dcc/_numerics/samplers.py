@@ -26,16 +26,22 @@ _fused = jit(fastmath={"contract"})
 @internal()
 def _pack(out: Array, mark: float, first: Array, second: Array) -> tuple[int, Array, Array]:
     """How many draws bear the mark, their places, and the rows (try, first, second parameter)."""
-    places, n = np.empty(len(out) + VECTOR, np.uint32), np.uint64(0)
+    places = np.empty(len(out) + VECTOR, np.uint32)
+    n = np.uint64(0)
     for i in range(len(out)):
         places[n] = i
         n += np.uint64(out[i] == mark)
     count = int(np.int64(n))
     rows = np.empty((3, count + VECTOR))
     for j in range(count):
-        rows[0, j], rows[1, j], rows[2, j] = mark, first[places[j]], second[places[j]]
+        rows[0, j] = mark
+        rows[1, j] = first[places[j]]
+        rows[2, j] = second[places[j]]
     for j in range(count, count + VECTOR):
-        places[j], rows[0, j], rows[1, j], rows[2, j] = 0, 0.0, 100.0, 0.5
+        places[j] = 0
+        rows[0, j] = 0.0
+        rows[1, j] = 100.0
+        rows[2, j] = 0.5
     return count, places, rows
 
 
@@ -88,10 +94,13 @@ def _choose_methods(out: Array, means: Array) -> tuple[int, int, int]:
     n_large = 0
     for i in range(len(out)):
         n_large += means[i] > LARGEST_MEAN
-    limit, n_small, n_huge = rejection.LEAST_MEAN if n_large else LARGEST_MEAN, 0, 0
+    limit = rejection.LEAST_MEAN if n_large else LARGEST_MEAN
+    n_small = 0
+    n_huge = 0
     n_large = 0
     for i in range(len(out)):
-        is_large, is_drawn = means[i] > limit, means[i] > 0.0
+        is_large = means[i] > limit
+        is_drawn = means[i] > 0.0
         out[i] = PENDING if is_large else (SMALL if is_drawn else out[i])
         n_small += is_drawn & (not is_large)
         n_large += is_large
@@ -101,7 +110,8 @@ def _choose_methods(out: Array, means: Array) -> tuple[int, int, int]:
 
 @_fused
 def poisson(out: Array, key: int, rates: Array) -> None:
-    size, own = len(out), subkey(key, -2)
+    size = len(out)
+    own = subkey(key, -2)
     for i in range(size):
         out[i] = 0.0 if rates[i] >= 0.0 else np.nan
     n_small, n_large, n_huge = _choose_methods(out, rates)
@@ -122,15 +132,19 @@ def poisson(out: Array, key: int, rates: Array) -> None:
     count, places, rows = _pack(out, PENDING, rates, rates)
     while count:  # The first round settles the doubts, with the numbers that raised them.
         rejection.poisson(_tries(rows, count), own, places, rows[1])
-        count, own = _settle(out, count, places, rows), subkey(own, -2)
+        count = _settle(out, count, places, rows)
+        own = subkey(own, -2)
 
 
 @_fused
 def binomial(out: Array, key: int, trials: Array, probabilities: Array) -> None:
     """Both methods count the rarer of the two outcomes."""
-    size, own, means = len(out), subkey(key, -2), np.empty(len(out))
+    size = len(out)
+    own = subkey(key, -2)
+    means = np.empty(len(out))
     for i in range(size):
-        n, p = trials[i], rejection.rarer(probabilities[i])
+        n = trials[i]
+        p = rejection.rarer(probabilities[i])
         is_valid = (n >= 0.0) & (n < np.inf) & (p >= 0.0) & (n == np.floor(n))
         means[i] = n * p if is_valid else np.nan
         out[i] = (n if probabilities[i] > 0.5 else 0.0) if is_valid else np.nan
@@ -156,22 +170,26 @@ def binomial(out: Array, key: int, trials: Array, probabilities: Array) -> None:
     count, places, rows = _pack(out, PENDING, trials, probabilities)
     while count:
         rejection.binomial(_tries(rows, count), own, places, rows[1], rows[2])
-        count, own = _settle(out, count, places, rows), subkey(own, -2)
+        count = _settle(out, count, places, rows)
+        own = subkey(own, -2)
 
 
 @jit()
 def von_mises(out: Array, key: int, concentrations: Array) -> None:
     """Centred on zero, by rejection from a wrapped Cauchy law (Best and Fisher 1979)."""
     for i in range(len(out)):
-        kappa, own = concentrations[i], subkey(key, i)
+        kappa = concentrations[i]
+        own = subkey(key, i)
         if not 1e-8 < kappa < 1e6:  # Beyond these, the law is uniform or normal to rounding.
-            flat, peaked = math.pi * (2 * uniform(own, 0) - 1), normal_pair(own, 1)[0]
+            flat = math.pi * (2 * uniform(own, 0) - 1)
+            peaked = normal_pair(own, 1)[0]
             out[i] = flat if 0.0 <= kappa < 1.0 else peaked / np.sqrt(kappa)
             continue
         r = (1.0 + math.sqrt(1.0 + 4.0 * kappa * kappa)) / (2.0 * kappa)
         attempt = 1
         while True:
-            z, u = cos(math.pi * uniform(own, attempt)), uniform(own, attempt + 1)
+            z = cos(math.pi * uniform(own, attempt))
+            u = uniform(own, attempt + 1)
             cosine = (1.0 + r * z) / (r + z)
             c = kappa * (r - cosine)
             if u < c * (2.0 - c) or log(c / u) + 1.0 >= c:

@@ -17,7 +17,9 @@ MOST_SQUARINGS = 200
 def beta_binomial_cdf(y: float, n: float, a: float, b: float) -> float:
     if not y < n:
         return 1.0 if y >= n else np.nan
-    term, total, k = log_beta(a, n + b) - log_beta(a, b), 0.0, 0.0
+    term = log_beta(a, n + b) - log_beta(a, b)
+    total = 0.0
+    k = 0.0
     while k <= y:
         total += exp(term)
         term += log((n - k) * (k + a) / ((k + 1) * (n - k - 1 + b)))
@@ -37,7 +39,8 @@ def _is_zero(matrices: Array, i: int, j: int) -> bool:
 def _multiply(left: Array, right: Array, out: Array) -> None:
     """It skips the entries that are zero in all the matrices: a rate matrix has many."""
     size, _, n = out.shape
-    out[:], is_skipped = 0.0, np.empty(size, np.bool_)
+    out[:] = 0.0
+    is_skipped = np.empty(size, np.bool_)
     for k in range(size):
         for j in range(size):
             is_skipped[j] = _is_zero(right, k, j)
@@ -55,7 +58,9 @@ def expm(matrices: Array) -> Array:
     Then no terms cancel, so tiny chances keep their precision, and zeros stay zeros.
     """
     size, _, n = matrices.shape
-    shift, scale, squarings = np.zeros(n), np.empty(n), np.zeros(n, np.int64)
+    shift = np.zeros(n)
+    scale = np.empty(n)
+    squarings = np.zeros(n, np.int64)
     for lane in range(n):
         norm = 0.0
         for i in range(size):
@@ -71,12 +76,14 @@ def expm(matrices: Array) -> Array:
             scale[lane] *= 0.5
             squarings[lane] += 1
         shift[lane] = math.exp(-shift[lane] * scale[lane]) if norm * scale[lane] <= 0.5 else np.nan
-    result, product = np.zeros_like(matrices), np.zeros_like(matrices)
+    result = np.zeros_like(matrices)
+    product = np.zeros_like(matrices)
     for term in range(TAYLOR_TERMS + 1, 0, -1):  # Horner's rule.
         _multiply(matrices, result, product)
         for i in range(size):
             for j in range(size):
-                identity, inverse = 1.0 * (i == j), 1.0 / term
+                identity = 1.0 * (i == j)
+                inverse = 1.0 / term
                 for lane in range(n):
                     result[i, j, lane] = identity + product[i, j, lane] * scale[lane] * inverse
     for i in range(size):
@@ -88,7 +95,8 @@ def expm(matrices: Array) -> Array:
         for i in range(size):
             for j in range(size):
                 for lane in range(n):
-                    squared, kept = product[i, j, lane], result[i, j, lane]
+                    squared = product[i, j, lane]
+                    kept = result[i, j, lane]
                     result[i, j, lane] = squared if done < squarings[lane] else kept
     return result
 

@@ -37,7 +37,8 @@ def resampler(below: float) -> Callable[..., Array]:
     def reweight_and_resample_all(
         densities: Array, log_weights: Array, masses: Array, offset: float, z: Array, ess: Array
     ) -> Array:
-        (n_sets, n), updated = densities.shape, densities + log_weights
+        n_sets, n = densities.shape
+        updated = densities + log_weights
         peaks = np.where(np.isnan(updated), np.inf, updated).max(axis=1)
         peaks[np.isnan(densities).any(axis=1)] = np.nan
         is_alive = np.isfinite(peaks)
@@ -45,11 +46,13 @@ def resampler(below: float) -> Callable[..., Array]:
         weights = np.exp(log_weights)
         totals = weights.sum(axis=1)
         z[:] = np.where(is_alive, peaks + np.log(totals / masses), peaks)
-        ess[:], masses[:] = is_alive * totals**2 / (weights**2).sum(axis=1), totals
+        ess[:] = is_alive * totals**2 / (weights**2).sum(axis=1)
+        masses[:] = totals
         parents = np.arange(n_sets * n).reshape(n_sets, n)
         for b in np.flatnonzero(is_alive & (ess < below * n)):
             parents[b] = b * n + systematic_sample(log_weights[b], offset, n)
-            log_weights[b], masses[b] = 0.0, n
+            log_weights[b] = 0.0
+            masses[b] = n
         return parents.ravel()
 
     return reweight_and_resample_all

@@ -19,7 +19,8 @@ def plot_chains(posterior: PosteriorData, figure: Any = None) -> Any:
     columns = {
         k: unwound(v, posterior._periods.get(k)) for k, v in scalars(posterior.draws).items()
     }
-    ess, r_hat = scalars(posterior.ess, leading=0), scalars(posterior.r_hat, leading=0)
+    ess = scalars(posterior.ess, leading=0)
+    r_hat = scalars(posterior.r_hat, leading=0)
     worst = sorted(columns, key=lambda name: -r_hat[name])[:MOST_ROWS]
     figure = figure or style.new_figure(*chains_size(posterior))
     axes = figure.subplots(len(worst), 2, squeeze=False, sharey="row", width_ratios=[3, 1])

@@ -13,7 +13,8 @@ from ssm_dcc._results.words import probability, time_label
 from ssm_dcc._types import Array
 from ssm_dcc._validation import residuals
 
-MOST_COMPONENTS, MOST_FORECAST = 4, 2
+MOST_COMPONENTS = 4
+MOST_FORECAST = 2
 WIDTH = 11
 
 
@@ -31,7 +32,8 @@ def _components(result: ResultData) -> list[int]:
 
 
 def _draw_z(axes: Any, result: ResultData) -> None:
-    display, views = result._display, result._display.views()
+    display = result._display
+    views = result._display.views()
     counted = [display.counted[view.rows] for view in views]
     z = np.concatenate(
         [display.z[view.rows][own] for view, own in zip(views, counted, strict=True)]
@@ -40,7 +42,8 @@ def _draw_z(axes: Any, result: ResultData) -> None:
     values = np.r_[z, low, high]
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     margin = 0.12 * np.ptp(values) or 1.0
-    bottom, top = values.min() - margin, values.max() + margin
+    bottom = values.min() - margin
+    top = values.max() + margin
     for ax, view, own in zip(axes, views, counted, strict=True):
         edges = np.clip(view.z_band[::2, own], bottom, top)
         ax.fill_between(view.times[own], *edges, color=style.BAND, lw=0, label="95% of simulations")
@@ -60,7 +63,8 @@ def _draw_z(axes: Any, result: ResultData) -> None:
 
 
 def _mark_worst(ax: Any, result: ResultData, view: SeriesView, limits: tuple[float, float]) -> None:
-    z, times = result._display.z[view.rows], view.times
+    z = result._display.z[view.rows]
+    times = view.times
     worst = verdict.worst_rows(result, view.rows) - view.rows.start
     heights = np.clip(z[worst], *limits)
     marks = {"marker": "o", "markersize": 9, "fillstyle": "none", "linestyle": "", "mew": 1.6}
@@ -68,7 +72,8 @@ def _mark_worst(ax: Any, result: ResultData, view: SeriesView, limits: tuple[flo
     if not worst.size:
         return
     # Neighbours share one label, beside them all, so that it covers none of their marks.
-    label_width, in_order = len(times) * len(result._display.shown) / 12, np.sort(worst)
+    label_width = len(times) * len(result._display.shown) / 12
+    in_order = np.sort(worst)
     for group in np.split(in_order, 1 + np.flatnonzero(np.diff(in_order) > label_width)):
         left = group[-1] > 0.8 * (len(times) - 1)
         height = np.clip(z[group].min(), *limits)
@@ -94,9 +99,11 @@ def _draw_series(ax: Any, result: ResultData) -> None:
     """Each series' own p-value, against the one that its rank would have by chance."""
     table = result._display.series
     assert table is not None
-    order, n = np.argsort(table.p_values), len(table.p_values)
+    order = np.argsort(table.p_values)
+    n = len(table.p_values)
     ranks = np.arange(1, n + 1)
-    expected, found = -np.log10(ranks / (n + 1)), -np.log10(table.p_values[order])
+    expected = -np.log10(ranks / (n + 1))
+    found = -np.log10(table.p_values[order])
     band = -np.log10(betaincinv(ranks, n + 1 - ranks, [[0.025], [0.975]]))
     ax.fill_between(expected, *band, color=style.BAND, linewidth=0)
     colours = np.where(table.adjusted_p_values[order] <= verdict.LEVEL, style.ALERT, style.OBSERVED)
@@ -106,7 +113,8 @@ def _draw_series(ax: Any, result: ResultData) -> None:
 
 
 def _draw_statistic(ax: Any, result: ResultData) -> None:
-    simulated, observed = result._display.t_simulated, result._display.t_observed
+    simulated = result._display.t_simulated
+    observed = result._display.t_observed
     finite = [v[np.isfinite(v)] for v in (simulated, observed)]
     ends = np.concatenate([np.quantile(v, [0.005, 0.995]) for v in finite if v.size] or [[1.0]])
     logarithmic = ends.min() > 0 and ends.max() > 20 * ends.min()
@@ -190,8 +198,11 @@ def page_size(result: ResultData) -> tuple[float, float]:
 
 def plot_page(result: ResultData, figure: Any = None) -> Any:
     figure = figure or style.new_figure(*page_size(result))
-    display, components, views = result._display, _components(result), result._display.views()
-    n_rows, special = len(components) + len(_forecast(result)), special_panels.names_in(result)
+    display = result._display
+    components = _components(result)
+    views = result._display.views()
+    n_rows = len(components) + len(_forecast(result))
+    special = special_panels.names_in(result)
     heights = [2.0 * n_rows + 2.6, 3.0, *[2.6] * bool(special)]
     top, bottom, *last = figure.subfigures(len(heights), height_ratios=heights)
     shape = n_rows + 1, len(views)

@@ -7,7 +7,8 @@ from ssm_dcc._results.posterior import PosteriorData
 
 
 def summary_table(posterior: PosteriorData) -> list[list[str]]:
-    ess, r_hat = scalars(posterior.ess, leading=0), scalars(posterior.r_hat, leading=0)
+    ess = scalars(posterior.ess, leading=0)
+    r_hat = scalars(posterior.r_hat, leading=0)
     table = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"]]
     for name, wrapped in scalars(posterior.draws).items():
         values = unwound(wrapped, posterior._periods.get(name))
@@ -19,10 +20,12 @@ def summary_table(posterior: PosteriorData) -> list[list[str]]:
 
 
 def posterior_text(posterior: PosteriorData) -> str:
-    table, n_particles = summary_table(posterior), posterior.n_particles
+    table = summary_table(posterior)
+    n_particles = posterior.n_particles
     width = max(len(row[0]) for row in table)
     lines = [name.ljust(width) + "".join(f"{c:>11}" for c in cells) for name, *cells in table]
     likelihood = f"{n_particles} particles" if n_particles else "exact likelihood"
-    n_draws, rate = len(posterior._chain), posterior.acceptance_rate
+    n_draws = len(posterior._chain)
+    rate = posterior.acceptance_rate
     lines.append(f"{n_draws} draws, {likelihood}, acceptance rate {rate:.2f}.")
     return "\n".join(lines + [f"Note: {note}" for note in posterior.notes])

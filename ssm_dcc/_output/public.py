@@ -76,7 +76,8 @@ class Result(ResultData):
         """
         import pandas as pd
 
-        (names, columns), table = series_columns(self), self._display.series
+        names, columns = series_columns(self)
+        table = self._display.series
         index = pd.Index(names, name=table and table.by, tupleize_cols=False)
         return pd.DataFrame(columns, index, copy=True)
 

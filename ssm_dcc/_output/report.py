@@ -87,7 +87,8 @@ def summary_html(result: ResultData) -> _Markup:
 
 def _series_section(result: ResultData) -> Iterable[_Markup]:
     assert result._display.series is not None
-    (names, columns), order = series_columns(result), result._display.series.worst_first()
+    names, columns = series_columns(result)
+    order = result._display.series.worst_first()
     yield _tag("h2", "The series")
     shown = f"The {MOST_SERIES} worst of {len(names):,}" if len(names) > MOST_SERIES else "All"
     yield _tag("p", f"{shown}, the worst first. The adjusted p-value allows for their number.")

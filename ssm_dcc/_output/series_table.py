@@ -33,7 +33,8 @@ def symptom(display: Display, series: int) -> str:
 
 def series_columns(result: ResultData) -> tuple[list[Any], dict[str, Any]]:
     """The names of the series, and the columns of `by_series`."""
-    display, table = result._display, result._display.series
+    display = result._display
+    table = result._display.series
     columns: dict[str, Any] = {
         "n": display.panel.sums(1 * ~np.isnan(display.observed).all(axis=1)),
         "log_likelihood": display.panel.sums(display.z),
@@ -42,7 +43,8 @@ def series_columns(result: ResultData) -> tuple[list[Any], dict[str, Any]]:
         "symptom": [""],
     }
     if table is not None and len(table.names) > 1:
-        columns["p_value"], columns["p_adjusted"] = table.p_values, table.adjusted_p_values
+        columns["p_value"] = table.p_values
+        columns["p_adjusted"] = table.adjusted_p_values
         columns["symptom"] = [
             symptom(display, k) if p <= LEVEL else "" for k, p in enumerate(table.p_values)
         ]
@@ -51,8 +53,10 @@ def series_columns(result: ResultData) -> tuple[list[Any], dict[str, Any]]:
 
 def series_finding(display: Display) -> str:
     assert display.series is not None
-    table, order = display.series, display.series.worst_first()
-    n_failing, adjusted = int((table.adjusted_p_values <= LEVEL).sum()), table.adjusted_p_values
+    table = display.series
+    order = display.series.worst_first()
+    n_failing = int((table.adjusted_p_values <= LEVEL).sum())
+    adjusted = table.adjusted_p_values
     allowing = f"allowing for {len(order):,} series"
     if not n_failing:
         return (

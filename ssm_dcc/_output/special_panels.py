@@ -60,15 +60,14 @@ def _draw_season(ax: Any, result: ResultData, check: Check) -> None:
 
 
 def _draw_covariate(ax: Any, result: ResultData, check: Check) -> None:
-    column, e = (
-        result._display.covariates[check.subject],
-        residuals.normal_scores(_uniform(result, check)),
-    )
+    column = result._display.covariates[check.subject]
+    e = residuals.normal_scores(_uniform(result, check))
     if column.dtype.kind == "U":
         labels, column = np.unique(column, return_inverse=True)
         ax.set_xticks(range(len(labels)), labels, **style.PLAIN_TEXT)
     seen = np.isfinite(e) & np.isfinite(column)
-    x, e = 1.0 * column[seen], e[seen]
+    x = 1.0 * column[seen]
+    e = e[seen]
     stride = len(x) // MOST_POINTS + 1
     ax.scatter(x[::stride], e[::stride], s=4, color="#999999", linewidths=0)
     ax.axhline(0, color=style.SIMULATED, linewidth=0.6)
@@ -82,7 +81,8 @@ def _draw_covariate(ax: Any, result: ResultData, check: Check) -> None:
 
 
 def _draw_stays(ax: Any, result: ResultData, check: Check) -> None:
-    inside, t = _local_decoding(result) == _state_of(check), result._display.panel.t
+    inside = _local_decoding(result) == _state_of(check)
+    t = result._display.panel.t
     arrives = inside & (~np.roll(inside, 1) | (t == 0))
     lengths = np.bincount(arrives.cumsum()[inside])[1:]
     if len(lengths):

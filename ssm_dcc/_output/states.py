@@ -38,7 +38,8 @@ def _draw_observed(
 
 
 def _draw_chances(ax: Any, times: Array, probabilities: Array) -> None:
-    n_states, probabilities = probabilities.shape[1], np.nan_to_num(probabilities)
+    n_states = probabilities.shape[1]
+    probabilities = np.nan_to_num(probabilities)
     if n_states > len(style.PALETTE):
         ax.pcolormesh(times, np.arange(n_states), probabilities.T, cmap="Blues", shading="nearest")
         return
@@ -64,8 +65,10 @@ def plot_states(result: ResultData, figure: Any = None) -> Any:
             "This result has no states: its model has none, a note says why, or an earlier "
             "release saved it. In the last case, run `validate` again."
         )
-    display, (n_observed, n_states) = result._display, _n_panels(result._display)
-    views, states = display.views(), result.states[display.order]
+    display = result._display
+    n_observed, n_states = _n_panels(result._display)
+    views = display.views()
+    states = result.states[display.order]
     figure = figure or style.new_figure(*states_size(result))
     axes = figure.subplots(
         n_observed + n_states, len(views), sharex="col", sharey="row", squeeze=False

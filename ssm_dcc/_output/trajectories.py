@@ -24,7 +24,8 @@ def label_time_axis(ax: Any, times: Array, n_columns: int = 1) -> None:
         locator = dates.AutoDateLocator(minticks=2, maxticks=6)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     elif times.dtype.kind in "iu" or n_columns > 1:
-        is_whole, most = times.dtype.kind in "iu", 9 if n_columns == 1 else 5
+        is_whole = times.dtype.kind in "iu"
+        most = 9 if n_columns == 1 else 5
         ax.xaxis.set_major_locator(MaxNLocator(most, integer=is_whole, min_n_ticks=1))
 
 
@@ -35,7 +36,8 @@ def name_series(ax: Any, view: SeriesView) -> None:
 
 
 def which_series(display: Display) -> str:
-    n_shown, n_series = len(display.shown), display.panel.n_series
+    n_shown = len(display.shown)
+    n_series = display.panel.n_series
     if n_shown < n_series:
         return f": the {n_shown} worst of {n_series:,} series"
     return ": the worst series first" * (n_series > 1)
@@ -45,7 +47,8 @@ def _choose_scale(ax: Any, observed: Array, runs: Array, low: Array, high: Array
     seen = observed[np.isfinite(observed)]
     if not seen.size:
         return
-    top, bottom = max(high.max(), seen.max()), min(low.min(), seen.min())
+    top = max(high.max(), seen.max())
+    bottom = min(low.min(), seen.min())
     sizes = np.abs(seen[seen != 0])
     typical = min(np.median(v) if v.size else 1.0 for v in (sizes, runs[runs > 0]))
     wide = top > LOG_RATIO * typical or (bottom > 0 and top > 4 * LOG_RATIO * bottom)
@@ -68,13 +71,17 @@ def _limits(runs: Array) -> Array:
 
 def draw_component(axes: Any, display: Display, j: int) -> None:
     """On one axes for each of the first shown series. They get one scale."""
-    observed, simulated, views = [], [], display.views()
+    observed = []
+    simulated = []
+    views = display.views()
     longest = max(len(view.times) for view in views)
-    line, n_runs = style.series_style(longest, len(axes)), SINGLE_RUNS
+    line = style.series_style(longest, len(axes))
+    n_runs = SINGLE_RUNS
     if longest * len(axes) > (600 if len(axes) == 1 else 150):
         n_runs = 1
     if display.kinds[j].endswith("angle"):  # A line would cross the whole range at each wrap.
-        line, n_runs = line | {"linewidth": 0}, 0
+        line = line | {"linewidth": 0}
+        n_runs = 0
     for ax, view in zip(axes, views, strict=False):
         runs = np.clip(view.trajectories[:, :, j], -1e300, 1e300)
         seen = ~np.isnan(view.observed[:, j]) & ~np.isnan(runs).any(axis=0)
@@ -129,7 +136,8 @@ def _draw_runs(ax: Any, times: Array, runs: Array, n_runs: int) -> None:
 
 def plot_trajectories(result: ResultData, ax: Any) -> Any:
     display = result._display
-    width, views = len(display.names), display.views()
+    width = len(display.names)
+    views = display.views()
     if ax is None:
         figure = style.new_figure(8 if len(views) == 1 else 11, 1 + 2.4 * width)
         ax = figure.subplots(width, len(views), sharex="col", sharey="row")

@@ -58,7 +58,8 @@ def zero_density_word(result: ResultData) -> str:
 
 
 def _describe_time(result: ResultData, t: int) -> str:
-    display, term = result._display, result.contributions[result._display.order[t]]
+    display = result._display
+    term = result.contributions[result._display.order[t]]
     values = ", ".join(map(number_text, display.observed[t]))
     side = "less" if display.z[t] < display.mean_z[t] else "more"
     size = f"{number(np.sqrt(term))} sd {side} likely than usual"
@@ -70,7 +71,8 @@ def _describe_time(result: ResultData, t: int) -> str:
 
 
 def _where(result: ResultData, check: Check) -> str:
-    display, uniform = result._display, checked_residuals(result)[:, [check.component]]
+    display = result._display
+    uniform = checked_residuals(result)[:, [check.component]]
     scores = residuals.Scores(uniform, display.panel.t)
     if check.statistic == "cycle":
         periods, power = season.Spectrum(scores, padding=16).cycles()
@@ -124,7 +126,8 @@ def _measure(check: Check) -> str:
 
 
 def _log_likelihood(result: ResultData) -> str:
-    value, error = result.log_likelihood, result.log_likelihood_standard_error
+    value = result.log_likelihood
+    error = result.log_likelihood_standard_error
     if not np.isfinite(value):
         return "The log-likelihood has no finite value."
     spread = f" ± {error:.2g}" if error and np.isfinite(error) else ""
@@ -170,10 +173,12 @@ def _chosen_sizes(result: ResultData) -> str:
 
 def _no_verdict(result: ResultData) -> Verdict:
     if failure := failure_among(result.notes):
-        cause, source = "the fit failed", "the draws of that fit"
+        cause = "the fit failed"
+        source = "the draws of that fit"
         reason = failure.removeprefix(FAILED)
     else:
-        cause, source = "the filter was too poor to have seen a fault", "that filter"
+        cause = "the filter was too poor to have seen a fault"
+        source = "that filter"
         blind = (note for note in result.notes if note.startswith(BLIND_FILTER))
         reason = next(blind, "").removeprefix(BLIND_FILTER)
     headline = f"No verdict on {result.settings['model']}: {cause}."
@@ -187,7 +192,8 @@ def _no_verdict(result: ResultData) -> Verdict:
 def judge(result: ResultData) -> Verdict:
     if result.p_value_kind == "unreliable":
         return _no_verdict(result)
-    rejected, model = result.p_value <= LEVEL, result.settings["model"]
+    rejected = result.p_value <= LEVEL
+    model = result.settings["model"]
     relation = "inconsistent" if rejected else "consistent"
     headline = (
         f"The data are {relation} with {model} at the 5% level "

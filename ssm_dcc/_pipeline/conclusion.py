@@ -29,7 +29,8 @@ from ssm_dcc._validation.precision import monte_carlo_error
 from ssm_dcc._validation.totals import Totals
 from ssm_dcc._version import VERSION
 
-JITTER, AUTOPSY = 3, 4
+JITTER = 3
+AUTOPSY = 4
 DIAGNOSED_DRAWS = 3
 
 
@@ -53,9 +54,14 @@ class Findings:
 def conclude(
     findings: Findings, observations: Observations, seed: int, n_replicates: int
 ) -> Result:
-    test, parameters, totals = findings.test, findings.parameters, findings.totals
-    spec, sizes, pfa_u = test.engine.spec, test.sizes, totals.pfa_u
-    ranking, diagnosis = findings.ranking, _diagnose_zero_density(findings, key_for(seed, AUTOPSY))
+    test = findings.test
+    parameters = findings.parameters
+    totals = findings.totals
+    spec = test.engine.spec
+    sizes = test.sizes
+    pfa_u = totals.pfa_u
+    ranking = findings.ranking
+    diagnosis = _diagnose_zero_density(findings, key_for(seed, AUTOPSY))
     p_value = findings.p_value(diagnosis.p_value)
     outcomes = ranking.checks(totals.values)
     if diagnosis.impossible:
@@ -63,14 +69,16 @@ def conclude(
         least = min(outcomes["criterion"].p_value, diagnosis.p_value)
         outcomes["criterion"] = replace(outcomes["criterion"], p_value=least)
     filter_error = measure_filter(test, parameters.draws)
-    failure, blindness = failure_among(parameters.notes), None
+    failure = failure_among(parameters.notes)
+    blindness = None
     if p_value > LEVEL and not failure:
         blindness = blind_filter_note(test, totals, filter_error)
     kind = "unreliable" if failure or blindness else ranking.kind
     # Only such a rejection can be set beside a short run with no calibration.
     is_plain = kind in ("exact", "conservative") and not totals.n_fatal_draws
     shown = ranking.p_values if ranking.kind == "calibrated" else ranking.p_values[:1]
-    display, states = gather(test, totals, parameters.draws, observations, shown), None
+    display = gather(test, totals, parameters.draws, observations, shown)
+    states = None
     if smoothed := findings.states:
         display = replace(
             display, state_names=smoothed.names, is_finite_state=smoothed.is_finite_state
@@ -92,7 +100,8 @@ def conclude(
         *own_law_notes(totals, display, observations),
         *start_notes(test, display, parameters.draws, is_plain and p_value <= LEVEL),
     ]
-    uniform, posterior = observations.in_users_order(uniform), parameters.posterior
+    uniform = observations.in_users_order(uniform)
+    posterior = parameters.posterior
     if posterior and not isinstance(posterior, Posterior):
         posterior = Posterior(**vars(posterior))
     return Result(
@@ -139,7 +148,8 @@ def _with_states_named(
     outcomes: dict[str, check_results.Check], findings: Findings, probabilities: Array
 ) -> dict[str, check_results.Check]:
     """Under the labels of `states`."""
-    rows, named = findings.totals.worst_state_rows, {}
+    rows = findings.totals.worst_state_rows
+    named = {}
     for k, statistic in enumerate(findings.test.battery.of_states):
         check = outcomes[statistic.check]
         if rows is not None and (check.statistic, check.component) == (
@@ -153,7 +163,8 @@ def _with_states_named(
 
 
 def _diagnose_zero_density(findings: Findings, seed: int) -> ZeroDensityDiagnosis:
-    totals, draws = findings.totals, findings.parameters.draws
+    totals = findings.totals
+    draws = findings.parameters.draws
     if totals.n_fatal_draws < totals.n_draws:
         return ZeroDensityDiagnosis()
     chosen = np.unique(evenly_spaced(max(count(draws), 1), DIAGNOSED_DRAWS))

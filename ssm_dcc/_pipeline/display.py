@@ -16,7 +16,8 @@ from ssm_dcc._validation.checks import series
 from ssm_dcc._validation.monte_carlo_test import MOST_STATE_ROWS, SHOWN_SERIES, MonteCarloTest
 from ssm_dcc._validation.totals import Totals
 
-SHOWN_DRAWS, SHOWN_SETS = 8, 100
+SHOWN_DRAWS = 8
+SHOWN_SETS = 100
 SHOWING = 2**32
 """No draw has this number."""
 
@@ -46,15 +47,18 @@ def _shown(test: MonteCarloTest, table: SeriesTable | None) -> list[int]:
 
 def _simulated_again(test: MonteCarloTest, draws: Draws, shown: list[int]) -> Totals:
     """The worst series are known only at the end, and keeping all of them would fill the memory."""
-    sizes, spec = test.sizes, test.engine.spec.only(shown)
+    sizes = test.sizes
+    spec = test.engine.spec.only(shown)
     sizes = replace(
         sizes,
         n_draws=min(sizes.n_draws, SHOWN_DRAWS),
         n_reference=min(sizes.n_reference, SHOWN_SETS),
         n_test=min(sizes.n_test, SHOWN_SETS),
     )
-    engine, seed = test.engine.for_spec(spec), key_for(test.seed, SHOWING)
-    assess, totals = MonteCarloTest(engine, spec.history, sizes, seed), Totals()
+    engine = test.engine.for_spec(spec)
+    seed = key_for(test.seed, SHOWING)
+    assess = MonteCarloTest(engine, spec.history, sizes, seed)
+    totals = Totals()
     for number, index in enumerate(evenly_spaced(count(draws), sizes.n_draws)):
         totals += assess((number, draw_at(draws, index)))
     return totals
@@ -72,7 +76,8 @@ def _state_residuals(test: MonteCarloTest, draws: Draws) -> Array | None:
     """Under the first draw. None if there is no finite chain, or PY has no CDF."""
     if not test.battery.of_states:
         return None
-    n_rows, key = min(len(test.observed), MOST_STATE_ROWS), key_for(test.seed, SHOWING, 1)
+    n_rows = min(len(test.observed), MOST_STATE_ROWS)
+    key = key_for(test.seed, SHOWING, 1)
     options = FilterOptions(test.sizes.n_particles, key, n_with_cdf=1, n_state_rows=n_rows)
     model = test.engine.at(draw_at(draws, 0))
     found = model.run(test.observed[None], options).decoding
@@ -89,11 +94,14 @@ def _state_residuals(test: MonteCarloTest, draws: Draws) -> Array | None:
 def gather(
     test: MonteCarloTest, totals: Totals, draws: Draws, observations: Observations, p_values: Array
 ) -> Display:
-    spec, table = test.engine.spec, series_table(test, totals, observations.by)
+    spec = test.engine.spec
+    table = series_table(test, totals, observations.by)
     shown = _shown(test, table)
-    simulated, rows = totals, spec.panel.rows_of_all(shown)
+    simulated = totals
+    rows = spec.panel.rows_of_all(shown)
     if not test.keeps_trajectories:
-        simulated, rows = _simulated_again(test, draws, shown), np.arange(len(rows))
+        simulated = _simulated_again(test, draws, shown)
+        rows = np.arange(len(rows))
     return Display(
         names=observations.names,
         kinds=observations.kinds,

@@ -23,15 +23,15 @@ EXACT_STEPS = 50
 
 def _seconds_per_dataset(test: MonteCarloTest, theta: Theta, harmless: float) -> float:
     """Batches grow, since a small one is costly for each data set, until the answer is clear."""
-    model, sizes = test.engine.at(theta), test.sizes
+    model = test.engine.at(theta)
+    sizes = test.sizes
     datasets = test.simulate(model, 1, 0)
     model.run(datasets, FilterOptions(2, 0))  # Compiles.
-    n_sets, most = (
-        1,
-        min(simulation_size(test.observed.size), max(sizes.n_reference, sizes.n_test)),
-    )
+    n_sets = 1
+    most = min(simulation_size(test.observed.size), max(sizes.n_reference, sizes.n_test))
     while True:
-        datasets, start = test.simulate(model, n_sets, 0), time.perf_counter()
+        datasets = test.simulate(model, n_sets, 0)
+        start = time.perf_counter()
         model.run(datasets, FilterOptions(sizes.n_particles, 0))
         seconds = time.perf_counter() - start
         if seconds / n_sets < harmless or seconds > TRIAL_SECONDS or n_sets == most:
@@ -46,7 +46,8 @@ def warn_if_long(test: MonteCarloTest, theta: Theta, n_workers: int) -> bool:
     steps_per_row = EXACT_STEPS if test.engine.is_exact else sizes.n_particles
     if n_sets * test.observed.size * steps_per_row < FEWEST_STEPS:
         return False
-    seconds, each_worker = 0.0, n_sets / min(n_workers, sizes.n_draws)
+    seconds = 0.0
+    each_worker = n_sets / min(n_workers, sizes.n_draws)
     with suppress(ModelError, UnsupportedError):  # If the run meets it too, the run reports it.
         seconds = each_worker * _seconds_per_dataset(test, theta, LONG_SECONDS / each_worker)
     if seconds <= LONG_SECONDS:
@@ -63,7 +64,8 @@ def warn_if_long(test: MonteCarloTest, theta: Theta, n_workers: int) -> bool:
 
 def _slow_route(target: Target) -> str | None:
     """Why the fit lacks the gradient that would make it quick, if it does."""
-    engine, prior = target.engine, target.prior
+    engine = target.engine
+    prior = target.prior
     if (
         prior.size < FEWEST_FOR_NUTS
         or not engine.is_exact

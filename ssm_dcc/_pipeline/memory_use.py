@@ -23,7 +23,8 @@ NUMBERS_PER_STATE = 8
 def check_run_memory(
     sizes: Sizes, panel: Panel, n_components: int, n_jobs: int, n_states: int = 0
 ) -> None:
-    n_values, n_sets = panel.n_rows * n_components, max(sizes.n_reference, sizes.n_test)
+    n_values = panel.n_rows * n_components
+    n_sets = max(sizes.n_reference, sizes.n_test)
     per_draw = n_values * (
         min(monte_carlo_test.simulation_size(n_values), n_sets)
         + min(monte_carlo_test.batch_size(n_values), n_sets) * COPIES_OF_A_BATCH

@@ -32,7 +32,9 @@ from ssm_dcc._validation.checks.probes import Probe
 from ssm_dcc._validation.monte_carlo_test import MonteCarloTest, Sizes
 from ssm_dcc._validation.totals import Totals
 
-ASSESSING, CALIBRATING, SMOOTHING = 1, 2, 5
+ASSESSING = 1
+CALIBRATING = 2
+SMOOTHING = 5
 FEWEST_REPLICATES = 19
 DRAWS_OF_A_FAILED_FIT = 2
 SMOOTHED_DRAWS = 32
@@ -53,8 +55,10 @@ class Plan:
 
 def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
     checkpoint.prefix = f"{type(engine).__name__}."
-    observations, parameters = plan.problem.observations, plan.problem.parameters
-    observed, reaction = observations.values, _informative_design(plan.problem)
+    observations = plan.problem.observations
+    parameters = plan.problem.parameters
+    observed = observations.values
+    reaction = _informative_design(plan.problem)
     check_run_memory(plan.sizes, engine.spec.panel, observed.shape[1], plan.n_jobs, engine.n_states)
     test = MonteCarloTest(
         engine,
@@ -65,7 +69,8 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> Result:
         kinds=observations.kinds,
         probes=plan.probes,
     )
-    pool, target = Pool(plan.n_jobs, releases_gil=engine.releases_gil, cluster=True), None
+    pool = Pool(plan.n_jobs, releases_gil=engine.releases_gil, cluster=True)
+    target = None
     if parameters.prior:
         target = fitting_target(engine, parameters.prior, observed[None], parameters.start)
 
@@ -117,7 +122,9 @@ def _check(
     sizes = replace(test.sizes, n_draws=totals.n_draws, is_open_ended=False)
     test = replace(test, sizes=sizes)
 
-    ranking, repeats, notes = test.ranking(totals, is_one_model=not parameters.draws), None, []
+    ranking = test.ranking(totals, is_one_model=not parameters.draws)
+    repeats = None
+    notes = []
     if plan.n_replicates and not target:
         notes = ["One fixed model needs no calibration: its p-value is already exact."]
     elif plan.n_replicates and target and not has_failed:
@@ -129,7 +136,8 @@ def _check(
 
 
 def _informative_design(problem: Problem) -> Reaction | None:
-    spec, observations = problem.spec, problem.observations
+    spec = problem.spec
+    observations = problem.observations
     times = time_axis(observations, spec.example, spec.build.fixed)
     covariates = {
         name: column
@@ -149,7 +157,8 @@ def assess(
     test: MonteCarloTest, draws: Draws, pool: Pool, checkpoint: Checkpoint, progress: bool
 ) -> tuple[Totals, Array]:
     """The totals, and the indices of the draws behind them, in the order of the chains."""
-    totals, sizes = checkpoint.get("draws", Totals) or Totals(), test.sizes
+    totals = checkpoint.get("draws", Totals) or Totals()
+    sizes = test.sizes
     used = order_of_draws(count(draws), sizes)
     most = None if sizes.is_open_ended else sizes.n_draws
     with progress_bar(progress, "Checking", "draws", most, totals.n_draws) as bar:

@@ -83,7 +83,8 @@ class Prior:
                 "`prior` must be a dict from each parameter's name to its distribution, "
                 "or a StructDist."
             )
-        self.source, self.names = dict(laws), list(laws)
+        self.source = dict(laws)
+        self.names = list(laws)
         self.hyperparameters: set[str] = set()
         """The names that other priors depend on."""
         self.funnels: set[str] = set()
@@ -96,7 +97,8 @@ class Prior:
         if name in self._known:
             return self._known[name]
         dist = self.source[name]
-        conditional, read = isinstance(dist, dists.Cond), set[str]()
+        conditional = isinstance(dist, dists.Cond)
+        read = set[str]()
         try:
             if not conditional and callable(dist):
                 raise TypeError("it lacks its parameters")
@@ -164,10 +166,13 @@ class Prior:
         """The parameters, their log prior, and the log Jacobian of the coordinates."""
         if self._formula is None:
             return self._constrain(unconstrained)
-        columns, draws, start = self._formula(unconstrained), {}, 2
+        columns = self._formula(unconstrained)
+        draws = {}
+        start = 2
         for name, example in self._example.items():
             values = columns[:, start : start + example.size].reshape(-1, *example.shape[1:])
-            draws[name], start = values.astype(example.dtype), start + example.size
+            draws[name] = values.astype(example.dtype)
+            start = start + example.size
         return draws, columns[:, 0], columns[:, 1]
 
     @cached_property
@@ -337,7 +342,9 @@ class Prior:
 
     def _constrain(self, unconstrained: Array) -> tuple[Draws, Array, Array]:
         draws: Draws = {}
-        density, jacobian, start = np.zeros(len(unconstrained)), np.zeros(len(unconstrained)), 0
+        density = np.zeros(len(unconstrained))
+        jacobian = np.zeros(len(unconstrained))
+        start = 0
         with np.errstate(all="ignore"):
             for name in self.names:
                 transforms, shape = self._transforms(name, draws)
@@ -347,7 +354,8 @@ class Prior:
                         unconstrained[:, start : start + transform.size]
                     )
                     start += transform.size
-                    density, jacobian = density + transform.log_density(value), jacobian + term
+                    density = density + transform.log_density(value)
+                    jacobian = jacobian + term
                     values.append(value)
                 draws[name] = self._join(values, shape)
         return draws, np.where(np.isfinite(density), density, -np.inf), jacobian

@@ -22,7 +22,8 @@ def read_start(start: Any, prior: Prior) -> Theta:
     if not isinstance(start, Mapping):
         raise TypeError('`start` must be a dict from names to values, as in {"mean": [1, 5]}.')
     unconstrained = prior.sample(TRIES, stream(0))
-    examples, values = prior.constrain(unconstrained)[0], {}
+    examples = prior.constrain(unconstrained)[0]
+    values = {}
     periodic = set(prior.owners[prior.is_angle])
     for name, given in start.items():
         if name not in prior.names:

@@ -79,12 +79,15 @@ class NonCentred(Transform):
     """
 
     def place(self, loc: Any, scale: Any, is_logarithmic: bool) -> "NonCentred":
-        self.loc, self.scale, self.is_logarithmic = as_array(loc), as_array(scale), is_logarithmic
+        self.loc = as_array(loc)
+        self.scale = as_array(scale)
+        self.is_logarithmic = is_logarithmic
         return self
 
     def constrain(self, unconstrained: Array) -> tuple[Array, Any]:
         u = unconstrained.reshape(len(unconstrained), *self.shape)
-        values, jacobian = self.loc + self.scale * u, np.broadcast_to(np.log(self.scale), u.shape)
+        values = self.loc + self.scale * u
+        jacobian = np.broadcast_to(np.log(self.scale), u.shape)
         if self.is_logarithmic:
             values, jacobian = np.exp(values), jacobian + values
         return values, jacobian.reshape(len(unconstrained), -1).sum(axis=1)
@@ -95,7 +98,8 @@ class NonCentred(Transform):
 
 
 def _non_centred(transform: Transform) -> Transform | None:
-    dist, law = transform.dist, transform._law
+    dist = transform.dist
+    law = transform._law
     if isinstance(law, continuous.LogNormal):
         place = law.mu, law.sigma, True
     elif isinstance(law, Family) and {"loc", "scale"} <= set(law.rules):
@@ -123,7 +127,8 @@ def _scipy_support(dist: Any) -> tuple[Any, Any]:
         return dist.support()
     if (named := _scipy_arguments(dist)) is None:
         raise foreign.unknown_sampler(dist.dist.name)
-    loc, scale = named.get("loc", 0.0), named.get("scale", 1.0)
+    loc = named.get("loc", 0.0)
+    scale = named.get("scale", 1.0)
     low, high = (loc + scale * end if _is_bound(end) else end for end in (dist.a, dist.b))
     return low, high
 
@@ -132,20 +137,22 @@ class Interval(Transform):
     """Logit between two bounds, and log beside one."""
 
     def bound(self, low: Any, high: Any) -> "Interval":
-        self.low, self.high = low, high
-        self._has_low, self._has_high = _is_bound(low), _is_bound(high)
+        self.low = low
+        self.high = high
+        self._has_low = _is_bound(low)
+        self._has_high = _is_bound(high)
         return self
 
     def constrain(self, unconstrained: Array) -> tuple[Array, Any]:
-        u, low, high = unconstrained.reshape(len(unconstrained), *self.shape), self.low, self.high
+        u = unconstrained.reshape(len(unconstrained), *self.shape)
+        low = self.low
+        high = self.high
         if self._has_low and self._has_high:
             values = low + (high - low) * special.expit(u)
             jacobian = np.log(high - low) - np.abs(u) - 2 * np.log1p(np.exp(-np.abs(u)))
         else:
-            values, jacobian = (
-                (low + np.exp(u) if self._has_low else high - np.exp(u)),
-                u,
-            )
+            values = low + np.exp(u) if self._has_low else high - np.exp(u)
+            jacobian = u
         return values, jacobian.reshape(len(unconstrained), -1).sum(axis=1)
 
     def unconstrain(self, values: Array) -> Array:
@@ -158,7 +165,8 @@ class Circle(Transform):
     """The ends of the range are joined, and the coordinate is an angle."""
 
     def span(self, low: float, width: float) -> "Circle":
-        self.low, self.width = low, width
+        self.low = low
+        self.width = width
         return self
 
     def constrain(self, unconstrained: Array) -> tuple[Array, Any]:
@@ -177,7 +185,8 @@ def _circle_of(transform: Transform) -> Transform | None:
     if getattr(getattr(transform.dist, "dist", None), "name", None) != "vonmises":
         return None
     named = _scipy_arguments(transform.dist) or {}
-    loc, scale = named.get("loc", 0.0), named.get("scale", 1.0)
+    loc = named.get("loc", 0.0)
+    scale = named.get("scale", 1.0)
     if transform.shape:
         raise TypeError("give each angle a vonmises of its own, in a list")
     return Circle(transform.dist).span(
@@ -209,7 +218,8 @@ class Simplex(Transform):
 
 def transform_for(dist: Any, conditional: bool) -> Transform:
     transform = Transform(dist)
-    low, high = -np.inf, np.inf
+    low = -np.inf
+    high = np.inf
     if type(dist).__name__ == "dirichlet_frozen":
         transform = Simplex(dist)
         transform.shape = dist.alpha.shape

@@ -85,10 +85,13 @@ class Display:
         return Panel(self.series.bounds, names=self.series.names)
 
     def views(self) -> list[SeriesView]:
-        views, start = [], 0
+        views = []
+        start = 0
         for series in self.shown:
-            rows, own = self.panel.rows_of(series), slice(start, start + self.panel.lengths[series])
-            name, start = str(self.series.names[series]) if self.series else None, own.stop
+            rows = self.panel.rows_of(series)
+            own = slice(start, start + self.panel.lengths[series])
+            name = str(self.series.names[series]) if self.series else None
+            start = own.stop
             band = None if self.forecast_band is None else self.forecast_band[:, own]
             simulated = self.trajectories[:, own], self.z_band[:, own], band
             views.append(SeriesView(name, rows, self.times[rows], self.observed[rows], *simulated))

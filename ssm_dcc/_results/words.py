@@ -17,7 +17,8 @@ def time_label(t: int, times: Array) -> str:
 
 def name_time(row: int, display: Display) -> str:
     """The row as the model sees it, and its real time if that differs."""
-    times, panel = display.times, display.panel
+    times = display.times
+    panel = display.panel
     is_numbered = times.dtype.kind != "M" and times[row] == panel.t[row]
     return panel.describe(row) + ("" if is_numbered else f" ({time_label(row, times)})")
 

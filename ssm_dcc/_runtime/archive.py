@@ -33,7 +33,8 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[Any, dict[str, Any
                 header = json.loads(file["header"].tobytes())
                 if header["kind"] != f"ssm_dcc {kind}":
                     raise KeyError(kind)
-                version, content = int(header["format"]), header["content"]
+                version = int(header["format"])
+                content = header["content"]
                 arrays = {name: file[name] for name in file.files if name != "header"}
     except PermissionError:
         raise ValueError(f"{path} cannot be read. Check its permissions.") from None

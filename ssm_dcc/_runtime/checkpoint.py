@@ -21,7 +21,8 @@ class Checkpoint:
     """
 
     def __init__(self, path: Path | None = None, identity: dict[str, str] | None = None) -> None:
-        self._path, self._identity = path, identity or {}
+        self._path = path
+        self._identity = identity or {}
         self._sections: dict[str, dict[str, Any]] = {}
         self._due = 0.0
         self.prefix = ""

@@ -24,7 +24,8 @@ TASKS_AHEAD = 256
 
 def on_cluster(backend: Any, packed: bytes, items: Sequence[Any]) -> Iterator[Any]:
     """The results in order. `backend` is what `joblib.parallel_config(backend="dask")` made."""
-    client, options = backend.client, {"pure": False, **backend.submit_kwargs}
+    client = backend.client
+    options = {"pure": False, **backend.submit_kwargs}
     patience = max(WAIT_SECONDS, backend.wait_for_workers_timeout or 0)
     ahead = max(TASKS_AHEAD, 4 * sum(client.nthreads().values()))
     # A task of its own, unlike scattered data, outlives the worker that holds it.

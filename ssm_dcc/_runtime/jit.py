@@ -75,7 +75,8 @@ class _DiskCache:
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with _private_api(), suppress(OSError):  # There is no such entry.
             content = self._path(sig, target_context.codegen()).read_bytes()
-            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            checksum = content[:_CHECKSUM_BYTES]
+            payload = content[_CHECKSUM_BYTES:]
             if hashlib.sha256(payload).digest() == checksum:
                 # Enough to run a kernel. Numba's own `refresh` would load its whole compiler.
                 from numba.core.runtime import rtsys

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import psutil
 
-MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")
+CGROUPS = Path("/sys/fs/cgroup")
 
 
 class Room(NamedTuple):
@@ -41,10 +42,15 @@ def _in_cgroups() -> Iterator[Room]:
     for line in _read(MEMBERSHIP).splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers:  # Version 2.
-            root, limit_file, usage_file, prefix = CGROUPS, "memory.max", "memory.current", ""
+            root = CGROUPS
+            limit_file = "memory.max"
+            usage_file = "memory.current"
+            prefix = ""
         elif "memory" in controllers.split(","):
-            root, prefix = CGROUPS / "memory", "total_"
-            limit_file, usage_file = "memory.limit_in_bytes", "memory.usage_in_bytes"
+            root = CGROUPS / "memory"
+            prefix = "total_"
+            limit_file = "memory.limit_in_bytes"
+            usage_file = "memory.usage_in_bytes"
         else:
             continue
         own = Path(group.lstrip("/"))

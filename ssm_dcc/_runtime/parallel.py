@@ -43,7 +43,8 @@ class Pool:
     """`cluster` lets a backend set with `joblib.parallel_config` take the tasks."""
 
     def __init__(self, n_jobs: int, *, releases_gil: bool, cluster: bool = False) -> None:
-        self._n_jobs, self._releases_gil = n_jobs, releases_gil
+        self._n_jobs = n_jobs
+        self._releases_gil = releases_gil
         self._workers = count_workers(n_jobs)
         backend = get_active_backend(prefer="threads")[0]
         is_local = isinstance(backend, ThreadingBackend | SequentialBackend)
@@ -110,7 +111,8 @@ def _on_processes(packed: bytes, items: Sequence[Any], backend: Any, n_jobs: int
         tasks = (joblib.delayed(run_packed)(packed, item) for item in items[done:])
         try:
             for result in joblib.Parallel(**options)(tasks):
-                done, losses = done + 1, 0
+                done = done + 1
+                losses = 0
                 yield result
         except BrokenExecutor as error:
             losses += 1

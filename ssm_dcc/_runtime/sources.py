@@ -37,7 +37,8 @@ def _imports(module: str) -> set[str]:
 
 @cache
 def source_digest(module: str) -> str:
-    reached, waiting = {module}, [module]
+    reached = {module}
+    waiting = [module]
     while waiting:
         new = _imports(waiting.pop()) - reached
         reached |= new

@@ -21,7 +21,8 @@ class _Behaviour:
 def open_checkpoint(
     path: Path, spec: ModelSpec, data: Array, parameters: Parameters, settings: Any
 ) -> Checkpoint:
-    build, panel = spec.build, spec.panel
+    build = spec.build
+    panel = spec.panel
     prior = parameters.prior.source if parameters.prior else {}
     identity = {
         "data": fingerprint([data, panel.bounds, panel.covariates, panel.names], build.scope),

@@ -19,8 +19,10 @@ ROUNDING = 0.01
 
 def with_kinds(observations: Observations, spec: ModelSpec) -> Observations:
     """Angles are brought into (-pi, pi], where the model draws them."""
-    values, notes = observations.values.copy(), list(observations.notes)
-    kinds, has_own_law = ["number"] * spec.n_components, False
+    values = observations.values.copy()
+    notes = list(observations.notes)
+    kinds = ["number"] * spec.n_components
+    has_own_law = False
     if is_state_space(spec.example):
         rows = leading_to(spec, [int(spec.gaps.sum(axis=1).argmin())])
         with np.errstate(all="ignore"):

@@ -18,7 +18,8 @@ FEWEST_SAMPLES = 20
 def needed_draws(spec: ModelSpec, given: GivenDraws, datasets: Array) -> tuple[Draws, list[str]]:
     """Without the columns that the model has no use for, such as a sampler's diagnostics."""
     build = spec.build
-    usage, keywords = build.usage, build.keywords()
+    usage = build.usage
+    keywords = build.keywords()
     keywords = None if keywords is None else [*keywords, *build.hyperparameters]
     candidates = [name for name in given.names if keywords is None or name in keywords]
     unused = {name: build.hint(name, given.names) for name in given.names if name not in candidates}

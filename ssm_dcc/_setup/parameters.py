@@ -83,7 +83,8 @@ class Parameters:
 
 
 def read_parameters(prior: Any, draws: Any, calibrate: int, start: Any) -> Parameters:
-    laws, values = None if prior is None else Prior(prior), {}
+    laws = None if prior is None else Prior(prior)
+    values = {}
     if start is not None and (laws and isinstance(draws, str | None)):
         values = read_start(start, laws)
     elif start:

@@ -75,7 +75,8 @@ def _is_copy(values: Array, data: Array) -> bool:
         both = np.isfinite(values) & np.isfinite(form)
         if both.sum() < max(FEWEST_MATCHES, 0.5 * np.isfinite(data).sum()):
             continue
-        first, second = values[both] - values[both].mean(), form[both] - form[both].mean()
+        first = values[both] - values[both].mean()
+        second = form[both] - form[both].mean()
         # A few changes, as in a step or a straight line, may match by design or by chance.
         is_rich = np.count_nonzero(np.abs(np.diff(second, 2)) > 1e-9 * np.ptp(second)) >= 6
         if is_rich and abs(first @ second) > (1 - 1e-9) * np.sqrt(
@@ -87,7 +88,8 @@ def _is_copy(values: Array, data: Array) -> bool:
 
 def _shadows_data(values: Array, spec: ModelSpec, is_column: bool) -> bool:
     n = min(spec.n_rows if is_column else spec.panel.lengths[0], COMPARED_ROWS)
-    rows, data = np.arange(n), spec.history[:n]
+    rows = np.arange(n)
+    data = spec.history[:n]
     for shift in range(-LONGEST_SHIFT, LONGEST_SHIFT + 1):
         kept = rows[(rows + shift >= 0) & (rows + shift < len(values))]
         if is_column:

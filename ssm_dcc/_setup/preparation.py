@@ -62,7 +62,9 @@ def unused_parameters(spec: ModelSpec, draws: Draws) -> dict[str, str]:
     A name is unused if the model's code never mentions it, so the answer holds for every value
     of the parameters. A trial run guards against code that we cannot see, or that builds names.
     """
-    build, usage, model = spec.build, spec.build.usage, spec.model(draw_at(draws, 0))
+    build = spec.build
+    usage = spec.build.usage
+    model = spec.model(draw_at(draws, 0))
     if not is_state_space(model) or not hasattr(model, "__dict__"):
         return {}
     defaults = getattr(model, "default_params", {})

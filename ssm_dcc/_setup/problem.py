@@ -41,13 +41,16 @@ def read_observations(data: Any, by: Any, covariates: Any, time: Any) -> Observa
 def build_problem(
     model: Any, fixed: Any, parameters: Parameters, observations: Observations
 ) -> Problem:
-    build, panel = read_model(model, fixed, parameters.names), observations.panel
+    build = read_model(model, fixed, parameters.names)
+    panel = observations.panel
     if both := sorted(set(panel.covariates) & {*build.fixed, *parameters.names}):
         raise ValueError(
             f"`{both[0]}` comes both from a column of the data and from `fixed`, `prior` or "
             "`draws`. Give it once."
         )
-    prior, given, datasets = parameters.prior, parameters.given, observations.values[None]
+    prior = parameters.prior
+    given = parameters.given
+    datasets = observations.values[None]
     if prior:
         build = replace(build, hyperparameters=frozenset(prior.hyperparameters))
     if given:
@@ -59,7 +62,8 @@ def build_problem(
     spec, notes = align_covariates(spec, candidates, datasets[0], observations.labels)
     if given:
         draws, unused = needed_draws(spec, given, datasets)
-        parameters, notes = replace(parameters, draws=draws), notes + unused
+        parameters = replace(parameters, draws=draws)
+        notes = notes + unused
         _check_draws_against_prior(parameters)
         candidates = [draw_at(draws, 0)]
     spec = preparation.prepare(spec, candidates, datasets)
@@ -73,7 +77,8 @@ def build_problem(
 
 
 def _check_draws_against_prior(parameters: Parameters) -> None:
-    prior, draws = parameters.prior, parameters.draws
+    prior = parameters.prior
+    draws = parameters.draws
     if prior and set(prior.names) != set(draws):
         raise ValueError(
             f"`prior` has {sorted(prior.names)}, but `draws` has {sorted(draws)}. "
@@ -85,7 +90,8 @@ def _check_draws_against_prior(parameters: Parameters) -> None:
 
 def _covariate_notes(spec: ModelSpec) -> list[str]:
     """Nothing comes before a first row, so a covariate such as a time gap may be missing there."""
-    notes, needed = [], spec.weighed & (spec.panel.t > 0)
+    notes = []
+    needed = spec.weighed & (spec.panel.t > 0)
     for name, values in spec.panel.covariates.items():
         if values.dtype.kind == "f" and spec.build.usage.mentions(name):
             rows = np.flatnonzero(~np.isfinite(values) & needed)

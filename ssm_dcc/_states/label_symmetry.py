@@ -15,7 +15,9 @@ from ssm_dcc._priors.prior import Prior
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
 
-MOST_ROWS, MOST_MATRICES, MOST_STEPS = 60, 4, 40
+MOST_ROWS = 60
+MOST_MATRICES = 4
+MOST_STEPS = 40
 MISMATCH = 1e-4
 """In log densities and probabilities, between two chains that are the same."""
 PRIOR_ODDS = 5.0
@@ -25,7 +27,9 @@ MOST_KNOWN = 1000
 
 class LabelSymmetry:
     def __init__(self, engine: ForwardEngine, data: Array, prior: Prior | None) -> None:
-        self._engine, self._data, self._prior = engine, data, prior
+        self._engine = engine
+        self._data = data
+        self._prior = prior
         self._known: dict[tuple[int, ...], bool] = {}
 
     def holds(self, order: Array, theta: Theta, near: Theta) -> bool:
@@ -55,10 +59,8 @@ class LabelSymmetry:
     def _tables(self, theta: Theta, order: Array) -> Array:
         """Of the initial law, only the states that it rules out count: the data soon forget it."""
         model = self._engine.at(theta)
-        emissions, (first, later) = (
-            model.log_emissions(self._data),
-            model.transition_matrices(self._data),
-        )
+        emissions = model.log_emissions(self._data)
+        first, later = model.transition_matrices(self._data)
         if emissions.shape[1] != len(order):
             raise ModelError("The number of states changes with the parameters.")
         rows = np.flatnonzero(self._engine.spec.weighed)
@@ -69,7 +71,8 @@ class LabelSymmetry:
         return np.r_[np.arcsinh(emissions[rows][:, order]).ravel(), matrices.ravel(), can_start]
 
     def _has_mirror_image(self, order: Array, theta: Theta, near: Theta) -> bool:
-        same, start = np.arange(len(order)), self._coordinates(near)
+        same = np.arange(len(order))
+        start = self._coordinates(near)
         probabilities = {k for k in near if _sum_to_one(np.array([near[k], theta[k]]))}
 
         def mismatch(coordinates: Array) -> Array:

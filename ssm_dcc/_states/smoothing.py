@@ -39,7 +39,8 @@ class States:
 def smooth(
     test: MonteCarloTest, draws: Draws, prior: Prior | None, seed: int, pool: Pool
 ) -> States:
-    engine, spec = test.engine, test.engine.spec
+    engine = test.engine
+    spec = test.engine.spec
     if not is_state_space(spec.example):
         return States(None, [])
     notes = []
@@ -82,7 +83,8 @@ def _smooth_one(engine: Engine, data: Array, task: tuple[Theta, SmoothingOptions
 def _averaged(
     engine: Engine, test: MonteCarloTest, draws: Draws, prior: Prior | None, seed: int, pool: Pool
 ) -> Smoothed:
-    n_draws, chain = max(count(draws), 1), _as_finite_chain(engine)
+    n_draws = max(count(draws), 1)
+    chain = _as_finite_chain(engine)
     n_states = chain.n_states if chain else 0
     symmetry = LabelSymmetry(chain, test.observed, prior) if chain and n_draws > 1 else None
     n_particles = PARTICLE_FACTOR * test.sizes.n_particles
@@ -90,7 +92,8 @@ def _averaged(
         (draw_at(draws, index), SmoothingOptions(n_particles, key_for(seed, run), n_states))
         for run, index in enumerate(evenly_spaced(n_draws, _n_runs(engine, test, n_draws)))
     ]
-    total, labellings = np.zeros((engine.spec.n_rows, 0)), Counter[tuple[int, ...]]()
+    total = np.zeros((engine.spec.n_rows, 0))
+    labellings = Counter[tuple[int, ...]]()
     for run, smoothed in enumerate(pool.map(partial(_smooth_one, engine, test.observed), tasks)):
         size = max(total.shape[1], smoothed.values.shape[1])  # A draw may reach more states.
         total, values = (

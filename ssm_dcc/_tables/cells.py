@@ -84,7 +84,8 @@ def is_text(column: Sequence[str] | Array) -> bool:
 
 def proven_marks(texts: Iterable[str]) -> set[str]:
     """The marks that stand somewhere where no thousands separator could."""
-    joined, proven = "\n".join(texts), set[str]()
+    joined = "\n".join(texts)
+    proven = set[str]()
     present = {mark for mark in ".," if mark in joined}
     for match in _MARKED.finditer(joined) if present else ():
         proven.add(match[1] or match[2])

@@ -86,9 +86,11 @@ def _day_seconds(text: str, day_first: bool) -> float:
         parts["day"], parts["month"] = (parts["first"], parts["second"])[:: 1 if day_first else -1]
     month = parts.get("month") or str(3 * int(parts.get("quarter", 1)) - 2)
     with suppress(KeyError, ValueError):
-        year, number = int(parts["year"]), MONTH_NUMBERS.get(month.lower()) or int(month)
+        year = int(parts["year"])
+        number = MONTH_NUMBERS.get(month.lower()) or int(month)
         if "week" in parts:
-            week, weekday = int(parts["week"]), int(parts.get("weekday", 1))
+            week = int(parts["week"])
+            weekday = int(parts.get("weekday", 1))
             return seconds_of(datetime.datetime.fromisocalendar(year, week, weekday))
         return seconds_of(datetime.datetime(year, number, int(parts.get("day", 1))))
     return np.nan
@@ -163,7 +165,8 @@ def year_starts(years: Array) -> Array:
 def _seconds_of_pairs(column: Sequence[str]) -> Array | None:
     """2001-02 may be a month, a week or a season. None if it is to be read as a month."""
     ends = np.array([int(match[2]) if (match := _SEASON.fullmatch(t)) else 0 for t in column])
-    mark, years = column[0][4], season_years(column)
+    mark = column[0][4]
+    years = season_years(column)
     if years is not None and ends.max() > 12:
         return year_starts(years)
     if years is not None and np.ptp(years):
@@ -206,5 +209,6 @@ def to_seconds(column: Sequence[str], day_first: bool | None) -> Array:
 
 def decimal_years(seconds: Array) -> Array:
     years = np.floor(seconds).astype("datetime64[s]").astype("datetime64[Y]").astype(int) + 1970
-    start, end = year_starts(years), year_starts(years + 1)
+    start = year_starts(years)
+    end = year_starts(years + 1)
     return years + (seconds - start) / (end - start)

@@ -73,7 +73,8 @@ def counts_up(texts: Sequence[str]) -> bool:
 
 
 def _can_name(row: Row, start: Start) -> bool:
-    numbers, width = start.values_in(row), start.width
+    numbers = start.values_in(row)
+    width = start.width
     fits = sum(map(bool, row.cells)) > min(width - 1, 1) or len(row.cells) == width - 1
     return fits and (not numbers or (len(numbers) > 1 and counts_up(numbers)))
 
@@ -109,7 +110,8 @@ def _row_of_names(
 ) -> tuple[Row | None, list[Row]]:
     """That row, and all those that could have been it."""
     rows = sheet.head
-    above, keys = rows[: start.position], {cells.name_key(name) for name in wanted}
+    above = rows[: start.position]
+    keys = {cells.name_key(name) for name in wanted}
     if start.width == 1:  # Text that repeats is data, such as a code for a value below a limit.
         texts = [row.cells[0] for row in above]
         above = above[: next((k for k, t in enumerate(texts) if k and t in texts[k + 1 :]), None)]
@@ -164,7 +166,8 @@ def _spread_right(texts: list[str]) -> list[str]:
 
 def _merged_names(chosen: Row, rows: list[Row]) -> list[str]:
     """A blank name is taken from another row, and a repeated one is joined with the others."""
-    names, counts = list(chosen.cells), Counter(chosen.cells)
+    names = list(chosen.cells)
+    counts = Counter(chosen.cells)
     full = [row.cells for row in rows if len(row.cells) == len(names)]
     spanning = [_spread_right(own) for own in full if any(own[1:])]
     for j, name in enumerate(names):
@@ -186,7 +189,8 @@ def find_header(sheet: Sheet, wanted: Sequence[str]) -> tuple[Header, int]:
     """And the usual number of cells in a row."""
     start = Start(sheet.head)
     chosen, block = _row_of_names(sheet, start, wanted)
-    above, first = sheet.head[: start.position], sheet.head[start.position].number
+    above = sheet.head[: start.position]
+    first = sheet.head[start.position].number
     top = min(block).number if block else first
     if titles := [row for row in above if row.number < top]:
         sheet.notes.append(

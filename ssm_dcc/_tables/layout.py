@@ -141,7 +141,8 @@ def arrange(sheet: Sheet, wanted: Sequence[str], time: Sequence[str], is_labelle
     left_out = Summaries(texts, sheet.numbers[rows], keys, sheet.notes).find()
     end = sheet.numbers[rows[left_out[0]]] if left_out else np.inf
     if left_out:
-        rows, texts = np.delete(rows, left_out), np.delete(texts, left_out, axis=0)
+        rows = np.delete(rows, left_out)
+        texts = np.delete(texts, left_out, axis=0)
     _check_widths(sheet, rows, len(names))
     if not (is_labelled or keys) and len(gaps := _gaps(sheet, rows, texts, header.first_row, end)):
         rows = np.union1d(rows, gaps)

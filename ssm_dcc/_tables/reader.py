@@ -54,7 +54,8 @@ def read_table(
     """
     if not isinstance(by, str | None):
         raise TypeError(f"`by` must be the name of one column, not {by!r}.")
-    asked, timed = _listed(columns), _listed(time)
+    asked = _listed(columns)
+    timed = _listed(time)
     labels = [*_listed(by), *timed]
     table = Table(
         path, asked + labels, time=timed, is_labelled=bool(labels), decimal=decimal, sheet=sheet,

@@ -11,7 +11,9 @@ import numpy as np
 
 from ssm_dcc._types import Array
 
-SAMPLE_ROWS, SAMPLE_CELLS, FEWEST_SAMPLE_ROWS = 300, 30_000, 12
+SAMPLE_ROWS = 300
+SAMPLE_CELLS = 30_000
+FEWEST_SAMPLE_ROWS = 12
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|##+)")
 
 
@@ -34,7 +36,8 @@ class Sheet:
 
     @classmethod
     def of_workbook(cls, rows: Sequence[Sequence[str]]) -> "Sheet":
-        cells, count = np.array([*chain.from_iterable(rows)], object), len(rows)
+        cells = np.array([*chain.from_iterable(rows)], object)
+        count = len(rows)
         lengths = np.fromiter(map(len, rows), int, count)
         return cls(cells, lengths, np.arange(1, count + 1), np.zeros(count, bool), ",", True)
 

@@ -73,7 +73,9 @@ def _split(lines: list[str], separator: str | None, is_sample: bool = False) -> 
     # A quote in a comment must not open a cell.
     lines = [line.replace('"', "") if line[0] == "#" else line for line in lines]
     reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)
-    texts, lengths, numbers = list[str](), list[int](), [1]
+    texts = list[str]()
+    lengths = list[int]()
+    numbers = [1]
     try:
         for row in reader:
             if reader.line_num > numbers[-1] and any(map(cells.is_number, _last_words(row))):
@@ -97,7 +99,8 @@ def _split(lines: list[str], separator: str | None, is_sample: bool = False) -> 
 
 def _merit(sample: Sheet) -> tuple[bool, bool, float] | None:
     """Whether the header has about the right width, or just that; and the values in a row."""
-    rows, start = sample.head, Start(sample.head)
+    rows = sample.head
+    start = Start(sample.head)
     if start.width == 1 and sample.separator is not None:
         return None
     body = [row.cells[:TYPED_COLUMNS] for row in rows[start.position :]]
@@ -113,7 +116,8 @@ def read_text(text: str) -> Sheet:
     lines = _lines_of(text)
     sample = list(islice((line for line in lines if line.strip() and line[0] != "#"), SAMPLE_ROWS))
     count = int(np.searchsorted(np.cumsum([len(line) for line in sample]), SAMPLE_CHARACTERS))
-    sample, merits = sample[: max(count, FEWEST_SAMPLE_ROWS)], {}
+    sample = sample[: max(count, FEWEST_SAMPLE_ROWS)]
+    merits = {}
     for separator in SEPARATORS:
         if separator is None or any(separator in line for line in sample):
             with suppress(ValueError):  # It gives no row of numbers.

@@ -62,7 +62,10 @@ class Summaries:
     """`grid` is (row, column), and `keys` are its columns of times."""
 
     def __init__(self, grid: Array, numbers: Array, keys: Sequence[int], notes: list[str]) -> None:
-        self._grid, self._numbers, self._keys, self._notes = grid, numbers, list(keys), notes
+        self._grid = grid
+        self._numbers = numbers
+        self._keys = list(keys)
+        self._notes = notes
 
     @cached_property
     def _values(self) -> dict[int, list[Array]]:
@@ -102,7 +105,10 @@ class Summaries:
     def _by_times(self) -> list[int]:
         odd = np.unique(np.concatenate([_without_time(self._grid[:, j]) for j in self._keys]))
         usual = np.delete(np.arange(len(self._grid)), odd)
-        left_out, untimed, block_start, is_in_footer = [], [], 0, False
+        left_out = []
+        untimed = []
+        block_start = 0
+        is_in_footer = False
         for row in odd.tolist() if len(usual) else ():
             texts = [t for t in self._grid[row, self._keys] if not cells.is_missing(t)]
             has_label = any(_is_label(text) for text in texts)
@@ -114,7 +120,8 @@ class Summaries:
             is_remark |= row < usual[0] and all(map(cells.is_missing, self._grid[row]))  # Units.
             if is_in_footer or any(self._summary(row, rest, probability) for rest in rests):
                 left_out.append(row)
-                block_start, is_in_footer = row, row > usual[-1]
+                block_start = row
+                is_in_footer = row > usual[-1]
             elif is_remark or (row > usual[-1] and self._is_remark(row)):
                 left_out.append(row)
             elif has_label:
@@ -130,7 +137,8 @@ class Summaries:
 
     def _by_values(self) -> list[int]:
         """With no times, only the end of the table can be judged."""
-        last, left_out = len(self._grid) - 1, list[int]()
+        last = len(self._grid) - 1
+        left_out = list[int]()
         while last > 0 and self._is_remark(last):
             left_out.insert(0, last)
             last -= 1

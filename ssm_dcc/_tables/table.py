@@ -45,8 +45,10 @@ class Table:
     ) -> None:  # fmt: skip
         if decimal not in (None, ".", ","):
             raise ValueError(f'`decimal` must be "." or ",", not {decimal!r}.')
-        self._path, self._decimal = Path(path).expanduser(), decimal
-        (self._codes, words), self._n_code_notes = _read_codes(missing), 0
+        self._path = Path(path).expanduser()
+        self._decimal = decimal
+        self._codes, words = _read_codes(missing)
+        self._n_code_notes = 0
         check_size(self._path)
         with self.located():
             content = sources.read_bytes(self._path)
@@ -63,10 +65,12 @@ class Table:
         self._proven_marks = cache(lambda: cells.proven_marks(texts[:1000].ravel()))
 
     def _drop_warm_up(self) -> None:
-        grid, comments = self._grid, self._sheet.rows(np.flatnonzero(self._sheet.is_comment))
+        grid = self._grid
+        comments = self._sheet.rows(np.flatnonzero(self._sheet.is_comment))
         end = next((row.number for row in comments if row.cells[0] == _STAN_WARM_UP_ENDS), 0)
         if count := int(np.searchsorted(grid.row_numbers, end)):
-            grid.texts, grid.row_numbers = grid.texts[count:], grid.row_numbers[count:]
+            grid.texts = grid.texts[count:]
+            grid.row_numbers = grid.row_numbers[count:]
             self.notes.append(f"Stan's {count} warm-up draws were left out.")
 
     def place(self, position: int, name: str) -> str:

@@ -18,7 +18,9 @@ MOST_SEARCHED_CELLS = 2_000_000
 
 class TimeColumns:
     def __init__(self, table: Table, series: Sequence[str] | None, day_first: bool | None) -> None:
-        self._table, self._series, self._day_first = table, series, day_first
+        self._table = table
+        self._series = series
+        self._day_first = day_first
 
     def read(self, names: Sequence[str], unit: str, form: str | None) -> Array | None:
         if not names:
@@ -30,7 +32,8 @@ class TimeColumns:
             raise ValueError(f"`time_unit` must be one of {', '.join(times.UNITS)}, not {unit!r}.")
         if not isinstance(form, str | None) or (form is not None and "%" not in form):
             raise ValueError(f'`time_format` must be a format such as "%Y%m", not {form!r}.')
-        table, label = self._table, ", ".join(names)
+        table = self._table
+        label = ", ".join(names)
         columns = [table.text(name) for name in names]
         for name, column in zip(names, columns, strict=True):
             with table.located(name):
@@ -75,7 +78,8 @@ class TimeColumns:
         return f"{fault}, as it is only a part of the date. Pass time=[{listed}]."
 
     def _problem(self, values: Array, steps: times.Steps, position: int, repeats: bool) -> str:
-        table, likely = self._table, []
+        table = self._table
+        likely = []
         if self._series is None:
             names = table.names[: min(times.SAMPLE_COLUMNS, MOST_SEARCHED_CELLS // len(values))]
             distinct = [name for name in names if names.count(name) == 1]
@@ -109,7 +113,9 @@ class TimeColumns:
         """A table with the newest row first is refused. Any other disorder gets a note."""
         if not (names := self._table.likely_times):
             return
-        table, label, readings = self._table, ", ".join(names), self._possible_times(names)
+        table = self._table
+        label = ", ".join(names)
+        readings = self._possible_times(names)
         options = [times.Steps(values, self._series) for values in readings]
         may_repeat = len(names) == 1 and not table.is_text(names[0])
         faults = [fault for steps in options if (fault := steps.first_fault(may_repeat))]
@@ -143,7 +149,8 @@ def _code_notes(label: str, column: list[str]) -> list[str]:
 
 def _month_notes(label: str, column: list[str]) -> list[str]:
     """Within one year, nothing shows that 2020-07 is not a week."""
-    first, last = column[0], column[-1]
+    first = column[0]
+    last = column[-1]
     if not (re.fullmatch(r"\d{4}[-/]\d\d", first) and first[:5] == last[:5]):
         return []
     return [

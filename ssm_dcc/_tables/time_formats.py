@@ -24,7 +24,8 @@ _DIRECTIVES = {
     "%S": "second sec ss",
 }
 CALENDAR_PARTS = {name: code for code, names in _DIRECTIVES.items() for name in names.split()}
-_YEAR, _MONTH = r"(?:1[5-9]|2[01])\d\d", "(?:0[1-9]|1[0-2])"
+_YEAR = r"(?:1[5-9]|2[01])\d\d"
+_MONTH = "(?:0[1-9]|1[0-2])"
 _WEEK = r"(?:0[1-9]|[1-4]\d|5[0-3])"
 _CODES = {
     "%Y%q": f"{_YEAR}[1-4]",
@@ -94,9 +95,11 @@ def _with_months_for_quarters(column: Sequence[str], form: str) -> tuple[list[st
 
 def to_seconds(column: Sequence[str], form: str) -> Array:
     """`form` is for `strptime`, with %q for a quarter, and %Y-%y for a season."""
-    texts, own = list(column), form
+    texts = list(column)
+    own = form
     if re.fullmatch("%Y[-/]%[yY]", form):
-        texts, own = [t[:4] if dates.season_years([t]) is not None else "" for t in column], "%Y"
+        texts = [t[:4] if dates.season_years([t]) is not None else "" for t in column]
+        own = "%Y"
     if "%q" in own:
         texts, own = _with_months_for_quarters(texts, own)
     if re.search("%[VWU]", own) and not re.search("%[uwaA]", own):  # A week's first day.

@@ -13,11 +13,13 @@ from ssm_dcc._types import Array
 
 SECONDS = {"weeks": 7 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 UNITS = ("years", *SECONDS)
-SAMPLE_ROWS, SAMPLE_COLUMNS = 100, 30
+SAMPLE_ROWS = 100
+SAMPLE_COLUMNS = 30
 MOST = 0.75
 """The share of a column's cells, or of its steps, that shows what the column is."""
 FEWEST_ROWS = 4
-FIRST_YEAR, LAST_YEAR = 1500, 2200
+FIRST_YEAR = 1500
+LAST_YEAR = 2200
 _TIME_NAME = re.compile(r"(.*[_.-])?(t|time|timestamp|date|datetime|period|years?)")
 
 
@@ -27,7 +29,8 @@ def is_named_as_time(name: str) -> bool:
 
 
 def _goes_one_way(values: Array) -> bool:
-    n_rises, n_falls = int(np.sum(np.diff(values) > 0)), int(np.sum(np.diff(values) < 0))
+    n_rises = int(np.sum(np.diff(values) > 0))
+    n_falls = int(np.sum(np.diff(values) < 0))
     return bool(max(n_rises, n_falls) >= MOST * max(n_rises + n_falls, 1))
 
 
@@ -86,7 +89,8 @@ class Steps:
         numbers = np.zeros(len(times)) if series is None else pd.factorize(np.array(series))[0]
         order = np.argsort(numbers, kind="stable")
         is_within = np.diff(numbers[order]) == 0
-        self.sizes, self.ends = np.diff(times[order])[is_within], order[1:][is_within]
+        self.sizes = np.diff(times[order])[is_within]
+        self.ends = order[1:][is_within]
 
     @property
     def run_backwards(self) -> bool:

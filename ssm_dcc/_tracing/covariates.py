@@ -43,7 +43,8 @@ def look_up(array: Array, index: Any) -> Value:
     if not axes:
         return lift(graph, array)[parts] if any(map(is_traced, parts)) else array[parts]
     place = max(axes, key=lambda k: array.shape[axes[k]])
-    chooser, along = parts[place], np.moveaxis(array, axes[place], 0)
+    chooser = parts[place]
+    along = np.moveaxis(array, axes[place], 0)
     found = _entries_at(
         chooser.flatten(), lambda k: as_inputs(graph, along[positions(k, len(along))])
     )
@@ -103,9 +104,13 @@ class Deferred(Symbolic):
         entry: Callable[[Any], Value], whole: Callable[[], Symbolic],
     ) -> None:  # fmt: skip
         """`example` has the shape and type of an entry. In a panel, there is no one length."""
-        self.graph, self.mask, self.example, self.length = graph, None, example, length
+        self.graph = graph
+        self.mask = None
+        self.example = example
+        self.length = length
         self.kind = kind_of(example.dtype) if example.dtype.kind in "biuf" else "O"
-        self._entry, self._whole = entry, whole
+        self._entry = entry
+        self._whole = whole
 
     @cached_property
     def codes(self) -> Array:  # type: ignore[override]

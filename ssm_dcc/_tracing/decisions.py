@@ -26,7 +26,8 @@ _TESTS_OF_GAPS = ("isnan", "isfinite")
 class TracingGraph(Graph):
     def __init__(self, parameters: Array, n_times: int) -> None:
         super().__init__()
-        self.parameters, self.n_times = parameters, n_times
+        self.parameters = parameters
+        self.n_times = n_times
         self.guards: dict[int, float] = {}
         """The trace holds for the parameters that give these nodes these values."""
         self.refusal: UnsupportedError | None = None
@@ -36,7 +37,9 @@ class TracingGraph(Graph):
 
     def begin(self, rows: Array, gaps: Array | None) -> None:
         """Start a trace for these rows. `gaps` are known if all data sets have the same."""
-        self.rows, self._gaps, self.refusal = rows, gaps, None
+        self.rows = rows
+        self._gaps = gaps
+        self.refusal = None
         self.active = np.arange(len(rows))
         """The positions in `rows` for which the trace so far holds."""
         self.inputs = []
@@ -124,7 +127,8 @@ class TracingGraph(Graph):
                 path[condition] = False
             return path[condition]
 
-        outer, self._decide = self._decide, decide
+        outer = self._decide
+        self._decide = decide
         try:
             while pending:
                 path = pending.pop()

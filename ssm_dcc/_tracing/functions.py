@@ -33,7 +33,8 @@ class Record(Traced):
     ndim = 1
 
     def __init__(self, fields: dict[str, Symbolic], n: int) -> None:
-        self.fields, self.shape = fields, (n,)
+        self.fields = fields
+        self.shape = (n,)
         self.dtype = np.dtype([(name, v.dtype, v.shape[1:]) for name, v in fields.items()])
 
     def __len__(self) -> int:
@@ -122,7 +123,8 @@ class _Box:
     def __sub__(self, other: Any) -> "_Box":
         return self._with("subtract", other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 def _filled(value: Any, array: Any, dtype: Any = None, shape: Any = None, **_: Any) -> Any:
@@ -132,7 +134,9 @@ def _filled(value: Any, array: Any, dtype: Any = None, shape: Any = None, **_: A
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, **options: Any) -> Any:
-    out, low, high = options.get("out"), options.get("min", a_min), options.get("max", a_max)
+    out = options.get("out")
+    low = options.get("min", a_min)
+    high = options.get("max", a_max)
     a = a if low is None else np.maximum(a, low)
     return np.positive(a if high is None else np.minimum(a, high), out=out)
 

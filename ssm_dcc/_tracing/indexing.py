@@ -45,7 +45,8 @@ def positions(index: Symbolic, length: Any) -> Array:
 
 def _window(part: slice, length: Any) -> Any:
     """`t - 3 : t` as the indices t - 3, t - 2 and t - 1, where it lies within the axis."""
-    start, stop = part.start, part.stop
+    start = part.start
+    stop = part.stop
     if not (is_by_row(start) and is_by_row(stop)) or is_traced(part.step) or part.step:
         return part
     ends = [start.graph.by_row(int(end.codes) >> TAG_BITS) for end in (start, stop)]
@@ -104,7 +105,8 @@ def get_item(array: Symbolic, index: Any) -> Symbolic:
 
 def _choose(array: Symbolic, parts: Parts, place: int) -> Symbolic:
     """Indexing by a traced integer: a choice among the results for each of its values."""
-    chooser, axis = parts[place], axis_of(parts, place, array.ndim)
+    chooser = parts[place]
+    axis = axis_of(parts, place, array.ndim)
     size = array.shape[axis]
     if chooser.kind != "i":
         raise IndexError("only integers are valid indices")
@@ -130,12 +132,15 @@ def set_item(array: Symbolic, index: Any, value: Any) -> None:
     first = index[0] if isinstance(index, tuple) and index else index
     parts = resolved(index, 0, keep_masks=not value.ndim and is_traced(first))
     parts = replace(parts, lambda part: part.concrete() if _is_shared_position(part) else part)
-    place, expected = _first_traced(parts), array.mask
+    place = _first_traced(parts)
+    expected = array.mask
     if place is not None:
-        chooser, parts = parts[place], _without_mask(parts, place)
+        chooser = parts[place]
+        parts = _without_mask(parts, place)
         if chooser.kind != "b":
             raise unsupported_operation("an assignment at a position that varies")
-        old, expected = array[parts], chooser.codes
+        old = array[parts]
+        expected = chooser.codes
         condition = chooser.reshape(chooser.shape + (1,) * (old.ndim - chooser.ndim))
         chosen = elementwise("where", condition, Symbolic(array.graph, value.codes, "f"), old)
         value = value.like(chosen.codes)

@@ -34,7 +34,8 @@ class _Row:
     """`frame.iloc[t]`, whose entries can be read by name."""
 
     def __init__(self, frame: Any, position: Any) -> None:
-        self._frame, self._position = frame, position
+        self._frame = frame
+        self._position = position
 
     def __getitem__(self, name: Any) -> Any:
         return _entry(self._frame[name], self._position)
@@ -48,7 +49,9 @@ class _Row:
 
 class _Indexer:
     def __init__(self, owner: Any, real: Any, by_label: bool) -> None:
-        self._owner, self._real, self._by_label = owner, real, by_label
+        self._owner = owner
+        self._real = real
+        self._by_label = by_label
 
     def __getitem__(self, key: Any) -> Any:
         row, *columns = key if isinstance(key, tuple) and self._owner.ndim == 2 else (key,)
@@ -74,8 +77,10 @@ def _indexer(name: str, by_label: bool) -> property:
 
 
 class _Traceable:
-    loc, at = _indexer("loc", True), _indexer("at", True)
-    iloc, iat = _indexer("iloc", False), _indexer("iat", False)
+    loc = _indexer("loc", True)
+    at = _indexer("at", True)
+    iloc = _indexer("iloc", False)
+    iat = _indexer("iat", False)
 
     @property
     def values(self) -> Any:

@@ -40,14 +40,17 @@ class TracedHistory:
 
     def _read(self, past: Past, time: int) -> list[int]:
         """A node for each component."""
-        graph, before = self.graph, values_before(past)
-        s, t = graph.by_row(time).astype(np.int64), self.spec.panel.t[graph.rows]
+        graph = self.graph
+        before = values_before(past)
+        s = graph.by_row(time).astype(np.int64)
+        t = self.spec.panel.t[graph.rows]
         is_valid = (s < t) & (s >= -len(before))
         if not graph.narrow(is_valid):
             raise PastError("Past has no value at this time.")  # A real call says more.
         is_before = is_valid & (s < 0)
         # A lag of zero is read where no other applies, so that no read leaves the series.
-        lag, chooser = graph.input(np.where(is_valid & (s >= 0), t - s, 0)), graph.input(is_before)
+        lag = graph.input(np.where(is_valid & (s >= 0), t - s, 0))
+        chooser = graph.input(is_before)
         nodes = []
         for j in range(self.spec.n_components):
             node = graph.source("past", j, OBSERVATION, (lag,))

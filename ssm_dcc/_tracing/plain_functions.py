@@ -19,7 +19,9 @@ from ssm_dcc._types import Array
 
 class Compiled:
     def __init__(self, graph: Graph, outputs: list[int], size: int) -> None:
-        self._graph, self._outputs, self._size = graph, outputs, size
+        self._graph = graph
+        self._outputs = outputs
+        self._size = size
         self._forward = Formula(graph, outputs)
 
     def __call__(self, vectors: Array) -> Array:
@@ -28,7 +30,8 @@ class Compiled:
 
     @cached_property
     def _backward(self) -> Formula:
-        nodes, zero = pullback(self._graph, self._outputs, self._size), self._graph.constant(0.0)
+        nodes = pullback(self._graph, self._outputs, self._size)
+        zero = self._graph.constant(0.0)
         return Formula(self._graph, [zero if node is None else node for node in nodes])
 
     def pull_back(self, vectors: Array, adjoints: Array) -> Array:

@@ -24,7 +24,8 @@ class Traces:
     """The step functions at the spec's own parameters, which all engines and programs share."""
 
     def __init__(self, spec: ModelSpec) -> None:
-        self.spec, self.lock = spec, threading.RLock()
+        self.spec = spec
+        self.lock = threading.RLock()
         self._own: dict[bool, StepFunctions] = {}
 
     def at(self, theta: Theta, symbolic: bool) -> StepFunctions:
@@ -63,8 +64,10 @@ class Programs(Generic[Program]):
         translate: Callable[[StepFunctions], Program],
         may_retrace: bool = True,
     ) -> None:
-        self.traces, self.spec = traces, traces.spec
-        self._translate, self._may_retrace = translate, may_retrace
+        self.traces = traces
+        self.spec = traces.spec
+        self._translate = translate
+        self._may_retrace = may_retrace
         self._guarded: list[_Guarded[Program]] = []
         self.notes: list[str] = []
         self.is_symbolic = not (self.spec.theta and self.spec.build.usage.catches_errors)
@@ -126,7 +129,8 @@ class Programs(Generic[Program]):
 
     def groups(self, draws: Draws, n: int) -> Iterator[tuple[Program, Array, Array]]:
         """Each program with its draws' positions and parameters, but for the undefined draws."""
-        parameters, left = self.parameters(draws, n), np.arange(n)
+        parameters = self.parameters(draws, n)
+        left = np.arange(n)
         for guarded in list(self._guarded):
             served = guarded.serves(parameters[left])
             if served.any():

@@ -56,7 +56,8 @@ def _agree(ours: Array, theirs: Array, y: Array) -> bool:
 
 class SelfCheck:
     def __init__(self, spec: ModelSpec, theta: Theta) -> None:
-        self.spec, self.theta = spec, theta
+        self.spec = spec
+        self.theta = theta
 
     @cached_property
     def _code(self) -> tuple[types.CodeType, ...]:
@@ -96,7 +97,8 @@ class SelfCheck:
             return xp if signature.before else None, x, chosen
         xp = x = None
         for earlier in leading_to(self.spec, [row]):
-            xp, x = x, self._methods.move(earlier, x, self._noise)
+            xp = x
+            x = self._methods.move(earlier, x, self._noise)
         return self._as(signature.before, xp), self._as(signature.present, x), None
 
     def _as(self, layout: Layout | None, state: Value) -> Value:
@@ -135,7 +137,8 @@ class SelfCheck:
                 raise self._disagreement(role, row, xp)
 
     def _evaluate(self, step: Step, position: int, given: Arguments) -> Array:
-        parameters, row = flatten(self.theta, 1)[0], step.rows[position]
+        parameters = flatten(self.theta, 1)[0]
+        row = step.rows[position]
 
         def leaf(node: Node, *args: Value) -> Value:
             if node.op in ("xp", "x"):

@@ -53,7 +53,8 @@ class Dynamics:
 
 class StepFunctions:
     def __init__(self, spec: ModelSpec, theta: Theta, symbolic: bool) -> None:
-        self.spec, self.tracer = spec, Tracer(spec, theta, symbolic)
+        self.spec = spec
+        self.tracer = Tracer(spec, theta, symbolic)
         self._self_check = SelfCheck(spec, theta)
 
     def checked(self, role: Role, steps: list[Step]) -> list[Step]:
@@ -63,9 +64,11 @@ class StepFunctions:
 
     def unchecked(self, role: Role, layouts: Layouts, wanted: Array) -> list[Step]:
         """For the rows marked as `wanted`, where the states have the given forms."""
-        rows, size = np.flatnonzero(wanted), len(layouts.distinct) + 1
+        rows = np.flatnonzero(wanted)
+        size = len(layouts.distinct) + 1
         before = np.where(self.spec.panel.t[rows] > 0, layouts.numbers[rows - 1] + 1, 0)
-        forms, steps = before * size + layouts.numbers[rows], []
+        forms = before * size + layouts.numbers[rows]
+        steps = []
         for form in np.flatnonzero(np.bincount(forms)):
             own = rows[forms == form]
             options = TraceOptions(
@@ -81,9 +84,11 @@ class StepFunctions:
     def dynamics(self) -> Dynamics:
         """A row's step depends on the form of the state before it, so we guess that it stays."""
         spec = self.spec
-        dynamics, is_first = Dynamics([], [], Layouts(spec.n_rows)), spec.panel.t == 0
+        dynamics = Dynamics([], [], Layouts(spec.n_rows))
+        is_first = spec.panel.t == 0
         self._add_moves(dynamics, None, np.flatnonzero(is_first & spec.moved))
-        pending, numbers = np.flatnonzero(~is_first & spec.moved), dynamics.layouts.numbers
+        pending = np.flatnonzero(~is_first & spec.moved)
+        numbers = dynamics.layouts.numbers
         for _ in range(MOST_LAYOUT_CHANGES):
             if not len(pending):
                 self.checked(roles.TRANSITION, dynamics.transitions)

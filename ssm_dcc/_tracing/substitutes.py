@@ -74,7 +74,8 @@ class _Concatenator:
     """`np.r_` or `np.c_`, which read their items as plain arrays."""
 
     def __init__(self, original: Any, join: Callable[[list[Any]], Any]) -> None:
-        self._original, self._join = original, join
+        self._original = original
+        self._join = join
 
     def __getitem__(self, key: Any) -> Any:
         items = key if isinstance(key, tuple) else (key,)

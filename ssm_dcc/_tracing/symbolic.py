@@ -56,7 +56,10 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin, Traced):
     def __init__(
         self, graph: TracingGraph, codes: Any, kind: str, mask: Array | None = None
     ) -> None:
-        self.graph, self.codes, self.kind, self.mask = graph, np.asarray(codes), kind, mask
+        self.graph = graph
+        self.codes = np.asarray(codes)
+        self.kind = kind
+        self.mask = mask
 
     def like(self, codes: Any) -> "Symbolic":
         return Symbolic(self.graph, codes, self.kind, self.mask)
@@ -207,7 +210,8 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin, Traced):
             and (result := FUNCTIONS["deferred_call"](self.graph, ufunc, inputs)) is not None
         ):
             return result
-        out, where = options.pop("out", (None,))[0], options.pop("where", None)
+        out = options.pop("out", (None,))[0]
+        where = options.pop("where", None)
         if method == "reduce" and where is None:
             result = fold(ufunc.__name__, inputs[0], **{"axis": 0, **options})
         elif method == "outer":
@@ -307,16 +311,21 @@ def single_node(codes: Array) -> int | None:
 
 def _on_single_nodes(graph: TracingGraph, name: str, values: Any) -> Symbolic | None:
     """The fast path of `elementwise`, for scalars and whole columns: by far the commonest case."""
-    nodes, kinds, is_column = [], "", False
+    nodes = []
+    kinds = ""
+    is_column = False
     for value in values:
         if type(value) is Symbolic:
             if value.mask is not None or (node := single_node(value.codes)) is None:
                 return None
-            kind, is_column = value.kind, is_column or value.codes.ndim > 0
+            kind = value.kind
+            is_column = is_column or value.codes.ndim > 0
         elif type(value) in _KINDS:
-            node, kind = graph.constant(value), _KINDS[type(value)]
+            node = graph.constant(value)
+            kind = _KINDS[type(value)]
         elif type(value) is np.ndarray and not value.ndim and value.dtype.type in _KINDS:
-            node, kind = graph.constant(value.item()), value.dtype.kind
+            node = graph.constant(value.item())
+            kind = value.dtype.kind
         else:
             return None
         nodes.append(node)
@@ -338,7 +347,8 @@ def combine(make: Callable[..., int], arrays: list[Symbolic]) -> Array:
         together[..., k] = array.codes
     codes = []
     for entry in together.reshape(-1, len(arrays)).tolist():
-        tag, nodes = 0, []
+        tag = 0
+        nodes = []
         for code in entry:
             own = code & TAG_MASK
             if own and tag and own != tag:
@@ -353,13 +363,15 @@ def elementwise(name: str, *values: Any) -> Symbolic:
     if (result := _on_single_nodes(next(find(values)).graph, name, values)) is not None:
         return result
     arrays, mask = lift_all(values)
-    graph, kinds = arrays[0].graph, "".join(array.kind for array in arrays)
+    graph = arrays[0].graph
+    kinds = "".join(array.kind for array in arrays)
     codes = combine(partial(graph.apply, name), arrays)
     return Symbolic(graph, codes, operations.result_kind(name, kinds), mask)
 
 
 def _call(graph: TracingGraph, ufunc: Any, inputs: Any) -> Symbolic:
-    name, arrays = ufunc.__name__, [lift(graph, value) for value in inputs]
+    name = ufunc.__name__
+    arrays = [lift(graph, value) for value in inputs]
     if all(array.kind == "b" for array in arrays):
         name = operations.ON_TRUTHS.get(name, name)
     if name in operations.SOURCE:

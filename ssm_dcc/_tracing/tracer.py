@@ -71,7 +71,9 @@ class Tracer:
     """With `symbolic`, its steps serve all the parameter values that pass `graph.guards`."""
 
     def __init__(self, spec: ModelSpec, theta: Theta, symbolic: bool) -> None:
-        self.spec, self.theta, self.symbolic = spec, theta, symbolic
+        self.spec = spec
+        self.theta = theta
+        self.symbolic = symbolic
         self.graph = TracingGraph(flatten(theta, 1)[0], int(spec.panel.lengths.max()))
         self.notes: list[str] = []
         self._start()
@@ -83,9 +85,11 @@ class Tracer:
     def steps(self, options: TraceOptions, rows: Array) -> list[Step]:
         """For rows that are all first in their series, or all later."""
         fragments: list[Fragment] = []
-        reach, setback = Reach.PANEL, "it tests `t` in too many ways"
+        reach = Reach.PANEL
+        setback = "it tests `t` in too many ways"
         if self.spec.build.usage.catches_errors:
-            reach, setback = Reach.ROW, "the model may catch an error that only some times cause"
+            reach = Reach.ROW
+            setback = "the model may catch an error that only some times cause"
         run_length = 0
         while len(rows):
             stop_if_cancelled()
@@ -95,7 +99,8 @@ class Tracer:
                 if reach == Reach.ROW:
                     raise
                 by_series = reach == Reach.PANEL and self.spec.panel.differs_by_series
-                reach, setback = Reach.SERIES if by_series else Reach.ROW, str(error)
+                reach = Reach.SERIES if by_series else Reach.ROW
+                setback = str(error)
                 self._start()
                 continue
             fragments.append(fragment)
@@ -123,7 +128,8 @@ class Tracer:
         return rows[:1] if is_alone else rows[panel.t[rows] == panel.t[rows[0]]]
 
     def _model(self, row: int, reach: Reach) -> tuple[Any, SideEffectMonitor]:
-        panel, graph = self.spec.panel, self.graph
+        panel = self.spec.panel
+        graph = self.graph
         is_whole = panel.differs_by_series and reach == Reach.PANEL
         series = None if is_whole else int(panel.series[row]) if panel.differs_by_series else 0
         if self._built is None or self._built[0] != series:
@@ -142,7 +148,8 @@ class Tracer:
     def _parameters(self) -> dict[str, Value]:
         if not self.symbolic:
             return {name: as_table(np.array(value))[()] for name, value in self.theta.items()}
-        parameters, start = {}, 0
+        parameters = {}
+        start = 0
         for name, value in self.theta.items():
             labels = range(start, start + np.size(value))
             nodes = np.array(
@@ -197,7 +204,8 @@ class Tracer:
     def _all_branches(
         self, model: Any, options: TraceOptions, rows: Array, reach: Reach
     ) -> _Outcome:
-        graph, times = self.graph, self.spec.panel.t[rows]
+        graph = self.graph
+        times = self.spec.panel.t[rows]
         graph.begin(rows, None if self.spec.has_other_gaps else self.spec.gaps)
         t: Value = int(times[0])
         if reach < Reach.ROW and options.before is not None:
@@ -219,7 +227,9 @@ class Tracer:
         ]
 
     def _call(self, model: Any, options: TraceOptions, t: Value) -> _Outcome:
-        graph, role, traced = self.graph, options.role, TracedNoise(self.graph)
+        graph = self.graph
+        role = options.role
+        traced = TracedNoise(self.graph)
         silent = NoNoise(traced.n if role.states is None else len(role.states[0]))
         noise = traced if role.draws else silent
         xp, x = self._states(options, traced)
@@ -258,14 +268,16 @@ def _node_of(column: Symbolic) -> int:
     """The one node that gives each particle its entry."""
     if column.mask is None and (node := single_node(column.codes)) is not None:
         return node
-    nodes, tags = column.codes >> TAG_BITS, column.codes & TAG_MASK
+    nodes = column.codes >> TAG_BITS
+    tags = column.codes & TAG_MASK
     if column.mask is not None or ((nodes != nodes[0]) | (tags != 0) & (tags != TAGS)).any():
         raise mixing_error()
     return int(nodes[0])
 
 
 def _joined(graph: TracingGraph, condition: int, first: _Outcome, second: _Outcome) -> _Outcome:
-    a, b = first.signature, second.signature
+    a = first.signature
+    b = second.signature
     if a.result != b.result or first.repeats != second.repeats:
         raise UnsupportedError("The branches of the model give results of different types")
     pairs = zip(first.nodes, second.nodes, strict=True)

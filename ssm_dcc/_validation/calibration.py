@@ -25,7 +25,8 @@ from ssm_dcc._validation.totals import Totals
 
 REPLICATES_PER_TASK = 5
 """Their chains run in lockstep, and share the Python overhead of each step."""
-DRAWS, SETS = 16, 100
+DRAWS = 16
+SETS = 100
 REPEATS = 5
 
 
@@ -53,7 +54,8 @@ class Replicator:
         unconstrained = self.truths[list(numbers)]
         draws = self.target.prior.constrain(unconstrained)[0]
         datasets = np.array([self._dataset(r, draw_at(draws, i)) for i, r in enumerate(numbers)])
-        target, seed = replace(self.target, datasets=datasets), key_for(self.seed, numbers[0], 1)
+        target = replace(self.target, datasets=datasets)
+        seed = key_for(self.seed, numbers[0], 1)
         refitted = refit(target, unconstrained, self.pool, self.method, DRAWS, seed)
         return [
             self._assess(*replicate) for replicate in zip(numbers, datasets, refitted, strict=True)
@@ -106,7 +108,8 @@ def replicate_all(
 ) -> tuple[Array, Array]:
     """The uncalibrated p-values of the replicates that did not fail, and those of the repeats."""
     state = checkpoint.get("calibration", _Progress) or _Progress(0, np.empty(0))
-    engine, count = replicator.target.engine, len(replicator.truths)
+    engine = replicator.target.engine
+    count = len(replicator.truths)
     size = REPLICATES_PER_TASK * (4 if engine.is_exact and engine.is_vectorised else 1)
     end = count - REPEATS
     tasks = [range(start, min(start + size, end)) for start in range(state.n_done, end, size)]

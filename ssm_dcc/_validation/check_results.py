@@ -105,12 +105,14 @@ class Ranking:
 
     def checks(self, values: Array) -> dict[str, Check]:
         """A biased statistic counts only in a check that has no other."""
-        n_rows, ranks = len(self.p_values), self.p_values[0]
+        n_rows = len(self.p_values)
+        ranks = self.p_values[0]
         if self.kind == "calibrated":
             ranks = stats.rankdata(self.p_values, "max", axis=0)[0] / n_rows
         # Statistics that are past all simulations tie, two-sided or not, and the first is then
         # named: it is the easier one to act on.
-        ranks, checks = np.maximum(ranks, 2 / (n_rows - 0.5)), {}
+        ranks = np.maximum(ranks, 2 / (n_rows - 0.5))
+        checks = {}
         for name in dict.fromkeys(statistic.check for statistic in self.statistics):
             own = [k for k, statistic in enumerate(self.statistics) if statistic.check == name]
             own = [k for k in own if k in self._unbiased] or own
@@ -118,7 +120,8 @@ class Ranking:
         return checks
 
     def _check(self, columns: list[int], worst: int, values: Array) -> Check:
-        statistic, combined = self.statistics[worst], self._p_value_of(columns)
+        statistic = self.statistics[worst]
+        combined = self._p_value_of(columns)
         levels = [0.025, 0.975] if statistic.two_sided else [0.0, 0.95]
         low, high = np.quantile(values[:, 1:, worst], levels, method="nearest").tolist()
         error = min_p_error(combined, self.p_values[:, columns], self.weights[columns], self.kind)

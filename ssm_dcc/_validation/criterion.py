@@ -57,7 +57,8 @@ def consistency_criterion(
 
 def squared_distances(z: Array, moments: Moments) -> Array:
     """(z_t - m_t)² / v_t. It is infinite for z = -inf, and NaN where it is to be left out."""
-    mean, deviation = moments.mean, moments.deviation
+    mean = moments.mean
+    deviation = moments.deviation
     rounding = Z_ROUNDING + 1e-12 * np.abs(mean)
     with np.errstate(all="ignore"):
         terms = z - mean

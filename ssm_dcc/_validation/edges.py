@@ -15,7 +15,8 @@ class Edges:
 
     def learn(self, datasets: Array, z: Array) -> bool:
         """Whether these data sets show a new edge."""
-        known, is_infinite = len(self._found), z == np.inf
+        known = len(self._found)
+        is_infinite = z == np.inf
         for j in range(datasets.shape[2] if is_infinite.any() else 0):
             values = datasets[..., j]
             for edge in (np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)):

@@ -27,7 +27,8 @@ class Moments:
             if np.isfinite(length).all():
                 return cls(np.full(len(centre), len(values)), centre, length)
             finite = np.isfinite(values)
-            count, values = finite.sum(axis=0), np.where(finite, values, 0.0)
+            count = finite.sum(axis=0)
+            values = np.where(finite, values, 0.0)
             scale = np.maximum(np.abs(values).max(axis=0), 1.0)
             centre = (values / scale).sum(axis=0) / np.maximum(count, 1)
             length = np.sqrt((finite * (values / scale - centre) ** 2).sum(axis=0))
@@ -39,7 +40,8 @@ class Moments:
 
     def joined(self, other: "Moments") -> "Moments":
         count = self.count + other.count
-        share, gap = other.count / np.maximum(count, 1), other.centre - self.centre
+        share = other.count / np.maximum(count, 1)
+        gap = other.centre - self.centre
         length = np.hypot(np.hypot(self.length, other.length), gap * np.sqrt(self.count * share))
         return Moments(count, self.centre + share * gap, length)
 

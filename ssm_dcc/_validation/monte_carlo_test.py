@@ -138,8 +138,13 @@ class _Draw:
     """Gives the criterion its z, and on the way keeps what the other checks and the plots need."""
 
     def __init__(self, test: MonteCarloTest, number: int, model: Filter) -> None:
-        self.test, self.number, self.model, self.sizes = test, number, model, test.sizes
-        self.edges, self.n_filtered, self.found = Edges(), 0, Totals()
+        self.test = test
+        self.number = number
+        self.model = model
+        self.sizes = test.sizes
+        self.edges = Edges()
+        self.n_filtered = 0
+        self.found = Totals()
         self._filter_key = self._key(FILTERING)
         self.checks: ResidualChecks | None = None
         self.banded_z: list[Array] | None = None
@@ -157,7 +162,9 @@ class _Draw:
         self.range = np.full((2, test.observed.shape[1]), np.nan)
 
     def _new_checks(self, is_banded: bool) -> ResidualChecks:
-        panel, present, series = self.model.spec.panel, self.test.present, None
+        panel = self.model.spec.panel
+        present = self.test.present
+        series = None
         if panel.n_series > 1:
             has_others = self.test.engine.has_residuals
             uses_likelihood = not (self.test.has_informative_design and has_others)
@@ -194,7 +201,8 @@ class _Draw:
 
     def _batches(self, n_sets: int) -> Iterator[Array]:
         n_values = self.test.observed.size
-        size, batch = simulation_size(n_values), batch_size(n_values)
+        size = simulation_size(n_values)
+        batch = batch_size(n_values)
         for first in range(0, n_sets, size):
             key = self._key(SIMULATING, self.n_filtered)
             datasets = self.test.simulate(self.model, min(size, n_sets - first), key)
@@ -215,11 +223,10 @@ class _Draw:
     def _keep(self, datasets: Array, z: Array) -> None:
         n_dead = n_rounded = 0
         if not np.isfinite(z).all():
-            is_impossible, is_infinite = (
-                z[:, self.test.present.any(axis=1)] == -np.inf,
-                z == np.inf,
-            )
-            n_dead, n_rounded = is_impossible.any(axis=1).sum(), is_infinite.any(axis=1).sum()
+            is_impossible = z[:, self.test.present.any(axis=1)] == -np.inf
+            is_infinite = z == np.inf
+            n_dead = is_impossible.any(axis=1).sum()
+            n_rounded = is_infinite.any(axis=1).sum()
             self.n_impossible += is_impossible.sum()
             self.n_infinite += is_infinite.sum()
         for j in range(datasets.shape[2] if self.checks and self.test.displayed else 0):
@@ -266,7 +273,8 @@ class _Draw:
         A model with no latent state gets one key for all draws, so that its own randomisation is
         not averaged away. A particle engine spends about two filters' particles over all the draws.
         """
-        test, n = self.test, self.sizes.n_particles
+        test = self.test
+        n = self.sizes.n_particles
         number = 0 if isinstance(test.engine, LatentFreeEngine) else self.number
         key = key_for(test.seed, number, OWN_RESIDUALS)
         n_predictive = max(min(n, 2 * n // len(self.sizes.check_draws)), 50)

@@ -17,7 +17,8 @@ def min_p_error(p_value: float, p_values: Array, weights: Array, kind: str) -> f
 
     If that statistic has the p-value q, then p is about 1 - (1 - q)^k for some k.
     """
-    n, q = len(p_values), p_values[0, (p_values[0] / weights).argmin()]
+    n = len(p_values)
+    q = p_values[0, (p_values[0] / weights).argmin()]
     binomial = monte_carlo_error(p_value, n)
     if kind == "calibrated" or not 0 < q < p_value < 1:
         return binomial

@@ -13,7 +13,8 @@ from scipy import special
 from ssm_dcc._types import Array
 from ssm_dcc._validation.check_results import Statistic
 
-FIRST_LAGS, MAX_LAG = 3, 12
+FIRST_LAGS = 3
+MAX_LAG = 12
 EDGE = 1e-15
 ANGLE_EDGE = 0.005
 """A circle has no tails: an angle beside the cut at pi, as 180 degrees is, must be no outlier."""
@@ -47,7 +48,8 @@ class Scores:
 
     def __init__(self, uniform: Array, t: Array) -> None:
         scores = normal_scores(np.swapaxes(uniform, -1, -2).copy())
-        self.t, self.present = t, np.isfinite(scores)
+        self.t = t
+        self.present = np.isfinite(scores)
         self.n = np.maximum(self.present.sum(axis=-1), 1)
         self.values = np.where(self.present, scores, 0.0)
         self.mean = self.values.sum(axis=-1) / self.n
@@ -65,7 +67,8 @@ class Scores:
         return (sizes - (sizes.sum(axis=-1) / self.n)[..., None]) * self.present
 
     def lag_products(self, values: Array, lag: int) -> Array:
-        later, earlier = values[..., lag:], values[..., :-lag]
+        later = values[..., lag:]
+        earlier = values[..., :-lag]
         return _inner(later if len(self.starts) == 1 else later * (self.t[lag:] >= lag), earlier)
 
     def autocorrelations_of(self, centred: Array) -> Array:

@@ -35,16 +35,24 @@ def likelihoods(
     """Each case's log-likelihood. The gradients are added to zeros."""
     n_cases, n_outcomes, n_rows = emissions.shape
     n_states = int(np.sqrt(transitions.shape[1]))
-    peaks, totals, values = np.empty(n_rows), np.empty(n_rows), np.zeros(n_cases)
-    scaled, ahead = np.empty((n_outcomes, n_rows)), np.empty((n_rows, n_outcomes))
-    work, lost = np.empty((3, n_outcomes)), np.empty((2, n_outcomes))
+    peaks = np.empty(n_rows)
+    totals = np.empty(n_rows)
+    values = np.zeros(n_cases)
+    scaled = np.empty((n_outcomes, n_rows))
+    ahead = np.empty((n_rows, n_outcomes))
+    work = np.empty((3, n_outcomes))
+    lost = np.empty((2, n_outcomes))
     is_later = later_columns(columns, spans, transitions.shape[2])
     for c in range(n_cases):
-        own, logs = transitions[c], emissions[c]
+        own = transitions[c]
+        logs = emissions[c]
         exponentiate(logs, peaks, scaled)
-        totals[:], links = 1.0, links_of(own, is_later)
+        totals[:] = 1.0
+        links = links_of(own, is_later)
         for series in range(len(spans)):
-            start, stop, current = spans[series, 0], spans[series, 1], work[0, :n_states]
+            start = spans[series, 0]
+            stop = spans[series, 1]
+            current = work[0, :n_states]
             if with_scaling(
                 own, links, columns, logs, scaled, start, stop, totals, ahead, current, lost
             ):
@@ -56,7 +64,8 @@ def likelihoods(
                 total, pairs = smooth_pairs(own, columns, logs, start, stop)
                 _from_pairs(own, columns, pairs, start, d_transitions[c], d_emissions[c])
                 values[c] += total
-                totals[start:stop], peaks[start:stop] = 1.0, 0.0
+                totals[start:stop] = 1.0
+                peaks[start:stop] = 0.0
         for t in range(n_rows):
             peaks[t] += log(totals[t])
         values[c] += peaks.sum()
@@ -69,17 +78,21 @@ def _backward(
     start: int, stop: int, n_states: int, work: Array, d_transitions: Array, d_emissions: Array,
 ) -> None:  # fmt: skip
     """The scaled backward variables beta, after `with_scaling`."""
-    n, n_outcomes = as_index(n_states), as_index(len(scaled))
-    is_paired, one = n_outcomes > n, as_index(1)
+    n = as_index(n_states)
+    n_outcomes = as_index(len(scaled))
+    is_paired = n_outcomes > n
+    one = as_index(1)
     work[0, :] = 1.0  # The rows of `work`: beta, each outcome's weight, the previous chances.
     for row in range(stop - 1, start - 1, -1):
         t = as_index(row)
-        column, inverse = as_index(columns[t]), 1.0 / totals[t]
+        column = as_index(columns[t])
+        inverse = 1.0 / totals[t]
         for s in range(n_outcomes):
             work[1, s] = scaled[s, t] * work[0, s % n if is_paired else s] * inverse
             d_emissions[s, t] = ahead[t, s] * work[1, s]
         for k in range(n):
-            work[0, k], work[2, k] = 0.0, 1.0 if row == start and k == 0 else 0.0
+            work[0, k] = 0.0
+            work[2, k] = 1.0 if row == start and k == 0 else 0.0
         if row > start:
             inverse = 1.0 / totals[t - one]
             for s in range(n_outcomes):
@@ -106,7 +119,8 @@ def _from_pairs(
     for t in range(start, start + len(pairs)):
         for k in range(n_states):
             for j in range(n_states):
-                s, probability = k * n_states + j, pairs[t - start, k, j]
+                s = k * n_states + j
+                probability = pairs[t - start, k, j]
                 if probability > 0.0:
                     d_transitions[s, columns[t]] += probability / transitions[s, columns[t]]
                     d_emissions[s if len(d_emissions) > n_states else j, t] += probability
@@ -119,11 +133,13 @@ def labelled_likelihoods(
 ) -> Array:  # fmt: skip
     """EM's expected log-likelihood, if the states have the chances `labels` (case, row, state)."""
     n_cases, _, n_states = labels.shape
-    values, is_paired = np.zeros(n_cases), emissions.shape[1] > n_states
+    values = np.zeros(n_cases)
+    is_paired = emissions.shape[1] > n_states
     counts = np.zeros((n_states, n_states))  # Of the moves, since the column last changed.
     for c in range(n_cases):
         for series in range(len(spans)):
-            start, stop = spans[series, 0], spans[series, 1]
+            start = spans[series, 0]
+            stop = spans[series, 1]
             for t in range(start, stop):
                 for k in range(n_states if t > start else 1):
                     previous = labels[c, t - 1, k] if t > start else 1.0
@@ -139,10 +155,8 @@ def labelled_likelihoods(
                     counts[:] = 0.0
         for s in range(transitions.shape[1]):
             for column in range(transitions.shape[2]):
-                count, probability = (
-                    d_transitions[c, s, column],
-                    transitions[c, s, column] + LEAST_PROBABILITY,
-                )
+                count = d_transitions[c, s, column]
+                probability = transitions[c, s, column] + LEAST_PROBABILITY
                 if count > 0.0:
                     values[c] += count * log(probability)
                     d_transitions[c, s, column] = count / probability

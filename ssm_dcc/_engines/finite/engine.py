@@ -42,7 +42,9 @@ GRADIENT_NUMBERS = 2**17
 
 
 class ForwardEngine(StateSpaceEngine):
-    name, is_exact, layout = "exact", True, tables.STATE
+    name = "exact"
+    is_exact = True
+    layout = tables.STATE
 
     def __init__(self, traces: Traces) -> None:
         spec = traces.spec
@@ -138,8 +140,10 @@ class ForwardEngine(StateSpaceEngine):
             size = max(GRADIENT_NUMBERS // hmm.table_size, 1)
             for first in range(0, len(positions), size):
                 stop_if_cancelled()
-                own, values = positions[first : first + size], parameters[first : first + size]
-                data, given = own_datasets(datasets, own), None if labels is None else labels[own]
+                own = positions[first : first + size]
+                values = parameters[first : first + size]
+                data = own_datasets(datasets, own)
+                given = None if labels is None else labels[own]
                 totals[own], adjoints = _adjoints(hmm, values, data, self.spec.spans, given)
                 slopes[own] = hmm.gradient(values, data, adjoints)
         return totals, slopes
@@ -173,7 +177,8 @@ def _forward(
 ) -> tuple[Array, Array, Array]:
     """z, the predicted chances, and those at the end of each span."""
     n_cases, n_outcomes, n_rows = emissions.shape
-    z, last = np.empty((n_cases, n_rows)), np.empty((len(spans), hmm.size))
+    z = np.empty((n_cases, n_rows))
+    last = np.empty((len(spans), hmm.size))
     predicted = np.zeros((n_predicted, n_rows, n_outcomes))
     forward.run(transitions, hmm.columns, emissions, spans, z, predicted, last)
     return z, predicted, last
@@ -184,7 +189,8 @@ class ForwardFilter(StateSpaceFilter):
 
     def __init__(self, engine: ForwardEngine, theta: Theta) -> None:
         super().__init__(engine, theta)
-        self.layouts, hmm = Layouts(self.spec.n_rows, tables.STATE), None
+        self.layouts = Layouts(self.spec.n_rows, tables.STATE)
+        hmm = None
         try:
             hmm = engine.programs.at(theta) if engine.programs else None
         except UnsupportedError as error:
@@ -220,16 +226,20 @@ class ForwardFilter(StateSpaceFilter):
 
     def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
         transitions, emissions = self.hmm.tables(self.parameters, datasets)
-        n_sets, n_rows = options.n_with_cdf, options.n_state_rows
+        n_sets = options.n_with_cdf
+        n_rows = options.n_state_rows
         z, predicted, _ = self._on_tables(datasets, transitions, emissions, self.spec.spans, n_sets)
         if not n_sets:
             return Filtered(z)
-        checked, count = datasets[:n_sets], max(options.n_predictive, RANK_DRAWS)
+        checked = datasets[:n_sets]
+        count = max(options.n_predictive, RANK_DRAWS)
         outcomes = self._decoded_outcomes(transitions, emissions[:n_sets], n_rows)
         size = max(CHUNK_NUMBERS // (8 * n_sets * max(count, self.hmm.n_outcomes)), 1)
-        bounds, own = np.empty((2, *checked.shape)), np.empty((2, *checked[:, :n_rows].shape))
+        bounds = np.empty((2, *checked.shape))
+        own = np.empty((2, *checked[:, :n_rows].shape))
         for start in range(0, self.spec.n_rows, size):
-            rows, key = slice(start, start + size), key_for(options.key, 2, first, start)
+            rows = slice(start, start + size)
+            key = key_for(options.key, 2, first, start)
             bounds[:, :, rows], own[:, :, rows] = self._bounds(
                 checked, start, predicted[:, rows], outcomes[:, rows], count, key
             )
@@ -243,10 +253,8 @@ class ForwardFilter(StateSpaceFilter):
 
     def _smoothed_outcomes(self, transitions: Array, emissions: Array, spans: Array) -> Array:
         """(data set, outcome, row). The gradient of a log emission is its smoothed chance."""
-        probabilities, transitions = (
-            np.zeros(emissions.shape),
-            transitions[np.arange(len(emissions)) % len(transitions)],
-        )
+        probabilities = np.zeros(emissions.shape)
+        transitions = transitions[np.arange(len(emissions)) % len(transitions)]
         tables = transitions, self.hmm.columns, emissions, spans
         backward.likelihoods(*tables, np.zeros(transitions.shape), probabilities)
         return probabilities
@@ -303,7 +311,8 @@ class ForwardFilter(StateSpaceFilter):
 
     def transition_matrices(self, data: Array) -> tuple[Array, Array]:
         """The distinct ones, as (matrix, from, to): into first rows, and into the others."""
-        size, is_first = self.hmm.size, self.spec.panel.t == 0
+        size = self.hmm.size
+        is_first = self.spec.panel.t == 0
         transitions = self.hmm.tables(self.parameters, data[None])[0][0].T.reshape(-1, size, size)
         first, later = (self.hmm.columns[rows & self.spec.moved] for rows in (is_first, ~is_first))
         return transitions[np.unique(first)], transitions[np.unique(later)]
@@ -323,11 +332,13 @@ class ForwardFilter(StateSpaceFilter):
 
     def fill_by_calls(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
         """The states come from the table, so that one call of PY can serve many rows."""
-        spec, rng = self.spec, stream(key, 0)
+        spec = self.spec
+        rng = stream(key, 0)
         if spec.build.reads_past:
             super().fill_by_calls(datasets, spans, states, key)
             return
-        paths, wanted = np.zeros(datasets.shape[:2], np.int64), np.zeros(spec.n_rows, bool)
+        paths = np.zeros(datasets.shape[:2], np.int64)
+        wanted = np.zeros(spec.n_rows, bool)
         for (start, stop), x in zip(spans, states, strict=True):
             wanted[start:stop] = ~spec.gaps[start:stop].all(axis=1)
             if x is not None:
@@ -336,7 +347,8 @@ class ForwardFilter(StateSpaceFilter):
         if not forward.draw_states(transitions, self.hmm.columns, spans, key, paths):
             self._explain_nan(datasets, 0, 0)
         for rows in spec.row_groups("PY", wanted):
-            xp, x = paths[:, rows - 1].ravel(), paths[:, rows].ravel()
+            xp = paths[:, rows - 1].ravel()
+            x = paths[:, rows].ravel()
             y = self.methods.observe(
                 rows[0], xp, x, Noise(len(x), rng), spec.gaps[rows].all(axis=0)
             )
@@ -346,10 +358,12 @@ class ForwardFilter(StateSpaceFilter):
 
     def features(self, data: Array) -> Array:
         """For each state: where its emissions lie among the data, their spread, and its inertia."""
-        size, (transitions, emissions) = self.hmm.size, self.hmm.tables(self.parameters, data[None])
+        size = self.hmm.size
+        transitions, emissions = self.hmm.tables(self.parameters, data[None])
         densities = np.fmax.reduce(emissions[0].reshape(-1, size, len(data)), axis=0)
         y = data[:, np.isfinite(data).sum(axis=0).argmax()]
-        densities, y = densities[:, np.isfinite(y)], y[np.isfinite(y)]
+        densities = densities[:, np.isfinite(y)]
+        y = y[np.isfinite(y)]
         weights = np.nan_to_num(np.exp(densities - densities.max(axis=1, keepdims=True))) + 1e-300
         weights /= weights.sum(axis=1, keepdims=True)
         mean = weights @ y

@@ -39,19 +39,22 @@ def run(
     cases, and `last` (series, state) those at the end of each series, for the last case.
     """
     _, n_outcomes, n_rows = emissions.shape
-    peaks, totals = np.empty(n_rows), np.ones(n_rows)
-    scaled, spare = np.empty((n_outcomes, n_rows)), np.empty((n_rows, n_outcomes))
-    lost, is_later = (
-        np.empty((2, n_outcomes)),
-        later_columns(columns, spans, all_transitions.shape[2]),
-    )
+    peaks = np.empty(n_rows)
+    totals = np.ones(n_rows)
+    scaled = np.empty((n_outcomes, n_rows))
+    spare = np.empty((n_rows, n_outcomes))
+    lost = np.empty((2, n_outcomes))
+    is_later = later_columns(columns, spans, all_transitions.shape[2])
     for case in range(len(emissions)):
-        transitions, logs = all_transitions[case % len(all_transitions)], emissions[case]
+        transitions = all_transitions[case % len(all_transitions)]
+        logs = emissions[case]
         ahead = predicted[case] if case < len(predicted) else spare
         exponentiate(logs, peaks, scaled)
         links = links_of(transitions, is_later)
         for series in range(len(spans)):
-            start, stop, current = spans[series, 0], spans[series, 1], last[series]
+            start = spans[series, 0]
+            stop = spans[series, 1]
+            current = last[series]
             if not with_scaling(
                 transitions, links, columns, logs, scaled, start, stop, totals, ahead, current, lost
             ):
@@ -113,13 +116,18 @@ def with_scaling(
     Once a probability has underflowed, `lost` carries a bound on the missing mass through the same
     recursion: its rows are for the filtered states, and for the outcomes ahead.
     """
-    n, n_outcomes, one = as_index(len(current)), as_index(len(scaled)), as_index(1)
-    is_paired, has_lost = n_outcomes > n, False
+    n = as_index(len(current))
+    n_outcomes = as_index(len(scaled))
+    one = as_index(1)
+    is_paired = n_outcomes > n
+    has_lost = False
     current[:] = 0.0
     current[0] = 1.0
     lost[:] = 0.0
     for t in range(as_index(start), as_index(stop)):
-        column, total, may_lose = as_index(columns[t]), 0.0, has_lost
+        column = as_index(columns[t])
+        total = 0.0
+        may_lose = has_lost
         for s in range(n_outcomes):
             probability = 0.0
             if is_paired:
@@ -128,12 +136,14 @@ def with_scaling(
                 for link in range(links[s, 0]):
                     k = links[s, link + one]
                     probability += current[k] * transitions[k * n + s, column]
-            ahead[t, s], joint = probability, probability * scaled[s, t]
+            ahead[t, s] = probability
+            joint = probability * scaled[s, t]
             total += joint
             may_lose |= (joint < LOST) & (logs[s, t] > -np.inf)
         if not total > SMALL:
             return False
-        totals[t], inverse = total, 1.0 / total
+        totals[t] = total
+        inverse = 1.0 / total
         if may_lose:
             bound = _carry_losses(
                 transitions, links, column, logs, scaled, t, inverse, ahead, current, lost
@@ -157,10 +167,14 @@ def _carry_losses(
     ahead: Array, current: Array, lost: Array,
 ) -> float:  # fmt: skip
     """Moves the bound on through one row, adds what that row loses, and returns its sum."""
-    n, n_outcomes, one = as_index(len(current)), as_index(len(scaled)), as_index(1)
-    is_paired, bound = n_outcomes > n, 0.0
+    n = as_index(len(current))
+    n_outcomes = as_index(len(scaled))
+    one = as_index(1)
+    is_paired = n_outcomes > n
+    bound = 0.0
     for s in range(n_outcomes):
-        mass, is_reachable = 0.0, False
+        mass = 0.0
+        is_reachable = False
         for link in range(one if is_paired else links[s, 0]):
             k = s // n if is_paired else links[s, link + one]
             transition = transitions[s if is_paired else k * n + s, column]
@@ -179,7 +193,8 @@ def _carry_losses(
 def log_add(a: float, b: float) -> float:
     if np.isnan(a) or np.isnan(b):
         return np.nan
-    high, low = max(a, b), min(a, b)
+    high = max(a, b)
+    low = min(a, b)
     return high if low == -np.inf or high == np.inf else high + math.log1p(math.exp(low - high))
 
 
@@ -189,14 +204,18 @@ def _in_logarithms(
     z: Array, ahead: Array, current: Array,
 ) -> None:  # fmt: skip
     """An observation whose density is zero or infinite is passed over."""
-    n_states, n_outcomes = len(current), len(emissions)
-    logs, before = np.full(n_states, -np.inf), np.empty(n_outcomes)
+    n_states = len(current)
+    n_outcomes = len(emissions)
+    logs = np.full(n_states, -np.inf)
+    before = np.empty(n_outcomes)
     logs[0] = 0.0
     for t in range(start, stop):
-        z[t], before[:] = -np.inf, -np.inf
+        z[t] = -np.inf
+        before[:] = -np.inf
         for k in range(n_states):
             for j in range(n_states if logs[k] != -np.inf else 0):
-                s, transition = k * n_states + j, transitions[k * n_states + j, columns[t]]
+                s = k * n_states + j
+                transition = transitions[k * n_states + j, columns[t]]
                 if transition != 0.0:
                     s = s if n_outcomes > n_states else j
                     before[s] = log_add(before[s], logs[k] + log(transition))
@@ -221,7 +240,9 @@ def draw_states(transitions: Array, columns: Array, spans: Array, key: int, path
         own = subkey(key, b)
         for series in range(len(spans)):
             for t in range(spans[series, 0], spans[series, 1]):
-                position, state, first = uniform(own, t), 0, paths[b, t - 1] * n_states
+                position = uniform(own, t)
+                state = 0
+                first = paths[b, t - 1] * n_states
                 for j in range(n_states - 1):
                     position -= transitions[first + j, columns[t]]
                     state += position > 0.0

@@ -18,7 +18,8 @@ def smooth_pairs(
     It filters in logarithms, from the tables of `forward`. An observation whose density is zero or
     infinite is passed over.
     """
-    n_states, log_likelihood = int(math.sqrt(len(transitions))), 0.0
+    n_states = int(math.sqrt(len(transitions)))
+    log_likelihood = 0.0
     is_paired = len(emissions) > n_states
     pairs = np.empty((stop - start, n_states, n_states))
     filtered = np.full((stop - start + 1, n_states), -np.inf)  # In logarithms, before each row.
@@ -36,7 +37,8 @@ def smooth_pairs(
                         term = filtered[i, k] + np.log(transitions[k * n_states + j, columns[t]])
                     if is_weighed and term > -np.inf:
                         term += emissions[k * n_states + j if is_paired else j, t]
-                    pairs[i, k, j], total = term, log_add(total, term)
+                    pairs[i, k, j] = term
+                    total = log_add(total, term)
             log_likelihood += total if is_weighed else 0.0
             if math.isfinite(total):
                 break

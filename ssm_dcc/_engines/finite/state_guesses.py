@@ -19,7 +19,9 @@ LLOYD_STEPS = 4
 
 class StateGuesser:
     def __init__(self, data: Array, structure: Structure, rng: np.random.Generator) -> None:
-        self.rng, self.structure, self.n_laws = rng, structure, structure.n_laws
+        self.rng = rng
+        self.structure = structure
+        self.n_laws = structure.n_laws
         self.possible = structure.possible | ~structure.possible.any(axis=1, keepdims=True)
         self.is_ordered = bool(structure.detours[1:].any())
         """Whether some moves are ruled out, so that the labels' order matters."""
@@ -37,10 +39,8 @@ class StateGuesser:
 
     def _for_states(self, probabilities: Array, shares: Array) -> Array:
         """From the laws' `probabilities`, and the `shares` (row, copy) of the states of one law."""
-        structure, probabilities = (
-            self.structure,
-            (probabilities + DOUBT / self.n_laws) * self.possible,
-        )
+        structure = self.structure
+        probabilities = (probabilities + DOUBT / self.n_laws) * self.possible
         weights = shares[:, structure.copies] + DOUBT
         weights /= (weights @ structure.members)[:, structure.laws]
         return (probabilities / probabilities.sum(axis=1, keepdims=True))[
@@ -49,7 +49,8 @@ class StateGuesser:
 
     def _random_shares(self) -> Array:
         """They are constant within a series, since the copies may be types of series."""
-        n_series, n_copies = self._series[-1] + 1, self.structure.copies.max() + 1
+        n_series = self._series[-1] + 1
+        n_copies = self.structure.copies.max() + 1
         concentration = np.full(n_copies, 0.5 if n_series > 1 else 100.0)
         return self.rng.dirichlet(concentration, n_series)[self._series]
 
@@ -73,7 +74,8 @@ class StateGuesser:
 
     def guess(self, number: int) -> Array:
         """Equal shares of each component come first; then clusters and random shares take turns."""
-        width, shares = self.levels.shape[1], np.ones(self.n_laws) / self.n_laws
+        width = self.levels.shape[1]
+        shares = np.ones(self.n_laws) / self.n_laws
         if number < min(width, 2):
             feature = self.ranks[:, number]
         elif number % 2 == 0:
@@ -82,7 +84,8 @@ class StateGuesser:
                 values = np.column_stack([values, self.structure.t])
             return self._from(self._clusters(values))
         else:
-            feature, shares = self._feature(), self.rng.dirichlet(np.full(self.n_laws, 3.0))
+            feature = self._feature()
+            shares = self.rng.dirichlet(np.full(self.n_laws, 3.0))
         return self._from(np.searchsorted(np.quantile(feature, shares.cumsum()[:-1]), feature))
 
     def _clusters(self, values: Array) -> Array:
@@ -121,8 +124,10 @@ class StateGuesser:
             return self._for_states(probabilities, shares)
         log_emissions = log_emissions[:, structure.members.argmax(axis=0)]
         n_turns = self.levels.shape[1] * (2 if self.is_ordered else 1)
-        turn, is_random = number // self.n_laws, number >= self.n_laws * n_turns
-        split, emissions = number % self.n_laws, np.nan_to_num(log_emissions, nan=-np.inf)
+        turn = number // self.n_laws
+        is_random = number >= self.n_laws * n_turns
+        split = number % self.n_laws
+        emissions = np.nan_to_num(log_emissions, nan=-np.inf)
         ranked = np.argsort(emissions, axis=1)
         heirs = np.where(ranked[:, -1:] == np.arange(self.n_laws), ranked[:, -2:-1], ranked[:, -1:])
         with np.errstate(over="ignore"):
@@ -130,15 +135,18 @@ class StateGuesser:
         spare = [k for k in np.argsort((probabilities * losses).sum(axis=0)) if k != split]
         freed = spare[min(self.rng.geometric(0.5) - 1, len(spare) - 1) if is_random else 0]
         probabilities[np.arange(len(probabilities)), heirs[:, freed]] += probabilities[:, freed]
-        feature, share = self.ranks[:, turn % self.levels.shape[1]], 0.5
+        feature = self.ranks[:, turn % self.levels.shape[1]]
+        share = 0.5
         if is_random:
-            feature, share = self._feature() * self.rng.choice([-1, 1]), self.rng.uniform(0.1, 0.5)
+            feature = self._feature() * self.rng.choice([-1, 1])
+            share = self.rng.uniform(0.1, 0.5)
         elif self.is_ordered and turn % 2:
             feature = structure.t
         order = np.argsort(feature, kind="stable")
         taken = order[probabilities[order, split].cumsum() < share * probabilities[:, split].sum()]
         probabilities[:, freed] = 0.0
-        probabilities[taken, freed], probabilities[taken, split] = probabilities[taken, split], 0.0
+        probabilities[taken, freed] = probabilities[taken, split]
+        probabilities[taken, split] = 0.0
         if self.is_ordered:
             probabilities = probabilities[:, structure.best_order(probabilities, self.rng)]
         return self._for_states(probabilities, shares)

@@ -32,7 +32,8 @@ class Structure:
     def of(cls, model: ForwardFilter, data: Array) -> "Structure":
         """From a chain at parameters that are in no way special."""
         with np.errstate(all="ignore"):
-            emissions, transitions = model.log_emissions(data), model.transition_matrices(data)
+            emissions = model.log_emissions(data)
+            transitions = model.transition_matrices(data)
         numbers: dict[bytes, int] = {}
         laws = np.array([numbers.setdefault(own.tobytes(), len(numbers)) for own in emissions.T])
         possible = emissions[:, np.unique(laws, return_index=True)[1]] > -np.inf
@@ -58,10 +59,8 @@ class Structure:
     @cached_property
     def detours(self) -> Array:
         """(1 + law, law): how many further steps a move takes, from the start and from each law."""
-        starts, transitions = (
-            self.allowed[0] @ self.members,
-            self.members.T @ self.allowed[1:] @ self.members,
-        )
+        starts = self.allowed[0] @ self.members
+        transitions = self.members.T @ self.allowed[1:] @ self.members
         links = np.column_stack([np.zeros(self.n_laws + 1), np.vstack([starts, transitions]) > 0])
         steps = csgraph.shortest_path(links, unweighted=True)[:, 1:]
         return np.clip(steps - 1, 0, self.n_laws)

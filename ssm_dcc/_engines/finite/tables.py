@@ -52,7 +52,8 @@ def reach(law: Law) -> int:
     if isinstance(law, vectors.Categorical):
         return law.size
     if isinstance(law, vectors.Dirac) and law.loc.ndim < 2 and law.loc.dtype.kind in "iu":
-        low, high = law.loc, law.loc
+        low = law.loc
+        high = law.loc
     elif isinstance(law, discrete.Binomial | discrete.BetaBinomial | discrete.DiscreteUniform):
         low, high = law.support()
     else:
@@ -87,7 +88,8 @@ class TracedHmm:
     """From the step functions, for all values of the parameters."""
 
     def __init__(self, functions: StepFunctions, size: int) -> None:
-        spec, layouts = functions.spec, Layouts(functions.spec.n_rows, STATE)
+        spec = functions.spec
+        layouts = Layouts(functions.spec.n_rows, STATE)
         most = MOST_TRACED[spec.is_timeless("PX") and spec.is_timeless("PY")]
         most = MOST_FITTED if spec.is_fitted else most
         while True:
@@ -100,7 +102,8 @@ class TracedHmm:
                 break
             size = max(widths)
         functions.checked(role, transitions)
-        self.size, self.n_parameters = size, spec.n_parameters
+        self.size = size
+        self.n_parameters = spec.n_parameters
 
         is_paired = not ignores(spec.example.PY, 1)
         role = Role("log_emission", "PY", roles.log_density, False, outcomes(size, is_paired))
@@ -112,7 +115,8 @@ class TracedHmm:
         self._make_tables(transitions, emissions)
 
     def _make_tables(self, transitions: list[Step], emissions: list[Step]) -> None:
-        n_rows, self._steps = len(self._observed), (transitions, emissions)
+        n_rows = len(self._observed)
+        self._steps = (transitions, emissions)
         self.transitions = StepTable(
             transitions, [step.outputs for step in transitions], n_rows, self.size**2
         )
@@ -163,12 +167,15 @@ class CalledHmm:
     def __init__(
         self, methods: Methods, after_each_call: Callable[[], None] = lambda: None
     ) -> None:
-        self.methods, self.spec, self._after_each_call = methods, methods.spec, after_each_call
+        self.methods = methods
+        self.spec = methods.spec
+        self._after_each_call = after_each_call
         groups = self.spec.row_groups("PX", self.spec.moved)
         self.columns = np.zeros(self.spec.n_rows, np.int64)
         for column, rows in enumerate(groups):
             self.columns[rows] = column
-        self.size, self.reached = 1, np.zeros(1, bool)
+        self.size = 1
+        self.reached = np.zeros(1, bool)
         self._moving_rows = [rows[0] for rows in groups]
         self.matrices = self._explore(self._moving_rows)
         self.is_paired = not ignores(self.spec.example.PY, 1)
@@ -181,7 +188,8 @@ class CalledHmm:
 
     def _matrix(self, row: int, states: Array) -> Array:
         xp = states if self.spec.panel.t[row] else None
-        given, role = Arguments(xp, None, (), NoNoise(len(states))), _probability_role(self.size)
+        given = Arguments(xp, None, (), NoNoise(len(states)))
+        role = _probability_role(self.size)
         with self.methods.law(role, row, given) as law:
             probabilities = role.compute(law, given)
             if np.isnan(probabilities).any():
@@ -204,7 +212,8 @@ class CalledHmm:
             reached[: self.size] |= self.reached
             if size == self.size and reached.sum() == self.reached.sum():
                 return matrices
-            self.size, self.reached = size, reached
+            self.size = size
+            self.reached = reached
 
     def _pairs(self, rows: Array) -> tuple[Array, Array]:
         possible = self.matrices[np.unique(self.columns[rows])].any(axis=0) & self.reached[:, None]
@@ -215,7 +224,8 @@ class CalledHmm:
 
     def _densities(self, rows: Array, y: Array) -> Array:
         """(outcome, observation). One outcome at a time is faster for long arrays."""
-        (xp, x), columns = self._pairs(rows), [column[:, None] for column in y.T]
+        xp, x = self._pairs(rows)
+        columns = [column[:, None] for column in y.T]
         is_long = len(y) > LONG_CALL
         parts = [slice(s, s + 1) for s in range(self.n_outcomes)] if is_long else [slice(None)]
         weigh = self.methods.log_potential
@@ -228,7 +238,8 @@ class CalledHmm:
             return self._tables(datasets)
         parts = []
         for data in datasets:
-            self.methods.history, size = data, self.size
+            self.methods.history = data
+            size = self.size
             self.matrices = self._explore(self._moving_rows)
             if self.size != size:
                 raise UnsupportedError("The number of states depends on the past observations")

@@ -70,7 +70,8 @@ class _Matrices:
 
 class LinearSystem:
     def __init__(self, functions: StepFunctions) -> None:
-        spec, dynamics = functions.spec, functions.dynamics
+        spec = functions.spec
+        dynamics = functions.dynamics
         if dynamics.substeps:
             raise not_linear()
         self.layouts, width = dynamics.layouts, dynamics.layouts.width
@@ -137,7 +138,8 @@ class LinearSystem:
 
 
 class KalmanEngine(StateSpaceEngine):
-    name, is_exact = "exact", True
+    name = "exact"
+    is_exact = True
 
     def __init__(self, traces: Traces) -> None:
         super().__init__(traces)
@@ -149,12 +151,14 @@ class KalmanEngine(StateSpaceEngine):
         return KalmanFilter(self, theta)
 
     def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
-        totals, errors = np.full(len(keys), np.nan), np.empty((1, *datasets.shape[1:]))
+        totals = np.full(len(keys), np.nan)
+        errors = np.empty((1, *datasets.shape[1:]))
         for system, positions, parameters in self.programs.groups(draws, len(keys)):
             size = max(CHUNK_NUMBERS // (system.size + self.spec.n_rows), 1)
             for first in range(0, len(positions), size):
                 own = positions[first : first + size]
-                data, z = own_datasets(datasets, own), np.zeros((len(own), self.spec.n_rows))
+                data = own_datasets(datasets, own)
+                z = np.zeros((len(own), self.spec.n_rows))
                 transitions, observations, is_finite = system.matrices(
                     parameters[first : first + size], data
                 )
@@ -181,7 +185,8 @@ class KalmanEngine(StateSpaceEngine):
         for system, positions, parameters in self.programs.groups(draws, len(totals)):
             size = max(CHUNK_NUMBERS // (system.size + self.spec.n_rows), 1)
             for first in range(0, len(positions), size):
-                own, values = positions[first : first + size], parameters[first : first + size]
+                own = positions[first : first + size]
+                values = parameters[first : first + size]
                 data = own_datasets(datasets, own)
                 totals[own], slopes[own] = system.gradients(values, data, self.spec.spans)
         return totals, slopes
@@ -196,7 +201,8 @@ class KalmanFilter(StateSpaceFilter):
     def _matrices(self, datasets: Array) -> tuple[Array, Array]:
         transitions, observations, is_finite = self.system.matrices(self.parameters, datasets)
         if not is_finite.all():
-            case, order = is_finite.argmin(), self.system.order
+            case = is_finite.argmin()
+            order = self.system.order
             is_sound = np.isfinite(observations[case]).all(axis=2)[order[:, 1]] | self.spec.gaps
             is_sound = (
                 is_sound.all(axis=1) & np.isfinite(transitions[case]).all(axis=(1, 2))[order[:, 0]]
@@ -207,13 +213,16 @@ class KalmanFilter(StateSpaceFilter):
 
     def _run(self, datasets: Array) -> tuple[Array, Array]:
         """z and the standardised errors, for data sets with the same gaps."""
-        (transitions, observations), order = self._matrices(datasets), self.system.order
+        transitions, observations = self._matrices(datasets)
+        order = self.system.order
         if self.system.reads_data:
-            z, errors = np.zeros(datasets.shape[:2]), np.full(datasets.shape, np.nan)
+            z = np.zeros(datasets.shape[:2])
+            errors = np.full(datasets.shape, np.nan)
             kalman.run_each(transitions, observations, order, self.spec.spans, datasets, z, errors)
             return z, errors
         y = np.ascontiguousarray(datasets.transpose(1, 2, 0))
-        z, errors = np.zeros((len(y), len(datasets))), np.full(y.shape, np.nan)
+        z = np.zeros((len(y), len(datasets)))
+        errors = np.full(y.shape, np.nan)
         kalman.run(transitions[0], observations[0], order, self.spec.spans, y, z, errors)
         return z.T, errors.transpose(2, 0, 1)
 
@@ -225,7 +234,8 @@ class KalmanFilter(StateSpaceFilter):
         if (gaps == gaps[0]).all():
             z, errors = self._run(datasets)
         else:
-            z, errors = np.empty(datasets.shape[:2]), np.empty(datasets.shape)
+            z = np.empty(datasets.shape[:2])
+            errors = np.empty(datasets.shape)
             pattern = np.unique(gaps, axis=0, return_inverse=True)[1].reshape(-1)
             for members in (pattern == k for k in range(pattern.max() + 1)):
                 z[members], errors[members] = self._run(datasets[members])
@@ -239,8 +249,10 @@ class KalmanFilter(StateSpaceFilter):
 
     def _forecasts(self, data: Array, options: FilterOptions) -> Array:
         """Each component's is given those before it."""
-        (transitions, observations), y = self._matrices(data[None]), data[..., None].copy()
-        z, errors = np.empty((len(y), 1)), np.zeros(y.shape)
+        transitions, observations = self._matrices(data[None])
+        y = data[..., None].copy()
+        z = np.empty((len(y), 1))
+        errors = np.zeros(y.shape)
         gains = np.full((*data.shape, self.layouts.width + data.shape[1] + 1), np.inf)
         for start, stop in self.spec.spans:
             kalman.run_series(
@@ -259,9 +271,12 @@ class KalmanFilter(StateSpaceFilter):
         return data + (noise - np.nan_to_num(errors[..., 0])) / gains[..., -1]
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
-        (transitions, observations), width = self._matrices(data[None]), self.layouts.width
-        y, z = data[..., None].copy(), np.empty((len(data), 1))
-        errors, means = np.full(y.shape, np.nan), np.full((len(y), width), np.nan)
+        transitions, observations = self._matrices(data[None])
+        width = self.layouts.width
+        y = data[..., None].copy()
+        z = np.empty((len(data), 1))
+        errors = np.full(y.shape, np.nan)
+        means = np.full((len(y), width), np.nan)
         trail = np.zeros((len(y), data.shape[1] + 2 * width + 1, width))
         for start, stop in self.spec.spans:
             kalman.run_series(
@@ -283,8 +298,11 @@ class KalmanFilter(StateSpaceFilter):
         self, given: Conditioning, spans: Array, n_sets: int, key: int
     ) -> list[Array]:
         transitions, observations = self._matrices(given.observed[None])
-        y, rng, drawn = given.observed[..., None].copy(), stream(key, 1), []
-        z, errors = np.empty((len(y), 1)), np.empty(y.shape)
+        y = given.observed[..., None].copy()
+        rng = stream(key, 1)
+        drawn = []
+        z = np.empty((len(y), 1))
+        errors = np.empty(y.shape)
         for start, stop in spans:
             mean, cholesky = kalman.run_series(
                 transitions[0],

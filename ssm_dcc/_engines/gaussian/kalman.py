@@ -29,7 +29,8 @@ def _apply(step: Array, source: Array, dx: int, target: Array, first: int) -> No
 def _dot(factor: Array, i: int, j: int) -> float:
     """Four sums side by side, since each addition must wait for the one before it."""
     a = b = c = d = 0.0
-    first, second = np.uint64(i), np.uint64(j)
+    first = np.uint64(i)
+    second = np.uint64(j)
     for k in range(0, factor.shape[1], 4):
         a += factor[first, np.uint64(k)] * factor[second, np.uint64(k)]
         b += factor[first, np.uint64(k + 1)] * factor[second, np.uint64(k + 1)]
@@ -59,7 +60,8 @@ def run(
 ) -> None:
     no_trail = np.empty((0, 0, 0))
     for series in range(len(spans)):
-        start, stop = spans[series, 0], spans[series, 1]
+        start = spans[series, 0]
+        stop = spans[series, 1]
         run_series(transitions, observations, order, start, stop, y, z, errors, no_trail, no_trail)
 
 
@@ -80,12 +82,17 @@ def run_series(
     """
     _, dy, n_sets = y.shape
     dx = transitions.shape[1]
-    q, r = transitions.shape[2] - 1 - dx, observations.shape[2] - 1 - dx
-    mean, cholesky = np.zeros((dx, n_sets)), np.zeros((dx, dx))
-    joint, factor = np.empty((dx + dy, n_sets)), np.zeros((dx + dy, (dx + q + r + 3) // 4 * 4))
-    floor, surprise = np.empty(dy), np.empty(n_sets)
+    q = transitions.shape[2] - 1 - dx
+    r = observations.shape[2] - 1 - dx
+    mean = np.zeros((dx, n_sets))
+    cholesky = np.zeros((dx, dx))
+    joint = np.empty((dx + dy, n_sets))
+    factor = np.zeros((dx + dy, (dx + q + r + 3) // 4 * 4))
+    floor = np.empty(dy)
+    surprise = np.empty(n_sets)
     for t in range(start, stop):
-        move, observation = transitions[order[t, 0]], observations[order[t, 1]]
+        move = transitions[order[t, 0]]
+        observation = observations[order[t, 1]]
         _apply(move, mean, dx, joint, 0)
         _apply(observation, joint, dx, joint, dx)
         for i in range(dx):
@@ -115,9 +122,11 @@ def run_series(
                     z[t, b] += 0.0 if equal else -np.inf
                     errors[t, j, b] = np.nan if equal else gap * np.inf
                 continue
-            precision, constant = 1.0 / math.sqrt(variance), 0.5 * math.log(variance) + HALF_LOG_2PI
+            precision = 1.0 / math.sqrt(variance)
+            constant = 0.5 * math.log(variance) + HALF_LOG_2PI
             if len(gains):
-                gains[t, j, row], gains[t, j, -1] = 1.0, precision
+                gains[t, j, row] = 1.0
+                gains[t, j, -1] = precision
             for k in range(dx if len(trail) else 0):
                 trail[t, j, k] = factor[row, k] * precision
             for b in range(n_sets):
@@ -143,7 +152,8 @@ def run_series(
                 mean[j, b] = joint[j, b]
             for k in range(dx if len(trail) else 0):
                 trail[t, dy + j, k] = factor[j, k] / cholesky[j, j] if variance > 0.0 else 0.0
-                trail[t, dy + dx + j, k], trail[t, -1, j] = cholesky[j, k], mean[j, 0]
+                trail[t, dy + dx + j, k] = cholesky[j, k]
+                trail[t, -1, j] = mean[j, 0]
     return mean, cholesky
 
 
@@ -156,5 +166,6 @@ def run_each(
     _, n_rows, dy = datasets.shape
     for c in range(len(transitions)):
         y = datasets[c % len(datasets)].reshape((n_rows, dy, 1))
-        own_z, own_errors = z[c].reshape((n_rows, 1)), errors[c % len(errors)].reshape(y.shape)
+        own_z = z[c].reshape((n_rows, 1))
+        own_errors = errors[c % len(errors)].reshape(y.shape)
         run(transitions[c], observations[c], order, spans, y, own_z, own_errors)

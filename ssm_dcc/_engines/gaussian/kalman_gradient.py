@@ -29,12 +29,16 @@ def _product(left: Array, right: Array) -> Array:
 @jit_no_refcount
 def _observe(r: Array, n: Array, gains: Array, row: int, error: float, work: Array) -> None:
     """Back through the update by one component. `gains[-1]` is one over its deviation."""
-    size, precision, along, curvature = len(r), gains[-1], 0.0, 0.0
+    size = len(r)
+    precision = gains[-1]
+    along = 0.0
+    curvature = 0.0
     for i in range(size):
         work[i] = 0.0
         for k in range(size):
             work[i] += n[i, k] * gains[k]
-        along, curvature = along + gains[i] * r[i], curvature + gains[i] * work[i]
+        along = along + gains[i] * r[i]
+        curvature = curvature + gains[i] * work[i]
     r[row] += error * precision - along
     for i in range(size):
         n[i, row] -= work[i]
@@ -78,13 +82,21 @@ def _backward(
     transitions: Array, observations: Array, order: Array, start: int, stop: int, errors: Array,
     trail: Array, gains: Array, needs_coefficients: bool, d_moves: Array, d_observations: Array,
 ) -> None:  # fmt: skip
-    dx, dy = transitions.shape[1], observations.shape[1]
-    r_x, n_x, work = np.zeros(dx), np.zeros((dx, dx)), np.empty(dx + dy)
-    r, n, joint = np.empty(dx + dy), np.empty((dx + dy, dx + dy)), np.eye(dx + dy, dx)
+    dx = transitions.shape[1]
+    dy = observations.shape[1]
+    r_x = np.zeros(dx)
+    n_x = np.zeros((dx, dx))
+    work = np.empty(dx + dy)
+    r = np.empty(dx + dy)
+    n = np.empty((dx + dy, dx + dy))
+    joint = np.eye(dx + dy, dx)
     for t in range(stop - 1, start - 1, -1):
-        move, observation = transitions[order[t, 0]], observations[order[t, 1]]
-        d_move, d_observation = d_moves[order[t, 0]], d_observations[order[t, 1]]
-        r[:], n[:] = 0.0, 0.0
+        move = transitions[order[t, 0]]
+        observation = observations[order[t, 1]]
+        d_move = d_moves[order[t, 0]]
+        d_observation = d_observations[order[t, 1]]
+        r[:] = 0.0
+        n[:] = 0.0
         for i in range(dx):
             r[i] = r_x[i]
             for k in range(dx):
@@ -103,11 +115,9 @@ def _backward(
         drift = move[:, 1 : 1 + dx].copy()
         if needs_coefficients:
             before = trail[t - 1] if t > start else np.zeros(trail.shape[1:])
-            mean, cholesky, noise = (
-                before[-1],
-                before[dy + dx : -1].copy(),
-                move[:, 1 + dx :].copy(),
-            )
+            mean = before[-1]
+            cholesky = before[dy + dx : -1].copy()
+            noise = move[:, 1 + dx :].copy()
             spread = _product(drift, _product(cholesky, cholesky.T.copy()))
             _add_coefficients(r_x, n_x, spread, mean, 0, d_move)
             covariance = _product(drift, spread.T.copy()) + _product(noise, noise.T.copy())
@@ -123,13 +133,17 @@ def likelihoods(
 ) -> Array:  # fmt: skip
     """Each case's log-likelihood. The gradients are added to zeros."""
     _, n_rows, dy = datasets.shape
-    dx, values = transitions.shape[2], np.empty(len(transitions))
-    trail, gains = np.zeros((n_rows, dy + 2 * dx + 1, dx)), np.zeros((n_rows, dy, dx + dy + 1))
+    dx = transitions.shape[2]
+    values = np.empty(len(transitions))
+    trail = np.zeros((n_rows, dy + 2 * dx + 1, dx))
+    gains = np.zeros((n_rows, dy, dx + dy + 1))
     for c in range(len(transitions)):
         y = datasets[c % len(datasets)].reshape((n_rows, dy, 1))
-        z, errors = np.zeros((n_rows, 1)), np.full(y.shape, np.nan)
+        z = np.zeros((n_rows, 1))
+        errors = np.full(y.shape, np.nan)
         for series in range(len(spans)):
-            start, stop = spans[series, 0], spans[series, 1]
+            start = spans[series, 0]
+            stop = spans[series, 1]
             run_series(
                 transitions[c], observations[c], order, start, stop, y, z, errors, trail, gains
             )

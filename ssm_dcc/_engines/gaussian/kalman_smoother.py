@@ -15,7 +15,8 @@ def smooth_linear(trail: Array, errors: Array, start: int, stop: int, out: Array
     A filtered state is its mean plus its root times standard normals. Their mean given the later
     data is passed back through the filter's own rotations, so nothing is inverted.
     """
-    dx, dy = out.shape[1], errors.shape[1]
+    dx = out.shape[1]
+    dy = errors.shape[1]
     shift = np.zeros(dx)
     for t in range(stop - 1, start - 1, -1):
         earlier = np.zeros(dx)

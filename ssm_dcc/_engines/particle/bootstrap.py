@@ -28,7 +28,8 @@ def _call_typer(
     constants: Any, xp: Any, x: Any, y: Any, rows: Any, work: Any,
 ) -> Any:  # fmt: skip
     def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word, pointer = ir.IntType(64), ir.DoubleType().as_pointer()
+        word = ir.IntType(64)
+        pointer = ir.DoubleType().as_pointer()
         kind = ir.FunctionType(word, [word, word, word, *[pointer] * 6])
         data = [
             target.make_array(array_type)(target, builder, array).data
@@ -49,13 +50,15 @@ def draw_noise(plan: Array, key: int, start: int, stop: int, n: int) -> Array:
         for role in range(EMISSION):
             step = plan[t, role]
             rows += step[REPEATS] * (step[NORMALS] + step[UNIFORMS] + step[SHARED])
-    noise, at = np.empty(rows * n), 0
+    noise = np.empty(rows * n)
+    at = 0
     for t in range(start, stop):
         for role in range(EMISSION):
             step = plan[t, role]
             for repeat in range(step[REPEATS]):
                 own = subkey(subkey(key, t), role + repeat)
-                middle, end = at + step[NORMALS] * n, at + (step[NORMALS] + step[UNIFORMS]) * n
+                middle = at + step[NORMALS] * n
+                end = at + (step[NORMALS] + step[UNIFORMS]) * n
                 fill_normal(noise[at:middle], subkey(own, -2))
                 fill_uniform(noise[middle:end], subkey(own, -3))
                 at = end + step[SHARED] * n
@@ -68,10 +71,13 @@ def move(
     noise: Array, work: Array,
 ) -> tuple[int, bool]:  # fmt: skip
     """Draw `x` given `xp`. Returns how much noise it used, and whether it made a NaN."""
-    n, used, n_nan = x.shape[1], 0, 0
+    n = x.shape[1]
+    used = 0
+    n_nan = 0
     for role in range(EMISSION):
         for repeat in range(steps[role, REPEATS]):
-            own, values = subkey(key, role + repeat), constants[steps[role, CONSTANTS] :]
+            own = subkey(key, role + repeat)
+            values = constants[steps[role, CONSTANTS] :]
             n_nan += _call(
                 steps[role, ADDRESS], n, own, is_first_set, values, xp, x, y, noise[used:], work
             )
@@ -98,7 +104,8 @@ def drop_undefined(
 
     Returns False, and changes nothing, if none is sound or one with any weight may not be dropped.
     """
-    is_undefined, sound = np.empty(len(densities), np.bool_), -1
+    is_undefined = np.empty(len(densities), np.bool_)
+    sound = -1
     for i in range(len(densities)):
         is_undefined[i] = np.isnan(densities[i])
         for j in range(len(x)):
@@ -111,7 +118,8 @@ def drop_undefined(
         if is_undefined[i]:
             densities[i] = -np.inf
             for j in range(len(x)):
-                xp[j, i], x[j, i] = xp[j, sound], x[j, sound]
+                xp[j, i] = xp[j, sound]
+                x[j, i] = x[j, sound]
     return sound >= 0
 
 
@@ -130,17 +138,27 @@ def advance(
     """
     n_sets, width, n = states.shape
     noise = draw_noise(plan, key, start, stop, n)
-    pair, work = np.empty((2, width, n)), np.empty((n_work, n))
-    densities, weights = np.empty(n), np.empty(n, np.float32)
-    shares, parents = np.empty(n, np.int64), np.empty(n + RUN, np.uint32)
-    half, chosen = predicted.shape[3] // 2, np.empty(predicted.shape[3], np.uint32)
+    pair = np.empty((2, width, n))
+    work = np.empty((n_work, n))
+    densities = np.empty(n)
+    weights = np.empty(n, np.float32)
+    shares = np.empty(n, np.int64)
+    parents = np.empty(n + RUN, np.uint32)
+    half = predicted.shape[3] // 2
+    chosen = np.empty(predicted.shape[3], np.uint32)
     for b in range(n_sets):
-        xp, x, own_weights, used = pair[0], pair[1], log_weights[b], 0
+        xp = pair[0]
+        x = pair[1]
+        own_weights = log_weights[b]
+        used = 0
         _copy(states[b], xp)
         for t in range(start, stop):
-            now, steps, y = subkey(key, t), plan[t], datasets[b, t]
+            now = subkey(key, t)
+            steps = plan[t]
+            y = datasets[b, t]
             if is_first[t]:
-                own_weights[:], masses[b] = 0.0, n
+                own_weights[:] = 0.0
+                masses[b] = n
             consumed, has_nan = move(steps, constants, now, b == 0, xp, x, y, noise[used:], work)
             used += consumed
             if b < len(predicted):
@@ -185,15 +203,14 @@ def likelihoods(
 ) -> Array:  # fmt: skip
     """The log-likelihood for each row of `constants`, or NaN where the model made one."""
     totals = np.empty(len(keys))
-    z, ess = np.empty((1, datasets.shape[1])), np.empty((1, datasets.shape[1]))
+    z = np.empty((1, datasets.shape[1]))
+    ess = np.empty((1, datasets.shape[1]))
     nothing = np.empty((0, 2 * width, 0, 0))
     for c in range(len(keys)):
         data = datasets[c % len(datasets) :][:1]
-        states, log_weights, masses = (
-            np.zeros((1, width, n)),
-            np.zeros((1, n)),
-            np.full(1, float(n)),
-        )
+        states = np.zeros((1, width, n))
+        log_weights = np.zeros((1, n))
+        masses = np.full(1, float(n))
         failed = -1
         for k in range(len(blocks) - 1):
             failed = advance(

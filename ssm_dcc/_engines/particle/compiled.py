@@ -50,7 +50,8 @@ class ParticleProgram:
     """Kernels, a plan that orders them, and a table of their numbers."""
 
     def __init__(self, functions: StepFunctions) -> None:
-        spec, self.layouts = functions.spec, functions.dynamics.layouts
+        spec = functions.spec
+        self.layouts = functions.dynamics.layouts
         emissions = functions.of(roles.LOG_EMISSION, self.layouts, spec.weighed)
         steps = [
             (role, rewritten(step, role == EMISSION))
@@ -68,7 +69,8 @@ class ParticleProgram:
         self.schedule = Schedule(spec.n_rows, steps, [constants for _, constants in parts])
         for (role, step), kernel in zip(steps, self.kernels, strict=True):
             self.schedule.outline[step.rows, role, SHARED] = kernel.n_shared
-        self.width, self.is_first = self.layouts.width, spec.panel.t == 0
+        self.width = self.layouts.width
+        self.is_first = spec.panel.t == 0
         self.n_work = max((kernel.n_work for kernel in self.kernels), default=0)
         moves = self.schedule.outline[:, :EMISSION]
         n_noises = np.maximum(moves[..., NORMALS:].sum(axis=2), 1)
@@ -128,24 +130,26 @@ class _CompiledFilter(ParticleFilter):
     def __init__(self, engine: CompiledEngine, theta: Theta) -> None:
         super().__init__(engine, theta)
         self.program = engine.programs.at(theta)
-        self.layouts, self.constants = (
-            self.program.layouts,
-            self.program.schedule.constants(self.parameters)[0],
-        )
+        self.layouts = self.program.layouts
+        self.constants = self.program.schedule.constants(self.parameters)[0]
         self._has_overflowed = False
         """From then on, the kernel may drop any particle that gives NaN."""
 
     def _require_overflow(self, data: Array, row: int, xp: Array, x: Array) -> None:
         """Raises, unless an overflow explains the NaN in these particles or in their densities."""
-        self.methods.history, y, noise = data, data[row], Noise(x.shape[1], None)
+        self.methods.history = data
+        y = data[row]
+        noise = Noise(x.shape[1], None)
         suspects = np.isnan(x).any(axis=0)
         if not (is_in_state := suspects.any()):
-            densities, work = np.empty(noise.n), np.empty((self.program.n_work, noise.n))
+            densities = np.empty(noise.n)
+            work = np.empty((self.program.n_work, noise.n))
             steps = self.program.plan[row]
             bootstrap.log_potential(steps, self.constants, xp, x, y, densities, work)
             suspects = np.isnan(densities)
         before = self.layouts[row - 1].pack(xp, noise) if self.spec.panel.t[row] else None
-        present, observed = self.layouts[row].pack(x, noise), None if is_in_state else list(y)
+        present = self.layouts[row].pack(x, noise)
+        observed = None if is_in_state else list(y)
         if self._has_overflowed or not have_overflowed(
             self.methods, row, before, present, observed, suspects
         ):
@@ -159,12 +163,16 @@ class _CompiledFilter(ParticleFilter):
     def filter(
         self, datasets: Array, options: FilterOptions, first: int, rows: range
     ) -> tuple[Filtered, Array, Array]:
-        program, n, n_sets = self.program, options.n_particles, len(datasets)
-        states, log_weights = np.zeros((n_sets, program.width, n)), np.zeros((n_sets, n))
+        program = self.program
+        n = options.n_particles
+        n_sets = len(datasets)
+        states = np.zeros((n_sets, program.width, n))
+        log_weights = np.zeros((n_sets, n))
         masses, z, ess = np.full(n_sets, float(n)), *np.empty((2, *datasets.shape[:2]))
         checked = datasets[: options.n_with_cdf]
         count = self._n_predictive(options) if len(checked) else 0
-        bounds, forecasts = np.empty((2, *checked.shape)), []
+        bounds = np.empty((2, *checked.shape))
+        forecasts = []
         for start, stop in pairwise(program.blocks(rows, max(n, len(checked) * count // 2))):
             stop_if_cancelled()
             predicted = np.empty((len(checked), 2 * program.width + 1, stop - start, count))
@@ -202,14 +210,19 @@ class _CompiledFilter(ParticleFilter):
         return int(max(min(count, 2 * options.n_particles), options.n_predictive)) // 2 * 2
 
     def propagator(self, data: Array, n_particles: int, key: int) -> Propagate:
-        program, n, constants = self.program, n_particles, self.constants
-        data, work = np.ascontiguousarray(data), np.empty((program.n_work, n))
+        program = self.program
+        n = n_particles
+        constants = self.constants
+        data = np.ascontiguousarray(data)
+        work = np.empty((program.n_work, n))
 
         def propagate(row: int, previous: Array | None) -> tuple[Array, Array]:
-            (xp, x), densities = np.zeros((2, program.width, n)), np.empty(n)
+            xp, x = np.zeros((2, program.width, n))
+            densities = np.empty(n)
             if previous is not None:
                 xp[:] = as_matrix(previous).T
-            steps, y = program.plan[row], data[row]
+            steps = program.plan[row]
+            y = data[row]
             noise = bootstrap.draw_noise(program.plan, key, row, row + 1, n)
             bootstrap.move(steps, constants, derive_key(key, row), True, xp, x, y, noise, work)
             bootstrap.log_potential(steps, constants, xp, x, y, densities, work)

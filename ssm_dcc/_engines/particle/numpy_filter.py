@@ -48,7 +48,8 @@ class NumpyEngine(StateSpaceEngine):
             self._check_repeatable()
 
     def _check_repeatable(self) -> None:
-        spec, data = self.spec, self.spec.history
+        spec = self.spec
+        data = self.spec.history
         first, second = (behaviour_of(spec, spec.theta, data, ROWS_TO_REPEAT) for _ in range(2))
         if not behaves_alike(first, second):
             self.notes.append(
@@ -83,30 +84,38 @@ class NumpyFilter(ParticleFilter):
     def filter(
         self, datasets: Array, options: FilterOptions, first: int, rows: range
     ) -> tuple[Filtered, Array, Array]:
-        spec, n, n_sets = self.spec, options.n_particles, len(datasets)
-        rng, rank_rng = stream(options.key, 3, first), stream(options.key, 2, first)
-        noise, offsets = Noise(n_sets * n, rng), rng.random((len(rows), 2))
-        log_weights, masses = np.zeros((n_sets, n)), np.full(n_sets, float(n))
+        spec = self.spec
+        n = options.n_particles
+        n_sets = len(datasets)
+        rng = stream(options.key, 3, first)
+        rank_rng = stream(options.key, 2, first)
+        noise = Noise(n_sets * n, rng)
+        offsets = rng.random((len(rows), 2))
+        log_weights = np.zeros((n_sets, n))
+        masses = np.full(n_sets, float(n))
         z, ess = np.zeros((2, spec.n_rows, n_sets))
         checked = datasets[: options.n_with_cdf]
-        bounds, methods, x = np.zeros((2, *checked.shape)), self.methods.afresh(), np.empty(0)
-        methods.history, half = (
-            datasets[0],
-            max(options.n_predictive, min(2 * n, CDF_PARTICLES)) // 2,
-        )
+        bounds = np.zeros((2, *checked.shape))
+        methods = self.methods.afresh()
+        x = np.empty(0)
+        methods.history = datasets[0]
+        half = max(options.n_predictive, min(2 * n, CDF_PARTICLES)) // 2
         forecasts = np.full((options.n_forecasts, *datasets.shape[1:]), np.nan)
         for row, (choosing, resampling) in zip(rows, offsets, strict=True):
             stop_if_cancelled()
             if not spec.moved[row]:
                 continue
             if spec.panel.t[row] == 0:
-                log_weights[:], masses[:] = 0.0, n
-            xp, (x, is_lost) = x, _move(methods, row, x, noise)
+                log_weights[:] = 0.0
+                masses[:] = n
+            xp = x
+            x, is_lost = _move(methods, row, x, noise)
             if methods.is_pure and not spec.weighed[row] and not is_lost.any():
                 continue
             is_checked = len(checked) and not spec.gaps[row].all()
             if is_checked:  # PY may change the model or the state.
-                aside, unedited = methods.aside(), x if methods.is_pure else x.copy()
+                aside = methods.aside()
+                unedited = x if methods.is_pure else x.copy()
                 before = systematic_sample_all(log_weights[: len(checked)], choosing, half)
             y = [np.repeat(column, n) if n_sets > 1 else column[0] for column in datasets[:, row].T]
             densities = _weigh(methods, row, xp, x, y, noise, is_lost)
@@ -137,7 +146,8 @@ class NumpyFilter(ParticleFilter):
         return filtered, x[:n], log_weights[0]
 
     def propagator(self, data: Array, n_particles: int, key: int) -> Propagate:
-        methods, noise = self.methods.afresh(), Noise(n_particles, stream(key, 3))
+        methods = self.methods.afresh()
+        noise = Noise(n_particles, stream(key, 3))
         methods.history = data
 
         def propagate(row: int, xp: Array | None) -> tuple[Array, Array]:

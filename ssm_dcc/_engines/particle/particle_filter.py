@@ -42,10 +42,8 @@ class ParticleFilter(StateSpaceFilter):
                 raise ModelError("The size of the state changes over time.")
             return as_matrix(x)
 
-        propagate, rng = (
-            self.propagator(data, options.n_particles, options.key),
-            stream(options.key),
-        )
+        propagate = self.propagator(data, options.n_particles, options.key)
+        rng = stream(options.key)
         spans = [range(*span) for span in self.spec.spans if span[0] < span[1]]
         means = np.vstack([smooth_series(propagate, features, rows, rng) for rows in spans])
         values = np.full((len(data), means.shape[1]), np.nan)
@@ -58,7 +56,8 @@ class ParticleFilter(StateSpaceFilter):
     def filtered_states(
         self, given: Conditioning, spans: Array, n_sets: int, key: int
     ) -> list[Array]:
-        options, rng = FilterOptions(CONDITIONING_FACTOR * given.n_particles, key), stream(key, 1)
+        options = FilterOptions(CONDITIONING_FACTOR * given.n_particles, key)
+        rng = stream(key, 1)
         drawn = []
         for series, span in enumerate(spans):
             _, x, log_weights = self.filter(given.observed[None], options, series, range(*span))

@@ -38,7 +38,10 @@ def smooth_series(
     """(row, column): the mean of `features(x)` given all the data."""
     means: dict[int, Array] = {}
     window: list[_Generation] = []
-    x, parents, log_weights, next_sweep = None, None, np.zeros(1), 0
+    x = None
+    parents = None
+    log_weights = np.zeros(1)
+    next_sweep = 0
     for row in rows:
         stop_if_cancelled()
         x, densities = propagate(row, x)
@@ -61,7 +64,8 @@ def smooth_series(
 
 def _sweep(window: list[_Generation], weights: Array, means: dict[int, Array]) -> list[_Generation]:
     """Updates the open rows' means, and returns those that stay open."""
-    n, n_open = len(weights), 0
+    n = len(weights)
+    n_open = 0
     for generation in reversed(window):
         held = weights > 0  # A particle with no weight may have overflowed.
         means[generation.row] = weights[held] @ generation.features[held]

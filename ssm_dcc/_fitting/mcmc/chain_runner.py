@@ -35,7 +35,8 @@ class ChainRunner:
     def _groups(
         self, target: Target, rows: Array, path: tuple[int, ...]
     ) -> list[tuple[Array, np.random.Generator]]:
-        engine, count = target.engine, MAX_GROUPS
+        engine = target.engine
+        count = MAX_GROUPS
         if engine.is_exact:
             count = 1 if engine.is_vectorised or len(rows) <= MAX_GROUPS else 4
         elif engine.releases_gil:

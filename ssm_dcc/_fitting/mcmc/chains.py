@@ -88,7 +88,8 @@ def run_chains(
     state = saved.get("chains", Chains)
     state = state or Chains(points[None], limits.fewest_steps + 1, np.empty((0, target.prior.size)))
     while len(state.path) < state.goal:
-        before, state = state.n_evaluations, extend(state)
+        before = state.n_evaluations
+        state = extend(state)
         bar.update(state.n_evaluations - before)
         if len(state.path) > limits.fewest_steps and state.n_evaluations > limits.most_evaluations:
             state = replace(state, goal=len(state.path))

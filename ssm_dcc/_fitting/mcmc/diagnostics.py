@@ -31,7 +31,8 @@ def _normal_scores(chains: Array) -> Array:
 
 
 def _r_hat(scores: Array) -> float:
-    within, between = scores.var(axis=1, ddof=1).mean(), scores.mean(axis=1).var(ddof=1)
+    within = scores.var(axis=1, ddof=1).mean()
+    between = scores.mean(axis=1).var(ddof=1)
     if within < 1e-12:
         return 1.0 if between < 1e-12 else np.inf
     return float(np.sqrt(1 - 1 / scores.shape[1] + between / within))

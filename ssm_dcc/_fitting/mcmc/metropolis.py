@@ -93,16 +93,21 @@ def walk(
 ) -> ChainSegment:
     """`inverse_temperature` is the power of the likelihood."""
     shape = n_steps, len(points)
-    steps, jumps = proposal.steps(shape, rng), proposal.jumps(shape, rng)
-    thresholds, jump_densities = -rng.exponential(size=shape), proposal.log_jump_density(jumps)
+    steps = proposal.steps(shape, rng)
+    jumps = proposal.jumps(shape, rng)
+    thresholds = -rng.exponential(size=shape)
+    jump_densities = proposal.log_jump_density(jumps)
     jumped = np.diff(np.floor(np.arange(n_steps + 1) * proposal.jump_share)) > 0
-    path, accepted = np.empty((n_steps, *points.shape)), np.empty(shape, bool)
-    undefined, near = [], partial(target.prior.near, centre=proposal.mean)
+    path = np.empty((n_steps, *points.shape))
+    accepted = np.empty(shape, bool)
+    undefined = []
+    near = partial(target.prior.near, centre=proposal.mean)
     for s in range(n_steps):
         stop_if_cancelled()
         current, log_jacobian = proposal.warp.apply(near(points[:, UNCONSTRAINED]))
         proposed = jumps[s] if jumped[s] else near(current + steps[s])
-        correction, is_tried = np.zeros(len(points)), np.ones(len(points), bool)
+        correction = np.zeros(len(points))
+        is_tried = np.ones(len(points), bool)
         if jumped[s]:
             correction = proposal.log_jump_density(current) - jump_densities[s]
             is_tried = (np.abs(near(proposed) - proposed) < 1).all(axis=1)  # Within one turn.

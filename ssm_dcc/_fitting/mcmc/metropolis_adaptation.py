@@ -19,13 +19,18 @@ from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
 
 CHAINS = 8
-TUNE, WARM_UP, SAMPLE = 1, 2, 3
-SEARCH_PARTICLES, FEWEST_PARTICLES, MOST_PARTICLES = 200, 50, 20_000
+TUNE = 1
+WARM_UP = 2
+SAMPLE = 3
+SEARCH_PARTICLES = 200
+FEWEST_PARTICLES = 50
+MOST_PARTICLES = 20_000
 WANTED_VARIANCE = 0.7
 """Of the log-likelihood estimate. About 1 costs least (Doucet et al. 2015); less is safer."""
 WARM_UP_ROUNDS, ROUNDS_ON_A_RIDGE = 3, 5
 """Each round reaches further along a curved ridge, and the warp must know its ends."""
-SEGMENT, HOPELESS_STEPS = 25, 4
+SEGMENT = 25
+HOPELESS_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,8 @@ def _warp(target: Target, points: Array) -> Warp:
 
 
 def _proposal(target: Target, points: Array, jump_share: float, **options: Any) -> Proposal:
-    pool, warp = target.prior.centred(points[:, UNCONSTRAINED]), _warp(target, points)
+    pool = target.prior.centred(points[:, UNCONSTRAINED])
+    warp = _warp(target, points)
     return Proposal(warp.apply(pool)[0], jump_share, warp=warp, **options)
 
 
@@ -87,7 +93,10 @@ def _wanted_rounds(target: Target, warm: WarmUp) -> int:
 
 def _warm_up(target: Target, runner: ChainRunner, state: WarmUp, tune: bool) -> WarmUp:
     """One round: refit the proposal and the particle count to where the chains have been."""
-    pool, points, round_, variance = state.pool, state.points, state.n_rounds, state.variance
+    pool = state.pool
+    points = state.points
+    round_ = state.n_rounds
+    variance = state.variance
     target = replace(target, n_particles=state.n_particles)
     if not target.engine.is_exact and round_ != 1:
         n, variance = _tune_particles(target, runner, pool, tune, round_)
@@ -142,7 +151,8 @@ def sample(
         accepted = walked.accepted
         return state.extended(walked.path, int(accepted.sum()), accepted.size, walked.undefined)
 
-    wanted, longest = max(FEWEST_EFFECTIVE, n_draws), max(1500, 2 * n_draws)
+    wanted = max(FEWEST_EFFECTIVE, n_draws)
+    longest = max(1500, 2 * n_draws)
     limits = Limits(
         wanted, max(100, 3 * wanted // CHAINS), longest + longest * target.prior.size // 5
     )

@@ -57,12 +57,16 @@ Answer = tuple[float, Array, Array]
 
 def _turns(first: _Tree, second: _Tree, momenta: Array) -> bool:
     """Whether the joined trajectory comes back on itself, as a whole or across the seam."""
-    a, b, c, d = first.near.momentum, first.far.momentum, second.near.momentum, second.far.momentum
+    a = first.near.momentum
+    b = first.far.momentum
+    c = second.near.momentum
+    d = second.far.momentum
     if momenta @ a <= 0 or momenta @ d <= 0:
         return True
     if first.near is first.far:
         return False
-    left, right = first.momenta + c, second.momenta + b
+    left = first.momenta + c
+    right = second.momenta + b
     return bool(left @ a <= 0 or left @ c <= 0 or right @ b <= 0 or right @ d <= 0)
 
 
@@ -84,10 +88,8 @@ def _subtree(
         position = start.position + step * momentum
         log_density, gradient, point = yield position
         momentum += 0.5 * step * gradient
-        log_weight, state = (
-            log_density - 0.5 * (momentum @ momentum) - level,
-            IntegratorState(position, momentum, log_density, gradient, point),
-        )
+        log_weight = log_density - 0.5 * (momentum @ momentum) - level
+        state = IntegratorState(position, momentum, log_density, gradient, point)
         record.n_steps += 1
         if not log_weight > -DIVERGENCE:
             record.divergent_point = point
@@ -98,10 +100,8 @@ def _subtree(
         return None
     if (second := (yield from _subtree(first.far, depth - 1, step, level, record, rng))) is None:
         return None
-    momenta, log_weight = (
-        first.momenta + second.momenta,
-        _log_add(first.log_weight, second.log_weight),
-    )
+    momenta = first.momenta + second.momenta
+    log_weight = _log_add(first.log_weight, second.log_weight)
     if _turns(first, second, momenta):
         return None
     chosen = (
@@ -114,14 +114,13 @@ def transition(
     state: IntegratorState, step: float, rng: np.random.Generator
 ) -> Generator[Array, Answer, Transition]:
     state = state._replace(momentum=rng.standard_normal(len(state.position)))
-    level, record = (
-        state.log_density - 0.5 * float(state.momentum @ state.momentum),
-        Transition(state),
-    )
+    level = state.log_density - 0.5 * float(state.momentum @ state.momentum)
+    record = Transition(state)
     tree = _Tree(state, state, state, 0.0, state.momentum)
     for depth in range(MOST_DOUBLINGS):
         if rng.random() < 0.5:  # Grow at the other end.
-            tree, step = tree._replace(near=tree.far, far=tree.near), -step
+            tree = tree._replace(near=tree.far, far=tree.near)
+            step = -step
         if (new := (yield from _subtree(tree.far, depth, step, level, record, rng))) is None:
             break
         # The new half is favoured, which moves the chain further.
@@ -138,7 +137,8 @@ def chain(
     state: IntegratorState, step: float, n_draws: int, adapts: bool, rng: np.random.Generator
 ) -> Generator[Array, Answer, tuple[list[Transition], float]]:
     """The transitions, and the step size. It adapts by Robbins and Monro's rule, if it may."""
-    transitions, log_steps = [], [math.log(step)]
+    transitions = []
+    log_steps = [math.log(step)]
     for k in range(n_draws):
         jittered = math.exp(log_steps[-1]) * rng.uniform(0.85, 1.15)
         transitions.append((yield from transition(state, jittered, rng)))

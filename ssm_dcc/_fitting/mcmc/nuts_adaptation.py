@@ -13,7 +13,9 @@ from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
 
 CHAINS = 4
-START, WARM_UP, SAMPLE = 5, 6, 7
+START = 5
+WARM_UP = 6
+SAMPLE = 7
 WINDOWS = (12, 25, 50, 25)
 """The draws of each chain. After each but the last, the mass matrix is learnt anew."""
 SEGMENT = 50
@@ -48,7 +50,8 @@ def advance(
     target: Target, tuning: Tuning, n_draws: int, adapts: bool, seed: int, *path: int
 ) -> Window:
     """Each chain runs on its own data set, or on the only one."""
-    origins, covariance_factor = tuning.points[:, UNCONSTRAINED], tuning.covariance_factor
+    origins = tuning.points[:, UNCONSTRAINED]
+    covariance_factor = tuning.covariance_factor
 
     def answer(positions: Array, chains: Array) -> Any:
         points, log_densities, gradients = target.value_and_gradient(
@@ -84,11 +87,13 @@ def _adapted_factor(target: Target, covariance_factor: Array, window: Window) ->
 
     For a normal posterior that is exact from few draws (Seyboldt, Carlson and Carpenter, nutpie).
     """
-    size, kept = len(covariance_factor), slice(len(window.path) // 4, None)
+    size = len(covariance_factor)
+    kept = slice(len(window.path) // 4, None)
     unconstrained = target.prior.centred(window.path[kept][..., UNCONSTRAINED].reshape(-1, size))
     positions = np.linalg.solve(covariance_factor, (unconstrained - unconstrained.mean(axis=0)).T).T
     gradients = window.gradients[kept].reshape(-1, size)
-    gradients, weight = gradients - gradients.mean(axis=0), PRIOR_DRAWS + size
+    gradients = gradients - gradients.mean(axis=0)
+    weight = PRIOR_DRAWS + size
     # The last matrix is first rescaled along each axis, which few draws can already tell.
     scales = (
         np.clip((positions.var(axis=0) + 1e-12) / (gradients.var(axis=0) + 1e-12), 1e-8, 1e8)
@@ -98,24 +103,25 @@ def _adapted_factor(target: Target, covariance_factor: Array, window: Window) ->
         (values.T @ values + weight * np.diag(values.var(axis=0) + 1e-12)) / (len(values) + weight)
         for values in (positions / scales, gradients * scales)
     )
-    half, inverse_half = _matrix_power(steepness, 0.5), _matrix_power(steepness, -0.5)
+    half = _matrix_power(steepness, 0.5)
+    inverse_half = _matrix_power(steepness, -0.5)
     covariance = inverse_half @ _matrix_power(half @ spread @ half, 0.5) @ inverse_half
     return (covariance_factor * scales) @ _matrix_power(covariance, 0.5)
 
 
 def _start(target: Target, mode: Array, covariance: Array, seed: int) -> Tuning:
     """The chains start apart, at draws from the normal approximation that are not far too low."""
-    covariance_factor, rng = np.linalg.cholesky(covariance), stream(seed, START)
+    covariance_factor = np.linalg.cholesky(covariance)
+    rng = stream(seed, START)
     top = target.value_and_gradient(mode[None])
-    points, shifts = (
-        top.points.repeat(CHAINS, axis=0),
-        rng.normal(size=(CHAINS, len(mode))) @ covariance_factor.T,
-    )
+    points = top.points.repeat(CHAINS, axis=0)
+    shifts = rng.normal(size=(CHAINS, len(mode))) @ covariance_factor.T
     is_placed = np.zeros(CHAINS, bool)
     for share in 0.5 ** np.arange(8):
         found = target.value_and_gradient(mode + share * shifts)
         is_new = ~is_placed & (found.log_densities > top.log_densities[0] - len(mode) - 3)
-        points[is_new], is_placed = found.points[is_new], is_placed | is_new
+        points[is_new] = found.points[is_new]
+        is_placed = is_placed | is_new
     return Tuning(points, covariance_factor, first_step(len(mode)))
 
 

@@ -14,7 +14,8 @@ from ssm_dcc._inputs.draws import Draws, evenly_spaced, scalars
 from ssm_dcc._results.posterior import FAILED, PosteriorData
 from ssm_dcc._types import Array
 
-POOR_R_HAT, POOR_ESS = 1.05, 100
+POOR_R_HAT = 1.05
+POOR_ESS = 100
 FEWEST_TO_DIAGNOSE = 50
 """Draws of each chain."""
 MOST_DIVERGENT = 0.05
@@ -34,7 +35,8 @@ def summarise(
     chains = state.path[1:].swapaxes(0, 1)
     n_chains, length = chains.shape[:2]
     each = evenly_spaced(length, -(-n_draws // n_chains))
-    thinned, mixing = chains[:, each], mixing_of(target, chains)
+    thinned = chains[:, each]
+    mixing = mixing_of(target, chains)
     # If the chains cannot all give equally many draws, the last ones give one fewer.
     is_kept = np.arange(len(each)) * n_chains + np.arange(n_chains)[:, None] < n_draws
     draws = target.prior.constrain(thinned[is_kept][:, UNCONSTRAINED])[0]
@@ -42,7 +44,8 @@ def summarise(
     shown = Mixing(n_draws * np.tanh(mixing.ess / n_draws), mixing.r_hat, mixing.ignores_labels)
     if n_draws // n_chains >= FEWEST_TO_DIAGNOSE:
         shown = mixing_of(target, thinned[:, : n_draws // n_chains], mixing.ignores_labels)
-    acceptance, is_mixed = state.accepted / (n_chains * length), mixing.r_hat.max() <= GOOD_R_HAT
+    acceptance = state.accepted / (n_chains * length)
+    is_mixed = mixing.r_hat.max() <= GOOD_R_HAT
     if is_hopeless(variance):
         failure = (
             "No chain could move: at the best parameters found, the log-likelihood has a variance "
@@ -67,7 +70,9 @@ def summarise(
 def _notes(
     target: Target, state: Chains, mixing: Mixing, names: list[str], variance: float
 ) -> Iterator[str]:
-    ess, r_hat, n_steps = mixing.ess, mixing.r_hat, state.path[1:, :, 0].size
+    ess = mixing.ess
+    r_hat = mixing.r_hat
+    n_steps = state.path[1:, :, 0].size
     is_poor = ess.min() < POOR_ESS or r_hat.max() > POOR_R_HAT or not state.accepted
     if is_poor and not is_hopeless(variance):
         worst = names[r_hat.argmax() if r_hat.max() > POOR_R_HAT else ess.argmin()]

@@ -82,7 +82,8 @@ def why_undefined(target: Target, unconstrained: Array) -> str:
         t = int(np.isfinite(z).argmin())
         observed = ", ".join(map(number_text, target.datasets[0, t]))
         when = target.engine.spec.panel.describe(t)
-        where, under = f"The observation {observed} at {when}", f"That is with {describe(theta)}."
+        where = f"The observation {observed} at {when}"
+        under = f"That is with {describe(theta)}."
         if z[t] == np.inf:
             return f"{where} has an infinite density. {_EDGE} {under}"
         unreached = "" if target.engine.is_exact else ", or no particle reached it"
@@ -139,14 +140,13 @@ def _move(
 
 def _around_peak(target: Target, points: Array, rng: np.random.Generator) -> Array:
     """A new population at the top of the slope, as wide along each axis as the peak is."""
-    unconstrained, log_densities = (
-        target.prior.centred(points[:, UNCONSTRAINED]),
-        log_posterior_of(points),
-    )
+    unconstrained = target.prior.centred(points[:, UNCONSTRAINED])
+    log_densities = log_posterior_of(points)
     peak = simplex_maximum(
         target, POSTERIOR, unconstrained[log_densities.argmax()], unconstrained.std(axis=0) + 1e-12
     )
-    top, scales = log_posterior_of(target.evaluate(peak[None], rng))[0], 0.5 ** np.arange(40)
+    top = log_posterior_of(target.evaluate(peak[None], rng))[0]
+    scales = 0.5 ** np.arange(40)
     axes = Proposal(unconstrained, 0.0).cholesky.T.copy()
     for axis in axes:
         near = log_posterior_of(target.evaluate(peak + np.outer(scales, axis), rng)) > top - 1
@@ -158,8 +158,10 @@ def _around_peak(target: Target, points: Array, rng: np.random.Generator) -> Arr
 
 def _next_stage(target: Target, runner: ChainRunner, before: Population, bar: Any) -> Population:
     """Reweight to a lower temperature, resample, and move."""
-    stage, log_likelihoods = before.stage + 1, before.points[:, LOG_LIKELIHOOD]
-    is_last, rng = stage == MAX_STAGES, stream(runner.seed, SEARCH, stage)
+    stage = before.stage + 1
+    log_likelihoods = before.points[:, LOG_LIKELIHOOD]
+    is_last = stage == MAX_STAGES
+    rng = stream(runner.seed, SEARCH, stage)
     inverse_temperature = (
         1.0 if is_last else _next_inverse_temperature(log_likelihoods, before.inverse_temperature)
     )

@@ -75,8 +75,11 @@ def maximise(
     objective: Objective, bfgs: BfgsState, is_logarithmic: Array, n_steps: int, tolerance: float
 ) -> BfgsState:
     """In place, for at most `n_steps` evaluations each, or until the rise is below `tolerance`."""
-    c, n = bfgs, len(bfgs.log_densities)
-    lengths, n_rejected, small_rises = np.ones(n), np.zeros(n, int), np.zeros(n, int)
+    c = bfgs
+    n = len(bfgs.log_densities)
+    lengths = np.ones(n)
+    n_rejected = np.zeros(n, int)
+    small_rises = np.zeros(n, int)
     c.is_done = c.log_densities == -np.inf
     for _ in range(n_steps):
         active = np.flatnonzero(~c.is_done)
@@ -91,10 +94,8 @@ def maximise(
             length = np.minimum(lengths[active], (limits / np.abs(directions)).min(axis=1))
             steps = np.nan_to_num(directions * length[:, None])
             new = objective(c.unconstrained[active] + steps, active)
-            promised, rises = (
-                (steps * gradients).sum(axis=1),
-                new.log_densities - c.log_densities[active],
-            )
+            promised = (steps * gradients).sum(axis=1)
+            rises = new.log_densities - c.log_densities[active]
             is_better = rises >= SUFFICIENT_RISE * np.abs(promised)
             is_steep = (steps * new.gradients).sum(axis=1) > STEEP * promised
             # After a setback, go to the top of the parabola through both ends.
@@ -119,7 +120,8 @@ def maximise(
 def _updated(inverse_hessians: Array, steps: Array, changes: Array) -> Array:
     """The BFGS formula, where the step met a curvature of the right sign."""
     curvatures = (steps * changes).sum(axis=1)[:, None, None]
-    s, y = steps[:, :, None], changes[:, :, None]
+    s = steps[:, :, None]
+    y = changes[:, :, None]
     moved = inverse_hessians @ y
     half = s * (0.5 + 0.5 * (y * moved).sum(axis=1, keepdims=True) / curvatures) - moved
     change = half * s.swapaxes(1, 2) / curvatures
@@ -134,7 +136,8 @@ def laplace_covariance(
 
     The `held` coordinates are independent of the others in it.
     """
-    size, scales = len(unconstrained), np.minimum(widest, 1.0) * 1e-2
+    size = len(unconstrained)
+    scales = np.minimum(widest, 1.0) * 1e-2
     for _ in range(2):  # The first pass finds the size of a step that suits each coordinate.
         steps = 1e-2 * scales
         found = objective(

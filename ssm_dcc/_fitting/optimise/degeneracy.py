@@ -13,7 +13,9 @@ from ssm_dcc._fitting.target import PriorWeights, Target, ValueAndGradient
 from ssm_dcc._inputs.draws import draw_at
 from ssm_dcc._types import Array
 
-STEPS, MOST_RESTARTS, TOLERANCE = 150, 8, 1e-7
+STEPS = 150
+MOST_RESTARTS = 8
+TOLERANCE = 1e-7
 STATIONARY = 0.02
 """The most that a Newton step may promise. In a collapse it promises about 1 for each value."""
 ROUNDING = 1e-6
@@ -36,7 +38,8 @@ def maximise_fully(
     def objective(points: Array, starts: Array) -> ValueAndGradient:
         return target.value_and_gradient(points, None, weights)
 
-    prior, bfgs = target.prior, BfgsState.starting(objective, unconstrained[None], inverse)
+    prior = target.prior
+    bfgs = BfgsState.starting(objective, unconstrained[None], inverse)
     tolerance = TOLERANCE if target.has_gradient else 1000 * TOLERANCE
     for restart in range(MOST_RESTARTS):
         before = bfgs.log_densities[0]

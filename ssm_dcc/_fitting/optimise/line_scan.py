@@ -11,7 +11,8 @@ from ssm_dcc._fitting.thresholds import MOST_ENTRIES
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
 
-FEWEST_POINTS, MOST_POINTS = 16, 2**14
+FEWEST_POINTS = 16
+MOST_POINTS = 2**14
 MOST_COST = 2e9
 """Nanoseconds of likelihoods for one line."""
 LEAST_PROMINENCE = 1e-3
@@ -29,7 +30,9 @@ def higher_point(target: Target, weights: PriorWeights, mode: Array, least: floa
     positions = {k: np.empty(0) for k in np.flatnonzero(is_scanned)}
     values = dict(positions)
     n_peaks = dict.fromkeys(positions, SMOOTH_PEAKS)
-    best, n_new, rng = None, FEWEST_POINTS, stream(0)
+    best = None
+    n_new = FEWEST_POINTS
+    rng = stream(0)
     while n_peaks:
         drawn = prior.sample(n_new, rng)
         for k in list(n_peaks):
@@ -37,7 +40,8 @@ def higher_point(target: Target, weights: PriorWeights, mode: Array, least: floa
             points[:, k] = drawn[:, k]
             found = target.log_density(points, weights)
             if found.max() > least:
-                best, least = points[found.argmax()], found.max()
+                best = points[found.argmax()]
+                least = found.max()
             positions[k] = np.r_[positions[k], drawn[:, k]]
             values[k] = np.r_[values[k], found]
             n_new_peaks = _count_peaks(values[k][np.argsort(positions[k])]) - n_peaks[k]

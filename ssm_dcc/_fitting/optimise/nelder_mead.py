@@ -21,10 +21,8 @@ def simplex_maximum(target: Target, weights: PriorWeights, start: Array, scales:
         total += weights.density * density[0] + weights.jacobian * jacobian[0]
         return -total if np.isfinite(total) else np.inf
 
-    shift, options = (
-        np.zeros(len(start)),
-        {"xatol": 1e-4, "fatol": 1e-7, "adaptive": len(start) > 2},
-    )
+    shift = np.zeros(len(start))
+    options = {"xatol": 1e-4, "fatol": 1e-7, "adaptive": len(start) > 2}
     for _ in range(2):  # A simplex can collapse early; a restart finds that out.
         simplex = {"initial_simplex": shift + np.vstack([np.zeros(len(start)), np.eye(len(start))])}
         with np.errstate(all="ignore"):

@@ -29,9 +29,14 @@ from ssm_dcc._types import Array
 SEARCH = 4
 SCREENING_COST, ROUND_COST = 2e7, 1e7
 """Nanoseconds of likelihoods: for the prior's draws, and for one step of a round's starts."""
-FEWEST_STARTS, MOST_STARTS = 3, 12
-MOST_SEARCHES, MOST_ROUNDS, MOST_RESTARTS = 3, 10, 6
-LABEL_STEPS, TRIAL_STEPS, LAST_STEPS = 12, 15, 150
+FEWEST_STARTS = 3
+MOST_STARTS = 12
+MOST_SEARCHES = 3
+MOST_ROUNDS = 10
+MOST_RESTARTS = 6
+LABEL_STEPS = 12
+TRIAL_STEPS = 15
+LAST_STEPS = 150
 TOLERANCE = 2e-3
 SAME_MODE = 0.05
 """Modes whose heights differ by less are taken for one, or for its mirror image."""
@@ -102,8 +107,13 @@ def _are_alike(probabilities: Array, others: Array) -> bool:
 class Search:
     def __init__(self, target: Target, goal: Goal, rng: np.random.Generator, bar: Any) -> None:
         self.target = replace(target, held=(*target.held, *target.thresholds))
-        self.goal, self.weights, self.rng, self.bar = goal, goal.maximised, rng, bar
-        self.prior, self.data, cost = target.prior, target.datasets[0], target.engine.cost
+        self.goal = goal
+        self.weights = goal.maximised
+        self.rng = rng
+        self.bar = bar
+        self.prior = target.prior
+        self.data = target.datasets[0]
+        cost = target.engine.cost
         self.n_screened = int(np.clip(SCREENING_COST / cost, 16, 1000))
         self.n_starts = int(np.clip(ROUND_COST / cost / 10, FEWEST_STARTS, MOST_STARTS))
         self._at_centre = list(target.held)
@@ -201,10 +211,12 @@ class Search:
         assert self._pooled is not None
         guesser, pooled, covariance = self._pooled
         n_laws = guesser.structure.n_laws
-        guesses, count = [], max(self.n_starts, n_laws + 2)
+        guesses = []
+        count = max(self.n_starts, n_laws + 2)
         if best is not None and guesser.suits((states := self._states(best))[0]):
             if self._rearranged_from is None or not _are_alike(states[0], self._rearranged_from):
-                self._rearranged_from, self._n_rearranged = states[0], 0
+                self._rearranged_from = states[0]
+                self._n_rearranged = 0
             for _ in range(max(2 * count // 3, n_laws)):
                 guesses.append(guesser.rearranged(*states, self._n_rearranged))
                 self._n_rearranged += 1
@@ -269,7 +281,8 @@ class Search:
         return Modes(new.only(slice(n_degenerate, None)), new.only(slice(n_degenerate)))
 
     def run(self) -> Modes:
-        modes, n_idle = Modes(BfgsState.none(self.prior.size), BfgsState.none(self.prior.size)), 0
+        modes = Modes(BfgsState.none(self.prior.size), BfgsState.none(self.prior.size))
+        n_idle = 0
         for number in range(MOST_ROUNDS):
             before = modes.sound.log_densities.max(initial=-np.inf)
             new = self._round(number, modes.sound.unconstrained[0] if before > -np.inf else None)
@@ -295,7 +308,8 @@ class Search:
         for _ in range(MOST_RESTARTS):
             if not len(modes.sound.log_densities):
                 break
-            mode, best = modes.sound.unconstrained[0], modes.sound.log_densities[0]
+            mode = modes.sound.unconstrained[0]
+            best = modes.sound.log_densities[0]
             higher = higher_point(self.target, self.weights, mode, best + AS_GOOD)
             if higher is None:
                 break

@@ -33,7 +33,8 @@ class Battery:
 
     @cached_property
     def _covariates(self) -> list[Covariate]:
-        columns, counted = self.engine.spec.panel.covariates, self.present.any(axis=1)
+        columns = self.engine.spec.panel.covariates
+        counted = self.present.any(axis=1)
         found = (Covariate(k, column, counted) for k, column in columns.items() if k != "times")
         return [covariate for covariate in found if covariate.statistics]
 
@@ -66,8 +67,10 @@ class Battery:
         self, found: LocalDecoding, counted: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """The statistics, and the state behind each. `counted` is (data set, row, component)."""
-        rows, n_states = slice(found.states.shape[1]), found.n_states
-        t, present = self.engine.spec.panel.t[rows], self.present[rows]
+        rows = slice(found.states.shape[1])
+        n_states = found.n_states
+        t = self.engine.spec.panel.t[rows]
+        present = self.present[rows]
         uniform = residuals.randomise(found.cdf_bounds, counted[:, rows], rng)
         scores = residuals.normal_scores(residuals.without_angles_tails(uniform, self.kinds))
         within = [

@@ -18,7 +18,8 @@ DEGREE = 3
 
 def normal_ranks(column: Array) -> Array:
     """Centred, with zero where it is missing. Ranks keep one wild value from deciding."""
-    ranks, seen = np.zeros(len(column)), np.isfinite(column)
+    ranks = np.zeros(len(column))
+    seen = np.isfinite(column)
     ranks[seen] = special.ndtri(stats.rankdata(column[seen]) / (seen.sum() + 1))
     return np.where(seen, ranks - ranks.sum() / max(seen.sum(), 1), 0.0)
 
@@ -49,9 +50,11 @@ class Covariate:
 
     def __call__(self, e: Scores) -> Array:
         """(data set, statistic): correlations, the last of them a multiple one."""
-        columns, length = [], np.sqrt(e.n * e.variance)
+        columns = []
+        length = np.sqrt(e.n * e.variance)
         if self._line.size:
-            line, sizes = self._line[:, 0], e.centred_sizes
+            line = self._line[:, 0]
+            sizes = e.centred_sizes
             columns += [e.centred @ line / length]
             columns += [sizes @ line / np.sqrt((sizes**2).sum(axis=-1) + TINY)]
         if self._has_pattern:

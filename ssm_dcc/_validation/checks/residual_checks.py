@@ -20,8 +20,11 @@ class ResidualChecks:
     def __init__(
         self, battery: Battery, key: int, is_banded: bool, series: SeriesChecks | None
     ) -> None:
-        self._battery, self._panel, self._rng = battery, battery.engine.spec.panel, stream(key)
-        self._is_banded, self.series = is_banded, series
+        self._battery = battery
+        self._panel = battery.engine.spec.panel
+        self._rng = stream(key)
+        self._is_banded = is_banded
+        self.series = series
         self._values: list[Array] = []
         self._ecdfs: list[Array] = []
         self._autocorrelations: list[Array] = []
@@ -32,7 +35,9 @@ class ResidualChecks:
         size = max(CACHED_NUMBERS // battery.present.size, 1)
         for first in range(0, len(datasets), size):
             sets = slice(first, first + size)
-            z, scores, columns = filtered.z[sets], None, []
+            z = filtered.z[sets]
+            scores = None
+            columns = []
             counted = battery.present & (z[:, :, None] != np.inf)
             if filtered.cdf_bounds is not None:
                 scores = self._scores(filtered.cdf_bounds[:, sets], counted)

@@ -24,7 +24,8 @@ class Spectrum:
     def __init__(self, e: Scores, padding: int = 2) -> None:
         lengths = np.diff(e.starts, append=len(e.t))
         is_long = lengths * REPEATS >= lengths.max()
-        self.lengths, rows = lengths[is_long], np.repeat(is_long, lengths)
+        self.lengths = lengths[is_long]
+        rows = np.repeat(is_long, lengths)
         self.size = 2 * fft.next_fast_len(padding * lengths.max() // 2 + 1, real=True)
         padded = np.zeros((*e.centred.shape[:-1], len(self.lengths), self.size))
         series = np.repeat(np.arange(len(self.lengths)), self.lengths)

@@ -29,7 +29,8 @@ def residual_scores(e: Scores) -> Array:
     def sums(values: Array) -> Array:
         return np.add.reduceat(values, e.starts, axis=-1, dtype=float)
 
-    n, products = sums(e.present), e.values * np.roll(e.values, 1, axis=-1) * (e.t > 0)
+    n = sums(e.present)
+    products = e.values * np.roll(e.values, 1, axis=-1) * (e.t > 0)
     level = sums(e.values) / np.sqrt(np.maximum(n, 1))
     # Half of the scale is the products' own, which keeps one large product from standing out.
     memory = sums(products) / np.sqrt((sums(products**2) + sums(products != 0)) / 2 + TINY)

@@ -11,7 +11,9 @@ from ssm_dcc._validation.totals import Totals
 
 class SeriesChecks:
     def __init__(self, panel: Panel, counted: Array, uses_likelihood: bool) -> None:
-        self._panel, self._counted, self._uses_likelihood = panel, counted, uses_likelihood
+        self._panel = panel
+        self._counted = counted
+        self._uses_likelihood = uses_likelihood
         self._n = panel.sums(counted.astype(float))
         self._reference: Moments | None = None
         self._observed: Array | None = None

@@ -37,7 +37,8 @@ def dwell_time_scores(states: Array, n_states: int, t: Array, counted: Array) ->
     arrives = (np.diff(states, prepend=-1) != 0) | (t == 0)
     stayed = np.log1p(rows - np.maximum.accumulate(np.where(arrives, rows, 0), axis=1))[:, :-1]
     at_risk = np.broadcast_to((t[1:] > 0) & counted[1:], stayed.shape)
-    stayed, leaves = stayed * at_risk, arrives[:, 1:] * at_risk
+    stayed = stayed * at_risk
+    leaves = arrives[:, 1:] * at_risk
     n, x, xx, y, xy = (
         _by_state(values, states[:, :-1], n_states)
         for values in (at_risk, stayed, stayed**2, leaves, stayed * leaves)
@@ -56,7 +57,8 @@ def with_outliers_in_their_stays(states: Array, scores: Array, n_states: int, t:
     rows = _by_state(np.ones(states.shape), states, n_states)
     arrivals = _by_state(np.diff(states, prepend=-1) != 0, states, n_states)
     is_lasting = np.take_along_axis(rows > 3 * arrivals, states, axis=1)
-    before, after = states[:, :-2], states[:, 2:]
+    before = states[:, :-2]
+    after = states[:, 2:]
     is_inside = (before == after) & (t[1:-1] > 0) & (t[2:] > 0)
     interrupts = is_inside & (is_lasting & (np.abs(scores) > GROSS))[:, 1:-1]
     mended = states.copy()
