@@ -11,9 +11,14 @@ from particles import state_space_models as ssms
 from scipy import special, stats
 
 import ssm_dcc
+from ssm_dcc._inputs.panel import Panel
 from ssm_dcc._model.model_class import read_model
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._tracing.programs import Traces
+from ssm_dcc._validation.checks.dependence import Dependence
+from ssm_dcc._validation.checks.interface import Batch, Design, Output
+from ssm_dcc._validation.checks.shape import Shape
+from ssm_dcc._validation.checks.variance import Variance
 
 ROOT = Path(__file__).parents[1]
 _SURVEYS = np.loadtxt(ROOT / "data" / "kangaroo.csv", delimiter=",", skiprows=1)
@@ -191,3 +196,14 @@ def matches(posterior, name, grid, density):
         if abs(values.mean() - weights @ on_grid) > Z * values.std() / np.sqrt(posterior.ess[name]):
             return False
     return True
+
+
+def statistics_of(scores, t):
+    """Those of the three checks that every run has, for one data set's normal scores."""
+    panel = Panel(np.r_[np.flatnonzero(t == 0), len(t)])
+    design = Design(panel, np.ones((len(t), 1), bool), ("number",), Output.RESIDUALS, False, {})
+    y, z = scores[None, :, None], np.zeros((1, len(t)))
+    bounds, rng = special.ndtr([y, y]), np.random.default_rng(0)
+    batch = Batch(design, True, y, z, np.zeros(1), bounds, None, rng)
+    found = (kind(design).compute(batch) for kind in (Dependence, Variance, Shape))
+    return {statistic.name: value.item() for each in found for statistic, value in each.items()}

@@ -1,31 +1,20 @@
 """`fit`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._engines.selection import run_on_best_engine
-from ssm_dcc._fitting.mcmc.chain_runner import ChainRunner
-from ssm_dcc._fitting.mcmc.metropolis_adaptation import SEARCH_PARTICLES
-from ssm_dcc._fitting.periodic import with_circles
-from ssm_dcc._fitting.posterior import sample_posterior
-from ssm_dcc._fitting.target import Target
-from ssm_dcc._fitting.thresholds import with_thresholds
-from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._inputs.options import check_execution, check_memory, whole_number
 from ssm_dcc._output.public import Posterior
-from ssm_dcc._pipeline.long_runs import announce_slow_route
+from ssm_dcc._pipeline.fitting import Fitter
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._priors.starting_values import read_start
 from ssm_dcc._runtime.checkpoint import Checkpoint
-from ssm_dcc._runtime.parallel import Pool
-from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._setup.parameters import Parameters
 from ssm_dcc._setup.preparation import NUMBERS_PER_PARTICLE, seed_from
 from ssm_dcc._setup.problem import build_problem, read_observations
-from ssm_dcc._types import Array
-
-FITTING = 0
 
 
 def fit(
@@ -61,27 +50,15 @@ def fit(
     values = {} if start is None else read_start(start, laws)
     numbers = 100 * n_draws * (laws.size + 2) + (n_particles or 0) * NUMBERS_PER_PARTICLE
     check_memory(numbers, "Lower `n_draws` or `n_particles`.")
-    problem = build_problem(model, fixed, Parameters(laws, {}, "posterior"), observations)
-    datasets = problem.observations.values[None]
+    problem = build_problem(
+        model, fixed, Parameters(laws, {}, "posterior", start=values), observations
+    )
 
     def sample(chosen: Engine) -> Posterior:
-        target = fitting_target(chosen, laws, datasets, values, n_particles)
-        route = announce_slow_route(target)
-        tune = n_particles is None and not chosen.is_exact
-        runner = chain_runner(chosen, n_jobs, seed)
-        posterior = sample_posterior(target, runner, n_draws, tune, progress, Checkpoint())
-        posterior.notes[:0] = [*chosen.notes, *problem.notes, *route, *runner.pool.notes]
-        return Posterior(**vars(posterior))
+        fitter = Fitter(chosen, problem, seed, n_jobs, progress, Checkpoint(), n_particles)
+        fitted = fitter.fit(n_draws)
+        assert fitted.posterior is not None
+        notes = [*chosen.notes, *problem.notes, *fitted.notes]
+        return Posterior(**vars(replace(fitted.posterior, notes=notes)))
 
     return run_on_best_engine(engine, problem.spec, sample)
-
-
-def fitting_target(
-    engine: Engine, prior: Prior, datasets: Array, start: Theta, n_particles: int | None = None
-) -> Target:
-    target = Target(engine, prior, datasets, n_particles or SEARCH_PARTICLES, start)
-    return with_thresholds(with_circles(target))
-
-
-def chain_runner(engine: Engine, n_jobs: int, seed: int) -> ChainRunner:
-    return ChainRunner(Pool(n_jobs, releases_gil=engine.releases_gil), key_for(seed, FITTING))

@@ -13,7 +13,7 @@ from ssm_dcc._errors import WorkerLostError
 from ssm_dcc._inputs.data import Observations
 from ssm_dcc._inputs.options import check_execution, whole_number
 from ssm_dcc._model.model_class import is_state_space
-from ssm_dcc._output.public import Result
+from ssm_dcc._output.public import Result, as_result
 from ssm_dcc._pipeline.automatic_sizes import MANY_THETAS, Automatic
 from ssm_dcc._pipeline.memory_use import REMEDY, check_run_memory
 from ssm_dcc._pipeline.stages import Plan, run
@@ -25,8 +25,8 @@ from ssm_dcc._setup import preparation
 from ssm_dcc._setup.checkpoint_identity import open_checkpoint
 from ssm_dcc._setup.parameters import read_parameters
 from ssm_dcc._setup.problem import build_problem, read_observations
-from ssm_dcc._validation.checks.probes import read_probes
-from ssm_dcc._validation.monte_carlo_test import Sizes
+from ssm_dcc._validation.checks.registry import read_probes
+from ssm_dcc._validation.definition import Sizes
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ def validate(
     )
     spec = problem.spec
     parameters = problem.parameters
-    own = read_probes(probes, problem.observations.values, spec.panel)
+    functions = read_probes(probes, problem.observations.values, spec.panel)
     if n_jobs != 1 and is_state_space(spec.example):
         compile_ahead()
     if sizes.condition_on and not is_state_space(spec.example):
@@ -158,15 +158,15 @@ def validate(
             parameters.origin,
             parameters.start,
             engine,
-            [(probe.name, probe.function) for probe in own],
+            list(functions.items()),
             None if rng is None else seed,
         )
         saved = open_checkpoint(path, spec, observations.values, parameters, settings)
         seed = int(saved.put("run", saved.get("run", _Seed) or _Seed(str(seed))).digits)
     automatic = Automatic(given) if is_automatic else None
-    plan = Plan(problem, sizes, calibrate, seed, n_jobs, progress, own, automatic)
+    plan = Plan(problem, sizes, calibrate, seed, n_jobs, progress, functions, automatic)
     try:
-        return run_on_best_engine(engine, spec, partial(run, plan, saved))
+        return as_result(run_on_best_engine(engine, spec, partial(run, plan, saved)))
     except MemoryError as error:
         room = tightest_room()
         raise MemoryError(

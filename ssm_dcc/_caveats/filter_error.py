@@ -7,8 +7,9 @@ import numpy as np
 from ssm_dcc._engines.interface import Filter, FilterOptions
 from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced
 from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.streams import Trial
 from ssm_dcc._types import Array
-from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
+from ssm_dcc._validation.definition import MonteCarloTest
 
 PILOT_DRAWS, PILOT_SETS = 4, 16
 """The sets are shared out among the draws."""
@@ -18,8 +19,6 @@ OBSERVED_FILTERS = 20
 """They give the standard error to about a sixth of itself."""
 GAUSSIAN_VARIANCE = 0.5
 """Of z, for each component of a Gaussian forecast."""
-PILOTING = 2**34
-"""No draw has this number."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ def run_pilot(test: MonteCarloTest, draws: Draws, n_particles: int) -> Pilot:
     models = _pilot_models(test, draws)
     n_sets = PILOT_SETS // len(models) if len(test.observed) <= LONG_DATA else LONG_SETS
     for number, model in enumerate(models):
-        key = key_for(test.seed, PILOTING, number)
+        key = key_for(test.seed, Trial.PILOT, number)
         simulated = test.simulate(model, n_sets, key)
         datasets = np.concatenate([test.observed[None], simulated])
         runs = [model.run(datasets, FilterOptions(n_particles, key_for(key, k))) for k in range(2)]
@@ -83,11 +82,11 @@ def run_pilot(test: MonteCarloTest, draws: Draws, n_particles: int) -> Pilot:
 
 
 def measure_filter(test: MonteCarloTest, draws: Draws) -> FilterError:
-    if test.engine.is_exact:
+    if not test.engine.has_noisy_z:
         return FilterError()
     models = _pilot_models(test, draws)
     n_particles = test.sizes.n_particles
-    keys = (key_for(test.seed, PILOTING + 1, number) for number in range(len(models)))
+    keys = (key_for(test.seed, Trial.REPEATED_FILTER, number) for number in range(len(models)))
     n_filters = OBSERVED_FILTERS // len(models)
     z = np.array(
         [

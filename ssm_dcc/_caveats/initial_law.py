@@ -8,13 +8,14 @@ from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._results.display import Display
-from ssm_dcc._results.result import START_EXPLAINS
+from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._results.words import LEVEL, probability
 from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.streams import Trial
 from ssm_dcc._types import Array
 from ssm_dcc._validation.criterion import NoReferenceError
-from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
-from ssm_dcc._validation.totals import Totals
+from ssm_dcc._validation.definition import MonteCarloTest
+from ssm_dcc._validation.monte_carlo_test import run_test
 
 VAGUE_RATIO = 5
 VAGUE_DROP = 2.0
@@ -102,7 +103,7 @@ def _dying_out(test: MonteCarloTest, display: Display, draws: Draws) -> Advice |
 
     def is_enough(condition_on: int) -> bool:
         trial = replace(test, sizes=replace(test.sizes, condition_on=condition_on))
-        keys = (key_for(test.seed, 2**33, k) for k in range(TRIAL_DRAWS))
+        keys = (key_for(test.seed, Trial.CONDITIONING, k) for k in range(TRIAL_DRAWS))
         sets = [trial.simulate(m, TRIAL_SETS, key) for m, key in zip(models, keys, strict=True)]
         simulated = np.concatenate([own[:, view.rows] for own in sets])
         simulated[:, : condition_on - 1] = 0.0  # What is held says nothing on what follows.
@@ -123,11 +124,7 @@ def _dying_out(test: MonteCarloTest, display: Display, draws: Draws) -> Advice |
 def _p_value_given(test: MonteCarloTest, draws: Draws, condition_on: int) -> float:
     n_draws = min(test.sizes.n_draws, TRIAL_DRAWS)
     sizes = replace(test.sizes, condition_on=condition_on, n_draws=n_draws)
-    trial = replace(test, sizes=sizes, displayed=False)
-    totals = Totals()
-    for number, index in enumerate(evenly_spaced(count(draws), n_draws)):
-        totals += trial((number, draw_at(draws, index)))
-    return trial.p_value(trial.ranking(totals, is_one_model=not draws), totals)
+    return run_test(replace(test, sizes=sizes, displayed=False), draws).p_value()
 
 
 def start_notes(
@@ -151,4 +148,5 @@ def start_notes(
         return [note]
     if p_value <= LEVEL:
         return [f"{note} A short run with that rejects too (p = {probability(p_value)})."]
-    return [f"{START_EXPLAINS}{note} A short run with that gives p = {probability(p_value)}."]
+    note += f" A short run with that gives p = {probability(p_value)}."
+    return [Note(NoteKind.START_EXPLAINS, note)]

@@ -10,10 +10,10 @@ from ssm_dcc._caveats.zero_density import ZeroDensityDiagnosis
 from ssm_dcc._errors import column_order_advice
 from ssm_dcc._inputs.data import Observations
 from ssm_dcc._results.display import Display
-from ssm_dcc._results.result import BLIND_FILTER
+from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._results.words import list_times, number
 from ssm_dcc._types import Array
-from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
+from ssm_dcc._validation.definition import MonteCarloTest
 from ssm_dcc._validation.totals import Totals
 
 DEGENERATE_ESS = 5
@@ -32,9 +32,9 @@ _ROUNDING = "Some draws round to a value of zero density, or the sampler and the
 def _death_note(
     test: MonteCarloTest, totals: Totals, diagnosis: ZeroDensityDiagnosis, display: Display
 ) -> str:
-    rows = np.flatnonzero(totals.zero_density) if diagnosis.rows is None else diagnosis.rows
+    rows = np.flatnonzero(totals.filter.zero_density) if diagnosis.rows is None else diagnosis.rows
     where = f"The observation at {list_times(rows, display)}"
-    share = f"{totals.n_fatal_draws / test.sizes.n_draws:.0%} of the draws"
+    share = f"{totals.filter.n_fatal_draws / test.sizes.n_draws:.0%} of the draws"
     advice = "Check it for an error." + column_order_advice(test.engine.spec.n_components)
     if test.engine.is_exact:
         return f"{where} is impossible under {share}, which makes T infinite. {advice}"
@@ -56,25 +56,25 @@ def _death_note(
 
 
 def _edge_notes(test: MonteCarloTest, totals: Totals, display: Display) -> Iterator[str]:
-    if totals.infinite_density.any():
-        rows = np.flatnonzero(totals.infinite_density)
+    if totals.filter.infinite_density.any():
+        rows = np.flatnonzero(totals.filter.infinite_density)
         yield (
             f"The observation at {list_times(rows, display)} has an "
             "infinite density, as it lies on the edge of the model's range, so it was left out of "
             "the checks. If such values are exact, give them a point mass of their own."
         )
-    elif totals.n_rounded_sets:
+    elif totals.filter.n_rounded_sets:
         yield (
-            f"In {totals.n_rounded_sets:,} simulated data sets some value rounded onto the edge of "
-            "its range, where it has an infinite density. Those values were left out."
+            f"In {totals.filter.n_rounded_sets:,} simulated data sets some value rounded onto the "
+            "edge of its range, where it has an infinite density. Those values were left out."
         )
 
 
 def _degenerate_rows(test: MonteCarloTest, totals: Totals) -> Array:
     """Where the filter's effective sample size on the observed data was tiny, the worst first."""
-    if totals.ess is None:
+    if totals.filter.ess is None:
         return np.empty(0, int)
-    ess = totals.ess / test.sizes.n_draws
+    ess = totals.filter.ess / test.sizes.n_draws
     rows = np.flatnonzero((ess < min(DEGENERATE_ESS, test.sizes.n_particles / 4)) & (ess > 0))
     return rows[np.argsort(ess[rows])]
 
@@ -84,9 +84,9 @@ def _advised_particles(test: MonteCarloTest, totals: Totals) -> int:
     sizes = test.sizes
     rows = _degenerate_rows(test, totals)
     needed = HEADROOM * sizes.n_particles
-    if totals.ess is not None and len(rows):
+    if totals.filter.ess is not None and len(rows):
         # An ESS of one says only that more are needed, not how many.
-        excess = max(totals.ess[rows[0]] / sizes.n_draws - 1, 0.25)
+        excess = max(totals.filter.ess[rows[0]] / sizes.n_draws - 1, 0.25)
         needed = max(needed, int(float(f"{sizes.n_particles * HEALTHY_ESS / excess:.0e}")))
     return min(needed, max(MOST_PARTICLES, 2 * sizes.n_particles))
 
@@ -95,18 +95,18 @@ def _filter_notes(test: MonteCarloTest, totals: Totals, display: Display) -> Ite
     sizes = test.sizes
     exact = test.engine.is_exact
     rows = _degenerate_rows(test, totals)
-    if totals.ess is not None and len(rows):
+    if totals.filter.ess is not None and len(rows):
         yield (
             f"The filter degenerated on the observed data at {list_times(rows, display)}: the "
-            f"effective sample size fell to {totals.ess[rows[0]] / sizes.n_draws:.1f} of "
+            f"effective sample size fell to {totals.filter.ess[rows[0]] / sizes.n_draws:.1f} of "
             f"{sizes.n_particles:,} particles. That overstates the misfit there. "
             f"Try n_particles={_advised_particles(test, totals)}."
         )
-    if totals.n_dead_sets:
+    if totals.filter.n_dead_sets:
         n_sets = sizes.n_draws * (sizes.n_reference + sizes.n_test)
         yield (
-            f"The filter died on {totals.n_dead_sets:,} of {n_sets:,} simulated data sets, which "
-            "count as infinite T and so weaken the criterion. "
+            f"The filter died on {totals.filter.n_dead_sets:,} of {n_sets:,} simulated data sets, "
+            "which count as infinite T and so weaken the criterion. "
             + (_ROUNDING if exact else "More particles make that rarer.")
         )
 
@@ -115,10 +115,10 @@ def own_law_notes(totals: Totals, display: Display, observations: Observations) 
     """A `logpdf` may accept values that its `rvs` never draws, and the checks trust `rvs`."""
     if not observations.has_own_law:
         return
-    n_sets = totals.values[:, 1:, 0].size
+    n_sets = totals.checks.values[:, 1:, 0].size
     values = observations.values
-    lows = np.fmin.reduce(totals.ranges[:, 0])
-    highs = np.fmax.reduce(totals.ranges[:, 1])
+    lows = np.fmin.reduce(totals.plots.ranges[:, 0])
+    highs = np.fmax.reduce(totals.plots.ranges[:, 1])
     for j, name in enumerate(display.names):
         rows = np.flatnonzero((values[:, j] < lows[j]) | (values[:, j] > highs[j]))
         if len(rows) > (0 if n_sets >= MANY_SETS else 1):
@@ -156,15 +156,17 @@ def blind_filter_note(test: MonteCarloTest, totals: Totals, error: FilterError) 
         "a state that hardly moves, a vague initial law, or observations far more precise than "
         "the dynamics."
     )
-    if test.engine.is_exact:
+    if not test.engine.has_noisy_z:
         return None
     if error.noise_share > MOST_NOISE:
-        return (
-            f"{BLIND_FILTER}With {n_particles:,} particles, its own noise is at least "
-            f"{error.noise_share:.0%} of the variance that the checks work with. {remedy}"
+        return Note(
+            NoteKind.BLIND_FILTER,
+            f"With {n_particles:,} particles, its own noise is at least "
+            f"{error.noise_share:.0%} of the variance that the checks work with. {remedy}",
         )
-    if 2 * totals.n_fatal_draws > totals.n_draws:
-        return f"{BLIND_FILTER}It died on the observed data, so it could not judge them. {remedy}"
+    if 2 * totals.filter.n_fatal_draws > totals.n_draws:
+        cause = "It died on the observed data, so it could not judge them."
+        return Note(NoteKind.BLIND_FILTER, f"{cause} {remedy}")
     return None
 
 
@@ -181,18 +183,20 @@ def filter_error_notes(test: MonteCarloTest, error: FilterError) -> Iterator[str
 def run_notes(
     test: MonteCarloTest, totals: Totals, diagnosis: ZeroDensityDiagnosis, display: Display
 ) -> Iterator[str]:
-    if totals.n_fatal_draws:
+    if totals.filter.n_fatal_draws:
         yield _death_note(test, totals, diagnosis, display)
     yield from _edge_notes(test, totals, display)
     yield from _filter_notes(test, totals, display)
     for j in np.flatnonzero(~test.present.any(axis=0)):
         yield f"Column {j} of the data, counting from 0, is all missing, so it was not checked."
-    if totals.n_undefined:
-        yield (
-            f"A probe was NaN for {totals.n_undefined:,} simulated data sets, which count as ties "
-            "with the observed data and so weaken its check."
-        )
-    if totals.cdf_bounds is None:
+    for column, n_undefined in zip(test.columns, totals.checks.n_undefined, strict=True):
+        if n_undefined:
+            yield (
+                f"A statistic of the check {column.check!r} was NaN for "
+                f"{n_undefined:,} simulated data sets, which count as ties with the observed data "
+                "and so weaken that check."
+            )
+    if totals.plots.cdf_bounds is None:
         yield (
             "The model has no `residuals` method, so only the criterion was checked, and that "
             "does not see the order of the observations."

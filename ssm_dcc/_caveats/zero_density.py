@@ -11,7 +11,7 @@ import numpy as np
 from ssm_dcc._engines.interface import Filter, FilterOptions
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
-from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
+from ssm_dcc._validation.definition import MonteCarloTest
 from ssm_dcc._validation.p_value import IMPOSSIBLE_SHARE
 
 N_DATASETS = 999

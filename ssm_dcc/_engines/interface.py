@@ -149,7 +149,14 @@ class Engine:
 
     name: str
     is_exact = False
+    """Whether z is the model's own, so that a density of zero proves a value impossible."""
+    has_noisy_z = False
+    """Whether a filter's z is a Monte Carlo estimate, which more particles improve."""
+    has_noisy_likelihood = False
+    """Whether `likelihoods` are such estimates. They cannot be maximised, and MCMC is PMMH."""
     has_residuals = True
+    randomises_residuals = False
+    """Whether the model's own code picks the point between P(Y < y) and P(Y <= y)."""
     n_states = 0
     """Of a finite chain whose filters can give the likeliest states."""
     releases_gil = False
@@ -170,6 +177,9 @@ class Engine:
         """An engine of the same kind."""
         raise NotImplementedError
 
+    def likelihood(self, theta: Theta, data: Array, options: FilterOptions) -> float:
+        return self.at(theta).run(data[None], options).z.sum()
+
     def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
         """The log-likelihood of each draw, on its own data set or on the only one.
 
@@ -177,10 +187,9 @@ class Engine:
         """
         totals = np.full(len(keys), np.nan)
         for c, key in enumerate(keys):
-            data = datasets[c % len(datasets)][None]
             options = FilterOptions(n_particles, int(key))
             try:
-                totals[c] = self.at(draw_at(draws, c)).run(data, options).z.sum()
+                totals[c] = self.likelihood(draw_at(draws, c), datasets[c % len(datasets)], options)
             except ModelError as error:
                 if error.is_mistake:
                     raise
@@ -199,9 +208,29 @@ class Engine:
         """As `likelihoods`, with the gradients (draw, parameter) in the order of the spec's."""
         raise NotImplementedError
 
-    def state_features(self, theta: Theta, data: Array) -> Array | None:
-        """For finite states, (state, feature): numbers that move with the states' labels."""
+    def starts(self, theta: Theta, data: Array, rng: np.random.Generator) -> "Starts | None":
+        """Guesses at the hidden states, if this engine has any. `theta` is in no way special."""
         return None
+
+
+class Starts:
+    """Guesses at the hidden states of one data set, from which a search for a mode can start."""
+
+    engine: Engine
+    """Its data sets are guesses, and its likelihood is EM's expected one under a guess."""
+    n_laws: int
+    """How many distinct laws of the observations the guesses place."""
+
+    def even(self) -> Array:
+        """The guess under which all the states are alike."""
+        raise NotImplementedError
+
+    def from_data(self, count: int) -> list[Array]:
+        raise NotImplementedError
+
+    def from_mode(self, theta: Theta, count: int) -> list[Array]:
+        """Rearrangements of the states at a mode that was found before."""
+        raise NotImplementedError
 
 
 def own_datasets(datasets: Array, positions: Array) -> Array:

@@ -14,6 +14,7 @@ from ssm_dcc._model.model_errors import model_error_context
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._numerics.random_bits import fill_normal
 from ssm_dcc._runtime.randomness import new_seed, stream
+from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._types import Array
 
 FAST_NORMALS = 4000
@@ -46,7 +47,7 @@ def fast_generator(key: int) -> np.random.Generator:
 
 class LatentFreeEngine(Engine):
     name = "exact"
-    is_exact = True
+    is_exact = randomises_residuals = True
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
@@ -124,7 +125,7 @@ class _DirectFilter(Filter):
         if not options.n_with_cdf or not hasattr(self.spec.example, "residuals"):
             return Filtered(z)
         checked = datasets[: options.n_with_cdf]
-        rng = stream(options.key, 2, first)
+        rng = stream(options.key, FilterStream.PREDICTIVE, first)
         values = _joined(
             [self._residuals(model, checked[:, rows], rng) for model, rows in self.series]
         )

@@ -1,24 +1,26 @@
 """What all engines for a latent state share: simulation, the predictive CDF, and error reports."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any, Generic, NoReturn
+from typing import Any, Generic, NamedTuple, NoReturn
 
 import numpy as np
 
 from ssm_dcc._engines import predictive
-from ssm_dcc._engines.interface import Conditioning, Engine, Filter
+from ssm_dcc._engines.interface import Conditioning, Engine, Filter, own_datasets
 from ssm_dcc._engines.predictive import CdfTerms, Prediction
 from ssm_dcc._engines.simulation import FirstStates, Simulator, fill_by_calls
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
-from ssm_dcc._inputs.draws import Theta, flatten
+from ssm_dcc._inputs.draws import Draws, Theta, flatten
 from ssm_dcc._laws.layout import Layout
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.roles import Role
 from ssm_dcc._model.spec import ModelSpec
+from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._tracing.programs import Program, Programs, Traces
 from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
 from ssm_dcc._types import Array
@@ -56,6 +58,32 @@ class OptionalPrograms(Generic[Program]):
                 f"which is slower. {error}"
             )
             return None
+
+
+class Chunk(NamedTuple):
+    """Some of many draws, which one program serves in one call."""
+
+    program: Any
+    positions: Array
+    """(draw,): their places among all the draws."""
+    parameters: Array
+    """(draw, parameter)."""
+    datasets: Array
+    """One for each of these draws, or one for all."""
+
+
+def chunks(
+    programs: Programs[Program], draws: Draws, n_draws: int, datasets: Array,
+    size_for: Callable[[Program], int],
+) -> Iterator[Chunk]:  # fmt: skip
+    """All the draws at which the model is defined, in chunks that bound the memory."""
+    for program, positions, parameters in programs.groups(draws, n_draws):
+        size = max(size_for(program), 1)
+        for first in range(0, len(positions), size):
+            stop_if_cancelled()
+            part = slice(first, first + size)
+            data = own_datasets(datasets, positions[part])
+            yield Chunk(program, positions[part], parameters[part], data)
 
 
 class StateSpaceEngine(Engine):
@@ -120,14 +148,16 @@ class StateSpaceFilter(Filter):
         if simulator is None:
             self.fill_by_calls(datasets, spans, states, key)
             return
-        row, columns = simulator.fill(datasets, self.parameters, spans, states, key_for(key, 0))
+        row, columns = simulator.fill(
+            datasets, self.parameters, spans, states, key_for(key, FilterStream.SIMULATING)
+        )
         if row >= 0:
             self.methods.history = datasets[0]
             xp, x = np.split(columns, 2)
             self.explain_nan(simulator.layouts, row, xp, x, None)
 
     def fill_by_calls(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
-        fill_by_calls(self.methods, datasets, spans, states, stream(key, 0))
+        fill_by_calls(self.methods, datasets, spans, states, stream(key, FilterStream.SIMULATING))
 
     def terms(self, role: Role, datasets: Array, at: Prediction, key: int) -> Array:
         """(data set, term, row, particle). Raises `NoCdfError` if PY lacks the role's formula."""
@@ -143,7 +173,7 @@ class StateSpaceFilter(Filter):
     def forecasts(self, data: Array, start: int, states: Array, key: int) -> Array:
         """(draw, row, component), from one data set's predicted `states` (column, row, draw)."""
         at = Prediction(start, np.ascontiguousarray(states[None]), np.ones((1, *states.shape[1:])))
-        return self.terms(roles.EMIT, data[None], at, key_for(key, 0))[0].T
+        return self.terms(roles.EMIT, data[None], at, key_for(key, FilterStream.SIMULATING))[0].T
 
     def explain_nan(
         self, layouts: Layouts, row: int, xp: Array, x: Array, y: Array | None

@@ -12,7 +12,6 @@ from ssm_dcc._fitting.optimise.degeneracy import is_at_rounding_limit, maximise_
 from ssm_dcc._fitting.optimise.nelder_mead import simplex_maximum
 from ssm_dcc._fitting.optimise.search import (
     AS_GOOD,
-    SEARCH,
     Goal,
     Modes,
     Search,
@@ -29,6 +28,7 @@ from ssm_dcc._fitting.target import (
 from ssm_dcc._fitting.thresholds import scan
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
 METHODS = {"mle": PriorWeights(0.0, 0.0), "map": PriorWeights(1.0, 0.0)}
@@ -96,7 +96,7 @@ def search_again(
 ) -> Estimate:
     """The better of the `known` maximum and that of one more search, which knows nothing of it."""
     target = replace(target, start={})
-    seed = key_for(runner.seed, SEARCH, number)
+    seed = key_for(runner.seed, FitStream.SEARCH, number)
     found = None
     if can_search(target):
         modes = Search(target, _goal(target, method), stream(seed), bar).run()
@@ -132,7 +132,7 @@ def _best_of(modes: Modes, target: Target, method: str, seed: int) -> Estimate |
     """None if no start had a finite likelihood."""
     found = modes.best
     weights = METHODS[method]
-    rng = stream(seed, SEARCH, 1)
+    rng = stream(seed, FitStream.SEARCH, 1)
     if not len(found.log_densities):
         return None
     target = replace(target, held=target.thresholds)

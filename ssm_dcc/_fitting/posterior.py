@@ -13,12 +13,13 @@ from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, Limits, run_c
 from ssm_dcc._fitting.mcmc.summary import summarise
 from ssm_dcc._fitting.mcmc.tempering import temper
 from ssm_dcc._fitting.optimise.bfgs import laplace_covariance
-from ssm_dcc._fitting.optimise.search import SEARCH, UNSURE, Goal, can_search, find_modes
+from ssm_dcc._fitting.optimise.search import UNSURE, Goal, can_search, find_modes
 from ssm_dcc._fitting.target import POSTERIOR, UNCONSTRAINED, Target, log_posterior_of
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
 FEWEST_FOR_NUTS = 4
@@ -108,7 +109,7 @@ def _population(
         points = temper(target, runner, saved, bar)
         if log_posterior_of(points).max() > log_posterior_of(peak.point) - MISSED_MODE:
             return points
-    rng = stream(runner.seed, SEARCH, 1)
+    rng = stream(runner.seed, FitStream.SEARCH, 1)
     size = target.prior.size
     shifts = rng.normal(size=(max(64, 16 * size), size)) @ np.linalg.cholesky(peak.covariance).T
     points = target.evaluate(peak.point[UNCONSTRAINED] + shifts, rng)

@@ -1,14 +1,12 @@
 """The posterior as a function of unconstrained coordinates, for many points at once."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._engines.finite.engine import ForwardEngine
 from ssm_dcc._engines.interface import Engine, own_datasets
-from ssm_dcc._errors import ModelError
-from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, select
+from ssm_dcc._inputs.draws import Theta, select
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._types import Array
 
@@ -54,7 +52,11 @@ class Target:
 
     @property
     def has_gradient(self) -> bool:
-        return self.engine.is_exact and self.prior.is_continuous and self.engine.has_gradient
+        return (
+            not self.engine.has_noisy_likelihood
+            and self.prior.is_continuous
+            and self.engine.has_gradient
+        )
 
     @property
     def is_smooth(self) -> bool:
@@ -96,48 +98,41 @@ class Target:
         return own_datasets(self.datasets, live if which is None else which[live])
 
     def value_and_gradient(
-        self, unconstrained: Array, which: Array | None = None, weights: PriorWeights = POSTERIOR,
-        labels: Array | None = None,
-    ) -> ValueAndGradient:  # fmt: skip
-        """With `labels` (point, row, state), it takes the likelihood that expects those states."""
+        self, unconstrained: Array, which: Array | None = None, weights: PriorWeights = POSTERIOR
+    ) -> ValueAndGradient:
+        """`which` gives each point's data set, if the points are only some of them."""
         if not self.has_gradient:
-            found = self._differences(unconstrained, which, weights, labels)
+            found = self._differences(unconstrained, which, weights)
         else:
-            found = self._derivatives(unconstrained, which, weights, labels)
+            found = self._derivatives(unconstrained, which, weights)
             # A formula may give 0 * inf, or overflow, where the likelihood itself is finite.
             lost = np.flatnonzero(~np.isfinite(found.gradients).all(axis=1))
             if len(lost):
                 own = lost if which is None else which[lost]
-                given = _some(labels, lost)
                 found.gradients[lost] = self._differences(
-                    unconstrained[lost], own, weights, given
+                    unconstrained[lost], own, weights
                 ).gradients
         if self.held:
             found.gradients[:, self.held] = 0.0
         return found
 
     def _derivatives(
-        self, unconstrained: Array, which: Array | None, weights: PriorWeights, labels: Array | None
+        self, unconstrained: Array, which: Array | None, weights: PriorWeights
     ) -> ValueAndGradient:
         draws, density, jacobian = self.prior.constrain(unconstrained)
         live = np.isfinite(density + jacobian)
-        options = {}
         totals = np.full(len(unconstrained), -np.inf)
         adjoints = np.zeros((len(unconstrained), self.prior.n_scalars))
-        if labels is not None:
-            options["labels"] = labels if live.all() else labels[live]
         with np.errstate(all="ignore"):
             if live.any():
                 draws = draws if live.all() else select(draws, live)
-                totals[live], found = self.engine.gradients(
-                    draws, self._datasets(live, which), **options
-                )
+                totals[live], found = self.engine.gradients(draws, self._datasets(live, which))
                 adjoints[live] = found[:, self.prior.positions_among(self.engine.spec.theta)]
             gradients = self.prior.pull_back(unconstrained, weights, adjoints)
         return _value_and_gradient(unconstrained, density, jacobian, totals, gradients, weights)
 
     def _differences(
-        self, unconstrained: Array, which: Array | None, weights: PriorWeights, labels: Array | None
+        self, unconstrained: Array, which: Array | None, weights: PriorWeights
     ) -> ValueAndGradient:
         """Forward differences. A coordinate that meets a wall gets no slope."""
         n, size = unconstrained.shape
@@ -151,8 +146,10 @@ class Target:
             first = np.zeros(1, int)
             others = 1 + np.flatnonzero(is_live[point, 1:])
             for places in (first, others):
-                own = select(draws, point * (size + 1) + places)
-                totals[point, places] = self._likelihoods(own, data, _some(labels, point))
+                if len(places):
+                    some = select(draws, point * (size + 1) + places)
+                    keys = np.zeros(len(places), np.int64)
+                    totals[point, places] = self.engine.likelihoods(some, data[None], 0, keys)
                 if not np.isfinite(totals[point, 0]):
                     break
         log_densities = _weighted_sum(totals.ravel(), density, jacobian, weights).reshape(
@@ -165,24 +162,6 @@ class Target:
         return _value_and_gradient(
             unconstrained, density[unmoved], jacobian[unmoved], totals[:, 0], gradients, weights
         )
-
-    def _likelihoods(self, draws: Draws, data: Array, labels: Array | None) -> Array:
-        totals = np.full(count(draws), np.nan)
-        if labels is None and len(totals):
-            return self.engine.likelihoods(draws, data[None], 0, np.zeros(len(totals), np.int64))
-        for k in range(len(totals)):
-            assert isinstance(self.engine, ForwardEngine) and labels is not None
-            try:
-                with np.errstate(all="ignore"):
-                    totals[k] = self.engine.at(draw_at(draws, k)).labelled_likelihood(data, labels)
-            except ModelError as error:
-                if error.is_mistake:
-                    raise
-        return totals
-
-
-def _some(labels: Array | None, index: Any) -> Array | None:
-    return None if labels is None else labels[index]
 
 
 def _weighted_sum(totals: Array, density: Array, jacobian: Array, weights: PriorWeights) -> Array:

@@ -27,12 +27,6 @@ def subkey(key: int, position: int) -> int:
     return np.int64(z ^ (z >> np.uint64(31)))  # type: ignore[return-value]
 
 
-@jit()
-def derive_key(key: int, position: int) -> int:
-    """`subkey`, for Python to call."""
-    return subkey(key, position)
-
-
 @if_disabled(without_jit.uniform)
 @inlined
 def uniform(key: int, position: int) -> float:

@@ -12,6 +12,7 @@ from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import probability, time_label
 from ssm_dcc._types import Array
 from ssm_dcc._validation import residuals
+from ssm_dcc._validation.checks.registry import statistic_named
 
 MOST_COMPONENTS = 4
 MOST_FORECAST = 2
@@ -22,9 +23,7 @@ def _components(result: ResultData) -> list[int]:
     """All of them, or those that the checks point at first."""
     checks = sorted(result.checks.values(), key=lambda check: check.p_value)
     named = [
-        check.component
-        for check in checks
-        if check.statistic not in ("T", "worst series", "stays", "probe")
+        check.component for check in checks if statistic_named(check.statistic)[1].by_component
     ]
     return sorted(
         list(dict.fromkeys([*named, *range(len(result._display.names))]))[:MOST_COMPONENTS]
@@ -171,7 +170,7 @@ def _draw_residuals(ecdf_ax: Any, acf_ax: Any, result: ResultData) -> None:
             ax.set_axis_off()
         ecdf_ax.text(0.1, 0.5, "The model has no residuals method.")
         return
-    uniform = verdict.checked_residuals(result)
+    uniform = residuals.checked_residuals(result)
     gaps = residuals.ecdf_gaps(uniform[None])[0]
     _draw_curves(ecdf_ax, result, residuals.ECDF_GRID, gaps, display.ecdf_band)
     ecdf_ax.set(xlabel="residual", ylabel="ECDF less uniform CDF")

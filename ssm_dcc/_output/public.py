@@ -104,12 +104,17 @@ class Result(ResultData):
         storage.save(self, path)
 
 
+def as_result(data: ResultData) -> Result:
+    posterior: Any = data.posterior
+    if posterior and not isinstance(posterior, Posterior):
+        posterior = Posterior(**vars(posterior))
+    return Result(**vars(data) | {"posterior": posterior})
+
+
 def load(path: str | os.PathLike[str]) -> Result:
     """The result that `Result.save` wrote. It needs no model, and no code in the file is run."""
     source = Path(path).expanduser()
-    data = storage.read(source)
-    posterior: Any = data.posterior and Posterior(**vars(data.posterior))
-    result = Result(**vars(data) | {"posterior": posterior})
+    result = as_result(storage.read(source))
     try:
         with np.errstate(all="ignore"):
             repr(result)  # Fails now, not later, if a part is wrong.

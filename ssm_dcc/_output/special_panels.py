@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.ticker import LogLocator
 from scipy import stats
 
-from ssm_dcc._output import style, verdict
-from ssm_dcc._results.result import ResultData
+from ssm_dcc._output import style
+from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._results.words import probability
 from ssm_dcc._types import Array
 from ssm_dcc._validation import residuals
-from ssm_dcc._validation.check_results import Check
 from ssm_dcc._validation.checks import season
 from ssm_dcc._validation.checks import states as chain_states
+from ssm_dcc._validation.checks.registry import statistic_named
 
 MOST_PANELS = 4
 MOST_POINTS = 3000
@@ -32,8 +32,8 @@ def names_in(result: ResultData) -> list[str]:
     return [name for name in names if name in lowest]
 
 
-def _uniform(result: ResultData, check: Check) -> Array:
-    return verdict.checked_residuals(result)[:, check.component]
+def _uniform(result: ResultData, check: CheckResult) -> Array:
+    return residuals.checked_residuals(result)[:, check.component]
 
 
 def _local_decoding(result: ResultData) -> Array:
@@ -41,11 +41,11 @@ def _local_decoding(result: ResultData) -> Array:
     return np.nan_to_num(result.states[result._display.order]).argmax(axis=1)
 
 
-def _state_of(check: Check) -> int:
+def _state_of(check: CheckResult) -> int:
     return int(check.subject.removeprefix("state ") or 0)
 
 
-def _draw_season(ax: Any, result: ResultData, check: Check) -> None:
+def _draw_season(ax: Any, result: ResultData, check: CheckResult) -> None:
     scores = residuals.Scores(_uniform(result, check)[:, None], result._display.panel.t)
     spectrum = season.Spectrum(scores)
     x, y = spectrum.cycles() if check.statistic == "cycle" else spectrum.long_lag_autocorrelations()
@@ -59,7 +59,7 @@ def _draw_season(ax: Any, result: ResultData, check: Check) -> None:
         ax.set(xlabel="lag", ylabel="size of autocorrelation, in sd")
 
 
-def _draw_covariate(ax: Any, result: ResultData, check: Check) -> None:
+def _draw_covariate(ax: Any, result: ResultData, check: CheckResult) -> None:
     column = result._display.covariates[check.subject]
     e = residuals.normal_scores(_uniform(result, check))
     if column.dtype.kind == "U":
@@ -80,7 +80,7 @@ def _draw_covariate(ax: Any, result: ResultData, check: Check) -> None:
     ax.set_ylabel("residual, as a normal score")
 
 
-def _draw_stays(ax: Any, result: ResultData, check: Check) -> None:
+def _draw_stays(ax: Any, result: ResultData, check: CheckResult) -> None:
     inside = _local_decoding(result) == _state_of(check)
     t = result._display.panel.t
     arrives = inside & (~np.roll(inside, 1) | (t == 0))
@@ -96,7 +96,7 @@ def _draw_stays(ax: Any, result: ResultData, check: Check) -> None:
     ax.set(xlabel=f"length of a stay in {check.subject}", ylabel="share that last so long")
 
 
-def _draw_state(ax: Any, result: ResultData, check: Check) -> None:
+def _draw_state(ax: Any, result: ResultData, check: CheckResult) -> None:
     """A normal Q-Q plot of the residuals under the state's own law, whichever law that is."""
     display = result._display
     assert display.state_residuals is not None
@@ -118,7 +118,7 @@ def _draw_state(ax: Any, result: ResultData, check: Check) -> None:
     ax.set_ylabel(f"residual of {display.names[check.component]}", **style.PLAIN_TEXT)
 
 
-def _draw_probe(ax: Any, result: ResultData, check: Check) -> None:
+def _draw_statistic(ax: Any, result: ResultData, check: CheckResult) -> None:
     low, high, observed = np.clip([*check.usual, check.observed], -1e300, 1e300)
     ax.axvspan(low, high, color=style.BAND, linewidth=0, label="95% of simulations")
     ax.axvline(observed, color=style.OBSERVED, label="observed")
@@ -139,10 +139,10 @@ def draw(axes: Any, result: ResultData) -> None:
     names = names_in(result)
     for ax, name in zip(axes, names, strict=False):
         check = result.checks[name]
-        _PANELS.get(name, _draw_probe)(ax, result, check)
+        _PANELS.get(name, _draw_statistic)(ax, result, check)
         style.tidy(ax)
         title = (
-            f"{name.capitalize() if name in _PANELS else name}: p = {probability(check.p_value)}"
+            f"{statistic_named(check.statistic)[0].title(name)}: p = {probability(check.p_value)}"
         )
         ax.set_title(title, loc="left", fontsize="medium", fontweight="bold", **style.PLAIN_TEXT)
     for ax in axes[len(names) :]:

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._results.display import Display, SeriesTable
+from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._results.posterior import PosteriorData
-from ssm_dcc._results.result import ResultData
+from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._runtime.archive import not_ours, read_archive, write_archive
 from ssm_dcc._runtime.files import writable_path
 from ssm_dcc._types import Array
-from ssm_dcc._validation.check_results import Check
 
 FORMAT = 3
 _PLAIN = (
-    "p_value", "p_value_kind", "p_value_standard_error", "standard_error", "engine", "notes",
+    "p_value", "p_value_kind", "p_value_standard_error", "standard_error", "engine",
     "settings", "versions", "log_likelihood_standard_error",
 )  # fmt: skip
 _ARRAYS = ("pfa_u_by_draw", "contributions", "residuals")
@@ -37,8 +37,14 @@ _DISPLAY_PLAIN = {
 """The other fields of `Display`, and their names in the file's header."""
 _SERIES_ARRAYS = ("bounds", "p_values", "adjusted_p_values", "scores")
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
-_POSTERIOR_PLAIN = ("acceptance_rate", "engine", "n_particles", "notes")
+_POSTERIOR_PLAIN = ("acceptance_rate", "engine", "n_particles")
 _POSTERIOR_NAMED = ("draws", "ess", "r_hat")
+_OLD_OPENINGS = {
+    "FAILED_FIT": "The fit failed. ",
+    "BLIND_FILTER": "The filter was too poor to have seen a fault. ",
+    "START_EXPLAINS": "The start alone explains this rejection. ",
+}
+"""In a file with no `note_kinds`, only these first words tell a note's kind."""
 
 
 def _numbered(prefix: str, named: dict[str, Any]) -> dict[str, Any]:
@@ -57,10 +63,30 @@ def storable_names(names: list[Any]) -> list[Any]:
     return [name if isinstance(name, int | float) else str(name) for name in plain]
 
 
+def _stored_notes(notes: list[str]) -> dict[str, Any]:
+    kinds = [[note.kind.name, note.detail] if isinstance(note, Note) else None for note in notes]
+    return {"notes": notes, "note_kinds": kinds}
+
+
+def _notes(header: Any) -> list[str]:
+    texts = header["notes"]
+    kinds = header["note_kinds"] if "note_kinds" in header else map(_kind_by_opening, texts)
+    pairs = zip(texts, kinds, strict=True)
+    return [Note(NoteKind[kind[0]], kind[1]) if kind else text for text, kind in pairs]
+
+
+def _kind_by_opening(text: str) -> tuple[str, str] | None:
+    for kind, opening in _OLD_OPENINGS.items():
+        if text.startswith(opening):
+            return kind, text.removeprefix(opening)
+    return None
+
+
 def save(result: ResultData, path: str | os.PathLike[str]) -> None:
     target = writable_path(path, "result")
     header: dict[str, Any] = {name: getattr(result, name) for name in _PLAIN} | {
         "checks": {name: asdict(check) for name, check in result.checks.items()},
+        **_stored_notes(result.notes),
         "components": result._display.names,
         "parameters": list(result.draws),
         "posterior": None,
@@ -79,6 +105,7 @@ def save(result: ResultData, path: str | os.PathLike[str]) -> None:
         arrays |= {f"series.{name}": getattr(series, name) for name in _SERIES_ARRAYS}
     if posterior := result.posterior:
         header["posterior"] = {name: getattr(posterior, name) for name in _POSTERIOR_PLAIN}
+        header["posterior"] |= _stored_notes(posterior.notes)
         header["posterior"]["parameters"] = list(posterior.draws)
         header["posterior"]["periods"] = posterior._periods
         arrays["posterior.chain"] = posterior._chain
@@ -93,6 +120,7 @@ def _posterior(header: Any, arrays: dict[str, Any]) -> PosteriorData:
     return PosteriorData(
         **named,
         **{name: header[name] for name in _POSTERIOR_PLAIN},
+        notes=_notes(header),
         _chain=arrays["posterior.chain"],
         _periods=header.get("periods", {}),
     )
@@ -139,7 +167,8 @@ def read(path: Path) -> ResultData:
         return ResultData(
             **{name: header[name] for name in _PLAIN},
             **{name: arrays[name] for name in _ARRAYS},
-            checks={name: Check(**c | {"usual": tuple(c["usual"])}) for name, c in checks},
+            checks={name: CheckResult(**c | {"usual": tuple(c["usual"])}) for name, c in checks},
+            notes=_notes(header),
             states=arrays.get("states"),
             draws=_named("draws", header["parameters"], arrays),
             posterior=header["posterior"] and _posterior(header["posterior"], arrays),

@@ -8,17 +8,13 @@ import numpy as np
 
 from ssm_dcc._errors import number_text
 from ssm_dcc._output.series_table import series_finding
-from ssm_dcc._output.symptoms import CAUSES_BY_KIND, MEASURES, SYMPTOMS
-from ssm_dcc._results.posterior import FAILED, failure_among
-from ssm_dcc._results.result import BLIND_FILTER, START_EXPLAINS, ResultData
+from ssm_dcc._results.notes import Note, NoteKind, find_note
+from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._results.words import LEVEL, name_time, number, probability
 from ssm_dcc._types import Array
-from ssm_dcc._validation import residuals
-from ssm_dcc._validation.check_results import Check
-from ssm_dcc._validation.checks import season
+from ssm_dcc._validation.checks.registry import statistic_named
 
 WIDTH = 96
-NEED_FIXED_DESIGN = ("T", "probe", "stays", "state tails", "state spread", "state level")
 STANDS_OUT = 9.0
 """A term of T this large is three standard deviations of z."""
 
@@ -31,6 +27,8 @@ class Verdict:
     rows: list[tuple[str, str, str, str]]
     """For each check: its name, its p-value, a word if that is low, and its statistic."""
     findings: list[str]
+    note: Note | None
+    """The one note that the paragraphs already give."""
 
 
 def worst_rows(result: ResultData, among: slice = slice(None), most: int = 3) -> Array:
@@ -38,14 +36,6 @@ def worst_rows(result: ResultData, among: slice = slice(None), most: int = 3) ->
     terms = result.contributions[result._display.order]
     rows = np.arange(len(terms))[among][np.argsort(-terms[among], kind="stable")[:most]]
     return rows[(terms[rows] >= STANDS_OUT) | (rows == rows[0])]
-
-
-def checked_residuals(result: ResultData) -> Array:
-    """(row, component), in the order of the panel, with NaN where a row was not checked."""
-    display = result._display
-    uniform = result.residuals.reshape(len(display.order), -1)[display.order]
-    uniform = residuals.without_angles_tails(uniform, display.kinds)
-    return np.where(display.counted[:, None], uniform, np.nan)
 
 
 def zero_density_word(result: ResultData) -> str:
@@ -70,51 +60,21 @@ def _describe_time(result: ResultData, t: int) -> str:
     return f"{name_time(t, display)}, where y = {values} is {size}"
 
 
-def _where(result: ResultData, check: Check) -> str:
-    display = result._display
-    uniform = checked_residuals(result)[:, [check.component]]
-    scores = residuals.Scores(uniform, display.panel.t)
-    if check.statistic == "cycle":
-        periods, power = season.Spectrum(scores, padding=16).cycles()
-        period = periods[power[0].argmax()]
-        return f", at a lag of about {round(period, 1) if period < 6 else round(period):g} steps"
-    if check.statistic == "long lag":
-        lags, long_lag_autocorrelations = season.Spectrum(scores).long_lag_autocorrelations()
-        return f", at lag {lags[np.abs(long_lag_autocorrelations[0]).argmax()]}"
-    if check.statistic in ("first lags", "all lags"):
-        most = residuals.FIRST_LAGS if check.statistic == "first lags" else None
-        correlations = scores.autocorrelations[0, :most]
-        lag = int(np.abs(correlations).argmax())
-        return f", most at lag {lag + 1} ({correlations[lag]:+.2f})"
-    if check.statistic == "shift":
-        drift = scores.variance_drift[0]
-        t = int(np.abs(drift).argmax())
-        when = name_time(t, display) if display.panel.n_series == 1 else f"t={t} of each series"
-        return f": they {'shrink' if drift[t] > 0 else 'grow'} after about {when}"
-    if check.statistic == "clustering":
-        window = np.ones(max(display.panel.lengths.max() // 20, 2))
-        row = int(np.convolve(np.abs(scores.values[0]), window, "same").argmax())
-        return f", most around {name_time(min(row, len(uniform) - 1), display)}"
-    return ""
+def _finding(result: ResultData, name: str, found: CheckResult) -> str:
+    check, statistic = statistic_named(found.statistic)
+    finding, causes = check.symptom(result, found, statistic)
+    names = result._display.names
+    component = f" in {names[found.component]}" if len(names) > 1 and statistic.by_component else ""
+    finding = finding.format(found.subject or "one state")
+    text = f"{check.title(name)}{component}: {finding}{check.where(result, found)}."
+    return f"{text} Usual causes: {causes}." if causes else text
 
 
-def _finding(result: ResultData, name: str, check: Check) -> str:
-    display = result._display
-    high = result.pfa_u < 0.5 if name == "criterion" else check.observed > np.mean(check.usual)
-    symptom, cause = SYMPTOMS[check.statistic][0 if high else -1]
-    if name == "shape":
-        cause = CAUSES_BY_KIND.get(display.kinds[check.component].removeprefix("positive "), cause)
-    several = len(display.names) > 1 and check.statistic not in ("T", "stays", "probe")
-    component = f" in {display.names[check.component]}" if several else ""
-    subject = f"`{check.subject}`" if name == "covariates" else check.subject or "one state"
-    title = name if check.statistic == "probe" else name.capitalize()
-    text = f"{title}{component}: {symptom.format(subject)}{_where(result, check)}."
-    return f"{text} Usual causes: {cause}." if cause else text
-
-
-def _measure(check: Check) -> str:
+def _measure(check: CheckResult) -> str:
+    statistic = statistic_named(check.statistic)[1]
     low, high = (number(end) if np.isfinite(end) else None for end in check.usual)
-    low = low if len(SYMPTOMS.get(check.statistic, ())) > 1 else None
+    if not statistic.is_two_sided:
+        low = None
     if low and high:
         usual = f"{low} to {high}"
     elif low or high:
@@ -122,7 +82,7 @@ def _measure(check: Check) -> str:
     else:
         usual = "no finite range"
     observed = number(check.observed) if np.isfinite(check.observed) else "has no finite value"
-    return f"{MEASURES[check.statistic]} {observed}; the model gives {usual}"
+    return f"{statistic.measure} {observed}; the model gives {usual}"
 
 
 def _log_likelihood(result: ResultData) -> str:
@@ -172,21 +132,22 @@ def _chosen_sizes(result: ResultData) -> str:
 
 
 def _no_verdict(result: ResultData) -> Verdict:
-    if failure := failure_among(result.notes):
-        cause = "the fit failed"
-        source = "the draws of that fit"
-        reason = failure.removeprefix(FAILED)
-    else:
+    cause = "the fit failed"
+    source = "the draws of that fit"
+    note = find_note(result.notes, NoteKind.FAILED_FIT)
+    if note is None:
         cause = "the filter was too poor to have seen a fault"
         source = "that filter"
-        blind = (note for note in result.notes if note.startswith(BLIND_FILTER))
-        reason = next(blind, "").removeprefix(BLIND_FILTER)
+        note = find_note(result.notes, NoteKind.BLIND_FILTER)
     headline = f"No verdict on {result.settings['model']}: {cause}."
-    paragraphs = [reason, f"The figures below describe {source}, and say nothing about the model."]
+    paragraphs = [
+        note.detail if note else "",
+        f"The figures below describe {source}, and say nothing about the model.",
+    ]
     rows = [
         (k, probability(own.p_value), "void", _measure(own)) for k, own in result.checks.items()
     ]
-    return Verdict(False, headline, paragraphs, rows, [])
+    return Verdict(False, headline, paragraphs, rows, [], note)
 
 
 def judge(result: ResultData) -> Verdict:
@@ -208,15 +169,19 @@ def judge(result: ResultData) -> Verdict:
     ]
     paragraphs += [_chosen_sizes(result)] if result.settings.get("sizes") == "auto" else []
     display = result._display
-    biased = {name for name, own in result.checks.items() if own.statistic in NEED_FIXED_DESIGN}
-    biased = biased if display.has_informative_design else set()
+    biased = set()
+    if display.has_informative_design:
+        checks = result.checks.items()
+        biased = {
+            name for name, found in checks if statistic_named(found.statistic)[1].needs_fixed_design
+        }
     ranked = sorted(result.checks.items(), key=lambda item: item[1].p_value)
     failing = {name: own for name, own in ranked if own.p_value <= LEVEL and name not in biased}
     times = "; ".join(_describe_time(result, row) for row in worst_rows(result))
     findings = [f"Worst fit: {times}."]
     findings += [series_finding(display)] if "series" in result.checks else []
     findings += [_finding(result, name, own) for name, own in failing.items() if name != "series"]
-    if start := next((note for note in result.notes if note.startswith(START_EXPLAINS)), None):
+    if start := find_note(result.notes, NoteKind.START_EXPLAINS):
         paragraphs.insert(0, start)
         findings = findings[:1]  # The usual causes would point the wrong way.
     if failing and not rejected:
@@ -226,13 +191,11 @@ def judge(result: ResultData) -> Verdict:
         (name, probability(check.p_value), flags.get(name, ""), _measure(check))
         for name, check in result.checks.items()
     ]
-    return Verdict(rejected, headline, paragraphs, rows, findings)
+    return Verdict(rejected, headline, paragraphs, rows, findings, start)
 
 
 def other_notes(result: ResultData, verdict: Verdict) -> list[str]:
-    """Those that the verdict has not already given."""
-    given = tuple(filter(None, verdict.paragraphs))
-    return [note for note in result.notes if not note.endswith(given)]
+    return [note for note in result.notes if note is not verdict.note]
 
 
 def as_text(result: ResultData, reword: Callable[[str], str] = str) -> str:

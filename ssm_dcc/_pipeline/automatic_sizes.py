@@ -1,23 +1,17 @@
 """`n_draws="auto"`: the sizes of a run, from the filter's noise and from the p-value so far."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ssm_dcc._caveats.filter_error import run_pilot
 from ssm_dcc._caveats.notes import DEGENERATE_ESS
-from ssm_dcc._inputs.draws import Draws, count, evenly_spaced
-from ssm_dcc._results.words import LEVEL
-from ssm_dcc._types import Array
-from ssm_dcc._validation.monte_carlo_test import MonteCarloTest, Sizes
-from ssm_dcc._validation.sequential import is_settled
-from ssm_dcc._validation.totals import Totals
+from ssm_dcc._inputs.draws import Draws, count
+from ssm_dcc._validation.definition import MonteCarloTest
 
 ONE_THETA = {"n_draws": 2, "n_reference": 100, "n_test": 100}
 MANY_THETAS = {"n_draws": 8, "n_reference": 100, "n_test": 50}
 """At the first look. Each further look doubles the draws."""
-MOST_TEST_SETS = 3200
 PARTICLE_COUNTS = 128, 256, 512, 1024, 2048
 NOISE = 0.01
 """The filter's variance in one z, on average. A Gaussian forecast's own z has a variance of 0.5."""
@@ -30,30 +24,9 @@ class Automatic:
 
     def first_look(self, test: MonteCarloTest, draws: Draws) -> MonteCarloTest:
         chosen = (MANY_THETAS if count(draws) > 1 else ONE_THETA) | self.given
-        if "n_particles" not in chosen and not test.engine.is_exact:
+        if "n_particles" not in chosen and test.engine.has_noisy_z:
             chosen["n_particles"] = _enough_particles(test, draws)
         return replace(test, sizes=replace(test.sizes, is_open_ended=True, **chosen))
-
-
-def looks(sizes: Sizes) -> Iterator[int]:
-    """The numbers of draws after which a run may stop."""
-    n_draws = sizes.n_draws
-    yield n_draws
-    while sizes.is_open_ended and n_draws * sizes.n_test < MOST_TEST_SETS:
-        yield (n_draws := 2 * n_draws)
-
-
-def order_of_draws(available: int, sizes: Sizes) -> Array:
-    """Indices of the draws, in an order in which each look has them evenly spread."""
-    *earlier, most = looks(sizes)
-    places = [np.arange(0, most, most // n) for n in (*earlier, most)]
-    return evenly_spaced(available, most)[list(dict.fromkeys(np.concatenate(places)))]
-
-
-def may_stop(test: MonteCarloTest, totals: Totals, draws: Draws) -> bool:
-    ranking = test.ranking(totals, is_one_model=not draws)
-    p_value = test.p_value(ranking, totals)
-    return is_settled(p_value, LEVEL, len(ranking.p_values), ranking.weights.sum())
 
 
 def _enough_particles(test: MonteCarloTest, draws: Draws) -> int:

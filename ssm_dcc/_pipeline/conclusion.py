@@ -15,115 +15,93 @@ from ssm_dcc._engines.interface import Smoothed
 from ssm_dcc._fitting.mcmc.diagnostics import effective_size
 from ssm_dcc._inputs.data import Observations
 from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
-from ssm_dcc._output.public import Posterior, Result
 from ssm_dcc._pipeline.display import gather
-from ssm_dcc._results.posterior import failure_among
+from ssm_dcc._results.notes import NoteKind, find_note
+from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._results.words import LEVEL
 from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._runtime.streams import (
+    Stage,
+)
 from ssm_dcc._setup.parameters import Parameters
 from ssm_dcc._types import Array
-from ssm_dcc._validation import check_results, residuals
-from ssm_dcc._validation.check_results import Ranking
-from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
-from ssm_dcc._validation.precision import monte_carlo_error
+from ssm_dcc._validation import residuals
+from ssm_dcc._validation.check_results import check_results
+from ssm_dcc._validation.monte_carlo_test import Outcome
+from ssm_dcc._validation.p_value import Ranking
+from ssm_dcc._validation.precision import monte_carlo_error, p_value_error
 from ssm_dcc._validation.totals import Totals
 from ssm_dcc._version import VERSION
 
-JITTER = 3
-AUTOPSY = 4
 DIAGNOSED_DRAWS = 3
 
 
 @dataclass(frozen=True)
 class Findings:
-    test: MonteCarloTest
+    outcome: Outcome
     parameters: Parameters
-    used: Array
-    """The index of each draw that was assessed."""
-    totals: Totals
-    ranking: Ranking
-    repeats: Array | None
-    """With calibration, further tries at the first row of the ranking's p-values."""
     notes: list[str]
+    repeats: Array | None = None
+    """(repeat, column): with calibration, further tries at the observed data's p-values."""
     states: Smoothed | None = None
-
-    def p_value(self, p_impossible: float = 1.0) -> float:
-        return self.test.p_value(self.ranking, self.totals, p_impossible)
 
 
 def conclude(
     findings: Findings, observations: Observations, seed: int, n_replicates: int
-) -> Result:
-    test = findings.test
-    parameters = findings.parameters
-    totals = findings.totals
-    spec = test.engine.spec
-    sizes = test.sizes
-    pfa_u = totals.pfa_u
-    ranking = findings.ranking
-    diagnosis = _diagnose_zero_density(findings, key_for(seed, AUTOPSY))
-    p_value = findings.p_value(diagnosis.p_value)
-    outcomes = ranking.checks(totals.values)
-    if diagnosis.impossible:
-        pfa_u = np.zeros(sizes.n_draws)
-        least = min(outcomes["criterion"].p_value, diagnosis.p_value)
-        outcomes["criterion"] = replace(outcomes["criterion"], p_value=least)
-    filter_error = measure_filter(test, parameters.draws)
-    failure = failure_among(parameters.notes)
+) -> ResultData:
+    outcome = findings.outcome
+    test = outcome.test
+    totals = outcome.totals
+    draws = findings.parameters.draws
+
+    diagnosis = _diagnose_zero_density(findings, key_for(seed, Stage.ZERO_DENSITY))
+    p_value = outcome.p_value(diagnosis.p_value)
+    pfa_u = np.zeros(totals.n_draws) if diagnosis.impossible else totals.criterion.pfa_u
+
+    filter_error = measure_filter(test, draws)
+    failure = find_note(findings.parameters.notes, NoteKind.FAILED_FIT)
     blindness = None
     if p_value > LEVEL and not failure:
         blindness = blind_filter_note(test, totals, filter_error)
-    kind = "unreliable" if failure or blindness else ranking.kind
-    # Only such a rejection can be set beside a short run with no calibration.
-    is_plain = kind in ("exact", "conservative") and not totals.n_fatal_draws
-    shown = ranking.p_values if ranking.kind == "calibrated" else ranking.p_values[:1]
-    display = gather(test, totals, parameters.draws, observations, shown)
+    kind = "unreliable" if failure or blindness else outcome.ranking.kind
+
+    display = gather(outcome, draws, observations)
     states = None
     if smoothed := findings.states:
         display = replace(
             display, state_names=smoothed.names, is_finite_state=smoothed.is_finite_state
         )
         states = observations.in_users_order(smoothed.values)
-        outcomes |= _with_states_named(outcomes, findings, smoothed.values)
-    uniform = np.full(observations.values.shape, np.nan)
-    if totals.cdf_bounds is not None:
-        present = ~np.isnan(observations.values)
-        uniform = residuals.randomise(
-            totals.cdf_bounds / len(totals.values), present, stream(seed, JITTER)
-        )
-    notes = [
-        *([blindness] if blindness else []),
-        *findings.notes,
-        *totals.notes.tolist(),
-        *run_notes(test, totals, diagnosis, display),
-        *filter_error_notes(test, filter_error),
-        *own_law_notes(totals, display, observations),
-        *start_notes(test, display, parameters.draws, is_plain and p_value <= LEVEL),
-    ]
-    uniform = observations.in_users_order(uniform)
-    posterior = parameters.posterior
-    if posterior and not isinstance(posterior, Posterior):
-        posterior = Posterior(**vars(posterior))
-    return Result(
+
+    # Only such a rejection can be set beside a short run with no calibration.
+    is_plain = kind in ("exact", "conservative") and not totals.filter.n_fatal_draws
+    notes = [blindness] if blindness else []
+    notes += findings.notes
+    notes += totals.filter.notes.tolist()
+    notes += run_notes(test, totals, diagnosis, display)
+    notes += filter_error_notes(test, filter_error)
+    notes += own_law_notes(totals, display, observations)
+    notes += start_notes(test, display, draws, is_plain and p_value <= LEVEL)
+    return ResultData(
         pfa_u_by_draw=pfa_u,
-        standard_error=_standard_error(pfa_u, sizes.n_test, count(parameters.draws) > 1),
+        standard_error=_standard_error(pfa_u, test.sizes.n_test, count(draws) > 1),
         p_value=p_value,
         p_value_standard_error=_p_value_error(findings),
         p_value_kind=kind,
-        log_likelihood_standard_error=filter_error.sd / sizes.n_draws**0.5,
-        checks=outcomes,
-        contributions=observations.in_users_order(totals.terms / sizes.n_draws),
-        residuals=uniform[:, 0] if observations.flat else uniform,
-        draws=select(parameters.draws, findings.used),
+        log_likelihood_standard_error=filter_error.sd / totals.n_draws**0.5,
+        checks=_checks(findings, diagnosis),
+        contributions=observations.in_users_order(totals.criterion.terms / totals.n_draws),
+        residuals=_residuals(totals, observations, stream(seed, Stage.RANDOMISING)),
+        draws=select(draws, outcome.used),
         states=states,
-        posterior=posterior,
+        posterior=findings.parameters.posterior,
         engine=test.engine.name,
         notes=list(dict.fromkeys(notes)),
         settings={
-            "model": type(spec.example).__name__,
-            **sizes.as_settings(),
+            "model": type(test.engine.spec.example).__name__,
+            **test.sizes.as_settings(),
             "calibrate": n_replicates,
-            "parameters": parameters.origin,
+            "parameters": findings.parameters.origin,
             "seed": seed,
         },
         versions=dict(_versions()),
@@ -131,46 +109,54 @@ def conclude(
     )
 
 
+def _checks(findings: Findings, diagnosis: ZeroDensityDiagnosis) -> dict[str, CheckResult]:
+    outcome = findings.outcome
+    totals = outcome.totals.checks
+    results = check_results(
+        outcome.test.columns, totals.values, outcome.ranking, outcome.replicates
+    )
+    states = findings.states.values if findings.states else None
+    for check in outcome.test.checks:
+        subject = check.subject(results[check.name], totals.details_of(check.name), states)
+        results[check.name] = replace(results[check.name], subject=subject)
+    if diagnosis.impossible:
+        least = min(results["criterion"].p_value, diagnosis.p_value)
+        results["criterion"] = replace(results["criterion"], p_value=least)
+    return results
+
+
+def _residuals(totals: Totals, observations: Observations, rng: np.random.Generator) -> Array:
+    uniform = np.full(observations.values.shape, np.nan)
+    if totals.plots.cdf_bounds is not None:
+        bounds = totals.plots.cdf_bounds / len(totals.checks.values)
+        uniform = residuals.randomise(bounds, ~np.isnan(observations.values), rng)
+    uniform = observations.in_users_order(uniform)
+    return uniform[:, 0] if observations.flat else uniform
+
+
 def _p_value_error(findings: Findings) -> float:
     """A calibrated p-value varies with the replicates, and with the observed data's own refit."""
-    ranking = findings.ranking
-    error = ranking.overall_error(findings.totals.values)
-    if findings.repeats is None:
+    outcome = findings.outcome
+    error = p_value_error(outcome.ranking, outcome.totals.checks.values)
+    if findings.repeats is None or outcome.replicates is None:
         return error
     tries = [
-        replace(ranking, p_values=np.vstack([observed, ranking.p_values[1:]])).overall
-        for observed in (ranking.p_values[0], *findings.repeats)
+        Ranking.of_replicates(np.vstack([observed, outcome.replicates[1:]]), outcome.test.rules)
+        for observed in (outcome.replicates[0], *findings.repeats)
     ]
-    return float(np.hypot(error, np.std(tries, ddof=1)))
-
-
-def _with_states_named(
-    outcomes: dict[str, check_results.Check], findings: Findings, probabilities: Array
-) -> dict[str, check_results.Check]:
-    """Under the labels of `states`."""
-    rows = findings.totals.worst_state_rows
-    named = {}
-    for k, statistic in enumerate(findings.test.battery.of_states):
-        check = outcomes[statistic.check]
-        if rows is not None and (check.statistic, check.component) == (
-            statistic.name,
-            statistic.component,
-        ):
-            own = np.nan_to_num(probabilities[: rows.shape[1]])
-            state = (rows[k] @ own / (own.sum(axis=0) + 1)).argmax()
-            named[statistic.check] = replace(check, subject=f"state {state}")
-    return named
+    return float(np.hypot(error, np.std([ranking.p_value for ranking in tries], ddof=1)))
 
 
 def _diagnose_zero_density(findings: Findings, seed: int) -> ZeroDensityDiagnosis:
-    totals = findings.totals
+    test = findings.outcome.test
+    totals = findings.outcome.totals
     draws = findings.parameters.draws
-    if totals.n_fatal_draws < totals.n_draws:
+    if totals.filter.n_fatal_draws < totals.n_draws:
         return ZeroDensityDiagnosis()
     chosen = np.unique(evenly_spaced(max(count(draws), 1), DIAGNOSED_DRAWS))
-    models = [findings.test.engine.at(draw_at(draws, index)) for index in chosen]
-    rows = np.flatnonzero(totals.zero_density == totals.zero_density.max())
-    return examine(findings.test, models, rows, seed)
+    models = [test.engine.at(draw_at(draws, index)) for index in chosen]
+    rows = np.flatnonzero(totals.filter.zero_density == totals.filter.zero_density.max())
+    return examine(test, models, rows, seed)
 
 
 def _standard_error(pfa_u: Array, n_test: int, are_correlated: bool) -> float:

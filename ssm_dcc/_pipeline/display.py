@@ -6,20 +6,22 @@ import numpy as np
 
 from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._inputs.data import Observations, time_axis
-from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced
+from ssm_dcc._inputs.draws import Draws, draw_at
 from ssm_dcc._results.display import Display, SeriesTable
 from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._runtime.streams import (
+    Trial,
+)
 from ssm_dcc._setup.components import as_given
 from ssm_dcc._types import Array
-from ssm_dcc._validation import check_results, residuals
+from ssm_dcc._validation import residuals
 from ssm_dcc._validation.checks import series
-from ssm_dcc._validation.monte_carlo_test import MOST_STATE_ROWS, SHOWN_SERIES, MonteCarloTest
+from ssm_dcc._validation.definition import SHOWN_SERIES, MonteCarloTest
+from ssm_dcc._validation.monte_carlo_test import Outcome, run_test
 from ssm_dcc._validation.totals import Totals
 
 SHOWN_DRAWS = 8
 SHOWN_SETS = 100
-SHOWING = 2**32
-"""No draw has this number."""
 
 
 def series_table(test: MonteCarloTest, totals: Totals, by: str | None) -> SeriesTable | None:
@@ -28,13 +30,11 @@ def series_table(test: MonteCarloTest, totals: Totals, by: str | None) -> Series
         return None
     p_values, adjusted = np.ones((2, panel.n_series))
     scores = np.zeros((1, panel.n_series))
-    if totals.series_scores is not None:
-        observed = np.median(series.misfits(totals.series_scores), axis=0)
-        worst = totals.values[:, 1:, test.statistics.index(series.WORST_SERIES)].ravel()
-        largest = totals.series_largest.max(axis=0)
-        p_values = series.p_values(observed, totals.series_n_as_bad, largest, len(worst))
-        adjusted = np.maximum(series.adjusted_p_values(observed, worst), p_values)
-        scores = np.median(totals.series_scores, axis=0)
+    if details := totals.checks.details_of(series.WorstSeries.name):
+        column = [column.statistic for column in test.columns].index(series.WORST_SERIES)
+        p_values, adjusted, scores = series.by_series(
+            details, totals.checks.values[:, 1:, column].ravel()
+        )
     return SeriesTable(panel.names, by, panel.bounds, p_values, adjusted, scores)
 
 
@@ -56,12 +56,8 @@ def _simulated_again(test: MonteCarloTest, draws: Draws, shown: list[int]) -> To
         n_test=min(sizes.n_test, SHOWN_SETS),
     )
     engine = test.engine.for_spec(spec)
-    seed = key_for(test.seed, SHOWING)
-    assess = MonteCarloTest(engine, spec.history, sizes, seed)
-    totals = Totals()
-    for number, index in enumerate(evenly_spaced(count(draws), sizes.n_draws)):
-        totals += assess((number, draw_at(draws, index)))
-    return totals
+    seed = key_for(test.seed, Trial.DISPLAY)
+    return run_test(MonteCarloTest(engine, spec.history, sizes, seed), draws).totals
 
 
 def _forecast_band(forecasts: Array | None, rows: Array, kinds: tuple[str, ...]) -> Array | None:
@@ -74,10 +70,10 @@ def _forecast_band(forecasts: Array | None, rows: Array, kinds: tuple[str, ...])
 
 def _state_residuals(test: MonteCarloTest, draws: Draws) -> Array | None:
     """Under the first draw. None if there is no finite chain, or PY has no CDF."""
-    if not test.battery.of_states:
+    n_rows = test.n_decoded_rows
+    if not n_rows:
         return None
-    n_rows = min(len(test.observed), MOST_STATE_ROWS)
-    key = key_for(test.seed, SHOWING, 1)
+    key = key_for(test.seed, Trial.DISPLAY, 1)
     options = FilterOptions(test.sizes.n_particles, key, n_with_cdf=1, n_state_rows=n_rows)
     model = test.engine.at(draw_at(draws, 0))
     found = model.run(test.observed[None], options).decoding
@@ -91,9 +87,10 @@ def _state_residuals(test: MonteCarloTest, draws: Draws) -> Array | None:
     return residuals.without_angles_tails(uniform, test.kinds)
 
 
-def gather(
-    test: MonteCarloTest, totals: Totals, draws: Draws, observations: Observations, p_values: Array
-) -> Display:
+def gather(outcome: Outcome, draws: Draws, observations: Observations) -> Display:
+    test = outcome.test
+    totals = outcome.totals
+    p_values = outcome.ranking.marginals[:1] if outcome.replicates is None else outcome.replicates
     spec = test.engine.spec
     table = series_table(test, totals, observations.by)
     shown = _shown(test, table)
@@ -109,20 +106,24 @@ def gather(
         order=observations.order,
         times=time_axis(observations, spec.example, spec.build.fixed),
         counted=test.present.any(axis=1),
-        z=totals.z / totals.n_draws,
-        mean_z=totals.mean_z / totals.n_draws,
+        z=totals.criterion.z / totals.n_draws,
+        mean_z=totals.criterion.mean_z / totals.n_draws,
         series=table,
         shown=np.array(shown),
-        trajectories=as_given(simulated.trajectories[:, rows], observations.kinds),
-        forecast_band=_forecast_band(simulated.forecasts, rows, observations.kinds),
+        trajectories=as_given(simulated.plots.trajectories[:, rows], observations.kinds),
+        forecast_band=_forecast_band(simulated.plots.forecasts, rows, observations.kinds),
         state_residuals=_state_residuals(test, draws),
         covariates={k: v for k, v in spec.panel.covariates.items() if v.dtype.kind in "biufU"},
-        z_band=simulated.z_band[:, rows] / simulated.n_bands,
-        ecdf_band=None if totals.ecdf_band is None else totals.ecdf_band / totals.n_bands,
-        acf_band=None if totals.acf_band is None else totals.acf_band / totals.n_bands,
-        t_observed=totals.t_observed,
-        t_simulated=totals.values[:, 1:, 0].ravel(),
+        z_band=simulated.plots.z_band[:, rows] / simulated.plots.n_bands,
+        ecdf_band=None
+        if totals.plots.ecdf_band is None
+        else totals.plots.ecdf_band / totals.plots.n_bands,
+        acf_band=None
+        if totals.plots.acf_band is None
+        else totals.plots.acf_band / totals.plots.n_bands,
+        t_observed=totals.criterion.t_observed,
+        t_simulated=totals.checks.values[:, 1:, 0].ravel(),
         p_values=p_values,
-        weights=check_results.weights_of(test.statistics, "calibrated"),
+        weights=test.rules.weights,
         has_informative_design=test.has_informative_design,
     )

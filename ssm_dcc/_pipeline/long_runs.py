@@ -4,14 +4,10 @@ import sys
 import time
 from contextlib import suppress
 
-from ssm_dcc._engines.finite.tables import MOST_FITTED
 from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._errors import ModelError, UnsupportedError
-from ssm_dcc._fitting.posterior import FEWEST_FOR_NUTS
-from ssm_dcc._fitting.target import Target
 from ssm_dcc._inputs.draws import Theta
-from ssm_dcc._model.model_class import is_state_space
-from ssm_dcc._validation.monte_carlo_test import MonteCarloTest, simulation_size
+from ssm_dcc._validation.definition import MonteCarloTest, simulation_size
 
 LONG_SECONDS = 300.0
 TRIAL_SECONDS = 0.3
@@ -43,7 +39,7 @@ def warn_if_long(test: MonteCarloTest, theta: Theta, n_workers: int) -> bool:
     """Returns whether it did."""
     sizes = test.sizes
     n_sets = sizes.n_draws * (sizes.n_reference + sizes.n_test)
-    steps_per_row = EXACT_STEPS if test.engine.is_exact else sizes.n_particles
+    steps_per_row = sizes.n_particles if test.engine.has_noisy_z else EXACT_STEPS
     if n_sets * test.observed.size * steps_per_row < FEWEST_STEPS:
         return False
     seconds = 0.0
@@ -60,36 +56,3 @@ def warn_if_long(test: MonteCarloTest, theta: Theta, n_workers: int) -> bool:
         flush=True,
     )
     return True
-
-
-def _slow_route(target: Target) -> str | None:
-    """Why the fit lacks the gradient that would make it quick, if it does."""
-    engine = target.engine
-    prior = target.prior
-    if (
-        prior.size < FEWEST_FOR_NUTS
-        or not engine.is_exact
-        or not is_state_space(engine.spec.example)
-    ):
-        return None
-    if not engine.has_gradient:
-        cause = "the exact filter has no gradient for this model"
-        if engine.n_states > MOST_FITTED:
-            cause = f"a chain of over {MOST_FITTED} states has no gradient"
-    elif not prior.is_continuous:
-        cause = "a discrete parameter leaves it no gradient"
-    elif target.thresholds:
-        cause = f"the likelihood jumps as `{prior.owners[target.thresholds[0]]}` changes"
-    elif not prior.is_traced and prior.hyperparameters:
-        cause = "a conditional prior cannot be traced, so its gradient comes from differences"
-    else:
-        return None
-    return f"The fit takes a slower route, because {cause}."
-
-
-def announce_slow_route(target: Target) -> list[str]:
-    """Prints now what the notes would say only after the wait. Returns the fit's own note."""
-    own = [note] if (note := _slow_route(target)) else []
-    for note in (*target.engine.notes, *own):
-        print(f"Note: {note}", file=sys.stderr, flush=True)
-    return own

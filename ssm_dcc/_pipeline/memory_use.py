@@ -6,8 +6,8 @@ from ssm_dcc._inputs.options import check_memory
 from ssm_dcc._inputs.panel import Panel
 from ssm_dcc._runtime.parallel import count_workers
 from ssm_dcc._setup.preparation import NUMBERS_PER_PARTICLE
-from ssm_dcc._validation import monte_carlo_test
-from ssm_dcc._validation.monte_carlo_test import Sizes
+from ssm_dcc._validation import definition
+from ssm_dcc._validation.definition import Sizes
 
 REMEDY = "Lower `n_jobs`, `n_particles` or `n_test`, or check a part of the data."
 COPIES_OF_A_BATCH = 10
@@ -26,15 +26,13 @@ def check_run_memory(
     n_values = panel.n_rows * n_components
     n_sets = max(sizes.n_reference, sizes.n_test)
     per_draw = n_values * (
-        min(monte_carlo_test.simulation_size(n_values), n_sets)
-        + min(monte_carlo_test.batch_size(n_values), n_sets) * COPIES_OF_A_BATCH
+        min(definition.simulation_size(n_values), n_sets)
+        + min(definition.batch_size(n_values), n_sets) * COPIES_OF_A_BATCH
         + n_states * NUMBERS_PER_STATE
     )
     per_draw += sizes.n_particles * NUMBERS_PER_PARTICLE * (10 if sizes.condition_on else 1)
-    n_shown = int(np.sort(panel.lengths)[-monte_carlo_test.SHOWN_SERIES :].sum()) * n_components
+    n_shown = int(np.sort(panel.lengths)[-definition.SHOWN_SERIES :].sum()) * n_components
     n_statistics = sizes.n_test * len(sizes.check_draws) * 20 * n_components
-    kept = (
-        COPIES_OF_THE_KEPT * monte_carlo_test.n_kept(n_shown) * n_shown + NUMBERS_PER_ROW * n_values
-    )
+    kept = COPIES_OF_THE_KEPT * definition.n_kept(n_shown) * n_shown + NUMBERS_PER_ROW * n_values
     kept += 50 * sizes.n_draws + 5 * n_statistics
     check_memory(per_draw * min(count_workers(n_jobs), sizes.n_draws) + kept, REMEDY)

@@ -7,9 +7,6 @@ import numpy as np
 
 from ssm_dcc._types import Array
 
-FAILED = "The fit failed. "
-"""Starts the note that says why."""
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PosteriorData:
@@ -27,7 +24,3 @@ class PosteriorData:
     _chain: Array = field(default_factory=lambda: np.empty(0, int))
     _periods: dict[str, float] = field(default_factory=dict)
     """Of the scalars that are angles, or otherwise periodic."""
-
-
-def failure_among(notes: list[str]) -> str | None:
-    return next((note for note in notes if note.startswith(FAILED)), None)

@@ -6,12 +6,23 @@ from typing import Any
 from ssm_dcc._results.display import Display
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._types import Array
-from ssm_dcc._validation.check_results import Check
 
-START_EXPLAINS = "The start alone explains this rejection. "
-"""Starts the note that says how."""
-BLIND_FILTER = "The filter was too poor to have seen a fault. "
-"""Starts the note that says why."""
+
+@dataclass(frozen=True)
+class CheckResult:
+    """One of a result's checks, and the statistic that speaks most against the model in it."""
+
+    p_value: float
+    standard_error: float
+    """The Monte Carlo error that comes from the simulated null distribution."""
+    statistic: str
+    component: int
+    observed: float
+    """The statistic on the observed data."""
+    usual: tuple[float, float]
+    """The null interval, which holds the statistic for 95% of the simulated data sets."""
+    subject: str = ""
+    """The covariate or the state that the statistic is about."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +36,7 @@ class ResultData:
     too poor to have seen a fault.
     """
     p_value_standard_error: float
-    checks: dict[str, Check]
+    checks: dict[str, CheckResult]
     """Under "criterion", "dependence", "variance" and "shape", and others where they apply."""
     pfa_u_by_draw: Array
     standard_error: float

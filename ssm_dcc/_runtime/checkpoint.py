@@ -1,7 +1,7 @@
 """Keeps the state of a run on disk, so that the same call can go on after a stop."""
 
 import time
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ Record = TypeVar("Record")
 class Checkpoint:
     """Holds one record in each section: a frozen dataclass of arrays, numbers, text and None.
 
+    A field may also be such a record, or a dict of arrays, if it has a default factory.
     With no path it keeps nothing. `identity` names what the run depends on.
     """
 
@@ -46,12 +47,12 @@ class Checkpoint:
 
     def get(self, section: str, kind: type[Record]) -> Record | None:
         values = self._sections.get(self.prefix + section)
-        return None if values is None else kind(**values)
+        return None if values is None else _record_from(kind, values)
 
     def put(self, section: str, record: Record) -> Record:
         """Fields that are None are not stored, so their default must be None."""
-        values = {field.name: getattr(record, field.name) for field in fields(record)}  # type: ignore[arg-type]
-        self._sections[self.prefix + section] = {k: v for k, v in values.items() if v is not None}
+        if self._path:
+            self._sections[self.prefix + section] = _flattened(vars(record))
         if self._path and time.monotonic() > self._due:
             self.flush()
         return record
@@ -65,3 +66,28 @@ class Checkpoint:
             }
             write_archive(self._path, "checkpoint", FORMAT, self._identity, arrays)
             self._due = start + max(INTERVAL_SECONDS, (time.monotonic() - start) / WRITING_SHARE)
+
+
+def _flattened(values: dict[str, Any]) -> dict[str, Any]:
+    """The parts of a nested record get names such as `outer.inner`."""
+    flat: dict[str, Any] = {}
+    for name, value in values.items():
+        if is_dataclass(value) or isinstance(value, dict):
+            parts = _flattened(value if isinstance(value, dict) else vars(value))
+            flat |= {f"{name}.{inner}": part for inner, part in parts.items()}
+        elif value is not None:
+            flat[name] = value
+    return flat
+
+
+def _record_from(kind: Any, flat: dict[str, Any]) -> Any:
+    values = {}
+    for field in fields(kind):
+        prefix = f"{field.name}."
+        parts = {key.removeprefix(prefix): flat[key] for key in flat if key.startswith(prefix)}
+        if field.name in flat:
+            values[field.name] = flat[field.name]
+        elif parts:
+            is_dict = field.default_factory is dict
+            values[field.name] = parts if is_dict else _record_from(field.default_factory, parts)
+    return kind(**values)

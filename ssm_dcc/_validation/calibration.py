@@ -18,16 +18,18 @@ from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.streams import ReplicateStream
 from ssm_dcc._types import Array
 from ssm_dcc._validation.criterion import NoReferenceError
-from ssm_dcc._validation.monte_carlo_test import MonteCarloTest
-from ssm_dcc._validation.totals import Totals
+from ssm_dcc._validation.definition import MonteCarloTest
+from ssm_dcc._validation.monte_carlo_test import run_test
 
 REPLICATES_PER_TASK = 5
 """Their chains run in lockstep, and share the Python overhead of each step."""
 DRAWS = 16
 SETS = 100
 REPEATS = 5
+FEWEST_REPLICATES = 19
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Replicator:
         draws = self.target.prior.constrain(unconstrained)[0]
         datasets = np.array([self._dataset(r, draw_at(draws, i)) for i, r in enumerate(numbers)])
         target = replace(self.target, datasets=datasets)
-        seed = key_for(self.seed, numbers[0], 1)
+        seed = key_for(self.seed, numbers[0], ReplicateStream.FITTING)
         refitted = refit(target, unconstrained, self.pool, self.method, DRAWS, seed)
         return [
             self._assess(*replicate) for replicate in zip(numbers, datasets, refitted, strict=True)
@@ -68,7 +70,9 @@ class Replicator:
         if self._is_observed(number):
             return self.test.observed
         model = self.target.engine.at(theta)
-        return self.test.simulate(model, 1, key_for(self.seed, number, 0))[0]
+        return self.test.simulate(model, 1, key_for(self.seed, number, ReplicateStream.SIMULATING))[
+            0
+        ]
 
     def _assess(self, number: int, data: Array, unconstrained: Array) -> Array | None:
         if np.isnan(unconstrained).any():
@@ -82,18 +86,15 @@ class Replicator:
             n_reference=min(full.n_reference, SETS),
             n_test=min(full.n_test, SETS),
         )
-        seed = key_for(self.seed, number, 2)
-        assess = replace(self.test, observed=data, sizes=sizes, seed=seed, displayed=False)
-        draws = self.target.prior.constrain(unconstrained)[0]
-        totals = Totals()
+        seed = key_for(self.seed, number, ReplicateStream.TESTING)
+        test = replace(self.test, observed=data, sizes=sizes, seed=seed, displayed=False)
         try:
-            for i in range(DRAWS):
-                totals += assess((i, draw_at(draws, i)))
+            outcome = run_test(test, self.target.prior.constrain(unconstrained)[0])
         except (ModelError, NoReferenceError):
             if self._is_observed(number):
                 raise
             return None  # A wild replicate may overflow.
-        return assess.ranking(totals, is_one_model=False).p_values[0]
+        return outcome.ranking.marginals[0]
 
 
 def truths_for(unconstrained: Array, n_replicates: int) -> Array:
@@ -110,7 +111,9 @@ def replicate_all(
     state = checkpoint.get("calibration", _Progress) or _Progress(0, np.empty(0))
     engine = replicator.target.engine
     count = len(replicator.truths)
-    size = REPLICATES_PER_TASK * (4 if engine.is_exact and engine.is_vectorised else 1)
+    size = REPLICATES_PER_TASK * (
+        4 if not engine.has_noisy_likelihood and engine.is_vectorised else 1
+    )
     end = count - REPEATS
     tasks = [range(start, min(start + size, end)) for start in range(state.n_done, end, size)]
     if state.n_done < count:
@@ -123,3 +126,18 @@ def replicate_all(
             )
             bar.update(len(rows))
     return state.p_values[:-REPEATS], state.p_values[-REPEATS:]
+
+
+def calibration_notes(n_replicates: int, p_values: Array) -> list[str]:
+    notes = []
+    if failed := 1 + n_replicates - len(p_values):
+        notes.append(
+            f"The model overflowed, or had no finite likelihood, on {failed} calibration "
+            "replicates, which were left out. The calibrated p-values are less reliable."
+        )
+    if len(p_values) <= FEWEST_REPLICATES:
+        notes.append(
+            f"With under {FEWEST_REPLICATES} replicates no p-value can reach 5%, so this run "
+            "could not have rejected the model. Set calibrate=100."
+        )
+    return notes

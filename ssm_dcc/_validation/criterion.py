@@ -1,7 +1,14 @@
-"""The Data Consistency Criterion: Algorithm 1 of Lindholm et al. (2019), for one draw of theta."""
+"""The Data Consistency Criterion: Algorithm 1 of Lindholm et al. (2019), for one draw of theta.
+
+1. From M' reference sets, simulated from the model: the mean m_t and the variance v_t of z_t.
+2. For the observed data: T, the mean over t of (z_t - m_t)² / v_t.
+3. The same T for each of M test sets, simulated from the model.
+4. `pfa_u`, the share of the test sets whose T exceeds the observed T.
+
+`one_draw` supplies the data sets, and the result averages `pfa_u` over the draws.
+"""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,42 +24,28 @@ class NoReferenceError(ValueError):
     """Hardly any simulated observation has a finite z, so there is nothing to compare with."""
 
 
-@dataclass(frozen=True)
 class Criterion:
-    pfa_u: float
-    t_observed: float
-    t_simulated: Array
-    """T of each test data set."""
-    terms: Array
-    """The observed data's term of T at each row; zero where it is left out."""
-    mean_z: Array
-    """m_t."""
+    """Its methods take z_t = ln p(y_t | y_1..y_t-1, theta), as (data set, row)."""
 
+    def __init__(self, reference: Iterable[Array], counted: Array) -> None:
+        """Step 1, from batches of the reference sets. `counted` marks the rows that enter T."""
+        self.counted = counted
+        self.moments = Moments.of_batches(reference)
+        if np.isnan(self.moments.mean[counted]).mean() > 0.5:
+            raise NoReferenceError
 
-def consistency_criterion(
-    reference: Iterable[Array], observed: Iterable[Array], test: Iterable[Array], counted: Array
-) -> Criterion:
-    """Each iterable gives z_t = ln p(y_t | y_1..y_t-1, theta), in batches of data sets.
+    def observed_terms(self, z: Array) -> Array:
+        """The terms of T, with NaN where one is left out. An impossible value always counts."""
+        is_kept = self.counted | (z == -np.inf)
+        return np.where(is_kept, squared_distances(z, self.moments), np.nan)
 
-    `reference` is for M' data sets from the model, `observed` for the data, and `test` for M more
-    from the model. `counted` marks the rows that enter T. The caller averages `pfa_u` over theta.
-    """
-    # The mean m_t and the variance v_t of z_t under the model.
-    moments = Moments.of_batches(reference)
-    if np.isnan(moments.mean[counted]).mean() > 0.5:
-        raise NoReferenceError
+    def t_observed(self, z: Array) -> Array:
+        """Step 2."""
+        return _average(self.observed_terms(z))
 
-    # T = the mean over t of (z_t - m_t)² / v_t, for the observed and for each test data set.
-    (z,) = observed
-    terms = np.where(counted | (z[0] == -np.inf), squared_distances(z[0], moments), np.nan)
-    t_observed = float(_average(terms))
-    t_simulated = np.concatenate([_average(squared_distances(z, moments), counted) for z in test])
-
-    # The share of the test data sets whose T exceeds the observed T.
-    pfa_u = share_above(t_simulated, t_observed)
-    return Criterion(
-        pfa_u, t_observed, t_simulated, np.where(np.isnan(terms), 0.0, terms), moments.mean
-    )
+    def t_simulated(self, z: Array) -> Array:
+        """Step 3."""
+        return _average(squared_distances(z, self.moments), self.counted)
 
 
 def squared_distances(z: Array, moments: Moments) -> Array:
@@ -84,6 +77,6 @@ def _average(terms: Array, counted: Array | None = None) -> Array:
 
 
 def share_above(simulated: Array, observed: float) -> float:
-    """A tie counts half."""
+    """Step 4. A tie counts half."""
     tied = np.isclose(simulated, observed, rtol=T_ROUNDING, atol=0.0)
     return float(np.mean(np.where(tied, 0.5, simulated > observed)))

@@ -11,7 +11,7 @@ observed one: to permute the rows permutes their results. So at most 5% of the r
 get a p-value of 0.05 or less, whatever the number of statistics, their ties and their dependence.
 If the rows are exchangeable under the model, the test therefore has a size of at most 5%.
 
-The kinds of p-value differ in what fills the pool:
+`Ranking` takes these steps. The kinds of p-value differ only in what fills its pool:
 
 | Kind | The first row | The other rows | Exchangeable |
 |---|---|---|---|
@@ -24,6 +24,10 @@ Carlo noise away. So with fitted parameters the first row is less extreme than t
 size is below 5% in large samples (Robins, van der Vaart and Ventura 2000). That is no theorem for
 small ones: scripts/studies/false_alarms.py measures it.
 """
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special, stats
@@ -42,6 +46,51 @@ LEAST_QUARTILE = 0.8
 """A statistic whose p is mostly 1 must not drown the others."""
 PRIOR_REPLICATES = 20
 """From this many, a quartile's error is about as large as the differences between statistics."""
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How each statistic of a pool is ranked. All the arrays are (statistic,)."""
+
+    two_sided: Array
+    """Where it is false, only a high value speaks against the model."""
+    weights: Array
+    fitted_weights: Array
+    """The weights for a conservative p-value: a fit absorbs some statistics."""
+    is_biased: Array
+    """Whether the design biases it, so that its rows are not exchangeable and it is left out."""
+
+
+@dataclass(frozen=True)
+class Ranking:
+    kind: str
+    marginals: Array
+    """(data set, statistic): step 1, with the observed data first."""
+    weights: Array
+    rules: Rules
+
+    @classmethod
+    def of_one_model(cls, values: Array, rules: Rules) -> "Ranking":
+        marginals = marginal_p_values(pool_for_one_model(values), rules.two_sided)
+        return cls("exact", marginals, rules.weights, rules)
+
+    @classmethod
+    def of_draws(cls, values: Array, rules: Rules) -> "Ranking":
+        marginals = marginal_p_values(pool_for_draws(values), rules.two_sided)
+        return cls("conservative", marginals, rules.fitted_weights, rules)
+
+    @classmethod
+    def of_replicates(cls, p_values: Array, rules: Rules) -> "Ranking":
+        return cls("calibrated", among_replicates(p_values), rules.weights, rules)
+
+    def p_value_of(self, statistics: Sequence[int]) -> float:
+        return min_p_value(self.marginals[:, statistics], self.weights[list(statistics)])
+
+    @cached_property
+    def p_value(self) -> float:
+        """The p-value of all the statistics that are not biased, or 1 if there are none."""
+        unbiased = np.flatnonzero(~self.rules.is_biased).tolist()
+        return self.p_value_of(unbiased) if unbiased else 1.0
 
 
 def pool_for_one_model(values: Array) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ssm_dcc._types import Array
+from ssm_dcc._validation.p_value import Ranking
 
 MEDIAN_VARIANCE = np.pi / 2
 """Of the median of a normal sample, relative to that of its mean."""
@@ -10,6 +11,20 @@ MEDIAN_VARIANCE = np.pi / 2
 
 def monte_carlo_error(p_value: float, n: int) -> float:
     return float(np.sqrt(p_value * (1 - p_value) / n))
+
+
+def p_value_error(ranking: Ranking, values: Array) -> float:
+    """The error of the overall p-value, from the `values` (draw, data set, statistic).
+
+    One model's p-value takes the first draw's observed statistics, and a fitted one's their median.
+    """
+    if ranking.kind == "calibrated":
+        return monte_carlo_error(ranking.p_value, len(ranking.marginals))
+    error = min_p_error(ranking.p_value, ranking.marginals, ranking.weights, ranking.kind)
+    two_sided = ranking.rules.two_sided
+    spread = _spread_between_draws(values, two_sided, ranking.marginals, ranking.weights)
+    share = 1.0 if ranking.kind == "exact" else MEDIAN_VARIANCE / len(values)
+    return float(np.sqrt(error**2 + share * spread**2))
 
 
 def min_p_error(p_value: float, p_values: Array, weights: Array, kind: str) -> float:
@@ -27,7 +42,9 @@ def min_p_error(p_value: float, p_values: Array, weights: Array, kind: str) -> f
     return max(binomial, float(slope) * monte_carlo_error(q, n))
 
 
-def spread_between_draws(values: Array, two_sided: Array, p_values: Array, weights: Array) -> float:
+def _spread_between_draws(
+    values: Array, two_sided: Array, p_values: Array, weights: Array
+) -> float:
     """The sd of the p-values that the observed statistics of each draw would get.
 
     They vary with the parameters, the filter's noise, the reference sets and the randomisation.

@@ -1,19 +1,17 @@
-"""Statistics of one-step-ahead residuals, for many data sets at once.
+"""One-step-ahead residuals and their normal scores, for many data sets at once.
 
 A residual is u = P(Y <= y | the past), uniform under the model; its normal score is e = Φ⁻¹(u).
 `t` gives each row's place in its series. No lag or drift reaches from one series into the next.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from ssm_dcc._results.result import ResultData
 from ssm_dcc._types import Array
-from ssm_dcc._validation.check_results import Statistic
 
-FIRST_LAGS = 3
 MAX_LAG = 12
 EDGE = 1e-15
 ANGLE_EDGE = 0.005
@@ -39,7 +37,26 @@ def normal_scores(uniform: Array) -> Array:
     return special.ndtri(np.clip(uniform, EDGE, 1 - EDGE))
 
 
-def _inner(a: Array, b: Array) -> Array:
+def chi_square_score(value: Array, n: Array) -> Array:
+    """The normal score of a chi-square value, by Wilson and Hilferty's (1931) cube root."""
+    variance = 2 / (9 * np.maximum(n, 1))
+    return np.where(n > 0, (np.cbrt(value / np.maximum(n, 1)) - 1 + variance) / variance**0.5, 0.0)
+
+
+def checked_residuals(result: ResultData) -> Array:
+    """(row, component), in the order of the panel, with NaN where a row was not checked."""
+    display = result._display
+    uniform = result.residuals.reshape(len(display.order), -1)[display.order]
+    uniform = without_angles_tails(uniform, display.kinds)
+    return np.where(display.counted[:, None], uniform, np.nan)
+
+
+def observed_scores(result: ResultData, component: int) -> "Scores":
+    return Scores(checked_residuals(result)[:, [component]], result._display.panel.t)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The inner product over the rows, which are the last axis."""
     return np.einsum("...t,...t->...", a, b)
 
 
@@ -69,12 +86,12 @@ class Scores:
     def lag_products(self, values: Array, lag: int) -> Array:
         later = values[..., lag:]
         earlier = values[..., :-lag]
-        return _inner(later if len(self.starts) == 1 else later * (self.t[lag:] >= lag), earlier)
+        return inner(later if len(self.starts) == 1 else later * (self.t[lag:] >= lag), earlier)
 
     def autocorrelations_of(self, centred: Array) -> Array:
         longest = max(min(MAX_LAG, centred.shape[-1] // 3, self.t.max()), 1)
         products = np.stack([self.lag_products(centred, k) for k in range(1, longest + 1)], axis=-1)
-        return products / (_inner(centred, centred)[..., None] + TINY)
+        return products / (inner(centred, centred)[..., None] + TINY)
 
     @cached_property
     def autocorrelations(self) -> Array:
@@ -93,70 +110,6 @@ class Scores:
             firsts = np.flatnonzero(np.diff(self.t[order], prepend=-1))
             excess = np.add.reduceat(excess[..., order], firsts, axis=-1)
         return excess.cumsum(axis=-1) / (self.variance * self.n)[..., None]
-
-
-def lag_one(e: Scores) -> Array:
-    """r_1, where r_k is the autocorrelation at lag k."""
-    return e.autocorrelations[..., 0]
-
-
-def first_lags(e: Scores) -> Array:
-    """The root mean square of r_1 .. r_3. A fitted model absorbs r_1, but not the next two."""
-    return np.sqrt((e.autocorrelations[..., :FIRST_LAGS] ** 2).mean(axis=-1))
-
-
-def all_lags(e: Scores) -> Array:
-    """The root mean square of r_1 .. r_12, which orders data sets as Box and Pierce's Q does."""
-    return np.sqrt((e.autocorrelations**2).mean(axis=-1))
-
-
-def cross(e: Scores) -> Array:
-    """The correlation of a component with the sum of those before it."""
-    others = e.centred.cumsum(axis=-2) - e.centred
-    return _inner(e.centred, others) / np.sqrt(e.n * e.variance * _inner(others, others) + TINY)
-
-
-def clustering(e: Scores) -> Array:
-    """The mean autocorrelation of |e|, with weights that fall linearly with the lag."""
-    correlations = e.autocorrelations_of(e.centred_sizes)
-    weights = np.arange(correlations.shape[-1], 0, -1)
-    return correlations @ weights / weights.sum()
-
-
-def shift(e: Scores) -> Array:
-    """The largest drift of the cumulative sum of squares (Inclán and Tiao 1994)."""
-    return np.abs(e.variance_drift).max(axis=-1)
-
-
-def bias(e: Scores) -> Array:
-    return e.mean
-
-
-def skew(e: Scores) -> Array:
-    return _inner(e.squares, e.centred) / e.n / e.variance**1.5
-
-
-def tails(e: Scores) -> Array:
-    """The kurtosis."""
-    return _inner(e.squares, e.squares) / e.n / e.variance**2
-
-
-FORMULAS: dict[Statistic, Callable[[Scores], Array]] = {
-    Statistic("lag one", "dependence", two_sided=True, fitted_weight=0.5): lag_one,
-    Statistic("first lags", "dependence", two_sided=False): first_lags,
-    Statistic("all lags", "dependence", two_sided=False): all_lags,
-    Statistic("cross", "dependence", two_sided=True): cross,
-    Statistic("clustering", "variance", two_sided=False): clustering,
-    Statistic("shift", "variance", two_sided=False, needs_fixed_design=True): shift,
-    Statistic("bias", "shape", two_sided=True, fitted_weight=0.3): bias,
-    Statistic("skew", "shape", two_sided=True, weight=2.0): skew,
-    Statistic("tails", "shape", two_sided=True, weight=2.0): tails,
-}
-
-
-def residual_statistics(scores: Scores) -> Array:
-    """(data set, statistic)."""
-    return np.hstack([formula(scores) for formula in FORMULAS.values()])
 
 
 def ecdf_gaps(uniform: Array) -> Array:

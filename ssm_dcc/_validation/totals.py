@@ -1,72 +1,118 @@
 """What the draws of a run have found so far. One draw's outcome is a total over that draw."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ssm_dcc._types import Array
 
 _NOT_YET: Any = None
-STACKED = {"stacked": True}
+LISTED = {"listed": True}
 """Marks a field that lists the draws along its first axis. All the others are sums."""
+Record = TypeVar("Record", bound="_Additive")
 
 
 @dataclass(frozen=True)
-class Totals:
-    # From every draw.
-    pfa_u: Array = field(default=_NOT_YET, metadata=STACKED)
-    t_observed: Array = field(default=_NOT_YET, metadata=STACKED)
-    trajectories: Array = field(default=_NOT_YET, metadata=STACKED)
-    notes: Array = field(default=_NOT_YET, metadata=STACKED)
+class _Additive:
+    def __add__(self: Record, other: Record) -> Record:
+        joined = {}
+        for part in fields(self):
+            ours = getattr(self, part.name)
+            theirs = getattr(other, part.name)
+            joined[part.name] = _joined(ours, theirs, is_listed="listed" in part.metadata)
+        return type(self)(**joined)
+
+
+def _joined(ours: Any, theirs: Any, is_listed: bool) -> Any:
+    if ours is None or theirs is None:
+        return theirs if ours is None else ours
+    if isinstance(ours, dict):
+        return {
+            name: _joined(ours.get(name), theirs.get(name), is_listed) for name in ours | theirs
+        }
+    if is_listed:
+        return np.concatenate([ours, theirs]) if len(theirs) else ours
+    with np.errstate(invalid="ignore", over="ignore"):
+        return ours + theirs
+
+
+@dataclass(frozen=True)
+class CriterionTotals(_Additive):
+    pfa_u: Array = field(default=_NOT_YET, metadata=LISTED)
+    """(draw,)."""
+    t_observed: Array = field(default=_NOT_YET, metadata=LISTED)
+    """(draw,)."""
     z: Array = _NOT_YET
-    """Of the observed data, by row, as are the next five."""
+    """(row,): the observed data's z."""
     mean_z: Array = _NOT_YET
+    """(row,): m_t."""
     terms: Array = _NOT_YET
-    zero_density: Array = _NOT_YET
-    infinite_density: Array = _NOT_YET
+    """(row,): the observed data's terms of T."""
+
+
+@dataclass(frozen=True)
+class FilterTotals(_Additive):
+    """How the filter fared."""
+
     ess: Array | None = None
+    """(row,): the effective sample size on the observed data."""
+    zero_density: Array = _NOT_YET
+    """(row,): under how many draws the observation has a density of zero."""
+    infinite_density: Array = _NOT_YET
+    """(row,): under how many it has an infinite one."""
     n_fatal_draws: int = 0
-    """Under which some observation has zero density."""
+    """The draws under which some observation has a density of zero."""
     n_dead_sets: int = 0
+    """The simulated data sets in which some value has a density of zero."""
     n_rounded_sets: int = 0
-    # From the draws that check the residuals.
-    values: Array = field(default=_NOT_YET, metadata=STACKED)
-    """(draw, data set, statistic), the observed data first."""
+    """The simulated data sets in which some value has an infinite density."""
+    notes: Array = field(default=_NOT_YET, metadata=LISTED)
+
+
+@dataclass(frozen=True)
+class CheckTotals(_Additive):
+    """From the draws that run the checks."""
+
+    values: Array = field(default=_NOT_YET, metadata=LISTED)
+    """(draw, data set, column), the observed data first."""
+    details: dict[str, Array] = field(default_factory=dict, metadata=LISTED)
+    """What the checks keep, as (draw, ...), under the check's name and the array's."""
+    n_undefined: Array = _NOT_YET
+    """(column,): how many values were NaN."""
+
+    def details_of(self, check: str) -> dict[str, Array]:
+        parts = ((key.rpartition("."), array) for key, array in self.details.items())
+        return {name: array for (owner, _, name), array in parts if owner == check}
+
+
+@dataclass(frozen=True)
+class PlotTotals(_Additive):
     cdf_bounds: Array | None = None
-    forecasts: Array = field(default=_NOT_YET, metadata=STACKED)
-    worst_state_rows: Array | None = None
-    """(statistic, row): under how many draws the observed row is in the state that fits worst."""
-    n_undefined: int = 0
-    """Values of the probes."""
-    series_scores: Array = field(default=_NOT_YET, metadata=STACKED)
-    """(draw, score, series), of the observed data."""
-    series_n_as_bad: Array = _NOT_YET
-    series_largest: Array = field(default=_NOT_YET, metadata=STACKED)
-    """(draw, series): the largest simulated misfit."""
-    ranges: Array = field(default=_NOT_YET, metadata=STACKED)
+    """(2, row, component): the observed data's, from the draws that run the checks."""
+    trajectories: Array = field(default=_NOT_YET, metadata=LISTED)
+    """(data set, row, component): some of the simulated data sets."""
+    forecasts: Array | None = field(default=_NOT_YET, metadata=LISTED)
+    """(forecast, row, component): draws from the observed data's predictive laws."""
+    ranges: Array = field(default=_NOT_YET, metadata=LISTED)
     """(draw, 2, component): the lowest and the highest simulated value."""
-    # From those of them that give the plots their bands.
     n_bands: int = 0
+    """How many draws the three bands below are sums over."""
     z_band: Array = _NOT_YET
+    """(3, row)."""
     ecdf_band: Array | None = None
+    """(2, component, grid point)."""
     acf_band: Array | None = None
+    """(2, component, lag)."""
+
+
+@dataclass(frozen=True)
+class Totals(_Additive):
+    criterion: CriterionTotals = field(default_factory=CriterionTotals)
+    filter: FilterTotals = field(default_factory=FilterTotals)
+    checks: CheckTotals = field(default_factory=CheckTotals)
+    plots: PlotTotals = field(default_factory=PlotTotals)
 
     @property
     def n_draws(self) -> int:
-        return 0 if self.pfa_u is None else len(self.pfa_u)
-
-    def __add__(self, other: "Totals") -> "Totals":
-        joined = dict(vars(self))
-        with np.errstate(invalid="ignore", over="ignore"):
-            for name, theirs in vars(other).items():
-                if (ours := joined[name]) is None or theirs is None:
-                    joined[name] = theirs if ours is None else ours
-                elif name in _STACKED_NAMES:
-                    joined[name] = np.concatenate([ours, theirs]) if len(theirs) else ours
-                else:
-                    joined[name] = ours + theirs
-        return Totals(**joined)
-
-
-_STACKED_NAMES = {part.name for part in fields(Totals) if part.metadata.get("stacked")}
+        return 0 if self.criterion.pfa_u is None else len(self.criterion.pfa_u)

@@ -9,7 +9,7 @@ from scipy import stats
 import ssm_dcc
 from models.gaussian import Gaussian
 from models.multi_state import MultiState
-from ssm_dcc._validation import monte_carlo_test, residuals
+from ssm_dcc._validation import definition
 from tests.helpers import (
     N_FOR_SIZE,
     Level,
@@ -22,6 +22,7 @@ from tests.helpers import (
     keeps_its_size,
     level_total,
     model_from,
+    statistics_of,
     verdict,
 )
 
@@ -139,13 +140,11 @@ def test_no_lag_or_drift_crosses_into_the_next_series():
     t = np.tile([0, 1], 50)
     scores = np.random.default_rng(0).normal(size=100)
     scores[2::2] = scores[1:-1:2]  # Each series starts where the one before it ended.
-    e = residuals.Scores(stats.norm.cdf(scores)[:, None], t)
     centred = scores - scores.mean()
-    assert residuals.lag_one(e)[0] == pytest.approx(
-        centred[::2] @ centred[1::2] / (centred @ centred)
-    )
-    louder = residuals.Scores(stats.norm.cdf(np.repeat(np.linspace(-3, 3, 50), 2))[:, None], t)
-    assert residuals.shift(louder)[0] == pytest.approx(0, abs=1e-9)
+    within = centred[::2] @ centred[1::2] / (centred @ centred)
+    assert statistics_of(scores, t)["lag one"] == pytest.approx(within)
+    louder = np.repeat(np.linspace(-3, 3, 50), 2)
+    assert statistics_of(louder, t)["shift"] == pytest.approx(0, abs=1e-9)
 
 
 def test_the_p_values_of_a_true_model_are_uniform():
@@ -187,11 +186,11 @@ def test_a_fault_in_one_series_of_twenty_is_named(fault, words):
 
 
 def test_batches_bound_the_data_sets_that_are_held(monkeypatch):
-    sizes, simulate = [], monte_carlo_test.MonteCarloTest.simulate
-    monkeypatch.setattr(monte_carlo_test, "BATCH_NUMBERS", 50)
-    monkeypatch.setattr(monte_carlo_test, "SIMULATED_NUMBERS", 200)
+    sizes, simulate = [], definition.MonteCarloTest.simulate
+    monkeypatch.setattr(definition, "BATCH_NUMBERS", 50)
+    monkeypatch.setattr(definition, "SIMULATED_NUMBERS", 200)
     monkeypatch.setattr(
-        monte_carlo_test.MonteCarloTest,
+        definition.MonteCarloTest,
         "simulate",
         lambda *args: sizes.append(args[2]) or simulate(*args),
     )
@@ -223,7 +222,7 @@ def test_categories_get_no_advice_on_scales():
     model = model_from(py=lambda t, xp, x: dists.Categorical(p=np.array([0.3, 0.4, 0.3])))
     y = np.random.default_rng(0).choice(3, 300, p=[0.1, 0.85, 0.05])
     text = " ".join(str(verdict(model, y)).split())
-    assert "chances for some categories" in text
+    assert "probabilities for some categories" in text
     assert "log scale" not in text
 
 

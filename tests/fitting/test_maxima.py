@@ -13,7 +13,7 @@ from models import gaussian
 from ssm_dcc._cli.main import main
 from ssm_dcc._fitting import maximum as optimum
 from ssm_dcc._fitting.optimise import line_scan, search
-from ssm_dcc._setup import parameters
+from ssm_dcc._pipeline import fitting
 from tests.helpers import ROOT, Level, engine_of, forward_in_logarithms, has_note, verdict
 
 SHARE = stats.uniform()
@@ -334,7 +334,7 @@ def test_a_slow_route_is_announced_before_the_fit_starts(monkeypatch, capsys):
     def interrupted(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(parameters, "estimate", interrupted)
+    monkeypatch.setattr(fitting, "estimate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         maximum(Opaque, np.arange(20.0), stages_prior(2))
     assert "slower route" in capsys.readouterr().err
@@ -417,10 +417,10 @@ def test_a_rejection_at_a_local_maximum_does_not_survive_the_second_search(monke
             optimum.estimate(target, *rest), unconstrained=unconstrained, log_density=log_density
         )
 
-    monkeypatch.setattr(parameters, "estimate", stuck)
+    monkeypatch.setattr(fitting, "estimate", stuck)
     found = verdict(Stages, y, prior=stages_prior(2), draws="mle")
     assert found.log_likelihood == pytest.approx(right.log_likelihood, abs=1e-4)
     assert found.p_value > 0.05
-    monkeypatch.setattr(parameters, "search_again", lambda target, method, runner, known, *_: known)
+    monkeypatch.setattr(fitting, "search_again", lambda target, method, runner, known, *_: known)
     assert verdict(Stages, y, prior=stages_prior(2), draws="mle").p_value <= 0.05
     assert search.UNSURE not in found.notes

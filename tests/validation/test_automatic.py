@@ -10,11 +10,11 @@ from scipy import stats
 import ssm_dcc
 from models import gaussian
 from ssm_dcc._cli.main import main
-from ssm_dcc._pipeline import long_runs, stages
-from ssm_dcc._pipeline.automatic_sizes import looks, order_of_draws
-from ssm_dcc._validation.monte_carlo_test import Sizes
+from ssm_dcc._pipeline import long_runs
+from ssm_dcc._validation import monte_carlo_test
+from ssm_dcc._validation.definition import Sizes
 from ssm_dcc._validation.p_value import min_p_value
-from ssm_dcc._validation.sequential import is_settled
+from ssm_dcc._validation.sequential import is_settled, looks, order_of_draws
 from tests.helpers import Z, model_from
 
 Y = ssm_dcc.simulate(model_from(), 60, rng=1)[0]
@@ -57,7 +57,7 @@ def test_a_noisier_filter_gets_more_particles_and_set_sizes_are_kept():
 
 
 def test_each_draw_keeps_its_own_outcome(monkeypatch):
-    monkeypatch.setattr(stages, "may_stop", lambda test, totals, draws: totals.n_draws == 32)
+    monkeypatch.setattr(monte_carlo_test, "may_stop", lambda outcome: outcome.totals.n_draws == 32)
     result = auto(
         scaled,
         draws={"scale": np.r_[np.full(50, 0.7), np.full(50, 0.02)] + np.arange(100) / 1e4},
@@ -70,15 +70,15 @@ def test_each_draw_keeps_its_own_outcome(monkeypatch):
 
 
 def test_the_seed_alone_decides_even_after_a_stop(tmp_path, monkeypatch):
-    monkeypatch.setattr(stages, "may_stop", lambda test, totals, draws: totals.n_draws == 8)
+    monkeypatch.setattr(monte_carlo_test, "may_stop", lambda outcome: outcome.totals.n_draws == 8)
     whole, path = auto(engine="compiled", n_jobs=1), tmp_path / "run"
 
-    def interrupt(test, totals, draws):
-        if totals.n_draws == 4:
+    def interrupt(outcome):
+        if outcome.totals.n_draws == 4:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(stages, "may_stop", interrupt)
+        patch.setattr(monte_carlo_test, "may_stop", interrupt)
         auto(engine="compiled", checkpoint=path)
     assert str(auto(engine="compiled", checkpoint=path, n_jobs=2)) == str(whole)
     with pytest.raises(ValueError, match="settings"):

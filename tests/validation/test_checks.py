@@ -11,8 +11,16 @@ import ssm_dcc
 from models.gaussian import Gaussian
 from models.poisson_hmm import PoissonHMM
 from models.polynomial import Polynomial, prior_for
-from ssm_dcc._validation import residuals
-from tests.helpers import ROOT, SMALL, Z, ar1_covariance, gaussian_terms, is_uniform, model_from
+from tests.helpers import (
+    ROOT,
+    SMALL,
+    Z,
+    ar1_covariance,
+    gaussian_terms,
+    is_uniform,
+    model_from,
+    statistics_of,
+)
 
 ENGINES = ["compiled", "numpy", "exact"]
 ONE = {"n_draws": 1, "n_reference": 30, "n_test": 4, "progress": False}
@@ -28,10 +36,7 @@ def is_white(uniform):
 
 def test_the_statistics_match_scipy_and_statsmodels():
     x = np.random.default_rng(0).gamma(3, size=90) / 3 - 1
-    values = residuals.residual_statistics(
-        residuals.Scores(special.ndtr(x)[None, :, None], np.arange(len(x)))
-    )[0]
-    found = {statistic.name: v for statistic, v in zip(residuals.FORMULAS, values, strict=True)}
+    found = statistics_of(x, np.arange(len(x)))
     serial = acf(x, nlags=12)[1:]
     expected = {"bias": x.mean(), "skew": stats.skew(x), "tails": stats.kurtosis(x) + 3}
     expected |= {"lag one": serial[0], "all lags": np.sqrt(np.mean(serial**2))}

@@ -1,9 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ssm_dcc._validation.criterion import consistency_criterion
+from ssm_dcc._validation.criterion import Criterion, share_above
 
 
 def by_the_book(observed, reference, test):
@@ -13,6 +15,13 @@ def by_the_book(observed, reference, test):
         return sum((z[t] - mean[t]) ** 2 / variance[t] for t in range(len(z))) / len(z)
 
     return statistic(observed), np.mean([statistic(z) > statistic(observed) for z in test])
+
+
+def consistency_criterion(reference, observed, test, counted):
+    criterion, (z,) = Criterion(reference, counted), observed
+    t_observed = criterion.t_observed(z)[0]
+    pfa_u = share_above(np.concatenate([criterion.t_simulated(own) for own in test]), t_observed)
+    return SimpleNamespace(t_observed=t_observed, pfa_u=pfa_u, terms=criterion.observed_terms(z[0]))
 
 
 def score(observed, reference, test, counted):
@@ -56,7 +65,7 @@ def test_times_that_do_not_count_are_left_out():
     z = np.random.default_rng(0).normal(size=(21, 3))
     found = score(z[0], z[1:11], z[11:], np.array([True, False, True]))
     assert found.t_observed == pytest.approx(by_the_book(z[0, ::2], z[1:11, ::2], z[11:, ::2])[0])
-    assert found.terms[1] == 0
+    assert np.isnan(found.terms[1])
 
 
 def test_an_infinite_density_is_left_out():

@@ -8,8 +8,7 @@ from scipy import special, stats
 
 import ssm_dcc
 from ssm_dcc._validation import p_value
-from ssm_dcc._validation.check_results import T_STATISTIC, Ranking, Statistic
-from ssm_dcc._validation.checks.probes import Probe
+from ssm_dcc._validation.p_value import Ranking, Rules
 from tests.helpers import N_FOR_SIZE, keeps_its_size
 
 LEVELS = np.array([0.01, 0.05, 0.1, 0.25, 0.5])
@@ -21,22 +20,19 @@ def awkward_pool(seed, n_rows, n_components):
     t = np.where(rng.random(n_rows) < rng.choice([0, 0.01, 0.2]), np.inf, rng.pareto(1, n_rows))
     probes = [rng.poisson(0.05, n_rows), rng.integers(3, size=n_rows), np.zeros(n_rows)]
     others = rng.standard_t(2, (n_rows, 3 * n_components)) + rng.normal(size=(n_rows, 1))
-    statistics = [T_STATISTIC, *(Probe(name, len).statistic for name in "abc")]
-    statistics += [
-        Statistic("skew", "shape", bool(k % 2), weight=rng.choice([0.2, 1, 2]), fitted_weight=0.5)
-        for k in range(others.shape[1])
-    ]
-    return np.column_stack([t, *probes, others]), statistics
+    pool = np.column_stack([t, *probes, others])
+    size = pool.shape[1]
+    weights = rng.choice([0.2, 1, 2], size)
+    return pool, Rules(rng.random(size) < 0.7, weights, weights[::-1], rng.random(size) < 0.1)
 
 
-def ranking_of(kind, pool, statistics, n_draws=4):
+def ranking_of(kind, pool, rules, n_draws=4):
     """From a run whose pool this is. The observed data have the same values under each draw."""
     if kind == "calibrated":
-        two_sided = np.array([statistic.two_sided for statistic in statistics])
-        return Ranking(statistics, p_value.marginal_p_values(pool, two_sided) ** 0.7, kind)
+        return Ranking.of_replicates(p_value.marginal_p_values(pool, rules.two_sided) ** 0.7, rules)
     simulated = (pool if kind == "exact" else pool[1:]).reshape(n_draws, -1, pool.shape[1])
     values = np.concatenate([np.tile(pool[0], (n_draws, 1, 1)), simulated], axis=1)
-    return Ranking.of_simulations(values, statistics, kind, has_informative_design=False)
+    return (Ranking.of_one_model if kind == "exact" else Ranking.of_draws)(values, rules)
 
 
 def swapped(pool):
@@ -53,28 +49,28 @@ def passes_the_swap_test(p_values):
 @pytest.mark.parametrize("kind", ["exact", "conservative", "calibrated"])
 @given(seed=st.integers(0, 10**6), n_components=st.integers(1, 6))
 def test_the_swap_test(kind, seed, n_components):
-    pool, statistics = awkward_pool(seed, 40 + (kind != "exact"), n_components)
-    rankings = [ranking_of(kind, own, statistics) for own in swapped(pool)]
-    assert passes_the_swap_test([ranking.overall for ranking in rankings])
+    pool, rules = awkward_pool(seed, 40 + (kind != "exact"), n_components)
+    rankings = [ranking_of(kind, own, rules) for own in swapped(pool)]
+    assert passes_the_swap_test([ranking.p_value for ranking in rankings])
 
 
 def test_the_swap_test_catches_a_rule_that_lets_the_observed_data_win_ties():
-    pool, statistics = awkward_pool(0, 41, 6)
+    pool, _ = awkward_pool(0, 41, 6)
 
     def unfair(own):
         ranks = stats.rankdata(-own, "max", axis=0) / len(own)
         ranks[0] *= 0.999
-        return p_value.min_p_value(ranks, np.ones(len(statistics)))
+        return p_value.min_p_value(ranks, np.ones(pool.shape[1]))
 
     assert not passes_the_swap_test([unfair(own) for own in swapped(pool)])
 
 
 @pytest.mark.parametrize("kind", ["exact", "conservative"])
 def test_a_gross_misfit_beats_the_many_data_sets_that_are_last_in_something(kind):
-    statistics = [Statistic("skew", "shape", two_sided=True)] * 60
+    rules = Rules(np.ones(60, bool), np.ones(60), np.ones(60), np.zeros(60, bool))
     pool = np.random.default_rng(0).normal(size=(200 + (kind != "exact"), 60))
     pool[0, 7] = -9.0
-    assert ranking_of(kind, pool, statistics).overall == 1 / len(pool)
+    assert ranking_of(kind, pool, rules).p_value == 1 / len(pool)
 
 
 def test_impossible_values_spend_from_the_same_five_percent():

@@ -4,23 +4,25 @@ By Fisher's identity, that of a log emission is the outcome's smoothed probabili
 transition's chance is the move's expected count over the chance.
 """
 
+import math
+
 import numpy as np
 
 from ssm_dcc._engines.finite.forward import (
     LOST,
     as_index,
     exponentiate,
+    in_logarithms,
     later_columns,
     links_of,
     with_scaling,
 )
-from ssm_dcc._engines.finite.smoothing import smooth_pairs
 from ssm_dcc._numerics.elementary import log
 from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 LEAST_PROBABILITY = 1e-6
-"""Labels may ask for a move that the model forbids."""
+"""A guess may ask for a move that the model forbids."""
 
 
 @jit()
@@ -61,11 +63,11 @@ def likelihoods(
                     d_transitions[c], d_emissions[c],
                 )  # fmt: skip
             else:
-                total, pairs = smooth_pairs(own, columns, logs, start, stop)
-                _from_pairs(own, columns, pairs, start, d_transitions[c], d_emissions[c])
-                values[c] += total
+                filtered = in_logarithms(own, columns, logs, start, stop, peaks, ahead)
+                _backward_in_logarithms(
+                    own, columns, logs, peaks, filtered, start, d_transitions[c], d_emissions[c]
+                )
                 totals[start:stop] = 1.0
-                peaks[start:stop] = 0.0
         for t in range(n_rows):
             peaks[t] += log(totals[t])
         values[c] += peaks.sum()
@@ -106,33 +108,38 @@ def _backward(
                 work[0, k] += transitions[k * n + j, column] * weight
 
 
-@jit_no_refcount
-def _from_pairs(
-    transitions: Array,
-    columns: Array,
-    pairs: Array,
-    start: int,
-    d_transitions: Array,
-    d_emissions: Array,
-) -> None:
-    n_states = pairs.shape[1]
-    for t in range(start, start + len(pairs)):
+@jit()
+def _backward_in_logarithms(
+    transitions: Array, columns: Array, emissions: Array, z: Array, filtered: Array, start: int,
+    d_transitions: Array, d_emissions: Array,
+) -> None:  # fmt: skip
+    """After `in_logarithms`: shares out each state's smoothed probability among its origins."""
+    n_states = filtered.shape[1]
+    smoothed = np.exp(filtered[-1])
+    for i in range(len(filtered) - 2, -1, -1):
+        t = start + i
+        earlier = np.zeros(n_states)
         for k in range(n_states):
             for j in range(n_states):
-                s = k * n_states + j
-                probability = pairs[t - start, k, j]
-                if probability > 0.0:
-                    d_transitions[s, columns[t]] += probability / transitions[s, columns[t]]
-                    d_emissions[s if len(d_emissions) > n_states else j, t] += probability
+                transition = transitions[k * n_states + j, columns[t]]
+                if smoothed[j] > 0.0 and filtered[i, k] > -np.inf and transition > 0.0:
+                    s = k * n_states + j if len(emissions) > n_states else j
+                    gain = emissions[s, t] - z[t] if math.isfinite(z[t]) else 0.0
+                    log_share = filtered[i, k] + log(transition) + gain - filtered[i + 1, j]
+                    joint = smoothed[j] * math.exp(log_share)
+                    d_transitions[k * n_states + j, columns[t]] += joint / transition
+                    d_emissions[s, t] += joint
+                    earlier[k] += joint
+        smoothed = earlier
 
 
 @jit()
-def labelled_likelihoods(
-    transitions: Array, columns: Array, emissions: Array, spans: Array, labels: Array,
+def expected_likelihoods(
+    transitions: Array, columns: Array, emissions: Array, spans: Array, guesses: Array,
     d_transitions: Array, d_emissions: Array,
 ) -> Array:  # fmt: skip
-    """EM's expected log-likelihood, if the states have the chances `labels` (case, row, state)."""
-    n_cases, _, n_states = labels.shape
+    """EM's expected log-likelihood, if the states have the chances `guesses` (case, row, state)."""
+    n_cases, _, n_states = guesses.shape
     values = np.zeros(n_cases)
     is_paired = emissions.shape[1] > n_states
     counts = np.zeros((n_states, n_states))  # Of the moves, since the column last changed.
@@ -142,13 +149,13 @@ def labelled_likelihoods(
             stop = spans[series, 1]
             for t in range(start, stop):
                 for k in range(n_states if t > start else 1):
-                    previous = labels[c, t - 1, k] if t > start else 1.0
+                    previous = guesses[c, t - 1, k] if t > start else 1.0
                     for j in range(n_states):
-                        counts[k, j] += previous * labels[c, t, j]
+                        counts[k, j] += previous * guesses[c, t, j]
                     for j in range(n_states if is_paired else 0):
-                        d_emissions[c, k * n_states + j, t] = previous * labels[c, t, j]
+                        d_emissions[c, k * n_states + j, t] = previous * guesses[c, t, j]
                 for j in range(0 if is_paired else n_states):
-                    d_emissions[c, j, t] = labels[c, t, j]
+                    d_emissions[c, j, t] = guesses[c, t, j]
                 if t == stop - 1 or columns[t + 1] != columns[t]:
                     for s in range(n_states * n_states):
                         d_transitions[c, s, columns[t]] += counts[s // n_states, s % n_states]

@@ -4,40 +4,30 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ssm_dcc._engines import predictive, predictive_kernel
-from ssm_dcc._engines.finite import backward, forward, tables
-from ssm_dcc._engines.finite.tables import CalledHmm, TooManyStatesError, TracedHmm
+from ssm_dcc._engines.finite import backward, tables
+from ssm_dcc._engines.finite.filter import CACHED_NUMBERS, ForwardFilter, run_forward
+from ssm_dcc._engines.finite.starts import HmmStarts
+from ssm_dcc._engines.finite.state_guesses import StateGuesser
+from ssm_dcc._engines.finite.structure import Structure
+from ssm_dcc._engines.finite.tables import CalledHmm, Hmm, TooManyStatesError, TracedHmm
 from ssm_dcc._engines.interface import (
-    CHUNK_NUMBERS,
-    RANK_DRAWS,
-    Conditioning,
-    Filtered,
+    Engine,
     FilterOptions,
-    LocalDecoding,
-    Smoothed,
-    SmoothingOptions,
-    own_datasets,
+    Starts,
     undefined_gradients,
 )
-from ssm_dcc._engines.predictive import Prediction
-from ssm_dcc._engines.simulation import FirstStates
-from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
-from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
+from ssm_dcc._engines.state_space import StateSpaceEngine, chunks
+from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, count
 from ssm_dcc._inspection.side_effects import SideEffectMonitor, changes_itself
-from ssm_dcc._laws.noise import Noise, NoNoise
+from ssm_dcc._laws.noise import NoNoise
 from ssm_dcc._model import roles
 from ssm_dcc._model.dry_run import trial_methods
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.roles import Arguments
-from ssm_dcc._runtime.parallel import stop_if_cancelled
-from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._tracing.programs import Programs, Traces
-from ssm_dcc._tracing.step_functions import Layouts
 from ssm_dcc._types import Array
 
-CACHED_NUMBERS = 2**16
-"""Tables of this size stay in the processor's cache."""
 GRADIENT_NUMBERS = 2**17
 
 
@@ -95,25 +85,33 @@ class ForwardEngine(StateSpaceEngine):
             refuse_a_change()
         return hmm
 
-    def at(self, theta: Theta) -> "ForwardFilter":
-        return ForwardFilter(self, theta)
+    def at(self, theta: Theta) -> ForwardFilter:
+        return ForwardFilter(self, theta, partial(self._hmm_at, theta))
+
+    def _hmm_at(self, theta: Theta, methods: Methods) -> Hmm:
+        if self.programs:
+            try:
+                return self.programs.at(theta)
+            except UnsupportedError as error:
+                methods.notes.append(_calls_note(error))
+        return self.called_hmm(methods, is_checked=bool(self.programs))
 
     def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
         if self.programs is None:
             return super().likelihoods(draws, datasets, n_particles, keys)
+
+        def size_for(hmm: TracedHmm) -> int:
+            return CACHED_NUMBERS // (self.spec.n_rows * hmm.n_outcomes)
+
         totals = np.full(len(keys), np.nan)
         try:
-            for hmm, positions, parameters in self.programs.groups(draws, len(keys)):
+            for hmm, positions, parameters, data in chunks(
+                self.programs, draws, len(keys), datasets, size_for
+            ):
                 hmm = hmm.quickest_for(datasets) if self.programs.is_symbolic else hmm
-                size = max(CACHED_NUMBERS // (self.spec.n_rows * hmm.n_outcomes), 1)
-                for first in range(0, len(positions), size):
-                    stop_if_cancelled()
-                    own = positions[first : first + size]
-                    tables = hmm.tables(
-                        parameters[first : first + size], own_datasets(datasets, own)
-                    )
-                    z = _forward(hmm, tables[0], tables[1], self.spec.spans, 0)[0]
-                    totals[own] = z.sum(axis=1)
+                transitions, emissions = hmm.tables(parameters, data)
+                z = run_forward(hmm, transitions, emissions, self.spec.spans, 0)[0]
+                totals[positions] = z.sum(axis=1)
         except UnsupportedError:  # Each filter finds out whether calls can serve it.
             return super().likelihoods(draws, datasets, n_particles, keys)
         return totals
@@ -130,244 +128,72 @@ class ForwardEngine(StateSpaceEngine):
         return hmm.transitions.cost + hmm.emissions.cost + self.spec.n_rows * 5 * hmm.size**2
 
     def gradients(
-        self, draws: Draws, datasets: Array, labels: Array | None = None
+        self, draws: Draws, datasets: Array, guesses: Array | None = None
     ) -> tuple[Array, Array]:
-        """With `labels` (draw, row, state), of the log-likelihood that expects those states."""
+        """With `guesses` (draw or 1, row, state), of EM's expected log-likelihood."""
         assert self.programs is not None
+
+        def size_for(hmm: TracedHmm) -> int:
+            return GRADIENT_NUMBERS // hmm.quickest_for(datasets).table_size
+
         totals, slopes = undefined_gradients(self.spec, count(draws))
-        for hmm, positions, parameters in self.programs.groups(draws, len(totals)):
+        for hmm, positions, parameters, data in chunks(
+            self.programs, draws, len(totals), datasets, size_for
+        ):
             hmm = hmm.quickest_for(datasets)
-            size = max(GRADIENT_NUMBERS // hmm.table_size, 1)
-            for first in range(0, len(positions), size):
-                stop_if_cancelled()
-                own = positions[first : first + size]
-                values = parameters[first : first + size]
-                data = own_datasets(datasets, own)
-                given = None if labels is None else labels[own]
-                totals[own], adjoints = _adjoints(hmm, values, data, self.spec.spans, given)
-                slopes[own] = hmm.gradient(values, data, adjoints)
+            given = None if guesses is None else guesses[positions % len(guesses)]
+            totals[positions], adjoints = _adjoints(hmm, parameters, data, self.spec.spans, given)
+            slopes[positions] = hmm.gradient(parameters, data, adjoints)
         return totals, slopes
 
-    def state_features(self, theta: Theta, data: Array) -> Array:
+    def starts(self, theta: Theta, data: Array, rng: np.random.Generator) -> Starts | None:
+        try:
+            structure = Structure.of(self.at(theta), data)
+        except ModelError:
+            return None
+        if structure.possible.sum(axis=1).max() < 2:  # Each observation shows its state.
+            return None
+        guesser = StateGuesser(data, structure, rng)
+        return HmmStarts(_ExpectedLikelihood(self, data), guesser, self.at, data)
+
+
+class _ExpectedLikelihood(Engine):
+    """EM's expected log-likelihood of one data set. Guesses at the states stand for data sets."""
+
+    def __init__(self, engine: ForwardEngine, data: Array) -> None:
+        super().__init__(engine.spec)
+        self._engine = engine
+        self._data = data[None]
+
+    @property
+    def has_gradient(self) -> bool:
+        return self._engine.has_gradient
+
+    def gradients(self, draws: Draws, datasets: Array) -> tuple[Array, Array]:
+        return self._engine.gradients(draws, self._data, guesses=datasets)
+
+    def likelihood(self, theta: Theta, data: Array, options: FilterOptions) -> float:
+        model = self._engine.at(theta)
         with np.errstate(all="ignore"):
-            return self.at(theta).features(data)
+            values = _adjoints(
+                model.hmm, model.parameters, self._data, self.spec.spans, data[None]
+            )[0]
+        return values[0]
 
 
 def _adjoints(
-    hmm: TracedHmm | CalledHmm, parameters: Array, datasets: Array, spans: Array,
-    labels: Array | None,
-) -> tuple[Array, list[Array]]:  # fmt: skip
-    """The log-likelihoods, and their gradients with respect to the chain's two tables."""
+    hmm: Hmm, parameters: Array, datasets: Array, spans: Array, guesses: Array | None
+) -> tuple[Array, list[Array]]:
+    """The log-likelihoods, and their gradients with respect to the two tables."""
     transitions, emissions = hmm.tables(parameters, datasets)
-    tables = transitions, hmm.columns, emissions, spans
+    arguments = transitions, hmm.columns, emissions, spans
     adjoints = [np.zeros(transitions.shape), np.zeros(emissions.shape)]
-    if labels is None:
-        return backward.likelihoods(*tables, *adjoints), adjoints
-    if labels.shape[2] != hmm.size:
+    if guesses is None:
+        return backward.likelihoods(*arguments, *adjoints), adjoints
+    if guesses.shape[2] != hmm.size:
         return np.full(len(parameters), np.nan), adjoints
-    return backward.labelled_likelihoods(*tables, labels, *adjoints), adjoints
+    return backward.expected_likelihoods(*arguments, guesses, *adjoints), adjoints
 
 
 def _calls_note(reason: UnsupportedError) -> str:
     return f"The exact filter called the model's methods for each draw, which is slower. {reason}"
-
-
-def _forward(
-    hmm: TracedHmm | CalledHmm, transitions: Array, emissions: Array, spans: Array, n_predicted: int
-) -> tuple[Array, Array, Array]:
-    """z, the predicted chances, and those at the end of each span."""
-    n_cases, n_outcomes, n_rows = emissions.shape
-    z = np.empty((n_cases, n_rows))
-    last = np.empty((len(spans), hmm.size))
-    predicted = np.zeros((n_predicted, n_rows, n_outcomes))
-    forward.run(transitions, hmm.columns, emissions, spans, z, predicted, last)
-    return z, predicted, last
-
-
-class ForwardFilter(StateSpaceFilter):
-    engine: ForwardEngine
-
-    def __init__(self, engine: ForwardEngine, theta: Theta) -> None:
-        super().__init__(engine, theta)
-        self.layouts = Layouts(self.spec.n_rows, tables.STATE)
-        hmm = None
-        try:
-            hmm = engine.programs.at(theta) if engine.programs else None
-        except UnsupportedError as error:
-            self.notes.append(_calls_note(error))
-        self.hmm = hmm or engine.called_hmm(self.methods, is_checked=bool(engine.programs))
-
-    def _run(self, datasets: Array, spans: Array, n_predicted: int) -> tuple[Array, Array, Array]:
-        return self._on_tables(
-            datasets, *self.hmm.tables(self.parameters, datasets), spans, n_predicted
-        )
-
-    def _on_tables(
-        self, datasets: Array, transitions: Array, emissions: Array, spans: Array, n_predicted: int
-    ) -> tuple[Array, Array, Array]:
-        z, predicted, last = _forward(self.hmm, transitions, emissions, spans, n_predicted)
-        if np.isnan(z).any():
-            self._explain_nan(datasets, *np.argwhere(np.isnan(z))[0])
-        z[:, ~self.spec.weighed] = 0.0  # Not merely zero up to rounding.
-        if self.spec.has_other_gaps:
-            z[~emissions.any(axis=1)] = 0.0
-        return z, predicted, last
-
-    def _explain_nan(self, datasets: Array, b: int, row: int) -> None:
-        self.methods.history = datasets[b]
-        CalledHmm(self.methods).tables(self.parameters, datasets[b : b + 1])
-        raise ModelError(
-            f"The model gives NaN at {self.spec.panel.describe(row)}. Look for an overflow."
-        )
-
-    def chunk_size(self, n_particles: int) -> int:
-        numbers = CACHED_NUMBERS if isinstance(self.hmm, TracedHmm) else CHUNK_NUMBERS
-        return numbers // (self.spec.n_rows * self.hmm.n_outcomes)
-
-    def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
-        transitions, emissions = self.hmm.tables(self.parameters, datasets)
-        n_sets = options.n_with_cdf
-        n_rows = options.n_state_rows
-        z, predicted, _ = self._on_tables(datasets, transitions, emissions, self.spec.spans, n_sets)
-        if not n_sets:
-            return Filtered(z)
-        checked = datasets[:n_sets]
-        count = max(options.n_predictive, RANK_DRAWS)
-        outcomes = self._decoded_outcomes(transitions, emissions[:n_sets], n_rows)
-        size = max(CHUNK_NUMBERS // (8 * n_sets * max(count, self.hmm.n_outcomes)), 1)
-        bounds = np.empty((2, *checked.shape))
-        own = np.empty((2, *checked[:, :n_rows].shape))
-        for start in range(0, self.spec.n_rows, size):
-            rows = slice(start, start + size)
-            key = key_for(options.key, 2, first, start)
-            bounds[:, :, rows], own[:, :, rows] = self._bounds(
-                checked, start, predicted[:, rows], outcomes[:, rows], count, key
-            )
-        filtered = Filtered(z, None, bounds)
-        if n_rows:
-            filtered.decoding = LocalDecoding(self.hmm.size, outcomes % self.hmm.size, own)
-        if options.n_forecasts:
-            drawn = self._drawn_states(predicted[:1], options.n_forecasts, options.key)
-            filtered.forecasts = self.forecasts(datasets[0], 0, drawn[0], options.key)
-        return filtered
-
-    def _smoothed_outcomes(self, transitions: Array, emissions: Array, spans: Array) -> Array:
-        """(data set, outcome, row). The gradient of a log emission is its smoothed chance."""
-        probabilities = np.zeros(emissions.shape)
-        transitions = transitions[np.arange(len(emissions)) % len(transitions)]
-        tables = transitions, self.hmm.columns, emissions, spans
-        backward.likelihoods(*tables, np.zeros(transitions.shape), probabilities)
-        return probabilities
-
-    def _decoded_outcomes(self, transitions: Array, emissions: Array, n_rows: int) -> Array:
-        """(data set, row)."""
-        if not n_rows:
-            return np.empty((len(emissions), 0), np.int64)
-        spans = np.minimum(self.spec.spans[self.spec.spans[:, 0] < n_rows], n_rows)
-        return self._smoothed_outcomes(transitions, emissions, spans)[:, :, :n_rows].argmax(axis=1)
-
-    @cached_property
-    def _pairs(self) -> Array:
-        """(2, outcome): the previous and the present state."""
-        size = self.hmm.size
-        return np.array(tables.outcomes(size, self.hmm.n_outcomes > size), float)
-
-    def _drawn_states(self, weights: Array, count: int, key: int) -> Array:
-        positions = stream(key).random((*weights.shape[:2], count))
-        chosen = predictive_kernel.draw_outcomes(np.ascontiguousarray(weights), positions)
-        return np.stack([self._pairs[0][chosen], self._pairs[1][chosen]], axis=1)
-
-    def _bounds(
-        self, datasets: Array, start: int, weights: Array, outcomes: Array, count: int, key: int
-    ) -> tuple[Array, Array]:
-        """Of the predictive law, and under the `outcomes`. With no CDF, a rank among draws."""
-        states = np.repeat(self._pairs[None, :, None], weights.shape[1], axis=2)
-        try:
-            terms = self.terms(
-                roles.EMISSION_CDF, datasets, Prediction(start, states, weights), key
-            )
-        except NoCdfError:
-            states = self._drawn_states(weights, count, key)
-            at = Prediction(start, states, np.ones(states[:, 0].shape))
-            unknown = np.array([0.0, 1.0]).reshape(2, 1, 1, 1)
-            return self.cdf_bounds(roles.EMISSION_RANK, datasets, at, key), unknown
-        chosen = outcomes[:, None, :, None]
-        own = np.take_along_axis(terms[:, :, : outcomes.shape[1]], chosen, axis=3)[..., 0]
-        bounds = np.stack([own[:, 0::3], own[:, 1::3]]).swapaxes(2, 3)
-        return predictive.mixed(roles.EMISSION_CDF, terms, weights), bounds
-
-    def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
-        self._run(data[None], self.spec.spans, 0)  # It explains any NaN.
-        transitions, emissions = self.hmm.tables(self.parameters, data[None])
-        outcomes = self._smoothed_outcomes(transitions, emissions, self.spec.spans)[0]
-        probabilities = outcomes.reshape(-1, self.hmm.size, len(data)).sum(axis=0).T
-        probabilities[~self.spec.moved] = np.nan
-        return Smoothed(probabilities, ())
-
-    def log_emissions(self, data: Array) -> Array:
-        """(row, state). If PY looks at the previous state too, under the one that suits it best."""
-        emissions = self.hmm.tables(self.parameters, data[None])[1][0]
-        return np.fmax.reduce(emissions.reshape(-1, self.hmm.size, len(data)), axis=0).T
-
-    def transition_matrices(self, data: Array) -> tuple[Array, Array]:
-        """The distinct ones, as (matrix, from, to): into first rows, and into the others."""
-        size = self.hmm.size
-        is_first = self.spec.panel.t == 0
-        transitions = self.hmm.tables(self.parameters, data[None])[0][0].T.reshape(-1, size, size)
-        first, later = (self.hmm.columns[rows & self.spec.moved] for rows in (is_first, ~is_first))
-        return transitions[np.unique(first)], transitions[np.unique(later)]
-
-    def labelled_likelihood(self, data: Array, labels: Array) -> float:
-        return _adjoints(self.hmm, self.parameters, data[None], self.spec.spans, labels[None])[0][0]
-
-    def filtered_states(
-        self, given: Conditioning, spans: Array, n_sets: int, key: int
-    ) -> list[Array]:
-        last = self._run(given.observed[None], spans, 0)[2]
-        return list(
-            predictive_kernel.draw_outcomes(
-                last[None], stream(key, 1).random((1, len(spans), n_sets))
-            )[0]
-        )
-
-    def fill_by_calls(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
-        """The states come from the table, so that one call of PY can serve many rows."""
-        spec = self.spec
-        rng = stream(key, 0)
-        if spec.build.reads_past:
-            super().fill_by_calls(datasets, spans, states, key)
-            return
-        paths = np.zeros(datasets.shape[:2], np.int64)
-        wanted = np.zeros(spec.n_rows, bool)
-        for (start, stop), x in zip(spans, states, strict=True):
-            wanted[start:stop] = ~spec.gaps[start:stop].all(axis=1)
-            if x is not None:
-                paths[:, start - 1] = x
-        transitions = self.hmm.tables(self.parameters, datasets[:1])[0][0]
-        if not forward.draw_states(transitions, self.hmm.columns, spans, key, paths):
-            self._explain_nan(datasets, 0, 0)
-        for rows in spec.row_groups("PY", wanted):
-            xp = paths[:, rows - 1].ravel()
-            x = paths[:, rows].ravel()
-            y = self.methods.observe(
-                rows[0], xp, x, Noise(len(x), rng), spec.gaps[rows].all(axis=0)
-            )
-            datasets[:, rows] = np.where(
-                spec.gaps[rows], np.nan, y.reshape(len(paths), len(rows), -1)
-            )
-
-    def features(self, data: Array) -> Array:
-        """For each state: where its emissions lie among the data, their spread, and its inertia."""
-        size = self.hmm.size
-        transitions, emissions = self.hmm.tables(self.parameters, data[None])
-        densities = np.fmax.reduce(emissions[0].reshape(-1, size, len(data)), axis=0)
-        y = data[:, np.isfinite(data).sum(axis=0).argmax()]
-        densities = densities[:, np.isfinite(y)]
-        y = y[np.isfinite(y)]
-        weights = np.nan_to_num(np.exp(densities - densities.max(axis=1, keepdims=True))) + 1e-300
-        weights /= weights.sum(axis=1, keepdims=True)
-        mean = weights @ y
-        spread = np.sqrt((weights * (y - mean[:, None]) ** 2).sum(axis=1))
-        return np.column_stack(
-            [mean + spread, spread, np.nan_to_num(transitions[0, :: size + 1, -1])]
-        )

@@ -58,7 +58,9 @@ def run(
             if not with_scaling(
                 transitions, links, columns, logs, scaled, start, stop, totals, ahead, current, lost
             ):
-                _in_logarithms(transitions, columns, logs, start, stop, peaks, ahead, current)
+                filtered = in_logarithms(transitions, columns, logs, start, stop, peaks, ahead)
+                for k in range(len(current)):
+                    current[k] = math.exp(filtered[-1, k])
                 totals[start:stop] = 1.0
         for t in range(n_rows):
             z[case, t] = log(totals[t]) + peaks[t]
@@ -108,8 +110,8 @@ def links_of(transitions: Array, is_later: Array) -> Array:
 
 @jit_no_refcount
 def with_scaling(
-    transitions: Array, links: Array, columns: Array, logs: Array, scaled: Array, start: int, stop: int,
-    totals: Array, ahead: Array, current: Array, lost: Array,
+    transitions: Array, links: Array, columns: Array, logs: Array, scaled: Array, start: int,
+    stop: int, totals: Array, ahead: Array, current: Array, lost: Array,
 ) -> bool:  # fmt: skip
     """Returns False as soon as an underflow or a NaN could matter.
 
@@ -163,8 +165,8 @@ def with_scaling(
 
 @jit_no_refcount
 def _carry_losses(
-    transitions: Array, links: Array, column: int, logs: Array, scaled: Array, t: int, inverse: float,
-    ahead: Array, current: Array, lost: Array,
+    transitions: Array, links: Array, column: int, logs: Array, scaled: Array, t: int,
+    inverse: float, ahead: Array, current: Array, lost: Array,
 ) -> float:  # fmt: skip
     """Moves the bound on through one row, adds what that row loses, and returns its sum."""
     n = as_index(len(current))
@@ -199,37 +201,40 @@ def log_add(a: float, b: float) -> float:
 
 
 @jit()
-def _in_logarithms(
-    transitions: Array, columns: Array, emissions: Array, start: int, stop: int,
-    z: Array, ahead: Array, current: Array,
-) -> None:  # fmt: skip
-    """An observation whose density is zero or infinite is passed over."""
-    n_states = len(current)
+def in_logarithms(
+    transitions: Array, columns: Array, emissions: Array, start: int, stop: int, z: Array,
+    ahead: Array,
+) -> Array:  # fmt: skip
+    """The slower pass that cannot underflow. It fills `z` and `ahead` as `with_scaling` does.
+
+    Returns the filtered log probabilities, as (1 + row - start, state). An observation whose
+    density is zero or infinite is passed over.
+    """
+    n_states = int(math.sqrt(len(transitions)))
     n_outcomes = len(emissions)
-    logs = np.full(n_states, -np.inf)
-    before = np.empty(n_outcomes)
-    logs[0] = 0.0
+    filtered = np.full((1 + stop - start, n_states), -np.inf)
+    filtered[0, 0] = 0.0
+    predicted = np.empty(n_outcomes)
     for t in range(start, stop):
-        z[t] = -np.inf
-        before[:] = -np.inf
+        before = filtered[t - start]
+        after = filtered[t - start + 1]
+        predicted[:] = -np.inf
         for k in range(n_states):
-            for j in range(n_states if logs[k] != -np.inf else 0):
-                s = k * n_states + j
+            for j in range(n_states):
                 transition = transitions[k * n_states + j, columns[t]]
-                if transition != 0.0:
-                    s = s if n_outcomes > n_states else j
-                    before[s] = log_add(before[s], logs[k] + log(transition))
+                if before[k] != -np.inf and transition != 0.0:
+                    s = k * n_states + j if n_outcomes > n_states else j
+                    predicted[s] = log_add(predicted[s], before[k] + log(transition))
+        z[t] = -np.inf
         for s in range(n_outcomes):
-            ahead[t, s] = math.exp(before[s])
-            if before[s] != -np.inf:
-                z[t] = log_add(z[t], before[s] + emissions[s, t])
-        logs[:] = -np.inf
+            ahead[t, s] = math.exp(predicted[s])
+            if predicted[s] != -np.inf:
+                z[t] = log_add(z[t], predicted[s] + emissions[s, t])
         for s in range(n_outcomes):
-            if before[s] != -np.inf:
+            if predicted[s] != -np.inf:
                 gain = emissions[s, t] - z[t] if math.isfinite(z[t]) else 0.0
-                logs[s % n_states] = log_add(logs[s % n_states], before[s] + gain)
-    for k in range(n_states):
-        current[k] = math.exp(logs[k])
+                after[s % n_states] = log_add(after[s % n_states], predicted[s] + gain)
+    return filtered
 
 
 @jit()

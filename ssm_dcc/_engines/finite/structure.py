@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse import csgraph
 
-from ssm_dcc._engines.finite.engine import ForwardFilter
+from ssm_dcc._engines.finite.filter import ForwardFilter
 from ssm_dcc._types import Array
 
 MOST_SWAPPED = 12

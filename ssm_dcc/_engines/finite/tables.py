@@ -277,3 +277,6 @@ class CalledHmm:
             more = self._matrix(row, np.r_[self.states, self.states[[0, 0]]])
             if not np.allclose(more[: self.size], self.matrices[self.columns[row]]):
                 raise not_finite()
+
+
+Hmm = TracedHmm | CalledHmm

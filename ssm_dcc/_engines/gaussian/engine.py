@@ -1,5 +1,6 @@
 """The exact engine for linear Gaussian models, recognised from their step functions."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -17,10 +18,9 @@ from ssm_dcc._engines.interface import (
     FilterOptions,
     Smoothed,
     SmoothingOptions,
-    own_datasets,
     undefined_gradients,
 )
-from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
+from ssm_dcc._engines.state_space import Chunk, StateSpaceEngine, StateSpaceFilter, chunks
 from ssm_dcc._engines.step_table import StepTable
 from ssm_dcc._engines.table_gradient import TableGradient
 from ssm_dcc._errors import ModelError
@@ -31,6 +31,7 @@ from ssm_dcc._laws.user_defined import UserDefined
 from ssm_dcc._model import roles
 from ssm_dcc._model.dry_run import check_row
 from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._types import Array
@@ -153,20 +154,20 @@ class KalmanEngine(StateSpaceEngine):
     def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
         totals = np.full(len(keys), np.nan)
         errors = np.empty((1, *datasets.shape[1:]))
-        for system, positions, parameters in self.programs.groups(draws, len(keys)):
-            size = max(CHUNK_NUMBERS // (system.size + self.spec.n_rows), 1)
-            for first in range(0, len(positions), size):
-                own = positions[first : first + size]
-                data = own_datasets(datasets, own)
-                z = np.zeros((len(own), self.spec.n_rows))
-                transitions, observations, is_finite = system.matrices(
-                    parameters[first : first + size], data
-                )
-                kalman.run_each(
-                    transitions, observations, system.order, self.spec.spans, data, z, errors
-                )
-                totals[own] = np.where(is_finite, z.sum(axis=1), np.nan)
+        for system, positions, parameters, data in self._chunks(draws, len(keys), datasets):
+            z = np.zeros((len(positions), self.spec.n_rows))
+            transitions, observations, is_finite = system.matrices(parameters, data)
+            kalman.run_each(
+                transitions, observations, system.order, self.spec.spans, data, z, errors
+            )
+            totals[positions] = np.where(is_finite, z.sum(axis=1), np.nan)
         return totals
+
+    def _chunks(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[Chunk]:
+        def size_for(system: LinearSystem) -> int:
+            return CHUNK_NUMBERS // (system.size + self.spec.n_rows)
+
+        return chunks(self.programs, draws, n_draws, datasets, size_for)
 
     @cached_property
     def has_gradient(self) -> bool:
@@ -182,13 +183,10 @@ class KalmanEngine(StateSpaceEngine):
 
     def gradients(self, draws: Draws, datasets: Array) -> tuple[Array, Array]:
         totals, slopes = undefined_gradients(self.spec, count(draws))
-        for system, positions, parameters in self.programs.groups(draws, len(totals)):
-            size = max(CHUNK_NUMBERS // (system.size + self.spec.n_rows), 1)
-            for first in range(0, len(positions), size):
-                own = positions[first : first + size]
-                values = parameters[first : first + size]
-                data = own_datasets(datasets, own)
-                totals[own], slopes[own] = system.gradients(values, data, self.spec.spans)
+        for system, positions, parameters, data in self._chunks(draws, len(totals), datasets):
+            totals[positions], slopes[positions] = system.gradients(
+                parameters, data, self.spec.spans
+            )
         return totals, slopes
 
 
@@ -299,7 +297,7 @@ class KalmanFilter(StateSpaceFilter):
     ) -> list[Array]:
         transitions, observations = self._matrices(given.observed[None])
         y = given.observed[..., None].copy()
-        rng = stream(key, 1)
+        rng = stream(key, FilterStream.FIRST_STATES)
         drawn = []
         z = np.empty((len(y), 1))
         errors = np.empty(y.shape)

@@ -128,12 +128,14 @@ def advance(
     plan: Array, is_first: Array, constants: Array, datasets: Array, key: int,
     start: int, stop: int, n_work: int, may_drop_any: bool,
     states: Array, log_weights: Array, masses: Array, z: Array, ess: Array, predicted: Array,
+    ancestors: Array,
 ) -> tuple[int, int, Array, Array]:  # fmt: skip
     """Run every data set's filter from `start` to `stop`, updating its state in place.
 
     `is_first` marks the rows at which a series begins. `predicted` (data set, column, row - start,
     count) receives, for the first data sets, the columns of xp, those of x, and the weight, of the
-    sample that `_engines.predictive` describes. Returns the data set and the row of the first NaN
+    sample that `_engines.predictive` describes. `ancestors` (row - start, particle), unless it is
+    empty, receives each particle's parent. Returns the data set and the row of the first NaN
     that `drop_undefined` could not drop, or -1, and xp and x there.
     """
     n_sets, width, n = states.shape
@@ -187,6 +189,9 @@ def advance(
                         math.exp(densities[chosen[i]] - z[b, t]) if math.isfinite(z[b, t]) else 1.0
                     )
                     predicted[b, 2 * width, t - start, i] = 1.0 / (1.0 + odds)
+            if len(ancestors):
+                for i in range(n):
+                    ancestors[t - start, i] = parents[i] if resampled else i
             if resampled:
                 for j in range(width):
                     _gather(x[j], parents, xp[j])
@@ -206,6 +211,7 @@ def likelihoods(
     z = np.empty((1, datasets.shape[1]))
     ess = np.empty((1, datasets.shape[1]))
     nothing = np.empty((0, 2 * width, 0, 0))
+    no_ancestors = np.empty((0, 0), np.int64)
     for c in range(len(keys)):
         data = datasets[c % len(datasets) :][:1]
         states = np.zeros((1, width, n))
@@ -215,7 +221,7 @@ def likelihoods(
         for k in range(len(blocks) - 1):
             failed = advance(
                 plan, is_first, constants[c], data, keys[c], blocks[k], blocks[k + 1], n_work,
-                False, states, log_weights, masses, z, ess, nothing,
+                False, states, log_weights, masses, z, ess, nothing, no_ancestors,
             )[0]  # fmt: skip
             if failed >= 0:
                 break

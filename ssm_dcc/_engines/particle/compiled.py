@@ -18,20 +18,19 @@ from ssm_dcc._engines.interface import (
 from ssm_dcc._engines.particle import bootstrap
 from ssm_dcc._engines.particle.overflow import have_overflowed
 from ssm_dcc._engines.particle.particle_filter import ParticleFilter
-from ssm_dcc._engines.particle.smoother import Propagate
+from ssm_dcc._engines.particle.smoother import Generation, Recorder
 from ssm_dcc._engines.plan import ADDRESS, EMISSION, NORMALS, REPEATS, SHARED
 from ssm_dcc._engines.predictive import Prediction
 from ssm_dcc._engines.schedule import Schedule, with_roles
 from ssm_dcc._engines.state_space import StateSpaceEngine
 from ssm_dcc._errors import NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, evenly_spaced, select
-from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
-from ssm_dcc._numerics.random_bits import derive_key
 from ssm_dcc._runtime.jit import IS_DISABLED
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._types import Array
@@ -96,6 +95,7 @@ class ParticleProgram:
 
 class CompiledEngine(StateSpaceEngine):
     name = "compiled"
+    has_noisy_z = has_noisy_likelihood = True
 
     def __init__(self, traces: Traces) -> None:
         if IS_DISABLED:
@@ -161,32 +161,45 @@ class _CompiledFilter(ParticleFilter):
         return min(by_memory, int(BATCH_STEPS / (self.program.effort.max() * n_particles)))
 
     def filter(
-        self, datasets: Array, options: FilterOptions, first: int, rows: range
+        self,
+        datasets: Array,
+        options: FilterOptions,
+        first: int,
+        rows: range,
+        record: Recorder | None = None,
     ) -> tuple[Filtered, Array, Array]:
         program = self.program
         n = options.n_particles
         n_sets = len(datasets)
         states = np.zeros((n_sets, program.width, n))
         log_weights = np.zeros((n_sets, n))
-        masses, z, ess = np.full(n_sets, float(n)), *np.empty((2, *datasets.shape[:2]))
+        masses = np.full(n_sets, float(n))
+        z, ess = np.empty((2, *datasets.shape[:2]))
         checked = datasets[: options.n_with_cdf]
         count = self._n_predictive(options) if len(checked) else 0
         bounds = np.empty((2, *checked.shape))
         forecasts = []
-        for start, stop in pairwise(program.blocks(rows, max(n, len(checked) * count // 2))):
+        blocks = program.blocks(rows, max(n, len(checked) * count // 2))
+        if record:
+            blocks = np.arange(rows.start, rows.stop + 1)
+        for start, stop in pairwise(blocks):
             stop_if_cancelled()
+            ancestors = np.empty((1 if record else 0, n), np.int64)
             predicted = np.empty((len(checked), 2 * program.width + 1, stop - start, count))
             b, row, xp, x = bootstrap.advance(
                 program.plan, program.is_first, self.constants, datasets, options.key, start, stop,
                 program.n_work, self._has_overflowed, states, log_weights, masses, z, ess,
-                predicted,
+                predicted, ancestors,
             )  # fmt: skip
             if b >= 0:
                 self._require_overflow(datasets[b], row, xp, x)
-                return self.filter(datasets, options, first, rows)
+                return self.filter(datasets, options, first, rows, record)
+            if record:
+                particles = self.layouts[start].pack(states[0], Noise(n, None))
+                record(Generation(start, particles, log_weights[0], ancestors[0]))
             if len(checked):
                 at = Prediction(start, np.ascontiguousarray(predicted[:, :-1]), predicted[:, -1])
-                key = key_for(options.key, 2, first, start)
+                key = key_for(options.key, FilterStream.PREDICTIVE, first, start)
                 bounds[:, :, start:stop] = self._bounds(checked, at, key)
             if len(checked) and options.n_forecasts:
                 before = at.states[0][..., evenly_spaced(count // 2, options.n_forecasts)]
@@ -208,31 +221,6 @@ class _CompiledFilter(ParticleFilter):
             terms = None
         count = np.clip(CDF_BUDGET // (terms.cost + 1), *CDF_PARTICLES) if terms else RANK_DRAWS
         return int(max(min(count, 2 * options.n_particles), options.n_predictive)) // 2 * 2
-
-    def propagator(self, data: Array, n_particles: int, key: int) -> Propagate:
-        program = self.program
-        n = n_particles
-        constants = self.constants
-        data = np.ascontiguousarray(data)
-        work = np.empty((program.n_work, n))
-
-        def propagate(row: int, previous: Array | None) -> tuple[Array, Array]:
-            xp, x = np.zeros((2, program.width, n))
-            densities = np.empty(n)
-            if previous is not None:
-                xp[:] = as_matrix(previous).T
-            steps = program.plan[row]
-            y = data[row]
-            noise = bootstrap.draw_noise(program.plan, key, row, row + 1, n)
-            bootstrap.move(steps, constants, derive_key(key, row), True, xp, x, y, noise, work)
-            bootstrap.log_potential(steps, constants, xp, x, y, densities, work)
-            if np.isnan(x).any() or np.isnan(densities).any():
-                weights = np.zeros(n)  # The smoother keeps its own.
-                while not bootstrap.drop_undefined(xp, x, densities, weights, self._has_overflowed):
-                    self._require_overflow(data, row, xp, x)
-            return self.layouts[row].pack(x, Noise(n, None)), densities
-
-        return propagate
 
     def _bounds(self, datasets: Array, at: Prediction, key: int) -> Array:
         try:

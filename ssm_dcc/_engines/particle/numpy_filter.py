@@ -6,7 +6,7 @@ from ssm_dcc._engines import predictive
 from ssm_dcc._engines.interface import Filter, Filtered, FilterOptions
 from ssm_dcc._engines.particle.overflow import have_overflowed
 from ssm_dcc._engines.particle.particle_filter import ParticleFilter
-from ssm_dcc._engines.particle.smoother import Propagate
+from ssm_dcc._engines.particle.smoother import Generation, Recorder
 from ssm_dcc._engines.state_space import RETRIES, StateSpaceEngine
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Theta, evenly_spaced
@@ -19,6 +19,7 @@ from ssm_dcc._model.methods import Methods
 from ssm_dcc._numerics.resampling import reweight_and_resample_all, systematic_sample_all
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._types import Array
@@ -37,6 +38,7 @@ def _is_particlewise(functions: StepFunctions) -> bool:
 
 class NumpyEngine(StateSpaceEngine):
     name = "numpy"
+    has_noisy_z = has_noisy_likelihood = True
 
     def __init__(self, traces: Traces) -> None:
         super().__init__(traces)
@@ -82,13 +84,18 @@ class NumpyFilter(ParticleFilter):
         return self.run(np.broadcast_to(data, (n_filters, *data.shape)), options).z
 
     def filter(
-        self, datasets: Array, options: FilterOptions, first: int, rows: range
+        self,
+        datasets: Array,
+        options: FilterOptions,
+        first: int,
+        rows: range,
+        record: Recorder | None = None,
     ) -> tuple[Filtered, Array, Array]:
         spec = self.spec
         n = options.n_particles
         n_sets = len(datasets)
-        rng = stream(options.key, 3, first)
-        rank_rng = stream(options.key, 2, first)
+        rng = stream(options.key, FilterStream.PARTICLES, first)
+        rank_rng = stream(options.key, FilterStream.PREDICTIVE, first)
         noise = Noise(n_sets * n, rng)
         offsets = rng.random((len(rows), 2))
         log_weights = np.zeros((n_sets, n))
@@ -111,6 +118,8 @@ class NumpyFilter(ParticleFilter):
             xp = x
             x, is_lost = _move(methods, row, x, noise)
             if methods.is_pure and not spec.weighed[row] and not is_lost.any():
+                if record:
+                    record(Generation(row, x, log_weights[0], np.arange(n)))
                 continue
             is_checked = len(checked) and not spec.gaps[row].all()
             if is_checked:  # PY may change the model or the state.
@@ -123,6 +132,8 @@ class NumpyFilter(ParticleFilter):
                 densities.reshape(n_sets, n), log_weights, masses, resampling, z[row], ess[row]
             )
             x = x[parents]
+            if record:
+                record(Generation(row, x, log_weights[0], parents))
             if is_checked:
                 after = parents[
                     systematic_sample_all(log_weights[: len(checked)], 1 - choosing, half)
@@ -144,17 +155,6 @@ class NumpyFilter(ParticleFilter):
         filtered = Filtered(z.T, ess[:, 0], bounds if len(checked) else None)
         filtered.forecasts = forecasts if len(forecasts) else None
         return filtered, x[:n], log_weights[0]
-
-    def propagator(self, data: Array, n_particles: int, key: int) -> Propagate:
-        methods = self.methods.afresh()
-        noise = Noise(n_particles, stream(key, 3))
-        methods.history = data
-
-        def propagate(row: int, xp: Array | None) -> tuple[Array, Array]:
-            x, is_lost = _move(methods, row, xp, noise)
-            return x, _weigh(methods, row, xp, x, list(data[row]), noise, is_lost)
-
-        return propagate
 
 
 def _move(methods: Methods, row: int, xp: Array | None, noise: Noise) -> tuple[Array, Array]:

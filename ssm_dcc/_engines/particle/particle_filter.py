@@ -9,11 +9,12 @@ from ssm_dcc._engines.interface import (
     Smoothed,
     SmoothingOptions,
 )
-from ssm_dcc._engines.particle.smoother import Propagate, smooth_series
+from ssm_dcc._engines.particle.smoother import Recorder, Smoother
 from ssm_dcc._engines.state_space import StateSpaceFilter
 from ssm_dcc._errors import ModelError
 from ssm_dcc._laws.layout import Layout, as_matrix
 from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._types import Array
 
 CONDITIONING_FACTOR = 10
@@ -22,13 +23,18 @@ CONDITIONING_FACTOR = 10
 
 class ParticleFilter(StateSpaceFilter):
     def filter(
-        self, datasets: Array, options: FilterOptions, first: int, rows: range
+        self,
+        datasets: Array,
+        options: FilterOptions,
+        first: int,
+        rows: range,
+        record: Recorder | None = None,
     ) -> tuple[Filtered, Array, Array]:
-        """The outputs at these rows; the first data set's last particles, and their log weights."""
-        raise NotImplementedError
+        """The outputs at these rows; the first data set's last particles, and their log weights.
 
-    def propagator(self, data: Array, n_particles: int, key: int) -> Propagate:
-        """One row of the filter on these data, without the resampling."""
+        For a single data set, `record` is called with the particles after each row. A filter that
+        must start again calls it again from the first row.
+        """
         raise NotImplementedError
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
@@ -42,12 +48,15 @@ class ParticleFilter(StateSpaceFilter):
                 raise ModelError("The size of the state changes over time.")
             return as_matrix(x)
 
-        propagate = self.propagator(data, options.n_particles, options.key)
-        rng = stream(options.key)
-        spans = [range(*span) for span in self.spec.spans if span[0] < span[1]]
-        means = np.vstack([smooth_series(propagate, features, rows, rng) for rows in spans])
-        values = np.full((len(data), means.shape[1]), np.nan)
-        values[self.spec.moved] = means
+        means = []
+        filter_options = FilterOptions(options.n_particles, options.key)
+        for series, (start, stop) in enumerate(self.spec.spans):
+            if start < stop:
+                smoother = Smoother(range(start, stop), features)
+                self.filter(data[None].copy(), filter_options, series, smoother.rows, smoother.add)
+                means.append(smoother.means())
+        values = np.full((len(data), means[0].shape[1]), np.nan)
+        values[self.spec.moved] = np.vstack(means)
         return Smoothed(values, tuple(names))
 
     def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
@@ -57,7 +66,7 @@ class ParticleFilter(StateSpaceFilter):
         self, given: Conditioning, spans: Array, n_sets: int, key: int
     ) -> list[Array]:
         options = FilterOptions(CONDITIONING_FACTOR * given.n_particles, key)
-        rng = stream(key, 1)
+        rng = stream(key, FilterStream.FIRST_STATES)
         drawn = []
         for series, span in enumerate(spans):
             _, x, log_weights = self.filter(given.observed[None], options, series, range(*span))

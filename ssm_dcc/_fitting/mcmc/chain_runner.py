@@ -37,7 +37,7 @@ class ChainRunner:
     ) -> list[tuple[Array, np.random.Generator]]:
         engine = target.engine
         count = MAX_GROUPS
-        if engine.is_exact:
+        if not engine.has_noisy_likelihood:
             count = 1 if engine.is_vectorised or len(rows) <= MAX_GROUPS else 4
         elif engine.releases_gil:
             effort = len(rows) * target.n_particles * engine.effort

@@ -30,7 +30,9 @@ def why_failed(
     """For points (chain, step, column), and the highest point that the search saw."""
     is_stuck = acceptance < LEAST_ACCEPTANCE and (not is_mixed or not acceptance)
     if is_stuck and (target.prior.is_continuous or not is_mixed):
-        remedy = _REMEDIES if target.engine.is_exact else noise_remedy(target.n_particles)
+        remedy = (
+            noise_remedy(target.n_particles) if target.engine.has_noisy_likelihood else _REMEDIES
+        )
         return f"The chains hardly moved: they accepted {acceptance:.1%} of their steps. {remedy}"
     if mode is not None:
         # A posterior's log-likelihood lies about a half for each coordinate below the maximum
@@ -42,7 +44,7 @@ def why_failed(
                 'as when a very vague prior leaves a state empty. Try draws="mle". ' + _REMEDIES
             )
     if not is_mixed and _forecasts_differ(target, chains):
-        more = "" if target.engine.is_exact else " More particles may help too."
+        more = " More particles may help too." if target.engine.has_noisy_likelihood else ""
         return f"The chains disagree on what the model forecasts. {_REMEDIES}{more}"
     return ""
 

@@ -1,65 +1,68 @@
-"""The states of a hidden Markov model can swap labels without changing the model."""
+"""What a sampler does about states whose labels can swap without changing the model."""
 
 import numpy as np
 
-from ssm_dcc._engines.finite.engine import ForwardEngine
-from ssm_dcc._fitting.target import UNCONSTRAINED, Target
+from ssm_dcc._engines.interface import SmoothingOptions
+from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import draw_at, evenly_spaced
-from ssm_dcc._states.label_symmetry import LabelSymmetry
+from ssm_dcc._states.relabelling import MOST_LABELS, Relabeller, as_forward_engine
 from ssm_dcc._types import Array
 
 TRIAL_DRAWS = 100
 STEADY_SHARE = 0.95
-"""If this many draws order the states alike, the labels do not switch."""
+"""If this many draws label the states alike, the labels do not switch."""
 
 
-def _features(target: Target, unconstrained: Array) -> Array | None:
-    """(point, state, feature), or None if the states have no labels."""
-    draws = target.prior.constrain(unconstrained)[0]
-    rows: list[Array] = []
-    for i in range(len(unconstrained)):
-        row = target.engine.state_features(draw_at(draws, i), target.datasets[0])
-        if row is None or (rows and row.shape != rows[0].shape):
-            return None
-        rows.append(row)
-    return np.array(rows)
+def _relabelled(target: Target, points: Array) -> tuple[Array, list[Array]]:
+    """Which points have the commonest labels, and a summary of each one's relabelled states."""
+    engine = as_forward_engine(target.engine)
+    assert engine is not None
+    data = target.datasets[0]
+    y = data[:, np.isfinite(data).sum(axis=0).argmax()]
+    draws = target.prior.constrain(points[:, UNCONSTRAINED])[0]
+    relabeller = Relabeller(engine, data, target.prior)
+    summaries = []
+    for k in range(len(points)):
+        theta = draw_at(draws, k)
+        with np.errstate(all="ignore"):
+            smoothed = engine.at(theta).smooth(data, SmoothingOptions(0, 0))
+        summaries.append(_summary(np.nan_to_num(relabeller.add(theta, smoothed.values)), y))
+    commonest = relabeller.commonest_order
+    return np.array([order == commonest for order in relabeller.orders]), summaries
 
 
-def _is_switching(target: Target, unconstrained: Array, features: Array) -> bool:
-    """Whether the two commonest orders of the states differ only by labels that mean nothing."""
-    orders = np.argsort(features[..., 0], axis=1)
-    _, places, counts = np.unique(orders, axis=0, return_index=True, return_counts=True)
-    if len(counts) < 2:
-        return False
-    first, second = places[np.argsort(-counts, kind="stable")[:2]]
-    assert isinstance(target.engine, ForwardEngine)
-    draws = target.prior.constrain(unconstrained[[first, second]])[0]
-    symmetry = LabelSymmetry(target.engine, target.datasets[0], target.prior)
-    relabelling = orders[second][np.argsort(orders[first])]
-    return symmetry.holds(relabelling, draw_at(draws, 1), near=draw_at(draws, 0))
+def _summary(probabilities: Array, y: Array) -> Array:
+    """For each state: its rows, its pairs of rows in a row, and the mean and spread of y in it."""
+    weights = probabilities[np.isfinite(y)] + 1e-300
+    weights /= weights.sum(axis=0)
+    y = y[np.isfinite(y)]
+    means = y @ weights
+    spreads = (np.abs(y[:, None] - means) * weights).sum(axis=0)
+    n_pairs = (probabilities[1:] * probabilities[:-1]).sum(axis=0)
+    return np.r_[probabilities.sum(axis=0), n_pairs, means, spreads]
+
+
+def _has_labels(target: Target) -> bool:
+    return 2 <= target.engine.n_states <= MOST_LABELS
 
 
 def commonest_labelling(target: Target, points: Array) -> Array:
-    """The points whose states stand in the most common order, so that the chains start alike."""
-    features = _features(target, points[:, UNCONSTRAINED])
-    if features is None or not _is_switching(target, points[:, UNCONSTRAINED], features):
-        return points
-    orders = np.argsort(features[..., 0], axis=1)
-    which = np.unique(orders, axis=0, return_inverse=True)[1].reshape(-1)
-    return points[which == np.bincount(which).argmax()]
+    """The points whose states have the commonest labels, so that the chains start alike."""
+    return points[_relabelled(target, points)[0]] if _has_labels(target) else points
 
 
 def invariants(target: Target, chains: Array) -> Array | None:
-    """(chain, step, quantity): what relabelling leaves alone, for points (chain, step, column)."""
-    unconstrained = chains[..., UNCONSTRAINED].reshape(-1, target.prior.size)
-    some = unconstrained[np.unique(evenly_spaced(len(unconstrained), TRIAL_DRAWS))]
-    if (features := _features(target, some)) is None:
+    """What relabelling leaves alone, as (chain, step, quantity), if the labels do switch.
+
+    `chains` is (chain, step, column).
+    """
+    if not _has_labels(target):
         return None
-    orders = np.argsort(features[..., 0], axis=1)
-    is_steady = np.unique(orders, axis=0, return_counts=True)[1].max() > STEADY_SHARE * len(orders)
-    if is_steady or not _is_switching(target, some, features):
+    points = chains.reshape(-1, chains.shape[2])
+    some = points[np.unique(evenly_spaced(len(points), TRIAL_DRAWS))]
+    if _relabelled(target, some)[0].mean() > STEADY_SHARE:
         return None
-    if (features := _features(target, unconstrained)) is None:
+    summaries = _relabelled(target, points)[1]
+    if len(summaries[0]) != len(summaries[-1]):  # The number of states changes with the draw.
         return None
-    quantities = np.sort(features, axis=1).reshape(*chains.shape[:2], -1)
-    return np.concatenate([quantities, chains[..., -1:]], axis=2)
+    return np.column_stack([summaries, points[:, LOG_LIKELIHOOD]]).reshape(*chains.shape[:2], -1)

@@ -16,12 +16,10 @@ from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import evenly_spaced
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
 CHAINS = 8
-TUNE = 1
-WARM_UP = 2
-SAMPLE = 3
 SEARCH_PARTICLES = 200
 FEWEST_PARTICLES = 50
 MOST_PARTICLES = 20_000
@@ -64,7 +62,9 @@ def _tune_particles(
     before: tuple[int, float] | None = None
     for attempt in range(4):
         n = target.n_particles
-        totals = runner.evaluate(target, centre, TUNE, *path, attempt)[:, LOG_LIKELIHOOD]
+        totals = runner.evaluate(target, centre, FitStream.PARTICLE_COUNT, *path, attempt)[
+            :, LOG_LIKELIHOOD
+        ]
         variance = float(totals.var(ddof=1)) if np.isfinite(totals).all() else np.inf
         factor = np.clip(variance / WANTED_VARIANCE, 1 / 4, 8)
         better = int(np.clip(n * factor, FEWEST_PARTICLES, MOST_PARTICLES))
@@ -98,16 +98,16 @@ def _warm_up(target: Target, runner: ChainRunner, state: WarmUp, tune: bool) -> 
     round_ = state.n_rounds
     variance = state.variance
     target = replace(target, n_particles=state.n_particles)
-    if not target.engine.is_exact and round_ != 1:
+    if target.engine.has_noisy_likelihood and round_ != 1:
         n, variance = _tune_particles(target, runner, pool, tune, round_)
         target = replace(target, n_particles=n)
         if is_hopeless(variance):
             return replace(state, n_particles=n, variance=variance)
-    fresh = runner.evaluate(target, points[:, UNCONSTRAINED], WARM_UP, round_)
+    fresh = runner.evaluate(target, points[:, UNCONSTRAINED], FitStream.WARM_UP, round_)
     points = np.where(np.isfinite(fresh[:, LOG_LIKELIHOOD:]), fresh, points)
     n_steps = (20 + 10 * target.prior.size) * (round_ + 1)
     proposal = _proposal(target, pool, 0.5, smallest_step=0.4 if round_ else 0.1)
-    walked = runner.walk(target, points, proposal, n_steps, WARM_UP, round_, 1)
+    walked = runner.walk(target, points, proposal, n_steps, FitStream.WARM_UP, round_, 1)
     rate = walked.accepted[walked.jumped].mean()
     visited = walked.path[n_steps // 4 :].reshape(-1, points.shape[1])
     return WarmUp(
@@ -129,7 +129,9 @@ def warm_up(
     if warm is None:
         population = start()
         alike = label_switching.commonest_labelling(target, population)
-        chosen = stream(runner.seed, WARM_UP).permutation(max(len(alike), CHAINS))[:CHAINS]
+        chosen = stream(runner.seed, FitStream.WARM_UP).permutation(max(len(alike), CHAINS))[
+            :CHAINS
+        ]
         pool = alike if len(alike) > 1 else population
         warm = WarmUp(pool, alike[chosen % len(alike)], target.n_particles)
     while warm.n_rounds < _wanted_rounds(target, warm) and not is_hopeless(warm.variance):
@@ -141,13 +143,17 @@ def warm_up(
 def sample(
     target: Target, runner: ChainRunner, warm: WarmUp, n_draws: int, saved: Checkpoint, bar: Any
 ) -> Chains:
-    proposal = _proposal(target, warm.pool, warm.jump_share, screens=not target.engine.is_exact)
+    proposal = _proposal(
+        target, warm.pool, warm.jump_share, screens=target.engine.has_noisy_likelihood
+    )
 
     def extend(state: Chains) -> Chains:
         n_steps = (
             HOPELESS_STEPS if is_hopeless(warm.variance) else max(SEGMENT, len(state.path) // 20)
         )
-        walked = runner.walk(target, state.path[-1], proposal, n_steps, SAMPLE, len(state.path))
+        walked = runner.walk(
+            target, state.path[-1], proposal, n_steps, FitStream.SAMPLING, len(state.path)
+        )
         accepted = walked.accepted
         return state.extended(walked.path, int(accepted.sum()), accepted.size, walked.undefined)
 

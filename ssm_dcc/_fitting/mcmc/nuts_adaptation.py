@@ -10,12 +10,10 @@ from ssm_dcc._fitting.mcmc.chains import Chains
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
 CHAINS = 4
-START = 5
-WARM_UP = 6
-SAMPLE = 7
 WINDOWS = (12, 25, 50, 25)
 """The draws of each chain. After each but the last, the mass matrix is learnt anew."""
 SEGMENT = 50
@@ -112,7 +110,7 @@ def _adapted_factor(target: Target, covariance_factor: Array, window: Window) ->
 def _start(target: Target, mode: Array, covariance: Array, seed: int) -> Tuning:
     """The chains start apart, at draws from the normal approximation that are not far too low."""
     covariance_factor = np.linalg.cholesky(covariance)
-    rng = stream(seed, START)
+    rng = stream(seed, FitStream.NUTS_START)
     top = target.value_and_gradient(mode[None])
     points = top.points.repeat(CHAINS, axis=0)
     shifts = rng.normal(size=(CHAINS, len(mode))) @ covariance_factor.T
@@ -130,7 +128,9 @@ def warm_up(
 ) -> Tuning:
     tuning = saved.get("tuning", Tuning) or _start(target, mode, covariance, seed)
     while (number := tuning.n_windows) < len(WINDOWS):
-        window = advance(target, tuning, WINDOWS[number], True, seed, WARM_UP, number)
+        window = advance(
+            target, tuning, WINDOWS[number], True, seed, FitStream.NUTS_WARM_UP, number
+        )
         is_last = number == len(WINDOWS) - 1
         covariance_factor = (
             tuning.covariance_factor
@@ -147,7 +147,7 @@ def warm_up(
 def extend(target: Target, tuning: Tuning, seed: int, state: Chains) -> Chains:
     n_draws = min(SEGMENT, max(state.goal - len(state.path), 10))
     tuning = replace(tuning, points=state.path[-1])
-    window = advance(target, tuning, n_draws, False, seed, SAMPLE, len(state.path))
+    window = advance(target, tuning, n_draws, False, seed, FitStream.NUTS_SAMPLING, len(state.path))
     ends = [own.divergent_point for own in window.transitions if own.divergent_point is not None]
     undefined = [point[UNCONSTRAINED] for point in ends if np.isnan(point[LOG_LIKELIHOOD])]
     return state.extended(

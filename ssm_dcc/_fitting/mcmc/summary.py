@@ -11,7 +11,8 @@ from ssm_dcc._fitting.mcmc.failure import is_hopeless, noise_remedy, why_failed
 from ssm_dcc._fitting.mcmc.tempering import why_undefined
 from ssm_dcc._fitting.target import UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import Draws, evenly_spaced, scalars
-from ssm_dcc._results.posterior import FAILED, PosteriorData
+from ssm_dcc._results.notes import Note, NoteKind
+from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._types import Array
 
 POOR_R_HAT = 1.05
@@ -53,14 +54,14 @@ def summarise(
         )
     else:
         failure = why_failed(target, chains, mode, is_mixed, acceptance)
-    notes = [FAILED + failure] if failure else []
+    notes = [Note(NoteKind.FAILED_FIT, failure)] if failure else []
     return PosteriorData(
         draws=draws,
         ess=_by_name(shown.ess, draws),
         r_hat=_by_name(shown.r_hat, draws),
         acceptance_rate=acceptance,
         engine=target.engine.name,
-        n_particles=None if target.engine.is_exact else target.n_particles,
+        n_particles=target.n_particles if target.engine.has_noisy_likelihood else None,
         notes=[*notes, *_notes(target, state, mixing, list(scalars(draws)), variance)],
         _chain=np.nonzero(is_kept)[0],
         _periods=target.prior.periods,

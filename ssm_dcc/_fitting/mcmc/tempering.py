@@ -21,9 +21,9 @@ from ssm_dcc._inputs.draws import describe, draw_at
 from ssm_dcc._numerics.resampling import systematic_sample
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
-SEARCH = 0
 MAX_STAGES = 300
 PRIOR_ROUNDS = 24
 STARTED_SHARE = 16
@@ -43,13 +43,15 @@ class Population:
 def _from_prior(target: Target, runner: ChainRunner, size: int) -> Array:
     points = np.empty((0, target.prior.size + 2))
     for attempt in range(PRIOR_ROUNDS):
-        unconstrained = target.prior.sample(size, stream(runner.seed, SEARCH, 0, attempt))
+        unconstrained = target.prior.sample(
+            size, stream(runner.seed, FitStream.TEMPERING, 0, attempt)
+        )
         if target.start:
             own = slice(size // STARTED_SHARE)
             unconstrained[own] = target.prior.with_values(
-                unconstrained[own], target.start, stream(runner.seed, SEARCH)
+                unconstrained[own], target.start, stream(runner.seed, FitStream.TEMPERING)
             )
-        tried = runner.evaluate(target, unconstrained, SEARCH, 0, attempt)
+        tried = runner.evaluate(target, unconstrained, FitStream.TEMPERING, 0, attempt)
         points = np.vstack([points, tried[np.isfinite(tried[:, LOG_LIKELIHOOD])]])
         if len(points) >= size // 2:
             break
@@ -86,7 +88,7 @@ def why_undefined(target: Target, unconstrained: Array) -> str:
         under = f"That is with {describe(theta)}."
         if z[t] == np.inf:
             return f"{where} has an infinite density. {_EDGE} {under}"
-        unreached = "" if target.engine.is_exact else ", or no particle reached it"
+        unreached = ", or no particle reached it" if target.engine.has_noisy_likelihood else ""
         order = column_order_advice(target.engine.spec.n_components)
         return f"{where} is impossible{unreached}.{order} {under}"
     return f"One such value is {describe(theta)}."
@@ -126,7 +128,7 @@ def _move(
             points,
             proposal,
             3,
-            SEARCH,
+            FitStream.TEMPERING,
             stage,
             round_,
             inverse_temperature=inverse_temperature,
@@ -161,7 +163,7 @@ def _next_stage(target: Target, runner: ChainRunner, before: Population, bar: An
     stage = before.stage + 1
     log_likelihoods = before.points[:, LOG_LIKELIHOOD]
     is_last = stage == MAX_STAGES
-    rng = stream(runner.seed, SEARCH, stage)
+    rng = stream(runner.seed, FitStream.TEMPERING, stage)
     inverse_temperature = (
         1.0 if is_last else _next_inverse_temperature(log_likelihoods, before.inverse_temperature)
     )
@@ -175,7 +177,7 @@ def _next_stage(target: Target, runner: ChainRunner, before: Population, bar: An
     is_level = is_last or bool(
         log_posterior_of(points).mean() < log_posterior_of(resampled).mean() + LEVEL_RISE
     )
-    if not is_level and target.engine.is_exact:
+    if not is_level and not target.engine.has_noisy_likelihood:
         points = _around_peak(target, points, rng)
     return Population(points, 1.0, stage, is_level)
 

@@ -7,26 +7,24 @@ independent searches follow until the best mode has been reached twice.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ssm_dcc._engines.finite.engine import ForwardEngine, ForwardFilter
-from ssm_dcc._engines.finite.state_guesses import StateGuesser
-from ssm_dcc._engines.finite.structure import Structure
-from ssm_dcc._engines.interface import SmoothingOptions
-from ssm_dcc._errors import ModelError
+from ssm_dcc._engines.interface import Starts
 from ssm_dcc._fitting.optimise.bfgs import BfgsState, Objective, laplace_covariance, maximise
 from ssm_dcc._fitting.optimise.degeneracy import maximise_fully
 from ssm_dcc._fitting.optimise.line_scan import higher_point
+from ssm_dcc._fitting.optimise.modes import AS_GOOD, SAME_MODE, Modes
 from ssm_dcc._fitting.target import PriorWeights, Target, ValueAndGradient, log_posterior_of
 from ssm_dcc._fitting.thresholds import scan
-from ssm_dcc._inputs.draws import draw_at
+from ssm_dcc._inputs.draws import Theta, draw_at
+from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
-SEARCH = 4
 SCREENING_COST, ROUND_COST = 2e7, 1e7
 """Nanoseconds of likelihoods: for the prior's draws, and for one step of a round's starts."""
 FEWEST_STARTS = 3
@@ -34,17 +32,14 @@ MOST_STARTS = 12
 MOST_SEARCHES = 3
 MOST_ROUNDS = 10
 MOST_RESTARTS = 6
-LABEL_STEPS = 12
+EM_STEPS = 12
 TRIAL_STEPS = 15
 LAST_STEPS = 150
 TOLERANCE = 2e-3
-SAME_MODE = 0.05
-"""Modes whose heights differ by less are taken for one, or for its mirror image."""
-AS_GOOD = 0.1
-"""A climb that ends lower by less has reached the best mode too."""
-UNSURE = (
-    "The search is unsure: it reached its best mode only once, so a better one may exist, and a "
-    "misfit may be the fit's. Try other seeds, or give values that you believe as `start`."
+UNSURE = Note(
+    NoteKind.UNSURE_SEARCH,
+    "it reached its best mode only once, so a better one may exist, and a misfit may be the fit's. "
+    "Try other seeds, or give values that you believe as `start`.",
 )
 
 
@@ -55,53 +50,22 @@ class Goal:
     """A mode is degenerate if this sum has no bound beside it."""
 
 
-@dataclass(frozen=True)
-class Modes:
-    sound: BfgsState
-    """The highest first. One mode may stand here several times."""
-    degenerate: BfgsState
-
-    @property
-    def best(self) -> BfgsState:
-        """The distinct sound modes, or the degenerate ones if there are none."""
-        found = self.sound if len(self.sound.log_densities) else self.degenerate
-        return found.only(np.diff(found.log_densities, prepend=np.inf) < -SAME_MODE)
-
-    @property
-    def is_sure(self) -> bool:
-        """Whether two independent starts reached the best mode. A collapse needs no second."""
-        is_as_good = (
-            self.sound.log_densities > self.sound.log_densities.max(initial=-np.inf) - AS_GOOD
-        )
-        return not len(is_as_good) or (is_as_good & self.sound.is_independent).sum() > 1
-
-    def joined(self, other: "Modes") -> "Modes":
-        return Modes(
-            self.sound.joined(other.sound).best_first(),
-            self.degenerate.joined(other.degenerate).best_first(),
-        )
-
-
 def can_search(target: Target) -> bool:
     """A finite chain needs the search so much that differences may stand in for its gradient."""
-    is_finite_state = isinstance(target.engine, ForwardEngine)
+    is_finite_state = target.engine.n_states > 0
     return target.has_gradient or (is_finite_state and target.prior.is_continuous)
 
 
 def find_modes(target: Target, goal: Goal, seed: int, bar: Any) -> Modes:
-    modes = Search(target, goal, stream(seed, SEARCH), bar).run()
+    modes = Search(target, goal, stream(seed, FitStream.SEARCH), bar).run()
     for number in range(1, MOST_SEARCHES):
         if modes.is_sure:
             break
-        search = Search(replace(target, start={}), goal, stream(seed, SEARCH, 0, number), bar)
+        search = Search(
+            replace(target, start={}), goal, stream(seed, FitStream.SEARCH, 0, number), bar
+        )
         modes = modes.joined(search.run())
     return modes
-
-
-def _are_alike(probabilities: Array, others: Array) -> bool:
-    """Whatever their labels."""
-    sizes = np.sort([probabilities.sum(axis=0), others.sum(axis=0)], axis=1)
-    return bool(np.abs(sizes[0] - sizes[1]).max() < 1.0)
 
 
 class Search:
@@ -117,17 +81,18 @@ class Search:
         self.n_screened = int(np.clip(SCREENING_COST / cost, 16, 1000))
         self.n_starts = int(np.clip(ROUND_COST / cost / 10, FEWEST_STARTS, MOST_STARTS))
         self._at_centre = list(target.held)
-        self._n_guesses = self._n_rearranged = 0
-        self._rearranged_from: Array | None = None
 
     def objective(self, unconstrained: Array, starts: Array) -> ValueAndGradient:
         self.bar.update(len(unconstrained))
         return self.target.value_and_gradient(unconstrained, None, self.weights)
 
-    def _labelled(self, labels: Array) -> Objective:
-        return lambda unconstrained, starts: self.target.value_and_gradient(
-            unconstrained, None, self.weights, labels[starts]
-        )
+    def _expected(self, starts: Starts, guesses: list[Array]) -> Objective:
+        """EM's objective, with one guess at the hidden states for each start."""
+        target = replace(self.target, engine=starts.engine, datasets=np.stack(guesses))
+        return partial(target.value_and_gradient, weights=self.weights)
+
+    def _theta(self, unconstrained: Array) -> Theta:
+        return draw_at(self.prior.constrain(unconstrained[None])[0], 0)
 
     def _maximise(self, objective: Objective, bfgs: BfgsState, n_steps: int) -> BfgsState:
         return maximise(objective, bfgs, self.prior.is_logarithmic, n_steps, TOLERANCE)
@@ -161,38 +126,19 @@ class Search:
         bfgs.inverse_hessians /= np.maximum(slopes, 1.0)[:, None, None]
         return self._maximise(objective, bfgs, TRIAL_STEPS).best_first()
 
-    def _chain_at(self, unconstrained: Array) -> ForwardFilter:
-        assert isinstance(self.target.engine, ForwardEngine)
-        return self.target.engine.at(draw_at(self.prior.constrain(unconstrained[None])[0], 0))
-
-    def _states(self, unconstrained: Array) -> tuple[Array, Array]:
-        """Their smoothed chances and their log emissions, both (row, state)."""
-        model = self._chain_at(unconstrained)
-        with np.errstate(all="ignore"):
-            probabilities = model.smooth(self.data, SmoothingOptions(0, 0)).values
-            return np.nan_to_num(probabilities), model.log_emissions(self.data)
-
     @cached_property
-    def _pooled(self) -> tuple[StateGuesser, Array, Array] | None:
-        """For a chain: the fit at which all its states are alike, and the covariance there."""
-        if not isinstance(self.target.engine, ForwardEngine):
+    def _pooled(self) -> tuple[Starts, BfgsState] | None:
+        """The engine's guesses at the states, and the fit at which all the states are alike."""
+        if not self.target.engine.n_states:
             return None
-        unconstrained = self._from_prior(FEWEST_STARTS)
-        try:
-            structure = Structure.of(self._chain_at(unconstrained[0]), self.data)
-        except ModelError:
+        points = self._from_prior(FEWEST_STARTS)
+        starts = self.target.engine.starts(self._theta(points[0]), self.data, self.rng)
+        # A guess can place only states that have parameters of their own.
+        if starts is None or starts.n_laws > self.prior.size + 1:
             return None
-        # A guess can place only states that overlap, and that have parameters of their own.
-        if structure.possible.sum(axis=1).max() < 2 or structure.n_laws > self.prior.size + 1:
-            return None
-        guesser = StateGuesser(self.data, structure, self.rng)
-        objective = self._labelled(np.stack([guesser.even()] * len(unconstrained)))
-        bfgs = self._settled(objective, self._first_steps(objective, unconstrained).only(slice(1)))
-        return (
-            (guesser, bfgs.unconstrained[0], bfgs.inverse_hessians[0])
-            if len(bfgs.log_densities)
-            else None
-        )
+        objective = self._expected(starts, [starts.even()] * len(points))
+        pooled = self._settled(objective, self._first_steps(objective, points).only(slice(1)))
+        return (starts, pooled) if len(pooled.log_densities) else None
 
     def _settled(self, objective: Objective, bfgs: BfgsState) -> BfgsState:
         """BFGS may stall with a wrong curvature, so it starts afresh while that gains much."""
@@ -207,26 +153,19 @@ class Search:
                 break
         return bfgs
 
-    def _from_labels(self, best: Array | None) -> BfgsState:
+    def _from_guesses(self, best: Array | None) -> BfgsState:
         assert self._pooled is not None
-        guesser, pooled, covariance = self._pooled
-        n_laws = guesser.structure.n_laws
+        starts, pooled = self._pooled
+        count = max(self.n_starts, starts.n_laws + 2)
         guesses = []
-        count = max(self.n_starts, n_laws + 2)
-        if best is not None and guesser.suits((states := self._states(best))[0]):
-            if self._rearranged_from is None or not _are_alike(states[0], self._rearranged_from):
-                self._rearranged_from = states[0]
-                self._n_rearranged = 0
-            for _ in range(max(2 * count // 3, n_laws)):
-                guesses.append(guesser.rearranged(*states, self._n_rearranged))
-                self._n_rearranged += 1
+        if best is not None:
+            guesses = starts.from_mode(self._theta(best), max(2 * count // 3, starts.n_laws))
         n_rearranged = len(guesses)
-        while len(guesses) < count:
-            guesses.append(guesser.guess(self._n_guesses))
-            self._n_guesses += 1
-        objective = self._labelled(np.stack(guesses))
-        fitted = BfgsState.starting(objective, np.tile(pooled, (len(guesses), 1)), covariance)
-        maximise(objective, fitted, self.prior.is_logarithmic, LABEL_STEPS, 0.1)
+        guesses += starts.from_data(count - n_rearranged)
+        objective = self._expected(starts, guesses)
+        points = np.tile(pooled.unconstrained[0], (len(guesses), 1))
+        fitted = BfgsState.starting(objective, points, pooled.inverse_hessians[0])
+        maximise(objective, fitted, self.prior.is_logarithmic, EM_STEPS, 0.1)
         bfgs = BfgsState.starting(self.objective, fitted.unconstrained, fitted.inverse_hessians)
         bfgs.is_independent[:n_rearranged] = False
         return self._maximise(self.objective, bfgs, TRIAL_STEPS).best_first()
@@ -255,7 +194,7 @@ class Search:
             unconstrained = self._scanned(self._from_prior(self.n_starts))
             bfgs = self._first_steps(self.objective, unconstrained)
         else:
-            bfgs = self._from_labels(best)
+            bfgs = self._from_guesses(best)
             if number == 0:
                 unconstrained = self._from_prior(max(self.n_starts // 4, 1))
                 bfgs = bfgs.joined(self._first_steps(self.objective, unconstrained)).best_first()

@@ -1,19 +1,106 @@
-"""The residuals against a column of the data, whether or not the model uses it."""
+"""The residuals against each column of covariates, whether or not the model uses it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import special, stats
 
 from ssm_dcc._types import Array
-from ssm_dcc._validation.check_results import Statistic
-from ssm_dcc._validation.residuals import TINY, Scores
+from ssm_dcc._validation.checks.interface import (
+    Batch,
+    Check,
+    Design,
+    Output,
+    Statistic,
+    Symptom,
+    Values,
+)
+from ssm_dcc._validation.residuals import (
+    TINY,
+    Scores,
+)
 
-SLOPE = Statistic("slope", "covariates", two_sided=True, weight=0.5)
-PATTERN = Statistic("pattern", "covariates", two_sided=False, weight=0.2)
-SPREAD = Statistic("spread", "covariates", two_sided=True, weight=0.2)
 MOST_GROUPS = 30
 DEGREE = 3
+_EFFECT = "that covariate is missing from the model, or has the wrong effect"
+
+SLOPE = Statistic(
+    "slope",
+    "correlation with the covariate",
+    high=Symptom("The observations lie above their forecasts when `{}` is high", _EFFECT),
+    low=Symptom("The observations lie below their forecasts when `{}` is high", _EFFECT),
+)
+SPREAD = Statistic(
+    "spread",
+    "correlation of sizes with the covariate",
+    high=Symptom("The surprises grow with `{}`", "noise that depends on that covariate"),
+    low=Symptom("The surprises shrink as `{}` grows", "noise that depends on that covariate"),
+)
+PATTERN = Statistic(
+    "pattern",
+    "multiple correlation with the covariate",
+    high=Symptom("The surprises vary with `{}`", "a curved effect, or groups that differ"),
+)
+
+
+class Covariates(Check):
+    name = "covariates"
+    needs = Output.RESIDUALS
+    statistics: Sequence[Statistic] = SLOPE, SPREAD, PATTERN
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        counted = design.present.any(axis=1)
+        columns = design.panel.covariates
+        bases = [_Basis(name, columns[name], counted) for name in columns if name != "times"]
+        self._bases = [basis for basis in bases if basis.statistics]
+        self.statistics = [statistic for basis in self._bases for statistic in basis.statistics]
+        # Many columns share the weight of a few.
+        self.weight_share = max(len(self._bases), 1) ** -0.5
+
+    def compute(self, batch: Batch) -> Values:
+        values: Values = {}
+        for basis in self._bases:
+            values |= basis.correlations(batch.scores)
+        return values
+
+
+class _Basis:
+    """A number gets all three statistics. Text, whose values have no order, gets the pattern."""
+
+    def __init__(self, name: str, column: Array, counted: Array) -> None:
+        self._name = name
+        self._line = self._curves = np.empty((len(column), 0))
+        if column.dtype.kind in "biuf" and column.ndim == 1:
+            ranks = normal_ranks(column.astype(float))
+            self._line = _orthonormal(ranks[:, None], counted)
+            self._curves = _orthonormal(ranks[:, None] ** np.arange(1, DEGREE + 1), counted)
+        elif column.dtype.kind == "U" and len(groups := np.unique(column)) <= MOST_GROUPS:
+            self._curves = _orthonormal(1.0 * (column[:, None] == groups), counted)
+        self.statistics: list[Statistic] = []
+        if self._line.size:
+            self._line *= np.sign(self._line[:, 0] @ ranks)  # A singular vector has either sign.
+            self.statistics += [self._about(SLOPE), self._about(SPREAD)]
+        self._has_pattern = self._curves.shape[1] > self._line.shape[1]
+        if self._has_pattern:
+            self.statistics.append(self._about(PATTERN))
+
+    def _about(self, statistic: Statistic) -> Statistic:
+        return replace(statistic, subject=self._name)
+
+    def correlations(self, e: Scores) -> Values:
+        values = {}
+        length = np.sqrt(e.n * e.variance)
+        if self._line.size:
+            line = self._line[:, 0]
+            sizes = e.centred_sizes
+            values[self._about(SLOPE)] = e.centred @ line / length
+            values[self._about(SPREAD)] = sizes @ line / np.sqrt((sizes**2).sum(axis=-1) + TINY)
+        if self._has_pattern:
+            projections = e.centred @ self._curves
+            values[self._about(PATTERN)] = np.sqrt((projections**2).sum(axis=-1)) / length
+        return values
 
 
 def normal_ranks(column: Array) -> Array:
@@ -29,34 +116,3 @@ def _orthonormal(columns: Array, counted: Array) -> Array:
     centred = (columns - columns[counted].mean(axis=0)) * counted[:, None]
     directions, sizes, _ = np.linalg.svd(centred, full_matrices=False)
     return directions[:, sizes > 1e-8 * np.sqrt(len(columns))]
-
-
-class Covariate:
-    """A number gets all three statistics. Text, whose values have no order, gets the pattern."""
-
-    def __init__(self, name: str, column: Array, counted: Array) -> None:
-        self._line = self._curves = np.empty((len(column), 0))
-        if column.dtype.kind in "biuf" and column.ndim == 1:
-            ranks = normal_ranks(column.astype(float))
-            self._line = _orthonormal(ranks[:, None], counted)
-            self._curves = _orthonormal(ranks[:, None] ** np.arange(1, DEGREE + 1), counted)
-        elif column.dtype.kind == "U" and len(groups := np.unique(column)) <= MOST_GROUPS:
-            self._curves = _orthonormal(1.0 * (column[:, None] == groups), counted)
-        if self._line.size:  # A singular vector has either sign.
-            self._line *= np.sign(self._line[:, 0] @ ranks)
-        self._has_pattern = self._curves.shape[1] > self._line.shape[1]
-        kinds = [SLOPE, SPREAD] * self._line.shape[1] + [PATTERN] * self._has_pattern
-        self.statistics = [replace(statistic, subject=name) for statistic in kinds]
-
-    def __call__(self, e: Scores) -> Array:
-        """(data set, statistic): correlations, the last of them a multiple one."""
-        columns = []
-        length = np.sqrt(e.n * e.variance)
-        if self._line.size:
-            line = self._line[:, 0]
-            sizes = e.centred_sizes
-            columns += [e.centred @ line / length]
-            columns += [sizes @ line / np.sqrt((sizes**2).sum(axis=-1) + TINY)]
-        if self._has_pattern:
-            columns += [np.sqrt(((e.centred @ self._curves) ** 2).sum(axis=-1)) / length]
-        return np.hstack(columns)

@@ -1,21 +1,73 @@
-"""Dependence at long lags: a cycle in the residuals, or an echo of one residual much later."""
+"""Dependence at long lags: a cycle in the residuals, or a high autocorrelation at one lag."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft
 
+from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._types import Array
-from ssm_dcc._validation.check_results import Statistic
-from ssm_dcc._validation.residuals import MAX_LAG, TINY, Scores
+from ssm_dcc._validation.checks.interface import (
+    Batch,
+    Check,
+    Design,
+    Output,
+    Statistic,
+    Symptom,
+    Values,
+)
+from ssm_dcc._validation.residuals import (
+    MAX_LAG,
+    TINY,
+    Scores,
+    observed_scores,
+)
 
-CYCLE = Statistic("cycle", "season", two_sided=False, weight=0.3)
-LONG_LAG = Statistic("long lag", "season", two_sided=False, weight=0.2)
 SHORTEST_SERIES = 24
 REPEATS = 4
 """A season counts if the longest series holds it this many times."""
 
+CYCLE = Statistic(
+    "cycle",
+    "highest peak of the periodogram",
+    high=Symptom("The surprises repeat", "a missing season"),
+)
+LONG_LAG = Statistic(
+    "long lag",
+    "largest score of a long lag",
+    high=Symptom("A surprise predicts one much later", "a missing season or a long delay"),
+)
 
-def statistics_for(longest: int) -> list[Statistic]:
-    return [CYCLE] * (longest >= SHORTEST_SERIES) + [LONG_LAG] * (longest // REPEATS > MAX_LAG)
+
+class Season(Check):
+    name = "season"
+    needs = Output.RESIDUALS
+    statistics: Sequence[Statistic] = CYCLE, LONG_LAG
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        longest = design.panel.lengths.max()
+        if longest < SHORTEST_SERIES:
+            self.statistics = ()
+        elif longest // REPEATS <= MAX_LAG:
+            self.statistics = (CYCLE,)
+
+    def compute(self, batch: Batch) -> Values:
+        spectrum = Spectrum(batch.scores)
+        values = {CYCLE: spectrum.cycles()[1].max(axis=-1)}  # Fisher's (1929) highest peak.
+        if LONG_LAG in self.statistics:
+            values[LONG_LAG] = np.abs(spectrum.long_lag_autocorrelations()[1]).max(axis=-1)
+        return values
+
+    @classmethod
+    def where(cls, result: ResultData, found: CheckResult) -> str:
+        e = observed_scores(result, found.component)
+        if found.statistic == LONG_LAG.name:
+            lags, correlations = Spectrum(e).long_lag_autocorrelations()
+            return f", at lag {lags[np.abs(correlations[0]).argmax()]}"
+        periods, power = Spectrum(e, padding=16).cycles()
+        period = periods[power[0].argmax()]
+        return f", at a lag of about {round(period, 1) if period < 6 else round(period):g} steps"
 
 
 class Spectrum:
@@ -45,15 +97,3 @@ class Spectrum:
         n_pairs = np.maximum(self.lengths[:, None] - lags, 0).sum(axis=0)
         correlations = fft.irfft(self.power, self.size, axis=-1)[..., lags]
         return lags, correlations * self.lengths.sum() / np.sqrt(n_pairs)
-
-
-def season_statistics(e: Scores) -> Array:
-    """(data set, statistic): Fisher's (1929) highest peak, and the largest long-lag correlation."""
-    spectrum = Spectrum(e)
-    long_lag_autocorrelations = np.abs(spectrum.long_lag_autocorrelations()[1])
-    peaks = spectrum.cycles()[1].max(axis=-1)
-    return np.hstack(
-        [peaks, long_lag_autocorrelations.max(axis=-1)]
-        if long_lag_autocorrelations.size
-        else [peaks]
-    )

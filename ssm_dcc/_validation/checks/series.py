@@ -5,22 +5,95 @@ largest of them, and a data set's statistic is its largest misfit. So the compar
 simulated data sets allows for the number of series, and needs no score to be exactly normal.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ssm_dcc._types import Array
-from ssm_dcc._validation.check_results import Statistic
+from ssm_dcc._validation.checks.interface import (
+    Batch,
+    Check,
+    Design,
+    Details,
+    Output,
+    Statistic,
+    Symptom,
+    Values,
+)
 from ssm_dcc._validation.moments import Moments
-from ssm_dcc._validation.residuals import TINY, Scores
+from ssm_dcc._validation.residuals import (
+    TINY,
+    Scores,
+    chi_square_score,
+)
 
-WORST_SERIES = Statistic("worst series", "series", two_sided=False)
 RESIDUAL_ASPECTS = ("level", "spread", "memory")
 """The scores are the likelihood's, and then each of these for each component in turn."""
 
+WORST_SERIES = Statistic(
+    "worst series",
+    "largest misfit of a series",
+    high=Symptom(
+        "One series fits far worse than the others",
+        "parameters that differ between the series, or an error in those records",
+    ),
+    by_component=False,
+)
 
-def chi_square_score(value: Array, n: Array) -> Array:
-    """Wilson and Hilferty's (1931) cube root."""
-    variance = 2 / (9 * np.maximum(n, 1))
-    return np.where(n > 0, (np.cbrt(value / np.maximum(n, 1)) - 1 + variance) / variance**0.5, 0.0)
+
+class WorstSeries(Check):
+    name = "series"
+    statistics: Sequence[Statistic] = (WORST_SERIES,)
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        if design.panel.n_series == 1:
+            self.statistics = ()
+        self._counted = design.present.any(axis=1)
+        self._n_rows = design.panel.sums(self._counted.astype(float))
+        self._reference: Moments | None = None
+
+    def _log_likelihoods(self, z: Array) -> Array:
+        """(data set, series)."""
+        return self.design.panel.sums(np.where(self._counted & (z < np.inf), z, 0.0))
+
+    def see_reference(self, z: Array) -> None:
+        moments = Moments.of(self._log_likelihoods(z))
+        self._reference = self._reference.joined(moments) if self._reference else moments
+
+    def _scores(self, batch: Batch) -> Array:
+        """(data set, score, series)."""
+        assert self._reference is not None
+        totals = self._log_likelihoods(batch.z)
+        of_likelihood = likelihood_scores(totals, self._reference, self._n_rows)[:, None]
+        if Output.RESIDUALS not in self.design.available:
+            return of_likelihood
+        if self.design.is_informative:  # It biases the likelihood, but not the residuals.
+            of_likelihood = np.zeros(of_likelihood.shape)
+        return np.concatenate([of_likelihood, residual_scores(batch.scores)], axis=1)
+
+    def compute(self, batch: Batch) -> Values:
+        scores = self._scores(batch)
+        found = misfits(scores)
+        if batch.is_observed:
+            self._observed = scores[0]
+            self._n_as_bad = self._largest = np.zeros(self.design.panel.n_series)
+        else:
+            self._n_as_bad = self._n_as_bad + (found >= misfits(self._observed)).sum(axis=0)
+            self._largest = np.maximum(self._largest, found.max(axis=0))
+        return {WORST_SERIES: found.max(axis=1)}
+
+    def details(self) -> Details:
+        return {"scores": self._observed, "n_as_bad": self._n_as_bad, "largest": self._largest}
+
+
+def by_series(details: Details, simulated_worst: Array) -> tuple[Array, Array, Array]:
+    """Each series' own p-value, the one that allows for their number, and its scores."""
+    observed = np.median(misfits(details["scores"]), axis=0)
+    n_as_bad = details["n_as_bad"].sum(axis=0)
+    alone = p_values(observed, n_as_bad, details["largest"].max(axis=0), len(simulated_worst))
+    adjusted = np.maximum(adjusted_p_values(observed, simulated_worst), alone)
+    return alone, adjusted, np.median(details["scores"], axis=0)
 
 
 def residual_scores(e: Scores) -> Array:

@@ -1,0 +1,217 @@
+"""The forward filter at one value of the parameters, with its residuals and its states."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ssm_dcc._engines import predictive, predictive_kernel
+from ssm_dcc._engines.finite import backward, forward, tables
+from ssm_dcc._engines.finite.tables import CalledHmm, Hmm, TracedHmm
+from ssm_dcc._engines.interface import (
+    CHUNK_NUMBERS,
+    RANK_DRAWS,
+    Conditioning,
+    Filtered,
+    FilterOptions,
+    LocalDecoding,
+    Smoothed,
+    SmoothingOptions,
+)
+from ssm_dcc._engines.predictive import Prediction
+from ssm_dcc._engines.simulation import FirstStates
+from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
+from ssm_dcc._errors import ModelError, NoCdfError
+from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._model import roles
+from ssm_dcc._model.methods import Methods
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._tracing.step_functions import Layouts
+from ssm_dcc._types import Array
+
+CACHED_NUMBERS = 2**16
+"""Tables of this size stay in the processor's cache."""
+
+
+def run_forward(
+    hmm: Hmm, transitions: Array, emissions: Array, spans: Array, n_predicted: int
+) -> tuple[Array, Array, Array]:
+    """z, the predicted probabilities, and the filtered ones at the end of each span."""
+    n_cases, n_outcomes, n_rows = emissions.shape
+    z = np.empty((n_cases, n_rows))
+    last = np.empty((len(spans), hmm.size))
+    predicted = np.zeros((n_predicted, n_rows, n_outcomes))
+    forward.run(transitions, hmm.columns, emissions, spans, z, predicted, last)
+    return z, predicted, last
+
+
+class ForwardFilter(StateSpaceFilter):
+    def __init__(
+        self, engine: StateSpaceEngine, theta: Theta, hmm_for: Callable[[Methods], Hmm]
+    ) -> None:
+        super().__init__(engine, theta)
+        self.layouts = Layouts(self.spec.n_rows, tables.STATE)
+        self.hmm = hmm_for(self.methods)
+
+    def _run(self, datasets: Array, spans: Array, n_predicted: int) -> tuple[Array, Array, Array]:
+        return self._on_tables(
+            datasets, *self.hmm.tables(self.parameters, datasets), spans, n_predicted
+        )
+
+    def _on_tables(
+        self, datasets: Array, transitions: Array, emissions: Array, spans: Array, n_predicted: int
+    ) -> tuple[Array, Array, Array]:
+        z, predicted, last = run_forward(self.hmm, transitions, emissions, spans, n_predicted)
+        if np.isnan(z).any():
+            self._explain_nan(datasets, *np.argwhere(np.isnan(z))[0])
+        z[:, ~self.spec.weighed] = 0.0  # Not merely zero up to rounding.
+        if self.spec.has_other_gaps:
+            z[~emissions.any(axis=1)] = 0.0
+        return z, predicted, last
+
+    def _explain_nan(self, datasets: Array, b: int, row: int) -> None:
+        self.methods.history = datasets[b]
+        CalledHmm(self.methods).tables(self.parameters, datasets[b : b + 1])
+        raise ModelError(
+            f"The model gives NaN at {self.spec.panel.describe(row)}. Look for an overflow."
+        )
+
+    def chunk_size(self, n_particles: int) -> int:
+        numbers = CACHED_NUMBERS if isinstance(self.hmm, TracedHmm) else CHUNK_NUMBERS
+        return numbers // (self.spec.n_rows * self.hmm.n_outcomes)
+
+    def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
+        transitions, emissions = self.hmm.tables(self.parameters, datasets)
+        n_sets = options.n_with_cdf
+        n_rows = options.n_state_rows
+        z, predicted, _ = self._on_tables(datasets, transitions, emissions, self.spec.spans, n_sets)
+        if not n_sets:
+            return Filtered(z)
+        checked = datasets[:n_sets]
+        count = max(options.n_predictive, RANK_DRAWS)
+        outcomes = self._decoded_outcomes(transitions, emissions[:n_sets], n_rows)
+        size = max(CHUNK_NUMBERS // (8 * n_sets * max(count, self.hmm.n_outcomes)), 1)
+        bounds = np.empty((2, *checked.shape))
+        own = np.empty((2, *checked[:, :n_rows].shape))
+        for start in range(0, self.spec.n_rows, size):
+            rows = slice(start, start + size)
+            key = key_for(options.key, 2, first, start)
+            bounds[:, :, rows], own[:, :, rows] = self._bounds(
+                checked, start, predicted[:, rows], outcomes[:, rows], count, key
+            )
+        filtered = Filtered(z, None, bounds)
+        if n_rows:
+            filtered.decoding = LocalDecoding(self.hmm.size, outcomes % self.hmm.size, own)
+        if options.n_forecasts:
+            drawn = self._drawn_states(predicted[:1], options.n_forecasts, options.key)
+            filtered.forecasts = self.forecasts(datasets[0], 0, drawn[0], options.key)
+        return filtered
+
+    def _smoothed_outcomes(self, transitions: Array, emissions: Array, spans: Array) -> Array:
+        """(data set, outcome, row). The gradient of a log emission is its smoothed chance."""
+        probabilities = np.zeros(emissions.shape)
+        transitions = transitions[np.arange(len(emissions)) % len(transitions)]
+        backward.likelihoods(
+            transitions,
+            self.hmm.columns,
+            emissions,
+            spans,
+            np.zeros(transitions.shape),
+            probabilities,
+        )
+        return probabilities
+
+    def _decoded_outcomes(self, transitions: Array, emissions: Array, n_rows: int) -> Array:
+        """(data set, row)."""
+        if not n_rows:
+            return np.empty((len(emissions), 0), np.int64)
+        spans = np.minimum(self.spec.spans[self.spec.spans[:, 0] < n_rows], n_rows)
+        return self._smoothed_outcomes(transitions, emissions, spans)[:, :, :n_rows].argmax(axis=1)
+
+    @cached_property
+    def _pairs(self) -> Array:
+        """(2, outcome): the previous and the present state."""
+        size = self.hmm.size
+        return np.array(tables.outcomes(size, self.hmm.n_outcomes > size), float)
+
+    def _drawn_states(self, weights: Array, count: int, key: int) -> Array:
+        positions = stream(key).random((*weights.shape[:2], count))
+        chosen = predictive_kernel.draw_outcomes(np.ascontiguousarray(weights), positions)
+        return np.stack([self._pairs[0][chosen], self._pairs[1][chosen]], axis=1)
+
+    def _bounds(
+        self, datasets: Array, start: int, weights: Array, outcomes: Array, count: int, key: int
+    ) -> tuple[Array, Array]:
+        """Of the predictive law, and under the `outcomes`. With no CDF, a rank among draws."""
+        states = np.repeat(self._pairs[None, :, None], weights.shape[1], axis=2)
+        try:
+            terms = self.terms(
+                roles.EMISSION_CDF, datasets, Prediction(start, states, weights), key
+            )
+        except NoCdfError:
+            states = self._drawn_states(weights, count, key)
+            at = Prediction(start, states, np.ones(states[:, 0].shape))
+            unknown = np.array([0.0, 1.0]).reshape(2, 1, 1, 1)
+            return self.cdf_bounds(roles.EMISSION_RANK, datasets, at, key), unknown
+        chosen = outcomes[:, None, :, None]
+        own = np.take_along_axis(terms[:, :, : outcomes.shape[1]], chosen, axis=3)[..., 0]
+        bounds = np.stack([own[:, 0::3], own[:, 1::3]]).swapaxes(2, 3)
+        return predictive.mixed(roles.EMISSION_CDF, terms, weights), bounds
+
+    def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
+        self._run(data[None], self.spec.spans, 0)  # It explains any NaN.
+        transitions, emissions = self.hmm.tables(self.parameters, data[None])
+        outcomes = self._smoothed_outcomes(transitions, emissions, self.spec.spans)[0]
+        probabilities = outcomes.reshape(-1, self.hmm.size, len(data)).sum(axis=0).T
+        probabilities[~self.spec.moved] = np.nan
+        return Smoothed(probabilities, ())
+
+    def log_emissions(self, data: Array) -> Array:
+        """(row, state). If PY looks at the previous state too, under the one that suits it best."""
+        emissions = self.hmm.tables(self.parameters, data[None])[1][0]
+        return np.fmax.reduce(emissions.reshape(-1, self.hmm.size, len(data)), axis=0).T
+
+    def transition_matrices(self, data: Array) -> tuple[Array, Array]:
+        """The distinct ones, as (matrix, from, to): into first rows, and into the others."""
+        size = self.hmm.size
+        is_first = self.spec.panel.t == 0
+        transitions = self.hmm.tables(self.parameters, data[None])[0][0].T.reshape(-1, size, size)
+        first, later = (self.hmm.columns[rows & self.spec.moved] for rows in (is_first, ~is_first))
+        return transitions[np.unique(first)], transitions[np.unique(later)]
+
+    def filtered_states(
+        self, given: Conditioning, spans: Array, n_sets: int, key: int
+    ) -> list[Array]:
+        last = self._run(given.observed[None], spans, 0)[2]
+        return list(
+            predictive_kernel.draw_outcomes(
+                last[None], stream(key, 1).random((1, len(spans), n_sets))
+            )[0]
+        )
+
+    def fill_by_calls(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
+        """The states come from the table, so that one call of PY can serve many rows."""
+        spec = self.spec
+        rng = stream(key, 0)
+        if spec.build.reads_past:
+            super().fill_by_calls(datasets, spans, states, key)
+            return
+        paths = np.zeros(datasets.shape[:2], np.int64)
+        wanted = np.zeros(spec.n_rows, bool)
+        for (start, stop), x in zip(spans, states, strict=True):
+            wanted[start:stop] = ~spec.gaps[start:stop].all(axis=1)
+            if x is not None:
+                paths[:, start - 1] = x
+        transitions = self.hmm.tables(self.parameters, datasets[:1])[0][0]
+        if not forward.draw_states(transitions, self.hmm.columns, spans, key, paths):
+            self._explain_nan(datasets, 0, 0)
+        for rows in spec.row_groups("PY", wanted):
+            xp = paths[:, rows - 1].ravel()
+            x = paths[:, rows].ravel()
+            y = self.methods.observe(
+                rows[0], xp, x, Noise(len(x), rng), spec.gaps[rows].all(axis=0)
+            )
+            datasets[:, rows] = np.where(
+                spec.gaps[rows], np.nan, y.reshape(len(paths), len(rows), -1)
+            )

@@ -1,0 +1,71 @@
+"""The numbers that keep the streams of random numbers apart. Each class is one level of the work.
+
+To change a number changes what a seed gives.
+"""
+
+from enum import IntEnum, unique
+
+
+@unique
+class Stage(IntEnum):
+    """Under the seed of a call."""
+
+    FITTING = 0
+    TESTING = 1
+    CALIBRATING = 2
+    RANDOMISING = 3
+    ZERO_DENSITY = 4
+    SMOOTHING = 5
+
+
+@unique
+class FitStream(IntEnum):
+    """Under the seed of a fit."""
+
+    TEMPERING = 0
+    PARTICLE_COUNT = 1
+    WARM_UP = 2
+    SAMPLING = 3
+    SEARCH = 4
+    NUTS_START = 5
+    NUTS_WARM_UP = 6
+    NUTS_SAMPLING = 7
+
+
+@unique
+class Trial(IntEnum):
+    """Under the seed of a test, beside the numbers of its draws, which stay below these."""
+
+    DISPLAY = 2**32
+    CONDITIONING = 2**33
+    PILOT = 2**34
+    REPEATED_FILTER = 2**34 + 1
+
+
+@unique
+class DrawStream(IntEnum):
+    """Under the number of a draw."""
+
+    SIMULATING = 0
+    FILTERING = 1
+    RANDOMISING = 2
+    OBSERVED_RESIDUALS = 3
+
+
+@unique
+class ReplicateStream(IntEnum):
+    """Under the number of a calibration replicate."""
+
+    SIMULATING = 0
+    FITTING = 1
+    TESTING = 2
+
+
+@unique
+class FilterStream(IntEnum):
+    """Under the key that a filter is given."""
+
+    SIMULATING = 0
+    FIRST_STATES = 1
+    PREDICTIVE = 2
+    PARTICLES = 3
