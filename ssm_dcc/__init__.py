@@ -7,9 +7,11 @@ models. Start with `validate`.
 import importlib as _importlib
 import typing as _typing
 
+from ssm_dcc import _dependencies
 from ssm_dcc._version import VERSION as _VERSION
 
 __version__ = _VERSION
+_dependencies.warn_without_particles()
 __all__ = [
     "ModelError",
     "Past",
@@ -50,14 +52,17 @@ _HOMES = {
     "simulate": "_api.simulate",
     "validate": "_api.validate",
 }
+_WITHOUT_PARTICLES = ("ModelError", "Past", "Posterior", "Result", "load", "read_table")
 
 
 def __getattr__(name: str) -> _typing.Any:
     """Imports on first use, so that the command line's help need not wait for Numba."""
+    if name not in __all__:
+        raise AttributeError(f"module 'ssm_dcc' has no attribute {name!r}")
+    if name not in _WITHOUT_PARTICLES:
+        _dependencies.require_particles()
     if name == "distributions":
         return _importlib.import_module("ssm_dcc.distributions")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'ssm_dcc' has no attribute {name!r}")
     return getattr(_importlib.import_module(f"ssm_dcc.{_HOMES[name]}"), name)
 
 

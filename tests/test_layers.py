@@ -1,6 +1,7 @@
 """Imports point up the table of layers in docs/development.md, and never form a circle."""
 
 import ast
+import collections
 import functools
 import graphlib
 import re
@@ -39,3 +40,8 @@ def test_no_import_points_down():
 def test_there_is_no_circle():
     order = graphlib.TopologicalSorter({module: imports_of(module) for module in MODULES})
     assert len(list(order.static_order())) == len(MODULES)
+
+
+def test_no_folder_holds_more_than_fifteen_modules():
+    sizes = collections.Counter(path.parent for path in MODULES.values())
+    assert max(sizes.values()) <= 15, sizes.most_common(1)

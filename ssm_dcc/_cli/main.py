@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 
 from ssm_dcc._cli import examples
 from ssm_dcc._cli.arguments import COUNTS, make_parser
+from ssm_dcc._dependencies import require_particles
 from ssm_dcc._errors import WorkerLostError
 from ssm_dcc._runtime.head_start import collect_garbage_rarely, compile_ahead
 
@@ -73,8 +74,10 @@ def _stop_now(checkpoint: str | None) -> NoReturn:
 
 def execute(args: Namespace) -> int:
     try:
-        if args.n_jobs != 1 and not getattr(args, "copy", False):
-            compile_ahead()
+        if not getattr(args, "copy", False):
+            require_particles()
+            if args.n_jobs != 1:
+                compile_ahead()
         if args.command == "example":
             _example(args)
         else:

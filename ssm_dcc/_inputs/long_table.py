@@ -10,7 +10,7 @@ import pandas as pd
 from ssm_dcc._inputs import columns
 from ssm_dcc._inputs.data import Observations, read_data
 from ssm_dcc._inputs.panel import Panel
-from ssm_dcc._inputs.row_order import index_of, order_notes
+from ssm_dcc._inputs.row_order import Steps, index_of, order_notes
 from ssm_dcc._types import Array
 
 
@@ -140,12 +140,12 @@ def _observed(table: pd.DataFrame, taken: list[Any]) -> Observations:
 
 
 def _check_rising(table: pd.DataFrame, order: Array, panel: Panel, time: Any) -> None:
-    times = panel.covariates["times"]
-    faults = np.flatnonzero((times[1:] <= times[:-1]) & (panel.t[1:] > 0)) + 1
-    if not len(faults):
+    rows = np.argsort(order)  # In the user's order, so that the first fault is the one named.
+    found = Steps(panel.covariates["times"][rows], panel.series[rows]).first_fault()
+    if found is None:
         return
-    row = faults[order[faults].argmin()]
-    fault = "repeats" if times[row] == times[row - 1] else "runs backwards"
+    row = rows[found[0]]
+    fault = "repeats" if found[1] else "runs backwards"
     remedy = "Sort the rows by time, and give each time one row."
     if panel.names is None:
         remedy += " If they belong to several series, name their column in `by`."
@@ -160,9 +160,9 @@ def _index_notes(labels: Array | None, panel: Panel, is_unnamed: bool) -> list[s
         return []
     if is_unnamed and panel.names is not None and labels.dtype.kind in "iu":
         return []  # Row numbers, from before the table was sorted.
-    falls = np.flatnonzero((labels[1:] < labels[:-1]) & (panel.t[1:] > 0)) + 1
-    if not len(falls):
+    fault = Steps(labels, panel.series).first_fault(may_repeat=True)
+    if fault is None:
         return []
-    series = panel.series[falls[0]]
+    series = panel.series[fault[0]]
     what = "`data`" if panel.names is None else f"the series {panel.names[series]!r}"
     return order_notes(labels[panel.rows_of(series)], f"The index of {what}", is_unnamed)

@@ -39,6 +39,30 @@ def with_dates(labels: Array) -> Array:
     return labels
 
 
+class Steps:
+    """From each row's time to the next in its series. Every check of the rows' order uses it."""
+
+    def __init__(self, times: Array, series: Array | None = None) -> None:
+        """`series` numbers each row's series. The rows of several may be interleaved."""
+        series = np.zeros(len(times), int) if series is None else series
+        order = np.argsort(series, kind="stable")
+        is_within = np.diff(series[order]) == 0
+        self.ends = order[1:][is_within]
+        """(step,): the row at which each step ends."""
+        self.earlier = times[order[:-1][is_within]]
+        self.later = times[self.ends]
+        self.rises = self.later > self.earlier
+        self.falls = self.later < self.earlier
+
+    def first_fault(self, may_repeat: bool = False) -> tuple[int, bool] | None:
+        """The first row whose time does not rise, and whether that time repeats."""
+        faults = np.flatnonzero(self.falls if may_repeat else self.later <= self.earlier)
+        if not len(faults):
+            return None
+        first = faults[self.ends[faults].argmin()]
+        return int(self.ends[first]), not self.falls[first]
+
+
 def _are_row_numbers(labels: Array) -> bool:
     """Sorting a table by its times leaves its old row numbers in any order."""
     return labels.dtype.kind in "iu" and 0 <= labels.min() <= len(labels) and labels.max() < 1e6
@@ -48,13 +72,14 @@ def order_notes(labels: Array | None, what: str, may_be_row_numbers: bool = Fals
     """Dates that run backwards throughout are refused. Numbers may be ages, and get a note."""
     if labels is None or labels.ndim != 1 or len(labels) < 2 or labels.dtype.kind not in "iufMm":
         return []
-    falls = np.flatnonzero(labels[1:] < labels[:-1])
-    if not len(falls) or (may_be_row_numbers and _are_row_numbers(labels)):
+    steps = Steps(labels)
+    fault = steps.first_fault(may_repeat=True)
+    if fault is None or (may_be_row_numbers and _are_row_numbers(labels)):
         return []
-    row = falls[0] + 1
+    row = fault[0]
     fall = f"from {labels[row - 1]} to {labels[row]} at t={row}".replace("T00:00:00", "")
     fall = re.sub(r"\.0{6,}", "", fall)
-    if labels.dtype.kind == "M" and not (labels[1:] > labels[:-1]).any():
+    if labels.dtype.kind == "M" and not steps.rises.any():
         raise ValueError(
             f"{what} runs backwards in time, {fall}. Put the oldest row first, as `.sort_index()` "
             "does, and the covariates likewise."

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ssm_dcc._inputs import row_order
 from ssm_dcc._tables import cells, dates
 from ssm_dcc._tables.errors import CellError
 from ssm_dcc._tables.time_formats import CALENDAR_PARTS
@@ -81,30 +82,19 @@ def check_present(column: Sequence[str]) -> None:
             raise CellError(position, "the time is missing. Fill it in, or remove the row.")
 
 
-class Steps:
-    """From each time to the next in its series."""
+class Steps(row_order.Steps):
+    """The steps of a table's times, with the words for their faults."""
 
     def __init__(self, times: Array, series: Sequence[str] | None) -> None:
+        super().__init__(times, None if series is None else pd.factorize(np.array(series))[0])
         self._series = series
-        numbers = np.zeros(len(times)) if series is None else pd.factorize(np.array(series))[0]
-        order = np.argsort(numbers, kind="stable")
-        is_within = np.diff(numbers[order]) == 0
-        self.sizes = np.diff(times[order])[is_within]
-        self.ends = order[1:][is_within]
+        self.sizes = self.later - self.earlier
 
     @property
     def run_backwards(self) -> bool:
-        """Throughout, as in a table with the newest row first."""
-        falls = np.sum(self.sizes < 0)
-        return bool(falls and falls >= MOST * np.sum((self.sizes < 0) | (self.sizes > 0)))
-
-    def first_fault(self, may_repeat: bool = False) -> tuple[int, bool] | None:
-        """The position of the first time that does not rise, and whether it repeats."""
-        faults = np.flatnonzero(self.sizes < 0 if may_repeat else self.sizes <= 0)
-        if not len(faults):
-            return None
-        first = faults[self.ends[faults].argmin()]
-        return int(self.ends[first]), bool(self.sizes[first] == 0)
+        """Whether they do so throughout, as in a table with the newest row first."""
+        n_falls = self.falls.sum()
+        return bool(n_falls and n_falls >= MOST * (n_falls + self.rises.sum()))
 
     def problem(self, position: int, repeats: bool, likely_by: str | None = None) -> str:
         if self._series is None and likely_by:
@@ -127,5 +117,5 @@ def separates_series(times: Array, column: Sequence[str]) -> bool:
     """Whether the times would rise, or all fall, within the groups of a column with few values."""
     if not 1 < len(set(column)) <= len(column) / 2:
         return False
-    sizes = Steps(times, column).sizes
-    return bool((sizes > 0).all() or (sizes < 0).all())
+    steps = Steps(times, column)
+    return bool(steps.rises.all() or steps.falls.all())

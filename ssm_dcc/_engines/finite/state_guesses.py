@@ -7,6 +7,7 @@ distinct laws of the observations, and then shared out among the states that hav
 
 import numpy as np
 from scipy import ndimage, stats
+from scipy.cluster import vq
 
 from ssm_dcc._engines.finite.structure import Structure
 from ssm_dcc._types import Array
@@ -14,7 +15,6 @@ from ssm_dcc._types import Array
 DOUBT = 0.002
 """The share that the other states keep, so that none is empty."""
 WINDOW = 7
-LLOYD_STEPS = 4
 
 
 class StateGuesser:
@@ -89,24 +89,17 @@ class StateGuesser:
         return self._from(np.searchsorted(np.quantile(feature, shares.cumsum()[:-1]), feature))
 
     def _clusters(self, values: Array) -> Array:
-        """A few steps of k-means, from centres that are drawn far apart (k-means++)."""
+        """The clusters of k-means, from centres that are drawn far apart (k-means++)."""
         values = values / (np.abs(values).max(axis=0) + 1e-300)
         spreads = values.std(axis=0)
         weights = self.rng.dirichlet(np.ones(values.shape[1]))
         values = values / np.where(spreads > 0, spreads, 1.0) * weights
-        centres = values[self.rng.integers(len(values), size=1)]
-
-        def distances() -> Array:
-            return ((values[:, None] - centres) ** 2).sum(axis=2)
-
-        while len(centres) < self.n_laws:
-            weights = distances().min(axis=1) + 1e-300
-            centres = np.vstack([centres, self.rng.choice(values, p=weights / weights.sum())])
-        for _ in range(LLOYD_STEPS):
-            states = distances().argmin(axis=1)
-            for state in np.unique(states):
-                centres[state] = values[states == state].mean(axis=0)
-        return states
+        values += 1e-6 * self.rng.random(values.shape)  # k-means++ needs enough distinct values.
+        if len(values) <= self.n_laws:
+            return np.arange(len(values))
+        centres = vq.kmeans2(values, self.n_laws, iter=1, minit="++", seed=self.rng)[0]
+        # Unlike `kmeans2`, this drops a cluster that empties, and gives no warning.
+        return vq.vq(values, vq.kmeans(values, centres, thresh=1e-2 * values.std())[0])[0]
 
     def rearranged(self, probabilities: Array, log_emissions: Array, number: int) -> Array:
         """One state gives up its rows, and takes a part of another's (Ueda et al. 2000).

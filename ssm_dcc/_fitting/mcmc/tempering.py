@@ -1,5 +1,6 @@
 """Finds the bulk of the posterior from a wide prior, by tempering a population of points."""
 
+import bisect
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,8 @@ from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._errors import ModelError, column_order_advice, number_text
 from ssm_dcc._fitting.mcmc.chain_runner import ChainRunner
 from ssm_dcc._fitting.mcmc.metropolis import Proposal
-from ssm_dcc._fitting.optimise.nelder_mead import simplex_maximum
 from ssm_dcc._fitting.target import (
     LOG_LIKELIHOOD,
-    POSTERIOR,
     UNCONSTRAINED,
     Target,
     log_posterior_of,
@@ -95,14 +94,16 @@ def why_undefined(target: Target, unconstrained: Array) -> str:
 
 
 def _next_inverse_temperature(log_likelihoods: Array, inverse_temperature: float) -> float:
-    """The largest rise that keeps the effective size of the population above a half."""
-    rises = (1 - inverse_temperature) * 0.8 ** np.arange(3000)
+    """The largest of a ladder of rises that keeps the population's effective size above a half."""
+    rises = (1 - inverse_temperature) * 0.8 ** np.arange(3000)  # Down to the smallest floats.
     gaps = log_likelihoods - log_likelihoods.max()
-    for rise in rises:
+
+    def keeps_half(rise: float) -> bool:
         weights = np.exp(rise * gaps)
-        if weights.sum() ** 2 >= 0.5 * len(gaps) * (weights @ weights):
-            break
-    return 1.0 if rise == rises[0] else inverse_temperature + rise
+        return weights.sum() ** 2 >= 0.5 * len(gaps) * (weights @ weights)
+
+    first = bisect.bisect_left(rises, True, hi=len(rises) - 1, key=keeps_half)
+    return inverse_temperature + rises[first] if first else 1.0
 
 
 def _move(
@@ -140,24 +141,6 @@ def _move(
     return points
 
 
-def _around_peak(target: Target, points: Array, rng: np.random.Generator) -> Array:
-    """A new population at the top of the slope, as wide along each axis as the peak is."""
-    unconstrained = target.prior.centred(points[:, UNCONSTRAINED])
-    log_densities = log_posterior_of(points)
-    peak = simplex_maximum(
-        target, POSTERIOR, unconstrained[log_densities.argmax()], unconstrained.std(axis=0) + 1e-12
-    )
-    top = log_posterior_of(target.evaluate(peak[None], rng))[0]
-    scales = 0.5 ** np.arange(40)
-    axes = Proposal(unconstrained, 0.0).cholesky.T.copy()
-    for axis in axes:
-        near = log_posterior_of(target.evaluate(peak + np.outer(scales, axis), rng)) > top - 1
-        axis *= scales[near.argmax()]
-    new = target.evaluate(peak + rng.normal(size=unconstrained.shape) @ axes, rng)
-    better = log_posterior_of(new) > log_densities
-    return np.resize(new[better], points.shape) if better.mean() > 0.5 else points
-
-
 def _next_stage(target: Target, runner: ChainRunner, before: Population, bar: Any) -> Population:
     """Reweight to a lower temperature, resample, and move."""
     stage = before.stage + 1
@@ -177,8 +160,6 @@ def _next_stage(target: Target, runner: ChainRunner, before: Population, bar: An
     is_level = is_last or bool(
         log_posterior_of(points).mean() < log_posterior_of(resampled).mean() + LEVEL_RISE
     )
-    if not is_level and not target.engine.has_noisy_likelihood:
-        points = _around_peak(target, points, rng)
     return Population(points, 1.0, stage, is_level)
 
 
