@@ -8,7 +8,7 @@ import pandas as pd
 from ssm_dcc._errors import suggestion
 from ssm_dcc._inputs.containers import hides_gaps, with_nan_for_gaps
 from ssm_dcc._inputs.row_order import with_dates
-from ssm_dcc._tables.dates import decimal_years
+from ssm_dcc._inputs.years import decimal_years
 from ssm_dcc._types import Array
 
 

@@ -11,6 +11,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from ssm_dcc._inputs.years import year_starts
 from ssm_dcc._tables.errors import CellError
 from ssm_dcc._types import Array
 
@@ -158,10 +159,6 @@ def season_years(column: Sequence[str]) -> Array | None:
     return np.array(years)
 
 
-def year_starts(years: Array) -> Array:
-    return (years - 1970).astype("datetime64[Y]").astype("datetime64[s]").astype(float)
-
-
 def _seconds_of_pairs(column: Sequence[str]) -> Array | None:
     """2001-02 may be a month, a week or a season. None if it is to be read as a month."""
     ends = np.array([int(match[2]) if (match := _SEASON.fullmatch(t)) else 0 for t in column])
@@ -205,10 +202,3 @@ def to_seconds(column: Sequence[str], day_first: bool | None) -> Array:
             "day_first=True or day_first=False.",
         )
     return seconds
-
-
-def decimal_years(seconds: Array) -> Array:
-    years = np.floor(seconds).astype("datetime64[s]").astype("datetime64[Y]").astype(int) + 1970
-    start = year_starts(years)
-    end = year_starts(years + 1)
-    return years + (seconds - start) / (end - start)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ssm_dcc._inputs import row_order
+from ssm_dcc._inputs.years import decimal_years
 from ssm_dcc._tables import cells, dates
 from ssm_dcc._tables.errors import CellError
 from ssm_dcc._tables.time_formats import CALENDAR_PARTS
@@ -70,7 +71,7 @@ def are_compact_dates(column: Sequence[str]) -> bool:
 def in_unit(seconds: Array, unit: str, first: str) -> tuple[Array, str]:
     """The times, and their unit in words."""
     if unit == "years":
-        return dates.decimal_years(seconds), "decimal years"
+        return decimal_years(seconds), "decimal years"
     return (seconds - seconds[0]) / SECONDS[unit], f"{unit} since {first}"
 
 

@@ -78,6 +78,7 @@ def test_a_dict_is_a_panel_too(table):
     )
 
 
+@pytest.mark.slow
 def test_an_integer_covariate_gives_each_series_its_own_parameter():
     class Animals(Regimes):
         def PY(self, t, xp, x):
@@ -123,6 +124,7 @@ def test_condition_on_holds_the_start_of_each_series(table, engine):
         assert (view.trajectories[:, :2] == view.observed[:2]).all()
 
 
+@pytest.mark.slow
 def test_calibration_and_a_checkpoint(table, tmp_path):
     class Scaled(Level):
         def PY(self, t, xp, x):
@@ -147,6 +149,7 @@ def test_no_lag_or_drift_crosses_into_the_next_series():
     assert statistics_of(louder, t)["shift"] == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_p_values_of_a_true_model_are_uniform():
     y = ssm_dcc.simulate(model_from(), 6, n_datasets=60 * 12, rng=0).reshape(60, 12, 6)
     lengths = 1 + np.arange(12) % 6

@@ -29,12 +29,14 @@ def pfa_values(model, truth, engine, condition_on=0, count=120):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition_on", [0, 2])
 @pytest.mark.parametrize("engine", ENGINES)
 def test_pfa_u_is_uniform_under_a_true_model_with_gaps(engine, condition_on):
     assert is_uniform(pfa_values(model_from(), model_from(), engine, condition_on))
 
 
+@pytest.mark.slow
 def test_pfa_u_is_uniform_for_finite_states_and_for_no_state():
     for model in (PoissonHMM([2.0, 9.0], [[0.9, 0.1], [0.3, 0.7]]), AR1()):
         assert is_uniform(pfa_values(model, model, "exact"))
@@ -63,6 +65,7 @@ def test_conditioned_simulations_start_from_the_filtering_law(engine):
     assert not result.contributions[:2].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("condition_on", "by_quadrature"), [(0, 0.114), (1, 0.638)])
 def test_the_kangaroo_criterion(condition_on, by_quadrature):
     result = ssm_dcc.validate(

@@ -74,6 +74,7 @@ def test_dates_that_the_model_does_not_get_must_still_run_forwards(run):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["kangaroo", "polynomial", "gaussian-hmm"])
 def test_an_example_runs_and_keeps_an_earlier_report(name, run):
     Path(f"{name}-report.html").write_text("mine")
@@ -144,6 +145,7 @@ def sections(path):
         return {name.partition("/")[0].rpartition(".")[2] for name in file.files}
 
 
+@pytest.mark.slow
 def test_a_killed_or_interrupted_run_resumes_to_the_same_numbers(run):
     command, state = f"{KANGAROO} --n-draws 400 --json", Path("state")
     unbroken = run(command)[1]
@@ -168,6 +170,7 @@ def test_a_killed_or_interrupted_run_resumes_to_the_same_numbers(run):
     assert run(command)[1] == unbroken
 
 
+@pytest.mark.slow
 def test_a_panel_runs_from_its_table_and_its_faults_name_the_row(run):
     run("example multi-state --copy")
     command = "validate multi_state.py multi_state_simulated.csv --by patient --time years"
@@ -195,6 +198,7 @@ def test_a_whole_covariate_can_be_an_index(run):
     assert run("validate model.py data.csv --covariates group --n-draws 1")[0] == 0
 
 
+@pytest.mark.slow
 def test_both_files_are_written_when_nobody_reads_the_output(run):
     """As after `2>&1 | head`."""
     command = f"{KANGAROO} --no-progress --save r.npz --report r.html"

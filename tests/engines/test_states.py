@@ -90,7 +90,7 @@ def test_a_state_with_no_noise_of_its_own():
     np.testing.assert_allclose(engine_of(model, y).states[:, 0], path + first * decay, atol=1e-12)
 
 
-@pytest.mark.parametrize("engine", ["compiled", "numpy"])
+@pytest.mark.parametrize("engine", ["compiled", pytest.param("numpy", marks=pytest.mark.slow)])
 def test_the_particle_smoother_matches_the_closed_form(engine):
     y, cov = ssm_dcc.simulate(model_from(), 300, rng=0)[0], ar1_covariance(300)
     prior = cov - 0.49 * np.eye(300)

@@ -108,6 +108,7 @@ def test_gamma_effects_get_their_exact_posterior():
     assert matches(fitted, "spread", GRID, special.softmax(logs + SPREAD.logpdf(GRID)))
 
 
+@pytest.mark.slow
 def test_a_right_posterior_of_random_effects_is_no_failed_fit():
     class Calls(Regimes):
         def PY(self, t, xp, x):
@@ -120,6 +121,7 @@ def test_a_right_posterior_of_random_effects_is_no_failed_fit():
     assert verdict(Calls, table_of(y), prior=prior, **PANEL).p_value_kind == "conservative"
 
 
+@pytest.mark.slow
 def test_a_posterior_with_its_spread_can_be_checked_and_calibrated():
     y = np.random.default_rng(0).normal(size=(5, 4))
     prior = {"spread": SPREAD, "level": FORMS["centred"](5)[1]}

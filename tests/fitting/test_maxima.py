@@ -99,6 +99,7 @@ class Drift(Level):
         return dists.Normal(loc=x, scale=self.error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_kalman_likelihood_with_no_bound_gives_its_interior_maximum_or_no_verdict(seed):
     y = ssm_dcc.simulate(Drift(first=5.0, drift=0.05, process=0.2, error=0.1), 30, rng=seed)[0]
@@ -109,6 +110,7 @@ def test_a_kalman_likelihood_with_no_bound_gives_its_interior_maximum_or_no_verd
     assert (found.p_value_kind == "unreliable") == has_note(found, "has no bound")
 
 
+@pytest.mark.slow
 def test_a_spread_that_collapses_around_a_fixed_value_has_no_bound():
     class Stale(Tag):
         def PX0(self):
@@ -255,6 +257,7 @@ class Cycle(Level):
         return dists.Normal(loc=x + wave, scale=self.sd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period", "draws"), [(3.7, None), (3.7, "mle"), (11.3, "mle")])
 def test_the_one_narrow_peak_of_a_period_is_found_among_many(period, draws):
     y = ssm_dcc.simulate(Cycle(size=1.0, period=period, phase=1.0, sd=0.3), 200, rng=2)[0]
@@ -354,6 +357,7 @@ WAVE = ssm_dcc.simulate(Wave(size=3.0, pace=1.234, sd=0.5), 400, rng=0)[0]
 WAVE_PRIOR = {"size": stats.uniform(0, 9), "pace": stats.uniform(0, 30), "sd": stats.uniform(0, 9)}
 
 
+@pytest.mark.slow
 def test_a_search_that_keeps_finding_other_modes_says_so_and_its_advice_works(monkeypatch):
     monkeypatch.setattr(line_scan, "MOST_POINTS", 32)  # As if the peaks were too many to scan.
     assert has_note(maximum(Wave, WAVE, WAVE_PRIOR), "The search is unsure")
@@ -361,6 +365,7 @@ def test_a_search_that_keeps_finding_other_modes_says_so_and_its_advice_works(mo
     assert found.draws["size"][0] == pytest.approx(3.0, abs=0.2)
 
 
+@pytest.mark.slow
 def test_start_reaches_the_posterior_too(monkeypatch):
     monkeypatch.setattr(line_scan, "MOST_POINTS", 32)
     fitted = ssm_dcc.fit(

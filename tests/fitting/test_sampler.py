@@ -20,7 +20,9 @@ from tests.helpers import SMALL, Z, ar1_covariance, engine_for, gaussian_terms, 
 QUIET = {"rng": 0, "progress": False}
 
 
-@pytest.mark.parametrize("engine", ["compiled", "numpy", "exact"])
+@pytest.mark.parametrize(
+    "engine", ["compiled", pytest.param("numpy", marks=pytest.mark.slow), "exact"]
+)
 def test_the_posterior_matches_quadrature(engine):
     y = ssm_dcc.simulate(AR1PlusNoise(sigma_x=0.6, sigma_y=0.7), 12, rng=2)[0]
     prior = {"rho": dists.Uniform(-0.9, 0.9), "sigma_y": stats.gamma(4, scale=0.25)}

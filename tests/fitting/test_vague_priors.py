@@ -93,6 +93,7 @@ def says_only_that_the_fit_failed(result, tmp_path):
     return is_said and result.p_value_kind == "unreliable"
 
 
+@pytest.mark.slow
 def test_a_likelihood_with_no_bound_gives_no_verdict_and_the_advice_works(tmp_path):
     y = np.r_[np.random.default_rng(0).normal(size=60), 500.0]
     result = verdict(Levels, y, prior=vague(2), draws="mle", calibrate=19)
@@ -101,6 +102,7 @@ def test_a_likelihood_with_no_bound_gives_no_verdict_and_the_advice_works(tmp_pa
     assert verdict(Levels, y, prior=prior).p_value_kind == "conservative"
 
 
+@pytest.mark.slow
 def test_chains_far_below_the_mode_give_no_verdict(tmp_path, monkeypatch):
     """The prior holds one state far from the data, and the search reports a mode that is not."""
     y, truth = simulated([0.0, 5.0], 150)
@@ -127,7 +129,7 @@ def test_chains_that_forecast_differently_give_no_verdict(monkeypatch):
         )
         return posterior.Chains(path, 0, np.empty((0, 1)), accepted=100)
 
-    monkeypatch.setattr(posterior.random_walk, "sample", stuck_apart)
+    monkeypatch.setattr(posterior.metropolis_adaptation, "sample", stuck_apart)
     result = verdict(Waves, np.zeros(30), prior={"pace": dists.Uniform(0, 3)}, engine="compiled")
     assert (result.p_value_kind, has_note(result, "chains disagree")) == ("unreliable", True)
 
@@ -166,7 +168,7 @@ def test_nuts_leaves_a_skewed_law_unchanged():
     starts = np.log(rng.gamma(0.7, size=(3000, 2)))
     phases = map(nuts.IntegratorState, starts, starts, *answer(starts, None))
     runs = nuts.run_together([nuts.chain(phase, 0.7, 3, False, rng) for phase in phases], answer)
-    ends = np.array([transitions[-1].phase.position for transitions, _ in runs])
+    ends = np.array([transitions[-1].state.position for transitions, _ in runs])
     assert is_uniform(stats.gamma.cdf(np.exp(ends), 0.7))
     assert abs(np.corrcoef(starts[:, 0], ends[:, 0])[0, 1]) < 0.4
 
@@ -180,7 +182,7 @@ def test_the_diagnostics_match_arviz(seed, rho, length):
 
 class IntegratorState(Level):
     def PY(self, t, xp, x):
-        return dists.Normal(loc=x + self.size * np.sin(2 * np.pi * t / 5 + self.phase))
+        return dists.Normal(loc=x + self.size * np.sin(2 * np.pi * t / 5 + self.state))
 
 
 CIRCLES = {

@@ -30,12 +30,14 @@ def run_together(program, folder, count=1):
     return [(float(answer), int(compiled) > 0) for answer, compiled in outputs]
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing(tmp_path):
     [(answer, compiled)] = run_together(FILTER, tmp_path)
     assert compiled
     assert run_together(FILTER, tmp_path) == [(answer, False)]
 
 
+@pytest.mark.slow
 def test_concurrent_writers_damaged_entries_and_an_unwritable_folder(tmp_path):
     (answer,) = {answer for answer, _ in run_together(PROGRAM, tmp_path, count=3)}
     assert run_together(PROGRAM, tmp_path) == [(answer, False)]
@@ -46,6 +48,7 @@ def test_concurrent_writers_damaged_entries_and_an_unwritable_folder(tmp_path):
     assert run_together(PROGRAM, entry / "below a file") == [(answer, True)]
 
 
+@pytest.mark.slow
 def test_a_numba_whose_private_interface_changed_compiles_without_the_cache(tmp_path):
     program = """
 from numba.core import caching
@@ -77,6 +80,7 @@ print(json.dumps(found))
 """
 
 
+@pytest.mark.slow
 def test_with_the_compiler_switched_off_a_run_has_the_same_likelihoods_and_a_note():
     def run(disabled):
         options = {"env": os.environ | {"NUMBA_DISABLE_JIT": disabled}, "cwd": ROOT}

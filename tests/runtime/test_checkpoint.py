@@ -20,6 +20,7 @@ CALL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"calibrate": 45}, {"engine": "compiled"}, {"rng": None}], ids=str
 )
@@ -28,7 +29,7 @@ def test_a_run_stopped_after_every_step_ends_as_an_unbroken_one(options, tmp_pat
 
     def put_and_stop(self, section, state):
         put(self, section, state)
-        if section != "run":
+        if self._path and section != "run":
             stops.append(section)
             raise KeyboardInterrupt
         return state

@@ -19,6 +19,7 @@ ssm_dcc.simulate(Level(), 1000, n_datasets=200_000)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces these limits.")
 @pytest.mark.parametrize(("kind", "usage"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
 def test_ulimit_is_respected(kind, usage):

@@ -220,6 +220,7 @@ laws = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(laws, expressions, laws, expressions)
 def test_the_particle_engines_agree_on_random_models(move, drift, emit, signal):

@@ -121,6 +121,7 @@ def test_stopping_keeps_the_size_and_stopping_at_any_rejection_would_not():
     assert size(lambda p_value, level, *_: p_value <= level or p_value > 0.3) > 0.05 + 3 * error
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_that_between_seeds():
     results = [auto(y=1.3 * Y, n_draws=4, n_test=100, rng=seed) for seed in range(30)]
     spread = np.std([result.p_value for result in results], ddof=1)

@@ -33,6 +33,7 @@ def test_calibration_makes_the_p_values_uniform(monkeypatch):
     assert not is_uniform(raw)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["compiled", "numpy", "exact"])
 def test_every_engine_calibrates_and_rejects_a_season(engine):
     y = 2 * np.sin(np.arange(40) * np.pi / 2) + np.random.default_rng(0).normal(0, 0.3, 40)
@@ -53,6 +54,7 @@ def test_every_engine_calibrates_and_rejects_a_season(engine):
     assert result.p_value_standard_error > 0
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_that_between_seeds(monkeypatch):
     """So small a budget makes the observed data's own noise far exceed that of the ranking."""
     monkeypatch.setattr(calibration, "DRAWS", 4)

@@ -67,7 +67,9 @@ TRUE_MODELS = {
 }
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    "engine", [pytest.param(e, marks=[pytest.mark.slow] if e == "numpy" else []) for e in ENGINES]
+)
 @pytest.mark.parametrize("name", TRUE_MODELS)
 def test_residuals_are_uniform_and_independent_under_a_true_model(name, engine):
     y = ssm_dcc.simulate(TRUE_MODELS[name], 800, rng=0)[0]
@@ -82,6 +84,7 @@ def test_residuals_are_uniform_and_independent_under_a_true_model(name, engine):
     )
 
 
+@pytest.mark.slow
 def test_the_overall_p_value_is_uniform_for_a_fixed_model():
     sizes = {"n_draws": 2, "n_reference": 20, "n_test": 100, "progress": False, "n_jobs": 1}
     datasets = ssm_dcc.simulate(Gaussian(), 40, n_datasets=400, rng=0)
@@ -121,6 +124,7 @@ def test_a_planted_outlier_is_named_first(engine):
     assert str(result).split("t=")[1].startswith("37,")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "rejected"), [(1, True), (2, True), (3, False)])
 def test_only_the_cubic_passes_although_the_criterion_accepts_all(order, rejected):
     x, y = np.loadtxt(ROOT / "data" / "polynomial.csv", delimiter=",", skiprows=1).T

@@ -74,6 +74,7 @@ def test_a_filter_that_ran_out_of_particles_says_so_and_its_advice_works():
     assert np.isfinite(verdict(NARROW, y, n_particles=enough, n_draws=2).contributions).all()
 
 
+@pytest.mark.slow
 def test_a_true_model_with_sharp_observations_is_rejected_5_percent_of_the_time():
     datasets = ssm_dcc.simulate(reported(1.0), 8, n_datasets=200, rng=0)
     results = [

@@ -17,6 +17,7 @@ def sharp(scale):
     return model_from(py=lambda t, xp, x: dists.Normal(x, scale))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_standard_error_is_the_spread_over_seeds(engine):
     y, sizes = ssm_dcc.simulate(model_from(), 20, rng=0)[0], {"n_reference": 3, "n_test": 2}

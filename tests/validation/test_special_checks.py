@@ -50,11 +50,11 @@ def test_the_spectrum_matches_scipy_and_statsmodels():
     np.testing.assert_allclose(spectrum.power[0, 1:-1], right[1:-1])
 
 
-def test_a_season_and_an_echo_are_named_by_their_lag():
+def test_a_season_and_a_long_lag_are_named_by_their_lag():
     cycle = NOISE + 0.5 * np.sin(2 * np.pi * np.arange(400) / 24)
     assert says(verdict(Gaussian(), cycle), "repeat, at a lag of about 24 steps")
     echo = (NOISE + 0.5 * np.roll(NOISE, 52)) / 1.25**0.5
-    assert says(verdict(Gaussian(), echo), "echoes much later, at lag 52")
+    assert says(verdict(Gaussian(), echo), "predicts one much later, at lag 52")
 
 
 @pytest.mark.parametrize(
