@@ -32,7 +32,7 @@ from ssm_dcc._validation.definition import Sizes
 @dataclass(frozen=True)
 class _Seed:
     digits: str
-    """It may not fit an array's integers."""
+    """The seed as text, since it may not fit an array's integers."""
 
 
 class _Default(int):

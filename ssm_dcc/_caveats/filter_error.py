@@ -11,14 +11,16 @@ from ssm_dcc._runtime.streams import Trial
 from ssm_dcc._types import Array
 from ssm_dcc._validation.definition import MonteCarloTest
 
-PILOT_DRAWS, PILOT_SETS = 4, 16
-"""The sets are shared out among the draws."""
-LONG_DATA, LONG_SETS = 2000, 4
-"""With more rows, one draw and fewer sets tell enough."""
+PILOT_DRAWS = 4
+PILOT_SETS = 16
+"""The pilot's simulated data sets, which are shared out among the draws."""
+LONG_DATA = 2000
+"""Data with more rows get a pilot of one draw and `LONG_SETS` data sets."""
+LONG_SETS = 4
 OBSERVED_FILTERS = 20
-"""They give the standard error to about a sixth of itself."""
+"""This many filters give the standard error to about a sixth of itself."""
 GAUSSIAN_VARIANCE = 0.5
-"""Of z, for each component of a Gaussian forecast."""
+"""The variance of z, for each component of a Gaussian forecast."""
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,9 @@ class Pilot:
 @dataclass(frozen=True)
 class FilterError:
     sd: float = 0.0
-    """Of one filter's log-likelihood of the observed data. It is infinite if a filter died."""
+    """The sd of one filter's log-likelihood of the observed data; infinite if a filter died."""
     noise_share: float = 0.0
-    """As `Pilot.share_of` gives it, for the observed or the simulated data: the larger."""
+    """The larger of `Pilot.share_of` for the observed and for the simulated data."""
 
 
 def _pilot_models(test: MonteCarloTest, draws: Draws) -> list[Filter]:

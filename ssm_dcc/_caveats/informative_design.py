@@ -19,14 +19,16 @@ from scipy import sparse, special
 from ssm_dcc._types import Array
 
 LEVEL = 0.005
-"""Of all the tests together."""
+"""The significance level of all the tests together."""
 MOST_CATEGORIES = 12
 CUTS = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
 """The quantiles at which a component with more values is cut into regions."""
 UNLIKE_WAIT = 1.2
 """Waits that differ by a smaller factor, as months do, count as alike."""
-EXACT_SCORE, EXACT_VARIANCE = 3.0, 100.0
-"""A count's exact law is worth its cost above this z-score, and below this variance."""
+EXACT_SCORE = 3.0
+"""A count's exact law is worth its cost only above this z-score."""
+EXACT_VARIANCE = 100.0
+"""A count's exact law is worth its cost only below this variance."""
 MANY_SERIES = 8
 BLOCK_ROWS = 100
 """With fewer series than `MANY_SERIES`, rows are compared within blocks of one series."""
@@ -45,7 +47,7 @@ class Reaction:
     """Either "equal to", "above" or "at most"."""
     value: float
     rates: tuple[float, float]
-    """Of the event: after such values, and after the others."""
+    """The event's rate after such values, and after the others."""
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,9 @@ class _Event:
     name: str
     subject: int | str | None
     rows: Array
-    """The rows that it could have followed."""
+    """(case,): the rows that the event could have followed."""
     happens: Array
-    """For each of those."""
+    """(case,): whether the event followed each of those rows."""
 
 
 def informative_design(
@@ -66,7 +68,7 @@ def informative_design(
     series = np.cumsum(t == 0)
     codes = _discrete(covariates)
     # Arms of a study may have their own schedules, and their own levels too.
-    arms = [own for own in codes.values() if (own == own[np.arange(len(t)) - t]).all()]
+    arms = [code for code in codes.values() if (code == code[np.arange(len(t)) - t]).all()]
     regions = [_regions(column) for column in values.T]
     least = 1.0
     found = None
@@ -92,13 +94,13 @@ def informative_design(
 
 
 def _discrete(covariates: dict[str, Array]) -> dict[str, Array]:
-    """Each with its values numbered.
+    """The discrete covariates, each with its values numbered.
 
     A continuous covariate is left alone: its effect on an observation foretells its next value.
     """
-    plain = {name: own for name, own in covariates.items() if own.dtype.kind in "biufU"}
-    codes = {name: np.unique(own, return_inverse=True)[1] for name, own in plain.items()}
-    return {name: own for name, own in codes.items() if own.max() < MOST_CATEGORIES}
+    plain = {name: column for name, column in covariates.items() if column.dtype.kind in "biufU"}
+    codes = {name: np.unique(column, return_inverse=True)[1] for name, column in plain.items()}
+    return {name: column for name, column in codes.items() if column.max() < MOST_CATEGORIES}
 
 
 def _events(
@@ -125,7 +127,7 @@ def _strata(event: _Event, t: Array, series: Array, codes: list[Array]) -> Array
     t = t[event.rows]
     series = series[event.rows]
     happens = event.happens
-    keys = [own[event.rows] for own in codes]
+    keys = [code[event.rows] for code in codes]
     if event.name == "end":
         return _numbered([t, *keys])
     is_first = np.diff(series, prepend=-1) != 0
@@ -147,7 +149,7 @@ def _numbered(keys: list[Array]) -> Array:
 
 
 def _regions(column: Array) -> tuple[list[tuple[str, float]], Array]:
-    """Each one's relation and value, and as (row, region) which rows lie inside."""
+    """Each region's relation and value, and as (row, region) which rows lie inside."""
     known = column[~np.isnan(column)]
     levels = np.unique(known)
     regions = dict[tuple[str, float], Array]()

@@ -19,7 +19,7 @@ from ssm_dcc._validation.monte_carlo_test import run_test
 
 VAGUE_RATIO = 5
 VAGUE_DROP = 2.0
-"""A forecast is still vague while its usual z lies this far below that of the later rows."""
+"""A forecast is still vague while its mean z lies this far below that of the later rows."""
 MANY_DIE_OUT = 0.15
 FEW_DIE_OUT = 0.01
 FEW_REVIVE = 0.02
@@ -41,8 +41,10 @@ def _vague_start(display: Display, condition_on: int) -> Advice | None:
     if not _spreads_widely(display):
         return None
     times = np.unique(t[display.counted])
-    usual = np.array([display.mean_z[display.counted & (t == own)].mean() for own in times[:200]])
-    is_vague = usual < np.median(usual[len(usual) // 2 :]) - VAGUE_DROP
+    mean_z = np.array(
+        [display.mean_z[display.counted & (t == time)].mean() for time in times[:200]]
+    )
+    is_vague = mean_z < np.median(mean_z[len(mean_z) // 2 :]) - VAGUE_DROP
     n_vague = max(int(is_vague.argmin()), 0 if condition_on else 1)
     if not n_vague or n_vague >= len(times):
         return None
@@ -67,7 +69,7 @@ def _spreads_widely(display: Display) -> bool:
 
 
 def _share_dying_out(observed: Array, simulated: Array) -> float:
-    """Of one series' simulations, (data set, row, component)."""
+    """The share of one series' simulations, (data set, row, component), that die out."""
     sizes = np.nansum(simulated, axis=2)
     peak = np.nansum(observed, axis=1).max()
     last = np.flatnonzero(~np.isnan(observed).all(axis=1))[-1]
@@ -91,10 +93,10 @@ def _dying_out(test: MonteCarloTest, display: Display, draws: Draws) -> Advice |
     held = test.sizes.condition_on
     sizes = np.nansum(view.observed, axis=1)
     are_counts = not np.nan_to_num(display.observed % 1).any() and not (display.observed < 0).any()
-    if (
-        not are_counts
-        or (share := _share_dying_out(view.observed, view.trajectories)) < MANY_DIE_OUT
-    ):
+    if not are_counts:
+        return None
+    share = _share_dying_out(view.observed, view.trajectories)
+    if share < MANY_DIE_OUT:
         return None
     if sizes.argmax() <= held or not _is_extinction_final(view.observed, view.trajectories):
         return None
@@ -105,7 +107,7 @@ def _dying_out(test: MonteCarloTest, display: Display, draws: Draws) -> Advice |
         trial = replace(test, sizes=replace(test.sizes, condition_on=condition_on))
         keys = (key_for(test.seed, Trial.CONDITIONING, k) for k in range(TRIAL_DRAWS))
         sets = [trial.simulate(m, TRIAL_SETS, key) for m, key in zip(models, keys, strict=True)]
-        simulated = np.concatenate([own[:, view.rows] for own in sets])
+        simulated = np.concatenate([datasets[:, view.rows] for datasets in sets])
         simulated[:, : condition_on - 1] = 0.0  # What is held says nothing on what follows.
         return _share_dying_out(view.observed, simulated) <= FEW_DIE_OUT
 
@@ -113,7 +115,10 @@ def _dying_out(test: MonteCarloTest, display: Display, draws: Draws) -> Advice |
     high = int(sizes.argmax()) + 1
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if is_enough(middle) else (middle, high)
+        if is_enough(middle):
+            high = middle
+        else:
+            low = middle
     finding = (
         f"{share:.0%} of the simulated series die out early, and the observed one did not. The "
         "checks then compare an outbreak with series that mostly have none."

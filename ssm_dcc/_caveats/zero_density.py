@@ -19,17 +19,17 @@ FEWEST_DATASETS = 399
 MOST_NUMBERS = 2 * 10**7
 MOST_PARTICLES = 10**6
 BUDGET = 20_000
-"""For each rise of the particle count, in runs of the original filter: about 50 draws' worth."""
+"""The work for each rise of the particle count, in original filter runs: about 50 draws' worth."""
 
 
 @dataclass(frozen=True)
 class ZeroDensityDiagnosis:
     p_value: float = 1.0
-    """It bounds the share of simulated data sets that fare as badly as the observed one."""
+    """A bound on the share of simulated data sets that fare as badly as the observed one."""
     enough_particles: int | None = None
     """A count with which the filter survives the observed data."""
     rows: Array | None = None
-    """Where it dies under each draw, even with the most particles."""
+    """(index,): the rows where the filter dies under each draw, even with the most particles."""
 
     @property
     def impossible(self) -> bool:
@@ -46,10 +46,8 @@ def examine(
     while not test.engine.is_exact and 10 * counts[-1] <= max(MOST_PARTICLES, 10 * n_particles):
         counts.append(10 * counts[-1])
         key = key_for(seed, len(counts))
-        dead = (
-            np.vstack([m.run(observed[None], FilterOptions(counts[-1], key)).z for m in models])
-            == -np.inf
-        )
+        options = FilterOptions(counts[-1], key)
+        dead = np.vstack([model.run(observed[None], options).z for model in models]) == -np.inf
         if not dead.any(axis=1).all():
             return ZeroDensityDiagnosis(enough_particles=counts[-1])
         rows = np.flatnonzero(dead.sum(axis=0) == dead.sum(axis=0).max())
@@ -60,9 +58,8 @@ def examine(
     by_range = 2 * _range_test(models, simulated, observed[rows], n_particles, key_for(seed, 2))
     if by_range <= IMPOSSIBLE_SHARE:
         return ZeroDensityDiagnosis(by_range, rows=rows)
-    return ZeroDensityDiagnosis(
-        min(2 * _survival_test(models, simulated, counts, seed), 1.0), rows=rows
-    )
+    by_survival = 2 * _survival_test(models, simulated, counts, seed)
+    return ZeroDensityDiagnosis(min(by_survival, 1.0), rows=rows)
 
 
 def _dies(model: Filter, datasets: Array, n_particles: int, key: int) -> Array:
@@ -85,7 +82,9 @@ def _range_test(
     is_record = np.hstack([lows == lowest, highs == highest])
     is_alone = (is_record & (is_record.sum(axis=0) == 1)).any(axis=1)
     parts = zip(models, simulated, np.split(is_alone, len(models)), strict=True)
-    n_as_bad = sum(_dies(model, sets[own], n_particles, key).sum() for model, sets, own in parts)
+    n_as_bad = sum(
+        _dies(model, sets[alone], n_particles, key).sum() for model, sets, alone in parts
+    )
     return float((1 + n_as_bad) / (1 + len(lows)))
 
 

@@ -51,8 +51,9 @@ COLLAPSE = (
 @dataclass(frozen=True)
 class Estimate:
     unconstrained: Array
+    """(coordinate,): the maximiser."""
     pool: Array
-    """Points that show how wide the peak is."""
+    """(point, coordinate): points that show how wide the peak is."""
     log_density: float
     is_degenerate: bool = False
     is_sure: bool = True
@@ -69,7 +70,7 @@ def _goal(target: Target, method: str) -> Goal:
 
 
 def polish(target: Target, method: str, unconstrained: Array, inverse_hessians: Array) -> BfgsState:
-    """Each start climbs on its own data set, or on the only one."""
+    """Maximises from each start, on its own data set, or on the only one."""
 
     def objective(unconstrained: Array, starts: Array) -> ValueAndGradient:
         return target.value_and_gradient(unconstrained, starts, METHODS[method])
@@ -104,9 +105,9 @@ def search_again(
     found = found or _by_tempering(target, method, replace(runner, seed=seed), Checkpoint(), bar)
     if found.is_degenerate or found.log_density < known.log_density - AS_GOOD:
         return known if can_search(target) else replace(known, is_sure=False)
-    return (
-        found if found.log_density > known.log_density + AS_GOOD else replace(known, is_sure=True)
-    )
+    if found.log_density > known.log_density + AS_GOOD:
+        return found
+    return replace(known, is_sure=True)
 
 
 def _by_tempering(
@@ -120,7 +121,7 @@ def _by_tempering(
     if target.start:
         starts += list(target.prior.with_values(start[None], target.start, stream(runner.seed)))
     maxima = np.array(
-        [simplex_maximum(target, weights, own, pool.std(axis=0) + 1e-9) for own in starts]
+        [simplex_maximum(target, weights, point, pool.std(axis=0) + 1e-9) for point in starts]
     )
     log_densities = target.log_density(maxima, weights)
     best = maxima[log_densities.argmax()]
@@ -145,7 +146,8 @@ def _best_of(modes: Modes, target: Target, method: str, seed: int) -> Estimate |
         if target.thresholds and not is_unbounded:
             scanned = scan(target, weights, top.unconstrained[0], rng)
             top, is_unbounded = maximise_fully(target, weights, scanned, top.inverse_hessians[0])
-        maxima += [] if is_unbounded else [top]
+        if not is_unbounded:
+            maxima.append(top)
     best = max(maxima, key=lambda top: top.log_densities[0], default=rivals)
 
     def guarded(unconstrained: Array, starts: Array) -> ValueAndGradient:

@@ -33,8 +33,9 @@ GOAL = Goal(POSTERIOR, GUARD)
 @dataclass(frozen=True)
 class Peak:
     point: Array | None = None
-    """None if no start had a finite likelihood."""
+    """(column,): the best mode, or None if no start had a finite likelihood."""
     covariance: Array | None = None
+    """(coordinate, coordinate): the covariance of the Laplace approximation."""
     is_sure: bool = True
 
 
@@ -80,7 +81,8 @@ def sample_posterior(
             variance = warm.variance
             chains = metropolis_adaptation.sample(target, runner, warm, n_draws, saved, bar)
     posterior = summarise(target, chains, n_draws, variance, peak.point)
-    posterior.notes.extend([] if peak.is_sure else [UNSURE])
+    if not peak.is_sure:
+        posterior.notes.append(UNSURE)
     return posterior
 
 

@@ -52,4 +52,4 @@ def _maxima(target: Target, truths: Array, proposal: Proposal, method: str) -> A
     scales = proposal.pool.std(axis=0) + 1e-9
     alone = (replace(target, datasets=data[None]) for data in target.datasets)
     pairs = zip(alone, truths, strict=True)
-    return np.array([simplex_maximum(own, METHODS[method], truth, scales) for own, truth in pairs])
+    return np.array([simplex_maximum(one, METHODS[method], truth, scales) for one, truth in pairs])

@@ -35,7 +35,7 @@ def _slow_route(target: Target) -> str | None:
 
 def announce_slow_route(target: Target) -> list[str]:
     """Prints now what the notes would say only after the wait. Returns the fit's own note."""
-    own = [note] if (note := _slow_route(target)) else []
-    for note in (*target.engine.notes, *own):
+    fit_notes = [note] if (note := _slow_route(target)) else []
+    for note in (*target.engine.notes, *fit_notes):
         print(f"Note: {note}", file=sys.stderr, flush=True)
-    return own
+    return fit_notes

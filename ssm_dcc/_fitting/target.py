@@ -10,13 +10,16 @@ from ssm_dcc._inputs.draws import Theta, select
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._types import Array
 
-UNCONSTRAINED, LOG_PRIOR, LOG_LIKELIHOOD = slice(0, -2), -2, -1
-"""The columns of an array of points. The prior is that of the coordinates."""
+UNCONSTRAINED = slice(0, -2)
+"""An array of points has these columns first, and then `LOG_PRIOR` and `LOG_LIKELIHOOD`."""
+LOG_PRIOR = -2
+"""The column of the log prior density of the unconstrained coordinates."""
+LOG_LIKELIHOOD = -1
 DIFFERENCE = 1e-7
 
 
 class PriorWeights(NamedTuple):
-    """Of two terms that are added to the log-likelihood."""
+    """The weights with which the log prior and the log Jacobian are added to the log-likelihood."""
 
     density: float
     jacobian: float
@@ -27,9 +30,11 @@ POSTERIOR = PriorWeights(1.0, 1.0)
 
 class ValueAndGradient(NamedTuple):
     points: Array
+    """(point, column)."""
     log_densities: Array
-    """The weighted sum, or -inf where it is not finite."""
+    """(point,): the log-likelihood plus the weighted prior terms, or -inf if not finite."""
     gradients: Array
+    """(point, coordinate)."""
 
 
 def log_posterior_of(points: Array) -> Array:
@@ -41,14 +46,14 @@ class Target:
     engine: Engine
     prior: Prior
     datasets: Array
-    """One for all the points, or one for each."""
+    """(data set, row, component): one data set for all the points, or one for each."""
     n_particles: int
     start: Theta = field(default_factory=dict)
     """The user's starting values, for some or all of the parameters."""
     thresholds: tuple[int, ...] = ()
     """The coordinates along which the likelihood jumps."""
     held: tuple[int, ...] = ()
-    """The coordinates that a climb leaves alone: `value_and_gradient` gives them no gradient."""
+    """The coordinates that an ascent leaves alone: `value_and_gradient` gives them no gradient."""
 
     @property
     def has_gradient(self) -> bool:
@@ -63,7 +68,7 @@ class Target:
         return self.has_gradient and not self.thresholds
 
     def log_density(self, unconstrained: Array, weights: PriorWeights) -> Array:
-        """The heights that `value_and_gradient` would give on the first data set, at less cost."""
+        """The log densities of `value_and_gradient` on the first data set, at less cost."""
         draws, density, jacobian = self.prior.constrain(unconstrained)
         live = np.isfinite(density + jacobian)
         totals = np.full(len(unconstrained), -np.inf)
@@ -108,10 +113,9 @@ class Target:
             # A formula may give 0 * inf, or overflow, where the likelihood itself is finite.
             lost = np.flatnonzero(~np.isfinite(found.gradients).all(axis=1))
             if len(lost):
-                own = lost if which is None else which[lost]
-                found.gradients[lost] = self._differences(
-                    unconstrained[lost], own, weights
-                ).gradients
+                their_sets = lost if which is None else which[lost]
+                by_differences = self._differences(unconstrained[lost], their_sets, weights)
+                found.gradients[lost] = by_differences.gradients
         if self.held:
             found.gradients[:, self.held] = 0.0
         return found
@@ -134,7 +138,7 @@ class Target:
     def _differences(
         self, unconstrained: Array, which: Array | None, weights: PriorWeights
     ) -> ValueAndGradient:
-        """Forward differences. A coordinate that meets a wall gets no slope."""
+        """Forward differences. A coordinate that meets a wall gets a zero gradient."""
         n, size = unconstrained.shape
         steps = DIFFERENCE * self.prior.scales_at(unconstrained)
         moved = unconstrained[:, None] + np.vstack([np.zeros(size), np.eye(size)]) * steps[:, None]
@@ -152,9 +156,8 @@ class Target:
                     totals[point, places] = self.engine.likelihoods(some, data[None], 0, keys)
                 if not np.isfinite(totals[point, 0]):
                     break
-        log_densities = _weighted_sum(totals.ravel(), density, jacobian, weights).reshape(
-            totals.shape
-        )
+        sums = _weighted_sum(totals.ravel(), density, jacobian, weights)
+        log_densities = sums.reshape(totals.shape)
         with np.errstate(all="ignore"):
             gradients = (log_densities[:, 1:] - log_densities[:, :1]) / steps
         gradients[~np.isfinite(gradients)] = 0.0

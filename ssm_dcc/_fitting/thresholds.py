@@ -15,7 +15,7 @@ from ssm_dcc._types import Array
 LIKELIHOOD = PriorWeights(0.0, 0.0)
 BASE_DRAWS = 16
 REACH = 2.5
-"""In the prior's standard deviations."""
+"""How far a line reaches to either side, in the prior's standard deviations."""
 INTERVALS = 8
 FINE_INTERVALS = 256
 FOLLOWED = 3
@@ -50,7 +50,7 @@ def with_thresholds(target: Target) -> Target:
 
 
 def _jumping(target: Target, base: Array, is_moved: Array) -> Array:
-    """The lines through `base` on which the likelihood's rise is not the integral of its slope.
+    """The lines through `base` where the likelihood's rise is not its derivative's integral.
 
     `is_moved` is (line, coordinate). When an interval is halved, the error of the trapezoid rule
     vanishes, but a jump stays.
@@ -60,11 +60,11 @@ def _jumping(target: Target, base: Array, is_moved: Array) -> Array:
     directions = is_moved * prior.widths
 
     def along(owners: Array, positions: Array) -> Array:
-        """(point, 3): the position on its line, the log-likelihood and its slope."""
+        """(point, 3): the position on its line, the log-likelihood and its derivative."""
         points = origins[owners] + positions[:, None] * directions[owners]
         _, values, gradients = target.value_and_gradient(points, None, LIKELIHOOD)
-        slopes = (np.where(is_moved[owners], gradients, 0.0) * directions[owners]).sum(axis=1)
-        return np.column_stack([positions, values, slopes])
+        derivatives = (np.where(is_moved[owners], gradients, 0.0) * directions[owners]).sum(axis=1)
+        return np.column_stack([positions, values, derivatives])
 
     def along_range(owners: Array, n_intervals: int) -> Array:
         """(line, knot, 3)."""
@@ -99,7 +99,7 @@ def _jumping(target: Target, base: Array, is_moved: Array) -> Array:
 
 
 def _worst_intervals(owners: Array, left: Array, right: Array) -> Array:
-    """For each line, the few whose rise the slopes explain least, if they leave any."""
+    """For each line, the few intervals whose rise the derivatives explain least, if any."""
     with np.errstate(all="ignore"):
         integrals = (right[:, 0] - left[:, 0]) * (left[:, 2] + right[:, 2]) / 2
         errors = np.abs(right[:, 1] - left[:, 1] - integrals)

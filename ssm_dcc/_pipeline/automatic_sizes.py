@@ -11,7 +11,7 @@ from ssm_dcc._validation.definition import MonteCarloTest
 
 ONE_THETA = {"n_draws": 2, "n_reference": 100, "n_test": 100}
 MANY_THETAS = {"n_draws": 8, "n_reference": 100, "n_test": 50}
-"""At the first look. Each further look doubles the draws."""
+"""The sizes at the first look. Each further look doubles the draws."""
 PARTICLE_COUNTS = 128, 256, 512, 1024, 2048
 NOISE = 0.01
 """The filter's variance in one z, on average. A Gaussian forecast's own z has a variance of 0.5."""
@@ -30,7 +30,7 @@ class Automatic:
 
 
 def _enough_particles(test: MonteCarloTest, draws: Draws) -> int:
-    """The fewest with which two filters agree, on the observed data and on simulated ones."""
+    """The fewest particles with which two filters agree, on observed and on simulated data."""
     for n_particles in PARTICLE_COUNTS[:-1]:
         pilot = run_pilot(test, draws, n_particles)
         # One wild row must not decide alone.

@@ -69,7 +69,7 @@ def _forecast_band(forecasts: Array | None, rows: Array, kinds: tuple[str, ...])
 
 
 def _state_residuals(test: MonteCarloTest, draws: Draws) -> Array | None:
-    """Under the first draw. None if there is no finite chain, or PY has no CDF."""
+    """The residuals under the first draw's local decoding. None with no finite chain or CDF."""
     n_rows = test.n_decoded_rows
     if not n_rows:
         return None
@@ -85,6 +85,10 @@ def _state_residuals(test: MonteCarloTest, draws: Draws) -> Array | None:
         return None
     uniform = residuals.randomise(found.cdf_bounds, informative, stream(key))[0]
     return residuals.without_angles_tails(uniform, test.kinds)
+
+
+def _mean_band(total: Array | None, n_bands: int) -> Array | None:
+    return None if total is None else total / n_bands
 
 
 def gather(outcome: Outcome, draws: Draws, observations: Observations) -> Display:
@@ -115,12 +119,8 @@ def gather(outcome: Outcome, draws: Draws, observations: Observations) -> Displa
         state_residuals=_state_residuals(test, draws),
         covariates={k: v for k, v in spec.panel.covariates.items() if v.dtype.kind in "biufU"},
         z_band=simulated.plots.z_band[:, rows] / simulated.plots.n_bands,
-        ecdf_band=None
-        if totals.plots.ecdf_band is None
-        else totals.plots.ecdf_band / totals.plots.n_bands,
-        acf_band=None
-        if totals.plots.acf_band is None
-        else totals.plots.acf_band / totals.plots.n_bands,
+        ecdf_band=_mean_band(totals.plots.ecdf_band, totals.plots.n_bands),
+        acf_band=_mean_band(totals.plots.acf_band, totals.plots.n_bands),
         t_observed=totals.criterion.t_observed,
         t_simulated=totals.checks.values[:, 1:, 0].ravel(),
         p_values=p_values,

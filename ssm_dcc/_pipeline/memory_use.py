@@ -17,7 +17,7 @@ COPIES_OF_THE_KEPT = 6
 NUMBERS_PER_ROW = 120
 """The plans and tables of the engine, and the result's own arrays."""
 NUMBERS_PER_STATE = 8
-"""For each row of a finite chain: its emissions, predictions, CDFs and smoothed chances."""
+"""For each row of a finite chain: its emissions, predictions, CDFs and smoothed probabilities."""
 
 
 def check_run_memory(

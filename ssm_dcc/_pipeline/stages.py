@@ -167,7 +167,7 @@ def _replicator(
     unconstrained = target.prior.unconstrain(parameters.draws, stream(seed))
     if not np.isfinite(unconstrained).all():
         raise ValueError("Some `draws` lie outside `prior`. Pass the prior that they came from.")
-    tuned = parameters.posterior and parameters.posterior.n_particles
+    tuned = parameters.posterior.n_particles if parameters.posterior else None
     return calibration.Replicator(
         test,
         replace(target, n_particles=tuned or test.sizes.n_particles),

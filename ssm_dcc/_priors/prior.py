@@ -88,7 +88,7 @@ class Prior:
         self.hyperparameters: set[str] = set()
         """The names that other priors depend on."""
         self.funnels: set[str] = set()
-        """Those whose dependants stay centred, so that the joint density may have no mode."""
+        """Hyperparameters whose dependants stay centred: the joint density may have no mode."""
         self._known: dict[str, tuple[list[Transform], tuple[int, ...]]] = {}
         self._examples = self.sample(EXAMPLES, np.random.default_rng(0))
         self.size = self._examples.shape[1]
@@ -156,10 +156,8 @@ class Prior:
                 )
                 for k, transform in enumerate(transforms):
                     unconstrained = transform.unconstrain(values[:, k])
-                    columns.append(
-                        unconstrained
-                        + transform.discrete * rng.uniform(-0.5, 0.5, unconstrained.shape)
-                    )
+                    jitter = rng.uniform(-0.5, 0.5, unconstrained.shape)
+                    columns.append(unconstrained + transform.discrete * jitter)
         return np.hstack(columns)
 
     def constrain(self, unconstrained: Array) -> tuple[Draws, Array, Array]:
@@ -208,9 +206,8 @@ class Prior:
             return self._formula.pull_back(unconstrained, seeds)
         steps = DIFFERENCE * (1 + np.abs(unconstrained))
         shifts = np.eye(self.size) * steps[:, None]
-        ends = np.stack([unconstrained[:, None] + shifts, unconstrained[:, None] - shifts]).reshape(
-            -1, self.size
-        )
+        points = unconstrained[:, None]
+        ends = np.stack([points + shifts, points - shifts]).reshape(-1, self.size)
         draws, density, jacobian = self._constrain(ends)
         values = np.column_stack([density, jacobian, flatten(draws, len(ends))])
         high, low = values.reshape(2, len(unconstrained), self.size, -1)
@@ -228,7 +225,7 @@ class Prior:
         return np.concatenate([np.arange(ends[k] - np.size(theta[k]), ends[k]) for k in self.names])
 
     def _all_transforms(self) -> Iterator[tuple[str, int, Transform]]:
-        """Each with its parameter's name, and the position there of its first scalar."""
+        """Each transform with its parameter's name, and the position there of its first scalar."""
         example = self._constrain(self._examples[:1])[0]
         for position, name in enumerate(self.names):
             transforms = self._transforms(name, {k: example[k] for k in self.names[:position]})[0]
@@ -236,11 +233,10 @@ class Prior:
                 yield name, k * math.prod(transform.shape), transform
 
     def _mask(self, *kinds: type) -> Array:
-        """(coordinate,)."""
-        return (
-            np.concatenate([[isinstance(p, kinds)] * p.size for *_, p in self._all_transforms()])
-            > 0
-        )
+        """(coordinate,): whether its transform is of one of these kinds."""
+        transforms = [transform for *_, transform in self._all_transforms()]
+        is_of_kind = [isinstance(transform, kinds) for transform in transforms]
+        return np.repeat(is_of_kind, [transform.size for transform in transforms])
 
     @cached_property
     def is_continuous(self) -> bool:
@@ -311,7 +307,7 @@ class Prior:
 
     @cached_property
     def periods(self) -> dict[str, float]:
-        """Of the periodic scalars, under the names that `scalars` gives them."""
+        """The periods of the periodic scalars, under the names that `scalars` gives them."""
         return {
             list(scalars({name: self._example[name]}))[entry]: float(transform.width)
             for name, entry, transform in self._all_transforms()
@@ -329,11 +325,10 @@ class Prior:
         return unconstrained - self.is_angle * TURN * np.rint((unconstrained - centre) / TURN)
 
     def centred(self, unconstrained: Array) -> Array:
-        return (
-            self.near(unconstrained, np.angle(np.exp(1j * unconstrained).mean(axis=0)))
-            if self.periods
-            else unconstrained
-        )
+        if not self.periods:
+            return unconstrained
+        circular_mean = np.angle(np.exp(1j * unconstrained).mean(axis=0))
+        return self.near(unconstrained, circular_mean)
 
     def unwound_scalars(self, unconstrained: Array) -> Array:
         """(point, scalar), where a periodic one does not jump at the end of its range."""

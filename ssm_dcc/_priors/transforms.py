@@ -44,8 +44,10 @@ class Transform:
         return np.reshape(self.dist.rvs(size=size, random_state=rng), (n, *self.shape))
 
     def draws_by_law(self, n: int, rng: np.random.Generator) -> Array:
-        is_own = any(isinstance(law, UserDefined) for law in law_of(self.dist).walk())
-        return law_of(private_copy(self.dist) if is_own else self.dist).sample(Noise(n, rng))
+        is_user_defined = any(isinstance(law, UserDefined) for law in law_of(self.dist).walk())
+        return law_of(private_copy(self.dist) if is_user_defined else self.dist).sample(
+            Noise(n, rng)
+        )
 
     def log_density(self, values: Array) -> Array:
         if is_traced(values) and (named := _scipy_arguments(self.dist)) is not None:
@@ -67,7 +69,7 @@ class Transform:
 
 
 def _is_bound(end: Any) -> bool:
-    """One that follows from other parameters is taken to be finite."""
+    """An end that follows from other parameters is taken to be finite."""
     return is_traced(end) or bool(np.isfinite(end).all())
 
 
@@ -116,7 +118,7 @@ def _non_centred(transform: Transform) -> Transform | None:
 
 
 def _scipy_arguments(dist: Any) -> dict[str, Any] | None:
-    """Of a frozen SciPy law that we have a formula for."""
+    """The named arguments of a frozen SciPy law that we have a formula for."""
     return (
         foreign.scipy_arguments(dist.dist, dist.args, dist.kwds) if hasattr(dist, "kwds") else None
     )
@@ -170,16 +172,15 @@ class Circle(Transform):
         return self
 
     def constrain(self, unconstrained: Array) -> tuple[Array, Any]:
-        return self.low + self.width * (unconstrained[:, 0] / TURN % 1.0), math.log(
-            self.width / TURN
-        )
+        values = self.low + self.width * (unconstrained[:, 0] / TURN % 1.0)
+        return values, math.log(self.width / TURN)
 
     def unconstrain(self, values: Array) -> Array:
         return as_matrix((values - self.low) / self.width % 1.0 * TURN)
 
 
 def _circle_of(transform: Transform) -> Transform | None:
-    """For a law of angles. SciPy's `vonmises` has a periodic density on the whole line."""
+    """The transform for a law of angles. SciPy's `vonmises` is periodic on the whole line."""
     if transform._law and transform._law.kind(0) == "angle":
         return Circle(transform.dist).span(-math.pi, TURN)
     if getattr(getattr(transform.dist, "dist", None), "name", None) != "vonmises":
@@ -239,10 +240,8 @@ def transform_for(dist: Any, conditional: bool) -> Transform:
         transform.shape = np.shape(
             transform.draws_by_law(2, rng)[0] if transform._law else dist.rvs(random_state=rng)
         )
-        if (
-            next(transform._law.problems() if transform._law else iter(()), None)
-            or np.isnan(low).any()
-        ):
+        problem = next(transform._law.problems(), None) if transform._law else None
+        if problem or np.isnan(low).any():
             raise TypeError("its own parameters are invalid")
     elif getattr(dist, "dim", 1) > 1:
         transform.shape = (dist.dim,)

@@ -15,8 +15,11 @@ class SeriesTable:
     names: list[Any]
     by: str | None
     bounds: Array
+    """(series + 1,): each series' first row, and then the number of rows."""
     p_values: Array
+    """(series,): the p-value of each series by itself."""
     adjusted_p_values: Array
+    """(series,): the p-values that allow for the number of series."""
     scores: Array
     """(score, series), as `_validation.checks.series` lists them."""
 
@@ -31,10 +34,15 @@ class SeriesView:
     name: str | None
     rows: slice
     times: Array
+    """(row,)."""
     observed: Array
+    """(row, component)."""
     trajectories: Array
+    """(data set, row, component)."""
     z_band: Array
+    """(3, row)."""
     forecast_band: Array | None
+    """(3, row, component)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,28 +50,36 @@ class Display:
     """Its rows are those of the panel, with the series standing end to end."""
 
     names: tuple[str, ...]
-    """Of the components."""
+    """The names of the components."""
     kinds: tuple[str, ...]
     observed: Array
+    """(row, component)."""
     order: Array
-    """Each row's position in the user's data."""
+    """(row,): each row's position in the user's data."""
     times: Array
+    """(row,)."""
     counted: Array
-    """The rows that enter the checks."""
+    """(row,): whether the row enters the checks."""
     z: Array
+    """(row,): the observed data's z, averaged over the draws."""
     mean_z: Array
+    """(row,): the reference sets' mean z, averaged over the draws."""
     shown: Array
-    """The series that the plots show, the worst first. The next two cover only their rows."""
+    """(shown series,): those in the plots, worst first. The next two cover only their rows."""
     trajectories: Array
     """(data set, row, component)."""
     z_band: Array
     """(3, row): the lower edge, the median and the upper edge."""
     t_observed: Array
+    """(draw,): the observed data's T."""
     t_simulated: Array
+    """(data set,): the T of the test sets, from the draws that run the checks."""
     p_values: Array
     """(replicate, statistic), uncalibrated, with the observed data first."""
     ecdf_band: Array | None = None
+    """(2, component, grid point)."""
     acf_band: Array | None = None
+    """(2, component, lag)."""
     series: SeriesTable | None = None
     """None unless the data are a panel."""
     has_informative_design: bool = False
@@ -73,9 +89,9 @@ class Display:
     forecast_band: Array | None = None
     """(3, row, component), for the shown series: the 5%, 50% and 95% points of each forecast."""
     state_residuals: Array | None = None
-    """(row, component), for the first rows of a finite chain: uniform under the likeliest state."""
+    """(row, component), for a finite chain's first rows: residuals under the local decoding."""
     weights: Array | None = None
-    """Of the statistics in `p_values`, under calibration."""
+    """(statistic,): the weights of the statistics in `p_values`, under calibration."""
     covariates: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
@@ -89,10 +105,10 @@ class Display:
         start = 0
         for series in self.shown:
             rows = self.panel.rows_of(series)
-            own = slice(start, start + self.panel.lengths[series])
+            shown_rows = slice(start, start + self.panel.lengths[series])
             name = str(self.series.names[series]) if self.series else None
-            start = own.stop
-            band = None if self.forecast_band is None else self.forecast_band[:, own]
-            simulated = self.trajectories[:, own], self.z_band[:, own], band
+            start = shown_rows.stop
+            band = None if self.forecast_band is None else self.forecast_band[:, shown_rows]
+            simulated = self.trajectories[:, shown_rows], self.z_band[:, shown_rows], band
             views.append(SeriesView(name, rows, self.times[rows], self.observed[rows], *simulated))
         return views

@@ -22,5 +22,6 @@ class PosteriorData:
     """None if the likelihood was exact."""
     notes: list[str]
     _chain: Array = field(default_factory=lambda: np.empty(0, int))
+    """(draw,): the chain that each draw comes from."""
     _periods: dict[str, float] = field(default_factory=dict)
-    """Of the scalars that are angles, or otherwise periodic."""
+    """The periods of the scalars that are angles, or otherwise periodic."""

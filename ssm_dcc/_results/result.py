@@ -28,7 +28,7 @@ class CheckResult:
 @dataclass(frozen=True, eq=False, repr=False)
 class ResultData:
     p_value: float
-    """Over all the checks together. It is never zero."""
+    """The p-value of all the checks together. It is never zero."""
     p_value_kind: str
     """Either "exact" (one fixed model), "conservative" (fitted parameters) or "calibrated".
 
@@ -37,14 +37,18 @@ class ResultData:
     """
     p_value_standard_error: float
     checks: dict[str, CheckResult]
-    """Under "criterion", "dependence", "variance" and "shape", and others where they apply."""
+    """The checks "criterion", "dependence", "variance" and "shape", and others that apply."""
     pfa_u_by_draw: Array
+    """(draw,): `pfa_u` under each draw."""
     standard_error: float
     """The Monte Carlo error of `pfa` and `pfa_u`, allowing for correlated draws."""
     contributions: Array
-    """Each time's term of T, averaged over the draws; zero where it is left out."""
+    """(row,): each time's term of T, averaged over the draws; zero where it is left out."""
     residuals: Array
-    """The predictive CDF at each observation: uniform under the model, NaN where missing."""
+    """The predictive CDF at each observation: uniform under the model, NaN where missing.
+
+    Its shape is (row,) or (row, component), as that of the data is.
+    """
     states: Array | None
     """(row, column), given all the data: each state's probability, or each component's mean."""
     draws: dict[str, Array]
@@ -63,7 +67,7 @@ class ResultData:
 
     @property
     def log_likelihood(self) -> float:
-        """Of the observed data, averaged over the draws."""
+        """The log-likelihood of the observed data, averaged over the draws."""
         return float(self._display.z.sum())
 
     @property

@@ -33,6 +33,8 @@ def number(value: float) -> str:
 
 
 def probability(value: float) -> str:
-    return (
-        f"{value:.2f}" if value >= 0.095 else f"{value:.3f}" if value >= 0.001 else f"{value:.1g}"
-    )
+    if value >= 0.095:
+        return f"{value:.2f}"
+    if value >= 0.001:
+        return f"{value:.3f}"
+    return f"{value:.1g}"

@@ -61,7 +61,7 @@ def _degree_notes(angles: Array, name: str) -> list[str]:
 
 
 def as_given(values: Array, kinds: tuple[str, ...]) -> Array:
-    """With the angles in [0, 2 pi) if the user's were."""
+    """The values, with the angles in [0, 2 pi) if the user's were."""
     is_turned = np.array([kind == "positive angle" for kind in kinds])
     if not is_turned.any():
         return values

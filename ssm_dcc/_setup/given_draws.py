@@ -16,7 +16,7 @@ FEWEST_SAMPLES = 20
 
 
 def needed_draws(spec: ModelSpec, given: GivenDraws, datasets: Array) -> tuple[Draws, list[str]]:
-    """Without the columns that the model has no use for, such as a sampler's diagnostics."""
+    """The draws without the columns that the model never uses, such as a sampler's diagnostics."""
     build = spec.build
     usage = build.usage
     keywords = build.keywords()

@@ -40,7 +40,9 @@ def align_covariates(
         k: i for k, i in labelled.items() if _can_pass_for_positions(i, len(data))
     }
     by_position = replace(spec, build=replace(spec.build, positional=tuple(suspects.values())))
-    for theta in candidates[:TRIES] if suspects else ():
+    if not suspects:
+        return spec, []
+    for theta in candidates[:TRIES]:
         if (positional := behaviour_of(by_position, theta, data)) is None:
             continue
         if behaves_alike(positional, behaviour_of(spec, theta, data)):

@@ -70,7 +70,7 @@ def _attributes(spec: ModelSpec) -> set[str]:
 
 
 def _is_copy(values: Array, data: Array) -> bool:
-    """Up to a change of units, or a logarithm."""
+    """Whether the values equal the data, up to a change of units, or a logarithm."""
     for form in (data, np.log(data), np.log1p(data)):
         both = np.isfinite(values) & np.isfinite(form)
         if both.sum() < max(FEWEST_MATCHES, 0.5 * np.isfinite(data).sum()):
@@ -94,8 +94,8 @@ def _shadows_data(values: Array, spec: ModelSpec, is_column: bool) -> bool:
         kept = rows[(rows + shift >= 0) & (rows + shift < len(values))]
         if is_column:
             kept = kept[spec.panel.series[kept] == spec.panel.series[kept + shift]]
-        own = values[kept + shift].reshape(len(kept), values[0].size).T[:MOST_COLUMNS]
-        if any(_is_copy(column, y) for column in own for y in data[kept].T[:MOST_COLUMNS]):
+        shifted = values[kept + shift].reshape(len(kept), values[0].size).T[:MOST_COLUMNS]
+        if any(_is_copy(column, y) for column in shifted for y in data[kept].T[:MOST_COLUMNS]):
             return True
     return False
 

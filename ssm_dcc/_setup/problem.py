@@ -95,9 +95,9 @@ def _covariate_notes(spec: ModelSpec) -> list[str]:
     for name, values in spec.panel.covariates.items():
         if values.dtype.kind == "f" and spec.build.usage.mentions(name):
             rows = np.flatnonzero(~np.isfinite(values) & needed)
-            notes += [
-                f"The covariate `{name}` is missing at {spec.panel.describe(row)}, beside an "
-                "observation. It reached the model as NaN, which fails any comparison."
-                for row in rows[:1]
-            ]
+            if len(rows):
+                notes.append(
+                    f"The covariate `{name}` is missing at {spec.panel.describe(rows[0])}, beside "
+                    "an observation. It reached the model as NaN, which fails any comparison."
+                )
     return notes

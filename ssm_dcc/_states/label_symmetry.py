@@ -19,7 +19,7 @@ MOST_ROWS = 60
 MOST_MATRICES = 4
 MOST_STEPS = 40
 MISMATCH = 1e-4
-"""In log densities and probabilities, between two chains that are the same."""
+"""Two chains are the same if their log densities and probabilities differ by less."""
 PRIOR_ODDS = 5.0
 """A prior that favours one labelling by more log units tells the states apart."""
 MOST_KNOWN = 1000
@@ -90,7 +90,7 @@ class LabelSymmetry:
                 if not np.isfinite(mismatch(start)).all():
                     return False
                 best = optimize.least_squares(
-                    lambda own: np.nan_to_num(mismatch(own), nan=1e3, posinf=1e3, neginf=-1e3),
+                    lambda point: np.nan_to_num(mismatch(point), nan=1e3, posinf=1e3, neginf=-1e3),
                     start, x_scale="jac", max_nfev=MOST_STEPS,
                 )  # fmt: skip
             except ModelError:
@@ -121,6 +121,6 @@ class LabelSymmetry:
 
 
 def _sum_to_one(values: Array) -> bool:
-    """For several draws of one parameter."""
+    """Whether each of several draws of one parameter is a vector of probabilities."""
     is_vector = values.ndim > 1 and bool((values >= 0).all())
     return is_vector and np.allclose(values.sum(axis=-1), 1.0, atol=SUM_TOLERANCE)

@@ -19,8 +19,10 @@ EXACT_ROWS = 400_000
 """An exact smoother takes all the draws, unless that makes more rows than this."""
 FEWEST_DRAWS = 8
 PARTICLE_FACTOR = 4
-FILTERS_PER_RUN, FEWEST_RUNS, MOST_RUNS = 200, 2, 32
-"""A particle smoother runs once for so many filters of the criterion, within these bounds."""
+FILTERS_PER_RUN = 200
+"""A particle smoother runs once for so many filters of the criterion, within the next bounds."""
+FEWEST_RUNS = 2
+MOST_RUNS = 32
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Smoothing:
     """What to smooth, and how much work to spend on it."""
 
     data: Array
+    """(row, component)."""
     draws: Draws
     prior: Prior | None
     n_particles: int

@@ -25,7 +25,7 @@ from ssm_dcc._validation.definition import MonteCarloTest
 from ssm_dcc._validation.monte_carlo_test import run_test
 
 REPLICATES_PER_TASK = 5
-"""Their chains run in lockstep, and share the Python overhead of each step."""
+"""The MCMC chains of one task run in lockstep, and share the Python overhead of each step."""
 DRAWS = 16
 SETS = 100
 REPEATS = 5
@@ -36,6 +36,7 @@ FEWEST_REPLICATES = 19
 class _Progress:
     n_done: int
     p_values: Array
+    """(replicate, statistic): the marginal p-values so far."""
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,9 @@ class Replicator:
     test: MonteCarloTest
     target: Target
     truths: Array
-    """The coordinates that make the replicates, or where the observed data's chains start."""
+    """(replicate, coordinate): what makes each one, or where the observed data's chain starts."""
     pool: Array
-    """Points that show the shape of the posterior."""
+    """(point, coordinate): points that show the shape of the posterior."""
     method: str | None
     """The plug-in estimate, if there is one."""
     seed: int
@@ -70,9 +71,8 @@ class Replicator:
         if self._is_observed(number):
             return self.test.observed
         model = self.target.engine.at(theta)
-        return self.test.simulate(model, 1, key_for(self.seed, number, ReplicateStream.SIMULATING))[
-            0
-        ]
+        key = key_for(self.seed, number, ReplicateStream.SIMULATING)
+        return self.test.simulate(model, 1, key)[0]
 
     def _assess(self, number: int, data: Array, unconstrained: Array) -> Array | None:
         if np.isnan(unconstrained).any():

@@ -17,7 +17,9 @@ class Edges:
         """Whether these data sets show a new edge."""
         known = len(self._found)
         is_infinite = z == np.inf
-        for j in range(datasets.shape[2] if is_infinite.any() else 0):
+        if not is_infinite.any():
+            return False
+        for j in range(datasets.shape[2]):
             values = datasets[..., j]
             for edge in (np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)):
                 if ((values == edge) & is_infinite).any():
@@ -25,7 +27,7 @@ class Edges:
         return len(self._found) > known
 
     def round_onto(self, datasets: Array) -> bool:
-        """In place. Returns whether any value moved."""
+        """Moves the values beside an edge onto it, in place. Returns whether any value moved."""
         moved = False
         for j, edge in self._found:
             values = datasets[..., j]

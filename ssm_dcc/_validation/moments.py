@@ -11,12 +11,14 @@ from ssm_dcc._types import Array
 
 @dataclass(frozen=True)
 class Moments:
-    """Of the finite values only."""
+    """The moments of each column's finite values."""
 
     count: Array
+    """(column,): the number of finite values."""
     centre: Array
+    """(column,): the mean of the finite values."""
     length: Array
-    """The root of the sum of squared deviations. The sum itself may overflow."""
+    """(column,): the root of the sum of squared deviations. The sum itself may overflow."""
 
     @classmethod
     def of(cls, values: Array) -> "Moments":

@@ -74,7 +74,7 @@ def may_stop(outcome: Outcome) -> bool:
 
 
 def _in_order(outcome: Outcome) -> Outcome:
-    """With the draws in the order of their chains, and the sizes that the run came to."""
+    """The outcome with its draws in MCMC order, and with the sizes that the run came to."""
     order = np.argsort(outcome.used, kind="stable")
     found = outcome.totals.criterion
     ordered = replace(found, pfa_u=found.pfa_u[order], t_observed=found.t_observed[order])

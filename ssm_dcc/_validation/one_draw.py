@@ -130,7 +130,7 @@ class _Draw:
                 z=filtered.z[sets],
                 t=t[sets],
                 cdf_bounds=None if filtered.cdf_bounds is None else filtered.cdf_bounds[:, sets],
-                decoding=filtered.decoding and filtered.decoding.only(sets),
+                decoding=filtered.decoding.only(sets) if filtered.decoding else None,
                 rng=self._rng,
             )
             self._table.add(batch)

@@ -19,7 +19,7 @@ If the rows are exchangeable under the model, the test therefore has a size of a
 | conservative | The data's median over the draws | Data sets from each draw | No: see below |
 | calibrated | The data, refitted | Data sets from the fit, refitted | If the fit is the truth |
 
-A fit pulls the observed statistics towards their usual values, and a median averages their Monte
+A fit pulls the observed statistics towards their typical values, and a median averages their Monte
 Carlo noise away. So with fitted parameters the first row is less extreme than the others, and the
 size is below 5% in large samples (Robins, van der Vaart and Ventura 2000). That is no theorem for
 small ones: scripts/studies/false_alarms.py measures it.
@@ -45,7 +45,7 @@ UNIFORM_QUARTILE = 1.15
 LEAST_QUARTILE = 0.8
 """A statistic whose p is mostly 1 must not drown the others."""
 PRIOR_REPLICATES = 20
-"""From this many, a quartile's error is about as large as the differences between statistics."""
+"""With this many replicates, a quartile's error is about the difference between statistics."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ class Ranking:
     marginals: Array
     """(data set, statistic): step 1, with the observed data first."""
     weights: Array
+    """(statistic,): the weights of step 2."""
     rules: Rules
 
     @classmethod
@@ -94,7 +95,7 @@ class Ranking:
 
 
 def pool_for_one_model(values: Array) -> Array:
-    """From `values` (draw, data set, statistic), where each draw has the observed data first.
+    """The pool from `values` (draw, data set, statistic), each draw's observed data first.
 
     The data sets of one draw share their reference sets and their filter's noise. So the observed
     data take the place of a simulated set in the first draw, which leaves all draws alike.
@@ -105,7 +106,7 @@ def pool_for_one_model(values: Array) -> Array:
 
 
 def pool_for_draws(values: Array) -> Array:
-    """From the same `values`, where each draw has its own parameters.
+    """The pool from the same `values`, where each draw has its own parameters.
 
     The draws share one scale: T is standardised within each draw, and residuals are uniform under
     each. A probe's observed value is the same under all, so its rank in the pool is its posterior

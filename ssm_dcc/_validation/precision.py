@@ -6,7 +6,7 @@ from ssm_dcc._types import Array
 from ssm_dcc._validation.p_value import Ranking
 
 MEDIAN_VARIANCE = np.pi / 2
-"""Of the median of a normal sample, relative to that of its mean."""
+"""The variance of the median of a normal sample, relative to that of its mean."""
 
 
 def monte_carlo_error(p_value: float, n: int) -> float:
@@ -38,8 +38,8 @@ def min_p_error(p_value: float, p_values: Array, weights: Array, kind: str) -> f
     if kind == "calibrated" or not 0 < q < p_value < 1:
         return binomial
     q = max(q, 1 / n)
-    slope = (1 - p_value) * np.log1p(-p_value) / ((1 - q) * np.log1p(-q))
-    return max(binomial, float(slope) * monte_carlo_error(q, n))
+    derivative = (1 - p_value) * np.log1p(-p_value) / ((1 - q) * np.log1p(-q))
+    return max(binomial, float(derivative) * monte_carlo_error(q, n))
 
 
 def _spread_between_draws(
@@ -55,5 +55,7 @@ def _spread_between_draws(
     pooled = values[:, 1:].reshape(-1, len(weights))
     at_least = np.array([(pooled >= observed).mean(axis=0) for observed in values[:, 0]])
     not_above = np.array([(pooled <= observed).mean(axis=0) for observed in values[:, 0]])
-    own = np.where(two_sided, 2 * np.minimum(at_least, not_above), at_least)
-    return float(np.std([np.mean(smallest <= q) for q in (own / weights).min(axis=1)], ddof=1))
+    marginals = np.where(two_sided, 2 * np.minimum(at_least, not_above), at_least)
+    return float(
+        np.std([np.mean(smallest <= q) for q in (marginals / weights).min(axis=1)], ddof=1)
+    )

@@ -15,9 +15,9 @@ from ssm_dcc._validation.definition import Sizes
 
 MOST_TEST_SETS = 3200
 RISK = 0.005
-"""At one look, the chance to stop for a pass when the p-value lies just at the level."""
+"""At one look, the probability of stopping for a pass when the p-value lies just at the level."""
 EARLY_SHARE = 0.2
-"""Of the level. An early rejection must lie below it, which bounds what one look can add."""
+"""An early rejection must lie below this share of the level, which bounds what a look adds."""
 
 
 def looks(sizes: Sizes) -> Iterator[int]:

@@ -72,7 +72,7 @@ class FilterTotals(_Additive):
 
 @dataclass(frozen=True)
 class CheckTotals(_Additive):
-    """From the draws that run the checks."""
+    """The statistics from the draws that run the checks."""
 
     values: Array = field(default=_NOT_YET, metadata=LISTED)
     """(draw, data set, column), the observed data first."""

@@ -26,6 +26,7 @@ class Chains:
     goal: int
     """The length at which to look at the diagnostics next."""
     undefined_example: Array
+    """(0 or 1, coordinate): the first proposal at which the model was not defined."""
     accepted: float = 0.0
     n_evaluations: int = 0
     n_undefined: int = 0
@@ -53,7 +54,9 @@ class Chains:
 @dataclass(frozen=True)
 class Mixing:
     ess: Array
+    """(scalar,): the effective sample size of each scalar parameter."""
     r_hat: Array
+    """(scalar,)."""
     ignores_labels: bool
 
 
@@ -66,7 +69,7 @@ class Limits:
 
 
 def mixing_of(target: Target, chains: Array, may_ignore_labels: bool = True) -> Mixing:
-    """Of each scalar parameter, for points (chain, step, column)."""
+    """The ESS and R-hat of each scalar parameter, for points (chain, step, column)."""
     values = target.prior.unwound_scalars(chains[..., UNCONSTRAINED].reshape(-1, target.prior.size))
     ess, r_hat = np.array([diagnose(v.reshape(chains.shape[:2])) for v in values.T]).T
     if may_ignore_labels and r_hat.max() > GOOD_R_HAT:

@@ -7,14 +7,14 @@ from ssm_dcc._types import Array
 
 
 def effective_size(chains: Array) -> float:
-    """For (chain, step), by Geyer's initial monotone sequence."""
-    m, n = chains.shape
+    """The effective sample size of draws (chain, step), by Geyer's initial monotone sequence."""
+    n_chains, n = chains.shape
     if n < 4 or np.ptp(chains) == 0:
         return float(chains.size)
     centred = chains - chains.mean(axis=1, keepdims=True)
     size = fft.next_fast_len(2 * n)
     covariance = fft.irfft(np.abs(fft.rfft(centred, size)) ** 2, size)[:, :n].mean(axis=0) / n
-    total = covariance[0] + (chains.mean(axis=1).var(ddof=1) if m > 1 else 0.0)
+    total = covariance[0] + (chains.mean(axis=1).var(ddof=1) if n_chains > 1 else 0.0)
     correlation = 1 - (covariance[0] * n / (n - 1) - covariance) / total
     correlation[0] = 1.0
     pairs = correlation[: n - n % 2].reshape(-1, 2).sum(axis=1)

@@ -14,8 +14,8 @@ from ssm_dcc._types import Array
 FAR_BELOW = 4.0
 LEAST_ACCEPTANCE = 0.02
 HOPELESS_VARIANCE = 11.0
-"""Of a filter's log-likelihood. Above it, even a perfect proposal has less than that acceptance
-(Pitt et al. 2012)."""
+"""Above this variance of a filter's log-likelihood, even a perfect proposal is accepted less
+often than `LEAST_ACCEPTANCE` (Pitt et al. 2012)."""
 DRAWS_OF_A_CHAIN = 16
 MOST_BETWEEN = 1.0
 """The variance of z between the chains, over that within them. It is an R-hat of 1.4."""
@@ -27,7 +27,7 @@ _REMEDIES = "Narrow the prior to the values that you believe, fix a parameter, o
 def why_failed(
     target: Target, chains: Array, mode: Array | None, is_mixed: bool, acceptance: float
 ) -> str:
-    """For points (chain, step, column), and the highest point that the search saw."""
+    """Why the fit failed, if it did. `chains` is (chain, step, column); `mode` is the search's."""
     is_stuck = acceptance < LEAST_ACCEPTANCE and (not is_mixed or not acceptance)
     if is_stuck and (target.prior.is_continuous or not is_mixed):
         remedy = (
@@ -50,7 +50,7 @@ def why_failed(
 
 
 def is_hopeless(variance: float) -> bool:
-    """An infinite one says only that some filter died, and PMMH copes with that."""
+    """An infinite variance says only that some filter died, and PMMH copes with that."""
     return HOPELESS_VARIANCE < variance < np.inf
 
 

@@ -30,10 +30,11 @@ class Proposal:
     """
 
     pool: Array
+    """(point, coordinate)."""
     jump_share: float
     smallest_step: float = 0.4
     screens: bool = False
-    """Whether a step must first pass under the jumps' density, which costs no filter."""
+    """Whether to use delayed acceptance, with the jumps' Student-t density as the surrogate."""
     warp: Warp = field(default_factory=Warp)
     """The pool, the steps and the jumps are on its scale."""
 
@@ -51,9 +52,8 @@ class Proposal:
 
     def jumps(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
         normal = rng.normal(size=(*shape, self.pool.shape[1])) @ self.cholesky.T
-        return self.mean + normal / np.sqrt(
-            rng.chisquare(DEGREES_OF_FREEDOM, (*shape, 1)) / DEGREES_OF_FREEDOM
-        )
+        chi_square = rng.chisquare(DEGREES_OF_FREEDOM, (*shape, 1))
+        return self.mean + normal / np.sqrt(chi_square / DEGREES_OF_FREEDOM)
 
     @cached_property
     def mean(self) -> Array:
@@ -65,11 +65,8 @@ class Proposal:
 
     def log_jump_density(self, unconstrained: Array) -> Array:
         distance = (((unconstrained - self.mean) @ self._whitening) ** 2).sum(axis=-1)
-        return (
-            -0.5
-            * (DEGREES_OF_FREEDOM + unconstrained.shape[-1])
-            * np.log1p(distance / DEGREES_OF_FREEDOM)
-        )
+        exponent = -0.5 * (DEGREES_OF_FREEDOM + unconstrained.shape[-1])
+        return exponent * np.log1p(distance / DEGREES_OF_FREEDOM)
 
 
 class ChainSegment(NamedTuple):
@@ -80,7 +77,7 @@ class ChainSegment(NamedTuple):
     jumped: Array
     """(step,)."""
     undefined: Array
-    """The proposals at which the model was not defined."""
+    """(proposal, coordinate): the proposals at which the model was not defined."""
 
 
 def walk(

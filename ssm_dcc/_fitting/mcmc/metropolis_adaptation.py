@@ -24,8 +24,10 @@ SEARCH_PARTICLES = 200
 FEWEST_PARTICLES = 50
 MOST_PARTICLES = 20_000
 WANTED_VARIANCE = 0.7
-"""Of the log-likelihood estimate. About 1 costs least (Doucet et al. 2015); less is safer."""
-WARM_UP_ROUNDS, ROUNDS_ON_A_RIDGE = 3, 5
+"""The log-likelihood estimate's variance. About 1 costs least (Doucet et al. 2015); less is
+safer."""
+WARM_UP_ROUNDS = 3
+ROUNDS_ON_A_RIDGE = 5
 """Each round reaches further along a curved ridge, and the warp must know its ends."""
 SEGMENT = 25
 HOPELESS_STEPS = 4
@@ -34,17 +36,18 @@ HOPELESS_STEPS = 4
 @dataclass(frozen=True)
 class WarmUp:
     pool: Array
-    """Points that the chains have visited, to which the proposal is fitted."""
+    """(point, column): points that the chains have visited, to which the proposal is fitted."""
     points: Array
+    """(chain, column): each chain's current point."""
     n_particles: int
     n_rounds: int = 0
     variance: float = 0.0
-    """Of the log-likelihood estimate."""
+    """The variance of the log-likelihood estimate."""
     jump_share: float = 0.5
 
 
 def _variance_with_most(fewer: int, larger_variance: float, n: int, variance: float) -> float:
-    """It falls as 1 / n, or at the faster rate that was seen while a filter left its collapse."""
+    """The variance falls as 1 / n, or at the faster rate seen while a filter left its collapse."""
     rate = np.log(larger_variance / variance) / np.log(n / fewer) if 0 < variance < np.inf else 1.0
     return float(variance * (n / MOST_PARTICLES) ** max(rate, 1.0))
 
@@ -54,17 +57,14 @@ def _tune_particles(
 ) -> tuple[int, float]:
     """The count, and the variance of the log-likelihood with it, at a central point."""
     unconstrained = target.prior.centred(points[:, UNCONSTRAINED])
-    distances = (
-        ((unconstrained - np.median(unconstrained, axis=0)) / (unconstrained.std(axis=0) + 1e-300))
-        ** 2
-    ).sum(axis=1)
+    deviations = unconstrained - np.median(unconstrained, axis=0)
+    distances = ((deviations / (unconstrained.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
     centre = np.repeat(unconstrained[distances.argmin()][None], 32, axis=0)
     before: tuple[int, float] | None = None
     for attempt in range(4):
         n = target.n_particles
-        totals = runner.evaluate(target, centre, FitStream.PARTICLE_COUNT, *path, attempt)[
-            :, LOG_LIKELIHOOD
-        ]
+        repeats = runner.evaluate(target, centre, FitStream.PARTICLE_COUNT, *path, attempt)
+        totals = repeats[:, LOG_LIKELIHOOD]
         variance = float(totals.var(ddof=1)) if np.isfinite(totals).all() else np.inf
         factor = np.clip(variance / WANTED_VARIANCE, 1 / 4, 8)
         better = int(np.clip(n * factor, FEWEST_PARTICLES, MOST_PARTICLES))
@@ -116,8 +116,14 @@ def _warm_up(target: Target, runner: ChainRunner, state: WarmUp, tune: bool) -> 
         n_particles=target.n_particles,
         n_rounds=round_ + 1,
         variance=variance,
-        jump_share=0.8 if rate > 0.2 else 0.5 if rate > 0.07 else 0.2,
+        jump_share=_jump_share(rate),
     )
+
+
+def _jump_share(jump_acceptance: float) -> float:
+    if jump_acceptance > 0.2:
+        return 0.8
+    return 0.5 if jump_acceptance > 0.07 else 0.2
 
 
 def warm_up(
@@ -129,9 +135,8 @@ def warm_up(
     if warm is None:
         population = start()
         alike = label_switching.commonest_labelling(target, population)
-        chosen = stream(runner.seed, FitStream.WARM_UP).permutation(max(len(alike), CHAINS))[
-            :CHAINS
-        ]
+        rng = stream(runner.seed, FitStream.WARM_UP)
+        chosen = rng.permutation(max(len(alike), CHAINS))[:CHAINS]
         pool = alike if len(alike) > 1 else population
         warm = WarmUp(pool, alike[chosen % len(alike)], target.n_particles)
     while warm.n_rounds < _wanted_rounds(target, warm) and not is_hopeless(warm.variance):

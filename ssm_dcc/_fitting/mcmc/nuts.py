@@ -22,11 +22,14 @@ WANTED_ACCEPTANCE = 0.8
 
 class IntegratorState(NamedTuple):
     position: Array
+    """(coordinate,), whitened."""
     momentum: Array
+    """(coordinate,)."""
     log_density: float
     gradient: Array
+    """(coordinate,): the gradient of the log density in the position."""
     point: Array
-    """As the target gives it."""
+    """(column,): the target's point at this position."""
 
 
 class _Tree(NamedTuple):
@@ -36,7 +39,7 @@ class _Tree(NamedTuple):
     chosen: IntegratorState
     log_weight: float
     momenta: Array
-    """Their sum."""
+    """(coordinate,): the sum of the momenta of the tree's states."""
 
 
 @dataclass
@@ -44,8 +47,9 @@ class Transition:
     state: IntegratorState
     n_steps: int = 0
     acceptances: float = 0.0
-    """The sum over the steps."""
+    """The sum of the acceptance probabilities over the leapfrog steps."""
     divergent_point: Array | None = None
+    """(column,): the point at which the trajectory diverged, if it did."""
 
     @property
     def acceptance(self) -> float:
@@ -57,17 +61,19 @@ Answer = tuple[float, Array, Array]
 
 def _turns(first: _Tree, second: _Tree, momenta: Array) -> bool:
     """Whether the joined trajectory comes back on itself, as a whole or across the seam."""
-    a = first.near.momentum
-    b = first.far.momentum
-    c = second.near.momentum
-    d = second.far.momentum
-    if momenta @ a <= 0 or momenta @ d <= 0:
+    start = first.near.momentum
+    before_seam = first.far.momentum
+    after_seam = second.near.momentum
+    end = second.far.momentum
+    if momenta @ start <= 0 or momenta @ end <= 0:
         return True
     if first.near is first.far:
         return False
-    left = first.momenta + c
-    right = second.momenta + b
-    return bool(left @ a <= 0 or left @ c <= 0 or right @ b <= 0 or right @ d <= 0)
+    left = first.momenta + after_seam
+    right = second.momenta + before_seam
+    if left @ start <= 0 or left @ after_seam <= 0:
+        return True
+    return bool(right @ before_seam <= 0 or right @ end <= 0)
 
 
 def _log_add(a: float, b: float) -> float:
@@ -152,20 +158,20 @@ def chain(
 def run_together(
     chains: list[Generator[Array, Answer, Any]], answer: Callable[[Array, Array], Any]
 ) -> list[Any]:
-    """What each chain returns. `answer(positions, chains)` gives heights, gradients and points."""
+    """Each chain's result. `answer(positions, chains)` gives log densities, gradients, points."""
     with np.errstate(all="ignore"):
-        waiting = {number: next(own) for number, own in enumerate(chains)}
+        waiting = {number: next(sampler) for number, sampler in enumerate(chains)}
         results: list[Any] = [None] * len(chains)
         while waiting:
             stop_if_cancelled()
             log_densities, gradients, points = answer(
                 np.array([*waiting.values()]), np.array([*waiting])
             )
-            for number, *own in zip(
+            for number, *reply in zip(
                 [*waiting], log_densities.tolist(), gradients, points, strict=True
             ):
                 try:
-                    waiting[number] = chains[number].send(tuple(own))
+                    waiting[number] = chains[number].send(tuple(reply))
                 except StopIteration as end:
                     results[number] = end.value
                     del waiting[number]

@@ -24,18 +24,21 @@ PRIOR_DRAWS = 10
 @dataclass(frozen=True)
 class Tuning:
     points: Array
+    """(chain, column): each chain's current point."""
     covariance_factor: Array
-    """Of the inverse mass matrix."""
+    """(coordinate, coordinate): a factor L of the inverse mass matrix L L'."""
     step: float
     n_windows: int = 0
 
 
 @dataclass(frozen=True)
 class Window:
-    """What the chains did, as (draw, chain, ...)."""
+    """What the chains did in one window of draws."""
 
     path: Array
+    """(draw, chain, column)."""
     gradients: Array
+    """(draw, chain, coordinate), in the whitened positions."""
     transitions: list[nuts.Transition]
     step: float
 
@@ -68,9 +71,9 @@ def advance(
     transitions, steps = zip(*nuts.run_together(chains, answer), strict=True)
     by_draw = list(zip(*transitions, strict=True))
     return Window(
-        path=np.array([[own.state.point for own in row] for row in by_draw]),
-        gradients=np.array([[own.state.gradient for own in row] for row in by_draw]),
-        transitions=[own for row in by_draw for own in row],
+        path=np.array([[transition.state.point for transition in row] for row in by_draw]),
+        gradients=np.array([[transition.state.gradient for transition in row] for row in by_draw]),
+        transitions=[transition for row in by_draw for transition in row],
         step=float(np.exp(np.mean(np.log(steps)))),
     )
 
@@ -93,17 +96,15 @@ def _adapted_factor(target: Target, covariance_factor: Array, window: Window) ->
     gradients = gradients - gradients.mean(axis=0)
     weight = PRIOR_DRAWS + size
     # The last matrix is first rescaled along each axis, which few draws can already tell.
-    scales = (
-        np.clip((positions.var(axis=0) + 1e-12) / (gradients.var(axis=0) + 1e-12), 1e-8, 1e8)
-        ** 0.25
-    )
-    spread, steepness = (
+    variance_ratios = (positions.var(axis=0) + 1e-12) / (gradients.var(axis=0) + 1e-12)
+    scales = np.clip(variance_ratios, 1e-8, 1e8) ** 0.25
+    position_covariance, gradient_covariance = (
         (values.T @ values + weight * np.diag(values.var(axis=0) + 1e-12)) / (len(values) + weight)
         for values in (positions / scales, gradients * scales)
     )
-    half = _matrix_power(steepness, 0.5)
-    inverse_half = _matrix_power(steepness, -0.5)
-    covariance = inverse_half @ _matrix_power(half @ spread @ half, 0.5) @ inverse_half
+    half = _matrix_power(gradient_covariance, 0.5)
+    inverse_half = _matrix_power(gradient_covariance, -0.5)
+    covariance = inverse_half @ _matrix_power(half @ position_covariance @ half, 0.5) @ inverse_half
     return (covariance_factor * scales) @ _matrix_power(covariance, 0.5)
 
 
@@ -132,15 +133,13 @@ def warm_up(
             target, tuning, WINDOWS[number], True, seed, FitStream.NUTS_WARM_UP, number
         )
         is_last = number == len(WINDOWS) - 1
-        covariance_factor = (
-            tuning.covariance_factor
-            if is_last
-            else _adapted_factor(target, tuning.covariance_factor, window)
-        )
+        covariance_factor = tuning.covariance_factor
+        if not is_last:
+            covariance_factor = _adapted_factor(target, covariance_factor, window)
         tuning = saved.put(
             "tuning", Tuning(window.path[-1], covariance_factor, window.step, number + 1)
         )
-        bar.update(sum(own.n_steps for own in window.transitions))
+        bar.update(sum(transition.n_steps for transition in window.transitions))
     return tuning
 
 
@@ -148,12 +147,16 @@ def extend(target: Target, tuning: Tuning, seed: int, state: Chains) -> Chains:
     n_draws = min(SEGMENT, max(state.goal - len(state.path), 10))
     tuning = replace(tuning, points=state.path[-1])
     window = advance(target, tuning, n_draws, False, seed, FitStream.NUTS_SAMPLING, len(state.path))
-    ends = [own.divergent_point for own in window.transitions if own.divergent_point is not None]
+    ends = [
+        transition.divergent_point
+        for transition in window.transitions
+        if transition.divergent_point is not None
+    ]
     undefined = [point[UNCONSTRAINED] for point in ends if np.isnan(point[LOG_LIKELIHOOD])]
     return state.extended(
         window.path,
-        accepted=sum(own.acceptance for own in window.transitions),
-        n_evaluations=sum(own.n_steps for own in window.transitions),
+        accepted=sum(transition.acceptance for transition in window.transitions),
+        n_evaluations=sum(transition.n_steps for transition in window.transitions),
         undefined=np.reshape(undefined, (-1, target.prior.size)),
         n_divergent=len(ends) - len(undefined),
     )

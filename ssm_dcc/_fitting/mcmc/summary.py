@@ -18,7 +18,7 @@ from ssm_dcc._types import Array
 POOR_R_HAT = 1.05
 POOR_ESS = 100
 FEWEST_TO_DIAGNOSE = 50
-"""Draws of each chain."""
+"""With fewer draws from each chain, the diagnostics come from the unthinned chains."""
 MOST_DIVERGENT = 0.05
 
 

@@ -34,6 +34,7 @@ _EDGE = "Give a value on the edge of its range a point mass of its own, or move 
 @dataclass(frozen=True)
 class Population:
     points: Array
+    """(point, column)."""
     inverse_temperature: float = 0.0
     stage: int = 0
     is_level: bool = False
@@ -46,9 +47,9 @@ def _from_prior(target: Target, runner: ChainRunner, size: int) -> Array:
             size, stream(runner.seed, FitStream.TEMPERING, 0, attempt)
         )
         if target.start:
-            own = slice(size // STARTED_SHARE)
-            unconstrained[own] = target.prior.with_values(
-                unconstrained[own], target.start, stream(runner.seed, FitStream.TEMPERING)
+            started = slice(size // STARTED_SHARE)
+            unconstrained[started] = target.prior.with_values(
+                unconstrained[started], target.start, stream(runner.seed, FitStream.TEMPERING)
             )
         tried = runner.evaluate(target, unconstrained, FitStream.TEMPERING, 0, attempt)
         points = np.vstack([points, tried[np.isfinite(tried[:, LOG_LIKELIHOOD])]])
@@ -72,11 +73,8 @@ def _from_prior(target: Target, runner: ChainRunner, size: int) -> Array:
 def why_undefined(target: Target, unconstrained: Array) -> str:
     theta = draw_at(target.prior.constrain(unconstrained[None])[0], 0)
     try:
-        z = (
-            target.engine.at(theta)
-            .run(target.datasets[:1], FilterOptions(target.n_particles, 0))
-            .z[0]
-        )
+        model = target.engine.at(theta)
+        z = model.run(target.datasets[:1], FilterOptions(target.n_particles, 0)).z[0]
     except ModelError as error:
         return f"With {describe(theta)}: {error}"
     if not np.isfinite(z).all():
@@ -118,11 +116,10 @@ def _move(
     for round_ in range(4):
         # A population of copies has no spread of its own to propose from.
         distinct = len(np.unique(points[:, 0])) > 1
-        pool = (
-            points[:, UNCONSTRAINED]
-            if distinct
-            else target.prior.sample(len(points), stream(stage)) * 0.1
-        )
+        if distinct:
+            pool = points[:, UNCONSTRAINED]
+        else:
+            pool = target.prior.sample(len(points), stream(stage)) * 0.1
         proposal = Proposal(target.prior.centred(pool), jump_share=1 / 3, smallest_step=0.08)
         walked = runner.walk(
             target,
@@ -134,7 +131,8 @@ def _move(
             round_,
             inverse_temperature=inverse_temperature,
         )
-        points, moves = walked.path[-1], moves + walked.accepted.sum() / len(points)
+        points = walked.path[-1]
+        moves += walked.accepted.sum() / len(points)
         bar.update(walked.accepted.size)
         if moves > 1.5:
             break
@@ -150,9 +148,8 @@ def _next_stage(target: Target, runner: ChainRunner, before: Population, bar: An
     inverse_temperature = (
         1.0 if is_last else _next_inverse_temperature(log_likelihoods, before.inverse_temperature)
     )
-    log_weights = (inverse_temperature - before.inverse_temperature) * (
-        log_likelihoods - log_likelihoods.max()
-    )
+    rise = inverse_temperature - before.inverse_temperature
+    log_weights = rise * (log_likelihoods - log_likelihoods.max())
     resampled = before.points[systematic_sample(log_weights, rng.random(), len(log_weights))]
     points = _move(target, runner, resampled, inverse_temperature, stage, bar)
     if before.inverse_temperature < 1.0:

@@ -12,9 +12,9 @@ from scipy import special
 from ssm_dcc._types import Array
 
 SCORES = np.linspace(-2.3, 2.3, 9)
-"""Those of the knots. Between and beyond them the warp is linear."""
+"""The normal scores of the knots. Between and beyond them the warp is linear."""
 LEAST_GAIN = 0.15
-"""In log density for each point. A smaller one may be the pool's noise."""
+"""The gain in log density for each point that a warp needs. Less may be the pool's noise."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def _normal_fit(warp: Warp, pool: Array) -> float:
 
 
 def straightening(pool: Array) -> Warp:
-    """To the pool's normal scores, if a normal law then fits it clearly better."""
+    """The warp to the pool's normal scores, if a normal law then fits it clearly better."""
     knots = np.quantile(pool, special.ndtr(SCORES), axis=0).T
     if not (np.diff(knots) > 0).all():
         return Warp()

@@ -10,25 +10,29 @@ from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._types import Array
 
 Objective = Callable[[Array, Array], ValueAndGradient]
-"""From coordinates, and the numbers of the starts that they belong to."""
+"""Takes unconstrained points, and the numbers of the starts that they belong to."""
 SUFFICIENT_RISE = 1e-4
 STEEP = 0.7
-"""If the slope along a step keeps this share, the next step is longer."""
+"""If the directional derivative along a step keeps this share, the next step is longer."""
 LONGEST_LOG_STEP = 3.0
-"""On a log or logit scale. A longer step away from zero may land on a flat edge, for good."""
+"""The limit on a log or logit scale. A longer step from zero may land on a flat edge, for good."""
 MOST_REJECTED_STEPS = 12
 
 
 @dataclass
 class BfgsState:
     points: Array
+    """(start, column)."""
     log_densities: Array
+    """(start,)."""
     gradients: Array
+    """(start, coordinate)."""
     inverse_hessians: Array
     """(start, coordinate, coordinate): each one's estimate of minus the inverse Hessian."""
     is_done: Array
+    """(start,)."""
     is_independent: Array
-    """Whether its start owes nothing to a mode that was found before."""
+    """(start,): whether the start owes nothing to a mode that was found before."""
 
     @classmethod
     def starting(cls, objective: Objective, unconstrained: Array, inverse: Array) -> "BfgsState":
@@ -74,47 +78,46 @@ class BfgsState:
 def maximise(
     objective: Objective, bfgs: BfgsState, is_logarithmic: Array, n_steps: int, tolerance: float
 ) -> BfgsState:
-    """In place, for at most `n_steps` evaluations each, or until the rise is below `tolerance`."""
-    c = bfgs
+    """Ascends in place, for `n_steps` evaluations each, or until the rise is below `tolerance`."""
     n = len(bfgs.log_densities)
     lengths = np.ones(n)
     n_rejected = np.zeros(n, int)
     small_rises = np.zeros(n, int)
-    c.is_done = c.log_densities == -np.inf
+    bfgs.is_done = bfgs.log_densities == -np.inf
     for _ in range(n_steps):
-        active = np.flatnonzero(~c.is_done)
+        active = np.flatnonzero(~bfgs.is_done)
         if not len(active):
             break
         stop_if_cancelled()
         with np.errstate(all="ignore"):
-            gradients = c.gradients[active]
-            directions = (c.inverse_hessians[active] @ gradients[..., None])[..., 0]
-            homeward = np.maximum(-np.sign(directions) * c.unconstrained[active], 0.0)
+            gradients = bfgs.gradients[active]
+            directions = (bfgs.inverse_hessians[active] @ gradients[..., None])[..., 0]
+            homeward = np.maximum(-np.sign(directions) * bfgs.unconstrained[active], 0.0)
             limits = np.where(is_logarithmic, LONGEST_LOG_STEP + homeward / 2, np.inf)
             length = np.minimum(lengths[active], (limits / np.abs(directions)).min(axis=1))
             steps = np.nan_to_num(directions * length[:, None])
-            new = objective(c.unconstrained[active] + steps, active)
+            new = objective(bfgs.unconstrained[active] + steps, active)
             promised = (steps * gradients).sum(axis=1)
-            rises = new.log_densities - c.log_densities[active]
+            rises = new.log_densities - bfgs.log_densities[active]
             is_better = rises >= SUFFICIENT_RISE * np.abs(promised)
             is_steep = (steps * new.gradients).sum(axis=1) > STEEP * promised
-            # After a setback, go to the top of the parabola through both ends.
+            # After a rejected step, go to the top of the parabola through both ends.
             shorter = np.clip(np.nan_to_num(0.5 * promised / (promised - rises)), 0.1, 0.5)
             longer = np.where(is_steep, np.maximum(3 * length, 1.0), 1.0)
             lengths[active] = np.where(is_better, longer, length * shorter)
             moved = active[is_better]
             changes = (gradients - new.gradients)[is_better]
-            c.inverse_hessians[moved] = _updated(
-                c.inverse_hessians[moved], steps[is_better], changes
+            bfgs.inverse_hessians[moved] = _updated(
+                bfgs.inverse_hessians[moved], steps[is_better], changes
             )
             is_level = (promised / length < 2 * tolerance) & (np.abs(rises) < tolerance)
-        c.points[moved], c.log_densities[moved], c.gradients[moved] = (
+        bfgs.points[moved], bfgs.log_densities[moved], bfgs.gradients[moved] = (
             part[is_better] for part in new
         )
         n_rejected[active] = np.where(is_better, 0, n_rejected[active] + 1)
         small_rises[active] = np.where(is_level, small_rises[active] + 1, 0)
-        c.is_done |= (small_rises >= 2) | (n_rejected >= MOST_REJECTED_STEPS)
-    return c
+        bfgs.is_done |= (small_rises >= 2) | (n_rejected >= MOST_REJECTED_STEPS)
+    return bfgs
 
 
 def _updated(inverse_hessians: Array, steps: Array, changes: Array) -> Array:

@@ -1,8 +1,8 @@
 """Tells a mode from a place where the likelihood has no bound.
 
 There, some forecast collapses onto an observed value, as when a state holds one observation and its
-spread goes to zero. A climb towards it meets no stationary point, and ends only when the arithmetic
-gives out.
+spread goes to zero. An ascent towards it meets no stationary point, and ends only when the
+arithmetic gives out.
 """
 
 import numpy as np
@@ -33,7 +33,7 @@ This log density is for data in units of their standard deviations."""
 def maximise_fully(
     target: Target, weights: PriorWeights, unconstrained: Array, inverse: Array
 ) -> tuple[BfgsState, bool]:
-    """One climber, and whether the height has no bound where it went."""
+    """The BFGS state at the end of one ascent, and whether the log density is unbounded there."""
 
     def objective(points: Array, starts: Array) -> ValueAndGradient:
         return target.value_and_gradient(points, None, weights)
@@ -61,7 +61,7 @@ def maximise_fully(
 def is_at_rounding_limit(
     target: Target, weights: PriorWeights, unconstrained: Array, rounding: float
 ) -> bool:
-    """For the end of a climb that is not known to be stationary."""
+    """Whether an ascent that is not known to be stationary has ended in a collapse."""
     is_narrow = _is_narrower(target, weights, unconstrained, rounding)
     return (
         is_narrow

@@ -7,15 +7,15 @@ import numpy as np
 from ssm_dcc._fitting.optimise.bfgs import BfgsState
 
 SAME_MODE = 0.05
-"""Modes whose heights differ by less are taken for one, or for its mirror image."""
+"""Modes whose log densities differ by less are taken for one, or for its mirror image."""
 AS_GOOD = 0.1
-"""A climb that ends lower by less has reached the best mode too."""
+"""An ascent that ends lower by less has reached the best mode too."""
 
 
 @dataclass(frozen=True)
 class Modes:
     sound: BfgsState
-    """The highest first. One mode may stand here several times."""
+    """The modes that are not degenerate, highest first. One mode may stand here several times."""
     degenerate: BfgsState
 
     @property

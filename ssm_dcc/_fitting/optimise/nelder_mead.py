@@ -9,7 +9,7 @@ from ssm_dcc._types import Array
 
 
 def simplex_maximum(target: Target, weights: PriorWeights, start: Array, scales: Array) -> Array:
-    """From the coordinates `start`, with `scales` about the width of the peak in each."""
+    """Maximises from `start`. `scales` is about the width of the peak in each coordinate."""
     key = np.zeros(1, np.int64)
 
     def loss(shift: Array) -> float:

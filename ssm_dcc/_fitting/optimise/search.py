@@ -1,8 +1,8 @@
 """Finds the main mode of an exact likelihood, with no starting values.
 
-Rounds of starts climb a little, and the better ones climb on to their modes. For a finite chain
-most starts come from guesses at the states: first from the data, and then by rearranging the best
-mode so far. One search ends when some rounds in a row have found nothing better. Further,
+In each round all the starts ascend a little, and the better ones go on to their modes. For a finite
+chain most starts come from guesses at the states: first from the data, and then by rearranging the
+best mode so far. One search ends when some rounds in a row have found nothing better. Further,
 independent searches follow until the best mode has been reached twice.
 """
 
@@ -25,8 +25,10 @@ from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
-SCREENING_COST, ROUND_COST = 2e7, 1e7
-"""Nanoseconds of likelihoods: for the prior's draws, and for one step of a round's starts."""
+SCREENING_COST = 2e7
+"""Nanoseconds of likelihoods for the prior's draws."""
+ROUND_COST = 1e7
+"""Nanoseconds of likelihoods for one step of a round's starts."""
 FEWEST_STARTS = 3
 MOST_STARTS = 12
 MOST_SEARCHES = 3
@@ -103,9 +105,8 @@ class Search:
         A vague prior's own draws are wild, so two groups lie around zero and around its median, at
         distances of all sizes. A wild draw may have the better likelihood, but the longer way.
         """
-        groups = self.prior.sample(self.n_screened // 3 * 3, self.rng).reshape(
-            3, -1, self.prior.size
-        )
+        drawn = self.prior.sample(self.n_screened // 3 * 3, self.rng)
+        groups = drawn.reshape(3, -1, self.prior.size)
         groups[1] = np.median(groups, axis=(0, 1))
         groups[0] = 0.0
         shrinking = 10 ** self.rng.uniform(-3, 0, (2, groups.shape[1], 1))
@@ -120,10 +121,10 @@ class Search:
         return unconstrained[np.lexsort([ranks, log_densities == -np.inf])[:count]]
 
     def _first_steps(self, objective: Objective, unconstrained: Array) -> BfgsState:
-        """From far away, where the first step must be short."""
+        """A short ascent from far away, where the first step must be short."""
         bfgs = BfgsState.starting(objective, unconstrained, np.diag(self.prior.widths**2))
-        slopes = np.abs(bfgs.gradients * self.prior.widths).max(axis=1)
-        bfgs.inverse_hessians /= np.maximum(slopes, 1.0)[:, None, None]
+        steepest = np.abs(bfgs.gradients * self.prior.widths).max(axis=1)
+        bfgs.inverse_hessians /= np.maximum(steepest, 1.0)[:, None, None]
         return self._maximise(objective, bfgs, TRIAL_STEPS).best_first()
 
     @cached_property
@@ -173,12 +174,14 @@ class Search:
     def _scanned(self, unconstrained: Array) -> Array:
         if not self.target.thresholds or not len(unconstrained):
             return unconstrained
-        return np.array([scan(self.target, self.weights, own, self.rng) for own in unconstrained])
+        return np.array([scan(self.target, self.weights, row, self.rng) for row in unconstrained])
 
     def _maximise_and_scan(self, bfgs: BfgsState) -> BfgsState:
-        """To their modes. Thresholds and the other coordinates take turns."""
+        """Takes the starts to their modes. Thresholds and the other coordinates take turns."""
         bfgs = self._maximise(self.objective, bfgs, LAST_STEPS)
-        for _ in range(MOST_RESTARTS if self.target.thresholds else 0):
+        if not self.target.thresholds:
+            return bfgs
+        for _ in range(MOST_RESTARTS):
             before = bfgs
             bfgs = BfgsState.starting(
                 self.objective, self._scanned(before.unconstrained), before.inverse_hessians
@@ -210,11 +213,10 @@ class Search:
         for log_density, unconstrained, inverse in zip(
             new.log_densities, new.unconstrained, new.inverse_hessians, strict=True
         ):
-            is_lower = log_density < best + SAME_MODE
-            if (
-                is_lower
-                or not maximise_fully(self.target, self.goal.judged, unconstrained, inverse)[1]
-            ):
+            if log_density < best + SAME_MODE:
+                break
+            _, is_unbounded = maximise_fully(self.target, self.goal.judged, unconstrained, inverse)
+            if not is_unbounded:
                 break
             n_degenerate += 1
         return Modes(new.only(slice(n_degenerate, None)), new.only(slice(n_degenerate)))
@@ -265,5 +267,5 @@ class Search:
         """The more the starts disagree, the longer we go on."""
         n_agreeing = int((log_densities > log_densities[0] - SAME_MODE).sum())
         if n_agreeing == len(log_densities) > 1:
-            return n_idle >= (self._pooled is not None)
+            return n_idle >= (0 if self._pooled is None else 1)
         return n_idle >= (2 if n_agreeing > 2 else 3)

@@ -129,7 +129,7 @@ class Check:
     """
 
     name: str
-    """Its key in `Result.checks`."""
+    """The check's key in `Result.checks`."""
     needs: ClassVar[Output] = Output.NOTHING
     statistics: Sequence[Statistic]
     """On the class, all that it can give. `__init__` may narrow them to suit the design."""

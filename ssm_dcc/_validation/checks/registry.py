@@ -33,7 +33,7 @@ CHECKS: list[type[Check]] = [
     probes.Probe,
     series.WorstSeries,
 ]
-"""In the order of a result's table."""
+"""The checks, in the order of a result's table."""
 
 
 class Weight(NamedTuple):
@@ -41,7 +41,7 @@ class Weight(NamedTuple):
 
     plain: float = 1.0
     fitted: float = 1.0
-    """For a conservative p-value."""
+    """The weight for a conservative p-value."""
 
 
 WEIGHTS = {

@@ -129,7 +129,7 @@ def misfits(scores: Array) -> Array:
 
 
 def p_values(observed: Array, n_as_bad: Array, largest: Array, n_sets: int) -> Array:
-    """Of each series by itself. Beyond all its simulations, it falls on, so that few series tie."""
+    """Each series' unadjusted p-value. It falls on beyond all simulations, so that few tie."""
     with np.errstate(invalid="ignore"):
         excess = np.clip(np.nan_to_num(observed - largest), 0, 30)
     return (1 + n_as_bad) / (1 + n_sets) * np.exp(-excess)

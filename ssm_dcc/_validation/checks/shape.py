@@ -34,7 +34,7 @@ CAUSES_BY_KIND = {
     "category": "wrong probabilities for some categories, or a missing state",
     "angle": "a wrong mean direction or concentration, or a second mode",
 }
-"""For the components where advice on scales and tails would make no sense."""
+"""The causes to name where advice on scales and tails would make no sense."""
 
 
 class Shape(Check):
