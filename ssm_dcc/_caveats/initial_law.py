@@ -41,9 +41,8 @@ def _vague_start(display: Display, condition_on: int) -> Advice | None:
     if not _spreads_widely(display):
         return None
     times = np.unique(t[display.counted])
-    mean_z = np.array(
-        [display.mean_z[display.counted & (t == time)].mean() for time in times[:200]]
-    )
+    rows_by_time = (display.counted & (t == time) for time in times[:200])
+    mean_z = np.array([display.mean_z[rows].mean() for rows in rows_by_time])
     is_vague = mean_z < np.median(mean_z[len(mean_z) // 2 :]) - VAGUE_DROP
     n_vague = max(int(is_vague.argmin()), 0 if condition_on else 1)
     if not n_vague or n_vague >= len(times):
@@ -106,7 +105,9 @@ def _dying_out(test: MonteCarloTest, display: Display, draws: Draws) -> Advice |
     def is_enough(condition_on: int) -> bool:
         trial = replace(test, sizes=replace(test.sizes, condition_on=condition_on))
         keys = (key_for(test.seed, Trial.CONDITIONING, k) for k in range(TRIAL_DRAWS))
-        sets = [trial.simulate(m, TRIAL_SETS, key) for m, key in zip(models, keys, strict=True)]
+        sets = [
+            trial.simulate(model, TRIAL_SETS, key) for model, key in zip(models, keys, strict=True)
+        ]
         simulated = np.concatenate([datasets[:, view.rows] for datasets in sets])
         simulated[:, : condition_on - 1] = 0.0  # What is held says nothing on what follows.
         return _share_dying_out(view.observed, simulated) <= FEW_DIE_OUT

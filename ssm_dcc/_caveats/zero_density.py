@@ -53,7 +53,7 @@ def examine(
         rows = np.flatnonzero(dead.sum(axis=0) == dead.sum(axis=0).max())
     n_sets = max(min(N_DATASETS, MOST_NUMBERS // observed.size), FEWEST_DATASETS)
     each = -(-n_sets // len(models))
-    simulated = [test.simulate(m, each, key_for(seed, 0, k)) for k, m in enumerate(models)]
+    simulated = [test.simulate(model, each, key_for(seed, 0, k)) for k, model in enumerate(models)]
     # Either test may find the value impossible, so each p-value is doubled.
     by_range = 2 * _range_test(models, simulated, observed[rows], n_particles, key_for(seed, 2))
     if by_range <= IMPOSSIBLE_SHARE:
@@ -99,6 +99,7 @@ def _survival_test(
             break
         key = key_for(seed, 1, level)
         dead = [
-            sets[_dies(m, sets, n_particles, key)] for m, sets in zip(models, dead, strict=True)
+            sets[_dies(model, sets, n_particles, key)]
+            for model, sets in zip(models, dead, strict=True)
         ]
     return (1 + sum(map(len, dead))) / (1 + n_sets)

@@ -50,6 +50,8 @@ def _maxima(target: Target, truths: Array, proposal: Proposal, method: str) -> A
     if target.is_smooth:
         return polish(target, method, truths, proposal.cholesky @ proposal.cholesky.T).unconstrained
     scales = proposal.pool.std(axis=0) + 1e-9
-    alone = (replace(target, datasets=data[None]) for data in target.datasets)
-    pairs = zip(alone, truths, strict=True)
-    return np.array([simplex_maximum(one, METHODS[method], truth, scales) for one, truth in pairs])
+    maxima = [
+        simplex_maximum(replace(target, datasets=data[None]), METHODS[method], truth, scales)
+        for data, truth in zip(target.datasets, truths, strict=True)
+    ]
+    return np.array(maxima)

@@ -276,17 +276,13 @@ class Prior:
         given = {name: np.broadcast_to(value, draws[name].shape) for name, value in values.items()}
         unconstrained = self.unconstrain(draws | given, rng)
         # The edge of a range is infinitely far away, and flat, so a value there is moved inside.
-        return np.where(
-            np.abs(unconstrained) * self.is_logarithmic > LARGEST / 2,
-            np.sign(unconstrained) * NEAR_EDGE,
-            unconstrained,
-        )
+        is_on_edge = np.abs(unconstrained) * self.is_logarithmic > LARGEST / 2
+        return np.where(is_on_edge, np.sign(unconstrained) * NEAR_EDGE, unconstrained)
 
     def uniforms(self) -> Iterator[Uniform]:
         for name, entry, transform in self._all_transforms():
-            family = getattr(
-                getattr(transform.dist, "dist", None), "name", type(transform.dist).__name__
-            )
+            scipy_family = getattr(transform.dist, "dist", None)
+            family = getattr(scipy_family, "name", type(transform.dist).__name__)
             is_scalar = (
                 isinstance(transform, Interval) and not transform.shape and name in self._known
             )
@@ -299,9 +295,8 @@ class Prior:
         other = Prior(self.source)
         for uniform in joined:
             transforms = other._known[uniform.name][0]
-            transforms[uniform.entry] = Circle(transforms[uniform.entry].dist).span(
-                uniform.low, uniform.width
-            )
+            circle = Circle(transforms[uniform.entry].dist)
+            transforms[uniform.entry] = circle.span(uniform.low, uniform.width)
         other._examples = other.sample(EXAMPLES, np.random.default_rng(0))
         return other
 
@@ -345,9 +340,8 @@ class Prior:
                 transforms, shape = self._transforms(name, draws)
                 values = []
                 for transform in transforms:
-                    value, term = transform.constrain(
-                        unconstrained[:, start : start + transform.size]
-                    )
+                    columns = unconstrained[:, start : start + transform.size]
+                    value, term = transform.constrain(columns)
                     start += transform.size
                     density = density + transform.log_density(value)
                     jacobian = jacobian + term

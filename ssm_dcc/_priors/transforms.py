@@ -45,9 +45,8 @@ class Transform:
 
     def draws_by_law(self, n: int, rng: np.random.Generator) -> Array:
         is_user_defined = any(isinstance(law, UserDefined) for law in law_of(self.dist).walk())
-        return law_of(private_copy(self.dist) if is_user_defined else self.dist).sample(
-            Noise(n, rng)
-        )
+        dist = private_copy(self.dist) if is_user_defined else self.dist
+        return law_of(dist).sample(Noise(n, rng))
 
     def log_density(self, values: Array) -> Array:
         if is_traced(values) and (named := _scipy_arguments(self.dist)) is not None:
@@ -91,7 +90,9 @@ class NonCentred(Transform):
         values = self.loc + self.scale * u
         jacobian = np.broadcast_to(np.log(self.scale), u.shape)
         if self.is_logarithmic:
-            values, jacobian = np.exp(values), jacobian + values
+            log_values = values
+            values = np.exp(log_values)
+            jacobian = jacobian + log_values
         return values, jacobian.reshape(len(unconstrained), -1).sum(axis=1)
 
     def unconstrain(self, values: Array) -> Array:
@@ -119,9 +120,9 @@ def _non_centred(transform: Transform) -> Transform | None:
 
 def _scipy_arguments(dist: Any) -> dict[str, Any] | None:
     """The named arguments of a frozen SciPy law that we have a formula for."""
-    return (
-        foreign.scipy_arguments(dist.dist, dist.args, dist.kwds) if hasattr(dist, "kwds") else None
-    )
+    if not hasattr(dist, "kwds"):
+        return None
+    return foreign.scipy_arguments(dist.dist, dist.args, dist.kwds)
 
 
 def _scipy_support(dist: Any) -> tuple[Any, Any]:
@@ -160,7 +161,8 @@ class Interval(Transform):
     def unconstrain(self, values: Array) -> Array:
         ends = ((self.low, 1.0), (self.high, -1.0))
         logs = [np.log(sign * (values - end)) for end, sign in ends if np.all(np.isfinite(end))]
-        return np.clip(as_matrix(logs[0] - logs[1] if logs[1:] else logs[0]), -LARGEST, LARGEST)
+        unconstrained = logs[0] - logs[1] if len(logs) == 2 else logs[0]
+        return np.clip(as_matrix(unconstrained), -LARGEST, LARGEST)
 
 
 class Circle(Transform):
@@ -190,9 +192,8 @@ def _circle_of(transform: Transform) -> Transform | None:
     scale = named.get("scale", 1.0)
     if transform.shape:
         raise TypeError("give each angle a vonmises of its own, in a list")
-    return Circle(transform.dist).span(
-        -math.pi if scale == 1 else loc - math.pi * scale, TURN * scale
-    )
+    low = -math.pi if scale == 1 else loc - math.pi * scale
+    return Circle(transform.dist).span(low, TURN * scale)
 
 
 class Simplex(Transform):

@@ -27,10 +27,9 @@ def needed_draws(spec: ModelSpec, given: GivenDraws, datasets: Array) -> tuple[D
         # A faulty or misshapen column that the code never names is left out of the trial.
         draws = given.only([name for name in candidates if usage.mentions(name)])
         for name in (name for name in candidates if name not in draws):
-            if name in given.columns and len(given.columns[name]) == (
-                count(draws) or len(given.columns[name])
-            ):
-                draws[name] = given.columns[name]
+            column = given.columns.get(name)
+            if column is not None and count(draws) in (0, len(column)):
+                draws[name] = column
             else:
                 unused[name] = ""
         _check_first_draw(spec, draws, given, datasets)

@@ -79,9 +79,9 @@ def _is_copy(values: Array, data: Array) -> bool:
         second = form[both] - form[both].mean()
         # A few changes, as in a step or a straight line, may match by design or by chance.
         is_rich = np.count_nonzero(np.abs(np.diff(second, 2)) > 1e-9 * np.ptp(second)) >= 6
-        if is_rich and abs(first @ second) > (1 - 1e-9) * np.sqrt(
-            first @ first * (second @ second)
-        ):
+        if not is_rich:
+            continue
+        if abs(first @ second) > (1 - 1e-9) * np.sqrt(first @ first * (second @ second)):
             return True
     return False
 

@@ -111,9 +111,9 @@ def replicate_all(
     state = checkpoint.get("calibration", _Progress) or _Progress(0, np.empty(0))
     engine = replicator.target.engine
     count = len(replicator.truths)
-    size = REPLICATES_PER_TASK * (
-        4 if not engine.has_noisy_likelihood and engine.is_vectorised else 1
-    )
+    size = REPLICATES_PER_TASK
+    if not engine.has_noisy_likelihood and engine.is_vectorised:
+        size *= 4
     end = count - REPEATS
     tasks = [range(start, min(start + size, end)) for start in range(state.n_done, end, size)]
     if state.n_done < count:

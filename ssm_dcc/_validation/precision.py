@@ -56,6 +56,5 @@ def _spread_between_draws(
     at_least = np.array([(pooled >= observed).mean(axis=0) for observed in values[:, 0]])
     not_above = np.array([(pooled <= observed).mean(axis=0) for observed in values[:, 0]])
     marginals = np.where(two_sided, 2 * np.minimum(at_least, not_above), at_least)
-    return float(
-        np.std([np.mean(smallest <= q) for q in (marginals / weights).min(axis=1)], ddof=1)
-    )
+    by_draw = [np.mean(smallest <= q) for q in (marginals / weights).min(axis=1)]
+    return float(np.std(by_draw, ddof=1))

@@ -29,7 +29,7 @@ def randomise(cdf_bounds: Array, present: Array, rng: np.random.Generator) -> Ar
 
 
 def without_angles_tails(uniform: Array, kinds: tuple[str, ...]) -> Array:
-    edges = np.array([ANGLE_EDGE * kind.endswith("angle") for kind in kinds])
+    edges = np.array([ANGLE_EDGE if kind.endswith("angle") else 0.0 for kind in kinds])
     return np.clip(uniform, edges, 1 - edges) if edges.any() else uniform
 
 

@@ -112,7 +112,7 @@ def _move(
     stage: int,
     bar: Any,
 ) -> Array:
-    moves = 0.0
+    mean_accepted = 0.0
     for round_ in range(4):
         # A population of copies has no spread of its own to propose from.
         distinct = len(np.unique(points[:, 0])) > 1
@@ -132,9 +132,9 @@ def _move(
             inverse_temperature=inverse_temperature,
         )
         points = walked.path[-1]
-        moves += walked.accepted.sum() / len(points)
+        mean_accepted += walked.accepted.sum() / len(points)
         bar.update(walked.accepted.size)
-        if moves > 1.5:
+        if mean_accepted > 1.5:
             break
     return points
 

@@ -37,9 +37,8 @@ class BfgsState:
     @classmethod
     def starting(cls, objective: Objective, unconstrained: Array, inverse: Array) -> "BfgsState":
         points, log_densities, gradients = objective(unconstrained, np.arange(len(unconstrained)))
-        inverse_hessians = np.broadcast_to(
-            inverse, (len(unconstrained), *inverse.shape[-2:])
-        ).copy()
+        shape = (len(unconstrained), *inverse.shape[-2:])
+        inverse_hessians = np.broadcast_to(inverse, shape).copy()
         return cls(
             points,
             log_densities,
@@ -111,9 +110,9 @@ def maximise(
                 bfgs.inverse_hessians[moved], steps[is_better], changes
             )
             is_level = (promised / length < 2 * tolerance) & (np.abs(rises) < tolerance)
-        bfgs.points[moved], bfgs.log_densities[moved], bfgs.gradients[moved] = (
-            part[is_better] for part in new
-        )
+        bfgs.points[moved] = new.points[is_better]
+        bfgs.log_densities[moved] = new.log_densities[is_better]
+        bfgs.gradients[moved] = new.gradients[is_better]
         n_rejected[active] = np.where(is_better, 0, n_rejected[active] + 1)
         small_rises[active] = np.where(is_level, small_rises[active] + 1, 0)
         bfgs.is_done |= (small_rises >= 2) | (n_rejected >= MOST_REJECTED_STEPS)

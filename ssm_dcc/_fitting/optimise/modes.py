@@ -27,9 +27,8 @@ class Modes:
     @property
     def is_sure(self) -> bool:
         """Whether two independent starts reached the best mode. A collapse needs no second."""
-        is_as_good = (
-            self.sound.log_densities > self.sound.log_densities.max(initial=-np.inf) - AS_GOOD
-        )
+        highest = self.sound.log_densities.max(initial=-np.inf)
+        is_as_good = self.sound.log_densities > highest - AS_GOOD
         return not len(is_as_good) or (is_as_good & self.sound.is_independent).sum() > 1
 
     def joined(self, other: "Modes") -> "Modes":

@@ -26,7 +26,6 @@ def simplex_maximum(target: Target, weights: PriorWeights, start: Array, scales:
     for _ in range(2):  # A simplex can collapse early; a restart finds that out.
         simplex = {"initial_simplex": shift + np.vstack([np.zeros(len(start)), np.eye(len(start))])}
         with np.errstate(all="ignore"):
-            shift = optimize.minimize(
-                loss, shift, method="Nelder-Mead", options=options | simplex
-            ).x
+            found = optimize.minimize(loss, shift, method="Nelder-Mead", options=options | simplex)
+        shift = found.x
     return start + shift * scales

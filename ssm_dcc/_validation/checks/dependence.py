@@ -80,7 +80,9 @@ def _root_mean_square(correlations: Array) -> Array:
     return np.sqrt((correlations**2).mean(axis=-1))
 
 
-def _cross_correlation(e: Scores) -> Array:
+def _cross_correlation(scores: Scores) -> Array:
     """The correlation of each component with the sum of those before it."""
-    earlier = e.centred.cumsum(axis=-2) - e.centred
-    return inner(e.centred, earlier) / np.sqrt(e.n * e.variance * inner(earlier, earlier) + TINY)
+    earlier = scores.centred.cumsum(axis=-2) - scores.centred
+    return inner(scores.centred, earlier) / np.sqrt(
+        scores.n * scores.variance * inner(earlier, earlier) + TINY
+    )

@@ -61,11 +61,11 @@ class Season(Check):
 
     @classmethod
     def where(cls, result: ResultData, found: CheckResult) -> str:
-        e = observed_scores(result, found.component)
+        scores = observed_scores(result, found.component)
         if found.statistic == LONG_LAG.name:
-            lags, correlations = Spectrum(e).long_lag_autocorrelations()
+            lags, correlations = Spectrum(scores).long_lag_autocorrelations()
             return f", at lag {lags[np.abs(correlations[0]).argmax()]}"
-        periods, power = Spectrum(e, padding=16).cycles()
+        periods, power = Spectrum(scores, padding=16).cycles()
         period = periods[power[0].argmax()]
         return f", at a lag of about {round(period, 1) if period < 6 else round(period):g} steps"
 

@@ -43,11 +43,11 @@ class Shape(Check):
     statistics = BIAS, SKEW, TAILS
 
     def compute(self, batch: Batch) -> Values:
-        e = batch.scores
+        scores = batch.scores
         return {
-            BIAS: e.mean,
-            SKEW: inner(e.squares, e.centred) / e.n / e.variance**1.5,
-            TAILS: inner(e.squares, e.squares) / e.n / e.variance**2,
+            BIAS: scores.mean,
+            SKEW: inner(scores.squares, scores.centred) / scores.n / scores.variance**1.5,
+            TAILS: inner(scores.squares, scores.squares) / scores.n / scores.variance**2,
         }
 
     @classmethod

@@ -40,25 +40,25 @@ class Variance(Check):
     statistics = CLUSTERING, SHIFT
 
     def compute(self, batch: Batch) -> Values:
-        e = batch.scores
-        correlations = e.autocorrelations_of(e.centred_sizes)
+        scores = batch.scores
+        correlations = scores.autocorrelations_of(scores.centred_sizes)
         weights = np.arange(correlations.shape[-1], 0, -1)
         return {
             # The mean autocorrelation of |e|, with weights that fall linearly with the lag.
             CLUSTERING: correlations @ weights / weights.sum(),
             # The largest drift of the cumulative sum of squares (Inclán and Tiao 1994).
-            SHIFT: np.abs(e.variance_drift).max(axis=-1),
+            SHIFT: np.abs(scores.variance_drift).max(axis=-1),
         }
 
     @classmethod
     def where(cls, result: ResultData, found: CheckResult) -> str:
         display = result._display
-        e = observed_scores(result, found.component)
+        scores = observed_scores(result, found.component)
         if found.statistic == SHIFT.name:
-            drift = e.variance_drift[0]
+            drift = scores.variance_drift[0]
             t = int(np.abs(drift).argmax())
             when = name_time(t, display) if display.panel.n_series == 1 else f"t={t} of each series"
             return f": they {'shrink' if drift[t] > 0 else 'grow'} after about {when}"
         window = np.ones(max(display.panel.lengths.max() // 20, 2))
-        row = int(np.convolve(np.abs(e.values[0]), window, "same").argmax())
-        return f", most around {name_time(min(row, len(e.t) - 1), display)}"
+        row = int(np.convolve(np.abs(scores.values[0]), window, "same").argmax())
+        return f", most around {name_time(min(row, len(scores.t) - 1), display)}"
