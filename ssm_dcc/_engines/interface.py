@@ -17,7 +17,7 @@ from ssm_dcc._types import Array
 CHUNK_NUMBERS = 2**21
 """Data sets are filtered in chunks whose working arrays hold about this many numbers."""
 RANK_DRAWS = 48
-"""For a law with no CDF, among whose draws an observation is ranked."""
+"""If a law has no CDF, an observation is ranked among this many draws from it."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class FilterOptions:
 class LocalDecoding:
     n_states: int
     states: Array
-    """(data set, row), given all of that data set."""
+    """(data set, row): the most probable state, given all of that data set."""
     cdf_bounds: Array
     """(2, data set, row, component), under those states. They are 0 and 1 if PY has no CDF."""
 
@@ -64,6 +64,7 @@ class Conditioning:
     """Simulated series begin with the first `n_times` observations of the observed ones."""
 
     observed: Array
+    """(row, component): the observed data set."""
     n_times: int
     n_particles: int
 
@@ -73,7 +74,7 @@ class SmoothingOptions:
     n_particles: int
     key: int
     n_states: int = 0
-    """For a particle filter on a finite chain, whose states then get their probabilities."""
+    """The number of states of a finite chain, if a particle filter is to give probabilities."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class Smoothed:
     values: Array
     """(row, column), given all the data. NaN at the rows that the spec does not move."""
     names: tuple[str, ...]
-    """Of the state's components. A finite chain has none: its columns are probabilities."""
+    """The names of the state's components. A finite chain has none: it gets probabilities."""
 
     @property
     def is_finite_state(self) -> bool:
@@ -94,7 +95,7 @@ class Filter:
     def __init__(self, spec: ModelSpec) -> None:
         self.spec = spec
         self.notes: list[str] = []
-        """On any slower route that it had to take."""
+        """Notes on any slower route that the filter had to take."""
 
     def simulate(self, n_sets: int, key: int, given: Conditioning | None = None) -> Array:
         """(data set, row, component), with the spec's gaps."""
@@ -113,7 +114,7 @@ class Filter:
     def repeat(self, data: Array, options: FilterOptions, n_filters: int) -> Array:
         """z as (filter, row), from independent filters of one data set."""
         each = (replace(options, key=key_for(options.key, k)) for k in range(n_filters))
-        return np.vstack([self.run(data[None], own).z for own in each])
+        return np.vstack([self.run(data[None], filter_options).z for filter_options in each])
 
     def run(self, datasets: Array, options: FilterOptions, offset: int = 0) -> Filtered:
         size = max(self.chunk_size(options.n_particles), 1)
@@ -135,8 +136,8 @@ class Filter:
         joined = replace(parts[0], z=z, cdf_bounds=np.hstack(bounds) if bounds else None)
         if found := [part.decoding for part in parts if part.decoding]:
             states = np.vstack([f.states for f in found])
-            own = np.hstack([f.cdf_bounds for f in found])
-            joined.decoding = LocalDecoding(found[0].n_states, states, own)
+            decoded_bounds = np.hstack([f.cdf_bounds for f in found])
+            joined.decoding = LocalDecoding(found[0].n_states, states, decoded_bounds)
         return joined
 
 
@@ -158,7 +159,7 @@ class Engine:
     randomises_residuals = False
     """Whether the model's own code picks the point between P(Y < y) and P(Y <= y)."""
     n_states = 0
-    """Of a finite chain whose filters can give the likeliest states."""
+    """The number of states of a finite chain, if its filters can give a local decoding."""
     releases_gil = False
     """Whether its work runs in compiled code, so that threads can share it."""
     is_vectorised = False
@@ -205,7 +206,7 @@ class Engine:
         return 1e6
 
     def gradients(self, draws: Draws, datasets: Array) -> tuple[Array, Array]:
-        """As `likelihoods`, with the gradients (draw, parameter) in the order of the spec's."""
+        """The log-likelihoods, and their gradients (draw, parameter) in the spec's order."""
         raise NotImplementedError
 
     def starts(self, theta: Theta, data: Array, rng: np.random.Generator) -> "Starts | None":
@@ -217,7 +218,7 @@ class Starts:
     """Guesses at the hidden states of one data set, from which a search for a mode can start."""
 
     engine: Engine
-    """Its data sets are guesses, and its likelihood is EM's expected one under a guess."""
+    """An engine whose data sets are guesses, and whose likelihood is EM's expected one."""
     n_laws: int
     """How many distinct laws of the observations the guesses place."""
 
@@ -234,7 +235,7 @@ class Starts:
 
 
 def own_datasets(datasets: Array, positions: Array) -> Array:
-    """Those of some draws, unless all draws share one."""
+    """The data sets of the draws at `positions`, or the one that all draws share."""
     return datasets if len(datasets) == 1 else datasets[positions]
 
 

@@ -86,7 +86,8 @@ class _DirectFilter(Filter):
         self.series = list[tuple[Any, slice]]()
         model = spec.model(theta)
         for k in range(panel.n_series):
-            model = spec.model(theta, k) if k and panel.covariates else model
+            if k and panel.covariates:
+                model = spec.model(theta, k)
             self.series.append((model, panel.rows_of(k)))
 
     def simulate(self, n_sets: int, key: int, given: Conditioning | None = None) -> Array:

@@ -7,7 +7,7 @@ It is an integer array (row, role, field).
 TRANSITION, SUBSTEP, EMISSION = range(3)
 
 ADDRESS = 0
-"""Of the step's machine code, or else the step's number."""
+"""The address of the step's machine code, or else the step's number."""
 CONSTANTS = 1
 """Where the step's numbers for this row start in the table of constants."""
 REPEATS = 2

@@ -27,18 +27,18 @@ from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
 from ssm_dcc._types import Array
 
 _COSTS = {"ndtr": 25, "past": 1, "choose": 2}
-"""Any other of SciPy's functions takes about 150."""
+"""Nanoseconds for an operation. Any other of SciPy's functions takes about 150."""
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """For some data sets, at the rows from `start` on."""
+    """Weighted particles for the predictive law of some data sets, at the rows from `start` on."""
 
     start: int
     states: Array
     """(data set or 1, column, row, particle): the columns of xp, and then those of x."""
     weights: Array
-    """(data set, row, particle)."""
+    """(data set, row, particle): the particles' weights."""
 
 
 def n_terms(role: Role, n_components: int) -> int:
@@ -70,9 +70,10 @@ class CdfTerms:
         terms = np.zeros((n_sets, self._n_terms, n_rows, count))
         for number, (formula, rows) in enumerate(self._parts):
             positions = np.arange(*np.searchsorted(rows, [at.start, at.start + n_rows]))
-            own = rows[positions]
+            served = rows[positions]
+            targets = served - at.start
             formula.fill(
-                terms, parameters, positions, own, own - at.start, datasets, at.states, key ^ number
+                terms, parameters, positions, served, targets, datasets, at.states, key ^ number
             )
         return terms
 
@@ -114,15 +115,14 @@ def terms_by_calls(
         for sets in batches:
             methods.history = datasets[sets][0]
             row = rows[0]
-            own = states[sets][:, :, rows - at.start].swapaxes(0, 1)
-            before, present = np.split(own.reshape(len(own), -1), 2)
+            columns = states[sets][:, :, rows - at.start].swapaxes(0, 1)
+            before, present = np.split(columns.reshape(len(columns), -1), 2)
             packer = Noise(present.shape[1], None)
             xp = layouts[row - 1].pack(before, packer) if spec.panel.t[row] else None
             y = datasets[sets][:, rows].reshape(-1, spec.n_components)
             found = terms_at_row(methods, role, row, xp, layouts[row].pack(present, packer), y, rng)
-            terms[sets][:, :, rows - at.start] = found.reshape(
-                -1, len(rows), *found.shape[1:]
-            ).swapaxes(1, 2)
+            by_dataset = found.reshape(-1, len(rows), *found.shape[1:])
+            terms[sets][:, :, rows - at.start] = by_dataset.swapaxes(1, 2)
     return terms
 
 

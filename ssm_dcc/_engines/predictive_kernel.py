@@ -16,7 +16,7 @@ def cdf_bounds(terms: Array, weights: Array, by_rank: bool) -> Array:
     """
     n_sets, n_terms, n_rows, count = terms.shape
     bounds = np.empty((2, n_sets, n_rows, n_terms // 3))
-    own = np.empty(count)
+    updated_weights = np.empty(count)
     for b in range(n_sets):
         for j in range(n_terms // 3):
             lower = terms[b, 3 * j]
@@ -24,20 +24,21 @@ def cdf_bounds(terms: Array, weights: Array, by_rank: bool) -> Array:
             logs = terms[b, 3 * j + 2]
             for t in range(n_rows):
                 peak = -np.inf
-                for i in range(count if j else 0):
-                    if weights[b, t, i] > 0.0 and not logs[t, i] <= peak:
-                        peak = logs[t, i]
+                if j > 0:
+                    for i in range(count):
+                        if weights[b, t, i] > 0.0 and not logs[t, i] <= peak:
+                            peak = logs[t, i]
                 for i in range(count):
-                    own[i] = weights[b, t, i]
-                    if math.isfinite(peak) and own[i] > 0.0:
-                        own[i] *= math.exp(logs[t, i] - peak)
+                    updated_weights[i] = weights[b, t, i]
+                    if math.isfinite(peak) and updated_weights[i] > 0.0:
+                        updated_weights[i] *= math.exp(logs[t, i] - peak)
                 total = squares = below = not_above = 0.0
                 for i in range(count):
-                    if own[i] > 0.0:
-                        total = total + own[i]
-                        squares = squares + own[i] * own[i]
-                        below = below + own[i] * lower[t, i]
-                        not_above = not_above + own[i] * upper[t, i]
+                    if updated_weights[i] > 0.0:
+                        total = total + updated_weights[i]
+                        squares = squares + updated_weights[i] * updated_weights[i]
+                        below = below + updated_weights[i] * lower[t, i]
+                        not_above = not_above + updated_weights[i] * upper[t, i]
                 itself = squares / total if by_rank else 0.0  # It counts as one more draw.
                 bounds[0, b, t, j] = below / (total + itself)
                 bounds[1, b, t, j] = (not_above + itself) / (total + itself)
@@ -46,7 +47,7 @@ def cdf_bounds(terms: Array, weights: Array, by_rank: bool) -> Array:
 
 @jit()
 def draw_outcomes(weights: Array, positions: Array) -> Array:
-    """(data set, row, draw), from chances (data set, row, outcome) and uniforms of that shape."""
+    """(data set, row, draw), from probabilities (data set, row, outcome) and a uniform each."""
     chosen = np.zeros(positions.shape, np.int64)
     for b in range(len(weights)):
         for t in range(weights.shape[1]):

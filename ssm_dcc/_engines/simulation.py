@@ -46,7 +46,7 @@ class Simulator:
     def fill(
         self, datasets: Array, parameters: Array, spans: Array, states: FirstStates, key: int
     ) -> tuple[int, Array]:
-        """Returns what the kernel does."""
+        """Returns the row of the first NaN, or -1, and the states of some data sets there."""
         width = self.layouts.width
         is_conditioned = any(x is not None for x in states)
         first = np.zeros((len(states) if is_conditioned else 0, width, len(datasets)))
@@ -74,11 +74,10 @@ def fill_by_calls(
     for b in range(len(datasets)):
         stop_if_cancelled()
         new_seed(rng)  # Skipped, so that a seed gives `simulate` the same data in every release.
-        own = methods.afresh()
+        fresh = methods.afresh()
         for series, ((start, stop), x) in enumerate(zip(spans, states, strict=True)):
-            if x is not None and not own.is_pure:  # It must first live through the held rows.
+            if x is not None and not fresh.is_pure:  # It must first live through the held rows.
                 held = range(spec.panel.bounds[series], start)
-                own.simulate(datasets[b : b + 1].copy(), held, None, noise)
-            own.simulate(
-                datasets[b : b + 1], range(start, stop), x if x is None else x[b : b + 1], noise
-            )
+                fresh.simulate(datasets[b : b + 1].copy(), held, None, noise)
+            first_state = None if x is None else x[b : b + 1]
+            fresh.simulate(datasets[b : b + 1], range(start, stop), first_state, noise)

@@ -30,9 +30,10 @@ def simulate(
         for i in range(n):
             places[DATASET, i] = first + i
         for series in range(len(spans)):
-            for j in range(width if len(first_states) else 0):
-                for i in range(n):
-                    states[width + j, i] = first_states[series, j, first + i]
+            if len(first_states):
+                for j in range(width):
+                    for i in range(n):
+                        states[width + j, i] = first_states[series, j, first + i]
             for row in range(spans[series, 0], spans[series, 1]):
                 places[ROW] = row
                 invalid = False
@@ -43,20 +44,22 @@ def simulate(
                     step = plan[row, role]
                     tape = code[ends[step[ADDRESS]] : ends[step[ADDRESS] + 1]]
                     for repeat in range(step[REPEATS]):
-                        own = subkey(subkey(subkey(key, first), row), 3 * repeat + role)
+                        step_key = subkey(subkey(subkey(key, first), row), 3 * repeat + role)
                         scalars = constants[step[CONSTANTS] :]
                         run_block(
-                            tape, n, own, registers, scalars, no_inputs,
+                            tape, n, step_key, registers, scalars, no_inputs,
                             places, data, states, results,
                         )  # fmt: skip
-                        for j in range(width if role < EMISSION else 0):
-                            for i in range(n):
-                                states[width + j, i] = results[j, i]
-                                invalid |= np.isnan(results[j, i])
+                        if role < EMISSION:
+                            for j in range(width):
+                                for i in range(n):
+                                    states[width + j, i] = results[j, i]
+                                    invalid |= np.isnan(results[j, i])
                 for j in range(data.shape[2]):
-                    for i in range(n if needed[row, j] else 0):
-                        data[first + i, row, j] = results[j, i]
-                        invalid |= np.isnan(results[j, i])
+                    if needed[row, j]:
+                        for i in range(n):
+                            data[first + i, row, j] = results[j, i]
+                            invalid |= np.isnan(results[j, i])
                 if invalid:
                     return row, states[:, :n].copy()
     return -1, states

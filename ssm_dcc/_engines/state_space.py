@@ -31,7 +31,7 @@ RETRIES = 20
 
 
 class OptionalPrograms(Generic[Program]):
-    """For work that calls of the model's methods can do too. They are made when first needed."""
+    """Programs, made when first needed, for work that calls of the model's methods can do too."""
 
     def __init__(self, traces: Traces, translate: Callable[[StepFunctions], Program]) -> None:
         self.traces = traces
@@ -67,9 +67,9 @@ class Chunk(NamedTuple):
     positions: Array
     """(draw,): their places among all the draws."""
     parameters: Array
-    """(draw, parameter)."""
+    """(draw, parameter): their values."""
     datasets: Array
-    """One for each of these draws, or one for all."""
+    """(draw or 1, row, component): a data set for each of these draws, or one for all."""
 
 
 def chunks(
@@ -88,7 +88,7 @@ def chunks(
 
 class StateSpaceEngine(Engine):
     layout: Layout | None = None
-    """Of the state, if it is known without tracing."""
+    """The layout of the state, if it is known without tracing."""
 
     def __init__(self, traces: Traces) -> None:
         super().__init__(traces.spec)
@@ -135,9 +135,8 @@ class StateSpaceFilter(Filter):
                 spans[:, 0] = np.minimum(spans[:, 0] + given.n_times, spans[:, 1])
                 unfinished = np.flatnonzero(spans[:, 0] < spans[:, 1])
                 starts = np.column_stack([spec.spans[unfinished, 0], spans[unfinished, 0]])
-                for series, x in zip(
-                    unfinished, self.filtered_states(given, starts, n_sets, key), strict=True
-                ):
+                drawn = self.filtered_states(given, starts, n_sets, key)
+                for series, x in zip(unfinished, drawn, strict=True):
                     states[series] = x
             self._fill(datasets, spans, states, key)
         return datasets

@@ -18,9 +18,11 @@ class Part:
     outputs: list[int]
     formula: Formula
     positions: Array
+    """(row of the step,): each row's place in the graph's inputs."""
     rows: Array
+    """(row of the step,): each row's place in a data set."""
     targets: Array
-    """The table's columns that it fills."""
+    """(row of the step or 1,): the table's columns that it fills."""
 
 
 class StepTable:

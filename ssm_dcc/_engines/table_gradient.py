@@ -1,4 +1,4 @@
-"""From the gradient with respect to an exact filter's tables to that of the parameters."""
+"""Turns a gradient with respect to an exact filter's tables into one for the parameters."""
 
 from dataclasses import dataclass
 
@@ -26,7 +26,7 @@ class _Backward:
 
 
 def _is_long_pick(graph: Graph, index: int) -> bool:
-    """Such as effect[site[t]]. By the plain rule, each row would pay for all the entries."""
+    """Whether it is like effect[site[t]], where the plain rule makes each row pay for all sites."""
     op, args = graph.nodes[index][:2]
     return op == "choose" and len(args) > LONG_TABLE and not graph.depends(args[1:]) & ~PARAMETER
 
@@ -43,7 +43,7 @@ def _by_row(graph: Graph, adjoints: dict[int, int]) -> tuple[list[int], Formula,
 
 
 def _scattered(step: _Backward, parameters: Array, datasets: Array, adjoint: Array) -> list[Array]:
-    """As `Formula.sums`, but each row's term of a pick goes to the entry that it picked."""
+    """Sums as `Formula.sums` does, but a row's term of a pick goes to the entry that it picked."""
     assert step.by_row is not None
     part = step.part
     n_draws = len(parameters)
@@ -73,16 +73,18 @@ class TableGradient:
                 graph = part.graph.copy()
                 nodes = part.outputs
                 entries = [k for k, n in enumerate(nodes) if graph.nodes[n].depends & PARAMETER]
-                own = [nodes[k] for k in entries]
+                drawn_nodes = [nodes[k] for k in entries]
                 by_row = None
                 picks = list[int]()
                 if entries and part.formula.varies:
                     seeds = [graph.source("x", k, PARTICLE) for k in entries]
-                    adjoints = backward(graph, own, seeds, given=PARAMETER, keeps=_is_long_pick)
-                    own, by_row, picks = _by_row(graph, adjoints)
-                if own:
+                    adjoints = backward(
+                        graph, drawn_nodes, seeds, given=PARAMETER, keeps=_is_long_pick
+                    )
+                    drawn_nodes, by_row, picks = _by_row(graph, adjoints)
+                if drawn_nodes:
                     self._backwards.append(_Backward(number, part, by_row, picks, entries))
-                    scalars += by_draw.adopt(graph, own)
+                    scalars += by_draw.adopt(graph, drawn_nodes)
         nodes_or_none = pullback(by_draw, scalars, n_parameters)
         zero = by_draw.constant(0.0)
         self._by_draw = Formula(by_draw, [zero if node is None else node for node in nodes_or_none])

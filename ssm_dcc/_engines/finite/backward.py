@@ -1,7 +1,7 @@
 """The gradient of a finite chain's log-likelihood with respect to the tables of `forward`.
 
 By Fisher's identity, that of a log emission is the outcome's smoothed probability, and that of a
-transition's chance is the move's expected count over the chance.
+transition probability is the transition's expected count over that probability.
 """
 
 import math
@@ -22,7 +22,7 @@ from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 LEAST_PROBABILITY = 1e-6
-"""A guess may ask for a move that the model forbids."""
+"""A guess may ask for a transition that the model forbids."""
 
 
 @jit()
@@ -46,26 +46,26 @@ def likelihoods(
     lost = np.empty((2, n_outcomes))
     is_later = later_columns(columns, spans, transitions.shape[2])
     for c in range(n_cases):
-        own = transitions[c]
+        table = transitions[c]
         logs = emissions[c]
         exponentiate(logs, peaks, scaled)
         totals[:] = 1.0
-        links = links_of(own, is_later)
+        links = links_of(table, is_later)
         for series in range(len(spans)):
             start = spans[series, 0]
             stop = spans[series, 1]
             current = work[0, :n_states]
             if with_scaling(
-                own, links, columns, logs, scaled, start, stop, totals, ahead, current, lost
+                table, links, columns, logs, scaled, start, stop, totals, ahead, current, lost
             ):
                 _backward(
-                    own, links, columns, scaled, totals, ahead, start, stop, n_states, work,
+                    table, links, columns, scaled, totals, ahead, start, stop, n_states, work,
                     d_transitions[c], d_emissions[c],
                 )  # fmt: skip
             else:
-                filtered = in_logarithms(own, columns, logs, start, stop, peaks, ahead)
+                filtered = in_logarithms(table, columns, logs, start, stop, peaks, ahead)
                 _backward_in_logarithms(
-                    own, columns, logs, peaks, filtered, start, d_transitions[c], d_emissions[c]
+                    table, columns, logs, peaks, filtered, start, d_transitions[c], d_emissions[c]
                 )
                 totals[start:stop] = 1.0
         for t in range(n_rows):
@@ -84,7 +84,8 @@ def _backward(
     n_outcomes = as_index(len(scaled))
     is_paired = n_outcomes > n
     one = as_index(1)
-    work[0, :] = 1.0  # The rows of `work`: beta, each outcome's weight, the previous chances.
+    # The rows of `work`: beta, each outcome's weight, the previous filtered probabilities.
+    work[0, :] = 1.0
     for row in range(stop - 1, start - 1, -1):
         t = as_index(row)
         column = as_index(columns[t])
@@ -138,24 +139,27 @@ def expected_likelihoods(
     transitions: Array, columns: Array, emissions: Array, spans: Array, guesses: Array,
     d_transitions: Array, d_emissions: Array,
 ) -> Array:  # fmt: skip
-    """EM's expected log-likelihood, if the states have the chances `guesses` (case, row, state)."""
+    """EM's expected log-likelihood, under the state probabilities `guesses` (case, row, state)."""
     n_cases, _, n_states = guesses.shape
     values = np.zeros(n_cases)
     is_paired = emissions.shape[1] > n_states
-    counts = np.zeros((n_states, n_states))  # Of the moves, since the column last changed.
+    counts = np.zeros((n_states, n_states))  # Transitions since the column last changed.
     for c in range(n_cases):
         for series in range(len(spans)):
             start = spans[series, 0]
             stop = spans[series, 1]
             for t in range(start, stop):
-                for k in range(n_states if t > start else 1):
+                n_origins = n_states if t > start else 1
+                for k in range(n_origins):
                     previous = guesses[c, t - 1, k] if t > start else 1.0
                     for j in range(n_states):
                         counts[k, j] += previous * guesses[c, t, j]
-                    for j in range(n_states if is_paired else 0):
-                        d_emissions[c, k * n_states + j, t] = previous * guesses[c, t, j]
-                for j in range(0 if is_paired else n_states):
-                    d_emissions[c, j, t] = guesses[c, t, j]
+                    if is_paired:
+                        for j in range(n_states):
+                            d_emissions[c, k * n_states + j, t] = previous * guesses[c, t, j]
+                if not is_paired:
+                    for j in range(n_states):
+                        d_emissions[c, j, t] = guesses[c, t, j]
                 if t == stop - 1 or columns[t + 1] != columns[t]:
                     for s in range(n_states * n_states):
                         d_transitions[c, s, columns[t]] += counts[s // n_states, s % n_states]

@@ -130,21 +130,21 @@ class ForwardEngine(StateSpaceEngine):
     def gradients(
         self, draws: Draws, datasets: Array, guesses: Array | None = None
     ) -> tuple[Array, Array]:
-        """With `guesses` (draw or 1, row, state), of EM's expected log-likelihood."""
+        """With `guesses` (draw or 1, row, state), the log-likelihood is EM's expected one."""
         assert self.programs is not None
 
         def size_for(hmm: TracedHmm) -> int:
             return GRADIENT_NUMBERS // hmm.quickest_for(datasets).table_size
 
-        totals, slopes = undefined_gradients(self.spec, count(draws))
+        totals, gradients = undefined_gradients(self.spec, count(draws))
         for hmm, positions, parameters, data in chunks(
             self.programs, draws, len(totals), datasets, size_for
         ):
             hmm = hmm.quickest_for(datasets)
             given = None if guesses is None else guesses[positions % len(guesses)]
             totals[positions], adjoints = _adjoints(hmm, parameters, data, self.spec.spans, given)
-            slopes[positions] = hmm.gradient(parameters, data, adjoints)
-        return totals, slopes
+            gradients[positions] = hmm.gradient(parameters, data, adjoints)
+        return totals, gradients
 
     def starts(self, theta: Theta, data: Array, rng: np.random.Generator) -> Starts | None:
         try:
@@ -175,9 +175,8 @@ class _ExpectedLikelihood(Engine):
     def likelihood(self, theta: Theta, data: Array, options: FilterOptions) -> float:
         model = self._engine.at(theta)
         with np.errstate(all="ignore"):
-            values = _adjoints(
-                model.hmm, model.parameters, self._data, self.spec.spans, data[None]
-            )[0]
+            spans = self.spec.spans
+            values, _ = _adjoints(model.hmm, model.parameters, self._data, spans, data[None])
         return values[0]
 
 

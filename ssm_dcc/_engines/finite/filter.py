@@ -55,9 +55,8 @@ class ForwardFilter(StateSpaceFilter):
         self.hmm = hmm_for(self.methods)
 
     def _run(self, datasets: Array, spans: Array, n_predicted: int) -> tuple[Array, Array, Array]:
-        return self._on_tables(
-            datasets, *self.hmm.tables(self.parameters, datasets), spans, n_predicted
-        )
+        transitions, emissions = self.hmm.tables(self.parameters, datasets)
+        return self._on_tables(datasets, transitions, emissions, spans, n_predicted)
 
     def _on_tables(
         self, datasets: Array, transitions: Array, emissions: Array, spans: Array, n_predicted: int
@@ -93,23 +92,25 @@ class ForwardFilter(StateSpaceFilter):
         outcomes = self._decoded_outcomes(transitions, emissions[:n_sets], n_rows)
         size = max(CHUNK_NUMBERS // (8 * n_sets * max(count, self.hmm.n_outcomes)), 1)
         bounds = np.empty((2, *checked.shape))
-        own = np.empty((2, *checked[:, :n_rows].shape))
+        decoded_bounds = np.empty((2, *checked[:, :n_rows].shape))
         for start in range(0, self.spec.n_rows, size):
             rows = slice(start, start + size)
             key = key_for(options.key, 2, first, start)
-            bounds[:, :, rows], own[:, :, rows] = self._bounds(
+            bounds[:, :, rows], decoded_bounds[:, :, rows] = self._bounds(
                 checked, start, predicted[:, rows], outcomes[:, rows], count, key
             )
         filtered = Filtered(z, None, bounds)
         if n_rows:
-            filtered.decoding = LocalDecoding(self.hmm.size, outcomes % self.hmm.size, own)
+            filtered.decoding = LocalDecoding(
+                self.hmm.size, outcomes % self.hmm.size, decoded_bounds
+            )
         if options.n_forecasts:
             drawn = self._drawn_states(predicted[:1], options.n_forecasts, options.key)
             filtered.forecasts = self.forecasts(datasets[0], 0, drawn[0], options.key)
         return filtered
 
     def _smoothed_outcomes(self, transitions: Array, emissions: Array, spans: Array) -> Array:
-        """(data set, outcome, row). The gradient of a log emission is its smoothed chance."""
+        """(data set, outcome, row). The gradient of a log emission is its smoothed probability."""
         probabilities = np.zeros(emissions.shape)
         transitions = transitions[np.arange(len(emissions)) % len(transitions)]
         backward.likelihoods(
@@ -123,7 +124,7 @@ class ForwardFilter(StateSpaceFilter):
         return probabilities
 
     def _decoded_outcomes(self, transitions: Array, emissions: Array, n_rows: int) -> Array:
-        """(data set, row)."""
+        """(data set, row): the local decoding, which is each row's most probable outcome."""
         if not n_rows:
             return np.empty((len(emissions), 0), np.int64)
         spans = np.minimum(self.spec.spans[self.spec.spans[:, 0] < n_rows], n_rows)
@@ -143,7 +144,7 @@ class ForwardFilter(StateSpaceFilter):
     def _bounds(
         self, datasets: Array, start: int, weights: Array, outcomes: Array, count: int, key: int
     ) -> tuple[Array, Array]:
-        """Of the predictive law, and under the `outcomes`. With no CDF, a rank among draws."""
+        """The CDF bounds, predictive and under the `outcomes`. With no CDF, a rank among draws."""
         states = np.repeat(self._pairs[None, :, None], weights.shape[1], axis=2)
         try:
             terms = self.terms(
@@ -155,8 +156,8 @@ class ForwardFilter(StateSpaceFilter):
             unknown = np.array([0.0, 1.0]).reshape(2, 1, 1, 1)
             return self.cdf_bounds(roles.EMISSION_RANK, datasets, at, key), unknown
         chosen = outcomes[:, None, :, None]
-        own = np.take_along_axis(terms[:, :, : outcomes.shape[1]], chosen, axis=3)[..., 0]
-        bounds = np.stack([own[:, 0::3], own[:, 1::3]]).swapaxes(2, 3)
+        decoded_terms = np.take_along_axis(terms[:, :, : outcomes.shape[1]], chosen, axis=3)[..., 0]
+        bounds = np.stack([decoded_terms[:, 0::3], decoded_terms[:, 1::3]]).swapaxes(2, 3)
         return predictive.mixed(roles.EMISSION_CDF, terms, weights), bounds
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
@@ -173,7 +174,7 @@ class ForwardFilter(StateSpaceFilter):
         return np.fmax.reduce(emissions.reshape(-1, self.hmm.size, len(data)), axis=0).T
 
     def transition_matrices(self, data: Array) -> tuple[Array, Array]:
-        """The distinct ones, as (matrix, from, to): into first rows, and into the others."""
+        """The distinct matrices, as (matrix, from, to): into first rows, and into the others."""
         size = self.hmm.size
         is_first = self.spec.panel.t == 0
         transitions = self.hmm.tables(self.parameters, data[None])[0][0].T.reshape(-1, size, size)
@@ -184,11 +185,8 @@ class ForwardFilter(StateSpaceFilter):
         self, given: Conditioning, spans: Array, n_sets: int, key: int
     ) -> list[Array]:
         last = self._run(given.observed[None], spans, 0)[2]
-        return list(
-            predictive_kernel.draw_outcomes(
-                last[None], stream(key, 1).random((1, len(spans), n_sets))
-            )[0]
-        )
+        positions = stream(key, 1).random((1, len(spans), n_sets))
+        return list(predictive_kernel.draw_outcomes(last[None], positions)[0])
 
     def fill_by_calls(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
         """The states come from the table, so that one call of PY can serve many rows."""

@@ -1,8 +1,8 @@
 """The forward algorithm for finite states (Baum and Petrie 1966).
 
-`transitions[k * n_states + j, columns[t]]` is the chance of going from state k to j into row t; at
-the first row of a series, every k gives the initial law. `emissions[s, t]` is the log density of
-row t under outcome s: a state, or a pair (previous, present). A state that cannot be reached may
+`transitions[k * n_states + j, columns[t]]` is the probability of going from state k to j into row
+t; at the first row of a series, every k gives the initial law. `emissions[s, t]` is the log density
+of row t under outcome s: a state, or a pair (previous, present). A state that cannot be reached may
 hold NaN in either.
 """
 
@@ -35,8 +35,8 @@ def run(
 ) -> None:  # fmt: skip
     """Filter each case, which has its own emissions, and its own transitions or the only ones.
 
-    `predicted` (case, row, outcome) receives the chances before each observation, for the first
-    cases, and `last` (series, state) those at the end of each series, for the last case.
+    `predicted` (case, row, outcome) receives the probabilities before each observation, for the
+    first cases, and `last` (series, state) those at the end of each series, for the last case.
     """
     _, n_outcomes, n_rows = emissions.shape
     peaks = np.empty(n_rows)
@@ -177,7 +177,8 @@ def _carry_losses(
     for s in range(n_outcomes):
         mass = 0.0
         is_reachable = False
-        for link in range(one if is_paired else links[s, 0]):
+        n_links = one if is_paired else links[s, 0]
+        for link in range(n_links):
             k = s // n if is_paired else links[s, link + one]
             transition = transitions[s if is_paired else k * n + s, column]
             mass += lost[0, k] * transition
@@ -239,13 +240,13 @@ def in_logarithms(
 
 @jit()
 def draw_states(transitions: Array, columns: Array, spans: Array, key: int, paths: Array) -> bool:
-    """Fill the rows `spans` of `paths` (data set, row). Returns False if a chance is NaN."""
+    """Fill the rows `spans` of `paths` (data set, row). Returns False if a probability is NaN."""
     n_states = int(math.sqrt(len(transitions)))
     for b in range(len(paths)):
-        own = subkey(key, b)
+        path_key = subkey(key, b)
         for series in range(len(spans)):
             for t in range(spans[series, 0], spans[series, 1]):
-                position = uniform(own, t)
+                position = uniform(path_key, t)
                 state = 0
                 first = paths[b, t - 1] * n_states
                 for j in range(n_states - 1):

@@ -1,8 +1,8 @@
 """Guesses at which state a chain was in at each row, from which a search can start.
 
 We do not know which parameter is a mean or a scale. But given a guess, one step of EM finds the
-parameters that suit it. A guess is (row, state), with chances that sum to one. It is made for the
-distinct laws of the observations, and then shared out among the states that have each law.
+parameters that suit it. A guess is (row, state), with probabilities that sum to one. It is made for
+the distinct laws of the observations, and then shared out among the states that have each law.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ class StateGuesser:
         self.n_laws = structure.n_laws
         self.possible = structure.possible | ~structure.possible.any(axis=1, keepdims=True)
         self.is_ordered = bool(structure.detours[1:].any())
-        """Whether some moves are ruled out, so that the labels' order matters."""
+        """Whether some transitions are ruled out, so that the labels' order matters."""
         self._series = np.cumsum(structure.t == 0) - 1
         middles = [np.median(y[np.isfinite(y)]) if np.isfinite(y).any() else 0.0 for y in data.T]
         self.levels = np.where(np.isfinite(data), data, middles)
@@ -38,17 +38,16 @@ class StateGuesser:
         return probabilities.shape[1] == len(self.structure.laws)
 
     def _for_states(self, probabilities: Array, shares: Array) -> Array:
-        """From the laws' `probabilities`, and the `shares` (row, copy) of the states of one law."""
+        """A guess, from the laws' `probabilities` and their states' `shares` (row, copy)."""
         structure = self.structure
         probabilities = (probabilities + DOUBT / self.n_laws) * self.possible
         weights = shares[:, structure.copies] + DOUBT
         weights /= (weights @ structure.members)[:, structure.laws]
-        return (probabilities / probabilities.sum(axis=1, keepdims=True))[
-            :, structure.laws
-        ] * weights
+        normalised = probabilities / probabilities.sum(axis=1, keepdims=True)
+        return normalised[:, structure.laws] * weights
 
     def _random_shares(self) -> Array:
-        """They are constant within a series, since the copies may be types of series."""
+        """The shares are constant within a series, since the copies may be types of series."""
         n_series = self._series[-1] + 1
         n_copies = self.structure.copies.max() + 1
         concentration = np.full(n_copies, 0.5 if n_series > 1 else 100.0)
@@ -126,7 +125,8 @@ class StateGuesser:
         with np.errstate(over="ignore"):
             losses = np.clip(emissions - np.take_along_axis(emissions, heirs, axis=1), -1e3, 1e3)
         spare = [k for k in np.argsort((probabilities * losses).sum(axis=0)) if k != split]
-        freed = spare[min(self.rng.geometric(0.5) - 1, len(spare) - 1) if is_random else 0]
+        rank = min(self.rng.geometric(0.5) - 1, len(spare) - 1) if is_random else 0
+        freed = spare[rank]
         probabilities[np.arange(len(probabilities)), heirs[:, freed]] += probabilities[:, freed]
         feature = self.ranks[:, turn % self.levels.shape[1]]
         share = 0.5

@@ -17,29 +17,30 @@ MOST_SWAPPED = 12
 
 @dataclass(frozen=True)
 class Structure:
-    """Several states may share one law of the observations, as the stages of a long stay do."""
+    """Several states may share one law of the observations, as the stages of a dwell time do."""
 
     laws: Array
     """(state,): the number of its law."""
     possible: Array
     """(row, law): whether it can give that row's observation at all."""
     allowed: Array
-    """(1 + state, state): whether a series can start in a state, and then which moves exist."""
+    """(1 + state, state): the states that a series can start in, then the possible transitions."""
     t: Array
     """(row,): its place in its series."""
 
     @classmethod
     def of(cls, model: ForwardFilter, data: Array) -> "Structure":
-        """From a chain at parameters that are in no way special."""
+        """The structure of a chain, read at parameters that are in no way special."""
         with np.errstate(all="ignore"):
             emissions = model.log_emissions(data)
             transitions = model.transition_matrices(data)
         numbers: dict[bytes, int] = {}
-        laws = np.array([numbers.setdefault(own.tobytes(), len(numbers)) for own in emissions.T])
+        fingerprints = [column.tobytes() for column in emissions.T]
+        laws = np.array([numbers.setdefault(key, len(numbers)) for key in fingerprints])
         possible = emissions[:, np.unique(laws, return_index=True)[1]] > -np.inf
-        allowed = np.vstack(
-            [(transitions[0][:, 0] > 0).any(axis=0), (transitions[1] > 0).any(axis=0)]
-        )
+        can_start = (transitions[0][:, 0] > 0).any(axis=0)
+        can_follow = (transitions[1] > 0).any(axis=0)
+        allowed = np.vstack([can_start, can_follow])
         return cls(laws, possible, allowed, model.spec.panel.t)
 
     @property
@@ -58,7 +59,7 @@ class Structure:
 
     @cached_property
     def detours(self) -> Array:
-        """(1 + law, law): how many further steps a move takes, from the start and from each law."""
+        """(1 + law, law): the further steps that a transition takes, from the start or a law."""
         starts = self.allowed[0] @ self.members
         transitions = self.members.T @ self.allowed[1:] @ self.members
         links = np.column_stack([np.zeros(self.n_laws + 1), np.vstack([starts, transitions]) > 0])
@@ -66,14 +67,11 @@ class Structure:
         return np.clip(steps - 1, 0, self.n_laws)
 
     def best_order(self, probabilities: Array, rng: np.random.Generator) -> Array:
-        """The order of the columns of a guess (row, law) that asks for the fewest missing moves."""
+        """The order of the columns of a guess (row, law) with the fewest forbidden transitions."""
         later = np.flatnonzero(self.t > 0)
-        counts = np.vstack(
-            [
-                probabilities[self.t == 0].sum(axis=0),
-                probabilities[later - 1].T @ probabilities[later],
-            ]
-        )
+        initial_counts = probabilities[self.t == 0].sum(axis=0)
+        transition_counts = probabilities[later - 1].T @ probabilities[later]
+        counts = np.vstack([initial_counts, transition_counts])
 
         def cost(order: Array) -> float:
             return float((counts[np.r_[0, order + 1]][:, order] * self.detours).sum())

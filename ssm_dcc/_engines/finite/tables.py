@@ -31,7 +31,7 @@ STATE = Layout((Field("", (), "i"),))
 MAX_COUNT_STATES = 100
 """A count with a larger range is better served by particles."""
 MOST_TRACED = {True: 12, False: 40}
-"""States, by whether the model ignores `t`. With more, calls cost less than a trace."""
+"""The most states to trace, by whether the model ignores `t`. With more, calls cost less."""
 MOST_FITTED = 100
 """A fit repays the trace of a larger chain, by the gradient that comes with it."""
 LONG_CALL = 2000
@@ -79,13 +79,13 @@ def _probability_role(size: int) -> Role:
 
 
 def outcomes(size: int, is_paired: bool) -> tuple[Array, Array]:
-    """The previous and the present state of each."""
+    """The previous and the present state of each outcome."""
     present = np.arange(size)
     return (present.repeat(size), np.tile(present, size)) if is_paired else (present, present)
 
 
 class TracedHmm:
-    """From the step functions, for all values of the parameters."""
+    """A chain's tables from the step functions, for all values of the parameters."""
 
     def __init__(self, functions: StepFunctions, size: int) -> None:
         spec = functions.spec
@@ -138,7 +138,7 @@ class TracedHmm:
         hmm = copy.copy(self)
         vars(hmm).pop("gradient", None)
         transitions, emissions = (
-            [step.given(self._observed) for step in own] for own in self._steps
+            [step.given(self._observed) for step in steps] for steps in self._steps
         )
         hmm._make_tables(transitions, emissions)
         return hmm
@@ -159,7 +159,7 @@ def _reads_previous(step: Step, size: int) -> bool:
 
 
 class CalledHmm:
-    """From calls of the methods, for one value of the parameters.
+    """A chain's tables from calls of the methods, for one value of the parameters.
 
     The model need not be defined at a state or a pair that it never reaches: another stands in.
     """
@@ -200,14 +200,14 @@ class CalledHmm:
     def _explore(self, rows: list[int]) -> Array:
         """The matrices at these rows, once they lead to no new state."""
         while True:
-            asked = (
-                rows if self.reached.any() else [row for row in rows if not self.spec.panel.t[row]]
-            )
+            asked = rows
+            if not self.reached.any():
+                asked = [row for row in rows if not self.spec.panel.t[row]]
             found = [self._matrix(row, self.states) for row in asked]
             size = max([self.size, *(matrix.shape[1] for matrix in found)])
             matrices = np.zeros((len(found), self.size, size))
-            for matrix, own in zip(matrices, found, strict=True):
-                matrix[:, : own.shape[1]] = own
+            for matrix, probabilities in zip(matrices, found, strict=True):
+                matrix[:, : probabilities.shape[1]] = probabilities
             reached = matrices.any(axis=(0, 1))
             reached[: self.size] |= self.reached
             if size == self.size and reached.sum() == self.reached.sum():
@@ -273,7 +273,9 @@ class CalledHmm:
                 self._after_each_call()
             if not np.allclose(values[0], values[1], equal_nan=True):
                 raise not_finite()
-        for row in np.flatnonzero(self.spec.moved & (self.spec.panel.t > 0))[:1]:
+        later_rows = np.flatnonzero(self.spec.moved & (self.spec.panel.t > 0))
+        if len(later_rows):
+            row = later_rows[0]
             more = self._matrix(row, np.r_[self.states, self.states[[0, 0]]])
             if not np.allclose(more[: self.size], self.matrices[self.columns[row]]):
                 raise not_finite()

@@ -46,7 +46,7 @@ class _Matrices:
 
     def __init__(self, steps: list[Step], state: str, height: int, width: int, n_rows: int) -> None:
         forms = [affine_forms(step.graph, step.outputs, state) for step in steps]
-        if any(len(own) != height for own in forms):
+        if any(len(step_forms) != height for step_forms in forms):
             raise not_linear()
         n_normals = max((step.signature.normals for step in steps), default=0)
         keys = [
@@ -55,9 +55,9 @@ class _Matrices:
             *(("normal", k) for k in range(n_normals)),
         ]
 
-        def entries(step: Step, own: list[AffineForm]) -> list[int]:
+        def entries(step: Step, step_forms: list[AffineForm]) -> list[int]:
             zero = step.graph.constant(0.0)
-            return [form.get(key, zero) for form in own for key in keys]
+            return [form.get(key, zero) for form in step_forms for key in keys]
 
         self.shape = height, len(keys)
         self.table = StepTable(steps, list(map(entries, steps, forms)), n_rows, height * len(keys))
@@ -75,7 +75,8 @@ class LinearSystem:
         dynamics = functions.dynamics
         if dynamics.substeps:
             raise not_linear()
-        self.layouts, width = dynamics.layouts, dynamics.layouts.width
+        self.layouts = dynamics.layouts
+        width = dynamics.layouts.width
         self.n_parameters = spec.n_parameters
         self.transitions = _Matrices(dynamics.transitions, "xp", width, width, spec.n_rows)
         emissions = functions.unchecked(roles.EMIT, self.layouts, spec.weighed)
@@ -91,16 +92,13 @@ class LinearSystem:
             self.observed[tables[1].columns[~gaps], j] = True
 
     def matrices(self, parameters: Array, datasets: Array) -> tuple[Array, Array, Array]:
-        """The moves, the observations, and whether they are finite, for each case."""
+        """The transition and observation matrices, and whether they are finite, for each case."""
         n_cases = max(len(parameters), len(datasets) if self.reads_data else 1)
         transitions = self.transitions(parameters, datasets, n_cases)
         observations = self.observations(parameters, datasets, n_cases)
         is_finite = np.isfinite(transitions).all(axis=(1, 2, 3))
-        return (
-            transitions,
-            observations,
-            is_finite & np.isfinite(observations[:, self.observed]).all(axis=(1, 2)),
-        )
+        is_finite = is_finite & np.isfinite(observations[:, self.observed]).all(axis=(1, 2))
+        return transitions, observations, is_finite
 
     @cached_property
     def gradient(self) -> TableGradient:
@@ -127,7 +125,9 @@ class LinearSystem:
             self._has_drawn_coefficients,
             *adjoints,
         )
-        tables = [own.reshape(*own.shape[:2], -1).swapaxes(1, 2).copy() for own in adjoints]
+        tables = [
+            adjoint.reshape(*adjoint.shape[:2], -1).swapaxes(1, 2).copy() for adjoint in adjoints
+        ]
         return np.where(is_finite, totals, np.nan), self.gradient(parameters, datasets, tables)
 
     @property
@@ -177,17 +177,16 @@ class KalmanEngine(StateSpaceEngine):
     def cost(self) -> float:
         system = self.programs.first
         tables = system.transitions.table.cost + system.observations.table.cost
-        return tables + self.spec.n_rows * (
-            100 + (system.layouts.width + self.spec.n_components) ** 3
-        )
+        per_row = 100 + (system.layouts.width + self.spec.n_components) ** 3
+        return tables + self.spec.n_rows * per_row
 
     def gradients(self, draws: Draws, datasets: Array) -> tuple[Array, Array]:
-        totals, slopes = undefined_gradients(self.spec, count(draws))
+        totals, gradients = undefined_gradients(self.spec, count(draws))
         for system, positions, parameters, data in self._chunks(draws, len(totals), datasets):
-            totals[positions], slopes[positions] = system.gradients(
+            totals[positions], gradients[positions] = system.gradients(
                 parameters, data, self.spec.spans
             )
-        return totals, slopes
+        return totals, gradients
 
 
 class KalmanFilter(StateSpaceFilter):
@@ -202,9 +201,8 @@ class KalmanFilter(StateSpaceFilter):
             case = is_finite.argmin()
             order = self.system.order
             is_sound = np.isfinite(observations[case]).all(axis=2)[order[:, 1]] | self.spec.gaps
-            is_sound = (
-                is_sound.all(axis=1) & np.isfinite(transitions[case]).all(axis=(1, 2))[order[:, 0]]
-            )
+            has_finite_transition = np.isfinite(transitions[case]).all(axis=(1, 2))[order[:, 0]]
+            is_sound = is_sound.all(axis=1) & has_finite_transition
             check_row(self.spec, self.theta, int(is_sound.argmin()), datasets[case])
             raise ModelError("A mean or a scale of the model is infinite. Keep them finite.")
         return transitions, observations
@@ -225,7 +223,8 @@ class KalmanFilter(StateSpaceFilter):
         return z.T, errors.transpose(2, 0, 1)
 
     def chunk_size(self, n_particles: int) -> int:
-        return CHUNK_NUMBERS // (self.spec.gaps.size + self.system.size * self.system.reads_data)
+        matrix_numbers = self.system.size if self.system.reads_data else 0
+        return CHUNK_NUMBERS // (self.spec.gaps.size + matrix_numbers)
 
     def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
         gaps = np.isnan(datasets).reshape(len(datasets), -1)
@@ -246,7 +245,7 @@ class KalmanFilter(StateSpaceFilter):
         return filtered
 
     def _forecasts(self, data: Array, options: FilterOptions) -> Array:
-        """Each component's is given those before it."""
+        """Draws from the predictive law of each component, given those before it."""
         transitions, observations = self._matrices(data[None])
         y = data[..., None].copy()
         z = np.empty((len(y), 1))

@@ -1,7 +1,7 @@
 """The Kalman filter in square-root form, which stays accurate under a very vague initial law.
 
 A step is a matrix [offset | coefficients of the state | coefficients of standard normal noise].
-`order[t]` picks the move and the observation of row t.
+`order[t]` picks the transition and the observation of row t.
 """
 
 import math
@@ -21,8 +21,9 @@ def _apply(step: Array, source: Array, dx: int, target: Array, first: int) -> No
             target[first + i, b] = step[i, 0]
         for k in range(dx):
             coefficient = step[i, 1 + k]
-            for b in range(source.shape[1] if coefficient != 0.0 else 0):
-                target[first + i, b] += coefficient * source[k, b]
+            if coefficient != 0.0:
+                for b in range(source.shape[1]):
+                    target[first + i, b] += coefficient * source[k, b]
 
 
 @inlined
@@ -73,11 +74,12 @@ def run_series(
     """Filter the rows from `start` to `stop` of y (row, component, data set).
 
     The data sets have the same gaps. Fills z (row, data set) and the standardised `errors`, and
-    returns the last means and the root of their covariance. Components are taken one by one, so
-    any of them may be missing.
+    returns the last means and the Cholesky factor of their covariance. Components are taken one by
+    one, so any of them may be missing.
 
     Unless it is empty, `trail` (row, dy + 2 dx + 1, dx) receives what a smoother needs: how each
-    error and each new standard normal loads on the previous ones, the root, and the first mean.
+    error and each new standard normal loads on the previous ones, the Cholesky factor, and the
+    first mean.
     Likewise `gains` (row, dy, dx + dy + 1) receives each update's gains, and then its precision.
     """
     _, dy, n_sets = y.shape
@@ -91,22 +93,24 @@ def run_series(
     floor = np.empty(dy)
     surprise = np.empty(n_sets)
     for t in range(start, stop):
-        move = transitions[order[t, 0]]
+        transition = transitions[order[t, 0]]
         observation = observations[order[t, 1]]
-        _apply(move, mean, dx, joint, 0)
+        _apply(transition, mean, dx, joint, 0)
         _apply(observation, joint, dx, joint, dx)
         for i in range(dx):
             for k in range(factor.shape[1]):
-                factor[i, k] = move[i, 1 + k] if dx <= k < dx + q else 0.0
+                factor[i, k] = transition[i, 1 + k] if dx <= k < dx + q else 0.0
             for m in range(dx):
-                for k in range(m + 1 if move[i, 1 + m] != 0.0 else 0):
-                    factor[i, k] += move[i, 1 + m] * cholesky[m, k]
+                if transition[i, 1 + m] != 0.0:
+                    for k in range(m + 1):
+                        factor[i, k] += transition[i, 1 + m] * cholesky[m, k]
         for j in range(dy):
             for k in range(factor.shape[1]):
                 factor[dx + j, k] = observation[j, 1 + k - q] if dx + q <= k < dx + q + r else 0.0
             for m in range(dx):
-                for k in range(dx + q if observation[j, 1 + m] != 0.0 else 0):
-                    factor[dx + j, k] += observation[j, 1 + m] * factor[m, k]
+                if observation[j, 1 + m] != 0.0:
+                    for k in range(dx + q):
+                        factor[dx + j, k] += observation[j, 1 + m] * factor[m, k]
             floor[j] = 1e-26 * _dot(factor, dx + j, dx + j)
         for b in range(n_sets):
             z[t, b] = 0.0
@@ -127,8 +131,9 @@ def run_series(
             if len(gains):
                 gains[t, j, row] = 1.0
                 gains[t, j, -1] = precision
-            for k in range(dx if len(trail) else 0):
-                trail[t, j, k] = factor[row, k] * precision
+            if len(trail):
+                for k in range(dx):
+                    trail[t, j, k] = factor[row, k] * precision
             for b in range(n_sets):
                 gap = y[t, j, b] - joint[row, b]
                 errors[t, j, b] = error = gap * precision
@@ -150,10 +155,11 @@ def run_series(
                 )
             for b in range(n_sets):
                 mean[j, b] = joint[j, b]
-            for k in range(dx if len(trail) else 0):
-                trail[t, dy + j, k] = factor[j, k] / cholesky[j, j] if variance > 0.0 else 0.0
-                trail[t, dy + dx + j, k] = cholesky[j, k]
-                trail[t, -1, j] = mean[j, 0]
+            if len(trail):
+                for k in range(dx):
+                    trail[t, dy + j, k] = factor[j, k] / cholesky[j, j] if variance > 0.0 else 0.0
+                    trail[t, dy + dx + j, k] = cholesky[j, k]
+                    trail[t, -1, j] = mean[j, 0]
     return mean, cholesky
 
 
@@ -162,10 +168,10 @@ def run_each(
     transitions: Array, observations: Array, order: Array, spans: Array, datasets: Array,
     z: Array, errors: Array,
 ) -> None:  # fmt: skip
-    """For cases with matrices of their own, on their own data sets or on the only one."""
+    """Filters each case with its own matrices, on its own data set or on the only one."""
     _, n_rows, dy = datasets.shape
     for c in range(len(transitions)):
         y = datasets[c % len(datasets)].reshape((n_rows, dy, 1))
-        own_z = z[c].reshape((n_rows, 1))
-        own_errors = errors[c % len(errors)].reshape(y.shape)
-        run(transitions[c], observations[c], order, spans, y, own_z, own_errors)
+        case_z = z[c].reshape((n_rows, 1))
+        case_errors = errors[c % len(errors)].reshape(y.shape)
+        run(transitions[c], observations[c], order, spans, y, case_z, case_errors)

@@ -16,7 +16,7 @@ from ssm_dcc._types import Array
 
 @jit()
 def _product(left: Array, right: Array) -> Array:
-    """It skips the zeros of `left`, of which a structural model has many."""
+    """A matrix product that skips the zeros of `left`, of which a structural model has many."""
     out = np.zeros((left.shape[0], right.shape[1]))
     for i in range(left.shape[0]):
         for k in range(left.shape[1]):
@@ -48,13 +48,15 @@ def _observe(r: Array, n: Array, gains: Array, row: int, error: float, work: Arr
 
 @jit_no_refcount
 def _add_offset_and_noise(step: Array, dx: int, r: Array, n: Array, first: int, out: Array) -> None:
-    """For the step that makes the entries of s from `first` on."""
+    """Adds the gradients for c and B of the step that makes the entries of s from `first` on."""
     for i in range(len(step)):
         out[i, 0] += r[first + i]
     for m in range(len(step)):
         for k in range(1 + dx, step.shape[1]):
-            for i in range(len(step) if step[m, k] != 0.0 else 0):
-                out[i, k] += (r[first + i] * r[first + m] - n[first + i, first + m]) * step[m, k]
+            if step[m, k] != 0.0:
+                for i in range(len(step)):
+                    entry = r[first + i] * r[first + m] - n[first + i, first + m]
+                    out[i, k] += entry * step[m, k]
 
 
 @jit()
@@ -71,7 +73,7 @@ def _add_coefficients(
 
 @jit()
 def _pass_back(r: Array, n: Array, coefficients: Array) -> tuple[Array, Array]:
-    """r and N of v."""
+    """r and N of v, from those of s."""
     transposed = coefficients.T.copy()
     half = _product(transposed, n).T.copy()
     return _product(transposed, r.reshape(-1, 1)).ravel(), _product(transposed, half)
@@ -80,7 +82,8 @@ def _pass_back(r: Array, n: Array, coefficients: Array) -> tuple[Array, Array]:
 @jit()
 def _backward(
     transitions: Array, observations: Array, order: Array, start: int, stop: int, errors: Array,
-    trail: Array, gains: Array, needs_coefficients: bool, d_moves: Array, d_observations: Array,
+    trail: Array, gains: Array, needs_coefficients: bool, d_transitions: Array,
+    d_observations: Array,
 ) -> None:  # fmt: skip
     dx = transitions.shape[1]
     dy = observations.shape[1]
@@ -91,9 +94,9 @@ def _backward(
     n = np.empty((dx + dy, dx + dy))
     joint = np.eye(dx + dy, dx)
     for t in range(stop - 1, start - 1, -1):
-        move = transitions[order[t, 0]]
+        transition = transitions[order[t, 0]]
         observation = observations[order[t, 1]]
-        d_move = d_moves[order[t, 0]]
+        d_transition = d_transitions[order[t, 0]]
         d_observation = d_observations[order[t, 1]]
         r[:] = 0.0
         n[:] = 0.0
@@ -111,17 +114,17 @@ def _backward(
         known = np.where(np.isfinite(observation), observation, 0.0)
         _add_offset_and_noise(known, dx, r, n, dx, d_observation)
         r_x, n_x = _pass_back(r, n, joint)
-        _add_offset_and_noise(move, dx, r_x, n_x, 0, d_move)
-        drift = move[:, 1 : 1 + dx].copy()
+        _add_offset_and_noise(transition, dx, r_x, n_x, 0, d_transition)
+        drift = transition[:, 1 : 1 + dx].copy()
         if needs_coefficients:
             before = trail[t - 1] if t > start else np.zeros(trail.shape[1:])
             mean = before[-1]
             cholesky = before[dy + dx : -1].copy()
-            noise = move[:, 1 + dx :].copy()
+            noise = transition[:, 1 + dx :].copy()
             spread = _product(drift, _product(cholesky, cholesky.T.copy()))
-            _add_coefficients(r_x, n_x, spread, mean, 0, d_move)
+            _add_coefficients(r_x, n_x, spread, mean, 0, d_transition)
             covariance = _product(drift, spread.T.copy()) + _product(noise, noise.T.copy())
-            ahead = move[:, 0] + _product(drift, mean.reshape(-1, 1)).ravel()
+            ahead = transition[:, 0] + _product(drift, mean.reshape(-1, 1)).ravel()
             _add_coefficients(r, n, _product(joint, covariance), ahead, dx, d_observation)
         r_x, n_x = _pass_back(r_x, n_x, drift)
 
@@ -129,7 +132,7 @@ def _backward(
 @jit()
 def likelihoods(
     transitions: Array, observations: Array, order: Array, spans: Array, datasets: Array,
-    needs_coefficients: bool, d_moves: Array, d_observations: Array,
+    needs_coefficients: bool, d_transitions: Array, d_observations: Array,
 ) -> Array:  # fmt: skip
     """Each case's log-likelihood. The gradients are added to zeros."""
     _, n_rows, dy = datasets.shape
@@ -149,7 +152,7 @@ def likelihoods(
             )
             _backward(
                 transitions[c], observations[c], order, start, stop, errors, trail, gains,
-                needs_coefficients, d_moves[c], d_observations[c],
+                needs_coefficients, d_transitions[c], d_observations[c],
             )  # fmt: skip
         values[c] = z.sum()
     return values

@@ -12,8 +12,8 @@ from ssm_dcc._types import Array
 def smooth_linear(trail: Array, errors: Array, start: int, stop: int, out: Array) -> None:
     """Fills `out` (row, component) with the smoothed means, from the `trail` of `kalman`.
 
-    A filtered state is its mean plus its root times standard normals. Their mean given the later
-    data is passed back through the filter's own rotations, so nothing is inverted.
+    A filtered state is its mean plus its Cholesky factor times standard normals. Their mean given
+    the later data is passed back through the filter's own rotations, so nothing is inverted.
     """
     dx = out.shape[1]
     dy = errors.shape[1]
@@ -26,6 +26,7 @@ def smooth_linear(trail: Array, errors: Array, start: int, stop: int, out: Array
                 out[t, i] += trail[t, dy + dx + i, k] * shift[k]
                 earlier[k] += trail[t, dy + i, k] * shift[i]
         for j in range(dy):
-            for k in range(dx if math.isfinite(errors[t, j, 0]) else 0):
-                earlier[k] += trail[t, j, k] * errors[t, j, 0]
+            if math.isfinite(errors[t, j, 0]):
+                for k in range(dx):
+                    earlier[k] += trail[t, j, k] * errors[t, j, 0]
         shift = earlier

@@ -56,11 +56,11 @@ def draw_noise(plan: Array, key: int, start: int, stop: int, n: int) -> Array:
         for role in range(EMISSION):
             step = plan[t, role]
             for repeat in range(step[REPEATS]):
-                own = subkey(subkey(key, t), role + repeat)
+                stream = subkey(subkey(key, t), role + repeat)
                 middle = at + step[NORMALS] * n
                 end = at + (step[NORMALS] + step[UNIFORMS]) * n
-                fill_normal(noise[at:middle], subkey(own, -2))
-                fill_uniform(noise[middle:end], subkey(own, -3))
+                fill_normal(noise[at:middle], subkey(stream, -2))
+                fill_uniform(noise[middle:end], subkey(stream, -3))
                 at = end + step[SHARED] * n
     return noise
 
@@ -76,10 +76,10 @@ def move(
     n_nan = 0
     for role in range(EMISSION):
         for repeat in range(steps[role, REPEATS]):
-            own = subkey(key, role + repeat)
+            stream = subkey(key, role + repeat)
             values = constants[steps[role, CONSTANTS] :]
             n_nan += _call(
-                steps[role, ADDRESS], n, own, is_first_set, values, xp, x, y, noise[used:], work
+                steps[role, ADDRESS], n, stream, is_first_set, values, xp, x, y, noise[used:], work
             )
             used += (steps[role, NORMALS] + steps[role, UNIFORMS] + steps[role, SHARED]) * n
     return used, n_nan > 0
@@ -114,12 +114,13 @@ def drop_undefined(
             sound = i
         elif not may_drop_any and log_weights[i] > NO_WEIGHT:
             return False
-    for i in range(len(densities) if sound >= 0 else 0):
-        if is_undefined[i]:
-            densities[i] = -np.inf
-            for j in range(len(x)):
-                xp[j, i] = xp[j, sound]
-                x[j, i] = x[j, sound]
+    if sound >= 0:
+        for i in range(len(densities)):
+            if is_undefined[i]:
+                densities[i] = -np.inf
+                for j in range(len(x)):
+                    xp[j, i] = xp[j, sound]
+                    x[j, i] = x[j, sound]
     return sound >= 0
 
 
@@ -151,7 +152,7 @@ def advance(
     for b in range(n_sets):
         xp = pair[0]
         x = pair[1]
-        own_weights = log_weights[b]
+        log_w = log_weights[b]
         used = 0
         _copy(states[b], xp)
         for t in range(start, stop):
@@ -159,35 +160,35 @@ def advance(
             steps = plan[t]
             y = datasets[b, t]
             if is_first[t]:
-                own_weights[:] = 0.0
+                log_w[:] = 0.0
                 masses[b] = n
             consumed, has_nan = move(steps, constants, now, b == 0, xp, x, y, noise[used:], work)
             used += consumed
             if b < len(predicted):
-                before = systematic_sample(own_weights, uniform(now, -2), half)
+                before = systematic_sample(log_w, uniform(now, -2), half)
                 for i in range(half):
                     chosen[i] = before[i]
             log_potential(steps, constants, xp, x, y, densities, work)
             while True:
-                if has_nan and not drop_undefined(xp, x, densities, own_weights, may_drop_any):
+                if has_nan and not drop_undefined(xp, x, densities, log_w, may_drop_any):
                     return b, t, xp, x
                 z[b, t], ess[b, t], masses[b], resampled = reweight_and_resample(
-                    densities, own_weights, masses[b], uniform(now, -3), weights, shares, parents
+                    densities, log_w, masses[b], uniform(now, -3), weights, shares, parents
                 )
                 has_nan = np.isnan(z[b, t])  # Then the weights are still as they were.
                 if not has_nan:
                     break
             if b < len(predicted):
-                after = systematic_sample(own_weights, uniform(now, -4), half)
+                after = systematic_sample(log_w, uniform(now, -4), half)
                 for i in range(half):
                     chosen[half + i] = parents[after[i]] if resampled else after[i]
                 for j in range(width):
                     _gather(xp[j], chosen, predicted[b, j, t - start])
                     _gather(x[j], chosen, predicted[b, width + j, t - start])
                 for i in range(2 * half):
-                    odds = (
-                        math.exp(densities[chosen[i]] - z[b, t]) if math.isfinite(z[b, t]) else 1.0
-                    )
+                    odds = 1.0
+                    if math.isfinite(z[b, t]):
+                        odds = math.exp(densities[chosen[i]] - z[b, t])
                     predicted[b, 2 * width, t - start, i] = 1.0 / (1.0 + odds)
             if len(ancestors):
                 for i in range(n):
@@ -213,7 +214,8 @@ def likelihoods(
     nothing = np.empty((0, 2 * width, 0, 0))
     no_ancestors = np.empty((0, 0), np.int64)
     for c in range(len(keys)):
-        data = datasets[c % len(datasets) :][:1]
+        b = c % len(datasets)
+        data = datasets[b : b + 1]
         states = np.zeros((1, width, n))
         log_weights = np.zeros((1, n))
         masses = np.full(1, float(n))

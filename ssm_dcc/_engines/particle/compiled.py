@@ -40,8 +40,10 @@ BATCH_STEPS = 2e7
 """About the most particle steps in one call of a kernel, which Ctrl-C cannot interrupt."""
 BLOCK_NOISE = 2**16
 """Rows are run in blocks whose shared noise stays in the processor's cache."""
-CDF_BUDGET, CDF_PARTICLES = 8000, (16, 256)
-"""Nanoseconds for one predictive CDF, and the fewest and the most particles in it."""
+CDF_BUDGET = 8000
+"""Nanoseconds for one predictive CDF."""
+CDF_PARTICLES = (16, 256)
+"""The fewest and the most particles in one predictive CDF."""
 _ROLES = roles.TRANSITION, roles.SUBSTEP, roles.LOG_EMISSION
 
 
@@ -71,9 +73,9 @@ class ParticleProgram:
         self.width = self.layouts.width
         self.is_first = spec.panel.t == 0
         self.n_work = max((kernel.n_work for kernel in self.kernels), default=0)
-        moves = self.schedule.outline[:, :EMISSION]
-        n_noises = np.maximum(moves[..., NORMALS:].sum(axis=2), 1)
-        self.effort = np.maximum((moves[..., REPEATS] * n_noises).sum(axis=1), 1)
+        transitions = self.schedule.outline[:, :EMISSION]
+        n_noises = np.maximum(transitions[..., NORMALS:].sum(axis=2), 1)
+        self.effort = np.maximum((transitions[..., REPEATS] * n_noises).sum(axis=1), 1)
         """For each row, about how many passes over the particles it needs."""
 
     @cached_property
@@ -121,8 +123,8 @@ class CompiledEngine(StateSpaceEngine):
                 program.n_work, program.width, n_particles,
             )  # fmt: skip
         if (undefined := np.isnan(totals)).any():  # A filter finds out whether that is an overflow.
-            own = select(draws, undefined), own_datasets(datasets, undefined)
-            totals[undefined] = super().likelihoods(*own, n_particles, keys[undefined])
+            retried = select(draws, undefined), own_datasets(datasets, undefined)
+            totals[undefined] = super().likelihoods(*retried, n_particles, keys[undefined])
         return totals
 
 
@@ -133,7 +135,7 @@ class _CompiledFilter(ParticleFilter):
         self.layouts = self.program.layouts
         self.constants = self.program.schedule.constants(self.parameters)[0]
         self._has_overflowed = False
-        """From then on, the kernel may drop any particle that gives NaN."""
+        """Once a particle has overflowed, the kernel may drop any particle that gives NaN."""
 
     def _require_overflow(self, data: Array, row: int, xp: Array, x: Array) -> None:
         """Raises, unless an overflow explains the NaN in these particles or in their densities."""
@@ -204,17 +206,15 @@ class _CompiledFilter(ParticleFilter):
             if len(checked) and options.n_forecasts:
                 before = at.states[0][..., evenly_spaced(count // 2, options.n_forecasts)]
                 forecasts.append(self.forecasts(checked[0], start, before, key))
-        last = (
-            self.layouts[rows[-1]].pack(states[0], Noise(n, None))
-            if self.layouts.distinct
-            else states[0]
-        )
+        last = states[0]
+        if self.layouts.distinct:
+            last = self.layouts[rows[-1]].pack(last, Noise(n, None))
         filtered = Filtered(z, ess[0], bounds if len(checked) else None)
         filtered.forecasts = np.hstack(forecasts) if forecasts else None
         return filtered, last, log_weights[0]
 
     def _n_predictive(self, options: FilterOptions) -> int:
-        """An even number, which depends on what the CDF costs."""
+        """How many particles stand for the predictive law: an even number, by the CDF's cost."""
         try:
             terms = self.engine.cdf_terms[roles.EMISSION_CDF.name].at(self.theta, self.notes)
         except NoCdfError:

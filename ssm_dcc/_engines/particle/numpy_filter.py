@@ -121,7 +121,7 @@ class NumpyFilter(ParticleFilter):
                 if record:
                     record(Generation(row, x, log_weights[0], np.arange(n)))
                 continue
-            is_checked = len(checked) and not spec.gaps[row].all()
+            is_checked = len(checked) > 0 and not spec.gaps[row].all()
             if is_checked:  # PY may change the model or the state.
                 aside = methods.aside()
                 unedited = x if methods.is_pure else x.copy()
@@ -135,20 +135,22 @@ class NumpyFilter(ParticleFilter):
             if record:
                 record(Generation(row, x, log_weights[0], parents))
             if is_checked:
-                after = parents[
-                    systematic_sample_all(log_weights[: len(checked)], 1 - choosing, half)
-                ]
+                children = systematic_sample_all(log_weights[: len(checked)], 1 - choosing, half)
+                after = parents[children]
                 chosen = np.hstack([before.reshape(-1, half), after.reshape(-1, half)])
                 chosen[is_lost[chosen]] = is_lost.argmin()
                 odds = np.exp(densities[chosen] - z[row, : len(checked), None])
                 weights = np.where(np.isfinite(z[row, : len(checked), None]), 1 / (1 + odds), 1.0)
-                pair = xp[chosen.ravel()] if spec.panel.t[row] else None, unedited[chosen.ravel()]
-                bounds[:, :, row] = _bounds(aside, row, *pair, checked[:, row], weights, rank_rng)
+                chosen_xp = xp[chosen.ravel()] if spec.panel.t[row] else None
+                chosen_x = unedited[chosen.ravel()]
+                bounds[:, :, row] = _bounds(
+                    aside, row, chosen_xp, chosen_x, checked[:, row], weights, rank_rng
+                )
                 if len(forecasts):
                     some = evenly_spaced(half, len(forecasts))
-                    given = None if pair[0] is None else pair[0][some], pair[1][some]
+                    some_xp = None if chosen_xp is None else chosen_xp[some]
                     forecasts[:, row] = aside.aside().observe(
-                        row, *given, Noise(len(some), rank_rng), spec.gaps[row]
+                        row, some_xp, chosen_x[some], Noise(len(some), rank_rng), spec.gaps[row]
                     )
             if np.isnan(z[row]).any():
                 raise ModelError(f"PY has an infinite density at {spec.panel.describe(row)}.")

@@ -33,9 +33,10 @@ def have_overflowed(
     """
     xp = xp if methods.spec.panel.t[row] else None
     for i in np.flatnonzero(suspects)[:MOST_EXAMINED]:
-        own = slice(i, i + 1)
-        own_y = None if y is None else np.array([np.broadcast_to(v, len(x))[i] for v in y])
-        if not _has_overflowed(methods, row, None if xp is None else xp[own], x[own], own_y):
+        particle = slice(i, i + 1)
+        particle_y = None if y is None else np.array([np.broadcast_to(v, len(x))[i] for v in y])
+        particle_xp = None if xp is None else xp[particle]
+        if not _has_overflowed(methods, row, particle_xp, x[particle], particle_y):
             return False
     if suspects.all():
         return False

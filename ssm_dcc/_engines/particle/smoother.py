@@ -13,7 +13,7 @@ import numpy as np
 from ssm_dcc._types import Array
 
 FEWEST_ANCESTORS = 0.01
-"""Their effective number, as a share of the particles."""
+"""The least effective number of ancestors of an open row, as a share of the particles."""
 MOST_NUMBERS = 2**23
 """The most numbers that the rows whose estimates are still open may hold."""
 
@@ -26,7 +26,7 @@ class Generation:
     particles: Array
     """(particle, ...), shaped as the model shapes them."""
     log_weights: Array
-    """(particle,)."""
+    """(particle,): the logarithms of the weights."""
     ancestors: Array
     """(particle,): each one's parent in the generation before."""
 
@@ -35,7 +35,7 @@ Recorder = Callable[[Generation], None]
 
 
 class Smoother:
-    """For one series: the mean of `features(x)` at each row, given all the data."""
+    """Estimates the mean of `features(x)` at each row of one series, given all the data."""
 
     def __init__(self, rows: range, features: Callable[[Array], Array]) -> None:
         self.rows = rows
@@ -58,7 +58,7 @@ class Smoother:
             self._next_sweep = generation.row + len(self._open) // 4
 
     def means(self) -> Array:
-        """(row, feature)."""
+        """(row, feature): the smoothed means."""
         return np.array([self._means[row] for row in self.rows])
 
     def _sweep(self, weights: Array) -> None:
