@@ -55,9 +55,8 @@ def kernel_for(role: str, step: Step, n_components: int) -> tuple[Kernel, list[i
             f"One step of the model has {len(structure.nodes):,} operations, too many to compile",
             "Write repeated updates with ssm_dcc.distributions.EulerSteps.",
         )
-    return _kernel(
-        role, structure, step.signature.normals, step.signature.uniforms, n_components
-    ), constants
+    kernel = _kernel(role, structure, step.signature.normals, step.signature.uniforms, n_components)
+    return kernel, constants
 
 
 @lru_cache(maxsize=256)
@@ -77,11 +76,11 @@ def _is_costly(node: Node) -> bool:
 
 
 def _shared_nodes(nodes: Sequence[Node]) -> list[int]:
-    """Those that are the same for all data sets, if that saves work: functions of the noise."""
+    """The nodes that all data sets share, if that saves work: functions of the noise."""
     shared: dict[int, Node] = {}
     for position, node in enumerate(nodes):
-        is_own = node.op in ("xp", "x", "y", "past")
-        if not is_own and all(arg < 0 or arg in shared for arg in node.args):
+        differs_by_dataset = node.op in ("xp", "x", "y", "past")
+        if not differs_by_dataset and all(arg < 0 or arg in shared for arg in node.args):
             shared[position] = node
     return list(shared) if any(map(_is_costly, shared.values())) else []
 
@@ -99,7 +98,7 @@ class _Writer:
         self.role = role
         self.n_normals = n_normals
         self.n_components = n_components
-        self.n_work = self.n_shared = self._first_own_stage = 0
+        self.n_work = self.n_shared = self._first_unshared_stage = 0
         self._before: list[str] = []
         self._loops: dict[int, list[str]] = defaultdict(list)
         self._draws: dict[int, list[str]] = defaultdict(list)
@@ -115,13 +114,13 @@ class _Writer:
         self.nodes = [node._replace(args=numbered(node.args)) for node in structure.nodes]
         outputs = numbered(structure.outputs)
         shared = _shared_nodes(self.nodes)
-        own = sorted(set(range(len(self.nodes))) - set(shared))
+        unshared = sorted(set(range(len(self.nodes))) - set(shared))
         for position in shared:
             self._write(position)
         if shared:
-            needed = {*outputs, *(arg for position in own for arg in self.nodes[position].args)}
+            needed = {*outputs, *(arg for k in unshared for arg in self.nodes[k].args)}
             self._keep_for_all([k for k in shared if k in needed], n_normals + n_uniforms)
-        for position in own:
+        for position in unshared:
             self._write(position)
         self._finish(outputs)
 
@@ -138,7 +137,7 @@ class _Writer:
                 self._loops[last].append(line)
                 self._address[position] = address
                 self.n_shared += 1
-        self._first_own_stage = last + 1
+        self._first_unshared_stage = last + 1
 
     def _use(self, operand: int, stage: int) -> str:
         if operand < 0:
@@ -155,13 +154,13 @@ class _Writer:
 
     def _stage_of(self, position: int) -> int:
         node = self.nodes[position]
-        stage = max([self._first_own_stage, *(self._stage.get(arg, 0) for arg in node.args)])
+        stage = max([self._first_unshared_stage, *(self._stage.get(arg, 0) for arg in node.args)])
         follows = any(k in self._follow_costly and self._stage[k] == stage for k in node.args)
         if node.op.startswith("draw_") or not node.depends & PARTICLE:
             return stage
         if follows or _is_costly(node):
             self._follow_costly.add(position)
-        return stage + (follows and _is_costly(node))
+        return stage + 1 if follows and _is_costly(node) else stage
 
     def _write(self, position: int) -> None:
         node = self.nodes[position]
@@ -209,7 +208,7 @@ class _Writer:
         return [f"{name} = {linking.expression(node.op, operands)}"]
 
     def _finish(self, outputs: tuple[int, ...]) -> None:
-        last = max([self._first_own_stage, *self._stage.values()])
+        last = max([self._first_unshared_stage, *self._stage.values()])
         if self.role == "log_emission":
             name = self._use(outputs[0], last)
             self._loops[last].append(f"out[i] = {name}")
@@ -226,12 +225,13 @@ class _Writer:
         lines = [f'"""{_TITLES[self.role]}"""', *self._before, "invalid = False"]
         if self._draws:
             lines.append(f"rows = carray(work, ({self.n_work}, n))")
-        lines += ["if is_first_set:"] if self._first_own_stage else []
+        if self._first_unshared_stage:
+            lines.append("if is_first_set:")
         for stage, body in sorted(self._loops.items()):
             if any(self._stage[k] == stage for k in self._follow_costly):
                 body = [*body, "interleave()"]
             loop = ["for i in range(n):", *(f"    {line}" for line in body)]
-            indent = "    " if stage < self._first_own_stage else ""
+            indent = "    " if stage < self._first_unshared_stage else ""
             lines += [indent + line for line in (*loop, *self._draws.get(stage, ()))]
         rows = "out" if self.role == "log_emission" else "noise"
         header = f"def {self.role}(n, key, is_first_set, constants, xp, x, y, {rows}, work):"

@@ -12,7 +12,7 @@ from ssm_dcc._compiler import operations
 from ssm_dcc._compiler.graph import PARAMETER, Graph
 
 STEP = 1e-6
-"""Relative, for the central difference of a function that has no rule here."""
+"""The relative step for the central difference of a function that has no rule here."""
 _FLAT = {"floor", "ceil", "trunc", "rint", "sign", "floor_divide", "heaviside"}
 
 
@@ -108,7 +108,7 @@ def _central_difference(op: str, args: list[_Term], k: int) -> _Term:
 def _passed_on(adjoint: _Term, result: _Term, k: int) -> _Term | None:
     """What argument `k` gets. A factor of zero gives zero, even beside an infinity or a NaN.
 
-    So (t / scale)**shape has no slope in `scale` at t = 0, although the power's is infinite.
+    So (t / scale)**shape has derivative 0 in `scale` at t = 0, although the power's is infinite.
     """
     graph = result.graph
     node = result.graph.nodes[result.node]
@@ -120,7 +120,9 @@ def _passed_on(adjoint: _Term, result: _Term, k: int) -> _Term | None:
             return None
         if node.op == "choose":
             return args[0].of("equal", k - 1).of("where", adjoint, 0.0)
-        return args[0].of("where", *((adjoint, 0.0) if k == 1 else (0.0, adjoint)))
+        if k == 1:
+            return args[0].of("where", adjoint, 0.0)
+        return args[0].of("where", 0.0, adjoint)
     if node.op in _PARTIALS:
         partial = _PARTIALS[node.op][k](result, *args)
     else:
@@ -163,7 +165,7 @@ def backward(
     graph: Graph, outputs: Sequence[int], seeds: Sequence[int], given: int = 0,
     keeps: Callable[[Graph, int], bool] = lambda graph, index: False,
 ) -> dict[int, int]:  # fmt: skip
-    """From the outputs' adjoints `seeds` to those of the leaves, which are added to the graph.
+    """The leaves' adjoints, as new nodes of the graph, from the outputs' adjoints `seeds`.
 
     The leaves are the parameters, or else the nodes that depend on `given` alone. A node that
     `keeps` selects is a leaf too.

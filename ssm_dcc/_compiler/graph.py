@@ -51,17 +51,18 @@ class Graph:
 
     def adopt(self, source: "Graph", outputs: Sequence[int]) -> list[int]:
         """Nodes of another graph, which depend on the parameters alone, as nodes of this one."""
-        own: dict[int, int] = {}
+        adopted: dict[int, int] = {}
 
         def translated(index: int) -> int:
-            return own[index] if index in own else self.constant(source.nodes[index].label)
+            return adopted[index] if index in adopted else self.constant(source.nodes[index].label)
 
         for index in source.ancestors(outputs):
             op, args, label, depends = source.nodes[index]
             args = tuple(map(translated, args))
-            own[index] = (
-                self.apply(op, *args) if label is None else self.source(op, label, depends, args)
-            )
+            if label is None:
+                adopted[index] = self.apply(op, *args)
+            else:
+                adopted[index] = self.source(op, label, depends, args)
         return [translated(index) for index in outputs]
 
     def parameters_of(self, outputs: Sequence[int]) -> set[int]:
@@ -103,7 +104,7 @@ class Graph:
         return None if node.depends else node.label
 
     def known_values(self, index: int) -> Value:
-        """Of a constant or an input."""
+        """The value of a constant, or the values of an input."""
         node = self.nodes[index]
         return self.inputs[node.label] if node.depends else np.float64(node.label)
 
@@ -160,7 +161,7 @@ class Graph:
         return None
 
     def _guards_product(self, condition: int, product: int) -> bool:
-        """where(a == 0, 0, a * b) must keep its slope in `a` at zero."""
+        """where(a == 0, 0, a * b) must keep its derivative in `a` at zero."""
         test = self.nodes[condition]
         node = self.nodes[product]
         is_product = node.op == "multiply" and not node.depends & PARTICLE
@@ -209,7 +210,7 @@ class Graph:
                 stack.extend([(arg, False) for arg in reversed(self.nodes[index].args)])
 
     def evaluate(self, outputs: Sequence[int], leaf: Callable[..., Value]) -> list[Value]:
-        """With NumPy, which defines what a graph means. `leaf(node, *args)` supplies the inputs."""
+        """The values by NumPy, which define the graph. `leaf(node, *args)` supplies the inputs."""
         values: dict[int, Value] = {}
         results: dict[Any, Array] = {}
 
@@ -220,9 +221,8 @@ class Graph:
             node = self.nodes[index]
             if node.op in operations.MATRIX_OPERATIONS:
                 if node[:2] not in results:
-                    results[node[:2]] = operations.matrix_results(
-                        node.op, *map(value_of, node.args)
-                    )
+                    entries = map(value_of, node.args)
+                    results[node[:2]] = operations.matrix_results(node.op, *entries)
                 values[index] = results[node[:2]][node.label]
                 continue
             args = [value_of(arg) for arg in node.args]

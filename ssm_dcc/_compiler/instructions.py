@@ -62,14 +62,16 @@ def _body(op: str, n_args: int) -> list[str]:
         arguments += [_lanes(k + 1) for k in range(n_args)]
         return [_AS_ARRAY, f"{sampler}({', '.join(arguments)})"]
     names = [f"v{k}" for k in range(n_args)]
-    return [
+    lines = [
         "out = operands[0]",
         *(f"at{k} = operands[{k + 1}]" for k in range(n_args)),
         "for i in range(n):",
         *(f"    v{k} = registers[at{k} + i]" for k in range(n_args)),
         f"    registers[out + i] = {linking.expression(op, names)}",
-        *(["    interleave()"] if op in COSTLY else []),
     ]
+    if op in COSTLY:
+        lines.append("    interleave()")
+    return lines
 
 
 @if_disabled(without_jit.address)

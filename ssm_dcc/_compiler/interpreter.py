@@ -103,7 +103,7 @@ def evaluate(
     places = np.zeros((3, LANES), np.uint64)
     registers = np.empty(n_registers * LANES)
     results = np.empty((n_outputs, LANES))
-    own_states = np.empty((states.shape[1], LANES))
+    lane_states = np.empty((states.shape[1], LANES))
     flat_targets = np.empty(LANES, np.uint64)
     flat_out = out.reshape((out.shape[0], out.shape[1], out.shape[2] * count))
     flat_states = states.reshape((states.shape[0], states.shape[1], states.shape[2] * count))
@@ -121,14 +121,14 @@ def evaluate(
                 particle = 0
         for case in range(len(out)):
             places[DATASET] = case % len(data)
-            for j in range(len(own_states)):
+            for j in range(len(lane_states)):
                 source = flat_states[case % len(states), j]
                 for i in range(n):
-                    own_states[j, i] = source[flat_targets[i]]
-            own_key = subkey(subkey(key, case), first)
-            own_scalars = scalars[case % len(scalars)]
+                    lane_states[j, i] = source[flat_targets[i]]
+            lane_key = subkey(subkey(key, case), first)
+            numbers = scalars[case % len(scalars)]
             run_block(
-                code, n, own_key, registers, own_scalars, inputs, places, data, own_states, results
+                code, n, lane_key, registers, numbers, inputs, places, data, lane_states, results
             )
             for j in range(n_outputs):
                 target = flat_out[case, j]
@@ -144,7 +144,7 @@ def accumulate(
     """(case, output): as `evaluate`, summed over the rows. `states` is (case, column, target)."""
     registers = np.empty(n_registers * LANES)
     results = np.empty((n_outputs, LANES))
-    own_states = np.empty((states.shape[1], LANES))
+    lane_states = np.empty((states.shape[1], LANES))
     places = np.zeros((3, LANES), np.uint64)
     sums = np.empty((n_outputs, LANES))
     totals = np.empty((len(states), n_outputs))
@@ -156,11 +156,11 @@ def accumulate(
             for i in range(n):
                 places[COLUMN, i] = columns[first + i]
                 places[ROW, i] = rows[first + i]
-            for j in range(len(own_states)):
+            for j in range(len(lane_states)):
                 for i in range(n):
-                    own_states[j, i] = states[case, j, np.uint64(targets[first + i])]
+                    lane_states[j, i] = states[case, j, np.uint64(targets[first + i])]
             run_block(
-                code, n, 0, registers, scalars[case], inputs, places, data, own_states, results
+                code, n, 0, registers, scalars[case], inputs, places, data, lane_states, results
             )
             for j in range(n_outputs):
                 for i in range(n):

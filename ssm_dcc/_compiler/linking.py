@@ -38,7 +38,7 @@ def expression(op: str, operands: list[str]) -> str:
 
 
 def address(source: str, signature: Any) -> int:
-    """Of the one function that `source` defines."""
+    """The address of the one function that `source` defines."""
     with _COMPILING:
         return _compiled(source, signature).address
 

@@ -87,7 +87,7 @@ SOURCE = {
 """
 COSTLY = {*_FAST.split(), "logaddexp", "expit", "log_expit", "logit", "power", "xlogy", "xlog1py"}
 COSTLY |= {"arctan", "arctan2", "loggamma", "gammaln", "betaln"}
-"""These take a long chain of arithmetic."""
+"""The operations that take a long chain of arithmetic."""
 
 
 def _choose(index: Any, *options: Any) -> Any:
@@ -109,7 +109,7 @@ def _solve(arguments: Any) -> Any:
 
 
 MATRIX_OPERATIONS = {"expm": _expm, "solve": _solve}
-"""They take a square matrix row by row, `solve` a vector after it, and have several results."""
+"""Operations with several results. Each takes a square matrix by rows, `solve` then a vector."""
 
 
 def n_results(op: str, n_args: int) -> int:

@@ -34,7 +34,7 @@ class _Rewriter:
         return None
 
     def _log_probability(self, log_odds: int, of_failure: bool) -> int:
-        """The two chances share their one costly term."""
+        """The log probabilities of success and of failure share their one costly term."""
         apply = self.graph.apply
         zero = self.graph.constant(0.0)
         shared = apply("log1p_exp_negative", apply("negative", apply("absolute", log_odds)))
@@ -74,9 +74,8 @@ def rewritten(step: Step, is_density: bool) -> Step:
         op, args, label, depends = step.graph.nodes[index]
         args = tuple(new.get(arg, arg) for arg in args)
         if index in smooth and op == "divide" and rewriter.is_per_particle(args) == [True, False]:
-            new[index] = rewriter.graph.apply(
-                "multiply", args[0], rewriter.graph.apply("reciprocal", args[1])
-            )
+            reciprocal = rewriter.graph.apply("reciprocal", args[1])
+            new[index] = rewriter.graph.apply("multiply", args[0], reciprocal)
         elif depends & PARTICLE and label is None:
             new[index] = rewriter.cheaper(op, args)
         elif depends & PARTICLE:

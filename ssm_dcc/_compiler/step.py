@@ -52,9 +52,9 @@ class Signature:
     """All about a step but its arithmetic."""
 
     before: Layout | None
-    """Of `xp`."""
+    """The layout of `xp`."""
     present: Layout | None
-    """Of `x`."""
+    """The layout of `x`."""
     result: Layout
     normals: int
     uniforms: int
@@ -66,22 +66,22 @@ class Step:
     graph: Graph
     outputs: list[int]
     rows: Array
-    """The rows that it serves. Each of the graph's inputs has one number for each."""
+    """(row of the step,): the rows that it serves. Each input of the graph has this shape too."""
     repeats: Array
-    """For each of those: how many Euler steps follow."""
+    """(row of the step,): how many Euler steps follow."""
     signature: Signature
 
     def uses(self, *kinds: type) -> bool:
         return any(issubclass(law, kinds) for law in self.signature.laws)
 
     def only(self, kept: Array) -> "Step":
-        """For those of its rows that the mask keeps."""
+        """The step at those of its rows that the mask keeps."""
         graph = copy.copy(self.graph)
         graph.inputs = [values[kept] for values in graph.inputs]
         return Step(graph, self.outputs, self.rows[kept], self.repeats[kept], self.signature)
 
     def given(self, data: Array) -> "Step":
-        """For one data set (row, component): what follows from it alone is computed once, now."""
+        """The step for one data set (row, component), with all that it alone fixes precomputed."""
         old = self.graph
         graph = Graph()
         order = [k for k in old.ancestors(self.outputs) if old.nodes[k].depends & PARAMETER]
@@ -99,10 +99,10 @@ class Step:
             for index in order:
                 op, args, label, _ = old.nodes[index]
                 args = tuple(new[arg] for arg in args)
-                is_leaf = label is not None
-                new[index] = (
-                    graph.source(op, label, PARAMETER, args) if is_leaf else graph.apply(op, *args)
-                )
+                if label is None:
+                    new[index] = graph.apply(op, *args)
+                else:
+                    new[index] = graph.source(op, label, PARAMETER, args)
         return replace(self, graph=graph, outputs=[new[k] for k in self.outputs])
 
     @cached_property
@@ -118,7 +118,9 @@ class Fragment:
     numbers: list[Value]
     """For each given operand: one number, or one for each row."""
     rows: Array
+    """(row of the fragment,): the rows that the call served."""
     repeats: Array
+    """(row of the fragment,): how many Euler steps follow."""
     signature: Signature
 
 
@@ -143,10 +145,9 @@ def _step(group: list[Fragment]) -> Step:
             return nodes[position]
         parts = next(numbers)
         if all(isinstance(part, float) for part in parts):
-            is_same = len(set(parts)) == 1
-            return (
-                graph.constant(parts[0]) if is_same else graph.input(np.repeat(parts, sizes)[order])
-            )
+            if len(set(parts)) == 1:
+                return graph.constant(parts[0])
+            return graph.input(np.repeat(parts, sizes)[order])
         return graph.input(np.concatenate(list(map(np.broadcast_to, parts, sizes)))[order])
 
     for op, args, label, depends in group[0].structure.nodes:

@@ -88,7 +88,8 @@ class Tape:
         if node.op in ("parameter", "input"):
             self._emit(interpreter.INPUT, out, node.label)
         elif node.op in ("xp", "x"):
-            self._emit(interpreter.STATE, out, node.label + self._state_width * (node.op == "x"))
+            first_column = self._state_width if node.op == "x" else 0
+            self._emit(interpreter.STATE, out, node.label + first_column)
         elif node.op in ("y", "past"):
             self._emit(interpreter.PAST if args else interpreter.OBSERVED, out, node.label, *args)
         elif node.label is not None:

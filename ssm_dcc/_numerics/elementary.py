@@ -80,7 +80,7 @@ def exp(x: float) -> float:
 
 @inlined
 def exp_in_range(x: float) -> float:
-    """For |x| < 700."""
+    """exp(x), for |x| < 700."""
     k, e = _split_exp(x)
     return (1.0 + e) * _two_to(k)
 
@@ -115,7 +115,7 @@ def _split_log(x: float) -> tuple[float, float]:
 
 @inlined
 def log_in_range(x: float) -> float:
-    """For 1e-300 < x < inf."""
+    """log(x), for 1e-300 < x < inf."""
     k, m = _split_log(x)
     return k * math.log(2.0) + _twice_arctanh((m - 1.0) / (m + 1.0))
 
@@ -130,7 +130,7 @@ def log_ratio(base: float, excess: float) -> float:
 
 @inlined
 def log_ratio_near_one(base: float, excess: float) -> float:
-    """As `log_ratio`, for |excess| < base / 4."""
+    """`log_ratio`, for |excess| < base / 4."""
     return _twice_arctanh(excess / (2.0 * base + excess))
 
 
@@ -221,7 +221,9 @@ def cos(x: float) -> float:
     return _sine(x, 1)
 
 
-TAN_8TH, TAN_16TH, TAN_3_16THS = (math.tan(math.pi * f) for f in (1 / 8, 1 / 16, 3 / 16))
+TAN_8TH = math.tan(math.pi * (1 / 8))
+TAN_16TH = math.tan(math.pi * (1 / 16))
+TAN_3_16THS = math.tan(math.pi * (3 / 16))
 
 
 @inlined
@@ -260,7 +262,7 @@ def _rising(x: float) -> float:
 
 @inlined
 def log_gamma(x: float) -> float:
-    """For x >= 0: Stirling's series, with small arguments first raised by eight."""
+    """log Γ(x) for x >= 0, by Stirling's series, with small arguments first raised by eight."""
     small = x < 8.0
     z = x + 8.0 if small else x
     value = (z - 0.5) * (log(z) - 1.0) + (HALF_LOG_2PI - 0.5) + _stirling_remainder(z)
@@ -270,7 +272,7 @@ def log_gamma(x: float) -> float:
 
 @inlined
 def log_beta(a: float, b: float) -> float:
-    """For a, b >= 0. The large terms cancel on paper, so counts of 1e15 keep their precision."""
+    """log B(a, b) for a, b >= 0. Large terms cancel on paper, so counts of 1e15 stay precise."""
     a, b = (b, a) if a > b else (a, b)
     small = b < 8.0
     ratio = _rising(a + b) / _rising(b)

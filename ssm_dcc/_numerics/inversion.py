@@ -19,7 +19,7 @@ SMALL = -2.0
 LARGEST_MEAN = 32.0
 """Above it, rejection is faster."""
 MOST_STEPS = 128
-"""A count beyond this has a chance below 1e-30."""
+"""A count beyond this has a probability below 1e-30."""
 BLOCK = 64
 STEPS_AT_ONCE = 8
 

@@ -30,14 +30,14 @@ def subkey(key: int, position: int) -> int:
 @if_disabled(without_jit.uniform)
 @inlined
 def uniform(key: int, position: int) -> float:
-    """Strictly between 0 and 1."""
+    """A uniform, strictly between 0 and 1."""
     word = (np.uint64(subkey(key, position)) >> np.uint64(12)) | ONE_BITS
     return from_bits(np.int64(word)) - (1.0 - 2.0**-53)
 
 
 @inlined
 def uniform_pair(key: int, position: int) -> tuple[float, float]:
-    """Of 32 bits each, from one hash."""
+    """Two uniforms of 32 bits each, from one hash."""
     word = np.uint64(subkey(key, position))
     high = ((word >> np.uint64(32)) << np.uint64(20)) | ONE_BITS
     low = ((word << np.uint64(32)) >> np.uint64(12)) | ONE_BITS

@@ -56,7 +56,7 @@ def _stirling_error(x: float) -> float:
 
 @inlined
 def _poisson_candidate(key: int, i: int, rate: float) -> tuple[float, bool, float]:
-    """The count, whether it lies in the squeeze, and the height to compare with its chance."""
+    """The count, whether it lies in the squeeze, and a threshold for its probability."""
     u, v = uniform_pair(key, i)
     b = 0.931 + 2.53 * math.sqrt(rate)
     a = -0.059 + 0.02483 * b
@@ -76,12 +76,12 @@ def quick_poisson(key: int, i: int, rate: float) -> float:
 @_loop
 def poisson(out: Array, key: int, places: Array, rates: Array) -> None:
     for j in range(len(out)):
-        k, _, height = _poisson_candidate(key, np.int64(places[j]), rates[j])
+        k, _, threshold = _poisson_candidate(key, np.int64(places[j]), rates[j])
         x = k + 1.0
         excess = k + 1.0 - rates[j]
-        # The log of the chance of k, times sqrt(rate).
-        log_chance = excess - (x - 0.5) * log_ratio(rates[j], excess) - _stirling_error(x)
-        is_kept = log_in_range(height * math.sqrt(rates[j])) <= log_chance - HALF_LOG_2PI
+        # The log of the probability of k, times sqrt(rate).
+        log_probability = excess - (x - 0.5) * log_ratio(rates[j], excess) - _stirling_error(x)
+        is_kept = log_in_range(threshold * math.sqrt(rates[j])) <= log_probability - HALF_LOG_2PI
         out[j] = k if is_kept & (k >= 0.0) else PENDING
 
 
@@ -92,7 +92,7 @@ def rarer(probability: float) -> float:
 
 @inlined
 def _binomial_candidate(key: int, i: int, n: float, p: float) -> tuple[float, bool, float]:
-    """As for Poisson, but the height is relative to the chance of the mode."""
+    """A candidate as for Poisson, with a threshold relative to the probability of the mode."""
     u, v = uniform_pair(key, i)
     spread = math.sqrt(n * p * (1.0 - p))
     b = 1.15 + 2.53 * spread
@@ -126,23 +126,23 @@ def binomial(out: Array, key: int, places: Array, trials: Array, probabilities: 
     for j in range(len(out)):
         n = trials[j]
         p = rarer(probabilities[j])
-        usual_x = (n + 2.0) * p
-        usual_y = (n + 2.0) * (1.0 - p)
+        expected_x = (n + 2.0) * p
+        expected_y = (n + 2.0) * (1.0 - p)
         x = np.floor((n + 1.0) * p) + 1.0
         y = n + 2.0 - x
-        at_mode = (x - 0.5) * log_ratio_near_one(usual_x, x - usual_x) + _stirling_series(x)
-        at_mode += (y - 0.5) * log_ratio_near_one(usual_y, usual_x - x) + _stirling_series(y)
+        at_mode = (x - 0.5) * log_ratio_near_one(expected_x, x - expected_x) + _stirling_series(x)
+        at_mode += (y - 0.5) * log_ratio_near_one(expected_y, expected_x - x) + _stirling_series(y)
         bounds[j] = at_mode - log_in_range(bounds[j])
         interleave()
     for j in range(len(out)):
         k = out[j]
         n = trials[j]
         p = rarer(probabilities[j])
-        usual_x = (n + 2.0) * p
-        usual_y = (n + 2.0) * (1.0 - p)
+        expected_x = (n + 2.0) * p
+        expected_y = (n + 2.0) * (1.0 - p)
         x = k + 1.0
         y = n - k + 1.0
-        at_k = (x - 0.5) * log_ratio(usual_x, x - usual_x) + _stirling_error(x)
-        at_k += (y - 0.5) * log_ratio(usual_y, usual_x - x) + _stirling_error(y)
+        at_k = (x - 0.5) * log_ratio(expected_x, x - expected_x) + _stirling_error(x)
+        at_k += (y - 0.5) * log_ratio(expected_y, expected_x - x) + _stirling_error(y)
         is_kept = (at_k <= bounds[j]) & (k >= 0.0) & (k <= n)
         out[j] = (n - k if probabilities[j] > 0.5 else k) if is_kept else PENDING

@@ -52,12 +52,12 @@ def _larger_typer(context: Any, a: Any, b: Any) -> Any:
 
 
 _larger: Any = intrinsic(_larger_typer)
-"""Of two numbers that are not NaN. With that promise, a running maximum vectorises."""
+"""The larger of two numbers, neither NaN. With that promise, a running maximum vectorises."""
 
 
 @internal(_nrt=False)
 def _exponentiate(weights: Array) -> tuple[float, float]:
-    """In place. Returns the sums of the weights and of their squares.
+    """Exponentiates in place. Returns the sums of the weights and of their squares.
 
     They are added in fixed point. A float sum vectorises only if LLVM may reorder it, and
     freshly compiled code would then differ in its last bits from the same code in the cache.
@@ -183,14 +183,14 @@ def reweight_and_resample_all(
     n_sets, n = densities.shape
     weights = np.empty(n, np.float32)
     shares = np.empty(n, np.int64)
-    own = np.empty(n + RUN, np.uint32)
+    set_parents = np.empty(n + RUN, np.uint32)
     parents = np.empty(n_sets * n, np.int64)
     for b in range(n_sets):
         z[b], ess[b], masses[b], resampled = reweight_and_resample(
-            densities[b], log_weights[b], masses[b], offset, weights, shares, own
+            densities[b], log_weights[b], masses[b], offset, weights, shares, set_parents
         )
         for i in range(n):
-            parents[b * n + i] = b * n + (np.int64(own[i]) if resampled else i)
+            parents[b * n + i] = b * n + (np.int64(set_parents[i]) if resampled else i)
     return parents
 
 
@@ -200,7 +200,7 @@ def systematic_sample_all(log_weights: Array, offset: float, count: int) -> Arra
     n_sets, n = log_weights.shape
     chosen = np.empty(n_sets * count, np.int64)
     for b in range(n_sets):
-        own = systematic_sample(log_weights[b], offset, count)
+        sample = systematic_sample(log_weights[b], offset, count)
         for i in range(count):
-            chosen[b * count + i] = b * n + own[i]
+            chosen[b * count + i] = b * n + sample[i]
     return chosen

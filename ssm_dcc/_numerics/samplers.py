@@ -111,7 +111,7 @@ def _choose_methods(out: Array, means: Array) -> tuple[int, int, int]:
 @_fused
 def poisson(out: Array, key: int, rates: Array) -> None:
     size = len(out)
-    own = subkey(key, -2)
+    rejection_key = subkey(key, -2)
     for i in range(size):
         out[i] = 0.0 if rates[i] >= 0.0 else np.nan
     n_small, n_large, n_huge = _choose_methods(out, rates)
@@ -123,24 +123,27 @@ def poisson(out: Array, key: int, rates: Array) -> None:
         _settle(out, count, places, rows)
     if not n_large:
         return
-    for i in range(size if n_huge else 0):
-        if rates[i] > NORMAL_MEAN:
-            out[i] = np.rint(rates[i] * (1.0 + normal_pair(own, i)[0] / math.sqrt(rates[i])))
-    for i in range(size if 4 * n_large > size else 0):
-        quick = rejection.quick_poisson(own, i, rates[i])
-        out[i] = quick if out[i] == PENDING else out[i]
+    if n_huge:
+        for i in range(size):
+            if rates[i] > NORMAL_MEAN:
+                normal = normal_pair(rejection_key, i)[0]
+                out[i] = np.rint(rates[i] * (1.0 + normal / math.sqrt(rates[i])))
+    if 4 * n_large > size:
+        for i in range(size):
+            quick = rejection.quick_poisson(rejection_key, i, rates[i])
+            out[i] = quick if out[i] == PENDING else out[i]
     count, places, rows = _pack(out, PENDING, rates, rates)
     while count:  # The first round settles the doubts, with the numbers that raised them.
-        rejection.poisson(_tries(rows, count), own, places, rows[1])
+        rejection.poisson(_tries(rows, count), rejection_key, places, rows[1])
         count = _settle(out, count, places, rows)
-        own = subkey(own, -2)
+        rejection_key = subkey(rejection_key, -2)
 
 
 @_fused
 def binomial(out: Array, key: int, trials: Array, probabilities: Array) -> None:
     """Both methods count the rarer of the two outcomes."""
     size = len(out)
-    own = subkey(key, -2)
+    rejection_key = subkey(key, -2)
     means = np.empty(len(out))
     for i in range(size):
         n = trials[i]
@@ -157,21 +160,22 @@ def binomial(out: Array, key: int, trials: Array, probabilities: Array) -> None:
         _settle(out, count, places, rows)
     if not n_large:
         return
-    for i in range(size if n_huge else 0):
-        if means[i] > NORMAL_MEAN:
-            mean = trials[i] * probabilities[i]
-            out[i] = np.rint(
-                mean + math.sqrt(mean * (1.0 - probabilities[i])) * normal_pair(own, i)[0]
-            )
-    for i in range(size if 4 * n_large > size else 0):
-        quick = rejection.quick_binomial(own, i, trials[i], probabilities[i])
-        out[i] = quick if out[i] == PENDING else out[i]
-        interleave()
+    if n_huge:
+        for i in range(size):
+            if means[i] > NORMAL_MEAN:
+                mean = trials[i] * probabilities[i]
+                deviation = math.sqrt(mean * (1.0 - probabilities[i]))
+                out[i] = np.rint(mean + deviation * normal_pair(rejection_key, i)[0])
+    if 4 * n_large > size:
+        for i in range(size):
+            quick = rejection.quick_binomial(rejection_key, i, trials[i], probabilities[i])
+            out[i] = quick if out[i] == PENDING else out[i]
+            interleave()
     count, places, rows = _pack(out, PENDING, trials, probabilities)
     while count:
-        rejection.binomial(_tries(rows, count), own, places, rows[1], rows[2])
+        rejection.binomial(_tries(rows, count), rejection_key, places, rows[1], rows[2])
         count = _settle(out, count, places, rows)
-        own = subkey(own, -2)
+        rejection_key = subkey(rejection_key, -2)
 
 
 @jit()
@@ -179,20 +183,21 @@ def von_mises(out: Array, key: int, concentrations: Array) -> None:
     """Centred on zero, by rejection from a wrapped Cauchy law (Best and Fisher 1979)."""
     for i in range(len(out)):
         kappa = concentrations[i]
-        own = subkey(key, i)
+        particle_key = subkey(key, i)
         if not 1e-8 < kappa < 1e6:  # Beyond these, the law is uniform or normal to rounding.
-            flat = math.pi * (2 * uniform(own, 0) - 1)
-            peaked = normal_pair(own, 1)[0]
+            flat = math.pi * (2 * uniform(particle_key, 0) - 1)
+            peaked = normal_pair(particle_key, 1)[0]
             out[i] = flat if 0.0 <= kappa < 1.0 else peaked / np.sqrt(kappa)
             continue
         r = (1.0 + math.sqrt(1.0 + 4.0 * kappa * kappa)) / (2.0 * kappa)
         attempt = 1
         while True:
-            z = cos(math.pi * uniform(own, attempt))
-            u = uniform(own, attempt + 1)
+            z = cos(math.pi * uniform(particle_key, attempt))
+            u = uniform(particle_key, attempt + 1)
             cosine = (1.0 + r * z) / (r + z)
             c = kappa * (r - cosine)
             if u < c * (2.0 - c) or log(c / u) + 1.0 >= c:
                 break
             attempt += 2
-        out[i] = math.copysign(math.acos(min(max(cosine, -1.0), 1.0)), uniform(own, 0) - 0.5)
+        angle = math.acos(min(max(cosine, -1.0), 1.0))
+        out[i] = math.copysign(angle, uniform(particle_key, 0) - 0.5)

@@ -37,7 +37,7 @@ def _is_zero(matrices: Array, i: int, j: int) -> bool:
 
 @jit(fastmath={"contract"})
 def _multiply(left: Array, right: Array, out: Array) -> None:
-    """It skips the entries that are zero in all the matrices: a rate matrix has many."""
+    """Matrix products that skip entries which are zero in all lanes: a rate matrix has many."""
     size, _, n = out.shape
     out[:] = 0.0
     is_skipped = np.empty(size, np.bool_)
@@ -45,9 +45,11 @@ def _multiply(left: Array, right: Array, out: Array) -> None:
         for j in range(size):
             is_skipped[j] = _is_zero(right, k, j)
         for i in range(size):
-            for j in range(0 if _is_zero(left, i, k) else size):
-                for lane in range(0 if is_skipped[j] else n):
-                    out[i, j, lane] += left[i, k, lane] * right[k, j, lane]
+            if not _is_zero(left, i, k):
+                for j in range(size):
+                    if not is_skipped[j]:
+                        for lane in range(n):
+                            out[i, j, lane] += left[i, k, lane] * right[k, j, lane]
 
 
 @jit()
@@ -55,7 +57,7 @@ def expm(matrices: Array) -> Array:
     """The exponentials of many matrices, (row, column, matrix), by scaling and squaring.
 
     It first adds a multiple of the identity that leaves no negative entry in a rate matrix.
-    Then no terms cancel, so tiny chances keep their precision, and zeros stay zeros.
+    Then no terms cancel, so tiny probabilities keep their precision, and zeros stay zeros.
     """
     size, _, n = matrices.shape
     shift = np.zeros(n)

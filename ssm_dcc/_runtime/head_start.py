@@ -27,7 +27,7 @@ def collect_garbage_rarely() -> None:
 
 @cache
 def compile_ahead() -> None:
-    """It only fills the cache. If it cannot, this process compiles for itself, as it would have."""
+    """Starts a process that only fills the cache. If that fails, this one compiles for itself."""
     folder = cache_folder()
     n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if (n_cores or 1) < 2 or getattr(sys, "frozen", False) or not sys.executable:

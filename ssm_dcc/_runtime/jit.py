@@ -43,10 +43,12 @@ def numba_notes() -> list[str]:
             "NUMBA_DISABLE_JIT is set, so nothing was compiled, and the run was far slower than it "
             "need be. Unset that variable."
         ]
+    if not _cache_faults:
+        return []
+    fault = _cache_faults[0]
     return [
         f"This version of Numba does not work with the kernel cache ({fault}), so each process "
         "compiles anew. Upgrade ssm_dcc, or install an earlier Numba."
-        for fault in _cache_faults[:1]
     ]
 
 
@@ -105,7 +107,7 @@ class _DiskCache:
 
 
 def _quiet(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As in a kernel, an overflow or a NaN gives no warning."""
+    """The function with no warning of an overflow or a NaN, as in a kernel."""
 
     @wraps(function)
     def call(*args: Any) -> Any:
@@ -136,11 +138,11 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 jit_no_refcount = jit(_nrt=False)
-"""For a function that makes no array: counting references costs more than a short loop does."""
+"""Compiles a function that makes no array: counting references costs more than a short loop."""
 internal = partial(jit, no_cpython_wrapper=True)
-"""For a function that only other kernels call, which saves compiling an entry from Python."""
+"""Compiles a function that only other kernels call, which saves compiling an entry from Python."""
 inlined = jit(forceinline=True, fastmath={"contract"})
-"""For a scalar helper: a call left inside a loop would stop LLVM from vectorising it."""
+"""Compiles a scalar helper: a call left inside a loop would stop LLVM from vectorising it."""
 
 
 def compile_callback(function: Callable[..., Any], signature: Any, home: str) -> Any:

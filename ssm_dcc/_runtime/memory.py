@@ -38,7 +38,7 @@ def _under_ulimit() -> Iterator[Room]:
 
 
 def _in_cgroups() -> Iterator[Room]:
-    """SLURM and containers set these. A limit on any group above the process's own binds it too."""
+    """The limits that SLURM and containers set, on the process's group or on any above it."""
     for line in _read(MEMBERSHIP).splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers:  # Version 2.
@@ -53,8 +53,8 @@ def _in_cgroups() -> Iterator[Room]:
             usage_file = "memory.usage_in_bytes"
         else:
             continue
-        own = Path(group.lstrip("/"))
-        for folder in (root / path for path in (own, *own.parents)):
+        group_path = Path(group.lstrip("/"))
+        for folder in (root / path for path in (group_path, *group_path.parents)):
             limit = _read(folder / limit_file).strip()
             if limit.isdigit() and int(limit) < psutil.virtual_memory().total:
                 used = int(_read(folder / usage_file) or 0) - _file_cache(folder, prefix)
@@ -62,7 +62,7 @@ def _in_cgroups() -> Iterator[Room]:
 
 
 def _file_cache(folder: Path, prefix: str) -> int:
-    """It counts as used, but the system gives it up on demand."""
+    """The bytes of file cache, which count as used but which the system gives up on demand."""
     counts = dict(line.split() for line in _read(folder / "memory.stat").splitlines())
     return sum(int(counts.get(prefix + name, 0)) for name in ("active_file", "inactive_file"))
 

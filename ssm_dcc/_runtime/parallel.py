@@ -23,7 +23,7 @@ PROCESS_CALL_SECONDS = 0.15
 THREAD_LIMIT = 4
 """With more threads than this, even the Python between the kernels queues for the GIL."""
 MOST_LOSSES = 3
-"""Of local worker processes, with no task finished in between."""
+"""The run gives up once local workers have died this often, with no task finished in between."""
 _worker = threading.local()
 
 Task = Callable[[Any], Any]

@@ -8,7 +8,7 @@ from enum import IntEnum, unique
 
 @unique
 class Stage(IntEnum):
-    """Under the seed of a call."""
+    """The streams under the seed of a call."""
 
     FITTING = 0
     TESTING = 1
@@ -20,7 +20,7 @@ class Stage(IntEnum):
 
 @unique
 class FitStream(IntEnum):
-    """Under the seed of a fit."""
+    """The streams under the seed of a fit."""
 
     TEMPERING = 0
     PARTICLE_COUNT = 1
@@ -34,7 +34,7 @@ class FitStream(IntEnum):
 
 @unique
 class Trial(IntEnum):
-    """Under the seed of a test, beside the numbers of its draws, which stay below these."""
+    """The streams under the seed of a test. The numbers of its draws stay below these."""
 
     DISPLAY = 2**32
     CONDITIONING = 2**33
@@ -44,7 +44,7 @@ class Trial(IntEnum):
 
 @unique
 class DrawStream(IntEnum):
-    """Under the number of a draw."""
+    """The streams under the number of a draw."""
 
     SIMULATING = 0
     FILTERING = 1
@@ -54,7 +54,7 @@ class DrawStream(IntEnum):
 
 @unique
 class ReplicateStream(IntEnum):
-    """Under the number of a calibration replicate."""
+    """The streams under the number of a calibration replicate."""
 
     SIMULATING = 0
     FITTING = 1
@@ -63,7 +63,7 @@ class ReplicateStream(IntEnum):
 
 @unique
 class FilterStream(IntEnum):
-    """Under the key that a filter is given."""
+    """The streams under the key that a filter is given."""
 
     SIMULATING = 0
     FIRST_STATES = 1
