@@ -99,7 +99,7 @@ def user_line(error: BaseException) -> str:
 
 
 def number_text(value: float) -> str:
-    """Six digits, or all of them if six would make it look like another whole number."""
+    """The number to six digits, or in full if six would make it look like another whole number."""
     short = f"{value:.6g}"
     hides_fraction = float(short) != value and float(short).is_integer() and abs(value) < 2**53
     return repr(float(value)).removesuffix(".0") if hides_fraction else short

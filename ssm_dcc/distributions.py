@@ -32,7 +32,7 @@ __all__ = [
 
 
 def _noise_for(n: int) -> _noise.Noise:
-    """That of the run that is calling the model, or else NumPy's global generator."""
+    """The noise of the run that is calling the model, or else NumPy's global generator."""
     current = _noise.current_noise()
     if current is None or current.rng is not None:
         return _noise.Noise(n, np.random if current is None else current.rng)
@@ -42,7 +42,8 @@ def _noise_for(n: int) -> _noise.Noise:
 
 
 def _checked(law: _base.Law, noise: _noise.Noise | None = None) -> _base.Law:
-    is_traced = _holds_traced([vars(part) for part in law.walk()]) or (noise and noise.rng is None)
+    has_traced_noise = noise is not None and noise.rng is None
+    is_traced = _holds_traced([vars(part) for part in law.walk()]) or has_traced_noise
     problem = None if is_traced else next(law.problems(), None)
     if problem:
         raise _ModelError(f"{problem}.")
@@ -75,7 +76,7 @@ class _FromLaw(_dists.ProbDist):
             return _checked(self._law()).log_density(self._columns(x))[()]
 
     def cdf(self, x: Any) -> Any:
-        """P(X <= x). For an angle it counts from -pi."""
+        """P(X <= x). For an angle, the CDF starts at -pi."""
         with np.errstate(all="ignore"):
             bounds = _checked(self._law()).cdf(self._columns(x), 0) if self.dim == 1 else None
         if bounds is None:
@@ -104,7 +105,7 @@ class NegBinomial(_FromFamily, _dists.DiscreteDist):
 
 
 class BetaBinomial(_FromFamily, _dists.DiscreteDist):
-    """The successes in `n` trials, whose common chance is drawn from Beta(a, b)."""
+    """The successes in `n` trials, whose common probability is drawn from Beta(a, b)."""
 
     _family = _discrete.BetaBinomial
 
@@ -145,7 +146,7 @@ class WrappedCauchy(_FromFamily):
 
 
 class ZeroInflated(_FromLaw):
-    """Zero with chance `p`, and otherwise a draw of `base`, which is discrete or continuous."""
+    """Zero with probability `p`, and otherwise a draw of `base`, discrete or continuous."""
 
     def __init__(self, base: Any, p: Any) -> None:
         if getattr(base, "dim", 1) != 1:
@@ -216,11 +217,13 @@ class EulerSteps(_dists.ProbDist):
         return (np.broadcast_to(start, (n, *start.shape)) if shared else start).copy()
 
     def rvs(self, size: int | None = None) -> Any:
-        n = size if size is not None else (1 if self._shared else len(self.start))
+        n = size
+        if n is None:
+            n = 1 if self._shared else len(self.start)
         x = self.first(n)
 
         def draw(dist: Any) -> Any:
-            """By our samplers: some of those of `particles` refuse a count held as a float."""
+            """Uses our samplers, since some in `particles` refuse a count held as a float."""
             noise = _noise_for(n)
             with np.errstate(all="ignore"):
                 return _checked(_recognise.law_of(dist), noise).sample(noise)

@@ -84,7 +84,8 @@ class Copier:
         return value
 
     def _fill(self, container: Any) -> Any:
-        for key in list(container) if isinstance(container, dict) else range(len(container)):
+        keys = list(container) if isinstance(container, dict) else range(len(container))
+        for key in keys:
             container[key] = self._copy(container[key])
         return container
 
@@ -97,9 +98,9 @@ class Copier:
             return value
         if base is not object:
             base.__init__(duplicate, self._fill(base(value)))
-        own = getattr(value, "__dict__", {})
+        instance_dict = getattr(value, "__dict__", {})
         for name, item in attributes(value).items():
-            if name in own:
+            if name in instance_dict:
                 vars(duplicate)[name] = self._copy(item)
             else:
                 object.__setattr__(duplicate, name, self._copy(item))
@@ -115,10 +116,10 @@ class Copier:
 
     def _function(self, function: types.FunctionType) -> types.FunctionType:
         """A library's function is copied only if it has a closure, which may wrap the user's."""
-        is_own = self._scope.has_function(function)
-        if not is_own and not function.__closure__:
+        is_in_scope = self._scope.has_function(function)
+        if not is_in_scope and not function.__closure__:
             return function
-        namespace = self.namespace(function.__globals__) if is_own else function.__globals__
+        namespace = self.namespace(function.__globals__) if is_in_scope else function.__globals__
         cells = tuple(map(self._cell, function.__closure__ or ()))
         duplicate = types.FunctionType(function.__code__, namespace, function.__name__, None, cells)
         duplicate.__qualname__ = function.__qualname__
@@ -127,9 +128,10 @@ class Copier:
             duplicate.__defaults__ = self._copy(function.__defaults__)
             duplicate.__kwdefaults__ = self._copy(function.__kwdefaults__)
             vars(duplicate).update(self._fill(dict(vars(function))))
-            for name in global_names(function.__code__) if is_own else ():
-                if name in function.__globals__ and name not in namespace:
-                    namespace[name] = self._copy(function.__globals__[name])
+            if is_in_scope:
+                for name in global_names(function.__code__):
+                    if name in function.__globals__ and name not in namespace:
+                        namespace[name] = self._copy(function.__globals__[name])
 
         self._unfinished.append(finish)
         return duplicate
@@ -153,7 +155,7 @@ class Copier:
         return self._cells[id(cell)]
 
     def _class(self, kind: type) -> type:
-        """Made without running a metaclass's own code, which may register the class somewhere."""
+        """Copies a class without running its metaclass, which may register it somewhere."""
         bases = tuple(map(self._copy, kind.__bases__))
         # `type` makes these anew, for slots and for `__dict__`.
         automatic = (types.MemberDescriptorType, types.GetSetDescriptorType)

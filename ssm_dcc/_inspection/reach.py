@@ -65,7 +65,7 @@ class Scope:
 
 
 def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
-    """It, and the functions and comprehensions inside it."""
+    """The code, and the functions and comprehensions inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
@@ -84,10 +84,12 @@ def class_attributes(kind: type) -> dict[str, Any]:
 
 
 def attributes(value: Any) -> dict[str, Any]:
-    """Of an instance, with those that it keeps in slots."""
+    """An instance's attributes, with those that it keeps in slots."""
     found = dict(getattr(value, "__dict__", ()))
     for kind in type(value).__mro__:
-        for name, slot in vars(kind).items() if "__slots__" in vars(kind) else ():
+        if "__slots__" not in vars(kind):
+            continue
+        for name, slot in vars(kind).items():
             if isinstance(slot, types.MemberDescriptorType) and hasattr(value, name):
                 found[name] = getattr(value, name)
     return found
@@ -111,11 +113,13 @@ def parts(value: Any, scope: Scope) -> list[tuple[Any, Any]]:
         defaults = [("defaults", value.__defaults__), ("keywords", value.__kwdefaults__)]
         return [*defaults, *vars(value).items(), *_outer_variables(value, scope)]
     if isinstance(value, type):
-        own = scope.has_class(value)
-        return [*enumerate(value.__bases__), *class_attributes(value).items()] if own else []
+        if not scope.has_class(value):
+            return []
+        return [*enumerate(value.__bases__), *class_attributes(value).items()]
     if isinstance(value, types.ModuleType):
-        own = scope.has_module(value.__name__)
-        return [item for item in vars(value).items() if item[0][:2] != "__"] if own else []
+        if not scope.has_module(value.__name__):
+            return []
+        return [item for item in vars(value).items() if item[0][:2] != "__"]
     if isinstance(value, types.MethodType):
         return [("function", value.__func__), ("self", value.__self__)]
     if isinstance(value, types.BuiltinMethodType):

@@ -49,7 +49,8 @@ class SideEffectMonitor:
 
     def _watch(self, value: Any, scope: Scope) -> None:
         if is_traced(value):
-            self._arrays += [vars(value)["codes"]] if "codes" in vars(value) else []
+            if "codes" in vars(value):
+                self._arrays.append(vars(value)["codes"])
         elif isinstance(value, np.ndarray):
             self._arrays.append(value)
         elif isinstance(value, dict):
@@ -63,8 +64,9 @@ class SideEffectMonitor:
                 self._readers[id(value)] = vars(value).values
         elif scope.has_object(value):
             self._readers[id(value)] = lambda: attributes(value).values()
-            own = getattr(value, "__dict__", {})
-            self._caches += [(own, name) for name in _cached_names(type(value)) if name not in own]
+            instance_dict = getattr(value, "__dict__", {})
+            unfilled = [name for name in _cached_names(type(value)) if name not in instance_dict]
+            self._caches += [(instance_dict, name) for name in unfilled]
 
     def _watch_code(self, function: types.FunctionType, scope: Scope) -> None:
         if scope.has_function(function):
@@ -78,9 +80,9 @@ class SideEffectMonitor:
         return [list(read()) for read in self._readers.values()]
 
     def has_changed(self) -> bool:
-        """It first empties the cached properties, which count as no change."""
-        for own, name in self._caches:
-            own.pop(name, None)
+        """Whether anything watched has changed. Cached properties are emptied first."""
+        for instance_dict, name in self._caches:
+            instance_dict.pop(name, None)
         for first, now in zip(self._first, self._contents(), strict=True):
             if len(first) != len(now):
                 return True

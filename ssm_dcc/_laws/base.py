@@ -30,11 +30,11 @@ class Law:
         raise NotImplementedError
 
     def log_density(self, y: Columns) -> Value:
-        """Of the components that are present. NaN where a parameter is invalid."""
+        """The log density of the components that are present. NaN where a parameter is invalid."""
         raise NotImplementedError
 
     def cdf(self, y: Columns, j: int) -> Interval | None:
-        """Of component `j` given those before it, if there is a formula."""
+        """The CDF of component `j` given those before it, if there is a formula."""
         return None
 
     def is_count(self, j: int) -> bool:
@@ -47,7 +47,7 @@ class Law:
         return kinds.pop() if len(kinds) == 1 else "number"
 
     def problems(self) -> Iterator[str]:
-        """Its invalid parameters, in words."""
+        """The law's invalid parameters, in words."""
         for part in self.parts:
             yield from part.problems()
 

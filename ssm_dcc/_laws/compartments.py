@@ -44,13 +44,10 @@ class EulerMultinomial(Law):
         self.probabilities = [rate * per_rate for rate in self.rates]
 
     def _route(self, j: int, left: Value, passed_over: Value = 0.0) -> Binomial:
-        """`passed_over` is the chance of the earlier routes whose numbers are not known."""
-        open_chance = self.probabilities[j] + (
-            sum(self.probabilities[j + 1 :]) + self.staying + passed_over
-        )
-        return Binomial(
-            n=left, p=np.where(open_chance == 0, 0.0, self.probabilities[j] / open_chance)
-        )
+        """`passed_over` is the probability of the earlier routes whose numbers are not known."""
+        p_elsewhere = sum(self.probabilities[j + 1 :]) + self.staying + passed_over
+        p_open = self.probabilities[j] + p_elsewhere
+        return Binomial(n=left, p=np.where(p_open == 0, 0.0, self.probabilities[j] / p_open))
 
     def sample(self, noise: Noise) -> Value:
         left = self.n

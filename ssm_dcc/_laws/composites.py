@@ -110,7 +110,7 @@ class Mixture(Law):
 
 
 class ZeroInflated(Law):
-    """Zero with chance `p`, and otherwise a draw of `base`."""
+    """Zero with probability `p`, and otherwise a draw of `base`."""
 
     def __init__(self, base: Law, p: Any) -> None:
         self.p = per_particle(p, "ZeroInflated's `p`")
@@ -259,10 +259,13 @@ class Struct(Law):
         known: dict[str, Value] = {}
         total: Value = 0.0
         for name, dist in self.dists.items():
-            own = y[: dist.dim]
+            columns = y[: dist.dim]
             y = y[dist.dim :]
-            total = total + self._next_law(name, known).log_density(own)
-            known[name] = own[0] if dist.dim == 1 else np.stack(np.broadcast_arrays(*own), axis=-1)
+            total = total + self._next_law(name, known).log_density(columns)
+            if dist.dim == 1:
+                known[name] = columns[0]
+            else:
+                known[name] = np.stack(np.broadcast_arrays(*columns), axis=-1)
         return total
 
 

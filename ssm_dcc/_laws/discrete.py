@@ -139,7 +139,7 @@ class NegBinomial(_Count):
 
 
 class DiscreteUniform(_Count):
-    """From `lo` up to, but not including, `hi`."""
+    """Uniform on the integers from `lo` up to, but not including, `hi`."""
 
     rules = {"lo": "a whole number", "hi": "a whole number"}
     ordered = ("lo", "hi")

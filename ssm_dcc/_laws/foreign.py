@@ -82,7 +82,7 @@ _SCIPY: dict[str, tuple[str, Callable[..., Law]]] = {
     "geom": ("p", lambda p: discrete.Geometric(p=p)),
     "randint": ("low high", lambda low, high: discrete.DiscreteUniform(lo=low, hi=high)),
 }
-"""Under SciPy's name: its shape parameters, and the law at loc=0 and scale=1."""
+"""Maps SciPy's name to the shape parameters, and the law at loc=0 and scale=1."""
 
 
 def scipy_arguments(family: Any, args: Any, options: dict[str, Any]) -> dict[str, Any] | None:
@@ -149,7 +149,7 @@ _NUMPY: dict[str, tuple[str, Callable[..., Law]]] = {
     "randint": ("low high", _integers),
     "integers": ("low high", _integers),
 }
-"""Under NumPy's name: the arguments before `size`, and the law."""
+"""Maps NumPy's name to the arguments before `size`, and the law."""
 
 
 def unknown_sampler(name: str) -> UnsupportedError:

@@ -34,7 +34,7 @@ class Layout:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the columns."""
+        """The names of the columns."""
         return tuple(
             (field.name or "x") + (f"[{', '.join(map(str, index))}]" if index else "")
             for field in self.fields
@@ -42,8 +42,14 @@ class Layout:
         )
 
     def columns(self, values: Value) -> list[Value]:
-        arrays = (values[field.name] if field.name else values for field in self.fields)
-        return [c for a in arrays for c in (a.reshape(len(a), -1).T if a.ndim > 1 else [a])]
+        columns: list[Value] = []
+        for field in self.fields:
+            array = values[field.name] if field.name else values
+            if array.ndim > 1:
+                columns.extend(array.reshape(len(array), -1).T)
+            else:
+                columns.append(array)
+        return columns
 
     def pack(self, columns: Sequence[Value] | Array, noise: Noise) -> Value:
         arrays = {}

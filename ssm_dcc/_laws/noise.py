@@ -40,11 +40,11 @@ class Noise:
         return self.rng.standard_gamma(np.where(shape > 0, shape, 0.0), self.n)
 
     def poisson(self, rate: Value) -> Value:
-        usual = (rate >= 0) & (rate < POISSON_LIMIT)
-        counts = self.rng.poisson(np.where(usual, rate, 0.0), self.n)
-        if np.all(usual):
+        in_range = (rate >= 0) & (rate < POISSON_LIMIT)
+        counts = self.rng.poisson(np.where(in_range, rate, 0.0), self.n)
+        if np.all(in_range):
             return counts
-        return np.where(usual, counts, np.rint(rate * (1 + self.normal() / np.sqrt(rate))))
+        return np.where(in_range, counts, np.rint(rate * (1 + self.normal() / np.sqrt(rate))))
 
     def binomial(self, trials: Value, probability: Value) -> Value:
         trials = np.where((trials >= 0) & (trials < 2.0**63), trials, 0).astype(np.int64)
@@ -56,7 +56,7 @@ class Noise:
         return self.rng.vonmises(0.0, np.where(concentration > 0, concentration, 0.0), self.n)
 
     def counts(self, values: Value) -> Value:
-        """As integers, unless that would hide a NaN or an overflow."""
+        """The values as integers, unless that would hide a NaN or an overflow."""
         return values.astype(np.int64) if np.all(np.abs(values) < 2.0**62) else values
 
     def record(self, fields: dict[str, Value]) -> Value:
@@ -67,7 +67,7 @@ class Noise:
 
 
 class NoNoise(Noise):
-    """For a call that must give the same law each time."""
+    """The noise for a call that must give the same law each time."""
 
     def __init__(self, n: int) -> None:
         super().__init__(n, None)

@@ -120,7 +120,7 @@ class UserDefined(Law):
         raise errors[0]
 
     def _for_many(self, y: Array) -> Array:
-        """For y of shape (n, d), one a particle, or (m, 1, d), each for all the particles."""
+        """The log density at y: (n, d), one a particle, or (m, 1, d), each for all particles."""
         rows = y.reshape(-1, y.shape[-1])
         crossed = y.ndim == 3
 

@@ -44,7 +44,7 @@ def _at_moment(moment: Moment, y: Array) -> float:
 def behaviour_of(
     spec: ModelSpec, theta: Theta, data: Array, n_rows: int = MOST_TIMES
 ) -> Array | None:
-    """None if the model fails."""
+    """Summaries of the model's outputs in a short trial. None if the model fails."""
     try:
         model = spec.model(theta)
         with np.errstate(all="ignore"):
@@ -59,7 +59,7 @@ def behaviour_of(
 
 
 def behaves_alike(first: Array | None, second: Array | None) -> bool:
-    """Up to the last digits, in which two kinds of processor may differ."""
+    """Whether two behaviours agree up to the last digits, in which processors may differ."""
     if first is None or second is None:
         return first is second
     return first.shape == second.shape and np.allclose(first, second, rtol=1e-9, atol=1e-9)

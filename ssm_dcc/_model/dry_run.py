@@ -120,9 +120,12 @@ def observation_width(spec: ModelSpec) -> int:
 
 def wrong_width(expected: int, n_rows: int, width: int) -> ValueError:
     remedy = "Transpose the data" if n_rows == expected else "Pass only the observed columns"
-    others = " Name any others in `by`, `covariates` or `time`." * (n_rows != expected < width)
+    others = ""
+    if n_rows != expected and expected < width:
+        others = " Name any others in `by`, `covariates` or `time`."
+    plural = "s" if expected > 1 else ""
     return WidthError(
-        f"The model observes {expected} value{'s' * (expected > 1)} at each time, but the data "
+        f"The model observes {expected} value{plural} at each time, but the data "
         f"have shape ({n_rows}, {width}). {remedy}, so that each row is one time.{others}"
     )
 
@@ -139,7 +142,7 @@ def _check_counts(law: Law, spec: ModelSpec, datasets: Array, row: int, fraction
 
 
 def attributes_read(spec: ModelSpec, theta: Theta, names: set[str]) -> set[str]:
-    """Those of `names` that a trial reads; all of them, if it cannot tell."""
+    """The attributes among `names` that a trial reads; all of them, if it cannot tell."""
     read: set[str] = set()
 
     def watch(self: Any, name: str) -> Any:

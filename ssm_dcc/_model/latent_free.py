@@ -11,7 +11,7 @@ from ssm_dcc._types import Array
 
 
 def simulate_directly(model: Any, n_times: int, n_sets: int, rng: np.random.Generator) -> Array:
-    """As the model shapes it: with or without an axis for the components."""
+    """The simulated data as the model shapes them: with or without an axis for the components."""
     noise = Noise(n_sets, rng)
     with model_error_context(model, "simulate"), drawing_from(noise), np.errstate(all="ignore"):
         datasets = np.array(model.simulate(n_times, n_sets, rng), float, order="C")

@@ -78,13 +78,13 @@ class Methods:
         return self._model
 
     def afresh(self) -> "Methods":
-        """With a new copy of the model. What has been learnt about it is shared."""
+        """These methods on a new copy of the model. What has been learnt about it is shared."""
         other = copy.copy(self)
         other._series = -1
         return other
 
     def aside(self) -> "Methods":
-        """For an extra call, which must leave no mark on a model that changes itself."""
+        """Methods for an extra call, which must leave no mark on a model that changes itself."""
         other = copy.copy(self)
         other._model = self._model if self.is_pure else self.spec.build.copy_of(self._model)
         return other

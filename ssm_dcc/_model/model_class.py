@@ -37,14 +37,14 @@ def is_model(model: Any) -> bool:
 
 @dataclass(frozen=True)
 class ModelClass:
-    """It builds from a private copy of the user's code and data, which it never changes."""
+    """Builds models from a private copy of the user's code and data, which it never changes."""
 
     source: Any
     fixed: dict[str, Any]
     positional: tuple[Any, ...] = ()
     """pandas objects with one of these indexes are read by position."""
     past_as_integers: bool = False
-    """For a model that uses its earlier observations as indices."""
+    """Whether the model uses its earlier observations as indices."""
     hyperparameters: frozenset[str] = frozenset()
     """Other priors depend on these, so the model need not take them."""
 
@@ -77,7 +77,7 @@ class ModelClass:
         return self.copied_into(SANDBOX)
 
     def start_afresh(self) -> None:
-        """For when the private copy has changed itself."""
+        """Discards the private copy, after it has changed itself."""
         vars(self).pop("_private", None)
 
     def _readable(self, value: Any) -> Any:
@@ -113,7 +113,7 @@ class ModelClass:
     def assemble(
         self, source: Any, fixed: dict[str, Any], theta: Theta, covariates: dict[str, Any]
     ) -> Any:
-        """From a copy of the source and of `fixed`."""
+        """Builds the model from a copy of the source and of `fixed`."""
         if self.is_instance:
             model = copy.copy(source) if covariates else source
             for name, values in covariates.items():
@@ -133,7 +133,7 @@ class ModelClass:
         return model
 
     def copy_of(self, model: Any) -> Any:
-        """With data of its own, but the same code."""
+        """A copy of the model with data of its own, but the same code."""
         return Copier(self.scope, lambda value: value, None)(model)
 
     def keywords(self) -> list[str] | None:

@@ -54,9 +54,10 @@ def _explain(model: Any, error: Exception, when: str) -> str:
                 f"It has no attribute `{error.name}`. To read earlier observations, give the class "
                 f"`{error.name} = ssm_dcc.Past()`, so that each simulated series reads its own."
             )
+        or_time = " or `time`" if error.name == "times" else ""
         return (
             f"It has no parameter `{error.name}`. Give it in `prior`, `draws` or `fixed`, or name "
-            f"its column in `covariates`{' or `time`' * (error.name == 'times')}.{hint}"
+            f"its column in `covariates`{or_time}.{hint}"
         )
     if isinstance(error, KeyError) and raised_by(error, "pandas"):
         return (

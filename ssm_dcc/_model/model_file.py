@@ -16,7 +16,7 @@ MAX_BYTES = 10**7
 
 
 def split_name(spec: str) -> tuple[str, str]:
-    """MODEL.py:Name, where the path may have a colon of its own."""
+    """Splits MODEL.py:Name, where the path may have a colon of its own."""
     path, _, name = spec.rpartition(":")
     return (path, name) if path and name.isidentifier() else (spec, "")
 
@@ -53,18 +53,19 @@ def _run(path: Path) -> types.ModuleType:
 def _only_model(module: types.ModuleType, path: str) -> Any:
     classes = {v: k for k, v in vars(module).items() if isinstance(v, type) and is_model(v)}
     classes = {kind: k for kind, k in classes.items() if kind.__name__ != "StateSpaceModel"}
-    own = [kind for kind in classes if kind.__module__ == module.__name__] or list(classes)
-    if len(own) > 1:
-        names = ", ".join(classes[kind] for kind in own)
+    defined_here = [kind for kind in classes if kind.__module__ == module.__name__]
+    candidates = defined_here or list(classes)
+    if len(candidates) > 1:
+        names = ", ".join(classes[kind] for kind in candidates)
         raise ValueError(
-            f"{path} has the models {names}. Choose one, as in {path}:{classes[own[-1]]}."
+            f"{path} has the models {names}. Choose one, as in {path}:{classes[candidates[-1]]}."
         )
-    if not own:
+    if not candidates:
         raise ValueError(
             f"{path} defines no class with PX0, PX and PY, or with simulate and log_likelihoods. "
             f"Add one, or name a function that builds the model, as in {path}:build."
         )
-    return own[0]
+    return candidates[0]
 
 
 def read_model_file(spec: str) -> tuple[Any, dict[str, Any], dict[str, Any]]:

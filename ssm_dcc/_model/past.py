@@ -14,7 +14,7 @@ from ssm_dcc._inputs.containers import as_floats
 from ssm_dcc._types import Array, Value
 
 Reader = Callable[["Past", Any], Value]
-"""From an index along time to the observations there, with the components on the last axis."""
+"""Maps an index along time to the observations there, with the components on the last axis."""
 _READER: ContextVar[Reader | None] = ContextVar("past", default=None)
 
 
@@ -79,7 +79,7 @@ def values_before(past: Past) -> Array:
 
 
 def slice_ends(index: slice) -> tuple[Any, Any, int]:
-    """Its start, stop and step. No end counts back from the last row, as it would in Python."""
+    """A slice's start, stop and step. Unlike in Python, no end counts back from the last row."""
     step = 1 if index.step is None else operator.index(index.step)
     if (index.stop if step > 0 else index.start) is None:
         raise PastError("This slice of Past runs on into the future. End it at t: self.y[:t].")

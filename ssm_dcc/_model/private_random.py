@@ -38,7 +38,7 @@ class SetUpNoise(Noise):
 
 
 def _generator_of(noise: Noise, kind: type) -> Any:
-    """The same stream, through the interface that the model's code expects."""
+    """The stream of `noise`, through the interface that the model's code expects."""
     if kind not in noise.generators:
         if kind is random.Random:
             noise.generators[kind] = random.Random(int(noise.rng.integers(2**63)))
@@ -48,9 +48,10 @@ def _generator_of(noise: Noise, kind: type) -> Any:
 
 
 def _call_site() -> Any:
-    """Two frames, since one line of a library may serve several lines of the model."""
+    """A site spans two frames, since one line of a library may serve several lines of the model."""
     frame = sys._getframe(2)
-    return frame.f_code, frame.f_lineno, frame.f_back and frame.f_back.f_lineno
+    caller_line = None if frame.f_back is None else frame.f_back.f_lineno
+    return frame.f_code, frame.f_lineno, caller_line
 
 
 def _redirected(kind: type, name: str) -> Callable[..., Any]:
@@ -94,7 +95,7 @@ _SHARED = {kind: private() for kind, private in PRIVATE.items()}
 
 
 def private_generator(generator: Any) -> Any:
-    return next(own for kind, own in _SHARED.items() if isinstance(generator, kind))
+    return next(stand_in for kind, stand_in in _SHARED.items() if isinstance(generator, kind))
 
 
 def default_rng(seed: Any = None) -> Any:
@@ -156,7 +157,7 @@ class SciPyFrozen:
 
     @cached_property
     def _frozen(self) -> Any:
-        """SciPy's own, which is slow to make."""
+        """SciPy's frozen distribution, which is slow to make."""
         return self.dist._family(*self.args, **self.kwds)
 
     def __getattr__(self, name: str) -> Any:

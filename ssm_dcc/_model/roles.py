@@ -22,7 +22,7 @@ from ssm_dcc._types import Array, Value
 @dataclass(frozen=True)
 class Arguments:
     xp: Value
-    """None at the first row of a series."""
+    """The previous state. None at the first row of a series."""
     x: Value
     y: Columns
     noise: Noise
@@ -34,7 +34,7 @@ class Role:
     method: str
     """PY, or PX, which stands for PX0 at the first row of a series."""
     compute: Callable[[Law, Arguments], Value]
-    """From the law that the method returns, to an array with one row for each particle."""
+    """Maps the law that the method returns to an array with one row for each particle."""
     draws: bool = True
     states: tuple[Array, Array] | None = None
     """For finite states: the values of `xp` and `x`, which then stand in for the particles."""
@@ -70,7 +70,7 @@ def _log_weight(law: Law, y: Columns, j: int) -> Value:
 def _cdf_terms(law: Law, given: Arguments, by_formula: bool) -> Value:
     """For each component: P(Y < y), P(Y <= y), and the particle's log weight given those before.
 
-    For a component with no formula, the chances are 0 or 1: whether one draw falls below y.
+    For a component with no formula, the probabilities are 0 or 1: whether one draw falls below y.
     """
     y = given.y
     noise = given.noise

@@ -24,7 +24,7 @@ class ModelSpec:
     has_other_gaps: bool = False
     """Whether some data sets lack further values."""
     observed: Array | None = None
-    """One of the data sets, if there are any."""
+    """(row, component): one of the data sets, if there are any."""
     moves_to_the_end: bool = False
     """Whether the states after a series' last observation matter too."""
     is_fitted: bool = False
@@ -68,7 +68,7 @@ class ModelSpec:
 
     @cached_property
     def example(self) -> Any:
-        """To look at, but not to run."""
+        """An instance of the model to look at, but not to run."""
         return self.model(self.theta)
 
     @cached_property

@@ -18,7 +18,7 @@ _NUMBERS = (float, int, np.number, np.ndarray, Symbolic)
 
 
 def as_inputs(graph: TracingGraph, by_row: Array) -> Value:
-    """From an array whose first axis counts the rows. Text has no stand-in, and splits the rows."""
+    """The stand-in for an array of shape (row, ...). Text has none, and splits the rows."""
     if by_row.dtype.kind not in "biuf":
         columns = by_row.reshape(len(by_row), -1).T
         for column in columns:
@@ -174,7 +174,7 @@ def _example_of(value: Any, is_long: bool) -> Array:
 
 
 def deferred_call(graph: TracingGraph, ufunc: Any, inputs: Any) -> Deferred | None:
-    """None unless the call combines series-long arrays with parameters, entry by entry."""
+    """Defers a call that combines series-long arrays with parameters entry by entry, else None."""
     long = [_is_series_long(graph, value) for value in inputs]
     if not any(long) or (ufunc is np.matmul and (long[1] or inputs[0].ndim < 2)):
         return None

@@ -227,7 +227,7 @@ def _solve(matrix: Any, right: Any) -> Any:
 
 
 def _all_results(op: str, arguments: Symbolic, count: int) -> Symbolic:
-    """Of an operation on a matrix."""
+    """All the results of an operation on a matrix."""
     nodes = tuple((arguments.codes >> TAG_BITS).tolist())
     results = [arguments.graph.source(op, k, 0, nodes) for k in range(count)]
     return Symbolic(arguments.graph, np.array(results) << TAG_BITS, "f")

@@ -74,8 +74,10 @@ def resolved(index: Any, length: Any, keep_masks: bool = False) -> Parts:
 
 def axis_of(parts: Parts, place: int, ndim: int) -> int:
     def n_axes(part: Any) -> int:
+        if part is None:
+            return 0
         is_mask = getattr(part, "dtype", None) == np.dtype(bool)
-        return 0 if part is None else part.ndim if is_mask else 1
+        return part.ndim if is_mask else 1
 
     if any(part is Ellipsis for part in parts[:place]):
         return ndim - sum(map(n_axes, parts[place:]))

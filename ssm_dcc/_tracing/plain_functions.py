@@ -39,7 +39,7 @@ class Compiled:
 
 
 def compiled(function: Callable[[Any], list[Any]], size: int) -> Compiled | None:
-    """It gives the entries of the arrays that `function` returns. None if it has no graph."""
+    """Compiles `function` to give the entries of the arrays it returns. None if it has no graph."""
     graph = TracingGraph(np.zeros(size), n_times=2**62)
     nodes = np.array([graph.source("parameter", k, PARAMETER) for k in range(size)])
     try:

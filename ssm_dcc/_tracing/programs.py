@@ -26,14 +26,14 @@ class Traces:
     def __init__(self, spec: ModelSpec) -> None:
         self.spec = spec
         self.lock = threading.RLock()
-        self._own: dict[bool, StepFunctions] = {}
+        self._by_symbolic: dict[bool, StepFunctions] = {}
 
     def at(self, theta: Theta, symbolic: bool) -> StepFunctions:
         if theta is not self.spec.theta:
             return StepFunctions(self.spec, theta, symbolic)
-        if symbolic not in self._own:
-            self._own[symbolic] = StepFunctions(self.spec, theta, symbolic)
-        return self._own[symbolic]
+        if symbolic not in self._by_symbolic:
+            self._by_symbolic[symbolic] = StepFunctions(self.spec, theta, symbolic)
+        return self._by_symbolic[symbolic]
 
     def __reduce__(self) -> Any:
         return Traces, (self.spec,)
@@ -44,6 +44,7 @@ class _Guarded(Generic[Program]):
     program: Program
     conditions: Formula | None
     answers: Array
+    """(condition,): the values of `conditions` under which the program holds."""
 
     def serves(self, parameters: Array) -> Array:
         if self.conditions is None:
@@ -71,7 +72,7 @@ class Programs(Generic[Program]):
         self._guarded: list[_Guarded[Program]] = []
         self.notes: list[str] = []
         self.is_symbolic = not (self.spec.theta and self.spec.build.usage.catches_errors)
-        self.setback = "The model may catch an error that only some parameters cause."
+        self.retrace_reason = "The model may catch an error that only some parameters cause."
         with traces.lock:
             self.first = self._make(self.spec.theta)
         self.is_symbolic = bool(self._guarded)
@@ -86,13 +87,13 @@ class Programs(Generic[Program]):
             except UnsupportedError as error:
                 if not theta or not self._may_retrace or error.holds_for_plain_numbers:
                     raise
-                self.setback = str(error)
+                self.retrace_reason = str(error)
         if not self._may_retrace:
-            raise UnsupportedError(self.setback.rstrip("."))
+            raise UnsupportedError(self.retrace_reason.rstrip("."))
         program = self._from(self.traces.at(theta, symbolic=False))
         self._note(
             "The model was traced again for each draw, which is slower, because it needs its "
-            f"parameters as plain numbers. {self.setback}"
+            f"parameters as plain numbers. {self.retrace_reason}"
         )
         return program
 

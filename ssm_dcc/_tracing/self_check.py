@@ -102,7 +102,9 @@ class SelfCheck:
         return self._as(signature.before, xp), self._as(signature.present, x), None
 
     def _as(self, layout: Layout | None, state: Value) -> Value:
-        return layout and layout.pack(as_matrix(state).T, self._noise)
+        if layout is None:
+            return None
+        return layout.pack(as_matrix(state).T, self._noise)
 
     def _observations(self, role: Role, row: int, xp: Value, x: Value) -> Iterator[Array]:
         """A typical observation, with the row's gaps; and with another, if there may be others."""

@@ -63,18 +63,18 @@ class StepFunctions:
         return steps
 
     def unchecked(self, role: Role, layouts: Layouts, wanted: Array) -> list[Step]:
-        """For the rows marked as `wanted`, where the states have the given forms."""
+        """The steps for the rows marked as `wanted`, where the states have the given forms."""
         rows = np.flatnonzero(wanted)
         size = len(layouts.distinct) + 1
         before = np.where(self.spec.panel.t[rows] > 0, layouts.numbers[rows - 1] + 1, 0)
         forms = before * size + layouts.numbers[rows]
         steps = []
         for form in np.flatnonzero(np.bincount(forms)):
-            own = rows[forms == form]
-            options = TraceOptions(
-                role, layouts[own[0] - 1] if form >= size else None, layouts[own[0]]
-            )
-            steps += self.tracer.steps(options, own)
+            form_rows = rows[forms == form]
+            first = form_rows[0]
+            layout_before = layouts[first - 1] if form >= size else None
+            options = TraceOptions(role, layout_before, layouts[first])
+            steps += self.tracer.steps(options, form_rows)
         return steps
 
     def of(self, role: Role, layouts: Layouts, wanted: Array) -> list[Step]:

@@ -197,10 +197,12 @@ class TracingSandbox(Sandbox):
 
     def adopt(self, model: Any) -> None:
         """Makes what the constructor has computed traceable too."""
-        own = getattr(model, "__dict__", {})
-        for name, value in own.items():
-            if type(value) in (np.ndarray, list, tuple):
-                own[name] = as_table(value) if type(value) is np.ndarray else self.substitute(value)
+        instance_dict = getattr(model, "__dict__", {})
+        for name, value in instance_dict.items():
+            if type(value) is np.ndarray:
+                instance_dict[name] = as_table(value)
+            elif type(value) in (list, tuple):
+                instance_dict[name] = self.substitute(value)
 
 
 TRACING_SANDBOX = TracingSandbox()

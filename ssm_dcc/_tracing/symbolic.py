@@ -137,7 +137,7 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin, Traced):
         return self.graph.depends((self.codes >> TAG_BITS).ravel().tolist())
 
     def concrete(self, reason: str = "") -> Array:
-        """Its plain values, for the rows, parameters or branch that then go on being traced."""
+        """The plain values, for the rows, parameters or branch that then go on being traced."""
         nodes = (self.codes >> TAG_BITS).ravel().tolist()
         values = (
             [self.graph.pin(node, self.kind) for node in nodes] if self.mask is None else [None]
@@ -181,7 +181,7 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin, Traced):
         return format(self)
 
     def _as_text(self) -> str:
-        """For a message. Text that steers the model would make the self-check fail."""
+        """The value as text, for a message. If it steered the model, the self-check would fail."""
         return str(self.concrete()) if not self.depends else "<traced>"
 
     def __floor__(self) -> Any:
@@ -258,7 +258,8 @@ def find(value: Any) -> Iterator[Symbolic]:
     if isinstance(value, Symbolic):
         yield value
     elif isinstance(value, list | tuple | dict):
-        for item in value.values() if isinstance(value, dict) else value:
+        items = value.values() if isinstance(value, dict) else value
+        for item in items:
             yield from find(item)
 
 
@@ -350,10 +351,10 @@ def combine(make: Callable[..., int], arrays: list[Symbolic]) -> Array:
         tag = 0
         nodes = []
         for code in entry:
-            own = code & TAG_MASK
-            if own and tag and own != tag:
+            code_tag = code & TAG_MASK
+            if code_tag and tag and code_tag != tag:
                 raise mixing_error()
-            tag = tag or own
+            tag = tag or code_tag
             nodes.append(code >> TAG_BITS)
         codes.append(make(*nodes) << TAG_BITS | tag)
     return np.array(codes, np.int64).reshape(shape)

@@ -48,14 +48,14 @@ class Reach(IntEnum):
 
 class TraceError(UnsupportedError):
     row = 0
-    """At which the model could not be traced."""
+    """The row at which the model could not be traced."""
 
 
 @dataclass(frozen=True)
 class TraceOptions:
     role: Role
     before: Layout | None
-    """Of `xp`. None at the first row of a series."""
+    """The layout of `xp`. None at the first row of a series."""
     present: Layout | None = None
 
 
@@ -68,7 +68,7 @@ class _Outcome:
 
 
 class Tracer:
-    """With `symbolic`, its steps serve all the parameter values that pass `graph.guards`."""
+    """Traces a model. With `symbolic`, the steps serve all parameters that pass `graph.guards`."""
 
     def __init__(self, spec: ModelSpec, theta: Theta, symbolic: bool) -> None:
         self.spec = spec
@@ -83,13 +83,13 @@ class Tracer:
         self._built: tuple[Any, Any, SideEffectMonitor] | None = None
 
     def steps(self, options: TraceOptions, rows: Array) -> list[Step]:
-        """For rows that are all first in their series, or all later."""
+        """The steps for rows that are all first in their series, or all later."""
         fragments: list[Fragment] = []
         reach = Reach.PANEL
-        setback = "it tests `t` in too many ways"
+        retrace_reason = "it tests `t` in too many ways"
         if self.spec.build.usage.catches_errors:
             reach = Reach.ROW
-            setback = "the model may catch an error that only some times cause"
+            retrace_reason = "the model may catch an error that only some times cause"
         run_length = 0
         while len(rows):
             stop_if_cancelled()
@@ -100,7 +100,7 @@ class Tracer:
                     raise
                 by_series = reach == Reach.PANEL and self.spec.panel.differs_by_series
                 reach = Reach.SERIES if by_series else Reach.ROW
-                setback = str(error)
+                retrace_reason = str(error)
                 self._start()
                 continue
             fragments.append(fragment)
@@ -111,7 +111,7 @@ class Tracer:
         if reach == Reach.ROW and len(fragments) > MOST_VARIANTS:
             self.notes.append(
                 f"{options.role.method} was traced again for each time, which is slower. The "
-                f"reason: {setback[0].lower()}{setback[1:].rstrip('.')}."
+                f"reason: {retrace_reason[0].lower()}{retrace_reason[1:].rstrip('.')}."
             )
         return merge(fragments)
 
@@ -131,7 +131,12 @@ class Tracer:
         panel = self.spec.panel
         graph = self.graph
         is_whole = panel.differs_by_series and reach == Reach.PANEL
-        series = None if is_whole else int(panel.series[row]) if panel.differs_by_series else 0
+        if is_whole:
+            series = None
+        elif panel.differs_by_series:
+            series = int(panel.series[row])
+        else:
+            series = 0
         if self._built is None or self._built[0] != series:
             graph.begin(np.empty(0, int), None)
             if series is None:
@@ -220,11 +225,15 @@ class Tracer:
         layouts = {"xp": options.before, "x": options.present}
         if options.role.states is not None:
             pairs = zip(layouts.values(), options.role.states, strict=True)
-            return [layout and as_table(states.copy()) for layout, states in pairs]
-        return [
-            layout and layout.pack([noise.column(name, j) for j in range(layout.width)], noise)
-            for name, layout in layouts.items()
-        ]
+            return [None if layout is None else as_table(states.copy()) for layout, states in pairs]
+        packed: list[Value] = []
+        for name, layout in layouts.items():
+            if layout is None:
+                packed.append(None)
+            else:
+                columns = [noise.column(name, j) for j in range(layout.width)]
+                packed.append(layout.pack(columns, noise))
+        return packed
 
     def _call(self, model: Any, options: TraceOptions, t: Value) -> _Outcome:
         graph = self.graph
