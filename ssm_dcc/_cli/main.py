@@ -39,7 +39,8 @@ def in_flags(text: str) -> str:
     text = re.sub(r"time=\[(.*?)\]", lambda m: "--time " + re.sub('"|(?<=,) ', "", m[1]), text)
 
     def flag(match: re.Match[str]) -> str:
-        return "--" + match[1].replace("_", "-") + " " * match[0].endswith("=")
+        space = " " if match[0].endswith("=") else ""
+        return "--" + match[1].replace("_", "-") + space
 
     return re.sub(rf"(?<=[ `])({_KEYWORDS})(?:=(?=[\d\"'-])|(?=`))", flag, text)
 
@@ -60,7 +61,7 @@ def _example(args: Namespace) -> None:
 
 
 def _stop_now(checkpoint: str | None) -> NoReturn:
-    """Without waiting for a kernel, a compilation or a worker process."""
+    """Exits without waiting for a kernel, a compilation or a worker process."""
     try:
         advice = "The same command goes on from here." if checkpoint else "See --checkpoint."
         print(f"\nssm-dcc: stopped. {advice}", file=sys.stderr, flush=True)

@@ -1,4 +1,4 @@
-"""From the command line's options to a call of `validate`, and on to its outputs."""
+"""Calls `validate` with the command line's options, and writes its outputs."""
 
 import ast
 import os
@@ -81,9 +81,9 @@ def _read_draws(path: str, known: list[str], fixed: dict[str, Any], notes: list[
     notes += table.notes
     draws = {}
     for name in names:
-        own = name if name in known else spelling.get(name_key(name), name)
-        if own not in fixed:
-            draws[own if own not in names else name] = table.as_written(name)
+        parameter = name if name in known else spelling.get(name_key(name), name)
+        if parameter not in fixed:
+            draws[parameter if parameter not in names else name] = table.as_written(name)
     return draws
 
 
@@ -125,7 +125,10 @@ def _validate(args: Namespace) -> Any:
     model, laws, defined = read_model_file(args.model)
     table = read_data(args)
     notes += table.notes
-    if both := sorted(set(values) & {*args.covariates, *["times"] * bool(args.time)}):
+    from_table = set(args.covariates)
+    if args.time:
+        from_table.add("times")
+    if both := sorted(set(values) & from_table):
         raise ValueError(f"`{both[0]}` comes from both --fixed and the table. Give it once.")
     known = [
         *laws,

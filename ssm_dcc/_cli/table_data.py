@@ -1,4 +1,4 @@
-"""From the command line's table to the data of `validate`."""
+"""Reads the command line's table as the data of `validate`."""
 
 from argparse import Namespace
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ def _time_names(args: Namespace) -> list[str]:
 
 def read_data(args: Namespace) -> TableData:
     timed = _time_names(args)
-    labels = [*([args.by] if args.by else []), *timed]
+    labels = [args.by, *timed] if args.by else list(timed)
     inputs = [*args.covariates, *labels]
     options = {"decimal": args.decimal, "sheet": args.sheet, "missing": args.missing}
     table = Table(args.data, args.columns + inputs, time=timed, is_labelled=bool(labels), **options)

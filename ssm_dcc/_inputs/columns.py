@@ -14,14 +14,14 @@ from ssm_dcc._types import Array
 
 def column_of(table: pd.DataFrame, name: Any, keyword: str) -> pd.Series:
     """A column, or a level of the index."""
-    matches = [k for k, own in enumerate(table.columns) if own == name]
+    matches = [k for k, label in enumerate(table.columns) if label == name]
     if len(matches) > 1:
         raise ValueError(f"{len(matches)} columns of `data` are named {name!r}. Rename one.")
     if matches:
         return table.iloc[:, matches[0]]
     if name in table.index.names:
         return table.index.get_level_values(name).to_series()
-    known = [str(own) for own in (*table.index.names, *table.columns) if own is not None]
+    known = [str(label) for label in (*table.index.names, *table.columns) if label is not None]
     raise ValueError(
         f"`{keyword}` names the column {name!r}, but `data` has only "
         f"{', '.join(map(repr, known[:20]))}.{suggestion(str(name), known)}"

@@ -16,7 +16,7 @@ def is_pandas(value: Any, *kinds: str) -> bool:
 
 
 def is_nullable_array(value: Any) -> bool:
-    """Such as `.values` of a column of type Float64."""
+    """Whether it is a nullable pandas array, such as `.values` of a column of type Float64."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.api.extensions.ExtensionArray)
 
@@ -37,7 +37,7 @@ def _with_whole_gaps(rows: list[Any]) -> list[Any]:
 
 
 def _filled(value: Any) -> Any:
-    """With NaN for whatever marks a gap, at any depth. NumPy alone would drop a mask in a list."""
+    """Puts NaN for whatever marks a gap, at any depth. NumPy would drop a mask in a list."""
     if isinstance(value, list | tuple):
         return _with_whole_gaps([item if type(item) is float else _filled(item) for item in value])
     if is_pandas(value, "Series", "DataFrame", "Index") or is_nullable_array(value):

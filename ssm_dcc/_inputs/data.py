@@ -14,21 +14,21 @@ from ssm_dcc._types import Array
 @dataclass(frozen=True)
 class Observations:
     values: Array
-    """(time, component)."""
+    """(row, component): the observations, with NaN for a gap."""
     flat: bool
     """Whether the user's data had no axis for the components."""
     names: tuple[str, ...]
     index: Array | None
-    """The times that a pandas index holds."""
+    """(row,): the times that a pandas index holds."""
     labels: Any
-    """That index itself."""
+    """The pandas index itself."""
     notes: list[str]
     panel: Panel
     order: Array
-    """For each row, its position in the user's data, where the series may be interleaved."""
+    """(row,): each row's position in the user's data, where the series may be interleaved."""
     by: str | None = None
     kinds: tuple[str, ...] = ()
-    """Of the components, once the model is known."""
+    """The kind of each component, once the model is known."""
     has_own_law: bool = False
 
     def in_users_order(self, values: Array) -> Array:
@@ -36,7 +36,7 @@ class Observations:
 
 
 def read_data(data: Any, what: str = "`data`", may_be_all_missing: bool = False) -> Observations:
-    """One series."""
+    """Reads one series."""
     if isinstance(data, tuple) and len(data) == 2 and all(_is_simulated(part) for part in data):
         raise ValueError(f"{what} is the pair (states, observations). Pass its second entry.")
     values = as_floats(data, what)
@@ -94,15 +94,15 @@ def _names(data: Any, width: int) -> tuple[str, ...]:
 
 
 def time_axis(observations: Observations, model: Any, fixed: dict[str, Any]) -> Array:
-    """Of each row: its `time`, the model's `times`, the data's index, or else 0, 1, 2, ..."""
+    """Each row's time: from `time`, the model's `times`, the data's index, or else 0, 1, ..."""
     panel = observations.panel
     candidates = [observations.index]
     if "times" in panel.covariates:
         candidates.append(panel.covariates["times"])
     else:
         shared = map(np.asarray, (fixed.get("times"), getattr(model, "times", None)))
-        long_enough = [own for own in shared if own.ndim == 1 and len(own) > panel.t.max()]
-        candidates[:0] = [own[panel.t] for own in long_enough]
+        long_enough = [axis for axis in shared if axis.ndim == 1 and len(axis) > panel.t.max()]
+        candidates[:0] = [axis[panel.t] for axis in long_enough]
     for times in candidates:
         is_usable = times is not None and times.ndim == 1 and times.dtype.kind in "iufM"
         if is_usable and np.all((times[1:] >= times[:-1]) | (panel.t[1:] == 0)):  # type: ignore[index]

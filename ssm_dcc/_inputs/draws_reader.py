@@ -34,7 +34,9 @@ class GivenDraws:
         draws = {name: self.columns[name] for name in names}
         lengths = {name: len(values) for name, values in draws.items()}
         if len(set(lengths.values())) > 1 or 0 in lengths.values():
-            remedy = " Put the axis of the draws first." * any(v.ndim > 1 for v in draws.values())
+            remedy = ""
+            if any(values.ndim > 1 for values in draws.values()):
+                remedy = " Put the axis of the draws first."
             raise ValueError(
                 f"`draws` must hold as many draws of each parameter, but has {lengths}.{remedy}"
             )
@@ -120,7 +122,7 @@ def _column(name: str, values: Any) -> Array:
 
 
 def _samples_first(name: str, values: Any) -> Array:
-    """For an xarray variable: chain after chain, whatever the order of its axes."""
+    """The draws of an xarray variable, chain after chain, whatever the order of its axes."""
     axes = [axis for axis in _SAMPLE_AXES if axis in values.dims]
     if not axes and values.ndim > 1:
         raise ValueError(

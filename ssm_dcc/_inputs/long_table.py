@@ -1,4 +1,4 @@
-"""From a table with one row for each series and time, or a dict of series, to observations."""
+"""Reads observations from a table with one row for each series and time, or a dict of series."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -73,8 +73,9 @@ def _from_dict(data: Mapping[Any, Any], covariates: list[str], time: Any) -> Obs
                 "with rows. Give each series as one."
             )
         else:
-            own = read_data(series, f"The series {name!r}", may_be_all_missing=True)
-            tables.append(pd.DataFrame(own.values, own.labels, list(own.names)))
+            one_series = read_data(series, f"The series {name!r}", may_be_all_missing=True)
+            frame = pd.DataFrame(one_series.values, one_series.labels, list(one_series.names))
+            tables.append(frame)
         if tables[-1].shape[1] == tables[0].shape[1] == 1:  # Each may bear its series' name.
             tables[-1] = tables[-1].set_axis(tables[0].columns, axis=1)
         if set(tables[-1].columns) != set(tables[0].columns):

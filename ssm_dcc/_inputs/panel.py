@@ -14,11 +14,11 @@ class Panel:
     """The series stand end to end. A row counts through them all, and `t` starts again in each."""
 
     bounds: Array
-    """The first row of each series, and then the number of rows."""
+    """(series + 1,): the first row of each series, and then the number of rows."""
     covariates: dict[str, Array] = field(default_factory=dict)
-    """Keywords of the model with one value for each row, which are cut to each series."""
+    """(row, ...) each: keywords of the model, which are cut to each series."""
     names: list[Any] | None = None
-    """None unless the user gave a panel."""
+    """The series' names. None unless the user gave a panel."""
 
     @classmethod
     def of_one(cls, n_rows: int) -> "Panel":
@@ -38,12 +38,12 @@ class Panel:
 
     @cached_property
     def series(self) -> Array:
-        """Of each row."""
+        """(row,): the number of each row's series."""
         return np.repeat(np.arange(self.n_series), self.lengths)
 
     @cached_property
     def t(self) -> Array:
-        """Of each row."""
+        """(row,): each row's position in its series."""
         return np.arange(self.n_rows) - self.bounds[self.series]
 
     @property
@@ -62,11 +62,11 @@ class Panel:
         return Panel(
             np.r_[0, self.lengths[series].cumsum()],
             {name: values[rows] for name, values in self.covariates.items()},
-            self.names and [self.names[k] for k in series],
+            None if self.names is None else [self.names[k] for k in series],
         )
 
     def sums(self, values: Array) -> Array:
-        """Over each series, where the last axis counts the rows."""
+        """The sum over each series, where the last axis counts the rows."""
         return np.add.reduceat(values, self.bounds[:-1], axis=-1)
 
     def covariates_of(self, series: int) -> dict[str, Array]:

@@ -40,7 +40,7 @@ def with_dates(labels: Array) -> Array:
 
 
 class Steps:
-    """From each row's time to the next in its series. Every check of the rows' order uses it."""
+    """The steps from each row's time to the next in its series, for all checks of their order."""
 
     def __init__(self, times: Array, series: Array | None = None) -> None:
         """`series` numbers each row's series. The rows of several may be interleaved."""

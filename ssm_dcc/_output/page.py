@@ -35,7 +35,7 @@ def _draw_z(axes: Any, result: ResultData) -> None:
     views = result._display.views()
     counted = [display.counted[view.rows] for view in views]
     z = np.concatenate(
-        [display.z[view.rows][own] for view, own in zip(views, counted, strict=True)]
+        [display.z[view.rows][is_counted] for view, is_counted in zip(views, counted, strict=True)]
     )
     low, _, high = display.z_band[:, np.concatenate(counted)]
     values = np.r_[z, low, high]
@@ -43,11 +43,13 @@ def _draw_z(axes: Any, result: ResultData) -> None:
     margin = 0.12 * np.ptp(values) or 1.0
     bottom = values.min() - margin
     top = values.max() + margin
-    for ax, view, own in zip(axes, views, counted, strict=True):
-        edges = np.clip(view.z_band[::2, own], bottom, top)
-        ax.fill_between(view.times[own], *edges, color=style.BAND, lw=0, label="95% of simulations")
+    for ax, view, is_counted in zip(axes, views, counted, strict=True):
+        edges = np.clip(view.z_band[::2, is_counted], bottom, top)
+        ax.fill_between(
+            view.times[is_counted], *edges, color=style.BAND, lw=0, label="95% of simulations"
+        )
         line = style.series_style(max(map(len, counted)), len(views))
-        observed = np.where(own, display.z[view.rows], np.nan)
+        observed = np.where(is_counted, display.z[view.rows], np.nan)
         ax.plot(view.times, observed, color=style.OBSERVED, label="observed", **line)
         _mark_worst(ax, result, view, (bottom + margin / 3, top - margin / 3))
         ax.set_ylim(bottom, top)
@@ -65,9 +67,9 @@ def _mark_worst(ax: Any, result: ResultData, view: SeriesView, limits: tuple[flo
     z = result._display.z[view.rows]
     times = view.times
     worst = verdict.worst_rows(result, view.rows) - view.rows.start
-    heights = np.clip(z[worst], *limits)
+    marked_z = np.clip(z[worst], *limits)
     marks = {"marker": "o", "markersize": 9, "fillstyle": "none", "linestyle": "", "mew": 1.6}
-    ax.plot(times[worst], heights, color=style.ALERT, label="worst fit", **marks)
+    ax.plot(times[worst], marked_z, color=style.ALERT, label="worst fit", **marks)
     if not worst.size:
         return
     # Neighbours share one label, beside them all, so that it covers none of their marks.
@@ -75,11 +77,11 @@ def _mark_worst(ax: Any, result: ResultData, view: SeriesView, limits: tuple[flo
     in_order = np.sort(worst)
     for group in np.split(in_order, 1 + np.flatnonzero(np.diff(in_order) > label_width)):
         left = group[-1] > 0.8 * (len(times) - 1)
-        height = np.clip(z[group].min(), *limits)
-        low = height < np.mean(limits)
+        label_z = np.clip(z[group].min(), *limits)
+        low = label_z < np.mean(limits)
         ax.annotate(
             "\n".join(_worst_label(result, t, times, z[t]) for t in group),
-            (times[group[0 if left else -1]], height),
+            (times[group[0 if left else -1]], label_z),
             xytext=(-8 if left else 8, -4 if low else 4),
             textcoords="offset points",
             ha="right" if left else "left",
@@ -190,9 +192,11 @@ def _forecast(result: ResultData) -> list[int]:
 
 def page_size(result: ResultData) -> tuple[float, float]:
     has_special = bool(special_panels.names_in(result))
-    return WIDTH, 5.8 + 2.0 * (
-        len(_components(result)) + len(_forecast(result))
-    ) + 2.6 * has_special
+    n_rows = len(_components(result)) + len(_forecast(result))
+    height = 5.8 + 2.0 * n_rows
+    if has_special:
+        height += 2.6
+    return WIDTH, height
 
 
 def plot_page(result: ResultData, figure: Any = None) -> Any:
@@ -202,7 +206,9 @@ def plot_page(result: ResultData, figure: Any = None) -> Any:
     views = result._display.views()
     n_rows = len(components) + len(_forecast(result))
     special = special_panels.names_in(result)
-    heights = [2.0 * n_rows + 2.6, 3.0, *[2.6] * bool(special)]
+    heights = [2.0 * n_rows + 2.6, 3.0]
+    if special:
+        heights.append(2.6)
     top, bottom, *last = figure.subfigures(len(heights), height_ratios=heights)
     shape = n_rows + 1, len(views)
     *rows, z_axes = top.subplots(*shape, sharex="col", sharey="row", squeeze=False)

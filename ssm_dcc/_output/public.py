@@ -78,7 +78,8 @@ class Result(ResultData):
 
         names, columns = series_columns(self)
         table = self._display.series
-        index = pd.Index(names, name=table and table.by, tupleize_cols=False)
+        by = None if table is None else table.by
+        index = pd.Index(names, name=by, tupleize_cols=False)
         return pd.DataFrame(columns, index, copy=True)
 
     def plot_states(self) -> Any:

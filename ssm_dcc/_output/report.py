@@ -74,13 +74,14 @@ def summary_html(result: ResultData) -> _Markup:
     colour = style.PALETTE[-1] if result.p_value_kind == "unreliable" else colour
     banner = f"border-left: 5px solid {colour}; padding: .4em .8em; font-size: 1.1em"
     rows = [(name, p, _tag("b", flag), measure) for name, p, flag, measure in judged.rows]
+    notes = [_tag("p", _tag("b", "Notes")), _list(result.notes)] if result.notes else []
     return _tag(
         "div",
         _tag("p", _tag("b", judged.headline), style=banner),
         *(_tag("p", text) for text in judged.paragraphs),
         _table(["Check", "p-value", "", "Its most telling statistic"], rows),
         _list(judged.findings),
-        *([_tag("p", _tag("b", "Notes")), _list(result.notes)] if result.notes else []),
+        *notes,
         **{"class": "tex2jax_ignore mathjax_ignore"},  # Jupyter would typeset a `$` in a name.
     )
 

@@ -27,7 +27,7 @@ def symptom(display: Display, series: int) -> str:
     if worst == 0:
         return "is less likely than the model's own series" if scores[0] else ""
     aspect, component = divmod(worst - 1, len(display.names))
-    where = f", in {display.names[component]}" * (len(display.names) > 1)
+    where = f", in {display.names[component]}" if len(display.names) > 1 else ""
     return _SYMPTOMS[RESIDUAL_ASPECTS[aspect]][int(scores[worst] < 0)] + where
 
 
@@ -67,7 +67,7 @@ def series_finding(display: Display) -> str:
         f"{table.names[k]} {symptom(display, k)} (p = {probability(adjusted[k])})"
         for k in order[: min(n_failing, MOST_NAMED)]
     )
-    more = f"; and {n_failing - MOST_NAMED:,} more" * (n_failing > MOST_NAMED)
+    more = f"; and {n_failing - MOST_NAMED:,} more" if n_failing > MOST_NAMED else ""
     return (
         f"Worst series, {allowing}: {named}{more}. Usual causes: parameters that differ between "
         "the series, or an error in those records."

@@ -22,7 +22,7 @@ _ON_THE_MAIN_PAGE = ("criterion", "dependence", "variance", "shape", "series")
 
 
 def names_in(result: ResultData) -> list[str]:
-    """Those with the lowest p-values, if there are many."""
+    """The checks that get a special panel: those with the lowest p-values, if there are many."""
     names = [name for name in result.checks if name not in _ON_THE_MAIN_PAGE]
     if result.states is None:
         names = [name for name in names if name not in ("stays", "states")]

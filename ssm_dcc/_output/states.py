@@ -14,7 +14,7 @@ MOST_OBSERVED = 2
 
 
 def _n_panels(display: Display) -> tuple[int, int]:
-    """For the observations, and for the states."""
+    """The number of panels for the observations, and for the states."""
     n_states = 1 if display.is_finite_state else min(len(display.state_names), MOST_COMPONENTS)
     return min(len(display.names), MOST_OBSERVED), n_states
 
@@ -33,11 +33,11 @@ def _draw_observed(
     decoding = np.nan_to_num(probabilities).argmax(axis=1)
     marks = line | {"linewidth": 0, "markersize": 1.3 * line["markersize"]}
     for state, colour in enumerate(style.PALETTE[: probabilities.shape[1]]):
-        own = decoding == state
-        ax.plot(view.times[own], view.observed[own, j], color=colour, **marks)
+        in_state = decoding == state
+        ax.plot(view.times[in_state], view.observed[in_state, j], color=colour, **marks)
 
 
-def _draw_chances(ax: Any, times: Array, probabilities: Array) -> None:
+def _draw_probabilities(ax: Any, times: Array, probabilities: Array) -> None:
     n_states = probabilities.shape[1]
     probabilities = np.nan_to_num(probabilities)
     if n_states > len(style.PALETTE):
@@ -74,15 +74,17 @@ def plot_states(result: ResultData, figure: Any = None) -> Any:
         n_observed + n_states, len(views), sharex="col", sharey="row", squeeze=False
     )
     for view, column in zip(views, axes.T, strict=True):
-        own = states[view.rows]
+        series_states = states[view.rows]
         line = style.series_style(max(len(other.times) for other in views))
+        probabilities = series_states if display.is_finite_state else None
         for j in range(n_observed):
-            _draw_observed(column[j], view, j, own if display.is_finite_state else None, line)
+            _draw_observed(column[j], view, j, probabilities, line)
         if display.is_finite_state:
-            _draw_chances(column[-1], view.times, own)
-        for k in range(0 if display.is_finite_state else n_states):
+            _draw_probabilities(column[-1], view.times, series_states)
+        else:
             mean = line | {"linewidth": 1.0, "color": style.SIMULATED}
-            column[n_observed + k].plot(view.times, own[:, k], **mean)
+            for k in range(n_states):
+                column[n_observed + k].plot(view.times, series_states[:, k], **mean)
         for ax in column:
             style.tidy(ax)
         trajectories.name_series(column[0], view)

@@ -127,7 +127,7 @@ def _posterior(header: Any, arrays: dict[str, Any]) -> PosteriorData:
 
 
 def _display(header: Any, arrays: dict[str, Any]) -> Display:
-    stored = {name: f"display.{own}" for name, own in _DISPLAYED.items()}
+    stored = {name: f"display.{field_name}" for name, field_name in _DISPLAYED.items()}
     shown = {name: arrays[key] for name, key in stored.items() if key in arrays}
     plain = {}
     for name, key in _DISPLAY_PLAIN.items():
@@ -143,7 +143,7 @@ def _display(header: Any, arrays: dict[str, Any]) -> Display:
 
 
 def _from_format_1(header: Any, arrays: dict[str, Any]) -> None:
-    """It held one series, and no states."""
+    """Upgrades format 1, which held one series, and no states."""
     header |= {"series": None, "display": {"kinds": ["number"] * len(header["components"])}}
     arrays["display.order"] = np.arange(len(arrays["display.z"]))
     arrays["display.usual_z"] = arrays["display.z_band"][1]
@@ -151,7 +151,7 @@ def _from_format_1(header: Any, arrays: dict[str, Any]) -> None:
 
 
 def _from_format_2(header: Any) -> None:
-    """It did not measure the filter's error, and its one informative design was an ending."""
+    """Upgrades format 2, which had no filter error, and no informative design but an ending."""
     header["log_likelihood_standard_error"] = None
     header["display"]["has_informative_design"] = header["display"].pop("ends_informatively", False)
 

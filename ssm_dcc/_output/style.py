@@ -4,8 +4,12 @@ from typing import Any
 
 from matplotlib.transforms import ScaledTranslation
 
-OBSERVED, SIMULATED, BAND, ALERT = "#000000", "#0072B2", "#CBE4F5", "#D55E00"
-FORECAST, FORECAST_BAND = "#009E73", "#C5EBDF"
+OBSERVED = "#000000"
+SIMULATED = "#0072B2"
+BAND = "#CBE4F5"
+ALERT = "#D55E00"
+FORECAST = "#009E73"
+FORECAST_BAND = "#C5EBDF"
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False}
 """A `$` in a user's name is a dollar sign."""
@@ -19,8 +23,8 @@ def tidy(ax: Any, title: str = "") -> None:
 
 
 def legend_above(ax: Any, is_titled: bool = False) -> None:
-    """Clear of the data and of a central title, at the right."""
-    lift = ScaledTranslation(0, 0.25 * is_titled, ax.figure.dpi_scale_trans)
+    """Puts the legend at the top right, clear of the data and of a central title."""
+    lift = ScaledTranslation(0, 0.25 if is_titled else 0.0, ax.figure.dpi_scale_trans)
     place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "bbox_transform": ax.transAxes + lift}
     ax.legend(ncols=4, borderaxespad=0.1, columnspacing=0.8, **place, **LEGEND)
 

@@ -40,7 +40,7 @@ def which_series(display: Display) -> str:
     n_series = display.panel.n_series
     if n_shown < n_series:
         return f": the {n_shown} worst of {n_series:,} series"
-    return ": the worst series first" * (n_series > 1)
+    return ": the worst series first" if n_series > 1 else ""
 
 
 def _choose_scale(ax: Any, observed: Array, runs: Array, low: Array, high: Array) -> None:
@@ -70,7 +70,7 @@ def _limits(runs: Array) -> Array:
 
 
 def draw_component(axes: Any, display: Display, j: int) -> None:
-    """On one axes for each of the first shown series. They get one scale."""
+    """Draws component `j` on one axes for each of the first shown series, all on one scale."""
     observed = []
     simulated = []
     views = display.views()
@@ -92,11 +92,12 @@ def draw_component(axes: Any, display: Display, j: int) -> None:
         observed.append(view.observed[:, j])
         simulated.append(runs[:, seen])
     runs = np.hstack(simulated)
-    for ax in axes if runs.size else ():
-        if display.kinds[j] == "category":
-            ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
-        elif display.kinds[j] == "number":
-            _choose_scale(ax, np.concatenate(observed), runs, *_limits(runs))
+    if runs.size:
+        for ax in axes:
+            if display.kinds[j] == "category":
+                ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+            elif display.kinds[j] == "number":
+                _choose_scale(ax, np.concatenate(observed), runs, *_limits(runs))
     axes[0].set_ylabel(display.names[j], **style.PLAIN_TEXT)
 
 
@@ -142,7 +143,7 @@ def plot_trajectories(result: ResultData, ax: Any) -> Any:
         figure = style.new_figure(8 if len(views) == 1 else 11, 1 + 2.4 * width)
         ax = figure.subplots(width, len(views), sharex="col", sharey="row")
     if np.size(ax) % width or not 0 < np.size(ax) <= width * len(views):
-        more = f", or {width} for each of up to {len(views)} series" * (len(views) > 1)
+        more = f", or {width} for each of up to {len(views)} series" if len(views) > 1 else ""
         raise ValueError(
             f"The data have {width} components, so pass {width} axes{more}, not {np.size(ax)}."
         )

@@ -40,11 +40,9 @@ def worst_rows(result: ResultData, among: slice = slice(None), most: int = 3) ->
 
 def zero_density_word(result: ResultData) -> str:
     """On a particle engine, a density of zero need not mean that the value is impossible."""
-    return (
-        "impossible"
-        if result.engine == "exact" or result.pfa_u == 0
-        else "out of the particles' reach"
-    )
+    if result.engine == "exact" or result.pfa_u == 0:
+        return "impossible"
+    return "out of the particles' reach"
 
 
 def _describe_time(result: ResultData, t: int) -> str:
@@ -76,13 +74,13 @@ def _measure(check: CheckResult) -> str:
     if not statistic.is_two_sided:
         low = None
     if low and high:
-        usual = f"{low} to {high}"
+        null_interval = f"{low} to {high}"
     elif low or high:
-        usual = f"{low} or more" if low else f"up to {high}"
+        null_interval = f"{low} or more" if low else f"up to {high}"
     else:
-        usual = "no finite range"
+        null_interval = "no finite range"
     observed = number(check.observed) if np.isfinite(check.observed) else "has no finite value"
-    return f"{statistic.measure} {observed}; the model gives {usual}"
+    return f"{statistic.measure} {observed}; the model gives {null_interval}"
 
 
 def _log_likelihood(result: ResultData) -> str:
@@ -145,7 +143,8 @@ def _no_verdict(result: ResultData) -> Verdict:
         f"The figures below describe {source}, and say nothing about the model.",
     ]
     rows = [
-        (k, probability(own.p_value), "void", _measure(own)) for k, own in result.checks.items()
+        (name, probability(check.p_value), "void", _measure(check))
+        for name, check in result.checks.items()
     ]
     return Verdict(False, headline, paragraphs, rows, [], note)
 
@@ -167,7 +166,8 @@ def judge(result: ResultData) -> Verdict:
         f"(pfa_u = {result.pfa_u:.3f}), from {len(result.pfa_u_by_draw):,} draws on the "
         f"{result.engine} engine. {_log_likelihood(result)}",
     ]
-    paragraphs += [_chosen_sizes(result)] if result.settings.get("sizes") == "auto" else []
+    if result.settings.get("sizes") == "auto":
+        paragraphs.append(_chosen_sizes(result))
     display = result._display
     biased = set()
     if display.has_informative_design:
@@ -176,11 +176,16 @@ def judge(result: ResultData) -> Verdict:
             name for name, found in checks if statistic_named(found.statistic)[1].needs_fixed_design
         }
     ranked = sorted(result.checks.items(), key=lambda item: item[1].p_value)
-    failing = {name: own for name, own in ranked if own.p_value <= LEVEL and name not in biased}
+    failing = {
+        name: check for name, check in ranked if check.p_value <= LEVEL and name not in biased
+    }
     times = "; ".join(_describe_time(result, row) for row in worst_rows(result))
     findings = [f"Worst fit: {times}."]
-    findings += [series_finding(display)] if "series" in result.checks else []
-    findings += [_finding(result, name, own) for name, own in failing.items() if name != "series"]
+    if "series" in result.checks:
+        findings.append(series_finding(display))
+    findings += [
+        _finding(result, name, check) for name, check in failing.items() if name != "series"
+    ]
     if start := find_note(result.notes, NoteKind.START_EXPLAINS):
         paragraphs.insert(0, start)
         findings = findings[:1]  # The usual causes would point the wrong way.

@@ -41,7 +41,7 @@ def tidy(text: str) -> str:
 
 
 def name_key(name: str) -> str:
-    """Equal for names that differ only in case or spacing."""
+    """A key that is equal for names that differ only in case or spacing."""
     return "_".join(unicodedata.normalize("NFKC", tidy(name)).casefold().split())
 
 
@@ -60,7 +60,7 @@ def is_value(text: str) -> bool:
 
 
 def is_censored(text: str) -> bool:
-    """Such as <0.5."""
+    """Whether the text is a censored value, such as <0.5."""
     return bool(_CENSORED.match(text))
 
 
@@ -73,12 +73,13 @@ def may_hold_thousands(text: str) -> bool:
 
 
 def is_text(column: Sequence[str] | Array) -> bool:
-    """By most of its first cells. A value below a limit is a faulty number, not text."""
+    """Whether most of the first cells are text. A value below a limit is a faulty number."""
     if _ALL_PLAIN.fullmatch("\n".join(column[: SAMPLE_CELLS // 2])):
         return False
     present = list(islice(filterfalse(is_missing, column), SAMPLE_CELLS))
     n_numbers = sum(is_number(text.replace(" ", "")) for text in present)
-    n_numbers += sum(map(is_censored, present)) if n_numbers else 0
+    if n_numbers:
+        n_numbers += sum(map(is_censored, present))
     return 2 * n_numbers < len(present)
 
 
@@ -87,7 +88,9 @@ def proven_marks(texts: Iterable[str]) -> set[str]:
     joined = "\n".join(texts)
     proven = set[str]()
     present = {mark for mark in ".," if mark in joined}
-    for match in _MARKED.finditer(joined) if present else ():
+    if not present:
+        return proven
+    for match in _MARKED.finditer(joined):
         proven.add(match[1] or match[2])
         if proven == present:
             break
@@ -98,8 +101,8 @@ def decimal_mark(
     column: Sequence[str], proven_elsewhere: Callable[[], set[str]], separator: str | None
 ) -> str:
     """One clear number, anywhere in the table, settles the others."""
-    if own := proven_marks(column):
-        return "." if "." in own else ","
+    if proven_here := proven_marks(column):
+        return "." if "." in proven_here else ","
     if not re.search("[.,]", "".join(column)):
         return "."
     proven = proven_elsewhere()
@@ -166,7 +169,7 @@ def as_numbers(column: Sequence[str], mark: str, stated: bool) -> Array:
 
 
 def loosely(column: Sequence[str] | Array) -> list[Array]:
-    """With NaN for what is no number, under each decimal mark that the column could have."""
+    """The column's values under each decimal mark it could have, with NaN for any other text."""
     if (plain := _plain_numbers(column, ".")) is not None and not any(
         map(may_hold_thousands, column[-3:])
     ):

@@ -52,7 +52,7 @@ _CLOCK = re.compile(
 _SEASON = re.compile(r"(\d{4})[-/](\d{2}|\d{4})")
 _UNNAMED = "|".join(re.sub(r"\?P<\w+>", "?:", form.pattern) for form in _FORMS[:-1])
 PATTERN = rf"(?:{_UNNAMED}|\d{{4}}[-/]\d{{4}})(?:,?[ t]\d\d?:\d\d.*)?"
-"""Of all that looks like a date, whether or not it can be read."""
+"""Matches all that looks like a date, whether or not it can be read."""
 _LOOKS = re.compile(PATTERN, re.IGNORECASE)
 
 
@@ -65,7 +65,7 @@ def seconds_of(moment: datetime.datetime) -> float:
 
 
 def by_pandas(texts: Sequence[str], form: str) -> Array:
-    """NaN where it fails. Some versions do so for all dates before 1678."""
+    """The dates as pandas reads them. NaN where it fails, as some versions do before 1678."""
     with suppress(pd.errors.OutOfBoundsDatetime, OverflowError):
         dates = pd.to_datetime(np.asarray(texts, object), format=form, errors="coerce", utc=True)
         return (dates.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
@@ -110,21 +110,22 @@ def _clock_seconds(text: str) -> float:
 
 
 def _readings(column: Sequence[str], day_first: bool | None) -> list[Array]:
-    """One for each order of day and month that is left open."""
+    """One reading for each order of day and month that is left open."""
     pieces = re.sub(r",?[ Tt](?=\d\d?:\d\d)", "\0", "\n".join(column)).split("\n")
     if len(pieces) != len(column):  # A cell spans lines.
         pieces = list(column)
     days = [piece.partition("\0")[0] for piece in pieces]
     clocks = for_each_distinct(_clock_seconds, [piece.partition("\0")[2] for piece in pieces])
     is_open = day_first is None and "first" in _parts(days[0])
+    orders = (True, False) if is_open else (bool(day_first),)
     return [
         for_each_distinct(lambda text, order=order: _day_seconds(text, order), days) + clocks  # type: ignore[misc]
-        for order in ((True, False) if is_open else (bool(day_first),))
+        for order in orders
     ]
 
 
 def readings(column: Sequence[str], day_first: bool | None) -> list[Array]:
-    """Those that leave the fewest cells unread, as NaN."""
+    """The readings that leave the fewest cells unread, as NaN."""
     if re.match(r"\d{4}[-/]\d\d?[-/]\d|\d{8}", column[0]):
         seconds = by_pandas(column, "ISO8601")
         if np.isfinite(seconds).all():
@@ -186,16 +187,23 @@ def to_seconds(column: Sequence[str], day_first: bool | None) -> Array:
     if _SEASON.fullmatch(column[0]) and (seconds := _seconds_of_pairs(column)) is not None:
         return seconds
     seconds, *other = readings(column, day_first)
-    for position in np.flatnonzero(np.isnan(seconds))[:1]:
+    unread = np.flatnonzero(np.isnan(seconds))
+    if len(unread):
+        position = unread[0]
         text = column[position][:40]
-        problem = "is not a date like the rest" if position else "is not a date in a known form"
-        problem = "has a year of two digits" if "short_year" in _parts(text.split()[0]) else problem
+        if "short_year" in _parts(text.split()[0]):
+            problem = "has a year of two digits"
+        elif position:
+            problem = "is not a date like the rest"
+        else:
+            problem = "is not a date in a known form"
         raise CellError(
             position,
             f"{text!r} {problem}. Write it as 1973-07-01, or give the form of the column, as in "
             'time_format="%d/%m/%y".',
         )
-    for position in np.flatnonzero(seconds != other[0])[:1] if other else ():
+    if other and np.any(seconds != other[0]):
+        position = np.flatnonzero(seconds != other[0])[0]
         raise CellError(
             position,
             f"{column[position]!r} may have the day or the month first. Say which, with "

@@ -34,9 +34,9 @@ class Start:
             raise ValueError("no row holds only numbers. Give each column one kind of value.")
 
     def _is_all_values(self, row: Row) -> bool:
-        own = [(row.cells[j], test) for j, test in self._tests.items() if j < len(row.cells)]
-        return any(text for text, _ in own) and all(
-            test(text) or cells.is_missing(text) for text, test in own
+        tested = [(row.cells[j], test) for j, test in self._tests.items() if j < len(row.cells)]
+        return any(text for text, _ in tested) and all(
+            test(text) or cells.is_missing(text) for text, test in tested
         )
 
     def values_in(self, row: Row) -> list[str]:
@@ -50,10 +50,13 @@ class Start:
 
     def is_like_data(self, row: Row, names: Row) -> bool:
         """Whether a row under the names is a faulty observation, and no part of the header."""
-        own = list(zip(names.cells, self.columns, row.cells, strict=False))
-        for j, (name, column, text) in enumerate(own if self.width > 1 else ()):
-            if times.looks_like_times(name, column, j == 0):
-                return cells.is_value(text) or (text[:1].isdigit() and bool(self.values_in(row)))
+        by_column = list(zip(names.cells, self.columns, row.cells, strict=False))
+        if self.width > 1:
+            for j, (name, column, text) in enumerate(by_column):
+                if times.looks_like_times(name, column, j == 0):
+                    if cells.is_value(text):
+                        return True
+                    return text[:1].isdigit() and bool(self.values_in(row))
         texts = [text for j, text in enumerate(row.cells) if j in self._tests]
         return not any(texts) or any(map(cells.starts_as_number, texts))
 
@@ -80,7 +83,7 @@ def _can_name(row: Row, start: Start) -> bool:
 
 
 def _merit(row: Row, start: Start) -> tuple[bool, bool, int, bool]:
-    """As the row of names, among rows of titles, groups and units."""
+    """How well a row would serve as the names, among rows of titles, groups and units."""
     filled = [text for text in row.cells if text]
     n_units = sum(bool(_UNIT.fullmatch(text)) for text in filled)
     return (
@@ -108,7 +111,7 @@ def _block(above: list[Row], start: Start, is_spaced: bool) -> list[Row]:
 def _row_of_names(
     sheet: Sheet, start: Start, wanted: Sequence[str]
 ) -> tuple[Row | None, list[Row]]:
-    """That row, and all those that could have been it."""
+    """The row of names, and all those that could have been it."""
     rows = sheet.head
     above = rows[: start.position]
     keys = {cells.name_key(name) for name in wanted}
@@ -169,14 +172,16 @@ def _merged_names(chosen: Row, rows: list[Row]) -> list[str]:
     names = list(chosen.cells)
     counts = Counter(chosen.cells)
     full = [row.cells for row in rows if len(row.cells) == len(names)]
-    spanning = [_spread_right(own) for own in full if any(own[1:])]
+    spanning = [_spread_right(texts) for texts in full if any(texts[1:])]
     for j, name in enumerate(names):
         if not name:
-            names[j] = next((own[j] for own in full if own[j] and not _UNIT.fullmatch(own[j])), "")
+            candidates = (texts[j] for texts in full if texts[j] and not _UNIT.fullmatch(texts[j]))
+            names[j] = next(candidates, "")
         elif counts[name] > 1:
-            names[j] = " ".join(own[j] for own in spanning if own[j])
-    for own in full:  # pandas gives the name of its index a row to itself.
-        names[0] = own[0] if own[0] and len(own) > 1 and not any(own[1:]) else names[0]
+            names[j] = " ".join(texts[j] for texts in spanning if texts[j])
+    for texts in full:  # pandas gives the name of its index a row to itself.
+        if texts[0] and len(texts) > 1 and not any(texts[1:]):
+            names[0] = texts[0]
     return names
 
 
@@ -186,7 +191,7 @@ def _quoted(row: Row) -> str:
 
 
 def find_header(sheet: Sheet, wanted: Sequence[str]) -> tuple[Header, int]:
-    """And the usual number of cells in a row."""
+    """The header, and the usual number of cells in a row."""
     start = Start(sheet.head)
     chosen, block = _row_of_names(sheet, start, wanted)
     above = sheet.head[: start.position]

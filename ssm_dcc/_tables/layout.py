@@ -1,4 +1,4 @@
-"""From a sheet's rows to named columns that hold the observations, and nothing else."""
+"""Turns a sheet's rows into named columns that hold the observations, and nothing else."""
 
 import re
 from collections.abc import Sequence
@@ -20,8 +20,9 @@ class Grid:
     aliases: list[list[str]]
     """The rows of a header of several, by which a column can be asked for too."""
     texts: Array
-    """(row, column)."""
+    """(row, column): the cells' texts."""
     row_numbers: Array
+    """(row,): each row's line in the file."""
     keys: list[str]
     """The columns that look like the rows' times."""
 
@@ -38,7 +39,9 @@ def _check_comments(sheet: Sheet, first_row: int, width: int) -> None:
 
 def _check_widths(sheet: Sheet, rows: Array, width: int) -> None:
     is_short = (sheet.lengths[rows] < width) & (not sheet.is_workbook)
-    for k in rows[is_short | (sheet.n_filled(width)[rows] > 0)][:1]:
+    faulty = rows[is_short | (sheet.n_filled(width)[rows] > 0)]
+    if len(faulty):
+        k = faulty[0]
         cause = "A thousands separator or a decimal comma may have split a number. Correct the row."
         if sheet.lengths[k] < width:
             cause = "Write NA for a missing value, or start the row with # if it is a remark."
@@ -83,7 +86,7 @@ def _gaps(sheet: Sheet, rows: Array, texts: Array, first_row: int, end: float) -
 
 
 def _has_row_names(sheet: Sheet, rows: Array, width: int) -> bool:
-    """R leaves them out of the header. Years, say, beside a split number must not pass for them."""
+    """R leaves row names out of the header. Years beside a split number must not pass for them."""
     labels = sheet.column(0, rows).tolist()
     if len(set(labels)) < len(labels) or not sheet.column(width - 1, rows).any():
         return False
@@ -106,7 +109,7 @@ def _is_clock(name: str, text: str) -> bool:
 
 
 def _key_columns(names: list[str], texts: Array, time: Sequence[str]) -> list[int]:
-    """Those named as the time; or else the first that looks like it, with its further parts."""
+    """The columns named as the time, or else the first that looks like it, with its parts."""
     if len(names) == 1:
         return []
     spelt = [cells.name_key(name) for name in names[: times.SAMPLE_COLUMNS]]

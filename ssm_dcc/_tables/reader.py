@@ -11,7 +11,11 @@ from ssm_dcc._tables.time_columns import TimeColumns
 
 
 def _listed(names: Any) -> list[str]:
-    return [names] if isinstance(names, str) else [str(n) for n in ([] if names is None else names)]
+    if names is None:
+        return []
+    if isinstance(names, str):
+        return [names]
+    return [str(name) for name in names]
 
 
 def read_table(

@@ -25,11 +25,13 @@ class Row(NamedTuple):
 @dataclass
 class Sheet:
     cells: Array
+    """(cell,): the texts of all the rows, end to end."""
     lengths: Array
-    """Of each row."""
+    """(row,): the number of cells in each row."""
     numbers: Array
-    """Each row's line in the file."""
+    """(row,): each row's line in the file."""
     starts_quoted: Array
+    """(row,): whether the row's first cell is quoted."""
     separator: str | None
     is_workbook: bool = False
     notes: list[str] = field(default_factory=list)
@@ -50,13 +52,13 @@ class Sheet:
         return np.r_[0, np.cumsum(self.cells != "")]
 
     def n_filled(self, first_column: int = 0) -> Array:
-        """For each row, from that column on."""
+        """(row,): the number of filled cells, from `first_column` on."""
         first = self.starts + np.minimum(first_column, self.lengths)
         return self._filled_before[self.starts + self.lengths] - self._filled_before[first]
 
     @cached_property
     def is_comment(self) -> Array:
-        """But not a spreadsheet's #N/A or #DIV/0!, which are cells."""
+        """(row,): whether the row is a comment. A spreadsheet's #N/A or #DIV/0! is a cell."""
         first = self.column(0, np.arange(len(self.lengths)))
         is_comment = (first.astype("U1") == "#") & ~self.starts_quoted
         for k in np.flatnonzero(is_comment):
@@ -89,4 +91,4 @@ class Sheet:
         count = np.searchsorted(np.cumsum(self.lengths[first]), SAMPLE_CELLS)
         rows = self.rows(first[: max(count, FEWEST_SAMPLE_ROWS)])
         width = max((len(row.cells) for row in rows), default=0) if self.is_workbook else 0
-        return [Row(number, own + [""] * (width - len(own))) for number, own in rows]
+        return [Row(number, texts + [""] * (width - len(texts))) for number, texts in rows]

@@ -1,4 +1,4 @@
-"""From a text file to numbered rows of text."""
+"""Reads a text file as numbered rows of text."""
 
 import codecs
 import csv
@@ -18,7 +18,7 @@ from ssm_dcc._tables.size_limit import MAX_BYTES, too_large
 
 SAMPLE_CHARACTERS = 100_000
 SEPARATORS = ("\t", ";", "|", " ", ",", None)
-"""In order of preference. None is a file of one column."""
+"""The separators in order of preference. None is a file of one column."""
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -44,9 +44,8 @@ def read_bytes(path: Path) -> bytes:
 def decode(content: bytes, wanted: Sequence[str]) -> str:
     encodings = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
     if not encodings and content[:400].count(0) > len(content[:400]) / 3:
-        encodings = [
-            "utf-16-be" if content[:400:2].count(0) > content[1:400:2].count(0) else "utf-16-le"
-        ]
+        is_big_endian = content[:400:2].count(0) > content[1:400:2].count(0)
+        encodings = ["utf-16-be" if is_big_endian else "utf-16-le"]
     texts = []
     # Numbers read alike in all code pages, so the names that the user asks for pick among them.
     for encoding in encodings or ["utf-8-sig", *(f"cp{page}" for page in _CODE_PAGES)]:

@@ -18,12 +18,15 @@ _REMARK = re.compile(r"[^\W\d_]{3}.*[ :]")
 _CLOCK = r"\d\d?:\d\d.*"
 _PART = rf"{dates.MONTH_NAME}|[mqw]\d\d?"
 _USUAL_LABELS = ("total", "totals", "sum", "mean", "average")
-"""They only add to the evidence, for a table with no times."""
+"""These labels only add to the evidence, for a table with no times."""
 FEWEST_TERMS = 3
 DWARFS = 3.0
 """A sum this many times the largest of its terms is no coincidence."""
-CLEAR, CERTAIN = 0.02, 0.0005
-"""The rounding of a value, relative to the spread of the rest: about the chance of a match."""
+CLEAR = 0.02
+"""A match is clear if its probability by coincidence is below this. That probability is about
+the rounding of the value, relative to the spread of the rest."""
+CERTAIN = 0.0005
+"""A match is certain if its probability by coincidence is below this."""
 
 
 def _without_time(column: Array) -> Array:
@@ -38,13 +41,13 @@ def _without_time(column: Array) -> Array:
 
 
 def _is_label(text: str) -> bool:
-    """Not a faulty time such as 19x4, nor a spreadsheet's #REF!."""
+    """Whether the text is a label, and not a faulty time such as 19x4 or an error like #REF!."""
     is_value = cells.is_missing(text) or cells.is_value(text)
     return bool(_LETTER.search(text)) and not (is_value or text[0].isdigit() or text[0] == "#")
 
 
 def _relation(text: str, value: float, others: Array, probability: float) -> str:
-    """To the precision with which the value is written."""
+    """Whether `value` is the "sum" or "mean" of `others`, to the precision of its `text`."""
     terms = others[np.isfinite(others)]
     if len(terms) < 2 or not terms.any() or not np.isfinite(value):
         return ""
@@ -69,7 +72,7 @@ class Summaries:
 
     @cached_property
     def _values(self) -> dict[int, list[Array]]:
-        """Of the columns of numbers, under each decimal mark that they could have."""
+        """The values of the columns of numbers, under each decimal mark that they could have."""
         columns = [j for j in range(self._grid.shape[1]) if j not in self._keys][:SAMPLE_COLUMNS]
         numeric = [j for j in columns if not cells.is_text(self._grid[:, j])]
         return {j: cells.loosely(self._grid[:, j]) for j in numeric}
@@ -77,7 +80,7 @@ class Summaries:
     def _summary(self, row: int, rest: Array, probability: float) -> str:
         """Whether at least half of the row's numbers are the "sum" or the "mean" of the rest."""
         kinds = [
-            max(_relation(text, own[row], own[rest], probability) for own in readings)
+            max(_relation(text, values[row], values[rest], probability) for values in readings)
             for j, readings in self._values.items()
             if cells.is_number(text := self._grid[row, j])
         ]
@@ -105,11 +108,13 @@ class Summaries:
     def _by_times(self) -> list[int]:
         odd = np.unique(np.concatenate([_without_time(self._grid[:, j]) for j in self._keys]))
         usual = np.delete(np.arange(len(self._grid)), odd)
+        if not len(usual):
+            return []
         left_out = []
         untimed = []
         block_start = 0
         is_in_footer = False
-        for row in odd.tolist() if len(usual) else ():
+        for row in odd.tolist():
             texts = [t for t in self._grid[row, self._keys] if not cells.is_missing(t)]
             has_label = any(_is_label(text) for text in texts)
             block = usual[slice(*np.searchsorted(usual, [block_start, row]))]
@@ -157,7 +162,7 @@ class Summaries:
         return left_out
 
     def _is_remark(self, row: int) -> bool:
-        """Several words and no number, alone in their row or where the numbers are."""
+        """A remark is several words and no number, alone in its row or where the numbers are."""
         filled = np.flatnonzero(self._grid[row] != "")
         texts = self._grid[row, filled]
         if any(map(cells.is_number, texts)) or not _REMARK.search(texts[0]):

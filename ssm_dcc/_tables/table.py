@@ -26,7 +26,7 @@ MOST_CODE_NOTES = 3
 
 
 def _read_codes(missing: Any) -> tuple[list[float], list[str]]:
-    """Those that are numbers, and those that are text."""
+    """The codes for a gap that are numbers, and those that are text."""
     given = [] if missing is None else np.array(missing, object).ravel().tolist()
     if not all(isinstance(code, str | int | float | np.number) for code in given):
         raise TypeError(
@@ -34,7 +34,7 @@ def _read_codes(missing: Any) -> tuple[list[float], list[str]]:
         )
     texts = [cells.tidy(str(code)) for code in given]
     numbers = [cells.loosely([text])[0].item() for text in texts]
-    return numbers, [text for text, own in zip(texts, numbers, strict=True) if np.isnan(own)]
+    return numbers, [text for text, code in zip(texts, numbers, strict=True) if np.isnan(code)]
 
 
 class Table:
@@ -87,7 +87,7 @@ class Table:
 
     @property
     def names(self) -> list[str]:
-        """Without a first column of row names."""
+        """The columns' names, without a first column of row names."""
         names = self._grid.names
         return names[len(names) > 1 and cells.name_key(names[0]) in _INDEX_NAMES :]
 
@@ -101,14 +101,15 @@ class Table:
         grid = self._grid
         rows = [grid.names, *(map(cells.name_key, row) for row in (grid.names, *grid.aliases))]
         places: list[dict[str, list[int]]] = [defaultdict(list) for _ in rows]
-        for own, row in zip(places, rows, strict=True):
+        for columns_by_name, row in zip(places, rows, strict=True):
             for j, name in enumerate(row):
-                own[name].append(j)
+                columns_by_name[name].append(j)
         return places
 
     def find(self, name: str) -> int:
         exact, *by_key = self._places
-        found = exact[name] or next(filter(None, (own[cells.name_key(name)] for own in by_key)), [])
+        loose_matches = (columns[cells.name_key(name)] for columns in by_key)
+        found = exact[name] or next(filter(None, loose_matches), [])
         if len(found) == 1:
             return found[0]
         with self.located():
@@ -145,7 +146,9 @@ class Table:
         values = self.as_written(name)
         if self._codes:
             values[np.isin(values, self._codes)] = np.nan
-        for code in cells.likely_codes(values) if self._n_code_notes < MOST_CODE_NOTES else ():
+        if self._n_code_notes >= MOST_CODE_NOTES:
+            return values
+        for code in cells.likely_codes(values):
             self._n_code_notes += 1
             place = self.place(int((values == code).argmax()), name)
             self.notes.append(

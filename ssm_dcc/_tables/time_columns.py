@@ -12,7 +12,7 @@ from ssm_dcc._tables.table import Table
 from ssm_dcc._types import Array
 
 _CYCLIC_PARTS = ("%q", "%m", "%H", "%M", "%S")
-"""With no year beside them, these start again by nature."""
+"""These parts of a date start again by nature, if no year stands beside them."""
 MOST_SEARCHED_CELLS = 2_000_000
 
 
@@ -42,9 +42,11 @@ class TimeColumns:
         if is_dated or times.are_compact_dates(columns[0]):
             with table.located(label):
                 seconds = self._seconds(names, columns, form)
-            values, words = times.in_unit(seconds, unit, " ".join(own[0] for own in columns))
+            first_date = " ".join(column[0] for column in columns)
+            values, words = times.in_unit(seconds, unit, first_date)
             table.notes.append(f"The dates in {label!r} reach the model as {words}.")
-            table.notes += [] if form else _month_notes(label, columns[0])
+            if not form:
+                table.notes += _month_notes(label, columns[0])
         else:
             values = table.as_written(names[0])
             table.notes += _code_notes(label, columns[0])
@@ -61,11 +63,9 @@ class TimeColumns:
             texts = list(map(" ".join, zip(*columns, strict=True)))
         elif len(columns) > 1:
             texts, form = time_formats.joined(names, columns)
-        return (
-            time_formats.to_seconds(texts, form)
-            if form
-            else dates.to_seconds(texts, self._day_first)
-        )
+        if form:
+            return time_formats.to_seconds(texts, form)
+        return dates.to_seconds(texts, self._day_first)
 
     def _missing_part(self, names: Sequence[str], repeats: bool) -> str | None:
         parts = [n for n in self._table.names if cells.name_key(n) in time_formats.CALENDAR_PARTS]
@@ -88,7 +88,7 @@ class TimeColumns:
         return steps.problem(position, repeats, likely[0] if likely else None)
 
     def _possible_times(self, names: list[str]) -> list[Array]:
-        """Under each reading that the columns allow. Only their order matters."""
+        """The times under each reading that the columns allow. Only their order matters."""
         columns = [self._table.text(name) for name in names]
         if len(names) > 1:
             with suppress(CellError):  # They make no dates, so the year must do.
@@ -122,10 +122,11 @@ class TimeColumns:
         if len(faults) < len(options):
             return
         is_calendar = self._are_calendar_times(names, readings[0], options[0])
-        for steps in options if is_calendar else ():
-            if steps.run_backwards and (fall := steps.first_fault(may_repeat=True)):
-                with table.located(label):
-                    raise CellError(fall[0], steps.problem(*fall))
+        if is_calendar:
+            for steps in options:
+                if steps.run_backwards and (fall := steps.first_fault(may_repeat=True)):
+                    with table.located(label):
+                        raise CellError(fall[0], steps.problem(*fall))
         is_cyclic = time_formats.CALENDAR_PARTS.get(cells.name_key(names[0])) in _CYCLIC_PARTS
         if is_calendar or (times.is_named_as_time(names[0]) and not is_cyclic):
             table.notes.append(

@@ -96,22 +96,26 @@ def _with_months_for_quarters(column: Sequence[str], form: str) -> tuple[list[st
 def to_seconds(column: Sequence[str], form: str) -> Array:
     """`form` is for `strptime`, with %q for a quarter, and %Y-%y for a season."""
     texts = list(column)
-    own = form
+    pattern = form
     if re.fullmatch("%Y[-/]%[yY]", form):
         texts = [t[:4] if dates.season_years([t]) is not None else "" for t in column]
-        own = "%Y"
-    if "%q" in own:
-        texts, own = _with_months_for_quarters(texts, own)
-    if re.search("%[VWU]", own) and not re.search("%[uwaA]", own):  # A week's first day.
-        texts = [f"{text} {0 if '%U' in own else 1}" for text in texts]
-        own = (own.replace("%Y", "%G") if "%V" in own else own) + " %w"
+        pattern = "%Y"
+    if "%q" in pattern:
+        texts, pattern = _with_months_for_quarters(texts, pattern)
+    if re.search("%[VWU]", pattern) and not re.search("%[uwaA]", pattern):  # A week's first day.
+        weekday = 0 if "%U" in pattern else 1
+        texts = [f"{text} {weekday}" for text in texts]
+        if "%V" in pattern:
+            pattern = pattern.replace("%Y", "%G")
+        pattern += " %w"
     try:
-        seconds = dates.by_pandas(texts, own).copy()
+        seconds = dates.by_pandas(texts, pattern).copy()
     except (ValueError, re.error) as error:
         raise ValueError(f"`time_format` {form!r} is no format for dates: {error}") from None
     for position in np.flatnonzero(np.isnan(seconds)):
         with suppress(ValueError):
-            seconds[position] = dates.seconds_of(datetime.datetime.strptime(texts[position], own))
+            moment = datetime.datetime.strptime(texts[position], pattern)
+            seconds[position] = dates.seconds_of(moment)
             continue
         raise CellError(
             position, f"{column[position][:40]!r} is not a date of the form {form!r}. Correct it."

@@ -37,7 +37,7 @@ def _goes_one_way(values: Array) -> bool:
 
 
 def _numbers_look_like_times(name: str, values: Array, is_first: bool) -> bool:
-    """They go one way, and have that name, are years, or count the rows in the first column."""
+    """Times go one way, and are named so, are years, or count the rows in the first column."""
     if not _goes_one_way(values):
         return cells.name_key(name) in ("year", "t") and len(set(values)) > 1
     if is_named_as_time(name) or len(values) < FEWEST_ROWS:
@@ -49,7 +49,7 @@ def _numbers_look_like_times(name: str, values: Array, is_first: bool) -> bool:
 
 
 def looks_like_times(name: str, column: Sequence[str] | Array, is_first: bool) -> bool:
-    """From its first cells. A few may be labels, as in a row of totals."""
+    """Judges a column by its first cells. A few may be labels, as in a row of totals."""
     sample = list(column[:SAMPLE_ROWS])
     while sample and not cells.is_value(sample[-1]):
         sample.pop()
@@ -78,7 +78,9 @@ def in_unit(seconds: Array, unit: str, first: str) -> tuple[Array, str]:
 def check_present(column: Sequence[str]) -> None:
     short = {text for text in column if len(text) < 10}
     absent = {text for text in short if cells.is_missing(text) or "inf" in text.lower()}
-    for position, text in enumerate(column if absent else ()):
+    if not absent:
+        return
+    for position, text in enumerate(column):
         if text in absent:
             raise CellError(position, "the time is missing. Fill it in, or remove the row.")
 
@@ -101,12 +103,12 @@ class Steps(row_order.Steps):
         if self._series is None and likely_by:
             fault = "the time repeats" if repeats else "the times start again"
             return f'{fault}, as if the rows held several series. Name them with by="{likely_by}".'
-        fault = "the time repeats" if repeats else "the times run backwards"
-        remedy = (
-            "Put all the values of a time in one row."
-            if repeats
-            else "Sort the rows by time, or correct it."
-        )
+        if repeats:
+            fault = "the time repeats"
+            remedy = "Put all the values of a time in one row."
+        else:
+            fault = "the times run backwards"
+            remedy = "Sort the rows by time, or correct it."
         if self._series is not None:
             return f"{fault} within the series {self._series[position]!r}. {remedy}"
         if self.run_backwards:

@@ -1,4 +1,4 @@
-"""From an .xlsx workbook to rows of text."""
+"""Reads an .xlsx workbook as rows of text."""
 
 import io
 import re
@@ -42,7 +42,7 @@ def _sheets(content: bytes, data_only: bool) -> dict[str, Rows]:
 
 
 def _values_and_formulas(content: bytes) -> tuple[dict[str, Rows], dict[str, Rows]] | None:
-    """None if the workbook unpacks to too much."""
+    """Each sheet's values and its formulas. None if the workbook unpacks to too much."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
@@ -73,7 +73,8 @@ def read_workbook(content: bytes, name: str | None) -> Sheet:
     while rows and not rows[-1]:
         rows.pop()
     sheet = Sheet.of_workbook([list(map(_text, row)) for row in rows])
-    sheet.notes += [f"The table is the sheet {title!r}."] if len(values) > 1 else []
+    if len(values) > 1:
+        sheet.notes.append(f"The table is the sheet {title!r}.")
     return sheet
 
 
