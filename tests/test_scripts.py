@@ -2,9 +2,11 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from scipy import stats
 
-from tests.helpers import ROOT, Z
+from tests.helpers import RARE, ROOT, Z
 
 SCRIPTS = {
     "reproduce_kangaroo": ("as printed", 1),
@@ -20,13 +22,92 @@ SCRIPTS = {
     "studies/size": ("cut at death", 0),
     "benchmarks/run --part exact --part set_up --part draws": ("hmmlearn", 0),
 }
-FIGURES = {  # From quadrature, each with the standard error of the quick mode.
+
+
+def near(value, *errors):
+    """The range of a normal estimate, from the standard errors of it and of its reference."""
+    margin = Z * np.linalg.norm(errors)
+    return value - margin, value + margin
+
+
+def share(probability, n):
+    """The range of a share of n trials. It also suits a skewed mean of n values in [0, 1]."""
+    return tuple(np.array(stats.binom.interval(1 - RARE, n, probability)) / n)
+
+
+def cell(label, column):
+    """The pattern of a number in a table's row. It skips standard errors and bracketed figures."""
+    number = r"[\d.]+"
+    return (
+        rf"^{re.escape(label)}(?: +{number}(?: ± {number}| \({number}\))?){{{column}}} +({number})"
+    )
+
+
+QUAKES = np.genfromtxt(ROOT / "data" / "earthquakes.csv", delimiter=",", names=True)["magnitude_6"]
+RATE = stats.gamma(1 + QUAKES.sum(), scale=1 / (len(QUAKES) + 1 / 150))
+"""The conjugate posterior of one Poisson rate."""
+AT_TEN_PERCENT = r"at 10%(?:.*\n){1,8}?"
+
+# Each entry has a pattern and a range for the mean of its matches. No range comes from ssm_dcc:
+# the values are from quadrature, closed forms or a separate NumPy version of the paper's algorithm.
+# That version, run at the quick sizes, also gave the sd of one draw's pfa_u, and the ranges that
+# are written out, which are its quantiles at RARE / 2. A reference of 0.00 or 1.00 counts as 0.01
+# or 0.99.
+FIGURES = {
     "reproduce_kangaroo": [
-        (r"\nsigma +(\S+)", 0.498, 0.126 / 400**0.5),
-        (r"tau = 0.06: (\S+)", -538.515, 0.05),
-        (r"as printed +(\S+)", 0.114, 0.008),
-        (r"sd 5\), given the first survey +(\S+)", 0.638, 0.035),
+        (cell("sigma", 0), near(0.498, 0.126 / 400**0.5)),
+        (r"tau = 0.06: (\S+)", near(-538.515, 0.05)),
+        (r"as printed +(\S+)", near(0.114, 0.008)),
+        (r"sd 5\), given the first survey +(\S+)", near(0.638, 0.035)),
     ],
+    "reproduce_earthquakes": [
+        (cell(">= 7", 0), near(0.29, 0.15 / 40**0.5, 0.015)),
+        (cell(">= 7", 3), near(0.39, 0.20 / 40**0.5, 0.015)),
+        (cell(">= 6", 0), share(0.01, 40 * 40)),  # All draws alike, so each test set is a trial.
+        (cell(">= 6", 3), near(0.31, 0.25 / 40**0.5, 0.015)),
+    ],
+    "reproduce_gaussian": [
+        (AT_TEN_PERCENT + cell("DCC", 0), share(12 / 101, 10)),  # Twelve of 101 ranks reject.
+        (AT_TEN_PERCENT + cell("DCC", 2), share(0.99, 10)),
+        # The class's threshold is a quantile of only ten values, which widens both its ranges.
+        (r"at 10%.*\n.*normal data, is (\S+)\.", (0.04, 0.43)),
+        (AT_TEN_PERCENT + cell("DCC", 3), (0.3, 1.0)),
+        (AT_TEN_PERCENT + cell("Kolmogorov-Smirnov", 0), share(0.1, 10)),
+    ],
+    "reproduce_polynomial": [
+        (cell("1", 0), near(0.37, 0.32 / 40**0.5)),
+        (cell("2", 0), near(0.34, 0.30 / 40**0.5)),
+        (cell("3", 0), near(0.34, 0.28 / 40**0.5)),
+        (cell("1", 2), share(0.01, 40)),
+        (cell("2", 2), share(0.01, 40)),
+        (cell("3", 2), near(0.29, 0.24 / 40**0.5)),
+    ],
+    "reproduce_saturated_ar": [
+        # Medians of six. With only 30 reference sets, the last centres on 0.04, and not on 0.007.
+        (cell("10", 0), (0.20, 0.50)),
+        (cell("100", 0), (0.09, 0.48)),
+        (cell("1000", 0), (0.003, 0.185)),
+        (cell("10", 1), share(0.01, 6)),
+        (cell("100", 1), share(0.03, 6)),
+        (cell("1000", 2), share(0.99, 6)),
+    ],
+    "validate_hmm": [
+        (r"states: 1\n.*\n" + cell("rates[0]", 0), near(RATE.mean(), RATE.std() / 400**0.5)),
+        # With one parameter, a draw's log-likelihood is the maximum less half a chi-squared.
+        (
+            r"states: 1\n(?s:.*?)log-likelihood is (\S+)\.$",
+            near(stats.poisson.logpmf(QUAKES, QUAKES.mean()).sum() - 0.5, (0.5 / 40) ** 0.5),
+        ),
+        (cell("1", 0), share(0.01, 40 * 40)),
+    ],
+    "studies/power": [(cell("In the class", 1), share(1 / 300, 2))],  # None of 300 had pfa < 0.025.
+    # A maximum is never below the truth, and the posterior lies only a few log units lower.
+    "studies/fitting": [(cell("Maximum", 1), (1, 1)), (cell("Posterior", 1), (1, 1))],
+    # "auto" takes 8 to 64 draws of 150 data sets, and the default takes 80,000 filters.
+    "studies/agreement": [(cell("All", 4), (0.01, 0.12))],
+    "studies/false_alarms": [(cell("All", 2), share(0.05, 8)), (cell("All", 4), (0, 0))],
+    "studies/size": [(r" 3 +([\d.]+)$", share(0.05, 9 * 3))],
+    # benchmarks/run prints only times, and itself asserts that its likelihoods equal the peers'.
 }
 
 
@@ -38,6 +119,10 @@ def test_the_quick_mode_prints_its_table_and_saves_its_figures(command, tmp_path
     finished = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
     assert SCRIPTS[command][0] in finished.stdout
-    for pattern, value, error in FIGURES.get(name, []):
-        assert float(re.search(pattern, finished.stdout)[1]) == pytest.approx(value, abs=Z * error)
+    for pattern, (low, high) in FIGURES.get(name, []):
+        printed = re.findall(pattern, finished.stdout, re.MULTILINE)
+        assert printed, f"No {pattern} in\n{finished.stdout}"
+        digits = len(printed[0].partition(".")[2])
+        mean = np.mean([float(text) for text in printed])
+        assert round(low, digits) <= mean <= round(high, digits), pattern
     assert len(list(tmp_path.glob("figures/*.png"))) == SCRIPTS[command][1]
