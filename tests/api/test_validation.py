@@ -66,18 +66,21 @@ def test_conditioned_simulations_start_from_the_filtering_law(engine):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("condition_on", "by_quadrature"), [(0, 0.114), (1, 0.638)])
-def test_the_kangaroo_criterion(condition_on, by_quadrature):
+@pytest.mark.parametrize(
+    ("condition_on", "by_quadrature", "its_error"), [(0, 0.114, 0.002), (1, 0.638, 0.006)]
+)
+def test_the_kangaroo_criterion(condition_on, by_quadrature, its_error):
     result = ssm_dcc.validate(
         Kangaroo, COUNTS, prior=prior, fixed={"times": YEARS}, condition_on=condition_on,
         n_draws=60, n_particles=500, rng=0, progress=False,
     )  # fmt: skip
     assert result.engine == "compiled"
-    assert abs(result.pfa_u - by_quadrature) < Z * result.standard_error
+    error = its_error * np.sqrt(1 + 1000 / 60)  # The reference has 1000 draws, and this run 60.
+    assert abs(result.pfa_u - by_quadrature) < Z * error
     assert any("vague initial law" in note for note in result.notes) == (not condition_on)
-    posterior = result.posterior
+    posterior, n_effective = result.posterior, 400  # The ESS that docs/fitting.md promises.
     for name, mean, sd in (("sigma", 0.498, 0.126), ("tau", 0.0686, 0.017)):
-        assert abs(posterior.draws[name].mean() - mean) < Z * sd / np.sqrt(posterior.ess[name])
+        assert abs(posterior.draws[name].mean() - mean) < Z * sd / np.sqrt(n_effective)
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -11,9 +11,9 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 import ssm_dcc
 from models.gaussian_hmm import GaussianHMM
 from tests.helpers import (
+    RARE,
     Level,
     Regimes,
-    Z,
     ar1_covariance,
     engine_of,
     has_note,
@@ -36,11 +36,20 @@ def test_a_chain_matches_hmmlearn():
     np.testing.assert_allclose(found, by_hmmlearn(GaussianHMM(), Y, [40, 1, 49]), atol=1e-10)
 
 
-@pytest.mark.parametrize("engine", ["compiled", "numpy"])
+@pytest.mark.parametrize("engine", ["compiled", pytest.param("numpy", marks=pytest.mark.slow)])
 def test_a_chain_on_particles_gets_probabilities_too(engine):
-    found = engine_of(GaussianHMM(), Y, engine=engine, n_particles=2000).states
-    error = 0.5 / np.sqrt(2 * 80)  # Two runs, each with at least about 80 ancestors.
-    np.testing.assert_allclose(found, by_hmmlearn(GaussianHMM(), Y), atol=Z * error)
+    found = engine_of(GaussianHMM(), Y, engine=engine, n_particles=20_000).states
+    right = by_hmmlearn(GaussianHMM(), Y)
+    filtered = np.array([by_hmmlearn(GaussianHMM(), Y[: t + 1])[t] for t in range(len(Y))])
+    n = 2 * 800  # Two runs, each with at least about 800 ancestors.
+    low, high = stats.binom.interval(1 - RARE / len(Y), n, right)
+
+    def is_close(probabilities):  # Each row has the binomial error of its own probability.
+        counts = np.rint(n * probabilities)
+        return np.all((low <= counts) & (counts <= high))
+
+    assert is_close(found)
+    assert not is_close(filtered)
 
 
 def test_a_state_that_underflows_comes_back():
