@@ -111,7 +111,7 @@ def _filter_notes(test: MonteCarloTest, totals: Totals, display: Display) -> Ite
         )
 
 
-def own_law_notes(totals: Totals, display: Display, observations: Observations) -> Iterator[str]:
+def user_law_notes(totals: Totals, display: Display, observations: Observations) -> Iterator[str]:
     """A `logpdf` may accept values that its `rvs` never draws, and the checks trust `rvs`."""
     if not observations.has_own_law:
         return

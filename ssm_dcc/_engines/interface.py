@@ -234,7 +234,7 @@ class Starts:
         raise NotImplementedError
 
 
-def own_datasets(datasets: Array, positions: Array) -> Array:
+def datasets_of(datasets: Array, positions: Array) -> Array:
     """The data sets of the draws at `positions`, or the one that all draws share."""
     return datasets if len(datasets) == 1 else datasets[positions]
 

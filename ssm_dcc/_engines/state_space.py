@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, NoReturn
 import numpy as np
 
 from ssm_dcc._engines import predictive
-from ssm_dcc._engines.interface import Conditioning, Engine, Filter, own_datasets
+from ssm_dcc._engines.interface import Conditioning, Engine, Filter, datasets_of
 from ssm_dcc._engines.predictive import CdfTerms, Prediction
 from ssm_dcc._engines.simulation import FirstStates, Simulator, fill_by_calls
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
@@ -82,7 +82,7 @@ def chunks(
         for first in range(0, len(positions), size):
             stop_if_cancelled()
             part = slice(first, first + size)
-            data = own_datasets(datasets, positions[part])
+            data = datasets_of(datasets, positions[part])
             yield Chunk(program, positions[part], parameters[part], data)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._engines.interface import Engine, own_datasets
+from ssm_dcc._engines.interface import Engine, datasets_of
 from ssm_dcc._inputs.draws import Theta, select
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._types import Array
@@ -100,7 +100,7 @@ class Target:
         )
 
     def _datasets(self, live: Array, which: Array | None) -> Array:
-        return own_datasets(self.datasets, live if which is None else which[live])
+        return datasets_of(self.datasets, live if which is None else which[live])
 
     def value_and_gradient(
         self, unconstrained: Array, which: Array | None = None, weights: PriorWeights = POSTERIOR

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssm_dcc._caveats.filter_error import measure_filter
 from ssm_dcc._caveats.initial_law import start_notes
-from ssm_dcc._caveats.notes import blind_filter_note, filter_error_notes, own_law_notes, run_notes
+from ssm_dcc._caveats.notes import blind_filter_note, filter_error_notes, run_notes, user_law_notes
 from ssm_dcc._caveats.zero_density import ZeroDensityDiagnosis, examine
 from ssm_dcc._engines.interface import Smoothed
 from ssm_dcc._fitting.mcmc.diagnostics import effective_size
@@ -80,7 +80,7 @@ def conclude(
     notes += totals.filter.notes.tolist()
     notes += run_notes(test, totals, diagnosis, display)
     notes += filter_error_notes(test, filter_error)
-    notes += own_law_notes(totals, display, observations)
+    notes += user_law_notes(totals, display, observations)
     notes += start_notes(test, display, draws, is_plain and p_value <= LEVEL)
     return ResultData(
         pfa_u_by_draw=pfa_u,

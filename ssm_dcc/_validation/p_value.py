@@ -15,14 +15,19 @@ If the rows are exchangeable under the model, the test therefore has a size of a
 
 | Kind | The first row | The other rows | Exchangeable |
 |---|---|---|---|
-| exact | The data | Data sets from the model | Exactly |
+| exact | The data | Data sets from the model | Yes: see below |
 | conservative | The data's median over the draws | Data sets from each draw | No: see below |
 | calibrated | The data, refitted | Data sets from the fit, refitted | If the fit is the truth |
 
+One model's pool comes in blocks, each with its own reference sets and filter noise. The blocks are
+exchangeable, and so are the rows within one, so every row has the same law of its rank. That is all
+the argument needs. It holds for fixed sizes; `sequential` bounds what stopping early can add.
+
 A fit pulls the observed statistics towards their typical values, and a median averages their Monte
 Carlo noise away. So with fitted parameters the first row is less extreme than the others, and the
-size is below 5% in large samples (Robins, van der Vaart and Ventura 2000). That is no theorem for
-small ones: scripts/studies/false_alarms.py measures it.
+size should be below 5%. Robins, van der Vaart and Ventura (2000) prove that for one statistic in
+large samples. For our many statistics it is no theorem, and scripts/studies/false_alarms.py
+measures it.
 """
 
 from collections.abc import Sequence

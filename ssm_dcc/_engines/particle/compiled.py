@@ -13,7 +13,7 @@ from ssm_dcc._engines.interface import (
     Filter,
     Filtered,
     FilterOptions,
-    own_datasets,
+    datasets_of,
 )
 from ssm_dcc._engines.particle import bootstrap
 from ssm_dcc._engines.particle.overflow import have_overflowed
@@ -118,12 +118,12 @@ class CompiledEngine(StateSpaceEngine):
         for program, positions, parameters in self.programs.groups(draws, len(keys)):
             totals[positions] = bootstrap.likelihoods(
                 program.plan, program.is_first, program.schedule.constants(parameters),
-                own_datasets(datasets, positions), keys[positions],
+                datasets_of(datasets, positions), keys[positions],
                 program.blocks(range(self.spec.n_rows), n_particles),
                 program.n_work, program.width, n_particles,
             )  # fmt: skip
         if (undefined := np.isnan(totals)).any():  # A filter finds out whether that is an overflow.
-            retried = select(draws, undefined), own_datasets(datasets, undefined)
+            retried = select(draws, undefined), datasets_of(datasets, undefined)
             totals[undefined] = super().likelihoods(*retried, n_particles, keys[undefined])
         return totals
 
