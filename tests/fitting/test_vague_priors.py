@@ -180,9 +180,9 @@ def test_the_diagnostics_match_arviz(seed, rho, length):
     assert diagnose(chains) == pytest.approx((arviz.ess(chains), arviz.rhat(chains)), rel=0.02)
 
 
-class IntegratorState(Level):
+class Phase(Level):
     def PY(self, t, xp, x):
-        return dists.Normal(loc=x + self.size * np.sin(2 * np.pi * t / 5 + self.state))
+        return dists.Normal(loc=x + self.size * np.sin(2 * np.pi * t / 5 + self.phase))
 
 
 CIRCLES = {
@@ -196,9 +196,9 @@ CIRCLES = {
     ("name", "engine"), [*((name, "exact") for name in CIRCLES), ("uniform", "compiled")]
 )
 def test_a_phase_near_pi(name, engine):
-    y = ssm_dcc.simulate(IntegratorState(size=1.0, phase=np.pi), 20, rng=1)[0]
+    y = ssm_dcc.simulate(Phase(size=1.0, phase=np.pi), 20, rng=1)[0]
     fitted = ssm_dcc.fit(
-        IntegratorState, y, {"phase": CIRCLES[name][0]}, fixed={"size": 1.0}, engine=engine, **QUIET
+        Phase, y, {"phase": CIRCLES[name][0]}, fixed={"size": 1.0}, engine=engine, **QUIET
     )
     assert np.abs(fitted.draws["phase"]).max() <= np.pi
     assert not fitted.notes
