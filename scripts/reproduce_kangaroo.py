@@ -17,6 +17,8 @@ INITIAL_LAWS = [  # Name, mean and sd of the first log population, observations 
     ("N(0, variance 5), given the first survey", 0.0, 5**0.5, 1),
     ("N(5, variance 10)", 5.0, 10**0.5, 0),
 ]
+ENGINE = "compiled"
+"""The paper uses the bootstrap filter and PMMH."""
 
 
 def draw_figure(results: list[ssm_dcc.Result]) -> Any:
@@ -43,11 +45,14 @@ def main() -> None:
     for name, mean, sd, held in INITIAL_LAWS[: None if args.initial_laws else 2]:
         fixed = {"times": surveys["year"], "initial_mean": mean, "initial_sd": sd}
         if (mean, sd) not in posteriors:
-            posteriors[mean, sd] = ssm_dcc.fit(Kangaroo, counts, prior, fixed=fixed, rng=rng)
+            posteriors[mean, sd] = ssm_dcc.fit(
+                Kangaroo, counts, prior, fixed=fixed, engine=ENGINE, rng=rng
+            )
         result = ssm_dcc.validate(
             Kangaroo, counts, draws=posteriors[mean, sd], fixed=fixed, condition_on=held,
             n_draws=n_draws, n_reference=n_sets, n_test=n_sets, n_particles=n_particles,
-            calibrate=args.calibrate, prior=prior if args.calibrate else None, rng=rng,
+            calibrate=args.calibrate, prior=prior if args.calibrate else None, engine=ENGINE,
+            rng=rng,
         )  # fmt: skip
         results.append(result)
         pfa_u = f"{result.pfa_u:.3f} ± {result.standard_error:.3f}"
@@ -57,7 +62,9 @@ def main() -> None:
 
     print(f"\nPosterior, on the {results[0].engine} engine\n{posteriors[0.0, 5.0]}")
     model = Kangaroo(sigma=0.5, tau=0.06, times=surveys["year"])
-    z = ssm_dcc.log_likelihoods(model, [counts.tolist()], n_particles=200_000, rng=rng)
+    z = ssm_dcc.log_likelihoods(
+        model, [counts.tolist()], n_particles=200_000, engine=ENGINE, rng=rng
+    )
     print(f"Log-likelihood at sigma = 0.5, tau = 0.06: {z.sum():.2f}")
     header = ["First log population", "pfa_u", "pfa", "paper's pfa", "criterion's p", "overall p"]
     common.print_table(header, rows)

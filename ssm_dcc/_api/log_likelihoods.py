@@ -25,7 +25,7 @@ SETS_PER_TASK = 32
 
 
 def _filter_part(engine: Engine, options: FilterOptions, part: tuple[int, Array]) -> Array:
-    return engine.at({}).run(part[1], options, offset=part[0]).z
+    return engine.at({}).unbiased_z(part[1], options, offset=part[0])
 
 
 def log_likelihoods(
@@ -41,8 +41,10 @@ def log_likelihoods(
 
     `datasets` is shaped as `simulate` returns it. A row's sum is its log-likelihood. A wholly
     missing time gives 0. An impossible observation gives -inf, and is then passed over.
-    On the compiled engine all data sets share their random numbers, so for independent
-    estimates, call again with another `rng`.
+    The guided engine's terms are the Gaussian filter's, each moved by the same amount so that
+    they sum to the twisted filter's estimate.
+    On that and on the compiled engine all data sets share their random numbers, so for
+    independent estimates, call again with another `rng`.
     """
     check_execution(engine, n_jobs)
     options = FilterOptions(whole_number("n_particles", n_particles, 2), key_for(seed_from(rng)))
@@ -53,6 +55,7 @@ def log_likelihoods(
     spec, notes = align_covariates(with_integers_if_needed(spec, {}), [{}], values[0], given.labels)
 
     def filter_all(chosen: Engine) -> Array:
+        chosen.reconsider({}, values[0])
         size = math.ceil(len(values) / (1 if chosen.is_exact else count_workers(n_jobs)))
         if chosen.name == "numpy":  # Only its numbers depend on how the data sets are split.
             size = SETS_PER_TASK

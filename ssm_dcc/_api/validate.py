@@ -110,7 +110,7 @@ def validate(
     calibrate
         How many refitted replicates to calibrate the p-values with; 100 is a good start.
     engine
-        "compiled", "numpy", "exact", or "auto" for the best that applies.
+        "exact", "guided", "compiled" or "numpy"; or "auto" for the best that applies.
     rng
         What `numpy.random.default_rng` takes. One seed gives one result, whatever `n_jobs` is.
     checkpoint

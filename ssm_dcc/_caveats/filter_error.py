@@ -58,8 +58,12 @@ class Pilot:
 class FilterError:
     sd: float = 0.0
     """The sd of one filter's log-likelihood of the observed data; infinite if a filter died."""
+    standard_error: float = 0.0
+    """That of the log-likelihood that is reported."""
     noise_share: float = 0.0
     """The larger of `Pilot.share_of` for the observed and for the simulated data."""
+    correction: Array | float = 0.0
+    """(row,): what takes the bias out of the observed data's z."""
 
 
 def _pilot_models(test: MonteCarloTest, draws: Draws) -> list[Filter]:
@@ -102,4 +106,4 @@ def measure_filter(test: MonteCarloTest, draws: Draws) -> FilterError:
     with np.errstate(invalid="ignore"):
         on_observed = z[..., test.present.any(axis=1)].var(axis=1, ddof=1)
     shares = pilot.share_of(on_observed), pilot.share_of(pilot.variances[:, 1:])
-    return FilterError(float(sd), max(shares))
+    return FilterError(float(sd), float(sd) / test.sizes.n_draws**0.5, max(shares))

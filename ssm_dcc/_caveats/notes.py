@@ -156,6 +156,12 @@ def blind_filter_note(test: MonteCarloTest, totals: Totals, error: FilterError) 
         "a state that hardly moves, a vague initial law, or observations far more precise than "
         "the dynamics."
     )
+    if test.engine.approximation and error.noise_share > MOST_NOISE:
+        return Note(
+            NoteKind.BLIND_FILTER,
+            "The Gaussian filter disagrees with the twisted one, as it does where the state's law "
+            'has several modes. Try engine="compiled", with no `draws="mle"` or `"map"`.',
+        )
     if not test.engine.has_noisy_z:
         return None
     if error.noise_share > MOST_NOISE:

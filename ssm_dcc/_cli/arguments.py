@@ -99,7 +99,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
             metavar="N",
             help=text,
         )
-    add("--engine", choices=["auto", "compiled", "numpy", "exact"], default="auto")
+    add("--engine", choices=["auto", "compiled", "guided", "numpy", "exact"], default="auto")
     add("--seed", type=int, metavar="N", help="one seed gives one result")
     add("--checkpoint", metavar="FILE", help="keep the state here; the same command resumes")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")

@@ -193,19 +193,12 @@ class _Writer:
             return [f"{name} = y[{node.label}]"]
         if node.op == "past":
             return [f"{name} = y[{node.label} - {self.n_components} * int({operands[0]})]"]
-        if node.op == "choose":  # Selections vectorise, and an indexed load would not.
-            key = operands[0]
-            options = enumerate(operands[1:])
-            return [
-                f"{name} = np.nan",
-                *(f"{name} = {v} if {key} == {k} else {name}" for k, v in options),
-            ]
         if node.op == "expm":
             raise UnsupportedError(
                 "The model takes a matrix exponential that depends on the state or the data",
                 "Take one exponential of the whole rate matrix, and index it by the state.",
             )
-        return [f"{name} = {linking.expression(node.op, operands)}"]
+        return linking.assignment(name, node.op, operands)
 
     def _finish(self, outputs: tuple[int, ...]) -> None:
         last = max([self._first_unshared_stage, *self._stage.values()])

@@ -9,11 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ssm_dcc._compiler import operations
-from ssm_dcc._compiler.graph import PARAMETER, Graph
+from ssm_dcc._compiler.graph import PARAMETER, PARTICLE, Graph
 
 STEP = 1e-6
 """The relative step for the central difference of a function that has no rule here."""
-_FLAT = {"floor", "ceil", "trunc", "rint", "sign", "floor_divide", "heaviside"}
 
 
 class _Term:
@@ -59,6 +58,17 @@ _PARTIALS: dict[str, Sequence[_Rule]] = {
     "subtract": [lambda z, x, y: 1.0, lambda z, x, y: -1.0],
     "multiply": [lambda z, x, y: y, lambda z, x, y: x],
     "times_unless_zero": [lambda z, x, y: y, lambda z, x, y: x],
+    "chain_rule": [lambda z, x, y: y, lambda z, x, y: x],
+    "reciprocal": [lambda z, x: -(z * z)],
+    "ndtr": [lambda z, x: (x * x * -0.5).of("exp") * (1 / math.sqrt(2 * math.pi))],
+    "log_expit": [lambda z, x: (-x).of("expit")],
+    "arctan": [lambda z, x: 1 / (x * x + 1)],
+    "arctan2": [lambda z, y, x: x / (x * x + y * y), lambda z, y, x: -y / (x * x + y * y)],
+    "hypot": [lambda z, x, y: x / z, lambda z, x, y: y / z],
+    "tan": [lambda z, x: z * z + 1],
+    "sinh": [lambda z, x: x.of("cosh")],
+    "cosh": [lambda z, x: x.of("sinh")],
+    "log10": [lambda z, x: 1 / (x * math.log(10))],
     "divide": [lambda z, x, y: 1 / y, lambda z, x, y: -(z / y)],
     "negative": [lambda z, x: -1.0],
     "positive": [lambda z, x: 1.0],
@@ -113,7 +123,7 @@ def _passed_on(adjoint: _Term, result: _Term, k: int) -> _Term | None:
     graph = result.graph
     node = result.graph.nodes[result.node]
     args = [_Term(graph, arg) for arg in node.args]
-    if node.op in _FLAT or operations.result_kind(node.op, "f" * len(args)) == "b":
+    if operations.is_stepwise(node.op):
         return None
     if node.op in ("where", "choose"):
         if k == 0:
@@ -163,17 +173,17 @@ _THROUGH_MATRIX = {"expm": _through_exponential, "solve": _through_solution}
 
 def backward(
     graph: Graph, outputs: Sequence[int], seeds: Sequence[int], given: int = 0,
-    keeps: Callable[[Graph, int], bool] = lambda graph, index: False,
+    keeps: Callable[[Graph, int], bool] = lambda graph, index: False, variables: int = PARAMETER,
 ) -> dict[int, int]:  # fmt: skip
     """The leaves' adjoints, as new nodes of the graph, from the outputs' adjoints `seeds`.
 
     The leaves are the parameters, or else the nodes that depend on `given` alone. A node that
-    `keeps` selects is a leaf too.
+    `keeps` selects is a leaf too. Only the nodes that depend on `variables` get an adjoint.
     """
     adjoints: dict[int, int] = {}
 
     def add(node: int, term: int) -> None:
-        if graph.nodes[node].depends & PARAMETER and graph.value(term) != 0.0:
+        if graph.nodes[node].depends & variables and graph.value(term) != 0.0:
             adjoints[node] = graph.apply("add", adjoints[node], term) if node in adjoints else term
 
     order = list(graph.ancestors(outputs, given))
@@ -195,7 +205,7 @@ def backward(
         elif index in adjoints and op != "parameter" and not keeps(graph, index):
             adjoint = _Term(graph, adjoints.pop(index))
             for k, arg in enumerate(args):
-                is_needed = graph.nodes[arg].depends & PARAMETER
+                is_needed = graph.nodes[arg].depends & variables
                 if is_needed and (passed := _passed_on(adjoint, _Term(graph, index), k)):
                     add(arg, passed.node)
     return adjoints
@@ -206,3 +216,19 @@ def pullback(graph: Graph, outputs: Sequence[int], n_parameters: int) -> list[in
     leaves = [graph.source("parameter", k, PARAMETER) for k in range(n_parameters + len(outputs))]
     adjoints = backward(graph, outputs, leaves[n_parameters:])
     return [adjoints.get(leaf) for leaf in leaves[:n_parameters]]
+
+
+def state_gradient(graph: Graph, output: int) -> dict[str, dict[int, int]]:
+    """The nodes of the derivatives in the leaves `x` and `normal`, by each leaf's number.
+
+    A derivative that is always zero is left out. To get second derivatives, apply it again.
+    """
+
+    def is_leaf(graph: Graph, index: int) -> bool:
+        return graph.nodes[index].op in ("x", "normal")
+
+    adjoints = backward(graph, [output], [graph.constant(1.0)], ~PARTICLE, is_leaf, PARTICLE)
+    gradient: dict[str, dict[int, int]] = {"x": {}, "normal": {}}
+    for index, adjoint in adjoints.items():
+        gradient[graph.nodes[index].op][graph.nodes[index].label] = adjoint
+    return gradient

@@ -37,6 +37,15 @@ def expression(op: str, operands: list[str]) -> str:
     return f"scipy_{op}_{len(operands)}({', '.join(operands)}, 0)"
 
 
+def assignment(name: str, op: str, operands: list[str]) -> list[str]:
+    if op != "choose":
+        return [f"{name} = {expression(op, operands)}"]
+    # Selections vectorise, and an indexed load would not.
+    key, *options = operands
+    selections = [f"{name} = {v} if {key} == {k} else {name}" for k, v in enumerate(options)]
+    return [f"{name} = np.nan", *selections]
+
+
 def address(source: str, signature: Any) -> int:
     """The address of the one function that `source` defines."""
     with _COMPILING:

@@ -147,6 +147,19 @@ def function(name: str) -> Callable[..., Any]:
     return _OWN.get(name) or vars(np).get(name) or getattr(special, name)
 
 
+def is_stepwise(name: str) -> bool:
+    """Whether the operation is constant between its jumps, as a comparison or a rounding is."""
+    return name in _TRUTHS or name in (
+        "floor",
+        "ceil",
+        "trunc",
+        "rint",
+        "sign",
+        "floor_divide",
+        "heaviside",
+    )
+
+
 @cache
 def result_kind(name: str, kinds: str) -> str:
     """NumPy's `dtype.kind` of the result, from those of the arguments."""

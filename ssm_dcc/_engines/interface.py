@@ -4,6 +4,7 @@ A data set is (row, component), with the series of the spec's panel standing end
 """
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -111,6 +112,10 @@ class Filter:
         """`first` is the position of the chunk's first data set among all."""
         raise NotImplementedError
 
+    def unbiased_z(self, datasets: Array, options: FilterOptions, offset: int = 0) -> Array:
+        """(data set, row): z that sums to the log of an unbiased estimate of the likelihood."""
+        return self.run(datasets, options, offset).z
+
     def repeat(self, data: Array, options: FilterOptions, n_filters: int) -> Array:
         """z as (filter, row), from independent filters of one data set."""
         each = (replace(options, key=key_for(options.key, k)) for k in range(n_filters))
@@ -164,6 +169,12 @@ class Engine:
     """Whether its work runs in compiled code, so that threads can share it."""
     is_vectorised = False
     """Whether `likelihoods` costs little more for many draws than for one."""
+    has_cheap_differences = False
+    """Whether its likelihood is smooth and quick enough for a search that has no gradient."""
+    difference_step = 1e-7
+    """The relative step at which a forward difference stands clear of the likelihood's errors."""
+    trial: "Trial | None" = None
+    """Set where the choice of the engine waits for parameters that suit the data."""
 
     def __init__(self, spec: ModelSpec) -> None:
         self.spec = spec
@@ -173,6 +184,16 @@ class Engine:
 
     def at(self, theta: Theta) -> Filter:
         raise NotImplementedError
+
+    @property
+    def approximation(self) -> "Engine | None":
+        """An engine with a noiseless likelihood that is close to this one's noisy one."""
+        return None
+
+    def reconsider(self, theta: Theta, data: Array) -> None:
+        """At parameters that suit the data. If another engine is better, all the work restarts."""
+        if self.trial:
+            self.trial.at(self, theta, data)
 
     def for_spec(self, spec: ModelSpec) -> "Engine":
         """An engine of the same kind."""
@@ -212,6 +233,14 @@ class Engine:
     def starts(self, theta: Theta, data: Array, rng: np.random.Generator) -> "Starts | None":
         """Guesses at the hidden states, if this engine has any. `theta` is in no way special."""
         return None
+
+
+class Trial(Protocol):
+    """Its calls raise an exception for `selection` if another engine should run."""
+
+    def at(self, engine: Engine, theta: Theta, data: Array, /) -> None: ...
+
+    def for_maximum(self) -> None: ...
 
 
 class Starts:

@@ -5,9 +5,12 @@ from typing import TypeVar
 
 from ssm_dcc._engines.finite.engine import ForwardEngine
 from ssm_dcc._engines.gaussian.engine import KalmanEngine
+from ssm_dcc._engines.guided.engine import GuidedEngine
+from ssm_dcc._engines.guided.trial import BetterEngineFound, GuidedTrial
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._engines.latent_free import LatentFreeEngine
 from ssm_dcc._engines.particle.compiled import CompiledEngine
+from ssm_dcc._engines.particle.deterministic import DeterministicEngine
 from ssm_dcc._engines.particle.numpy_filter import NumpyEngine
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._model.model_class import is_state_space
@@ -17,8 +20,9 @@ from ssm_dcc._tracing.programs import Traces
 
 Answer = TypeVar("Answer")
 _CANDIDATES: dict[str, list[Callable[[Traces], Engine]]] = {
-    "auto": [ForwardEngine, KalmanEngine, CompiledEngine, NumpyEngine],
-    "exact": [ForwardEngine, KalmanEngine],
+    "auto": [ForwardEngine, KalmanEngine, DeterministicEngine, CompiledEngine, NumpyEngine],
+    "exact": [ForwardEngine, KalmanEngine, DeterministicEngine],
+    "guided": [GuidedEngine],
     "compiled": [CompiledEngine],
     "numpy": [NumpyEngine],
 }
@@ -48,7 +52,9 @@ def run_on_best_engine(name: str, spec: ModelSpec, work: Callable[[Engine], Answ
             if refusals and isinstance(engine, NumpyEngine):
                 engine.notes.insert(0, f"The model ran on the slower NumPy engine. {refusals[-1]}")
                 given_up = [note.removesuffix(f" {refusals[-1]}") for note in given_up]
-            engine.notes += [*given_up, *numba_notes()]
+            engine.notes += [*given_up, *numba_notes(), *_proposal_notes(engine)]
+            if name == "auto" and candidate is CompiledEngine:
+                return _on_bootstrap_or_guided(engine, traces, work)
             return work(engine)
         except UnsupportedError as error:
             refusals.append(error)
@@ -60,7 +66,40 @@ def run_on_best_engine(name: str, spec: ModelSpec, work: Callable[[Engine], Answ
     if name != "exact":
         raise refusals[-1]
     raise UnsupportedError(
-        "The exact engine needs finitely many states or a linear Gaussian model, with no "
-        f"random numbers or changes of its own. Here: {refusals[-1].reason}",
+        "The exact engine needs finitely many states, a linear Gaussian model or a state with no "
+        "noise, with no random numbers or "
+        f"changes of its own. Here: {refusals[-1].reason}",
         'Use engine="auto".',
     )
+
+
+def _on_bootstrap_or_guided(
+    bootstrap: Engine, traces: Traces, work: Callable[[Engine], Answer]
+) -> Answer:
+    """The work starts on the bootstrap filter, and has it reconsidered as the parameters emerge."""
+    bootstrap.trial = GuidedTrial(traces)
+    try:
+        return work(bootstrap)
+    except BetterEngineFound as found:
+        guided = found.engine
+    guided.notes += [note for note in bootstrap.notes if note not in guided.notes]
+    try:
+        return work(guided)
+    except UnsupportedError as error:
+        bootstrap.notes.append(
+            f"The guided filters cannot run some values of the parameters. {error}"
+        )
+    bootstrap.trial = None
+    return work(bootstrap)
+
+
+def _proposal_notes(engine: Engine) -> list[str]:
+    """The base class has the method too, and the models of `particles` are not the user's own."""
+    method = getattr(engine.spec.example, "proposal", None)
+    home = getattr(method, "__module__", None) or ""
+    if engine.is_exact or not callable(method) or home.startswith("particles."):
+        return []
+    return [
+        "The model's `proposal` methods are not used. The likelihood does not depend on them, and "
+        "the guided engine derives its own from PX and PY."
+    ]

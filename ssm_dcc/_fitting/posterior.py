@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._fitting.maximum import GUARD
-from ssm_dcc._fitting.mcmc import metropolis_adaptation, nuts_adaptation
+from ssm_dcc._fitting.mcmc import importance, metropolis_adaptation, nuts_adaptation
 from ssm_dcc._fitting.mcmc.chain_runner import ChainRunner
 from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, Limits, run_chains
 from ssm_dcc._fitting.mcmc.summary import summarise
@@ -15,6 +15,7 @@ from ssm_dcc._fitting.mcmc.tempering import temper
 from ssm_dcc._fitting.optimise.bfgs import laplace_covariance
 from ssm_dcc._fitting.optimise.search import UNSURE, Goal, can_search, find_modes
 from ssm_dcc._fitting.target import POSTERIOR, UNCONSTRAINED, Target, log_posterior_of
+from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.progress import progress_bar
@@ -26,6 +27,10 @@ FEWEST_FOR_NUTS = 4
 """With fewer coordinates, independent jumps are cheaper, and they cross between modes."""
 MISSED_MODE = 5.0
 """Log units by which the search must beat the tempering to overrule it."""
+APPROXIMATE_ESS = 1000
+"""Chains on an approximate likelihood run longer, since their correction loses a part."""
+TEMPERING_COST = 1e5
+"""Where an approximate likelihood takes more nanoseconds, the search alone finds the start."""
 MOST_GRADIENTS = 100_000
 GOAL = Goal(POSTERIOR, GUARD)
 
@@ -67,9 +72,11 @@ def _peak(target: Target, seed: int, saved: Checkpoint, bar: Any) -> Peak:
 
 
 def sample_posterior(
-    target: Target, runner: ChainRunner, n_draws: int, tune: bool, progress: bool, saved: Checkpoint
-) -> PosteriorData:
-    with progress_bar(progress, "Fitting", "likelihoods") as bar:
+    target: Target, runner: ChainRunner, n_draws: int, tune: bool, progress: bool,
+    saved: Checkpoint, unbiased: Target | None = None,
+) -> PosteriorData:  # fmt: skip
+    """If `target` has only an approximate likelihood, the `unbiased` one corrects the draws."""
+    with progress_bar(progress, "Searching for the mode", "likelihoods") as bar:
         peak = _peak(target, runner.seed, saved, bar)
         variance = 0.0
         if peak.point is not None and uses_nuts(target):
@@ -79,8 +86,17 @@ def sample_posterior(
             warm = metropolis_adaptation.warm_up(target, runner, start, tune, saved, bar)
             target = replace(target, n_particles=warm.n_particles)
             variance = warm.variance
-            chains = metropolis_adaptation.sample(target, runner, warm, n_draws, saved, bar)
+            wanted = max(n_draws, APPROXIMATE_ESS) if unbiased else n_draws
+            chains = metropolis_adaptation.sample(target, runner, warm, wanted, saved, bar)
+        if unbiased:
+            chains, weights = importance.correct(
+                unbiased, runner, chains, n_draws, tune, saved, bar
+            )
     posterior = summarise(target, chains, n_draws, variance, peak.point)
+    if unbiased:
+        posterior = replace(posterior, n_particles=weights.n_particles)
+        if failure := importance.why_failed(weights):
+            posterior.notes.insert(0, Note(NoteKind.FAILED_FIT, failure))
     if not peak.is_sure:
         posterior.notes.append(UNSURE)
     return posterior
@@ -107,7 +123,8 @@ def _population(
     """Tempering weighs the modes rightly, but may miss a narrow one that the search has found."""
     if peak.point is None or peak.covariance is None:
         return temper(target, runner, saved, bar)
-    if target.prior.size < FEWEST_FOR_NUTS or target.thresholds:
+    is_cheap = target.engine.is_exact or target.engine.cost < TEMPERING_COST
+    if (target.prior.size < FEWEST_FOR_NUTS and is_cheap) or target.thresholds:
         points = temper(target, runner, saved, bar)
         if log_posterior_of(points).max() > log_posterior_of(peak.point) - MISSED_MODE:
             return points

@@ -15,6 +15,7 @@ def _slow_route(target: Target) -> str | None:
     if (
         prior.size < FEWEST_FOR_NUTS
         or engine.has_noisy_likelihood
+        or engine.has_cheap_differences
         or not is_state_space(engine.spec.example)
     ):
         return None

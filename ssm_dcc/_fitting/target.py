@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssm_dcc._engines.interface import Engine, datasets_of
-from ssm_dcc._inputs.draws import Theta, select
+from ssm_dcc._inputs.draws import Draws, Theta, draw_at, select
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._types import Array
 
@@ -15,7 +15,6 @@ UNCONSTRAINED = slice(0, -2)
 LOG_PRIOR = -2
 """The column of the log prior density of the unconstrained coordinates."""
 LOG_LIKELIHOOD = -1
-DIFFERENCE = 1e-7
 
 
 class PriorWeights(NamedTuple):
@@ -66,6 +65,11 @@ class Target:
     @property
     def is_smooth(self) -> bool:
         return self.has_gradient and not self.thresholds
+
+    def reconsider_engine(self, point: Array) -> None:
+        """`point` holds the coordinates of parameters that suit the data."""
+        theta = draw_at(self.prior.constrain(point[None])[0], 0)
+        self.engine.reconsider(theta, self.datasets[0])
 
     def log_density(self, unconstrained: Array, weights: PriorWeights) -> Array:
         """The log densities of `value_and_gradient` on the first data set, at less cost."""
@@ -140,22 +144,11 @@ class Target:
     ) -> ValueAndGradient:
         """Forward differences. A coordinate that meets a wall gets a zero gradient."""
         n, size = unconstrained.shape
-        steps = DIFFERENCE * self.prior.scales_at(unconstrained)
+        steps = self.engine.difference_step * self.prior.scales_at(unconstrained)
         moved = unconstrained[:, None] + np.vstack([np.zeros(size), np.eye(size)]) * steps[:, None]
         draws, density, jacobian = self.prior.constrain(moved.reshape(-1, size))
-        totals = np.full((n, size + 1), -np.inf)
-        is_live = np.isfinite(density + jacobian).reshape(totals.shape)
-        for point in np.flatnonzero(is_live[:, 0]):
-            data = self.datasets[(point if which is None else which[point]) % len(self.datasets)]
-            first = np.zeros(1, int)
-            others = 1 + np.flatnonzero(is_live[point, 1:])
-            for places in (first, others):
-                if len(places):
-                    some = select(draws, point * (size + 1) + places)
-                    keys = np.zeros(len(places), np.int64)
-                    totals[point, places] = self.engine.likelihoods(some, data[None], 0, keys)
-                if not np.isfinite(totals[point, 0]):
-                    break
+        is_live = np.isfinite(density + jacobian).reshape(n, size + 1)
+        totals = self._neighbours(draws, is_live, np.arange(n) if which is None else which)
         sums = _weighted_sum(totals.ravel(), density, jacobian, weights)
         log_densities = sums.reshape(totals.shape)
         with np.errstate(all="ignore"):
@@ -165,6 +158,27 @@ class Target:
         return _value_and_gradient(
             unconstrained, density[unmoved], jacobian[unmoved], totals[:, 0], gradients, weights
         )
+
+    def _neighbours(self, draws: Draws, is_live: Array, which: Array) -> Array:
+        """(point, 1 + coordinate): the log-likelihood at each point, and after each step."""
+        totals = np.full(is_live.shape, -np.inf)
+        is_live = is_live & is_live[:, :1]
+
+        def fill(is_wanted: Array) -> None:
+            points, places = np.nonzero(is_wanted)
+            if len(points):
+                some = select(draws, points * is_live.shape[1] + places)
+                datasets = datasets_of(self.datasets, which[points])
+                keys = np.zeros(len(points), np.int64)
+                totals[is_wanted] = self.engine.likelihoods(some, datasets, 0, keys)
+
+        is_step = np.arange(is_live.shape[1]) > 0
+        if self.engine.is_vectorised:
+            fill(is_live)
+        else:  # The steps from a point that is not defined would be wasted calls of the model.
+            fill(is_live & ~is_step)
+            fill(is_live & is_step & np.isfinite(totals[:, :1]))
+        return totals
 
 
 def _weighted_sum(totals: Array, density: Array, jacobian: Array, weights: PriorWeights) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm_dcc._runtime.memory import tightest_room
 
-ENGINES = ("auto", "compiled", "numpy", "exact")
+ENGINES = ("auto", "compiled", "guided", "numpy", "exact")
 NEGLIGIBLE_BYTES = 2**17
 """Asking the system for its limits takes longer than so small a run."""
 

@@ -119,7 +119,9 @@ def _precision(result: ResultData) -> str:
 
 def _chosen_sizes(result: ResultData) -> str:
     sizes = result.settings
-    particles = "" if result.engine == "exact" else f", with {sizes['n_particles']:,} particles"
+    particles = (
+        "" if result.engine in ("exact", "guided") else f", with {sizes['n_particles']:,} particles"
+    )
     chosen = (
         f"The run chose {sizes['n_draws']:,} draws of {sizes['n_reference']:,} + "
         f"{sizes['n_test']:,} data sets{particles}."

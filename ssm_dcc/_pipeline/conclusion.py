@@ -8,6 +8,7 @@ from importlib.metadata import version
 import numpy as np
 
 from ssm_dcc._caveats.filter_error import measure_filter
+from ssm_dcc._caveats.gaussian_bias import measure_bias
 from ssm_dcc._caveats.initial_law import start_notes
 from ssm_dcc._caveats.notes import blind_filter_note, filter_error_notes, run_notes, user_law_notes
 from ssm_dcc._caveats.zero_density import ZeroDensityDiagnosis, examine
@@ -58,14 +59,21 @@ def conclude(
     p_value = outcome.p_value(diagnosis.p_value)
     pfa_u = np.zeros(totals.n_draws) if diagnosis.impossible else totals.criterion.pfa_u
 
-    filter_error = measure_filter(test, draws)
+    if test.engine.approximation:
+        filter_error = measure_bias(test, select(draws, outcome.used))
+    else:
+        filter_error = measure_filter(test, draws)
     failure = find_note(findings.parameters.notes, NoteKind.FAILED_FIT)
     blindness = None
-    if p_value > LEVEL and not failure:
+    # A maximum of a poor approximation may be far off, so that even a rejection means nothing.
+    if (
+        p_value > LEVEL or (test.engine.approximation and findings.parameters.method)
+    ) and not failure:
         blindness = blind_filter_note(test, totals, filter_error)
     kind = "unreliable" if failure or blindness else outcome.ranking.kind
 
     display = gather(outcome, draws, observations)
+    display = replace(display, z=display.z + filter_error.correction)
     states = None
     if smoothed := findings.states:
         display = replace(
@@ -88,7 +96,7 @@ def conclude(
         p_value=p_value,
         p_value_standard_error=_p_value_error(findings),
         p_value_kind=kind,
-        log_likelihood_standard_error=filter_error.sd / totals.n_draws**0.5,
+        log_likelihood_standard_error=filter_error.standard_error,
         checks=_checks(findings, diagnosis),
         contributions=observations.in_users_order(totals.criterion.terms / totals.n_draws),
         residuals=_residuals(totals, observations, stream(seed, Stage.RANDOMISING)),

@@ -35,8 +35,11 @@ class Fitter:
         assert prior is not None
         datasets = problem.observations.values[None]
         count = n_particles or SEARCH_PARTICLES
-        target = Target(engine, prior, datasets, count, self._parameters.start)
+        target = Target(
+            engine.approximation or engine, prior, datasets, count, self._parameters.start
+        )
         self.target = with_thresholds(with_circles(target))
+        self._unbiased = replace(self.target, engine=engine) if engine.approximation else None
         pool = Pool(n_jobs, releases_gil=engine.releases_gil)
         self._runner = ChainRunner(pool, key_for(seed, Stage.FITTING))
         self._tunes = n_particles is None and engine.has_noisy_likelihood
@@ -45,19 +48,28 @@ class Fitter:
 
     def fit(self, n_draws: int) -> Parameters:
         parameters = self._parameters
-        if parameters.method and self.target.engine.has_noisy_likelihood:
+        engine = self.target.engine
+        if parameters.method and engine.has_noisy_likelihood:
+            if engine.trial:
+                engine.trial.for_maximum()
             raise ValueError(
-                f'draws="{parameters.method}" needs an exact likelihood, and the '
-                f"{self.target.engine.name} engine only estimates it. Leave `draws` out, to draw "
-                "from the posterior."
+                f'draws="{parameters.method}" needs an exact likelihood or the guided engine, and '
+                f"the {engine.name} engine only estimates it. Leave `draws` out, to draw from the "
+                "posterior."
             )
         notes = parameters.notes + announce_slow_route(self.target)
         if parameters.method:
-            with progress_bar(self._progress, "Fitting", "likelihoods") as bar:
+            with progress_bar(self._progress, "Searching for the maximum", "likelihoods") as bar:
                 best = estimate(self.target, parameters.method, self._runner, self._checkpoint, bar)
             return self._at(best, replace(parameters, notes=notes))
         posterior = sample_posterior(
-            self.target, self._runner, n_draws, self._tunes, self._progress, self._checkpoint
+            self.target,
+            self._runner,
+            n_draws,
+            self._tunes,
+            self._progress,
+            self._checkpoint,
+            self._unbiased,
         )
         notes += [*self._runner.pool.notes, *posterior.notes]
         return replace(parameters, draws=posterior.draws, posterior=posterior, notes=notes)

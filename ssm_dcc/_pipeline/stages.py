@@ -34,6 +34,8 @@ from ssm_dcc._validation.definition import MonteCarloTest, Sizes
 from ssm_dcc._validation.monte_carlo_test import run_test
 
 DRAWS_OF_A_FAILED_FIT = 2
+TRIED_DRAWS = 4
+"""At so many of the user's own draws, the bootstrap filter must be good enough to stay."""
 SMOOTHED_DRAWS = 32
 """A run that chooses its sizes smooths under this many: a few draws settle only the verdict."""
 
@@ -71,10 +73,14 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> ResultData:
     if parameters.prior:
         fitter = Fitter(engine, plan.problem, plan.seed, plan.n_jobs, plan.progress, checkpoint)
 
+    if parameters.draws or not fitter:
+        for index in np.unique(evenly_spaced(max(count(parameters.draws), 1), TRIED_DRAWS)):
+            engine.reconsider(draw_at(parameters.draws, index), observations.values)
     is_warned = _warn_if_long(plan, test, parameters)
     if fitter and not parameters.draws:
         # The chains run that long anyway.
-        parameters = fitter.fit(max(plan.sizes.n_draws, FEWEST_EFFECTIVE))
+        n_draws = FEWEST_EFFECTIVE * (2 if engine.approximation else 1)
+        parameters = fitter.fit(max(plan.sizes.n_draws, n_draws))
         if not is_warned:  # A filter may cost more at the fitted parameters.
             _warn_if_long(plan, test, parameters)
     findings = _check(plan, test, parameters, fitter, pool, checkpoint)

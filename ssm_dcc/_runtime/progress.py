@@ -14,3 +14,10 @@ def progress_bar(
     return tqdm(
         desc=label, unit=f" {unit}", total=total, initial=done, disable=not shown, mininterval=pace
     )
+
+
+def start_stage(bar: Any, label: str, total: int | None = None) -> None:
+    """Counts anew under another label. With a `total`, the bar shows the time that is left."""
+    bar.total = total
+    bar.set_description(label, refresh=False)
+    bar.reset()

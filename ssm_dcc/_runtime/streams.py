@@ -30,6 +30,7 @@ class FitStream(IntEnum):
     NUTS_START = 5
     NUTS_WARM_UP = 6
     NUTS_SAMPLING = 7
+    WEIGHTS = 8
 
 
 @unique

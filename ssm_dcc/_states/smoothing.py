@@ -63,6 +63,8 @@ def smooth(engine: Engine, task: Smoothing, pool: Pool) -> States:
 
 
 def _n_runs(engine: Engine, n_filters: int, n_draws: int) -> int:
+    if engine.approximation:  # Its smoother has no noise, but takes some filters' time.
+        return min(n_draws, MOST_RUNS)
     if engine.is_exact:
         return min(n_draws, max(EXACT_ROWS // engine.spec.n_rows, FEWEST_DRAWS))
     least = max(FEWEST_RUNS, min(n_draws, FEWEST_DRAWS))

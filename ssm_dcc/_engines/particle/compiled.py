@@ -1,5 +1,6 @@
 """The compiled engine: a bootstrap filter made of kernels generated from the step functions."""
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 
@@ -99,17 +100,21 @@ class CompiledEngine(StateSpaceEngine):
     name = "compiled"
     has_noisy_z = has_noisy_likelihood = True
 
-    def __init__(self, traces: Traces) -> None:
+    def __init__(
+        self,
+        traces: Traces,
+        translate: Callable[[StepFunctions], ParticleProgram] = ParticleProgram,
+    ) -> None:
         if IS_DISABLED:
             raise UnsupportedError("NUMBA_DISABLE_JIT switches the compiler off", "Unset it.")
         super().__init__(traces)
-        self.programs = Programs(traces, ParticleProgram)
+        self.programs = Programs(traces, translate)
         self.notes += self.programs.notes
         self.releases_gil = self.is_vectorised = self.programs.is_symbolic
         self.effort = int(self.programs.first.effort.sum())
 
     def at(self, theta: Theta) -> Filter:
-        return _CompiledFilter(self, theta)
+        return CompiledFilter(self, theta)
 
     def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
         if self.effort * n_particles * len(keys) > BATCH_STEPS:
@@ -128,7 +133,7 @@ class CompiledEngine(StateSpaceEngine):
         return totals
 
 
-class _CompiledFilter(ParticleFilter):
+class CompiledFilter(ParticleFilter):
     def __init__(self, engine: CompiledEngine, theta: Theta) -> None:
         super().__init__(engine, theta)
         self.program = engine.programs.at(theta)
@@ -219,8 +224,12 @@ class _CompiledFilter(ParticleFilter):
             terms = self.engine.cdf_terms[roles.EMISSION_CDF.name].at(self.theta, self.notes)
         except NoCdfError:
             terms = None
-        count = np.clip(CDF_BUDGET // (terms.cost + 1), *CDF_PARTICLES) if terms else RANK_DRAWS
-        return int(max(min(count, 2 * options.n_particles), options.n_predictive)) // 2 * 2
+        count = RANK_DRAWS
+        if terms:
+            count = int(np.clip(CDF_BUDGET // (terms.cost + 1), *CDF_PARTICLES))
+        if terms or not self.engine.is_exact:  # Ranks need many draws even from one particle.
+            count = min(count, 2 * options.n_particles)
+        return max(count, options.n_predictive) // 2 * 2
 
     def _bounds(self, datasets: Array, at: Prediction, key: int) -> Array:
         try:

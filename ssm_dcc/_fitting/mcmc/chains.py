@@ -12,6 +12,7 @@ from ssm_dcc._fitting.mcmc.failure import LEAST_ACCEPTANCE
 from ssm_dcc._fitting.target import UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import evenly_spaced
 from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.progress import start_stage
 from ssm_dcc._types import Array
 
 FEWEST_EFFECTIVE = 400
@@ -90,9 +91,16 @@ def run_chains(
 ) -> Chains:  # fmt: skip
     state = saved.get("chains", Chains)
     state = state or Chains(points[None], limits.fewest_steps + 1, np.empty((0, target.prior.size)))
+    start_stage(bar, "Sampling")
+    first = state.n_evaluations
     while len(state.path) < state.goal:
         before = state.n_evaluations
         state = extend(state)
+        # The total holds until the next diagnostics, which may ask for longer chains.
+        expected = (
+            state.n_evaluations * max(state.goal - 1, len(state.path) - 1) // (len(state.path) - 1)
+        )
+        bar.total = expected - first
         bar.update(state.n_evaluations - before)
         if len(state.path) > limits.fewest_steps and state.n_evaluations > limits.most_evaluations:
             state = replace(state, goal=len(state.path))

@@ -15,6 +15,7 @@ from ssm_dcc._fitting.mcmc.warping import Warp, straightening
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import evenly_spaced
 from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.progress import start_stage
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
@@ -60,6 +61,7 @@ def _tune_particles(
     deviations = unconstrained - np.median(unconstrained, axis=0)
     distances = ((deviations / (unconstrained.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
     centre = np.repeat(unconstrained[distances.argmin()][None], 32, axis=0)
+    target.reconsider_engine(centre[0])
     before: tuple[int, float] | None = None
     for attempt in range(4):
         n = target.n_particles
@@ -139,6 +141,7 @@ def warm_up(
         chosen = rng.permutation(max(len(alike), CHAINS))[:CHAINS]
         pool = alike if len(alike) > 1 else population
         warm = WarmUp(pool, alike[chosen % len(alike)], target.n_particles)
+    start_stage(bar, "Warming up")
     while warm.n_rounds < _wanted_rounds(target, warm) and not is_hopeless(warm.variance):
         warm = saved.put("warm_up", _warm_up(target, runner, warm, tune))
         bar.update(len(warm.pool))

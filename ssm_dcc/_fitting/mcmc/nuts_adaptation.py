@@ -9,6 +9,7 @@ from ssm_dcc._fitting.mcmc import nuts
 from ssm_dcc._fitting.mcmc.chains import Chains
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.progress import start_stage
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
@@ -127,6 +128,7 @@ def _start(target: Target, mode: Array, covariance: Array, seed: int) -> Tuning:
 def warm_up(
     target: Target, mode: Array, covariance: Array, seed: int, saved: Checkpoint, bar: Any
 ) -> Tuning:
+    start_stage(bar, "Warming up")
     tuning = saved.get("tuning", Tuning) or _start(target, mode, covariance, seed)
     while (number := tuning.n_windows) < len(WINDOWS):
         window = advance(

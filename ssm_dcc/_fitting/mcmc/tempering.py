@@ -19,6 +19,7 @@ from ssm_dcc._fitting.target import (
 from ssm_dcc._inputs.draws import describe, draw_at
 from ssm_dcc._numerics.resampling import systematic_sample
 from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.progress import start_stage
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
@@ -162,9 +163,12 @@ def _next_stage(target: Target, runner: ChainRunner, before: Population, bar: An
 
 def temper(target: Target, runner: ChainRunner, checkpoint: Checkpoint, bar: Any) -> Array:
     """Tempering can lag behind in a funnel, so it goes on at the posterior until it is level."""
+    start_stage(bar, "Tempering")
     population = checkpoint.get("tempering", Population)
     if population is None:
         population = Population(_from_prior(target, runner, max(64, 16 * target.prior.size)))
     while not population.is_level:
+        points = population.points
+        target.reconsider_engine(points[log_posterior_of(points).argmax(), UNCONSTRAINED])
         population = checkpoint.put("tempering", _next_stage(target, runner, population, bar))
     return population.points

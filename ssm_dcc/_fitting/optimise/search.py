@@ -54,8 +54,8 @@ class Goal:
 
 def can_search(target: Target) -> bool:
     """A finite chain needs the search so much that differences may stand in for its gradient."""
-    is_finite_state = target.engine.n_states > 0
-    return target.has_gradient or (is_finite_state and target.prior.is_continuous)
+    takes_differences = target.engine.n_states > 0 or target.engine.has_cheap_differences
+    return target.has_gradient or (takes_differences and target.prior.is_continuous)
 
 
 def find_modes(target: Target, goal: Goal, seed: int, bar: Any) -> Modes:

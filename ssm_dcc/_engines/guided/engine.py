@@ -1,0 +1,81 @@
+"""The guided engine, and the noiseless approximation that its fits work with."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._engines.guided.filter import GuidedFilter
+from ssm_dcc._engines.guided.lanes import Lanes
+from ssm_dcc._engines.guided.program import GuidedProgram
+from ssm_dcc._engines.interface import Engine, Filter
+from ssm_dcc._engines.state_space import StateSpaceEngine, chunks
+from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._inputs.draws import Draws, Theta
+from ssm_dcc._runtime.jit import IS_DISABLED
+from ssm_dcc._tracing.programs import Programs, Traces
+from ssm_dcc._types import Array
+
+
+class GuidedEngine(StateSpaceEngine):
+    """Its likelihoods are the twisted filter's, and its z the Gaussian filter's."""
+
+    name = "guided"
+    has_noisy_likelihood = True
+
+    def __init__(self, traces: Traces) -> None:
+        if IS_DISABLED:
+            raise UnsupportedError("NUMBA_DISABLE_JIT switches the compiler off", "Unset it.")
+        super().__init__(traces)
+        self.programs = Programs(traces, GuidedProgram)
+        self.notes += self.programs.notes
+        self.releases_gil = self.is_vectorised = self.programs.is_symbolic
+        self.effort = int(self.programs.first.bounds[-1])
+
+    @property
+    def approximation(self) -> Engine:
+        return _GaussianLikelihood(self)
+
+    def at(self, theta: Theta) -> Filter:
+        return GuidedFilter(self, theta, self.programs.at(theta))
+
+    def lanes(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[tuple[Array, Lanes]]:
+        """A few of the draws at a time, with their positions among all."""
+        for program, positions, parameters, data in chunks(
+            self.programs, draws, n_draws, datasets, lambda _: LANES
+        ):
+            yield positions, Lanes(program, parameters, data)
+
+    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
+        totals = np.full(len(keys), np.nan)
+        for positions, lanes in self.lanes(draws, len(keys), datasets):
+            for case, position in enumerate(positions):
+                totals[position] = lanes.twisted(case, n_particles, keys[position])[0].sum()
+        return totals
+
+
+class _GaussianLikelihood(Engine):
+    name = "guided"
+    difference_step = 1e-5
+    """Newton's method leaves errors of about 1e-8 in the log-likelihood."""
+
+    def __init__(self, engine: GuidedEngine) -> None:
+        super().__init__(engine.spec)
+        self._engine = engine
+        self.notes = engine.notes
+        self.releases_gil = self.is_vectorised = engine.is_vectorised
+        self.has_cheap_differences = True
+
+    @property
+    def cost(self) -> float:
+        return self._engine.programs.first.cost
+
+    def at(self, theta: Theta) -> Filter:
+        return self._engine.at(theta)
+
+    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
+        totals = np.full(len(keys), np.nan)
+        for positions, lanes in self._engine.lanes(draws, len(keys), datasets):
+            with np.errstate(all="ignore"):
+                totals[positions] = lanes.gaussian()[0].sum(axis=1)
+        return totals

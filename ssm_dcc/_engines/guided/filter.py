@@ -1,0 +1,168 @@
+"""The guided filters at one value of the parameters.
+
+The Gaussian filter gives z and the residuals of every data set. The data sets are simulated from
+the model itself, so its bias cannot hurt the test's size. The twisted filter gives the likelihood.
+"""
+
+import numpy as np
+
+from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._engines import predictive
+from ssm_dcc._engines.guided.gaussian_filter import Forecasts
+from ssm_dcc._engines.guided.lanes import Lanes
+from ssm_dcc._engines.guided.predictive_nodes import N_POINTS, predictive_nodes
+from ssm_dcc._engines.guided.program import GuidedProgram
+from ssm_dcc._engines.interface import (
+    CHUNK_NUMBERS,
+    RANK_DRAWS,
+    Conditioning,
+    Filtered,
+    FilterOptions,
+    Smoothed,
+    SmoothingOptions,
+)
+from ssm_dcc._engines.predictive import Prediction
+from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
+from ssm_dcc._errors import ModelError, NoCdfError
+from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._model import roles
+from ssm_dcc._runtime.parallel import stop_if_cancelled
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._runtime.streams import FilterStream
+from ssm_dcc._types import Array
+
+
+class GuidedFilter(StateSpaceFilter):
+    def __init__(self, engine: StateSpaceEngine, theta: Theta, program: GuidedProgram) -> None:
+        super().__init__(engine, theta)
+        self.program = program
+        self.layouts = program.layouts
+
+    def _lanes(self, datasets: Array) -> Lanes:
+        return Lanes(self.program, self.parameters, datasets)
+
+    def chunk_size(self, n_particles: int) -> int:
+        return LANES
+
+    def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
+        z, forecasts = self._lanes(datasets).gaussian(with_forecasts=options.n_with_cdf > 0)
+        z[np.isnan(datasets).all(axis=2) & (np.abs(z) < 1e-12)] = 0.0  # Not merely up to rounding.
+        filtered = Filtered(z)
+        if forecasts is None:
+            return filtered
+        checked = datasets[: options.n_with_cdf]
+        filtered.cdf_bounds = np.empty((2, *checked.shape))
+        drawn = []
+        n_nodes = max(N_POINTS, options.n_forecasts)
+        size = max(CHUNK_NUMBERS // (len(checked) * n_nodes * self.program.size), 1)
+        for start in range(0, self.spec.n_rows, size):
+            rows = slice(start, start + size)
+            part = Forecasts(*(values[rows] for values in forecasts))
+            key = key_for(options.key, FilterStream.PREDICTIVE, first, start)
+            filtered.cdf_bounds[:, :, rows] = self._cdf_bounds(checked, part, start, key)
+            if options.n_forecasts:
+                shape = (1, len(part.mean), options.n_forecasts, self.program.n_predictors)
+                states = self._states(part, stream(key).standard_normal(shape))
+                drawn.append(self.forecasts(datasets[0], start, states[0], key))
+        filtered.forecasts = np.hstack(drawn) if drawn else None
+        return filtered
+
+    def _states(self, forecasts: Forecasts, nodes: Array) -> Array:
+        """(data set, column, row, node): the columns of xp and then of x, at values of u."""
+        mean = np.moveaxis(forecasts.mean[..., : len(nodes)], -1, 0)
+        loading = np.moveaxis(forecasts.loading[..., : len(nodes)], -1, 0)
+        x = mean + (nodes @ loading).swapaxes(2, 3)
+        columns = np.concatenate(self.program.model_states(np.moveaxis(x, 2, 0)))
+        return np.ascontiguousarray(columns.swapaxes(0, 1))
+
+    def _cdf_bounds(self, datasets: Array, forecasts: Forecasts, start: int, key: int) -> Array:
+        try:
+            return self._mixture(roles.EMISSION_CDF, 0, datasets, forecasts, start, key)
+        except NoCdfError:
+            return self._mixture(roles.EMISSION_RANK, RANK_DRAWS, datasets, forecasts, start, key)
+
+    def _mixture(
+        self,
+        role: roles.Role,
+        n_ranks: int,
+        datasets: Array,
+        forecasts: Forecasts,
+        start: int,
+        key: int,
+    ) -> Array:
+        nodes, weights = predictive_nodes(forecasts, len(datasets), n_ranks)
+        at = Prediction(start, self._states(forecasts, nodes), weights)
+        terms = self.terms(role, datasets, at, key)
+        # A far node may lie where the model is not defined, as the normal law has no bounds.
+        weights = np.where(np.isnan(terms).any(axis=1), 0.0, weights)
+        return predictive.mixed(role, terms, weights)
+
+    def unbiased_z(self, datasets: Array, options: FilterOptions, offset: int = 0) -> Array:
+        z = np.empty(datasets.shape[:2])
+        for first in range(0, len(datasets), LANES):
+            lanes = self._lanes(datasets[first : first + LANES])
+            for case, gaussian in enumerate(lanes.gaussian()[0]):
+                data = datasets[first + case]
+                z[first + case] = self._corrected(
+                    lanes, case, gaussian, data, options.n_particles, options.key
+                )
+        return z
+
+    def repeat(self, data: Array, options: FilterOptions, n_filters: int) -> Array:
+        lanes = self._lanes(data[None])
+        gaussian = lanes.gaussian()[0][0]
+        keys = (key_for(options.key, k) for k in range(n_filters))
+        return np.array(
+            [self._corrected(lanes, 0, gaussian, data, options.n_particles, key) for key in keys]
+        )
+
+    def _corrected(
+        self, lanes: Lanes, case: int, gaussian: Array, data: Array, n_particles: int, key: int
+    ) -> Array:
+        """The Gaussian z, moved evenly so that each series sums to the twisted estimate."""
+        stop_if_cancelled()
+        is_observed = ~np.isnan(data).all(axis=1)
+        z = np.where(is_observed | (np.abs(gaussian) >= 1e-12), gaussian, 0.0)
+        if not np.isfinite(z).all():  # Such a value is passed over, and the sum is not finite.
+            return z
+        panel = self.spec.panel
+        factors = np.r_[0.0, lanes.twisted(case, n_particles, key)[0].cumsum()]
+        with np.errstate(invalid="ignore"):
+            totals = np.nan_to_num(
+                np.diff(factors[self.program.bounds[panel.bounds]]), nan=-np.inf, neginf=-np.inf
+            )
+        shifts = (totals - panel.sums(z)) / np.maximum(panel.sums(1.0 * is_observed), 1)
+        return np.where(is_observed, z + shifts[panel.series], z)
+
+    def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
+        """The means of the normal laws that the twist is built from."""
+        means, variances = self._lanes(data[None]).smoothed()
+        is_logarithmic = self.program.smooth.is_logarithmic
+        means[is_logarithmic] += variances[is_logarithmic] / 2
+        values = self.program.model_states(means)[1].T
+        values[~self.spec.moved] = np.nan
+        return Smoothed(values, self.layouts.distinct[0].names)
+
+    def filtered_states(
+        self, given: Conditioning, spans: Array, n_sets: int, key: int
+    ) -> list[Array]:
+        rng = stream(key, FilterStream.FIRST_STATES)
+        whole = self._lanes(given.observed[None])
+        drawn = []
+        for series, (start, stop) in enumerate(spans):
+            lanes = whole.only(range(start, stop))
+            z, x, log_weights = lanes.twisted(
+                0, given.n_particles, key_for(key, FilterStream.PARTICLES, series)
+            )
+            if not np.isfinite(z).all():
+                raise ModelError(
+                    "The guided filter cannot follow the observations that `condition_on` holds, "
+                    f"up to {self.spec.panel.describe(stop - 1)}. Check them, or use "
+                    'engine="compiled".'
+                )
+            weights = np.exp(log_weights - log_weights.max())
+            chosen = x[:, rng.choice(len(weights), n_sets, p=weights / weights.sum())]
+            columns = self.program.model_states(chosen)[1]
+            drawn.append(self.layouts[stop - 1].pack(columns, Noise(n_sets, None)))
+        return drawn

@@ -1,0 +1,88 @@
+"""Runs the guided kernels on a few cases at once. A case is a draw, a data set, or one of each."""
+
+import copy
+from functools import cached_property
+
+import numpy as np
+
+from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._engines.guided import gaussian_filter, twist, twisted_filter
+from ssm_dcc._engines.guided.gaussian_filter import Forecasts, new_forecasts
+from ssm_dcc._engines.guided.program import GuidedProgram
+from ssm_dcc._engines.guided.sites import new_sites
+from ssm_dcc._engines.guided.update import new_update
+from ssm_dcc._types import Array
+
+SWEEPS = 1
+"""Of expectation propagation, after the Gaussian filter's own sites."""
+UNTWISTED_SHARE = 0.1
+
+
+class Lanes:
+    def __init__(self, program: GuidedProgram, parameters: Array, datasets: Array) -> None:
+        """For at most `LANES` cases."""
+        self.program = program
+        self.n_cases = max(len(parameters), len(datasets))
+        self._model = program.model(parameters, np.ascontiguousarray(datasets))
+        self._update = new_update(program.size, program.rule)
+
+    @property
+    def _n_stages(self) -> int:
+        return len(self._model.plan)
+
+    def only(self, rows: range) -> "Lanes":
+        """For the twisted filter on the first rows of one series."""
+        part = copy.copy(self)
+        stages = slice(self.program.bounds[rows.start], self.program.bounds[rows.stop])
+        part._model = self._model._replace(plan=self._model.plan[stages])
+        vars(part).pop("_twist", None)
+        return part
+
+    def _by_row(self, by_stage: Array) -> Array:
+        """(row, ...): the entry of each row's last stage. A row with no stage gets any."""
+        return by_stage[np.maximum(self.program.bounds[1:] - 1, 0)]
+
+    def _filter(self, n_forecasts: int, path: Array, sites: twist.Sites) -> tuple[Array, Forecasts]:
+        z = np.zeros((self._n_stages, LANES))
+        forecasts = new_forecasts(n_forecasts, self.program.n_states, self.program.n_predictors)
+        gaussian_filter.run(self._model, self.program.rule, self._update, z, forecasts, path, sites)
+        return z[:, : self.n_cases], forecasts
+
+    def gaussian(self, with_forecasts: bool = False) -> tuple[Array, Forecasts | None]:
+        """The Gaussian filter's z as (case, row), and its forecasts by row."""
+        no_path = np.empty((0, 1, 1, LANES))
+        z, forecasts = self._filter(
+            self._n_stages if with_forecasts else 0, no_path, new_sites(0, 1)
+        )
+        has_stage = np.diff(self.program.bounds) > 0
+        by_row = np.zeros((self.n_cases, len(has_stage)))
+        by_row[:, has_stage] = z[self.program.bounds[1:][has_stage] - 1].T
+        return by_row, Forecasts(*map(self._by_row, forecasts)) if with_forecasts else None
+
+    @cached_property
+    def _twist(self) -> tuple[twist.Twist, Array]:
+        """The twist, and the smoothed variances (stage, state, lane)."""
+        program = self.program
+        found = twist.new_twist(self._n_stages, program.n_states, program.n_normals)
+        sites = new_sites(self._n_stages, program.n_predictors)
+        variances = np.empty((self._n_stages, program.n_states, LANES))
+        self._filter(0, found.path, sites)
+        twist.look_ahead(self._model, sites, found)
+        for _ in range(SWEEPS):
+            twist.refit(self._model, program.rule, self._update, sites, found, variances)
+            twist.look_ahead(self._model, sites, found)
+        return found, variances
+
+    def smoothed(self) -> tuple[Array, Array]:
+        """The first case's smoothed means and variances, each as (state, row)."""
+        found, variances = self._twist
+        return self._by_row(found.path)[:, :, 0, 0].T, self._by_row(variances)[:, :, 0].T
+
+    def twisted(self, case: int, n_particles: int, key: int) -> tuple[Array, Array, Array]:
+        """Each stage's factor of the likelihood; the last particles, and their weights. In logs."""
+        n_blocks = -(-n_particles // LANES)
+        x = np.zeros((n_blocks, self.program.n_states, LANES))
+        log_weights = np.zeros(n_blocks * LANES)
+        share = UNTWISTED_SHARE if self.program.is_heavy_tailed else 0.0
+        z = twisted_filter.run(self._model, self._twist[0], case, share, key, x, log_weights)
+        return z, np.hstack(list(x)), log_weights

@@ -1,0 +1,57 @@
+"""The exact engine for a state with no noise, such as that of an ODE: one particle is its law."""
+
+from dataclasses import replace
+
+from ssm_dcc._compiler.graph import PARTICLE
+from ssm_dcc._engines.interface import Filter, Filtered, FilterOptions, Smoothed, SmoothingOptions
+from ssm_dcc._engines.particle.compiled import CompiledEngine, CompiledFilter, ParticleProgram
+from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._inputs.draws import Draws, Theta
+from ssm_dcc._tracing.programs import Traces
+from ssm_dcc._tracing.step_functions import StepFunctions
+from ssm_dcc._types import Array
+
+
+def _noiseless_program(functions: StepFunctions) -> ParticleProgram:
+    for step in (*functions.dynamics.transitions, *functions.dynamics.substeps):
+        ops = {step.graph.nodes[k].op for k in step.graph.ancestors(step.outputs, ~PARTICLE)}
+        if any(op in ("normal", "uniform") or op.startswith("draw_") for op in ops):
+            error = UnsupportedError(
+                "The model has noise in its state, and is not linear and Gaussian"
+            )
+            error.holds_for_plain_numbers = True
+            raise error
+    return ParticleProgram(functions)
+
+
+class DeterministicEngine(CompiledEngine):
+    name = "exact"
+    is_exact = True
+    has_noisy_z = has_noisy_likelihood = False
+
+    def __init__(self, traces: Traces) -> None:
+        super().__init__(traces, _noiseless_program)
+        self.has_cheap_differences = self.is_vectorised
+
+    def at(self, theta: Theta) -> Filter:
+        return _DeterministicFilter(self, theta)
+
+    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
+        return super().likelihoods(draws, datasets, 1, keys)
+
+    @property
+    def cost(self) -> float:
+        return 200.0 * self.effort
+
+
+class _DeterministicFilter(CompiledFilter):
+    def chunk_size(self, n_particles: int) -> int:
+        return super().chunk_size(1)
+
+    def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
+        return replace(
+            super().run_chunk(datasets, replace(options, n_particles=1), first), ess=None
+        )
+
+    def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
+        return super().smooth(data, replace(options, n_particles=1))

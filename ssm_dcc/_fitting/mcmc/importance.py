@@ -1,0 +1,139 @@
+"""Corrects chains that ran on an approximate likelihood (Vihola, Helske and Franks 2020).
+
+Each of some points gets the weight (unbiased estimate of the likelihood) / (approximation), and the
+points are resampled by it. That converges to the exact posterior for any number of particles, as
+PMMH does. But it spends the particle filter only on nearly independent points, and cannot stick.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._fitting.mcmc.chain_runner import ChainRunner
+from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, mixing_of
+from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
+from ssm_dcc._inputs.draws import evenly_spaced
+from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.progress import start_stage
+from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import FitStream
+from ssm_dcc._types import Array
+
+WANTED_VARIANCE = 0.4
+"""Of the log-likelihood estimate. The weights then keep two thirds of their effective size."""
+FEWEST_PARTICLES = 16
+MOST_PARTICLES = 4096
+PILOT_PARTICLES = 64
+PILOT_POINTS = 32
+MOST_ROUNDS = 4
+MARGIN = 1.2
+"""Thinning to the draws that the user gets loses a little of the effective size."""
+FEWEST_EFFECTIVE_WEIGHTS = 40
+
+
+@dataclass(frozen=True)
+class Weights:
+    n_particles: int
+    log_weights: Array
+    """(round, step, chain). Each round weighs other steps of the chains."""
+
+    @property
+    def effective_size(self) -> float:
+        weights = _normalised(self.log_weights)
+        return float(1 / (weights**2).sum()) if weights.any() else 0.0
+
+
+def _normalised(log_weights: Array) -> Array:
+    logs = np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf)
+    if logs.max() == -np.inf:
+        return np.zeros(logs.shape)
+    weights = np.exp(logs - logs.max())
+    return weights / weights.sum()
+
+
+def _particle_count(target: Target, runner: ChainRunner, path: Array) -> int:
+    """From pairs of estimates across the posterior. The variance falls as 1 / n."""
+    points = path.reshape(-1, path.shape[2])
+    points = points[evenly_spaced(len(points), PILOT_POINTS), UNCONSTRAINED]
+    pilot = replace(target, n_particles=PILOT_PARTICLES)
+    first, second = (
+        runner.evaluate(pilot, points, FitStream.PARTICLE_COUNT, k)[:, LOG_LIKELIHOOD]
+        for k in range(2)
+    )
+    is_finite = np.isfinite(first) & np.isfinite(second)
+    variance = (
+        np.mean((first[is_finite] - second[is_finite]) ** 2) / 2 if is_finite.any() else np.inf
+    )
+    count = np.clip(PILOT_PARTICLES * variance / WANTED_VARIANCE, FEWEST_PARTICLES, MOST_PARTICLES)
+    return int(np.ceil(count / FEWEST_PARTICLES)) * FEWEST_PARTICLES
+
+
+def correct(
+    target: Target, runner: ChainRunner, chains: Chains, n_draws: int, tune: bool,
+    saved: Checkpoint, bar: Any,
+) -> tuple[Chains, Weights]:  # fmt: skip
+    """`target` has the unbiased likelihood, and the `chains` hold the approximate one."""
+    path = chains.path[1:]
+    n_chains = path.shape[1]
+    n_steps = -(-max(n_draws, 2 * FEWEST_EFFECTIVE) // n_chains)
+    steps = evenly_spaced(len(path), n_steps * MOST_ROUNDS).reshape(n_steps, MOST_ROUNDS).T
+    weights = saved.get("weights", Weights)
+    if weights is None:
+        n_particles = _particle_count(target, runner, path) if tune else target.n_particles
+        weights = Weights(n_particles, np.empty((0, n_steps, n_chains)))
+    target = replace(target, n_particles=weights.n_particles)
+    while True:
+        n_rounds = len(weights.log_weights)
+        if n_rounds:
+            resampled = _resampled(path[steps[:n_rounds]], weights.log_weights, runner.seed)
+            ess = mixing_of(target, resampled.swapaxes(0, 1)).ess.min()
+            is_hopeless = weights.effective_size < FEWEST_EFFECTIVE_WEIGHTS / MOST_ROUNDS
+            if ess >= MARGIN * FEWEST_EFFECTIVE or n_rounds == MOST_ROUNDS or is_hopeless:
+                break
+        start_stage(bar, "Weighting by the twisted filter", n_steps * n_chains)
+        log_weights = []
+        for part, some in enumerate(np.array_split(steps[n_rounds], -(-n_steps // 16))):
+            points = path[some].reshape(-1, path.shape[2])
+            found = runner.evaluate(
+                target, points[:, UNCONSTRAINED], FitStream.WEIGHTS, n_rounds, part
+            )
+            log_weights.append(found[:, LOG_LIKELIHOOD] - points[:, LOG_LIKELIHOOD])
+            bar.update(len(points))
+        new = np.concatenate(log_weights).reshape(1, n_steps, n_chains)
+        weights = saved.put(
+            "weights", replace(weights, log_weights=np.vstack([weights.log_weights, new]))
+        )
+    shrinking = len(resampled) / len(path)
+    return replace(
+        chains,
+        path=np.concatenate([resampled[:1], resampled]),
+        accepted=chains.accepted * shrinking,
+        n_undefined=round(chains.n_undefined * shrinking),
+    ), weights
+
+
+def _resampled(points: Array, log_weights: Array, seed: int) -> Array:
+    """(step, chain, column), from `points` (round, step, chain, column).
+
+    Systematic resampling keeps the order of the chains, so that their diagnostics see its repeats.
+    """
+    n_chains = points.shape[2]
+    in_order = points.transpose(2, 1, 0, 3).reshape(-1, points.shape[3])
+    weights = _normalised(log_weights).T.ravel()
+    if weights.any():
+        positions = (np.arange(len(weights)) + stream(seed, FitStream.WEIGHTS).random()) / len(
+            weights
+        )
+        in_order = in_order[np.minimum(weights.cumsum().searchsorted(positions), len(weights) - 1)]
+    return in_order.reshape(n_chains, -1, points.shape[3]).swapaxes(0, 1)
+
+
+def why_failed(weights: Weights) -> str:
+    if weights.effective_size >= FEWEST_EFFECTIVE_WEIGHTS:
+        return ""
+    return (
+        "The Gaussian and the twisted filter disagree on which parameters are likely: the "
+        f"importance weights have an effective size of {weights.effective_size:.0f}. The state's "
+        'law may have several modes. Try engine="compiled".'
+    )
