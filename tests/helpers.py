@@ -207,3 +207,17 @@ def statistics_of(scores, t):
     batch = Batch(design, True, y, z, np.zeros(1), bounds, None, rng)
     found = (kind(design).compute(batch) for kind in (Dependence, Variance, Shape))
     return {statistic.name: value.item() for each in found for statistic, value in each.items()}
+
+
+def grid_filter(y, mean, sd, log_density, reach=8.0, n_points=641):
+    """z by quadrature, for a scalar state that starts as N(0, 1) and moves by normal noise."""
+    grid, step = np.linspace(-reach, reach, n_points, retstep=True)
+    moves = stats.norm.pdf(grid, mean(grid)[:, None], sd) * step
+    law, z = stats.norm.pdf(grid) * step, np.zeros(len(y))
+    for t, value in enumerate(y):
+        law = law @ moves if t else law
+        if not np.isnan(value):
+            law = law * np.exp(log_density(value, grid))
+            z[t] = np.log(law.sum())
+            law /= law.sum()
+    return z

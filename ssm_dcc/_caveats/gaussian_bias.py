@@ -14,16 +14,16 @@ from ssm_dcc._validation.definition import MonteCarloTest
 N_FILTERS = 24
 """They are shared out among at most half as many draws."""
 FEW_PARTICLES = 64
-SMALL_ERROR = 0.03
-"""If few particles give the log-likelihood this standard error, no more are spent."""
+WANTED_ERROR = 0.05
+"""The filters get as many particles as this standard error needs, up to `n_particles`."""
 
 
 def measure_bias(test: MonteCarloTest, draws: Draws) -> FilterError:
     """For the `draws` that the test used."""
-    error = _measure(test, draws, min(FEW_PARTICLES, test.sizes.n_particles))
-    if error.standard_error <= SMALL_ERROR or test.sizes.n_particles <= FEW_PARTICLES:
-        return error
-    return _measure(test, draws, test.sizes.n_particles)
+    most = test.sizes.n_particles
+    error = _measure(test, draws, min(FEW_PARTICLES, most))
+    needed = min(FEW_PARTICLES * error.sd**2 / N_FILTERS / WANTED_ERROR**2, most)
+    return _measure(test, draws, int(needed)) if needed > 2 * FEW_PARTICLES else error
 
 
 def _measure(test: MonteCarloTest, draws: Draws, n_particles: int) -> FilterError:

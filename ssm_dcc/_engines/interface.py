@@ -171,6 +171,8 @@ class Engine:
     """Whether `likelihoods` costs little more for many draws than for one."""
     has_cheap_differences = False
     """Whether its likelihood is smooth and quick enough for a search that has no gradient."""
+    batch_size = 1
+    """So many likelihoods at once cost little more than one."""
     difference_step = 1e-7
     """The relative step at which a forward difference stands clear of the likelihood's errors."""
     trial: "Trial | None" = None

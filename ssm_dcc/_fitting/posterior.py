@@ -1,5 +1,6 @@
 """Draws from the posterior with no tuning: search, warm up, then run until the chains agree."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -82,7 +83,11 @@ def sample_posterior(
         if peak.point is not None and uses_nuts(target):
             chains = _by_nuts(target, peak, runner.seed, n_draws, saved, bar)
         else:
-            start = partial(_population, target, peak, runner, saved, bar)
+            start: Callable[[], Array] = partial(_population, target, peak, runner, saved, bar)
+            if unbiased:
+                population = start()
+                target = replace(target, tilt=importance.tilt_for(unbiased, runner, population))
+                start = partial(np.copy, population)
             warm = metropolis_adaptation.warm_up(target, runner, start, tune, saved, bar)
             target = replace(target, n_particles=warm.n_particles)
             variance = warm.variance

@@ -41,6 +41,19 @@ def log_posterior_of(points: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class Tilt:
+    """A linear estimate of an approximate log-likelihood's error. All arrays are (coordinate,)."""
+
+    centre: Array
+    slopes: Array
+    reach: Array
+    """Further from the centre it is flat, so that the posterior stays proper."""
+
+    def __call__(self, unconstrained: Array) -> Array:
+        return np.clip(unconstrained - self.centre, -self.reach, self.reach) @ self.slopes
+
+
+@dataclass(frozen=True)
 class Target:
     engine: Engine
     prior: Prior
@@ -53,6 +66,8 @@ class Target:
     """The coordinates along which the likelihood jumps."""
     held: tuple[int, ...] = ()
     """The coordinates that an ascent leaves alone: `value_and_gradient` gives them no gradient."""
+    tilt: Tilt | None = None
+    """`evaluate` adds it to the log-likelihood."""
 
     @property
     def has_gradient(self) -> bool:
@@ -99,6 +114,8 @@ class Target:
             datasets = self._datasets(live, which)
             totals[live] = self.engine.likelihoods(draws, datasets, self.n_particles, keys[live])
         totals[totals == np.inf] = np.nan
+        if self.tilt:
+            totals[live] += self.tilt(unconstrained[live])
         return np.column_stack(
             [unconstrained, np.where(live, log_prior + jacobian, -np.inf), totals]
         )

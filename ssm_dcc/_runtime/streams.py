@@ -31,6 +31,7 @@ class FitStream(IntEnum):
     NUTS_WARM_UP = 6
     NUTS_SAMPLING = 7
     WEIGHTS = 8
+    TILT = 9
 
 
 @unique

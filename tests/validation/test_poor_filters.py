@@ -47,7 +47,9 @@ class Seasonal(Level):
 
 def test_a_collapsed_filter_does_not_pass_an_absurd_model(tmp_path):
     y = np.random.default_rng(0).poisson(9.0, 90)
-    results = [verdict(Seasonal(effect=1.0), y, n_draws=2, rng=k) for k in range(4)]
+    results = [
+        verdict(Seasonal(effect=1.0), y, engine="compiled", n_draws=2, rng=k) for k in range(4)
+    ]
     assert all(own.p_value <= 0.05 or own.p_value_kind == "unreliable" for own in results)
     passed = max(results, key=lambda result: result.p_value)
     passed.save(tmp_path / "result")
@@ -56,6 +58,13 @@ def test_a_collapsed_filter_does_not_pass_an_absurd_model(tmp_path):
         assert "consistent" not in text
     assert passed.log_likelihood_standard_error > 2
     assert has_note(passed, "also too low")
+
+
+@pytest.mark.slow
+def test_the_guided_filters_see_the_fault_that_the_bootstrap_could_not():
+    y = np.random.default_rng(0).poisson(9.0, 150)
+    absurd, plain = (verdict(Seasonal(effect=effect), y, n_draws=4) for effect in (2.0, 0.0))
+    assert (absurd.engine, absurd.p_value <= 0.05, plain.p_value > 0.05) == ("guided", True, True)
 
 
 def test_a_poor_filter_may_still_reject_and_its_advice_works():
@@ -78,7 +87,7 @@ def test_a_filter_that_collapses_on_the_observed_data_alone_passes_nothing():
         3000 * np.exp(np.linspace(-0.03, 0.03, 40)[np.arange(40) * 17 % 40])
     )
     for seed in range(4):
-        result = verdict(model, y, n_draws=1, n_particles=100, rng=seed)
+        result = verdict(model, y, engine="compiled", n_draws=1, n_particles=100, rng=seed)
         assert result.p_value <= 0.05 or result.p_value_kind == "unreliable"
         assert len(set(re.findall(r"n_particles=(\d+)", " ".join(result.notes)))) == 1
 

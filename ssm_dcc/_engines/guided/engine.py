@@ -56,6 +56,8 @@ class GuidedEngine(StateSpaceEngine):
 
 class _GaussianLikelihood(Engine):
     name = "guided"
+    has_cheap_differences = True
+    batch_size = LANES
     difference_step = 1e-5
     """Newton's method leaves errors of about 1e-8 in the log-likelihood."""
 
@@ -64,7 +66,6 @@ class _GaussianLikelihood(Engine):
         self._engine = engine
         self.notes = engine.notes
         self.releases_gil = self.is_vectorised = engine.is_vectorised
-        self.has_cheap_differences = True
 
     @property
     def cost(self) -> float:

@@ -62,7 +62,7 @@ class GuidedFilter(StateSpaceFilter):
             key = key_for(options.key, FilterStream.PREDICTIVE, first, start)
             filtered.cdf_bounds[:, :, rows] = self._cdf_bounds(checked, part, start, key)
             if options.n_forecasts:
-                shape = (1, len(part.mean), options.n_forecasts, self.program.n_predictors)
+                shape = (self.program.n_predictors, 1, len(part.mean), options.n_forecasts)
                 states = self._states(part, stream(key).standard_normal(shape))
                 drawn.append(self.forecasts(datasets[0], start, states[0], key))
         filtered.forecasts = np.hstack(drawn) if drawn else None
@@ -70,11 +70,14 @@ class GuidedFilter(StateSpaceFilter):
 
     def _states(self, forecasts: Forecasts, nodes: Array) -> Array:
         """(data set, column, row, node): the columns of xp and then of x, at values of u."""
-        mean = np.moveaxis(forecasts.mean[..., : len(nodes)], -1, 0)
-        loading = np.moveaxis(forecasts.loading[..., : len(nodes)], -1, 0)
-        x = mean + (nodes @ loading).swapaxes(2, 3)
-        columns = np.concatenate(self.program.model_states(np.moveaxis(x, 2, 0)))
-        return np.ascontiguousarray(columns.swapaxes(0, 1))
+        n_sets = nodes.shape[1]
+        x = forecasts.mean[:, :, 0, :n_sets].transpose(1, 2, 0)[..., None]
+        for loading, u in zip(
+            forecasts.loading[..., :n_sets].transpose(1, 2, 3, 0), nodes, strict=True
+        ):
+            x = x + loading[..., None] * u
+        before, present = self.program.model_states(x)
+        return np.ascontiguousarray(np.concatenate([before, present]).swapaxes(0, 1))
 
     def _cdf_bounds(self, datasets: Array, forecasts: Forecasts, start: int, key: int) -> Array:
         try:

@@ -10,22 +10,23 @@ from ssm_dcc._types import Array
 GRID = np.linspace(-3.3, 3.3, 8)
 """In posterior standard deviations. A sharp PY's CDF rises within this range."""
 N_POINTS = 64
-"""For several predictors."""
+"""The nodes for a PY with several predictors."""
+LEAST_SD = 1e-8
 
 
 def predictive_nodes(forecasts: Forecasts, n_sets: int, n_ranks: int) -> tuple[Array, Array]:
-    """The values of u as (data set, row, node, predictor), and the weights (data set, row, node).
+    """The values of u as (predictor, data set, row, node), and the weights (data set, row, node).
 
     With `n_ranks`, PY has no CDF, and the observation is ranked among that many draws.
     """
-    mean = np.moveaxis(forecasts.posterior_mean[:, :, 0, :n_sets], -1, 0)
-    factor = np.moveaxis(forecasts.posterior_factor[..., :n_sets], -1, 0)
+    mean = forecasts.posterior_mean[:, :, 0, :n_sets].transpose(1, 2, 0)[..., None]
+    factor = forecasts.posterior_factor[..., :n_sets].transpose(1, 2, 3, 0)[..., None]
     if n_ranks:
-        points = normal_points(n_ranks, mean.shape[2])
-        nodes = np.broadcast_to(points, (*mean.shape[:2], *points.shape))
-        return nodes, np.ones(nodes.shape[:3])
-    if mean.shape[2] == 1:
-        return _grid(mean, np.clip(factor[..., 0], 1e-8, 1.0))
+        points = normal_points(n_ranks, len(mean)).T[:, None, None]
+        nodes = np.broadcast_to(points, (*mean.shape[:3], n_ranks))
+        return nodes, np.ones(nodes.shape[1:])
+    if len(mean) == 1:
+        return _grid(mean[0], np.clip(factor[0, 0], LEAST_SD, 1.0))
     return _from_both_laws(mean, factor)
 
 
@@ -37,7 +38,7 @@ def _grid(mean: Array, sd: Array) -> tuple[Array, Array]:
     log_tails = special.log_ndtr(edges)
     tail_means = np.exp(_log_density(edges) - log_tails) * [-1.0, 1.0]
     weights = np.concatenate([spacing * np.exp(_log_density(nodes)), np.exp(log_tails)], axis=2)
-    return np.concatenate([nodes, tail_means], axis=2)[..., None], weights
+    return np.concatenate([nodes, tail_means], axis=2)[None], weights
 
 
 def _log_density(u: Array) -> Array:
@@ -46,12 +47,14 @@ def _log_density(u: Array) -> Array:
 
 def _from_both_laws(mean: Array, factor: Array) -> tuple[Array, Array]:
     """Half follow the prior and half the posterior, with the weights of `_engines.predictive`."""
-    size = mean.shape[2]
-    factor = factor + 1e-8 * np.eye(size)
-    points = normal_points(N_POINTS // 2, size)
-    posterior = mean[:, :, None] + points @ factor.swapaxes(2, 3)
-    nodes = np.concatenate([np.broadcast_to(points, posterior.shape), posterior], axis=2)
-    whitened = (nodes - mean[:, :, None]) @ np.linalg.inv(factor).swapaxes(2, 3)
-    log_determinant = np.log(np.diagonal(factor, axis1=2, axis2=3)).sum(axis=2, keepdims=True)
-    log_odds = 0.5 * (nodes**2 - whitened**2).sum(axis=3) - log_determinant
-    return nodes, special.expit(-log_odds)
+    points = normal_points(N_POINTS // 2, len(mean)).T
+    nodes = np.empty((*mean.shape[:3], N_POINTS))
+    whitened = np.empty(nodes.shape)
+    log_odds = np.zeros(nodes.shape[1:])
+    for i, row in enumerate(factor):
+        sd = np.maximum(row[i], LEAST_SD)
+        nodes[i, ..., : N_POINTS // 2] = points[i]
+        nodes[i, ..., N_POINTS // 2 :] = mean[i] + sum(row[j] * points[j] for j in range(i + 1))
+        whitened[i] = (nodes[i] - mean[i] - sum(row[j] * whitened[j] for j in range(i))) / sd
+        log_odds += 0.5 * (nodes[i] ** 2 - whitened[i] ** 2) - np.log(sd)
+    return nodes, 1 / (1 + np.exp(log_odds))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ssm_dcc._fitting.mcmc.chain_runner import ChainRunner
 from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, mixing_of
-from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
+from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target, Tilt
 from ssm_dcc._inputs.draws import evenly_spaced
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.progress import start_stage
@@ -20,12 +20,16 @@ from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
-WANTED_VARIANCE = 0.4
-"""Of the log-likelihood estimate. The weights then keep two thirds of their effective size."""
+WANTED_VARIANCE = 0.2
+"""The variance of the log-likelihood estimate. It is low, as the twist itself costs much."""
 FEWEST_PARTICLES = 16
 MOST_PARTICLES = 4096
 PILOT_PARTICLES = 64
 PILOT_POINTS = 32
+OUTLYING = 8.0
+"""In median absolute deviations."""
+TILT_REACH = 6.0
+"""In standard deviations of the approximate posterior."""
 MOST_ROUNDS = 4
 MARGIN = 1.2
 """Thinning to the draws that the user gets loses a little of the effective size."""
@@ -50,6 +54,32 @@ def _normalised(log_weights: Array) -> Array:
         return np.zeros(logs.shape)
     weights = np.exp(logs - logs.max())
     return weights / weights.sum()
+
+
+def tilt_for(target: Target, runner: ChainRunner, points: Array) -> Tilt:
+    """Regresses the approximation's error on the coordinates, at `points` from its posterior.
+
+    Chains that allow for it get more even weights. Any tilt leaves the corrected draws right.
+    """
+    pilot = replace(target, n_particles=PILOT_PARTICLES)
+    unconstrained = points[:, UNCONSTRAINED]
+    found = runner.evaluate(pilot, unconstrained, FitStream.TILT)
+    errors = found[:, LOG_LIKELIHOOD] - points[:, LOG_LIKELIHOOD]
+    is_finite = np.isfinite(errors)
+    centre = unconstrained.mean(axis=0)
+    spreads = unconstrained.std(axis=0) + 1e-300
+    slopes = np.zeros(len(centre))
+    n_spare = is_finite.sum() - len(centre) - 1
+    if n_spare > len(centre):
+        errors = errors[is_finite] - np.median(errors[is_finite])
+        most = OUTLYING * np.median(np.abs(errors))  # A few wild points must not decide.
+        errors = np.clip(errors, -most, most)
+        design = (unconstrained[is_finite] - centre) / spreads * ~target.prior.is_angle
+        slopes = np.linalg.lstsq(design, errors - errors.mean(), rcond=None)[0]
+        explained = ((design @ slopes) ** 2).sum() + 1e-300
+        noise = (errors - design @ slopes).var() * len(errors) / n_spare
+        slopes *= max(1 - len(centre) * noise / explained, 0.0)  # James and Stein's shrinkage.
+    return Tilt(centre, slopes / spreads, TILT_REACH * spreads)
 
 
 def _particle_count(target: Target, runner: ChainRunner, path: Array) -> int:

@@ -107,7 +107,7 @@ def _warm_up(target: Target, runner: ChainRunner, state: WarmUp, tune: bool) -> 
             return replace(state, n_particles=n, variance=variance)
     fresh = runner.evaluate(target, points[:, UNCONSTRAINED], FitStream.WARM_UP, round_)
     points = np.where(np.isfinite(fresh[:, LOG_LIKELIHOOD:]), fresh, points)
-    n_steps = (20 + 10 * target.prior.size) * (round_ + 1)
+    n_steps = (20 + 10 * target.prior.size) * (round_ + 1) * CHAINS // len(points)
     proposal = _proposal(target, pool, 0.5, smallest_step=0.4 if round_ else 0.1)
     walked = runner.walk(target, points, proposal, n_steps, FitStream.WARM_UP, round_, 1)
     rate = walked.accepted[walked.jumped].mean()
@@ -138,7 +138,8 @@ def warm_up(
         population = start()
         alike = label_switching.commonest_labelling(target, population)
         rng = stream(runner.seed, FitStream.WARM_UP)
-        chosen = rng.permutation(max(len(alike), CHAINS))[:CHAINS]
+        n_chains = max(CHAINS, target.engine.batch_size)
+        chosen = rng.permutation(max(len(alike), n_chains))[:n_chains]
         pool = alike if len(alike) > 1 else population
         warm = WarmUp(pool, alike[chosen % len(alike)], target.n_particles)
     start_stage(bar, "Warming up")
@@ -168,7 +169,7 @@ def sample(
     wanted = max(FEWEST_EFFECTIVE, n_draws)
     longest = max(1500, 2 * n_draws)
     limits = Limits(
-        wanted, max(100, 3 * wanted // CHAINS), longest + longest * target.prior.size // 5
+        wanted, max(100, 3 * wanted // len(warm.points)), longest + longest * target.prior.size // 5
     )
     if is_hopeless(warm.variance):  # The user still gets draws, with the note that they are void.
         limits = Limits(0, HOPELESS_STEPS, HOPELESS_STEPS)
