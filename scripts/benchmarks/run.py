@@ -24,6 +24,7 @@ from scripts import common
 from scripts.benchmarks import peers
 from scripts.benchmarks.filters import KANGAROO, draws, filters
 from scripts.benchmarks.fits import fitting
+from scripts.benchmarks.guided import guided
 from scripts.common import race
 from ssm_dcc._fitting.mcmc.diagnostics import effective_size
 
@@ -171,7 +172,7 @@ def cache(scale: float) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (filters, draws, pypomp, exact, set_up, fitting, pmmh, scaling, cache)
+    for part in (filters, draws, pypomp, exact, set_up, fitting, guided, pmmh, scaling, cache)
 }
 
 

@@ -27,6 +27,7 @@ Rng = np.random.Generator
 SHARE = stats.uniform()
 LEVEL = stats.norm(0, 10)
 SCALE = stats.halfnorm(scale=5)
+GUIDED = {"engine": "guided"}
 
 
 class Case(NamedTuple):
@@ -222,6 +223,32 @@ def volatility(rng: Rng) -> Case:
     return Case(type(truth), _simulate(truth, 40, rng), stochastic_volatility.prior)
 
 
+def long_ricker(rng: Rng) -> Case:
+    capacity = rng.uniform(3, 90)
+    truth = Ricker(r=rng.uniform(0.3, 1.5), capacity=capacity, sigma=rng.uniform(0.1, 0.5))
+    return Case(Ricker, _simulate(truth, 80, rng), RICKER_PRIOR, GUIDED)
+
+
+def long_volatility(rng: Rng) -> Case:
+    truth = stochastic_volatility.StochasticVolatility(rho=rng.uniform(0.8, 0.97))
+    return Case(type(truth), _simulate(truth, 300, rng), stochastic_volatility.prior, GUIDED)
+
+
+def quarterly_counts(rng: Rng) -> Case:
+    rain = rng.normal(size=80)
+    truth = own.QuarterlyCounts(sd=rng.uniform(0.01, 0.1), effect=rng.normal(0, 0.2), rain=rain)
+    y = np.where(rng.random(80) < 0.1, np.nan, _simulate(truth, 80, rng))
+    prior = {"sd": stats.halfnorm(), "effect": LEVEL}
+    table = pd.DataFrame({"y": y, "rain": rain})
+    return Case(own.QuarterlyCounts, table, prior, {"covariates": ["rain"], **GUIDED})
+
+
+def surplus_production(rng: Rng) -> Case:
+    truth = own.SurplusProduction(r=rng.uniform(0.2, 1.2), sigma=rng.uniform(0.1, 0.3))
+    prior = {"r": stats.uniform(0, 3), "sigma": stats.halfnorm()}
+    return Case(own.SurplusProduction, _simulate(truth, 60, rng), prior, GUIDED)
+
+
 def _first_lag(y: Any) -> float:
     return float(np.nanmean(y[1:] * y[:-1]))
 
@@ -233,7 +260,7 @@ def _n_zeros(y: Any) -> int:
 class Family(NamedTuple):
     draw: Callable[[Rng], Case]
     has_maximum: bool = True
-    """A hierarchy is fitted by its posterior, and a particle engine has no maximum."""
+    """A hierarchy is fitted by its posterior, and the bootstrap filter has no maximum."""
 
 
 FAMILIES = {
@@ -272,4 +299,8 @@ FAMILIES = {
     "Random levels, not centred": Family(partial(random_levels, is_centred=False), False),
     "Ricker counts": Family(ricker, False),
     "Stochastic volatility": Family(volatility, False),
+    "Ricker counts, guided": Family(long_ricker),
+    "Stochastic volatility, guided": Family(long_volatility),
+    "Quarterly counts with gaps, guided": Family(quarterly_counts),
+    "A stock with Student errors, guided": Family(surplus_production),
 }

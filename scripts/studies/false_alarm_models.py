@@ -142,3 +142,31 @@ class GroupLevels(StateSpaceModel):
 class ScaledGroupLevels(GroupLevels):
     def level_of(self, group: int) -> Any:
         return self.mean + self.spread * self.effect[group]
+
+
+class QuarterlyCounts(StateSpaceModel):
+    """A level, a nearly constant season and a covariate, on the log scale."""
+
+    def PX0(self) -> dists.ProbDist:
+        return dists.IndepProd(dists.Normal(loc=2.0), *[dists.Normal(scale=0.3)] * 3)
+
+    def PX(self, t: int, xp: Any) -> dists.ProbDist:
+        level = dists.Normal(loc=xp[:, 0], scale=self.sd)
+        season = dists.Normal(loc=-xp[:, 1:].sum(axis=1), scale=0.005)
+        return dists.IndepProd(level, season, dists.Dirac(xp[:, 1]), dists.Dirac(xp[:, 2]))
+
+    def PY(self, t: int, xp: Any, x: Any) -> dists.ProbDist:
+        return dists.Poisson(rate=np.exp(x[:, 0] + x[:, 1] + self.effect * self.rain[t]))
+
+
+class SurplusProduction(StateSpaceModel):
+    """A positive stock with logistic growth, and a sharp index of it with Student errors."""
+
+    def PX0(self) -> dists.ProbDist:
+        return dists.LogNormal(mu=-0.5, sigma=0.3)
+
+    def PX(self, t: int, xp: Any) -> dists.ProbDist:
+        return dists.LogNormal(mu=np.log(xp) + self.r * (1 - xp), sigma=self.sigma)
+
+    def PY(self, t: int, xp: Any, x: Any) -> dists.ProbDist:
+        return dists.Student(df=4, loc=np.log(x), scale=0.05)

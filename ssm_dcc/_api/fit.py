@@ -36,9 +36,10 @@ def fit(
 ) -> Posterior:
     """Draw a model's parameters from their posterior, with no starting values.
 
-    An exact engine searches for the main mode, and runs NUTS or Metropolis-Hastings. A particle
-    engine runs PMMH, and `n_particles=None` chooses the count from the variance of the
-    log-likelihood. The other arguments are those of `validate`. Read the result's `notes`: they
+    An exact engine searches for the main mode, and runs NUTS or Metropolis-Hastings. The guided
+    engine runs Metropolis-Hastings on its Gaussian filter, and corrects the draws by its twisted
+    filter. The bootstrap filter runs PMMH. With `n_particles=None`, the variance of the
+    log-likelihood decides the count. The other arguments are those of `validate`. Read the result's `notes`: they
     report a fit that failed, and chains that mixed poorly.
     """
     check_execution(engine, n_jobs)

@@ -86,10 +86,14 @@ def sample_posterior(
             start: Callable[[], Array] = partial(_population, target, peak, runner, saved, bar)
             if unbiased:
                 population = start()
-                target = replace(target, tilt=importance.tilt_for(unbiased, runner, population))
+                target = importance.tilted(target, unbiased, runner, population, 0)
                 start = partial(np.copy, population)
             warm = metropolis_adaptation.warm_up(target, runner, start, tune, saved, bar)
             target = replace(target, n_particles=warm.n_particles)
+            if unbiased:  # The first tilt has moved the chains, to where the error may differ.
+                target = importance.tilted(target, unbiased, runner, warm.pool, 1)
+                points = runner.evaluate(target, warm.points[:, UNCONSTRAINED], FitStream.TILT)
+                warm = replace(warm, points=points)
             variance = warm.variance
             wanted = max(n_draws, APPROXIMATE_ESS) if unbiased else n_draws
             chains = metropolis_adaptation.sample(target, runner, warm, wanted, saved, bar)

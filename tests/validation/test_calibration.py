@@ -126,6 +126,7 @@ def test_plug_in_estimates_match_their_closed_forms():
     assert estimate(Poisson, [7, 9, 8], gamma, "map") == pytest.approx([(24 + 4) / (3 + 2)], 1e-3)
 
 
-def test_a_plug_in_estimate_needs_an_exact_likelihood():
+def test_the_bootstrap_filter_gives_no_plug_in_estimate():
+    options = {"prior": {"mu": dists.Normal()}, "draws": "mle", "engine": "compiled"}
     with pytest.raises(ValueError, match="exact likelihood"):
-        ssm_dcc.validate(StochasticVolatility, Y, prior={"mu": dists.Normal()}, draws="mle")
+        ssm_dcc.validate(StochasticVolatility, Y, **options)

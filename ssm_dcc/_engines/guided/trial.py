@@ -87,7 +87,9 @@ class GuidedTrial:
         error = np.sqrt(twisted.variance)
         # An unbiased estimate is seldom far too high, so a lower one has missed a mode.
         misses_mode = twisted.pooled < plain.pooled - 0.5 - np.sqrt(plain.variance) / 2
-        is_biased = abs(gaussian - twisted.pooled) > MOST_BIAS * n_values + error
+        # A gross misfit biases the Gaussian filter too, but the bootstrap filter far more.
+        tolerance = max(MOST_BIAS * n_values + error, twisted.pooled - plain.pooled)
+        is_biased = abs(gaussian - twisted.pooled) > tolerance
         return bool(twisted.variance < plain.variance / 2 and not misses_mode and not is_biased)
 
     def _switch(self, reason: str) -> None:

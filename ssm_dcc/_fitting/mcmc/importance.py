@@ -30,7 +30,8 @@ OUTLYING = 8.0
 """In median absolute deviations."""
 TILT_REACH = 6.0
 """In standard deviations of the approximate posterior."""
-MOST_ROUNDS = 4
+FEWEST_ROUNDS = 4
+MOST_ROUNDS = 16
 MARGIN = 1.2
 """Thinning to the draws that the user gets loses a little of the effective size."""
 FEWEST_EFFECTIVE_WEIGHTS = 40
@@ -56,15 +57,25 @@ def _normalised(log_weights: Array) -> Array:
     return weights / weights.sum()
 
 
-def tilt_for(target: Target, runner: ChainRunner, points: Array) -> Tilt:
-    """Regresses the approximation's error on the coordinates, at `points` from its posterior.
+def tilted(
+    approximate: Target, unbiased: Target, runner: ChainRunner, points: Array, number: int
+) -> Target:
+    """The approximation, plus a linear estimate of its error at `points` from its posterior.
 
     Chains that allow for it get more even weights. Any tilt leaves the corrected draws right.
     """
-    pilot = replace(target, n_particles=PILOT_PARTICLES)
-    unconstrained = points[:, UNCONSTRAINED]
-    found = runner.evaluate(pilot, unconstrained, FitStream.TILT)
-    errors = found[:, LOG_LIKELIHOOD] - points[:, LOG_LIKELIHOOD]
+    unconstrained = points[evenly_spaced(len(points), _n_tilt_points(unbiased)), UNCONSTRAINED]
+    pilots = replace(unbiased, n_particles=PILOT_PARTICLES), replace(approximate, tilt=None)
+    right, rough = (runner.evaluate(t, unconstrained, FitStream.TILT, number) for t in pilots)
+    errors = right[:, LOG_LIKELIHOOD] - rough[:, LOG_LIKELIHOOD]
+    return replace(approximate, tilt=_regression(unconstrained, errors, unbiased.prior.is_angle))
+
+
+def _n_tilt_points(target: Target) -> int:
+    return max(64, 16 * target.prior.size)
+
+
+def _regression(unconstrained: Array, errors: Array, is_angle: Array) -> Tilt:
     is_finite = np.isfinite(errors)
     centre = unconstrained.mean(axis=0)
     spreads = unconstrained.std(axis=0) + 1e-300
@@ -74,7 +85,7 @@ def tilt_for(target: Target, runner: ChainRunner, points: Array) -> Tilt:
         errors = errors[is_finite] - np.median(errors[is_finite])
         most = OUTLYING * np.median(np.abs(errors))  # A few wild points must not decide.
         errors = np.clip(errors, -most, most)
-        design = (unconstrained[is_finite] - centre) / spreads * ~target.prior.is_angle
+        design = (unconstrained[is_finite] - centre) / spreads * ~is_angle
         slopes = np.linalg.lstsq(design, errors - errors.mean(), rcond=None)[0]
         explained = ((design @ slopes) ** 2).sum() + 1e-300
         noise = (errors - design @ slopes).var() * len(errors) / n_spare
@@ -106,8 +117,10 @@ def correct(
     """`target` has the unbiased likelihood, and the `chains` hold the approximate one."""
     path = chains.path[1:]
     n_chains = path.shape[1]
-    n_steps = -(-max(n_draws, 2 * FEWEST_EFFECTIVE) // n_chains)
+    n_steps = -(-max(n_draws, 2 * FEWEST_EFFECTIVE) // (n_chains * FEWEST_ROUNDS))
     steps = evenly_spaced(len(path), n_steps * MOST_ROUNDS).reshape(n_steps, MOST_ROUNDS).T
+    # The first rounds lie evenly spread over the chains.
+    rounds = np.arange(MOST_ROUNDS).reshape(FEWEST_ROUNDS, -1).T.ravel()
     weights = saved.get("weights", Weights)
     if weights is None:
         n_particles = _particle_count(target, runner, path) if tune else target.n_particles
@@ -115,15 +128,19 @@ def correct(
     target = replace(target, n_particles=weights.n_particles)
     while True:
         n_rounds = len(weights.log_weights)
-        if n_rounds:
-            resampled = _resampled(path[steps[:n_rounds]], weights.log_weights, runner.seed)
+        if n_rounds >= FEWEST_ROUNDS:
+            order = np.argsort(rounds[:n_rounds])
+            weighed = path[steps[rounds[order]]]
+            resampled = _resampled(weighed, weights.log_weights[order], runner.seed)
             ess = mixing_of(target, resampled.swapaxes(0, 1)).ess.min()
-            is_hopeless = weights.effective_size < FEWEST_EFFECTIVE_WEIGHTS / MOST_ROUNDS
+            is_hopeless = weights.effective_size < FEWEST_EFFECTIVE_WEIGHTS / FEWEST_ROUNDS
             if ess >= MARGIN * FEWEST_EFFECTIVE or n_rounds == MOST_ROUNDS or is_hopeless:
                 break
-        start_stage(bar, "Weighting by the twisted filter", n_steps * n_chains)
+        if n_rounds == 0 or n_rounds >= FEWEST_ROUNDS:
+            n_points = n_steps * n_chains * max(FEWEST_ROUNDS - n_rounds, 1)
+            start_stage(bar, "Weighting by the twisted filter", n_points)
         log_weights = []
-        for part, some in enumerate(np.array_split(steps[n_rounds], -(-n_steps // 16))):
+        for part, some in enumerate(np.array_split(steps[rounds[n_rounds]], -(-n_steps // 16))):
             points = path[some].reshape(-1, path.shape[2])
             found = runner.evaluate(
                 target, points[:, UNCONSTRAINED], FitStream.WEIGHTS, n_rounds, part
