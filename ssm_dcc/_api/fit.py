@@ -39,8 +39,8 @@ def fit(
     An exact engine searches for the main mode, and runs NUTS or Metropolis-Hastings. The guided
     engine runs Metropolis-Hastings on its Gaussian filter, and corrects the draws by its twisted
     filter. The bootstrap filter runs PMMH. With `n_particles=None`, the variance of the
-    log-likelihood decides the count. The other arguments are those of `validate`. Read the result's `notes`: they
-    report a fit that failed, and chains that mixed poorly.
+    log-likelihood decides the count. The other arguments are those of `validate`. Read the
+    result's `notes`: they report a fit that failed, and chains that mixed poorly.
     """
     check_execution(engine, n_jobs)
     n_draws = whole_number("n_draws", n_draws, 1)

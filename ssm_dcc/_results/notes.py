@@ -11,6 +11,7 @@ class NoteKind(Enum):
     FAILED_FIT = "The fit failed."
     UNSURE_SEARCH = "The search is unsure:"
     BLIND_FILTER = "The filter was too poor to have seen a fault."
+    GUIDED = "The guided filters ran,"
     START_EXPLAINS = "The start alone explains this rejection."
 
 

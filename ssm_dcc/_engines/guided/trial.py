@@ -10,6 +10,7 @@ from ssm_dcc._engines.guided.engine import GuidedEngine
 from ssm_dcc._engines.interface import Engine, FilterOptions
 from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._tracing.programs import Traces
 from ssm_dcc._types import Array
 
@@ -94,5 +95,5 @@ class GuidedTrial:
 
     def _switch(self, reason: str) -> None:
         if self._guided is not None:
-            self._guided.notes.append(f"The guided filters ran, because {reason}.")
+            self._guided.notes.append(Note(NoteKind.GUIDED, f"because {reason}."))
             raise BetterEngineFound(self._guided)
