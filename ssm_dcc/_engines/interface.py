@@ -74,20 +74,60 @@ class Conditioning:
 class SmoothingOptions:
     n_particles: int
     key: int
-    n_states: int = 0
-    """The number of states of a finite chain, if a particle filter is to give probabilities."""
+    n_paths: int = 0
+    n_filters: int = 1
+    """How many independent filters a particle engine shares the paths among."""
 
 
 @dataclass(frozen=True)
 class Smoothed:
+    """The states given all the data. At rows that the spec does not move, they are NaN or -1."""
+
     values: Array
-    """(row, column), given all the data. NaN at the rows that the spec does not move."""
+    """(row, column): the means of the components, or the probabilities of a finite chain."""
     names: tuple[str, ...]
-    """The names of the state's components. A finite chain has none: it gets probabilities."""
+    """The names of the state's components. A finite chain has none."""
+    paths: Array
+    """(path, row, component): joint draws."""
+    viterbi: Array | None = None
+    """(row,): the likeliest path of a finite chain."""
+    viterbi_log_density: float = 0.0
+    """The joint log density of that path and the data."""
 
     @property
     def is_finite_state(self) -> bool:
         return not self.names
+
+
+@dataclass(frozen=True)
+class LawScores:
+    """What all the data say of the noise of PX or of PY. All arrays are (data set, row, component).
+
+    By Fisher's identity, the score for a shift of the law at one row is the smoothed mean of its
+    noise, over that noise's variance. Where there is no noise to speak of, all three are zero.
+    """
+
+    scores: Array
+    information: Array | None
+    """The variance of each score under the model. None if only simulations can tell."""
+    noise_variance: Array
+    """The variance of the law's own noise, in the units of the shift."""
+    predictor_scores: Array | None = None
+    """(data set, row, predictor): the scores for a shift of PY's linear predictors, if known."""
+
+
+@dataclass(frozen=True)
+class AuxiliaryResiduals:
+    """The smoothed noise of both laws (Harvey and Koopman 1992), for some data sets."""
+
+    px: LawScores
+    py: LawScores
+    states: Array
+    """(data set, row, column): the smoothed state, on any monotone scale."""
+    px_names: tuple[str, ...]
+    """The names of the components of `px`."""
+    least_ess: float = np.inf
+    """The lowest effective sample size of a bootstrap filter on the first data set."""
 
 
 class Filter:
@@ -103,6 +143,10 @@ class Filter:
         raise NotImplementedError
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
+        raise NotImplementedError
+
+    def auxiliary(self, datasets: Array, options: FilterOptions) -> AuxiliaryResiduals:
+        """For data sets with the spec's gaps."""
         raise NotImplementedError
 
     def chunk_size(self, n_particles: int) -> int:
@@ -165,6 +209,8 @@ class Engine:
     """Whether the model's own code picks the point between P(Y < y) and P(Y <= y)."""
     n_states = 0
     """The number of states of a finite chain, if its filters can give a local decoding."""
+    state_width = 1
+    """The number of the state's components, where that is known before a filter has run."""
     releases_gil = False
     """Whether its work runs in compiled code, so that threads can share it."""
     is_vectorised = False

@@ -1,6 +1,6 @@
 """The one place that decides which engine runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from ssm_dcc._engines.finite.engine import ForwardEngine
@@ -91,6 +91,20 @@ def _on_bootstrap_or_guided(
         )
     bootstrap.trial = None
     return work(bootstrap)
+
+
+def smoothing_engines(engine: Engine) -> Iterator[Engine]:
+    """The engines that can run this one's model, those with the most accurate paths first."""
+    traces = Traces(engine.spec)
+    kinds = [ForwardEngine, KalmanEngine, GuidedEngine, DeterministicEngine, CompiledEngine]
+    if type(engine) in kinds[:2]:
+        kinds = []
+    for kind in kinds:
+        try:
+            yield engine if type(engine) is kind else kind(traces)
+        except UnsupportedError:
+            continue
+    yield engine
 
 
 def _proposal_notes(engine: Engine) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, NoReturn
 import numpy as np
 
 from ssm_dcc._engines import predictive
-from ssm_dcc._engines.interface import Conditioning, Engine, Filter, datasets_of
+from ssm_dcc._engines.interface import CHUNK_NUMBERS, Conditioning, Engine, Filter, datasets_of
 from ssm_dcc._engines.predictive import CdfTerms, Prediction
 from ssm_dcc._engines.simulation import FirstStates, Simulator, fill_by_calls
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
@@ -18,6 +18,7 @@ from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.roles import Role
 from ssm_dcc._model.spec import ModelSpec
+from ssm_dcc._numerics.normal_scores import score_moments
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._runtime.streams import FilterStream
@@ -26,6 +27,8 @@ from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
 from ssm_dcc._types import Array
 
 _PREDICTIVE_ROLES = {r.name: r for r in (roles.EMISSION_CDF, roles.EMISSION_RANK, roles.EMIT)}
+SCORE_RANK_DRAWS = 16
+"""If PY has no CDF, an observation is ranked among this many draws from each state."""
 RETRIES = 20
 """A rare NaN of a kernel may not come back at the first try."""
 
@@ -168,6 +171,32 @@ class StateSpaceFilter(Filter):
 
     def cdf_bounds(self, role: Role, datasets: Array, at: Prediction, key: int) -> Array:
         return predictive.mixed(role, self.terms(role, datasets, at, key), at.weights)
+
+    def emission_scores(self, datasets: Array, states: Array, weights: Array, key: int) -> Array:
+        """(data set, row, component): the mean normal score of y under PY, over weighted states.
+
+        `states` and `weights` are those of a `Prediction`, for all the rows.
+        """
+        scores = np.empty(datasets.shape)
+        size = max(CHUNK_NUMBERS // (SCORE_RANK_DRAWS * states[:, :, 0].size), 1)
+        for start in range(0, self.spec.n_rows, size):
+            rows = slice(start, start + size)
+            at = Prediction(start, np.ascontiguousarray(states[:, :, rows]), weights[:, rows])
+            means = score_moments(*self._bounds_by_state(datasets, at, key_for(key, start)), 1)[0]
+            scores[:, rows] = np.einsum("bjti,bti->btj", np.nan_to_num(means), at.weights)
+        return np.where(np.isnan(datasets), 0.0, scores)
+
+    def _bounds_by_state(self, datasets: Array, at: Prediction, key: int) -> tuple[Array, Array]:
+        """P(Y < y) and P(Y <= y), each as (data set, component, row, state)."""
+        try:
+            terms = self.terms(roles.EMISSION_CDF, datasets, at, key)
+        except NoCdfError:
+            n = SCORE_RANK_DRAWS
+            repeated = Prediction(at.start, at.states.repeat(n, -1), at.weights.repeat(n, -1))
+            terms = self.terms(roles.EMISSION_RANK, datasets, repeated, key)
+            counts = terms.reshape(*terms.shape[:3], -1, n).sum(axis=4)
+            return counts[:, 0::3] / (n + 1), (counts[:, 1::3] + 1) / (n + 1)
+        return terms[:, 0::3], terms[:, 1::3]
 
     def forecasts(self, data: Array, start: int, states: Array, key: int) -> Array:
         """(draw, row, component), from one data set's predicted `states` (column, row, draw)."""

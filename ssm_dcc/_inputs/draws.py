@@ -56,3 +56,13 @@ def unwound(values: Array, period: float | None) -> Array:
     direction = np.angle(np.exp(2j * np.pi * values / period).mean()) * period / (2 * np.pi)
     turns = np.rint((values - direction) / period)
     return values - period * (turns - np.rint(np.median(turns)))
+
+
+def interval_and_median(draws: Array) -> Array:
+    """(draw, ...) -> (..., 3): the 2.5%, 50% and 97.5% points.
+
+    The k-th of n draws stands at k / (n + 1), so the interval covers 95% even with few draws.
+    """
+    ordered = np.sort(draws, axis=0)
+    positions = np.clip(np.array([0.025, 0.5, 0.975]) * (len(draws) + 1) - 1, 0, len(draws) - 1)
+    return np.moveaxis(ordered[np.rint(positions).astype(int)], 0, -1)

@@ -2,11 +2,12 @@
 
 import json
 import math
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ssm_dcc._output.repairs import repair_columns
 from ssm_dcc._output.series_table import series_columns
 from ssm_dcc._output.storage import storable_names
 from ssm_dcc._output.verdict import judge
@@ -28,7 +29,10 @@ def _plain(value: Any) -> Any:
 
 def as_json(result: ResultData) -> str:
     names, columns = series_columns(result)
-    derived = {name: getattr(result, name) for name in ("pfa", "pfa_u", "log_likelihood")}
+    derived = {name: getattr(result, name) for name in ("pfa", "pfa_u", "log_likelihood", "blame")}
+    derived["repairs"] = repair_columns(result)
     derived["verdict"] = judge(result).headline
     derived["by_series"] = {"name": storable_names(names), **columns}
-    return json.dumps(_plain(derived) | _plain(result), allow_nan=False)
+    attributes = _plain(replace(result, paths=None))
+    del attributes["paths"]  # They would be nearly all of the text.
+    return json.dumps(_plain(derived) | attributes, allow_nan=False)

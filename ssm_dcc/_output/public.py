@@ -11,6 +11,7 @@ import numpy as np
 
 from ssm_dcc._output import storage, verdict
 from ssm_dcc._output.posterior_table import posterior_text
+from ssm_dcc._output.repairs import repair_columns
 from ssm_dcc._output.series_table import series_columns
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._results.result import ResultData
@@ -25,7 +26,7 @@ class Posterior(PosteriorData):
 
     def plot(self) -> Any:
         """A Matplotlib figure with each parameter's chains and histogram."""
-        from ssm_dcc._output.chains import plot_chains
+        from ssm_dcc._output.plots.chains import plot_chains
 
         return plot_chains(self)
 
@@ -63,7 +64,7 @@ class Result(ResultData):
         one for one component, and an array otherwise. A panel gets a column of axes for each of
         its worst series.
         """
-        from ssm_dcc._output.trajectories import plot_trajectories
+        from ssm_dcc._output.plots.trajectories import plot_trajectories
 
         return plot_trajectories(self, ax)
 
@@ -82,15 +83,27 @@ class Result(ResultData):
         index = pd.Index(names, name=by, tupleize_cols=False)
         return pd.DataFrame(columns, index, copy=True)
 
+    @property
+    def repairs(self) -> Any:
+        """A DataFrame of what to change, with the largest `gain` in log-likelihood first.
+
+        `law` is "PX" or "PY", `fault` is the kind of change, and `subject` names its covariate,
+        times, period or component. It is empty if the model passes.
+        """
+        import pandas as pd
+
+        columns = repair_columns(self)
+        return None if columns is None else pd.DataFrame(columns).astype({"gain": float})
+
     def plot_states(self) -> Any:
-        """A Matplotlib figure of `states`, under the observed series."""
-        from ssm_dcc._output.states import plot_states
+        """A Matplotlib figure of `states` with their 95% bands, under the observed series."""
+        from ssm_dcc._output.plots.states import plot_states
 
         return plot_states(self)
 
     def plot(self) -> Any:
         """A Matplotlib figure that shows where the model fails, on one page."""
-        from ssm_dcc._output.page import plot_page
+        from ssm_dcc._output.plots.page import plot_page
 
         return plot_page(self)
 

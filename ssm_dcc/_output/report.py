@@ -10,8 +10,10 @@ from typing import Any
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from ssm_dcc._output import chains, page, states, style, verdict
+from ssm_dcc._output import verdict
+from ssm_dcc._output.plots import chains, page, states, style
 from ssm_dcc._output.posterior_table import summary_table
+from ssm_dcc._output.repairs import repair_columns
 from ssm_dcc._output.series_table import series_columns
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import probability
@@ -109,6 +111,11 @@ def _series_section(result: ResultData) -> Iterable[_Markup]:
 
 def _sections(result: ResultData) -> Iterable[_Markup]:
     yield summary_html(result)
+    if (columns := repair_columns(result)) and columns["law"]:
+        columns["gain"] = [f"{gain:.1f}" for gain in columns["gain"]]
+        yield _tag("h2", "What to change")
+        header = ["Law", "Fault", "Subject", "Gain in log-likelihood"]
+        yield _table(header, zip(*columns.values(), strict=True))
     yield _tag("h2", "The data beside the model's own")
     figure = page.plot_page(result, Figure(page.page_size(result), layout="constrained"))
     picture = _image(figure, "Observed and simulated series, z over time, T and the residuals")

@@ -1,12 +1,13 @@
 """Saves and loads results. docs/files.md describes the format, which later releases must open."""
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ssm_dcc._results.diagnosis import Diagnosis, Repair
 from ssm_dcc._results.display import Display, SeriesTable
 from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._results.posterior import PosteriorData
@@ -21,17 +22,18 @@ _PLAIN = (
     "settings", "versions", "log_likelihood_standard_error",
 )  # fmt: skip
 _ARRAYS = ("pfa_u_by_draw", "contributions", "residuals")
+_OPTIONAL_ARRAYS = ("states", "paths", "state_quantiles", "viterbi")
 _DISPLAYED = {
     **{name: name for name in ("observed", "times", "counted", "trajectories", "z", "z_band")},
     **{name: name for name in ("ecdf_band", "acf_band", "t_observed", "t_simulated")},
     **{name: name for name in ("order", "shown", "forecast_band", "weights")},
-    "state_residuals": "state_residuals",
+    **{name: name for name in ("state_residuals", "cdf_bounds", "p_by_component")},
     "mean_z": "usual_z",
     "p_values": "evidence",
 }
 """The arrays of `Display`, and their names in the file."""
 _DISPLAY_PLAIN = {
-    **{name: name for name in ("kinds", "state_names", "has_informative_design")},
+    **{name: name for name in ("kinds", "state_names", "has_informative_design", "is_adjusted")},
     "is_finite_state": "is_chain",
 }
 """The other fields of `Display`, and their names in the file's header."""
@@ -98,8 +100,11 @@ def save(result: ResultData, path: str | os.PathLike[str]) -> None:
     shown = {stored: getattr(result._display, name) for name, stored in _DISPLAYED.items()}
     arrays |= {f"display.{name}": values for name, values in shown.items() if values is not None}
     arrays |= _numbered("covariates", result._display.covariates)
-    if result.states is not None:
-        arrays["states"] = result.states
+    optional = {name: getattr(result, name) for name in _OPTIONAL_ARRAYS}
+    arrays |= {name: values for name, values in optional.items() if values is not None}
+    if diagnosis := result._diagnosis:
+        header["diagnosis"] = asdict(replace(diagnosis, noise={}))
+        arrays |= {f"noise.{law}": values for law, values in diagnosis.noise.items()}
     if series := result._display.series:
         header["series"] = {"names": storable_names(series.names), "by": series.by}
         arrays |= {f"series.{name}": getattr(series, name) for name in _SERIES_ARRAYS}
@@ -142,6 +147,12 @@ def _display(header: Any, arrays: dict[str, Any]) -> Display:
     return Display(names=tuple(header["components"]), series=series, **shown, **plain)  # type: ignore[arg-type]
 
 
+def _diagnosis(header: Any, arrays: dict[str, Any]) -> Diagnosis:
+    repairs = tuple(Repair(**own | {"rows": tuple(own["rows"])}) for own in header["repairs"])
+    noise = {law: arrays[f"noise.{law}"] for law in header["noise_names"]}
+    return Diagnosis(**header | {"repairs": repairs, "noise": noise})
+
+
 def _from_format_1(header: Any, arrays: dict[str, Any]) -> None:
     """Upgrades format 1, which held one series, and no states."""
     header |= {"series": None, "display": {"kinds": ["number"] * len(header["components"])}}
@@ -164,15 +175,17 @@ def read(path: Path) -> ResultData:
         if "log_likelihood_standard_error" not in header:
             _from_format_2(header)
         checks = header["checks"].items()
+        optional: Any = {name: arrays.get(name) for name in _OPTIONAL_ARRAYS}
         return ResultData(
             **{name: header[name] for name in _PLAIN},
             **{name: arrays[name] for name in _ARRAYS},
             checks={name: CheckResult(**c | {"usual": tuple(c["usual"])}) for name, c in checks},
             notes=_notes(header),
-            states=arrays.get("states"),
+            **optional,
             draws=_named("draws", header["parameters"], arrays),
             posterior=header["posterior"] and _posterior(header["posterior"], arrays),
             _display=_display(header, arrays),
+            _diagnosis=_diagnosis(header["diagnosis"], arrays) if "diagnosis" in header else None,
         )
     except MALFORMED as error:
         raise not_ours(path, "result") from error

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssm_dcc._errors import number_text
+from ssm_dcc._output.repairs import diagnosis_text
 from ssm_dcc._output.series_table import series_finding
 from ssm_dcc._results.notes import Note, NoteKind, find_note
 from ssm_dcc._results.result import CheckResult, ResultData
@@ -65,12 +66,16 @@ def _finding(result: ResultData, name: str, found: CheckResult) -> str:
     component = f" in {names[found.component]}" if len(names) > 1 and statistic.by_component else ""
     finding = finding.format(found.subject or "one state")
     text = f"{check.title(name)}{component}: {finding}{check.where(result, found)}."
-    return f"{text} Usual causes: {causes}." if causes else text
+    has_repairs = result._diagnosis is not None and result._diagnosis.repairs
+    return f"{text} Usual causes: {causes}." if causes and not has_repairs else text
 
 
-def _measure(check: CheckResult) -> str:
+def _measure(result: ResultData, check: CheckResult) -> str:
     statistic = statistic_named(check.statistic)[1]
-    low, high = (number(end) if np.isfinite(end) else None for end in check.usual)
+    show: Callable[[float], str] = number
+    if any(end != check.observed and number(end) == number(check.observed) for end in check.usual):
+        show = "{:.6g}".format
+    low, high = (show(end) if np.isfinite(end) else None for end in check.usual)
     if not statistic.is_two_sided:
         low = None
     if low and high:
@@ -79,8 +84,9 @@ def _measure(check: CheckResult) -> str:
         null_interval = f"{low} or more" if low else f"up to {high}"
     else:
         null_interval = "no finite range"
-    observed = number(check.observed) if np.isfinite(check.observed) else "has no finite value"
-    return f"{statistic.measure} {observed}; the model gives {null_interval}"
+    observed = show(check.observed) if np.isfinite(check.observed) else "has no finite value"
+    net = " net of the fit" if statistic.is_linear and result._display.is_adjusted else ""
+    return f"{statistic.measure} {observed}{net}; the model gives {null_interval}"
 
 
 def _log_likelihood(result: ResultData) -> str:
@@ -145,10 +151,24 @@ def _no_verdict(result: ResultData) -> Verdict:
         f"The figures below describe {source}, and say nothing about the model.",
     ]
     rows = [
-        (name, probability(check.p_value), "void", _measure(check))
+        (name, probability(check.p_value), "void", _measure(result, check))
         for name, check in result.checks.items()
     ]
     return Verdict(False, headline, paragraphs, rows, [], note)
+
+
+def void_checks(result: ResultData) -> list[str]:
+    """The checks that a design which reacts to the data has biased."""
+    if not result._display.has_informative_design:
+        return []
+    checks = result.checks.items()
+    return [
+        name for name, found in checks if statistic_named(found.statistic)[1].needs_fixed_design
+    ]
+
+
+def is_rejected(result: ResultData) -> bool:
+    return result.p_value <= LEVEL and result.p_value_kind != "unreliable"
 
 
 def judge(result: ResultData) -> Verdict:
@@ -171,18 +191,17 @@ def judge(result: ResultData) -> Verdict:
     if result.settings.get("sizes") == "auto":
         paragraphs.append(_chosen_sizes(result))
     display = result._display
-    biased = set()
-    if display.has_informative_design:
-        checks = result.checks.items()
-        biased = {
-            name for name, found in checks if statistic_named(found.statistic)[1].needs_fixed_design
-        }
+    if result._diagnosis and (text := diagnosis_text(result._diagnosis, display)):
+        paragraphs.insert(0, text)
+    biased = void_checks(result)
     ranked = sorted(result.checks.items(), key=lambda item: item[1].p_value)
     failing = {
         name: check for name, check in ranked if check.p_value <= LEVEL and name not in biased
     }
-    times = "; ".join(_describe_time(result, row) for row in worst_rows(result))
-    findings = [f"Worst fit: {times}."]
+    findings = []
+    if rejected:
+        times = "; ".join(_describe_time(result, row) for row in worst_rows(result))
+        findings.append(f"Worst fit: {times}.")
     if "series" in result.checks:
         findings.append(series_finding(display))
     findings += [
@@ -195,7 +214,7 @@ def judge(result: ResultData) -> Verdict:
         findings.append("Among several checks, one this low is not unusual by chance.")
     flags = dict.fromkeys(failing, "fails" if rejected else "low") | dict.fromkeys(biased, "void")
     rows = [
-        (name, probability(check.p_value), flags.get(name, ""), _measure(check))
+        (name, probability(check.p_value), flags.get(name, ""), _measure(result, check))
         for name, check in result.checks.items()
     ]
     return Verdict(rejected, headline, paragraphs, rows, findings, start)

@@ -4,6 +4,7 @@ import platform
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,11 @@ from ssm_dcc._caveats.gaussian_bias import measure_bias
 from ssm_dcc._caveats.initial_law import start_notes
 from ssm_dcc._caveats.notes import blind_filter_note, filter_error_notes, run_notes, user_law_notes
 from ssm_dcc._caveats.zero_density import ZeroDensityDiagnosis, examine
-from ssm_dcc._engines.interface import Smoothed
 from ssm_dcc._fitting.mcmc.diagnostics import effective_size
 from ssm_dcc._inputs.data import Observations
 from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
 from ssm_dcc._pipeline.display import gather
+from ssm_dcc._results.diagnosis import Diagnosis
 from ssm_dcc._results.notes import NoteKind, find_note
 from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._results.words import LEVEL
@@ -25,6 +26,7 @@ from ssm_dcc._runtime.streams import (
     Stage,
 )
 from ssm_dcc._setup.parameters import Parameters
+from ssm_dcc._states.smoothing import States
 from ssm_dcc._types import Array
 from ssm_dcc._validation import residuals
 from ssm_dcc._validation.check_results import check_results
@@ -35,6 +37,7 @@ from ssm_dcc._validation.totals import Totals
 from ssm_dcc._version import VERSION
 
 DIAGNOSED_DRAWS = 3
+NO_STATES = States(None, None, [])
 
 
 @dataclass(frozen=True)
@@ -44,20 +47,24 @@ class Findings:
     notes: list[str]
     repeats: Array | None = None
     """(repeat, column): with calibration, further tries at the observed data's p-values."""
-    states: Smoothed | None = None
+    states: States = NO_STATES
 
 
 def conclude(
-    findings: Findings, observations: Observations, seed: int, n_replicates: int
+    findings: Findings,
+    diagnosis: Diagnosis,
+    observations: Observations,
+    seed: int,
+    n_replicates: int,
 ) -> ResultData:
     outcome = findings.outcome
     test = outcome.test
     totals = outcome.totals
     draws = findings.parameters.draws
 
-    diagnosis = _diagnose_zero_density(findings, key_for(seed, Stage.ZERO_DENSITY))
-    p_value = outcome.p_value(diagnosis.p_value)
-    pfa_u = np.zeros(totals.n_draws) if diagnosis.impossible else totals.criterion.pfa_u
+    zero_density = _diagnose_zero_density(findings, key_for(seed, Stage.ZERO_DENSITY))
+    p_value = outcome.p_value(zero_density.p_value)
+    pfa_u = np.zeros(totals.n_draws) if zero_density.impossible else totals.criterion.pfa_u
 
     if test.engine.approximation:
         filter_error = measure_bias(test, select(draws, outcome.used))
@@ -74,22 +81,24 @@ def conclude(
 
     display = gather(outcome, draws, observations)
     display = replace(display, z=display.z + filter_error.correction)
-    states = None
-    if smoothed := findings.states:
+    if smoothed := findings.states.smoothed:
         display = replace(
             display, state_names=smoothed.names, is_finite_state=smoothed.is_finite_state
         )
-        states = observations.in_users_order(smoothed.values)
 
     # Only such a rejection can be set beside a short run with no calibration.
     is_plain = kind in ("exact", "conservative") and not totals.filter.n_fatal_draws
     notes = [blindness] if blindness else []
     notes += findings.notes
     notes += totals.filter.notes.tolist()
-    notes += run_notes(test, totals, diagnosis, display)
+    notes += run_notes(test, totals, zero_density, display)
     notes += filter_error_notes(test, filter_error)
     notes += user_law_notes(totals, display, observations)
     notes += start_notes(test, display, draws, is_plain and p_value <= LEVEL)
+    if kind == "unreliable" or find_note(notes, NoteKind.START_EXPLAINS):
+        diagnosis = Diagnosis()
+    elif zero_density.impossible:
+        diagnosis = Diagnosis(obstacle="an observation is impossible under the model")
     return ResultData(
         pfa_u_by_draw=pfa_u,
         standard_error=_standard_error(pfa_u, test.sizes.n_test, count(draws) > 1),
@@ -97,11 +106,11 @@ def conclude(
         p_value_standard_error=_p_value_error(findings),
         p_value_kind=kind,
         log_likelihood_standard_error=filter_error.standard_error,
-        checks=_checks(findings, diagnosis),
+        checks=_checks(findings, zero_density),
         contributions=observations.in_users_order(totals.criterion.terms / totals.n_draws),
         residuals=_residuals(totals, observations, stream(seed, Stage.RANDOMISING)),
         draws=select(draws, outcome.used),
-        states=states,
+        **_state_arrays(findings.states, observations),
         posterior=findings.parameters.posterior,
         engine=test.engine.name,
         notes=list(dict.fromkeys(notes)),
@@ -114,21 +123,33 @@ def conclude(
         },
         versions=dict(_versions()),
         _display=display,
+        _diagnosis=diagnosis,
     )
 
 
-def _checks(findings: Findings, diagnosis: ZeroDensityDiagnosis) -> dict[str, CheckResult]:
+def _state_arrays(states: States, observations: Observations) -> dict[str, Any]:
+    smoothed = states.smoothed
+    if smoothed is None:
+        return {"states": None}
+    by_row = {
+        "states": smoothed.values,
+        "state_quantiles": states.quantiles,
+        "viterbi": smoothed.viterbi,
+    }
+    arrays = {k: observations.in_users_order(v) for k, v in by_row.items() if v is not None}
+    return arrays | {"paths": smoothed.paths[:, np.argsort(observations.order)]}
+
+
+def _checks(findings: Findings, zero_density: ZeroDensityDiagnosis) -> dict[str, CheckResult]:
     outcome = findings.outcome
     totals = outcome.totals.checks
-    results = check_results(
-        outcome.test.columns, totals.values, outcome.ranking, outcome.replicates
-    )
-    states = findings.states.values if findings.states else None
+    results = check_results(outcome.test.columns, outcome.pool, outcome.ranking, outcome.replicates)
+    states = findings.states.smoothed.values if findings.states.smoothed else None
     for check in outcome.test.checks:
         subject = check.subject(results[check.name], totals.details_of(check.name), states)
         results[check.name] = replace(results[check.name], subject=subject)
-    if diagnosis.impossible:
-        least = min(results["criterion"].p_value, diagnosis.p_value)
+    if zero_density.impossible:
+        least = min(results["criterion"].p_value, zero_density.p_value)
         results["criterion"] = replace(results["criterion"], p_value=least)
     return results
 

@@ -15,6 +15,7 @@ from ssm_dcc._runtime.streams import (
 from ssm_dcc._setup.components import as_given
 from ssm_dcc._types import Array
 from ssm_dcc._validation import residuals
+from ssm_dcc._validation.check_results import p_values_by_component
 from ssm_dcc._validation.checks import series
 from ssm_dcc._validation.definition import SHOWN_SERIES, MonteCarloTest
 from ssm_dcc._validation.monte_carlo_test import Outcome, run_test
@@ -91,6 +92,13 @@ def _mean_band(total: Array | None, n_bands: int) -> Array | None:
     return None if total is None else total / n_bands
 
 
+def _checked_bounds(test: MonteCarloTest, totals: Totals) -> Array | None:
+    """None where the checks used randomised residuals."""
+    if totals.plots.cdf_bounds is None or test.has_informative_design:
+        return None
+    return np.where(test.present, totals.plots.cdf_bounds / len(totals.checks.values), np.nan)
+
+
 def gather(outcome: Outcome, draws: Draws, observations: Observations) -> Display:
     test = outcome.test
     totals = outcome.totals
@@ -126,4 +134,7 @@ def gather(outcome: Outcome, draws: Draws, observations: Observations) -> Displa
         p_values=p_values,
         weights=test.rules.weights,
         has_informative_design=test.has_informative_design,
+        cdf_bounds=_checked_bounds(test, totals),
+        p_by_component=p_values_by_component(test.columns, outcome.ranking, spec.n_components),
+        is_adjusted=bool(test.adjusted_columns),
     )

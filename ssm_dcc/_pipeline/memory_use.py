@@ -6,6 +6,7 @@ from ssm_dcc._inputs.options import check_memory
 from ssm_dcc._inputs.panel import Panel
 from ssm_dcc._runtime.parallel import count_workers
 from ssm_dcc._setup.preparation import NUMBERS_PER_PARTICLE
+from ssm_dcc._states.smoothing import KEPT_PATHS
 from ssm_dcc._validation import definition
 from ssm_dcc._validation.definition import Sizes
 
@@ -14,6 +15,8 @@ COPIES_OF_A_BATCH = 10
 """The data, their z and CDF bounds, and what the statistics make of those."""
 COPIES_OF_THE_KEPT = 6
 """The trajectories, the forecasts and the z of a band, each of which is once copied."""
+COPIES_OF_THE_PATHS = 10
+"""The hidden paths, their sorted copy, and the history of the particles that they come from."""
 NUMBERS_PER_ROW = 120
 """The plans and tables of the engine, and the result's own arrays."""
 NUMBERS_PER_STATE = 8
@@ -35,4 +38,5 @@ def check_run_memory(
     n_statistics = sizes.n_test * len(sizes.check_draws) * 20 * n_components
     kept = COPIES_OF_THE_KEPT * definition.n_kept(n_shown) * n_shown + NUMBERS_PER_ROW * n_values
     kept += 50 * sizes.n_draws + 5 * n_statistics
-    check_memory(per_draw * min(count_workers(n_jobs), sizes.n_draws) + kept, REMEDY)
+    testing = per_draw * min(count_workers(n_jobs), sizes.n_draws)
+    check_memory(max(testing, COPIES_OF_THE_PATHS * KEPT_PATHS[0] * panel.n_rows) + kept, REMEDY)

@@ -7,16 +7,19 @@ import numpy as np
 
 from ssm_dcc._caveats.informative_design import Reaction, informative_design
 from ssm_dcc._caveats.notes import design_note
+from ssm_dcc._diagnosis.blame import diagnose
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE
 from ssm_dcc._fitting.target import Target
 from ssm_dcc._inputs.data import time_axis
 from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
+from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._pipeline.automatic_sizes import Automatic
 from ssm_dcc._pipeline.conclusion import Findings, conclude
 from ssm_dcc._pipeline.fitting import MOST_FURTHER_SEARCHES, Fitter
 from ssm_dcc._pipeline.long_runs import warn_if_long
 from ssm_dcc._pipeline.memory_use import check_run_memory
+from ssm_dcc._results.diagnosis import Diagnosis
 from ssm_dcc._results.notes import NoteKind, find_note
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import LEVEL
@@ -98,13 +101,14 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> ResultData:
         checkpoint.prefix += "again."
         findings = _check(plan, test, parameters, fitter, pool, checkpoint)
 
-    states = smooth(engine, _smoothing(plan, findings), pool)
     notes = [*engine.notes, *plan.problem.notes, *parameters.notes]
     if reaction:
         notes.append(design_note(reaction, observations.names))
-    notes += [*findings.notes, *states.notes, *pool.notes]
-    findings = replace(findings, states=states.smoothed, notes=notes)
-    result = conclude(findings, observations, plan.seed, plan.n_replicates)
+    findings = replace(findings, notes=[*notes, *findings.notes])
+    diagnosis, smoother = _diagnose(plan, findings)
+    states = smooth(smoother, _smoothing(plan, findings), pool)
+    findings = replace(findings, states=states, notes=[*findings.notes, *states.notes, *pool.notes])
+    result = conclude(findings, diagnosis, observations, plan.seed, plan.n_replicates)
     if plan.automatic:
         result.settings["sizes"] = "auto"
     return result
@@ -130,6 +134,20 @@ def _check(
     replicates, repeats = calibration.replicate_all(replicator, pool, checkpoint, plan.progress)
     notes = calibration.calibration_notes(plan.n_replicates, replicates)
     return Findings(replace(outcome, replicates=replicates), parameters, notes, repeats)
+
+
+def _diagnose(plan: Plan, findings: Findings) -> tuple[Diagnosis, Engine]:
+    """Also returns the engine to smooth with: where a model fails, a bootstrap filter does too."""
+    outcome = findings.outcome
+    engine = outcome.test.engine
+    has_failed = find_note(findings.parameters.notes, NoteKind.FAILED_FIT) is not None
+    if outcome.p_value() > LEVEL or has_failed or not is_state_space(engine.spec.example):
+        return Diagnosis(), engine
+    if engine.is_exact and outcome.totals.filter.n_fatal_draws == outcome.totals.n_draws:
+        return Diagnosis(obstacle="an observation is impossible under the model"), engine
+    names = plan.problem.observations.names
+    seed = key_for(plan.seed, Stage.DIAGNOSING)
+    return diagnose(outcome.test, findings.parameters.draws, names, seed, plan.n_jobs)
 
 
 def _smoothing(plan: Plan, findings: Findings) -> Smoothing:

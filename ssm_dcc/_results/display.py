@@ -92,6 +92,12 @@ class Display:
     """(row, component), for a finite chain's first rows: residuals under the local decoding."""
     weights: Array | None = None
     """(statistic,): the weights of the statistics in `p_values`, under calibration."""
+    cdf_bounds: Array | None = None
+    """(2, row, component): the observed data's, with NaN where a value was not checked."""
+    p_by_component: Array | None = None
+    """(check, component): each check's p-value on one component alone, or NaN."""
+    is_adjusted: bool = False
+    """Whether the linear statistics are net of what the fit absorbs."""
     covariates: dict[str, Array] = field(default_factory=dict)
 
     @cached_property

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from ssm_dcc._results.diagnosis import Diagnosis
 from ssm_dcc._results.display import Display
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._types import Array
@@ -20,7 +21,7 @@ class CheckResult:
     observed: float
     """The statistic on the observed data."""
     usual: tuple[float, float]
-    """The null interval, which holds the statistic for 95% of the simulated data sets."""
+    """The null interval, which holds 95% of the simulated data sets, or of the refitted ones."""
     subject: str = ""
     """The covariate or the state that the statistic is about."""
 
@@ -64,6 +65,18 @@ class ResultData:
 
     It is infinite if a filter died on the data, and None in a file from before it was measured.
     """
+    paths: Array | None = None
+    """(path, row, component): joint draws of the hidden states, given all the data."""
+    state_quantiles: Array | None = None
+    """(row, component, 3): the 2.5%, 50% and 97.5% points of a state. None for a finite chain."""
+    viterbi: Array | None = None
+    """(row,): the likeliest path of a finite chain, and otherwise None."""
+    _diagnosis: Diagnosis | None = None
+
+    @property
+    def blame(self) -> str | None:
+        """The law at fault, "PX" or "PY". None if the model passes, or the data cannot tell."""
+        return self._diagnosis.blame if self._diagnosis else None
 
     @property
     def log_likelihood(self) -> float:

@@ -16,6 +16,7 @@ class Stage(IntEnum):
     RANDOMISING = 3
     ZERO_DENSITY = 4
     SMOOTHING = 5
+    DIAGNOSING = 6
 
 
 @unique
@@ -71,3 +72,4 @@ class FilterStream(IntEnum):
     FIRST_STATES = 1
     PREDICTIVE = 2
     PARTICLES = 3
+    PATHS = 4

@@ -10,6 +10,7 @@ import numpy as np
 
 from ssm_dcc._engines.finite.engine import ForwardEngine
 from ssm_dcc._engines.finite.labels import closest_order
+from ssm_dcc._engines.finite.tables import MOST_LABELS
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Theta
@@ -17,9 +18,6 @@ from ssm_dcc._priors.prior import Prior
 from ssm_dcc._states.label_symmetry import LabelSymmetry
 from ssm_dcc._tracing.programs import Traces
 from ssm_dcc._types import Array
-
-MOST_LABELS = 12
-"""A chain with more states is a count, whose values mean the same under every draw."""
 
 
 def as_forward_engine(engine: Engine) -> ForwardEngine | None:
@@ -62,6 +60,11 @@ class Relabeller:
     def commonest_order(self) -> tuple[int, ...]:
         counts = Counter(self.orders)
         return max(counts, key=lambda order: (len(order), counts[order]))
+
+    def relabelled(self, number: int, states: Array) -> Array:
+        """The `states` of one draw, under the labels of `mean`. A -1 stays."""
+        labels = np.array(self.commonest_order)[np.argsort(self.orders[number])]
+        return np.where(states < 0, -1, labels[states])
 
     def mean(self) -> Array:
         """(row, state), under the labels that most of the draws use."""

@@ -1,4 +1,4 @@
-"""The hidden states given all the data, averaged over the draws."""
+"""The hidden states given all the data, pooled over the draws of the parameters."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm_dcc._engines.interface import Engine, Smoothed, SmoothingOptions
 from ssm_dcc._errors import ModelError, UnsupportedError
-from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, evenly_spaced
+from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, evenly_spaced, interval_and_median
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._runtime.parallel import Pool
@@ -18,11 +18,17 @@ from ssm_dcc._types import Array
 EXACT_ROWS = 400_000
 """An exact smoother takes all the draws, unless that makes more rows than this."""
 FEWEST_DRAWS = 8
-PARTICLE_FACTOR = 4
-FILTERS_PER_RUN = 200
-"""A particle smoother runs once for so many filters of the criterion, within the next bounds."""
-FEWEST_RUNS = 2
-MOST_RUNS = 32
+MOST_DRAWS = 32
+"""A particle smoother runs under at most this many draws."""
+TEST_FILTERS_PER_FILTER = 8
+"""It runs one filter for so many of the test's, within the next bounds."""
+FILTERS = (50, 200)
+KEPT_PATHS = (40, 200)
+KEPT_NUMBERS = 2**21
+"""A result keeps paths of about this many numbers in all, within the bounds above."""
+DRAWN_PATHS = 1000
+DRAWN_NUMBERS = 2**20
+"""Short data get more paths than are kept, for the means and the quantiles."""
 
 
 @dataclass(frozen=True)
@@ -42,34 +48,60 @@ class Smoothing:
 @dataclass(frozen=True)
 class States:
     smoothed: Smoothed | None
+    quantiles: Array | None
+    """(row, component, 3). None for a finite chain."""
     notes: list[str]
 
 
 def smooth(engine: Engine, task: Smoothing, pool: Pool) -> States:
     spec = engine.spec
     if not is_state_space(spec.example):
-        return States(None, [])
+        return States(None, None, [])
     notes = []
     if not spec.moved.all():
         try:
             to_the_end = engine.for_spec(replace(spec, moves_to_the_end=True))
-            return States(_averaged(to_the_end, task, pool), [])
+            return _summarised(_pooled(to_the_end, task, pool), [])
         except (ModelError, UnsupportedError) as error:
             notes.append(f"`states` is NaN after a series' last observation. {error}")
     try:
-        return States(_averaged(engine, task, pool), notes)
+        return _summarised(_pooled(engine, task, pool), notes)
     except ModelError as error:  # The smoother's own particles may meet a rare NaN.
-        return States(None, [f"There are no `states`, because the smoother failed. {error}"])
+        return States(None, None, [f"There are no `states`, because the smoother failed. {error}"])
 
 
-def _n_runs(engine: Engine, n_filters: int, n_draws: int) -> int:
-    if engine.approximation:  # Its smoother has no noise, but takes some filters' time.
-        return min(n_draws, MOST_RUNS)
+def _n_kept(n_numbers: int) -> int:
+    return int(np.clip(KEPT_NUMBERS // n_numbers, *KEPT_PATHS))
+
+
+def _summarised(smoothed: Smoothed, notes: list[str]) -> States:
+    paths = smoothed.paths
+    quantiles = None if smoothed.is_finite_state else interval_and_median(paths)
+    kept = evenly_spaced(len(paths), min(_n_kept(paths[0].size), len(paths)))
+    return States(replace(smoothed, paths=paths[kept]), quantiles, notes)
+
+
+def _runs(engine: Engine, task: Smoothing) -> list[tuple[Theta, SmoothingOptions]]:
+    n_rows = engine.spec.n_rows
+    n_numbers = n_rows * engine.state_width
+    n_paths = _n_kept(n_numbers)
+    if not engine.n_states:
+        n_paths = int(np.clip(DRAWN_NUMBERS // n_numbers, n_paths, DRAWN_PATHS))
+    n_draws = max(count(task.draws), 1)
     if engine.is_exact:
-        return min(n_draws, max(EXACT_ROWS // engine.spec.n_rows, FEWEST_DRAWS))
-    least = max(FEWEST_RUNS, min(n_draws, FEWEST_DRAWS))
-    runs = int(np.clip(n_filters // FILTERS_PER_RUN, least, MOST_RUNS))
-    return runs - runs % n_draws if runs > n_draws else runs  # Each draw counts alike.
+        n_runs = n_filters = min(n_draws, max(EXACT_ROWS // n_rows, FEWEST_DRAWS), n_paths)
+    else:
+        n_filters = int(np.clip(task.n_filters // TEST_FILTERS_PER_FILTER, *FILTERS))
+        n_filters = min(n_filters, max(task.n_filters, FEWEST_DRAWS), n_paths)
+        n_runs = min(n_draws, MOST_DRAWS, n_filters)
+    each = -(-n_paths // n_runs), round(n_filters / n_runs)
+    return [
+        (
+            draw_at(task.draws, index),
+            SmoothingOptions(task.n_particles, key_for(task.seed, k), *each),
+        )
+        for k, index in enumerate(evenly_spaced(n_draws, n_runs))
+    ]
 
 
 def _smooth_one(engine: Engine, data: Array, run: tuple[Theta, SmoothingOptions]) -> Smoothed:
@@ -77,21 +109,19 @@ def _smooth_one(engine: Engine, data: Array, run: tuple[Theta, SmoothingOptions]
         return engine.at(run[0]).smooth(data, run[1])
 
 
-def _averaged(engine: Engine, task: Smoothing, pool: Pool) -> Smoothed:
-    n_draws = max(count(task.draws), 1)
+def _pooled(engine: Engine, task: Smoothing, pool: Pool) -> Smoothed:
     hmm = as_forward_engine(engine)
-    n_states = hmm.n_states if hmm else 0
-    n_particles = PARTICLE_FACTOR * task.n_particles
-    runs = [
-        (draw_at(task.draws, index), SmoothingOptions(n_particles, key_for(task.seed, k), n_states))
-        for k, index in enumerate(evenly_spaced(n_draws, _n_runs(engine, task.n_filters, n_draws)))
-    ]
-    results = pool.map(partial(_smooth_one, engine, task.data), runs)
-    if hmm and n_draws > 1:
-        relabeller = Relabeller(hmm, task.data, task.prior)
-        for (theta, _), smoothed in zip(runs, results, strict=True):
-            relabeller.add(theta, smoothed.values)
-        return Smoothed(relabeller.mean(), ())
-    first = next(results)
-    total = sum((smoothed.values for smoothed in results), first.values)
-    return replace(first, values=total / len(runs))
+    runs = _runs(hmm or engine, task)
+    results = list(pool.map(partial(_smooth_one, hmm or engine, task.data), runs))
+    if hmm is None or len(runs) == 1:
+        means = np.mean([smoothed.values for smoothed in results], axis=0)
+        paths = np.concatenate([smoothed.paths for smoothed in results])
+        return replace(results[0], values=means, paths=paths)
+    relabeller = Relabeller(hmm, task.data, task.prior)
+    for (theta, _), smoothed in zip(runs, results, strict=True):
+        relabeller.add(theta, smoothed.values)
+    paths = np.concatenate([relabeller.relabelled(k, own.paths) for k, own in enumerate(results)])
+    best = int(np.argmax([smoothed.viterbi_log_density for smoothed in results]))
+    viterbi = results[best].viterbi
+    assert viterbi is not None
+    return Smoothed(relabeller.mean(), (), paths, relabeller.relabelled(best, viterbi))

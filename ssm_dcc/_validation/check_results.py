@@ -6,46 +6,74 @@ import numpy as np
 from scipy import stats
 
 from ssm_dcc._results.result import CheckResult
+from ssm_dcc._results.words import LEVEL
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.registry import Column
-from ssm_dcc._validation.p_value import Ranking
+from ssm_dcc._validation.p_value import Ranking, marginal_p_values
 from ssm_dcc._validation.precision import min_p_error
 
 
-def check_results(
-    columns: Sequence[Column], values: Array, ranking: Ranking, replicates: Array | None
-) -> dict[str, CheckResult]:
-    """`values` is (draw, data set, column), and `replicates` holds a calibration's p-values.
+def _members(columns: Sequence[Column], ranking: Ranking) -> dict[str, list[int]]:
+    """Each check's columns. A biased statistic counts only in a check that has no other."""
+    members = {}
+    for name in dict.fromkeys(column.check for column in columns):
+        own = [k for k, column in enumerate(columns) if column.check == name]
+        members[name] = [k for k in own if not ranking.rules.is_biased[k]] or own
+    return members
 
-    A biased statistic counts only in a check that has no other.
-    """
+
+def check_results(
+    columns: Sequence[Column], pool: Array, ranking: Ranking, replicates: Array | None
+) -> dict[str, CheckResult]:
+    """`pool` holds the statistics, and `replicates` a calibration's p-values."""
     n_sets = len(ranking.marginals)
     ranks = ranking.marginals[0]
+    levels = np.full(len(columns), LEVEL)
     if replicates is not None:
         ranks = stats.rankdata(replicates, "max", axis=0)[0] / n_sets
+        levels = np.quantile(replicates, LEVEL, axis=0)  # A refit narrows the range.
     # Statistics that are past all simulations tie, two-sided or not, and the first is then
     # named: it is the easier one to act on.
     ranks = np.maximum(ranks, 2 / (n_sets - 0.5))
     results = {}
-    for name in dict.fromkeys(column.check for column in columns):
-        members = [k for k, column in enumerate(columns) if column.check == name]
-        members = [k for k in members if not ranking.rules.is_biased[k]] or members
+    for name, members in _members(columns, ranking).items():
         worst = min(members, key=lambda k: ranks[k])
-        results[name] = _result(ranking, members, columns[worst], values[..., worst])
+        statistic = columns[worst].statistic
+        p_value = ranking.p_value_of(members)
+        marginals = ranking.marginals[:, members]
+        results[name] = CheckResult(
+            p_value=p_value,
+            standard_error=min_p_error(p_value, marginals, ranking.weights[members], ranking.kind),
+            statistic=statistic.name,
+            component=columns[worst].component,
+            observed=float(pool[0, worst]),
+            usual=_null_interval(
+                pool[:, worst], statistic.is_two_sided, levels[worst], p_value <= LEVEL
+            ),
+            subject=statistic.subject,
+        )
     return results
 
 
-def _result(ranking: Ranking, members: list[int], worst: Column, values: Array) -> CheckResult:
-    p_value = ranking.p_value_of(members)
-    marginals = ranking.marginals[:, members]
-    levels = [0.025, 0.975] if worst.statistic.is_two_sided else [0.0, 0.95]
-    low, high = np.quantile(values[:, 1:], levels, method="nearest").tolist()
-    return CheckResult(
-        p_value=p_value,
-        standard_error=min_p_error(p_value, marginals, ranking.weights[members], ranking.kind),
-        statistic=worst.statistic.name,
-        component=worst.component,
-        observed=float(np.median(values[:, 0])),
-        usual=(low, high),
-        subject=worst.statistic.subject,
-    )
+def _null_interval(
+    values: Array, is_two_sided: bool, level: float, has_failed: bool
+) -> tuple[float, float]:
+    """The range of the values that would pass. So a value that fails lies outside it."""
+    p_values = marginal_p_values(values[:, None], np.array([is_two_sided]))[:, 0]
+    level = max(level, p_values[0]) if has_failed else level
+    passing = values[(p_values > level) | (p_values == p_values.max())]
+    return float(passing.min()), float(passing.max())
+
+
+def p_values_by_component(columns: Sequence[Column], ranking: Ranking, n_components: int) -> Array:
+    """(check, component), with NaN for a check that looks at all the components together."""
+    members = _members(columns, ranking)
+    table = np.full((len(members), n_components), np.nan)
+    for row, own in zip(table, members.values(), strict=True):
+        for j in range(n_components):
+            of_j = [
+                k for k in own if columns[k].statistic.by_component and columns[k].component == j
+            ]
+            if of_j:
+                row[j] = ranking.p_value_of(of_j)
+    return table

@@ -14,6 +14,7 @@ from ssm_dcc._validation.checks import by_state
 from ssm_dcc._validation.checks.interface import Check, Design, Output
 from ssm_dcc._validation.checks.registry import Column, checks_for, columns_of
 from ssm_dcc._validation.p_value import Rules
+from ssm_dcc._validation.score_adjustment import SETS_PER_PARAMETER
 
 MOST_KEPT = 200
 FEWEST_KEPT = 40
@@ -110,6 +111,15 @@ class MonteCarloTest:
     def n_decoded_rows(self) -> int:
         is_needed = any(Output.DECODING in check.needs for check in self.checks)
         return min(len(self.observed), by_state.MOST_ROWS) if is_needed else 0
+
+    @cached_property
+    def adjusted_columns(self) -> list[int]:
+        """The columns from which the fit's part is taken out, where scores come cheaply."""
+        n_parameters = self.engine.spec.n_parameters
+        has_enough_sets = 0 < SETS_PER_PARAMETER * n_parameters <= self.sizes.n_test
+        if not has_enough_sets or not self.engine.has_gradient or self.has_informative_design:
+            return []
+        return [k for k, column in enumerate(self.columns) if column.statistic.is_linear]
 
     @cached_property
     def rules(self) -> Rules:

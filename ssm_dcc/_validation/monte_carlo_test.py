@@ -13,7 +13,12 @@ from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._types import Array
 from ssm_dcc._validation.definition import MonteCarloTest
 from ssm_dcc._validation.one_draw import assess
-from ssm_dcc._validation.p_value import Ranking, with_impossible_values
+from ssm_dcc._validation.p_value import (
+    Ranking,
+    pool_for_draws,
+    pool_for_one_model,
+    with_impossible_values,
+)
 from ssm_dcc._validation.sequential import is_settled, looks, order_of_draws
 from ssm_dcc._validation.totals import Totals
 
@@ -35,6 +40,12 @@ class Outcome:
         if self.is_one_model:
             return Ranking.of_one_model(self.totals.checks.values, self.test.rules)
         return Ranking.of_draws(self.totals.checks.values, self.test.rules)
+
+    @property
+    def pool(self) -> Array:
+        """(data set, column): the statistics that are ranked, the observed data's first."""
+        values = self.totals.checks.values
+        return pool_for_one_model(values) if self.is_one_model else pool_for_draws(values)
 
     def p_value(self, p_impossible: float = 1.0) -> float:
         n_sets = self.totals.n_draws * (self.test.sizes.n_reference + self.test.sizes.n_test)

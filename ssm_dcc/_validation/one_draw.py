@@ -5,18 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssm_dcc._engines.interface import Filter, Filtered, FilterOptions
+from ssm_dcc._engines.interface import Filtered, FilterOptions
 from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Theta, describe
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._runtime.streams import DrawStream
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.interface import Batch
-from ssm_dcc._validation.checks.table import StatisticsTable
+from ssm_dcc._validation.checks.table import DIGITS, StatisticsTable
 from ssm_dcc._validation.criterion import Criterion, NoReferenceError, share_above
 from ssm_dcc._validation.definition import MonteCarloTest, batch_size, simulation_size
 from ssm_dcc._validation.edges import Edges
 from ssm_dcc._validation.plot_data import PlotData
+from ssm_dcc._validation.score_adjustment import adjusted, parameter_scores
 from ssm_dcc._validation.totals import CheckTotals, CriterionTotals, FilterTotals, Totals
 
 CACHED_NUMBERS = 2**16
@@ -27,7 +28,7 @@ def assess(test: MonteCarloTest, draw: tuple[int, Theta]) -> Totals:
     """`draw` holds the draw's number in the run, and its parameters."""
     number, theta = draw
     try:
-        return _Draw(test, number, test.engine.at(theta)).assess()
+        return _Draw(test, number, theta).assess()
     except ModelError as error:
         if not theta:
             raise
@@ -35,10 +36,12 @@ def assess(test: MonteCarloTest, draw: tuple[int, Theta]) -> Totals:
 
 
 class _Draw:
-    def __init__(self, test: MonteCarloTest, number: int, model: Filter) -> None:
+    def __init__(self, test: MonteCarloTest, number: int, theta: Theta) -> None:
         self._test = test
         self._number = number
-        self._model = model
+        self._theta = theta
+        self._model = test.engine.at(theta)
+        self._scores: list[Array] = []
         self._counted = test.present.any(axis=1)
         self._table = StatisticsTable(test.checks) if test.sizes.runs_checks(number) else None
         self._plots = PlotData(test, number)
@@ -76,6 +79,10 @@ class _Draw:
         )
         plots = self._plots.totals(self._model)
         checks = self._table.totals() if self._table else CheckTotals()
+        if self._scores:
+            columns = self._test.adjusted_columns
+            values = checks.values[0]
+            values[:, columns] = adjusted(values[:, columns], np.vstack(self._scores)).round(DIGITS)
         return Totals(found, self._filter_totals(observed), checks, plots)
 
     def _key(self, *path: int) -> int:
@@ -120,6 +127,9 @@ class _Draw:
     def _check(self, datasets: Array, filtered: Filtered, t: Array, is_observed: bool) -> None:
         if self._table is None or self._rng is None:
             return
+        if self._test.adjusted_columns:
+            options = FilterOptions(0, self._filter_key)
+            self._scores.append(parameter_scores(self._test.engine, self._theta, datasets, options))
         size = max(CACHED_NUMBERS // self._test.observed.size, 1)
         for first in range(0, len(datasets), size):
             sets = slice(first, first + size)

@@ -1,19 +1,19 @@
 """One-step-ahead residuals and their normal scores, for many data sets at once.
 
 A residual is u = P(Y <= y | the past), uniform under the model; its normal score is e = Φ⁻¹(u).
+For a count, u lies between two bounds, and statistics use the moments of e given those bounds.
 `t` gives each row's place in its series. No lag or drift reaches from one series into the next.
 """
 
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
+from ssm_dcc._numerics.normal_scores import NARROW, score_moments
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._types import Array
 
 MAX_LAG = 12
-EDGE = 1e-15
 ANGLE_EDGE = 0.005
 """A circle has no tails: an angle beside the cut at pi, as 180 degrees is, must be no outlier."""
 ECDF_GRID = np.linspace(0.0, 1.0, 41)
@@ -33,10 +33,6 @@ def without_angles_tails(uniform: Array, kinds: tuple[str, ...]) -> Array:
     return np.clip(uniform, edges, 1 - edges) if edges.any() else uniform
 
 
-def normal_scores(uniform: Array) -> Array:
-    return special.ndtri(np.clip(uniform, EDGE, 1 - EDGE))
-
-
 def chi_square_score(value: Array, n: Array) -> Array:
     """The normal score of a chi-square value, by Wilson and Hilferty's (1931) cube root."""
     variance = 2 / (9 * np.maximum(n, 1))
@@ -52,7 +48,12 @@ def checked_residuals(result: ResultData) -> Array:
 
 
 def observed_scores(result: ResultData, component: int) -> "Scores":
-    return Scores(checked_residuals(result)[:, [component]], result._display.panel.t)
+    display = result._display
+    if display.cdf_bounds is None:
+        bounds = np.stack([checked_residuals(result)] * 2)
+    else:
+        bounds = without_angles_tails(display.cdf_bounds, display.kinds)
+    return Scores(bounds[..., [component]], display.panel.t)
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -63,16 +64,36 @@ def inner(a: Array, b: Array) -> Array:
 class Scores:
     """The normal scores as (..., component, row), and what several statistics need of them."""
 
-    def __init__(self, uniform: Array, t: Array) -> None:
-        scores = normal_scores(np.swapaxes(uniform, -1, -2).copy())
+    def __init__(self, cdf_bounds: Array, t: Array) -> None:
+        """`cdf_bounds` is (2, ..., row, component), with NaN where a value is not checked."""
+        bounds = np.swapaxes(cdf_bounds, -1, -2).copy()
         self.t = t
-        self.present = np.isfinite(scores)
+        self.present = ~np.isnan(bounds[0])
         self.n = np.maximum(self.present.sum(axis=-1), 1)
-        self.values = np.where(self.present, scores, 0.0)
+        bounds[:, ~self.present] = 0.5  # Its normal score is zero.
+        self._has_counts = bool((bounds[1] - bounds[0] > NARROW).any())
+        self._moments = score_moments(bounds[0], bounds[1], 4 if self._has_counts else 2)
+        self.values = self._moments[0]
+        self.raw_squares = self._moments[1]
         self.mean = self.values.sum(axis=-1) / self.n
         self.centred = (self.values - self.mean[..., None]) * self.present
         self.squares = self.centred * self.centred
+        self.length = np.sqrt(self.squares.sum(axis=-1) + TINY)
+        """The Euclidean length of `centred`."""
+        if self._has_counts:
+            self.squares += np.maximum(self.raw_squares - self.values * self.values, 0.0)
         self.variance = self.squares.sum(axis=-1) / self.n + TINY
+
+    @property
+    def skewness_and_kurtosis(self) -> tuple[Array, Array]:
+        if self._has_counts:
+            m1, m2, m3, m4 = (moment.sum(axis=-1) / self.n for moment in self._moments)
+            third = m3 - 3 * m1 * m2 + 2 * m1**3
+            fourth = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
+        else:
+            third = inner(self.squares, self.centred) / self.n
+            fourth = inner(self.squares, self.squares) / self.n
+        return third / self.variance**1.5, fourth / self.variance**2
 
     @cached_property
     def starts(self) -> Array:
@@ -80,7 +101,7 @@ class Scores:
 
     @cached_property
     def centred_sizes(self) -> Array:
-        sizes = np.abs(self.centred)
+        sizes = np.sqrt(self.squares)
         return (sizes - (sizes.sum(axis=-1) / self.n)[..., None]) * self.present
 
     def lag_products(self, values: Array, lag: int) -> Array:

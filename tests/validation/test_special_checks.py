@@ -14,7 +14,6 @@ from models.gaussian import Gaussian
 from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._engines.particle.compiled import CompiledEngine
 from ssm_dcc._engines.particle.numpy_filter import NumpyEngine
-from ssm_dcc._validation import residuals
 from ssm_dcc._validation.checks import season
 from tests.helpers import (
     N_FOR_SIZE,
@@ -41,7 +40,7 @@ def says(result, pattern):
 
 
 def test_the_spectrum_matches_scipy_and_statsmodels():
-    spectrum = season.Spectrum(residuals.Scores(special.ndtr(NOISE)[:, None], np.arange(400)))
+    spectrum = season.Spectrum((NOISE - NOISE.mean())[None], np.arange(400))
     lags, long_lag_autocorrelations = spectrum.long_lag_autocorrelations()
     np.testing.assert_allclose(
         long_lag_autocorrelations[0], acf(NOISE, nlags=100)[13:] * 400 / np.sqrt(400 - lags)

@@ -6,14 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from ssm_dcc._engines import predictive, predictive_kernel
-from ssm_dcc._engines.finite import backward, forward, tables
+from ssm_dcc._engines.finite import backward, forward, paths, tables, transition_scores
 from ssm_dcc._engines.finite.tables import CalledHmm, Hmm, TracedHmm
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
     RANK_DRAWS,
+    AuxiliaryResiduals,
     Conditioning,
     Filtered,
     FilterOptions,
+    LawScores,
     LocalDecoding,
     Smoothed,
     SmoothingOptions,
@@ -32,6 +34,8 @@ from ssm_dcc._types import Array
 
 CACHED_NUMBERS = 2**16
 """Tables of this size stay in the processor's cache."""
+SCORED_OUTCOMES = 8
+"""The noise of PY is averaged over this many of each row's likeliest outcomes."""
 
 
 def run_forward(
@@ -166,7 +170,41 @@ class ForwardFilter(StateSpaceFilter):
         outcomes = self._smoothed_outcomes(transitions, emissions, self.spec.spans)[0]
         probabilities = outcomes.reshape(-1, self.hmm.size, len(data)).sum(axis=0).T
         probabilities[~self.spec.moved] = np.nan
-        return Smoothed(probabilities, ())
+        drawn = np.full((len(data), options.n_paths), -1)
+        if not options.n_paths:
+            return Smoothed(probabilities, (), drawn.T[..., None])
+        arguments = self.hmm.columns, emissions[0], self.spec.spans
+        paths.sample_backwards(transitions[0], *arguments, options.key, drawn)
+        likeliest = np.full(len(data), -1)
+        log_density = paths.viterbi(np.log(transitions[0]), *arguments, likeliest)
+        return Smoothed(probabilities, (), drawn.T[..., None], likeliest, log_density)
+
+    def auxiliary(self, datasets: Array, options: FilterOptions) -> AuxiliaryResiduals:
+        size = self.hmm.size
+        spans = self.spec.spans
+        transitions, emissions = self.hmm.tables(self.parameters, datasets)
+        z, predicted, _ = self._on_tables(datasets, transitions, emissions, spans, len(datasets))
+        smoothed = self._smoothed_outcomes(transitions, emissions, spans).swapaxes(1, 2)
+        matrices = transitions.swapaxes(1, 2).reshape(len(transitions), -1, size, size)
+        states = transition_scores.by_state(smoothed, size)
+        if size > tables.MOST_LABELS:
+            px = transition_scores.upward_scores(matrices, self.hmm.columns, smoothed)
+            states = states @ np.arange(size)[:, None]
+            names: tuple[str, ...] = ("x",)
+        else:
+            filtered = np.nan_to_num(
+                np.exp(np.log(predicted) + emissions.swapaxes(1, 2) - z[..., None])
+            )
+            px = transition_scores.leaving_scores(
+                matrices, self.hmm.columns, predicted, filtered, smoothed
+            )
+            names = tuple(f"state {k}" for k in range(size))
+        likeliest = np.argsort(-smoothed, axis=2)[..., :SCORED_OUTCOMES]
+        weights = np.take_along_axis(smoothed, likeliest, axis=2)
+        pairs = self._pairs[:, likeliest].swapaxes(0, 1)
+        py = self.emission_scores(datasets, pairs, weights, options.key)
+        observed = 1.0 * ~np.isnan(datasets)
+        return AuxiliaryResiduals(px, LawScores(py, observed, observed), states, names)
 
     def log_emissions(self, data: Array) -> Array:
         """(row, state). If PY looks at the previous state too, under the one that suits it best."""
@@ -195,21 +233,21 @@ class ForwardFilter(StateSpaceFilter):
         if spec.build.reads_past:
             super().fill_by_calls(datasets, spans, states, key)
             return
-        paths = np.zeros(datasets.shape[:2], np.int64)
+        drawn = np.zeros(datasets.shape[:2], np.int64)
         wanted = np.zeros(spec.n_rows, bool)
         for (start, stop), x in zip(spans, states, strict=True):
             wanted[start:stop] = ~spec.gaps[start:stop].all(axis=1)
             if x is not None:
-                paths[:, start - 1] = x
+                drawn[:, start - 1] = x
         transitions = self.hmm.tables(self.parameters, datasets[:1])[0][0]
-        if not forward.draw_states(transitions, self.hmm.columns, spans, key, paths):
+        if not forward.draw_states(transitions, self.hmm.columns, spans, key, drawn):
             self._explain_nan(datasets, 0, 0)
         for rows in spec.row_groups("PY", wanted):
-            xp = paths[:, rows - 1].ravel()
-            x = paths[:, rows].ravel()
+            xp = drawn[:, rows - 1].ravel()
+            x = drawn[:, rows].ravel()
             y = self.methods.observe(
                 rows[0], xp, x, Noise(len(x), rng), spec.gaps[rows].all(axis=0)
             )
             datasets[:, rows] = np.where(
-                spec.gaps[rows], np.nan, y.reshape(len(paths), len(rows), -1)
+                spec.gaps[rows], np.nan, y.reshape(len(drawn), len(rows), -1)
             )

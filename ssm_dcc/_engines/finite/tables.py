@@ -30,6 +30,8 @@ from ssm_dcc._types import Array, Value
 STATE = Layout((Field("", (), "i"),))
 MAX_COUNT_STATES = 100
 """A count with a larger range is better served by particles."""
+MOST_LABELS = 12
+"""A chain with more states is a count, whose values mean the same under every draw."""
 MOST_TRACED = {True: 12, False: 40}
 """The most states to trace, by whether the model ignores `t`. With more, calls cost less."""
 MOST_FITTED = 100

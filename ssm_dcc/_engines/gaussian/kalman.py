@@ -12,6 +12,9 @@ from ssm_dcc._numerics.elementary import HALF_LOG_2PI
 from ssm_dcc._runtime.jit import inlined, jit
 from ssm_dcc._types import Array
 
+ROUNDING = 1e-26
+"""A variance that has fallen to this share of its earlier value is zero up to rounding."""
+
 
 @inlined
 def _apply(step: Array, source: Array, dx: int, target: Array, first: int) -> None:
@@ -91,6 +94,7 @@ def run_series(
     joint = np.empty((dx + dy, n_sets))
     factor = np.zeros((dx + dy, (dx + q + r + 3) // 4 * 4))
     floor = np.empty(dy)
+    state_floor = np.zeros(dx)
     surprise = np.empty(n_sets)
     for t in range(start, stop):
         transition = transitions[order[t, 0]]
@@ -104,6 +108,8 @@ def run_series(
                 if transition[i, 1 + m] != 0.0:
                     for k in range(m + 1):
                         factor[i, k] += transition[i, 1 + m] * cholesky[m, k]
+            if len(trail):  # A direction that is only rounding error would spoil the paths.
+                state_floor[i] = ROUNDING * _dot(factor, i, i)
         for j in range(dy):
             for k in range(factor.shape[1]):
                 factor[dx + j, k] = observation[j, 1 + k - q] if dx + q <= k < dx + q + r else 0.0
@@ -111,7 +117,7 @@ def run_series(
                 if observation[j, 1 + m] != 0.0:
                     for k in range(dx + q):
                         factor[dx + j, k] += observation[j, 1 + m] * factor[m, k]
-            floor[j] = 1e-26 * _dot(factor, dx + j, dx + j)
+            floor[j] = ROUNDING * _dot(factor, dx + j, dx + j)
         for b in range(n_sets):
             z[t, b] = 0.0
         for j in range(dy):
@@ -148,6 +154,7 @@ def run_series(
                         joint[i, b] += gain * surprise[b]
         for j in range(dx):  # Gram-Schmidt brings the factor back to a triangle.
             variance = _dot(factor, j, j)
+            variance = 0.0 if variance <= state_floor[j] else variance
             cholesky[j, j] = math.sqrt(variance)
             for i in range(j + 1, dx):
                 cholesky[i, j] = (

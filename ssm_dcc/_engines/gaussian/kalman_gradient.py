@@ -15,7 +15,7 @@ from ssm_dcc._types import Array
 
 
 @jit()
-def _product(left: Array, right: Array) -> Array:
+def product(left: Array, right: Array) -> Array:
     """A matrix product that skips the zeros of `left`, of which a structural model has many."""
     out = np.zeros((left.shape[0], right.shape[1]))
     for i in range(left.shape[0]):
@@ -27,7 +27,9 @@ def _product(left: Array, right: Array) -> Array:
 
 
 @jit_no_refcount
-def _observe(r: Array, n: Array, gains: Array, row: int, error: float, work: Array) -> None:
+def back_through_update(
+    r: Array, n: Array, gains: Array, row: int, error: float, work: Array
+) -> None:
     """Back through the update by one component. `gains[-1]` is one over its deviation."""
     size = len(r)
     precision = gains[-1]
@@ -75,8 +77,8 @@ def _add_coefficients(
 def _pass_back(r: Array, n: Array, coefficients: Array) -> tuple[Array, Array]:
     """r and N of v, from those of s."""
     transposed = coefficients.T.copy()
-    half = _product(transposed, n).T.copy()
-    return _product(transposed, r.reshape(-1, 1)).ravel(), _product(transposed, half)
+    half = product(transposed, n).T.copy()
+    return product(transposed, r.reshape(-1, 1)).ravel(), product(transposed, half)
 
 
 @jit()
@@ -109,7 +111,7 @@ def _backward(
             for k in range(dx):
                 joint[dx + j, k] = observation[j, 1 + k] if is_used else 0.0
             if is_used:
-                _observe(r, n, gains[t, j], dx + j, errors[t, j, 0], work)
+                back_through_update(r, n, gains[t, j], dx + j, errors[t, j, 0], work)
         # The model need not be defined at a gap.
         known = np.where(np.isfinite(observation), observation, 0.0)
         _add_offset_and_noise(known, dx, r, n, dx, d_observation)
@@ -121,11 +123,11 @@ def _backward(
             mean = before[-1]
             cholesky = before[dy + dx : -1].copy()
             noise = transition[:, 1 + dx :].copy()
-            spread = _product(drift, _product(cholesky, cholesky.T.copy()))
+            spread = product(drift, product(cholesky, cholesky.T.copy()))
             _add_coefficients(r_x, n_x, spread, mean, 0, d_transition)
-            covariance = _product(drift, spread.T.copy()) + _product(noise, noise.T.copy())
-            ahead = transition[:, 0] + _product(drift, mean.reshape(-1, 1)).ravel()
-            _add_coefficients(r, n, _product(joint, covariance), ahead, dx, d_observation)
+            covariance = product(drift, spread.T.copy()) + product(noise, noise.T.copy())
+            ahead = transition[:, 0] + product(drift, mean.reshape(-1, 1)).ravel()
+            _add_coefficients(r, n, product(joint, covariance), ahead, dx, d_observation)
         r_x, n_x = _pass_back(r_x, n_x, drift)
 
 

@@ -29,6 +29,7 @@ class GuidedEngine(StateSpaceEngine):
         super().__init__(traces)
         self.programs = Programs(traces, GuidedProgram)
         self.notes += self.programs.notes
+        self.state_width = self.programs.first.layouts.width
         self.releases_gil = self.is_vectorised = self.programs.is_symbolic
         self.effort = int(self.programs.first.bounds[-1])
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ssm_dcc._compiler.lane_codegen import LANES
 from ssm_dcc._engines import predictive
+from ssm_dcc._engines.guided.auxiliary import Trail
 from ssm_dcc._engines.guided.gaussian_filter import Forecasts
 from ssm_dcc._engines.guided.lanes import Lanes
 from ssm_dcc._engines.guided.predictive_nodes import N_POINTS, predictive_nodes
@@ -15,9 +16,11 @@ from ssm_dcc._engines.guided.program import GuidedProgram
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
     RANK_DRAWS,
+    AuxiliaryResiduals,
     Conditioning,
     Filtered,
     FilterOptions,
+    LawScores,
     Smoothed,
     SmoothingOptions,
 )
@@ -27,10 +30,13 @@ from ssm_dcc._errors import ModelError, NoCdfError
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
+from ssm_dcc._numerics.normal_scores import EDGE, score_moments
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._types import Array
+
+FAR_RESIDUAL = 2.0
 
 
 class GuidedFilter(StateSpaceFilter):
@@ -49,24 +55,31 @@ class GuidedFilter(StateSpaceFilter):
         z, forecasts = self._lanes(datasets).gaussian(with_forecasts=options.n_with_cdf > 0)
         z[np.isnan(datasets).all(axis=2) & (np.abs(z) < 1e-12)] = 0.0  # Not merely up to rounding.
         filtered = Filtered(z)
-        if forecasts is None:
-            return filtered
-        checked = datasets[: options.n_with_cdf]
-        filtered.cdf_bounds = np.empty((2, *checked.shape))
+        if forecasts is not None:
+            checked = datasets[: options.n_with_cdf]
+            filtered.cdf_bounds, filtered.forecasts = self._predict(
+                checked, forecasts, options, first
+            )
+        return filtered
+
+    def _predict(
+        self, datasets: Array, forecasts: Forecasts, options: FilterOptions, first: int
+    ) -> tuple[Array, Array | None]:
+        """The `cdf_bounds` and the `forecasts` of `Filtered`."""
+        bounds = np.empty((2, *datasets.shape))
         drawn = []
         n_nodes = max(N_POINTS, options.n_forecasts)
-        size = max(CHUNK_NUMBERS // (len(checked) * n_nodes * self.program.size), 1)
+        size = max(CHUNK_NUMBERS // (len(datasets) * n_nodes * self.program.size), 1)
         for start in range(0, self.spec.n_rows, size):
             rows = slice(start, start + size)
             part = Forecasts(*(values[rows] for values in forecasts))
             key = key_for(options.key, FilterStream.PREDICTIVE, first, start)
-            filtered.cdf_bounds[:, :, rows] = self._cdf_bounds(checked, part, start, key)
+            bounds[:, :, rows] = self._cdf_bounds(datasets, part, start, key)
             if options.n_forecasts:
                 shape = (self.program.n_predictors, 1, len(part.mean), options.n_forecasts)
                 states = self._states(part, stream(key).standard_normal(shape))
                 drawn.append(self.forecasts(datasets[0], start, states[0], key))
-        filtered.forecasts = np.hstack(drawn) if drawn else None
-        return filtered
+        return bounds, np.hstack(drawn) if drawn else None
 
     def _states(self, forecasts: Forecasts, nodes: Array) -> Array:
         """(data set, column, row, node): the columns of xp and then of x, at values of u."""
@@ -139,13 +152,45 @@ class GuidedFilter(StateSpaceFilter):
         return np.where(is_observed, z + shifts[panel.series], z)
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
-        """The means of the normal laws that the twist is built from."""
-        means, variances = self._lanes(data[None]).smoothed()
-        is_logarithmic = self.program.smooth.is_logarithmic
-        means[is_logarithmic] += variances[is_logarithmic] / 2
-        values = self.program.model_states(means)[1].T
-        values[~self.spec.moved] = np.nan
-        return Smoothed(values, self.layouts.distinct[0].names)
+        lanes = self._lanes(data[None])
+        count = -(-options.n_paths // options.n_filters)
+        keys = (key_for(options.key, k) for k in range(options.n_filters))
+        drawn = np.concatenate([lanes.paths(self.spec.spans, count, key) for key in keys], axis=2)
+        paths = self.program.model_states(drawn.swapaxes(0, 1))[1].T
+        paths[:, ~self.spec.moved] = np.nan
+        return Smoothed(paths.mean(axis=0), self.layouts.distinct[0].names, paths)
+
+    def auxiliary(self, datasets: Array, options: FilterOptions) -> AuxiliaryResiduals:
+        """For at most `LANES` data sets."""
+        states, trail = self._lanes(datasets).smoothed()
+
+        def by_set(values: Array) -> Array:
+            return values[:, : self.program.smooth.width, : len(datasets)].transpose(2, 0, 1)
+
+        px = LawScores(*map(by_set, trail[:3]))
+        py = self._cavity_scores(datasets, trail, options)
+        return AuxiliaryResiduals(px, py, by_set(states), self.layouts.distinct[0].names)
+
+    def _cavity_scores(self, datasets: Array, trail: Trail, options: FilterOptions) -> LawScores:
+        lower, upper = self._predict(datasets, trail.cavities, options, 0)[0]
+        is_observed = ~np.isnan(datasets)
+        residuals = np.where(is_observed, score_moments(lower, upper, 1)[0], 0.0)
+
+        # Where a CDF has run out of digits or of draws, the density tells how far out y lies.
+        log_mass = np.where(is_observed.any(axis=2), trail.log_mass[:, : len(datasets)].T, np.nan)
+        by_density = np.sqrt(2 * np.fmax(np.nanmedian(log_mass, axis=1)[:, None] - log_mass, 0.0))
+        sizes = np.abs(residuals)
+        is_cut_off = (np.minimum(lower, 1 - upper) <= EDGE) & (sizes > FAR_RESIDUAL)
+        is_cut_off &= sizes == sizes.max(axis=2, keepdims=True)
+        farther = np.sign(residuals) * np.maximum(sizes, by_density[..., None])
+        residuals = np.where(is_cut_off, farther, residuals)
+
+        # In a Gaussian model, the variance that u keeps is the share of y's noise that shows.
+        factors = trail.cavities.posterior_factor[..., : len(datasets)]
+        kept = np.minimum((factors**2).sum(axis=2).mean(axis=1), 1.0).T
+        shares = is_observed * kept[..., None]
+        of_predictors = trail.predictor_scores[:, :, 0, : len(datasets)].transpose(2, 0, 1)
+        return LawScores(residuals * np.sqrt(shares), shares, 1.0 * is_observed, of_predictors)
 
     def filtered_states(
         self, given: Conditioning, spans: Array, n_sets: int, key: int

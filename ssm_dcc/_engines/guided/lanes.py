@@ -6,16 +6,21 @@ from functools import cached_property
 import numpy as np
 
 from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._engines.genealogy import History, draw_paths, new_history
 from ssm_dcc._engines.guided import gaussian_filter, twist, twisted_filter
+from ssm_dcc._engines.guided.auxiliary import Trail, new_trail
 from ssm_dcc._engines.guided.gaussian_filter import Forecasts, new_forecasts
 from ssm_dcc._engines.guided.program import GuidedProgram
 from ssm_dcc._engines.guided.sites import new_sites
 from ssm_dcc._engines.guided.update import new_update
+from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._types import Array
 
 SWEEPS = 1
 """Of expectation propagation, after the Gaussian filter's own sites."""
 UNTWISTED_SHARE = 0.1
+PATH_PARTICLES = 4 * LANES
 
 
 class Lanes:
@@ -59,30 +64,47 @@ class Lanes:
         by_row[:, has_stage] = z[self.program.bounds[1:][has_stage] - 1].T
         return by_row, Forecasts(*map(self._by_row, forecasts)) if with_forecasts else None
 
-    @cached_property
-    def _twist(self) -> tuple[twist.Twist, Array]:
-        """The twist, and the smoothed variances (stage, state, lane)."""
+    def _sweep(self, trail: Trail, n_sweeps: int) -> twist.Twist:
         program = self.program
         found = twist.new_twist(self._n_stages, program.n_states, program.n_normals)
         sites = new_sites(self._n_stages, program.n_predictors)
-        variances = np.empty((self._n_stages, program.n_states, LANES))
         self._filter(0, found.path, sites)
         twist.look_ahead(self._model, sites, found)
-        for _ in range(SWEEPS):
-            twist.refit(self._model, program.rule, self._update, sites, found, variances)
+        for _ in range(n_sweeps):
+            twist.refit(self._model, program.rule, self._update, sites, found, trail)
             twist.look_ahead(self._model, sites, found)
-        return found, variances
+        return found
 
-    def smoothed(self) -> tuple[Array, Array]:
-        """The first case's smoothed means and variances, each as (state, row)."""
-        found, variances = self._twist
-        return self._by_row(found.path)[:, :, 0, 0].T, self._by_row(variances)[:, :, 0].T
+    @cached_property
+    def _twist(self) -> twist.Twist:
+        return self._sweep(new_trail(0, 1, 1), SWEEPS)
 
-    def twisted(self, case: int, n_particles: int, key: int) -> tuple[Array, Array, Array]:
+    def smoothed(self) -> tuple[Array, Trail]:
+        """The smoothed states (row, state, lane), and the trail of the last sweep by row."""
+        trail = new_trail(self._n_stages, self.program.n_states, self.program.n_predictors)
+        path = self._sweep(trail, SWEEPS + 1).path
+        scores, information, variances = map(self._by_row, trail[:3])
+        variances *= np.diff(self.program.bounds)[:, None, None]  # Each Euler step adds its own.
+        cavities = Forecasts(*map(self._by_row, trail.cavities))
+        by_row = Trail(scores, information, variances, cavities, *map(self._by_row, trail[4:]))
+        return self._by_row(path)[:, :, 0], by_row
+
+    def twisted(
+        self, case: int, n_particles: int, key: int, history: History | None = None
+    ) -> tuple[Array, Array, Array]:
         """Each stage's factor of the likelihood; the last particles, and their weights. In logs."""
         n_blocks = -(-n_particles // LANES)
         x = np.zeros((n_blocks, self.program.n_states, LANES))
         log_weights = np.zeros(n_blocks * LANES)
         share = UNTWISTED_SHARE if self.program.is_heavy_tailed else 0.0
-        z = twisted_filter.run(self._model, self._twist[0], case, share, key, x, log_weights)
+        history = history or new_history(0, 0, 0)
+        z = twisted_filter.run(self._model, self._twist, case, share, key, x, log_weights, history)
         return z, np.hstack(list(x)), log_weights
+
+    def paths(self, spans: Array, n_paths: int, key: int) -> Array:
+        """(row, state, path), from one twisted filter of the first case. `spans` counts rows."""
+        history = new_history(self._n_stages, self.program.n_states, PATH_PARTICLES)
+        self.twisted(0, PATH_PARTICLES, key, history)
+        stages = self.program.bounds[spans]
+        path_key = key_for(key, FilterStream.PATHS)
+        return self._by_row(draw_paths(history, 0, PATH_PARTICLES, stages, n_paths, path_key))

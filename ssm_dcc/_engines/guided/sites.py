@@ -41,6 +41,13 @@ def new_sites(n_stages: int, n_predictors: int) -> Sites:
 
 
 @internal(_nrt=False)
+def site_gradient(n: int, r: int, sites: Sites, stage: int, at: Array, out: Array) -> None:
+    copy(n, out, sites.gradient[stage], r, 1)
+    add_product(n, out, -1.0, sites.precision[stage], at, r, r, 1, PLAIN)
+    add_product(n, out, 1.0, sites.precision[stage], sites.centre[stage], r, r, 1, PLAIN)
+
+
+@internal(_nrt=False)
 def fit_site(n: int, r: int, update: Update, sites: Sites, stage: int) -> None:
     """From the moments that `match_moments` has just found."""
     copy(n, sites.centre[stage], update.centre, r, 1)

@@ -11,9 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._engines.guided.auxiliary import (
+    Trail,
+    record_cavity,
+    record_scores,
+    record_update,
+    widen_if_certain,
+)
 from ssm_dcc._engines.guided.gaussian_filter import linearise, predictors_at
 from ssm_dcc._engines.guided.quadrature import Rule
-from ssm_dcc._engines.guided.sites import Sites, fit_site
+from ssm_dcc._engines.guided.sites import Sites, fit_site, site_gradient
 from ssm_dcc._engines.guided.stages import IS_FIRST, MOVE, N_NORMALS, PREDICTORS, WEIGH, Model
 from ssm_dcc._engines.guided.update import LEAST_CURVATURE, Update, match_moments
 from ssm_dcc._numerics.matrices import (
@@ -68,13 +75,6 @@ def new_twist(n_stages: int, n_states: int, n_normals: int) -> Twist:
     )
 
 
-@internal(_nrt=False)
-def _site_gradient(n: int, r: int, sites: Sites, stage: int, at: Array, out: Array) -> None:
-    copy(n, out, sites.gradient[stage], r, 1)
-    add_product(n, out, -1.0, sites.precision[stage], at, r, r, 1, PLAIN)
-    add_product(n, out, 1.0, sites.precision[stage], sites.centre[stage], r, r, 1, PLAIN)
-
-
 @jit()
 def look_ahead(model: Model, sites: Sites, twist: Twist) -> None:
     """The backward pass, which is the Riccati recursion of optimal control."""
@@ -99,7 +99,7 @@ def look_ahead(model: Model, sites: Sites, twist: Twist) -> None:
         copy(n, twist.precision[stage], precision, d, d)
         if model.plan[stage, WEIGH, PREDICTORS]:
             predictors_at(model, stage, twist.path[stage], predictors, jacobian)
-            _site_gradient(n, r, sites, stage, predictors, pull)
+            site_gradient(n, r, sites, stage, predictors, pull)
             add_product(n, gradient, 1.0, jacobian, pull, d, r, 1, LEFT_TRANSPOSED)
             multiply(n, product, sites.precision[stage], jacobian, r, r, d, PLAIN)
             add_product(n, precision, 1.0, jacobian, product, d, r, d, LEFT_TRANSPOSED)
@@ -146,11 +146,13 @@ def look_ahead(model: Model, sites: Sites, twist: Twist) -> None:
 
 @jit()
 def refit(
-    model: Model, rule: Rule, update: Update, sites: Sites, twist: Twist, variances: Array
+    model: Model, rule: Rule, update: Update, sites: Sites, twist: Twist, trail: Trail
 ) -> None:
-    """The forward pass. `variances` (stage, state, lane) receives the smoothed variances."""
+    """The forward pass. It fills the `trail`, unless that is empty."""
     n = model.n
     d = model.n_states
+    is_recorded = len(trail.scores) > 0
+    work = np.zeros((5, model.size, model.size, LANES))
     vectors = np.zeros((5, model.size, 1, LANES))
     old = vectors[0]
     change = vectors[1]
@@ -184,14 +186,31 @@ def refit(
         multiply(n, covariance, closed_loop, product, d, d, d, RIGHT_TRANSPOSED)
         multiply(n, product, by_noise, twist.spread[stage], d, q, q, PLAIN)
         add_product(n, covariance, 1.0, product, product, d, q, d, RIGHT_TRANSPOSED)
-        for i in range(d):
-            for lane in range(n):
-                variances[stage, i, lane] = covariance[i, i, lane]
+        if is_recorded:
+            look = twist.gradient[stage], twist.precision[stage]
+            record_scores(
+                model,
+                stage,
+                sites,
+                look,
+                mean,
+                change,
+                covariance,
+                by_noise,
+                trail,
+                vectors[4],
+                work,
+            )
 
         if model.plan[stage, WEIGH, PREDICTORS]:
             _cavity(model, stage, sites, mean, covariance, update, vectors[3], matrices[3:])
+            if is_recorded:
+                record_cavity(model, stage, mean, update, trail, vectors[4], work)
+                widen_if_certain(n, model.n_predictors, update)
             match_moments(model, model.plan[stage, WEIGH], rule, update)
             fit_site(n, model.n_predictors, update, sites, stage)
+            if is_recorded:
+                record_update(n, model.n_predictors, stage, update, sites, trail)
 
 
 @internal(_nrt=False)
@@ -221,6 +240,6 @@ def _cavity(
     multiply(n, product, square, update.factor, r, r, r, RIGHT_TRANSPOSED)
     solve(n, factor, product, r, r, PLAIN)
     multiply(n, square, product, product, r, r, r, LEFT_TRANSPOSED)
-    _site_gradient(n, r, sites, stage, update.centre, pull)
+    site_gradient(n, r, sites, stage, update.centre, pull)
     add_product(n, update.centre, -1.0, square, pull, r, r, 1, PLAIN)
     cholesky(n, update.factor, square, r, 0.0)

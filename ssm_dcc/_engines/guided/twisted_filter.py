@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._engines.genealogy import History
 from ssm_dcc._engines.guided.stages import (
     FIXED,
     IS_FIRST,
@@ -37,12 +38,13 @@ from ssm_dcc._types import Array
 @jit()
 def run(
     model: Model, twist: Twist, case: int, untwisted_share: float, key: int,
-    x: Array, log_weights: Array,
+    x: Array, log_weights: Array, history: History,
 ) -> Array:  # fmt: skip
     """Filters the model's lane `case`. Returns each stage's factor of the likelihood, in logs.
 
-    It leaves the last particles in `x`, with their `log_weights`. A share of the particles may take
-    the model's own noise, which bounds the weights under heavy tails (Hesterberg 1995).
+    It leaves the last particles in `x`, with their `log_weights`, and fills the `history` unless
+    that is empty. A share of the particles may take the model's own noise, which bounds the weights
+    under heavy tails (Hesterberg 1995).
     """
     n_blocks = len(x)
     n = len(log_weights)
@@ -141,7 +143,9 @@ def run(
         z[stage], _, mass, is_resampled = reweight_and_resample(
             increments, log_weights, mass, uniform(now, -2), weights, shares, parents
         )
-        if not math.isfinite(z[stage]):
+        if len(history.parents):
+            _record(history, stage, is_resampled, parents, moved, log_weights)
+        elif not math.isfinite(z[stage]):
             break
         _descend(is_resampled, parents, moved, x)
         if is_resampled:
@@ -234,6 +238,17 @@ def _look_ahead(
                     work[0, i] -= precision * deviations[b, k, i]
             for i in range(width):
                 ahead[b, i] += work[0, i] * deviations[b, j, i]
+
+
+@internal(_nrt=False)
+def _record(
+    history: History, stage: int, is_resampled: bool, parents: Array, x: Array, log_weights: Array
+) -> None:
+    for i in range(len(log_weights)):
+        history.parents[stage, i] = parents[i] if is_resampled else i
+        history.log_weights[stage, i] = log_weights[i]
+        for j in range(x.shape[1]):
+            history.particles[stage, j, i] = x[i // LANES, j, i % LANES]
 
 
 @internal(_nrt=False)

@@ -13,6 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ssm_dcc._engines.genealogy import History, new_history
 from ssm_dcc._engines.plan import ADDRESS, CONSTANTS, EMISSION, NORMALS, REPEATS, SHARED, UNIFORMS
 from ssm_dcc._numerics.random_bits import fill_normal, fill_uniform, subkey, uniform
 from ssm_dcc._numerics.resampling import RUN, reweight_and_resample, systematic_sample
@@ -129,14 +130,14 @@ def advance(
     plan: Array, is_first: Array, constants: Array, datasets: Array, key: int,
     start: int, stop: int, n_work: int, may_drop_any: bool,
     states: Array, log_weights: Array, masses: Array, z: Array, ess: Array, predicted: Array,
-    ancestors: Array,
+    history: History,
 ) -> tuple[int, int, Array, Array]:  # fmt: skip
     """Run every data set's filter from `start` to `stop`, updating its state in place.
 
     `is_first` marks the rows at which a series begins. `predicted` (data set, column, row - start,
     count) receives, for the first data sets, the columns of xp, those of x, and the weight, of the
-    sample that `_engines.predictive` describes. `ancestors` (row - start, particle), unless it is
-    empty, receives each particle's parent. Returns the data set and the row of the first NaN
+    sample that `_engines.predictive` describes. `history`, unless it is empty, receives the
+    generations of the only data set. Returns the data set and the row of the first NaN
     that `drop_undefined` could not drop, or -1, and xp and x there.
     """
     n_sets, width, n = states.shape
@@ -190,9 +191,11 @@ def advance(
                     if math.isfinite(z[b, t]):
                         odds = math.exp(densities[chosen[i]] - z[b, t])
                     predicted[b, 2 * width, t - start, i] = 1.0 / (1.0 + odds)
-            if len(ancestors):
+            if len(history.parents):
+                _copy(x, history.particles[t])
                 for i in range(n):
-                    ancestors[t - start, i] = parents[i] if resampled else i
+                    history.parents[t, i] = parents[i] if resampled else i
+                    history.log_weights[t, i] = log_w[i]
             if resampled:
                 for j in range(width):
                     _gather(x[j], parents, xp[j])
@@ -212,7 +215,7 @@ def likelihoods(
     z = np.empty((1, datasets.shape[1]))
     ess = np.empty((1, datasets.shape[1]))
     nothing = np.empty((0, 2 * width, 0, 0))
-    no_ancestors = np.empty((0, 0), np.int64)
+    no_history = new_history(0, 0, 0)
     for c in range(len(keys)):
         b = c % len(datasets)
         data = datasets[b : b + 1]
@@ -223,12 +226,25 @@ def likelihoods(
         for k in range(len(blocks) - 1):
             failed = advance(
                 plan, is_first, constants[c], data, keys[c], blocks[k], blocks[k + 1], n_work,
-                False, states, log_weights, masses, z, ess, nothing, no_ancestors,
+                False, states, log_weights, masses, z, ess, nothing, no_history,
             )[0]  # fmt: skip
             if failed >= 0:
                 break
         totals[c] = np.nan if failed >= 0 else _total(z[0])
     return totals
+
+
+@jit()
+def move_each_row(
+    plan: Array, constants: Array, data: Array, key: int, n_work: int, before: Array
+) -> Array:
+    """A draw of each row's state from each of the states `before` (row, column, particle)."""
+    after = before.copy()
+    work = np.empty((n_work, before.shape[2]))
+    for t in range(len(before)):
+        noise = draw_noise(plan, key, t, t + 1, before.shape[2])
+        move(plan[t], constants, subkey(key, t), True, before[t], after[t], data[t], noise, work)
+    return after
 
 
 @internal(_nrt=False)

@@ -1,6 +1,6 @@
 """The compiled engine: a bootstrap filter made of kernels generated from the step functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import pairwise
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ssm_dcc._compiler import codegen
 from ssm_dcc._compiler.rewriting import rewritten
+from ssm_dcc._engines.genealogy import History, affordable_particles, new_history
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
     RANK_DRAWS,
@@ -19,7 +20,6 @@ from ssm_dcc._engines.interface import (
 from ssm_dcc._engines.particle import bootstrap
 from ssm_dcc._engines.particle.overflow import have_overflowed
 from ssm_dcc._engines.particle.particle_filter import ParticleFilter
-from ssm_dcc._engines.particle.smoother import Generation, Recorder
 from ssm_dcc._engines.plan import ADDRESS, EMISSION, NORMALS, REPEATS, SHARED
 from ssm_dcc._engines.predictive import Prediction
 from ssm_dcc._engines.schedule import Schedule, with_roles
@@ -110,6 +110,7 @@ class CompiledEngine(StateSpaceEngine):
         super().__init__(traces)
         self.programs = Programs(traces, translate)
         self.notes += self.programs.notes
+        self.state_width = self.programs.first.width
         self.releases_gil = self.is_vectorised = self.programs.is_symbolic
         self.effort = int(self.programs.first.effort.sum())
 
@@ -173,7 +174,7 @@ class CompiledFilter(ParticleFilter):
         options: FilterOptions,
         first: int,
         rows: range,
-        record: Recorder | None = None,
+        history: History | None = None,
     ) -> tuple[Filtered, Array, Array]:
         program = self.program
         n = options.n_particles
@@ -187,23 +188,18 @@ class CompiledFilter(ParticleFilter):
         bounds = np.empty((2, *checked.shape))
         forecasts = []
         blocks = program.blocks(rows, max(n, len(checked) * count // 2))
-        if record:
-            blocks = np.arange(rows.start, rows.stop + 1)
+        history = history or new_history(0, 0, 0)
         for start, stop in pairwise(blocks):
             stop_if_cancelled()
-            ancestors = np.empty((1 if record else 0, n), np.int64)
             predicted = np.empty((len(checked), 2 * program.width + 1, stop - start, count))
             b, row, xp, x = bootstrap.advance(
                 program.plan, program.is_first, self.constants, datasets, options.key, start, stop,
                 program.n_work, self._has_overflowed, states, log_weights, masses, z, ess,
-                predicted, ancestors,
+                predicted, history,
             )  # fmt: skip
             if b >= 0:
                 self._require_overflow(datasets[b], row, xp, x)
-                return self.filter(datasets, options, first, rows, record)
-            if record:
-                particles = self.layouts[start].pack(states[0], Noise(n, None))
-                record(Generation(start, particles, log_weights[0], ancestors[0]))
+                return self.filter(datasets, options, first, rows, history)
             if len(checked):
                 at = Prediction(start, np.ascontiguousarray(predicted[:, :-1]), predicted[:, -1])
                 key = key_for(options.key, FilterStream.PREDICTIVE, first, start)
@@ -217,6 +213,22 @@ class CompiledFilter(ParticleFilter):
         filtered = Filtered(z, ess[0], bounds if len(checked) else None)
         filtered.forecasts = np.hstack(forecasts) if forecasts else None
         return filtered, last, log_weights[0]
+
+    def histories(
+        self, data: Array, options: FilterOptions, n_filters: int
+    ) -> Iterator[tuple[History, Filtered]]:
+        self.state_names = self.layouts.distinct[0].names
+        n = affordable_particles(options.n_particles, len(data), self.program.width)
+        history = new_history(len(data), self.program.width, n)
+        for k in range(n_filters):
+            own = FilterOptions(n, key_for(options.key, FilterStream.PARTICLES, k))
+            yield history, self.filter(data[None].copy(), own, 0, range(len(data)), history)[0]
+
+    def move_each_row(self, data: Array, before: Array, key: int) -> Array:
+        program = self.program
+        return bootstrap.move_each_row(
+            program.plan, self.constants, data.copy(), key, program.n_work, before
+        )
 
     def _n_predictive(self, options: FilterOptions) -> int:
         """How many particles stand for the predictive law: an even number, by the CDF's cost."""

@@ -1,9 +1,11 @@
 """The exact engine for a state with no noise, such as that of an ODE: one particle is its law."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from ssm_dcc._compiler.graph import PARTICLE
-from ssm_dcc._engines.interface import Filter, Filtered, FilterOptions, Smoothed, SmoothingOptions
+from ssm_dcc._engines.genealogy import History
+from ssm_dcc._engines.interface import Filter, Filtered, FilterOptions
 from ssm_dcc._engines.particle.compiled import CompiledEngine, CompiledFilter, ParticleProgram
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta
@@ -53,5 +55,10 @@ class _DeterministicFilter(CompiledFilter):
             super().run_chunk(datasets, replace(options, n_particles=1), first), ess=None
         )
 
-    def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
-        return super().smooth(data, replace(options, n_particles=1))
+    def histories(
+        self, data: Array, options: FilterOptions, n_filters: int
+    ) -> Iterator[tuple[History, Filtered]]:
+        for history, filtered in super().histories(
+            data, replace(options, n_particles=1), n_filters
+        ):
+            yield history, replace(filtered, ess=None)

@@ -1,27 +1,29 @@
 """The NumPy engine: a bootstrap filter that calls the model's own methods, whatever they do."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ssm_dcc._engines import predictive
+from ssm_dcc._engines.genealogy import MOST_NUMBERS, History, affordable_particles, new_history
 from ssm_dcc._engines.interface import Filter, Filtered, FilterOptions
 from ssm_dcc._engines.particle.overflow import have_overflowed
 from ssm_dcc._engines.particle.particle_filter import ParticleFilter
-from ssm_dcc._engines.particle.smoother import Generation, Recorder
 from ssm_dcc._engines.state_space import RETRIES, StateSpaceEngine
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Theta, evenly_spaced
 from ssm_dcc._laws.base import Columns
-from ssm_dcc._laws.layout import as_matrix
+from ssm_dcc._laws.layout import Layout, as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.behaviour import behaves_alike, behaviour_of
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._numerics.resampling import reweight_and_resample_all, systematic_sample_all
 from ssm_dcc._runtime.parallel import stop_if_cancelled
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._tracing.programs import Programs, Traces
-from ssm_dcc._tracing.step_functions import StepFunctions
+from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
 from ssm_dcc._types import Array
 
 BATCH_PARTICLES = 2**14
@@ -89,7 +91,7 @@ class NumpyFilter(ParticleFilter):
         options: FilterOptions,
         first: int,
         rows: range,
-        record: Recorder | None = None,
+        history: History | None = None,
     ) -> tuple[Filtered, Array, Array]:
         spec = self.spec
         n = options.n_particles
@@ -118,8 +120,8 @@ class NumpyFilter(ParticleFilter):
             xp = x
             x, is_lost = _move(methods, row, x, noise)
             if methods.is_pure and not spec.weighed[row] and not is_lost.any():
-                if record:
-                    record(Generation(row, x, log_weights[0], np.arange(n)))
+                if history:
+                    self._record(history, row, x, np.arange(len(x)), log_weights)
                 continue
             is_checked = len(checked) > 0 and not spec.gaps[row].all()
             if is_checked:  # PY may change the model or the state.
@@ -131,9 +133,9 @@ class NumpyFilter(ParticleFilter):
             parents = reweight_and_resample_all(
                 densities.reshape(n_sets, n), log_weights, masses, resampling, z[row], ess[row]
             )
+            if history:
+                self._record(history, row, x, parents, log_weights)
             x = x[parents]
-            if record:
-                record(Generation(row, x, log_weights[0], parents))
             if is_checked:
                 children = systematic_sample_all(log_weights[: len(checked)], 1 - choosing, half)
                 after = parents[children]
@@ -157,6 +159,43 @@ class NumpyFilter(ParticleFilter):
         filtered = Filtered(z.T, ess[:, 0], bounds if len(checked) else None)
         filtered.forecasts = forecasts if len(forecasts) else None
         return filtered, x[:n], log_weights[0]
+
+    def _record(
+        self, history: History, row: int, x: Array, parents: Array, log_weights: Array
+    ) -> None:
+        layout = Layout.of(x)
+        if layout.width != history.particles.shape[1]:
+            raise ModelError("The size of the state changes over time.")
+        self.layouts.set(np.array([row]), layout)
+        history.particles[row] = as_matrix(x).T
+        history.parents[row] = parents
+        history.log_weights[row] = log_weights.ravel()
+
+    def histories(
+        self, data: Array, options: FilterOptions, n_filters: int
+    ) -> Iterator[tuple[History, Filtered]]:
+        n_rows = len(data)
+        noise = Noise(options.n_particles, stream(options.key))
+        layout = Layout.of(self.methods.afresh().move(0, None, noise, allow_nan=True))
+        self.layouts = Layouts(n_rows, layout)
+        self.state_names = layout.names
+        n = affordable_particles(options.n_particles, n_rows, layout.width)
+        batch = max(min(self.chunk_size(n), MOST_NUMBERS // (n * n_rows * (layout.width + 2))), 1)
+        for first in range(0, n_filters, batch):
+            datasets = np.repeat(data[None], min(batch, n_filters - first), axis=0)
+            history = new_history(n_rows, layout.width, n * len(datasets))
+            own = FilterOptions(n, key_for(options.key, FilterStream.PATHS))
+            yield history, self.filter(datasets, own, first, range(n_rows), history)[0]
+
+    def move_each_row(self, data: Array, before: Array, key: int) -> Array:
+        methods = self.methods.afresh()
+        methods.history = data
+        noise = Noise(before.shape[2], stream(key))
+        after = before.copy()
+        for row in np.flatnonzero(self.spec.moved):
+            xp = self.layouts[row - 1].pack(before[row], noise) if self.spec.panel.t[row] else None
+            after[row] = as_matrix(methods.move(row, xp, noise, allow_nan=True)).T
+        return after
 
 
 def _move(methods: Methods, row: int, xp: Array | None, noise: Noise) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special, stats
 
+from ssm_dcc._inputs.panel import Panel
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.interface import (
     Batch,
@@ -30,6 +31,7 @@ SLOPE = Statistic(
     "correlation with the covariate",
     high=Symptom("The observations lie above their forecasts when `{}` is high", _EFFECT),
     low=Symptom("The observations lie below their forecasts when `{}` is high", _EFFECT),
+    is_linear=True,
 )
 SPREAD = Statistic(
     "spread",
@@ -51,10 +53,7 @@ class Covariates(Check):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        counted = design.present.any(axis=1)
-        columns = design.panel.covariates
-        bases = [_Basis(name, columns[name], counted) for name in columns if name != "times"]
-        self._bases = [basis for basis in bases if basis.statistics]
+        self._bases = covariate_bases(design.panel, design.present.any(axis=1))
         self.statistics = [statistic for basis in self._bases for statistic in basis.statistics]
         # Many columns share the weight of a few.
         self.weight_share = max(len(self._bases), 1) ** -0.5
@@ -66,40 +65,46 @@ class Covariates(Check):
         return values
 
 
-class _Basis:
+def covariate_bases(panel: Panel, counted: Array) -> list["Basis"]:
+    """For each column of covariates that varies among the `counted` rows."""
+    columns = panel.covariates
+    bases = [Basis(name, columns[name], counted) for name in columns if name != "times"]
+    return [basis for basis in bases if basis.statistics]
+
+
+class Basis:
     """A number gets all three statistics. Text, whose values have no order, gets the pattern."""
 
     def __init__(self, name: str, column: Array, counted: Array) -> None:
-        self._name = name
-        self._line = self._curves = np.empty((len(column), 0))
+        self.name = name
+        self.line = self.curves = np.empty((len(column), 0))
         if column.dtype.kind in "biuf" and column.ndim == 1:
             ranks = normal_ranks(column.astype(float))
-            self._line = _orthonormal(ranks[:, None], counted)
-            self._curves = _orthonormal(ranks[:, None] ** np.arange(1, DEGREE + 1), counted)
+            self.line = _orthonormal(ranks[:, None], counted)
+            self.curves = _orthonormal(ranks[:, None] ** np.arange(1, DEGREE + 1), counted)
         elif column.dtype.kind == "U" and len(groups := np.unique(column)) <= MOST_GROUPS:
-            self._curves = _orthonormal(1.0 * (column[:, None] == groups), counted)
+            self.curves = _orthonormal(1.0 * (column[:, None] == groups), counted)
         self.statistics: list[Statistic] = []
-        if self._line.size:
-            self._line *= np.sign(self._line[:, 0] @ ranks)  # A singular vector has either sign.
+        if self.line.size:
+            self.line *= np.sign(self.line[:, 0] @ ranks)  # A singular vector has either sign.
             self.statistics += [self._about(SLOPE), self._about(SPREAD)]
-        self._has_pattern = self._curves.shape[1] > self._line.shape[1]
-        if self._has_pattern:
+        self.has_pattern = self.curves.shape[1] > self.line.shape[1]
+        if self.has_pattern:
             self.statistics.append(self._about(PATTERN))
 
     def _about(self, statistic: Statistic) -> Statistic:
-        return replace(statistic, subject=self._name)
+        return replace(statistic, subject=self.name)
 
     def correlations(self, e: Scores) -> Values:
         values = {}
-        length = np.sqrt(e.n * e.variance)
-        if self._line.size:
-            line = self._line[:, 0]
+        if self.line.size:
+            line = self.line[:, 0]
             sizes = e.centred_sizes
-            values[self._about(SLOPE)] = e.centred @ line / length
+            values[self._about(SLOPE)] = e.centred @ line / e.length
             values[self._about(SPREAD)] = sizes @ line / np.sqrt((sizes**2).sum(axis=-1) + TINY)
-        if self._has_pattern:
-            projections = e.centred @ self._curves
-            values[self._about(PATTERN)] = np.sqrt((projections**2).sum(axis=-1)) / length
+        if self.has_pattern:
+            projections = e.centred @ self.curves
+            values[self._about(PATTERN)] = np.sqrt((projections**2).sum(axis=-1)) / e.length
         return values
 
 

@@ -30,6 +30,7 @@ LAG_ONE = Statistic(
         "A surprise tends to be followed by one in the opposite direction",
         "too little observation noise, or too persistent a state",
     ),
+    is_linear=True,
 )
 FIRST_LAGS = Statistic(
     "first lags",
@@ -83,6 +84,4 @@ def _root_mean_square(correlations: Array) -> Array:
 def _cross_correlation(scores: Scores) -> Array:
     """The correlation of each component with the sum of those before it."""
     earlier = scores.centred.cumsum(axis=-2) - scores.centred
-    return inner(scores.centred, earlier) / np.sqrt(
-        scores.n * scores.variance * inner(earlier, earlier) + TINY
-    )
+    return inner(scores.centred, earlier) / scores.length / np.sqrt(inner(earlier, earlier) + TINY)

@@ -28,7 +28,7 @@ class Output(Flag):
     RESIDUALS = auto()
     """`Batch.uniform` and `Batch.scores`."""
     DECODING = auto()
-    """`Batch.decoding` and `Batch.state_scores`, for a finite chain."""
+    """`Batch.decoding` and `Batch.state_bounds`, for a finite chain."""
 
 
 class Symptom(NamedTuple):
@@ -52,6 +52,8 @@ class Statistic:
     """Whether it has a value for each component of the observations, or one for them all."""
     needs_fixed_design: bool = False
     """Whether it is biased when lengths, gaps or times depend on what was observed."""
+    is_linear: bool = False
+    """Whether it is a signed sum over the rows, of which a fit absorbs a part that we take out."""
     subject: str = ""
     """The covariate that it is about, if any."""
 
@@ -104,17 +106,23 @@ class Batch:
         """(data set, row, component): the residuals, with NaN where a value is not checked."""
         return residuals.randomise(self.cdf_bounds, self._counted, self.rng)
 
-    @cached_property
-    def scores(self) -> Scores:
-        uniform = residuals.without_angles_tails(self.uniform, self.design.kinds)
-        return Scores(uniform, self.design.panel.t)
+    def _bounds(self, cdf_bounds: Array) -> Array:
+        """A reactive design keeps only a randomised residual's law, so there it is randomised."""
+        counted = self._counted[:, : cdf_bounds.shape[2]]
+        if self.design.is_informative:
+            bounds = np.stack([residuals.randomise(cdf_bounds, counted, self.rng)] * 2)
+        else:
+            bounds = np.where(counted, cdf_bounds, np.nan)
+        return residuals.without_angles_tails(bounds, self.design.kinds)
 
     @cached_property
-    def state_scores(self) -> Array:
-        """(data set, row, component): normal scores under the law of each row's decoded state."""
-        counted = self._counted[:, : self.decoding.states.shape[1]]
-        uniform = residuals.randomise(self.decoding.cdf_bounds, counted, self.rng)
-        return residuals.normal_scores(residuals.without_angles_tails(uniform, self.design.kinds))
+    def scores(self) -> Scores:
+        return Scores(self._bounds(self.cdf_bounds), self.design.panel.t)
+
+    @cached_property
+    def state_bounds(self) -> Array:
+        """(2, data set, row, component): the CDF bounds under each row's decoded state."""
+        return self._bounds(self.decoding.cdf_bounds)
 
 
 Values = dict[Statistic, Array]

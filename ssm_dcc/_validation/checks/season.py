@@ -16,16 +16,27 @@ from ssm_dcc._validation.checks.interface import (
     Symptom,
     Values,
 )
+from ssm_dcc._validation.checks.periods import (
+    REPEATS,
+    Period,
+    find_period,
+    highest_peak,
+    period_text,
+)
 from ssm_dcc._validation.residuals import (
     MAX_LAG,
     TINY,
-    Scores,
+    inner,
     observed_scores,
 )
 
 SHORTEST_SERIES = 24
-REPEATS = 4
-"""A season counts if the longest series holds it this many times."""
+FINE_PADDING = 16
+DRIFT = Symptom(
+    "The surprises drift slowly, with no fixed period",
+    "a missing trend, or too little noise in the state",
+)
+WAVES = Symptom("The surprises come in waves, with no fixed period", "a missing lag, or a delay")
 
 CYCLE = Statistic(
     "cycle",
@@ -53,43 +64,67 @@ class Season(Check):
             self.statistics = (CYCLE,)
 
     def compute(self, batch: Batch) -> Values:
-        spectrum = Spectrum(batch.scores)
+        spectrum = Spectrum(batch.scores.centred, batch.scores.t)
         values = {CYCLE: spectrum.cycles()[1].max(axis=-1)}  # Fisher's (1929) highest peak.
         if LONG_LAG in self.statistics:
             values[LONG_LAG] = np.abs(spectrum.long_lag_autocorrelations()[1]).max(axis=-1)
         return values
 
     @classmethod
+    def symptom(cls, result: ResultData, found: CheckResult, statistic: Statistic) -> Symptom:
+        spectrum = _observed_spectrum(result, found)
+        if spectrum.period():
+            return CYCLE.high
+        if statistic == LONG_LAG:
+            return LONG_LAG.high
+        longest = spectrum.lengths.max()
+        peak = highest_peak(spectrum.frequencies, spectrum.power[0], longest)
+        return DRIFT if peak < 2 * REPEATS / longest else WAVES
+
+    @classmethod
     def where(cls, result: ResultData, found: CheckResult) -> str:
-        scores = observed_scores(result, found.component)
+        spectrum = _observed_spectrum(result, found)
+        if period := spectrum.period():
+            return f", at a lag of about {period_text(period.steps)} steps"
         if found.statistic == LONG_LAG.name:
-            lags, correlations = Spectrum(scores).long_lag_autocorrelations()
+            lags, correlations = spectrum.long_lag_autocorrelations()
             return f", at lag {lags[np.abs(correlations[0]).argmax()]}"
-        periods, power = Spectrum(scores, padding=16).cycles()
-        period = periods[power[0].argmax()]
-        return f", at a lag of about {round(period, 1) if period < 6 else round(period):g} steps"
+        return ""
+
+
+def _observed_spectrum(result: ResultData, found: CheckResult) -> "Spectrum":
+    scores = observed_scores(result, found.component)
+    return Spectrum(scores.centred, scores.t, FINE_PADDING)
 
 
 class Spectrum:
-    """The periodogram of the scores, summed over the series that are not much too short."""
+    """The periodogram, summed over the series that are not much too short."""
 
-    def __init__(self, e: Scores, padding: int = 2) -> None:
-        lengths = np.diff(e.starts, append=len(e.t))
+    def __init__(self, centred: Array, t: Array, padding: int = 2) -> None:
+        """The last axis of `centred` counts the rows."""
+        lengths = np.diff(np.flatnonzero(t == 0), append=len(t))
         is_long = lengths * REPEATS >= lengths.max()
         self.lengths = lengths[is_long]
         rows = np.repeat(is_long, lengths)
         self.size = 2 * fft.next_fast_len(padding * lengths.max() // 2 + 1, real=True)
-        padded = np.zeros((*e.centred.shape[:-1], len(self.lengths), self.size))
+        padded = np.zeros((*centred.shape[:-1], len(self.lengths), self.size))
         series = np.repeat(np.arange(len(self.lengths)), self.lengths)
-        padded[..., series, e.t[rows]] = e.centred[..., rows]
+        values = centred[..., rows]
+        padded[..., series, t[rows]] = values
         transform = fft.rfft(padded, axis=-1)
-        squares = e.squares[..., rows].sum(axis=-1, keepdims=True) + TINY
+        squares = inner(values, values)[..., None] + TINY
         self.power = (transform.real**2 + transform.imag**2).sum(axis=-2) / squares
+        self.frequencies = np.arange(self.power.shape[-1]) / self.size
+
+    def period(self, background: Array | float = 1.0) -> Period | None:
+        """The season of its one data set and component, where noise has this `background`."""
+        power = self.power.ravel() / background
+        return find_period(self.frequencies, power, self.lengths.max(), len(self.lengths))
 
     def cycles(self) -> tuple[Array, Array]:
         """The periods, and the power at each, which is about 1 for white noise."""
         first = -(-REPEATS * self.size // self.lengths.max())
-        return self.size / np.arange(first, self.power.shape[-1]), self.power[..., first:]
+        return 1 / self.frequencies[first:], self.power[..., first:]
 
     def long_lag_autocorrelations(self) -> tuple[Array, Array]:
         """The long lags, and the autocorrelation at each in standard errors."""

@@ -107,7 +107,7 @@ def residual_scores(e: Scores) -> Array:
     level = sums(e.values) / np.sqrt(np.maximum(n, 1))
     # Half of the scale is the products' own, which keeps one large product from standing out.
     memory = sums(products) / np.sqrt((sums(products**2) + sums(products != 0)) / 2 + TINY)
-    return np.concatenate([level, chi_square_score(sums(e.values**2), n), memory], axis=-2)
+    return np.concatenate([level, chi_square_score(sums(e.raw_squares), n), memory], axis=-2)
 
 
 def likelihood_scores(totals: Array, reference: Moments, n: Array) -> Array:

@@ -2,13 +2,13 @@
 
 from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._validation.checks.interface import Batch, Check, Output, Statistic, Symptom, Values
-from ssm_dcc._validation.residuals import inner
 
 BIAS = Statistic(
     "bias",
     "mean residual",
     high=Symptom("The observations lie above their forecasts", "a missing drift, or a wrong mean"),
     low=Symptom("The observations lie below their forecasts", "a missing drift, or a wrong mean"),
+    is_linear=True,
 )
 SKEW = Statistic(
     "skew",
@@ -43,12 +43,8 @@ class Shape(Check):
     statistics = BIAS, SKEW, TAILS
 
     def compute(self, batch: Batch) -> Values:
-        scores = batch.scores
-        return {
-            BIAS: scores.mean,
-            SKEW: inner(scores.squares, scores.centred) / scores.n / scores.variance**1.5,
-            TAILS: inner(scores.squares, scores.squares) / scores.n / scores.variance**2,
-        }
+        skewness, kurtosis = batch.scores.skewness_and_kurtosis
+        return {BIAS: batch.scores.mean, SKEW: skewness, TAILS: kurtosis}
 
     @classmethod
     def symptom(cls, result: ResultData, found: CheckResult, statistic: Statistic) -> Symptom:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ssm_dcc._numerics.normal_scores import score_moments
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.by_state import ByStateCheck, sums_by_state
 from ssm_dcc._validation.checks.interface import (
@@ -51,8 +52,8 @@ class States(ByStateCheck):
         states = batch.decoding.states
         t = self.design.panel.t[: states.shape[1]]
         by_component = [
-            moment_scores(scores, states, batch.decoding.n_states, t)
-            for scores in batch.state_scores.transpose(2, 0, 1)
+            moment_scores(bounds, states, batch.decoding.n_states, t)
+            for bounds in np.moveaxis(batch.state_bounds, 3, 0)
         ]
         tails, spread, level = np.stack(by_component, axis=2)
         return {TAILS: tails, SPREAD: spread, LEVEL: level}
@@ -76,13 +77,14 @@ def with_outliers_in_their_stays(states: Array, scores: Array, n_states: int, t:
     return mended
 
 
-def moment_scores(scores: Array, states: Array, n_states: int, t: Array) -> Array:
-    """(3, data set, state): the tails, the spread and the level, from one component's scores."""
-    states = with_outliers_in_their_stays(states, scores, n_states, t)
-    present = np.isfinite(scores)
-    e = np.where(present, scores, 0.0)
+def moment_scores(cdf_bounds: Array, states: Array, n_states: int, t: Array) -> Array:
+    """(3, data set, state): the tails, the spread and the level, from one component's bounds."""
+    present = ~np.isnan(cdf_bounds[0])
+    lower, upper = np.where(present, cdf_bounds, 0.5)
+    m1, m2, _, m4 = score_moments(lower, upper, 4)
+    states = with_outliers_in_their_stays(states, m1, n_states, t)
     n, first, second, fourth = (
-        sums_by_state(values, states, n_states) for values in (present, e, e * e, (e * e) ** 2)
+        sums_by_state(values, states, n_states) for values in (present, m1, m2, m4)
     )
     kurtosis = n * fourth / (second**2 + TINY)
     tails = np.where(n > 3, (kurtosis - 3) * np.sqrt(n / 24), 0.0)

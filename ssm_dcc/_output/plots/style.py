@@ -1,5 +1,6 @@
 """Colours from Okabe and Ito's palette, which colour-blind readers can tell apart."""
 
+import textwrap
 from typing import Any
 
 from matplotlib.transforms import ScaledTranslation
@@ -8,12 +9,19 @@ OBSERVED = "#000000"
 SIMULATED = "#0072B2"
 BAND = "#CBE4F5"
 ALERT = "#D55E00"
+ALERT_BAND = "#F5CDAE"
 FORECAST = "#009E73"
 FORECAST_BAND = "#C5EBDF"
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999")
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False}
 """A `$` in a user's name is a dollar sign."""
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "handlelength": 1.4}
+LABEL_WIDTH = 20
+
+
+def label(name: str) -> str:
+    """A user's name on at most two short lines."""
+    return "\n".join(textwrap.wrap(name, LABEL_WIDTH, max_lines=2, placeholder="...")) or name
 
 
 def tidy(ax: Any, title: str = "") -> None:

@@ -1,39 +1,25 @@
-"""A panel for each of the checks that apply only to some models and data."""
+"""A panel for each check. Those of the checks that apply only to some data are drawn here."""
 
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import ListedColormap
 from matplotlib.ticker import LogLocator
 from scipy import stats
 
-from ssm_dcc._output import style
+from ssm_dcc._numerics.normal_scores import normal_scores
+from ssm_dcc._output import verdict
+from ssm_dcc._output.plots import common_panels, style
 from ssm_dcc._results.result import CheckResult, ResultData
-from ssm_dcc._results.words import probability
+from ssm_dcc._results.words import LEVEL, probability
 from ssm_dcc._types import Array
 from ssm_dcc._validation import residuals
 from ssm_dcc._validation.checks import season
 from ssm_dcc._validation.checks import states as chain_states
 from ssm_dcc._validation.checks.registry import statistic_named
 
-MOST_PANELS = 4
 MOST_POINTS = 3000
 BINS = 8
-_ON_THE_MAIN_PAGE = ("criterion", "dependence", "variance", "shape", "series")
-
-
-def names_in(result: ResultData) -> list[str]:
-    """The checks that get a special panel: those with the lowest p-values, if there are many."""
-    names = [name for name in result.checks if name not in _ON_THE_MAIN_PAGE]
-    if result.states is None:
-        names = [name for name in names if name not in ("stays", "states")]
-    if result._display.state_residuals is None:
-        names = [name for name in names if name != "states"]
-    lowest = sorted(names, key=lambda name: result.checks[name].p_value)[:MOST_PANELS]
-    return [name for name in names if name in lowest]
-
-
-def _uniform(result: ResultData, check: CheckResult) -> Array:
-    return residuals.checked_residuals(result)[:, check.component]
 
 
 def _local_decoding(result: ResultData) -> Array:
@@ -46,8 +32,8 @@ def _state_of(check: CheckResult) -> int:
 
 
 def _draw_season(ax: Any, result: ResultData, check: CheckResult) -> None:
-    scores = residuals.Scores(_uniform(result, check)[:, None], result._display.panel.t)
-    spectrum = season.Spectrum(scores)
+    scores = residuals.observed_scores(result, check.component)
+    spectrum = season.Spectrum(scores.centred, scores.t)
     x, y = spectrum.cycles() if check.statistic == "cycle" else spectrum.long_lag_autocorrelations()
     ax.axhspan(0, check.usual[1], color=style.BAND, linewidth=0)
     ax.plot(x, np.abs(y[0]), color=style.OBSERVED, linewidth=0.8)
@@ -61,7 +47,10 @@ def _draw_season(ax: Any, result: ResultData, check: CheckResult) -> None:
 
 def _draw_covariate(ax: Any, result: ResultData, check: CheckResult) -> None:
     column = result._display.covariates[check.subject]
-    e = residuals.normal_scores(_uniform(result, check))
+    scores = residuals.observed_scores(result, check.component)
+    e = np.where(scores.present[0], scores.values[0], np.nan)
+    if is_about_sizes := check.statistic == "spread":
+        e = np.abs(e)
     if column.dtype.kind == "U":
         labels, column = np.unique(column, return_inverse=True)
         ax.set_xticks(range(len(labels)), labels, **style.PLAIN_TEXT)
@@ -70,14 +59,14 @@ def _draw_covariate(ax: Any, result: ResultData, check: CheckResult) -> None:
     e = e[seen]
     stride = len(x) // MOST_POINTS + 1
     ax.scatter(x[::stride], e[::stride], s=4, color="#999999", linewidths=0)
-    ax.axhline(0, color=style.SIMULATED, linewidth=0.6)
+    ax.axhline(np.sqrt(2 / np.pi) if is_about_sizes else 0, color=style.SIMULATED, linewidth=0.6)
     if len(x):
         is_few = len(np.unique(x)) <= 4 * BINS and not (x % 1).any()
         groups = x if is_few else (stats.rankdata(x, "min") - 1) * BINS // len(x)
         means = [(x[groups == k].mean(), e[groups == k].mean()) for k in np.unique(groups)]
         ax.plot(*np.transpose(means), color=style.OBSERVED, marker="o", markersize=4)
-    ax.set_xlabel(check.subject, **style.PLAIN_TEXT)
-    ax.set_ylabel("residual, as a normal score")
+    ax.set_xlabel(style.label(check.subject), **style.PLAIN_TEXT)
+    ax.set_ylabel("size of the residual" if is_about_sizes else "residual, as a normal score")
 
 
 def _draw_stays(ax: Any, result: ResultData, check: CheckResult) -> None:
@@ -101,7 +90,7 @@ def _draw_state(ax: Any, result: ResultData, check: CheckResult) -> None:
     display = result._display
     assert display.state_residuals is not None
     assert result.states is not None
-    scores = residuals.normal_scores(display.state_residuals[:, check.component])
+    scores = normal_scores(display.state_residuals[:, check.component])
     rows = slice(len(scores))
     states = chain_states.with_outliers_in_their_stays(
         _local_decoding(result)[None, rows],
@@ -109,13 +98,9 @@ def _draw_state(ax: Any, result: ResultData, check: CheckResult) -> None:
         result.states.shape[1],
         display.panel.t[rows],
     )
-    scores = np.sort(scores[(states[0] == _state_of(check)) & np.isfinite(scores)])
-    kept = np.unique(np.linspace(0, len(scores) - 1, min(len(scores), MOST_POINTS)).astype(int))
-    expected = stats.norm.ppf((kept + 0.5) / max(len(scores), 1))
-    ax.axline((0, 0), slope=1, color=style.SIMULATED, linewidth=0.8)
-    ax.scatter(expected, scores[kept], s=6, color=style.OBSERVED, linewidths=0)
+    common_panels.draw_quantiles(ax, scores[(states[0] == _state_of(check)) & np.isfinite(scores)])
     ax.set_xlabel(f"normal quantile, in {check.subject}")
-    ax.set_ylabel(f"residual of {display.names[check.component]}", **style.PLAIN_TEXT)
+    ax.set_ylabel("residual, as a normal score")
 
 
 def _draw_statistic(ax: Any, result: ResultData, check: CheckResult) -> None:
@@ -128,6 +113,11 @@ def _draw_statistic(ax: Any, result: ResultData, check: CheckResult) -> None:
 
 
 _PANELS = {
+    "criterion": common_panels.draw_criterion,
+    "dependence": common_panels.draw_dependence,
+    "variance": common_panels.draw_variance,
+    "shape": common_panels.draw_shape,
+    "series": common_panels.draw_series,
     "season": _draw_season,
     "covariates": _draw_covariate,
     "stays": _draw_stays,
@@ -135,15 +125,43 @@ _PANELS = {
 }
 
 
-def draw(axes: Any, result: ResultData) -> None:
-    names = names_in(result)
-    for ax, name in zip(axes, names, strict=False):
-        check = result.checks[name]
-        _PANELS.get(name, _draw_statistic)(ax, result, check)
-        style.tidy(ax)
-        title = (
-            f"{statistic_named(check.statistic)[0].title(name)}: p = {probability(check.p_value)}"
-        )
-        ax.set_title(title, loc="left", fontsize="medium", fontweight="bold", **style.PLAIN_TEXT)
-    for ax in axes[len(names) :]:
-        ax.set_axis_off()
+def draw(ax: Any, result: ResultData, name: str, has_failed: bool) -> None:
+    check = result.checks[name]
+    display = result._display
+    lacks_states = name in ("stays", "states") and result.states is None
+    lacks_states |= name == "states" and display.state_residuals is None
+    (_draw_statistic if lacks_states else _PANELS.get(name, _draw_statistic))(ax, result, check)
+    style.tidy(ax)
+    kind, statistic = statistic_named(check.statistic)
+    title = f"{kind.title(name)}: p = {probability(check.p_value)}"
+    if name in verdict.void_checks(result):
+        title = f"{kind.title(name)}: void"
+    elif name == "criterion":
+        title += f", pfa = {result.pfa:.2f}"
+    if statistic.by_component and len(display.names) > 1:
+        title += f"\n{style.label(display.names[check.component])}"
+    colour = style.ALERT if has_failed else style.OBSERVED
+    ax.set_title(
+        title, loc="left", fontsize="medium", fontweight="bold", color=colour, **style.PLAIN_TEXT
+    )
+
+
+def draw_by_component(ax: Any, result: ResultData, components: list[int]) -> None:
+    """A table of each check's p-value on each component alone."""
+    p_values = result._display.p_by_component
+    assert p_values is not None
+    has_values = ~np.isnan(p_values).all(axis=1)
+    table = p_values[has_values][:, components].T
+    is_low = (table <= LEVEL) & verdict.is_rejected(result)
+    ax.imshow(
+        is_low, cmap=ListedColormap(["#F2F2F2", style.ALERT_BAND]), vmin=0, vmax=1, aspect="auto"
+    )
+    for (j, k), p_value in np.ndenumerate(table):
+        ax.text(k, j, probability(p_value), ha="center", va="center", fontsize="small")
+    checks = np.array(list(result.checks))[has_values]
+    names = [style.label(result._display.names[j]) for j in components]
+    ax.set_xticks(range(len(checks)), checks)
+    ax.set_yticks(range(len(names)), names, **style.PLAIN_TEXT)
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    style.tidy(ax, "The p-values of the checks, by component")

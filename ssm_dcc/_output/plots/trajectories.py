@@ -6,10 +6,12 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from ssm_dcc._output import style
+from ssm_dcc._output.plots import style
+from ssm_dcc._output.repairs import component_at_fault
 from ssm_dcc._results.display import Display, SeriesView
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._types import Array
+from ssm_dcc._validation.checks.registry import statistic_named
 
 SINGLE_RUNS = 5
 LONGEST_NAME = 30
@@ -41,6 +43,22 @@ def which_series(display: Display) -> str:
     if n_shown < n_series:
         return f": the {n_shown} worst of {n_series:,} series"
     return ": the worst series first" if n_series > 1 else ""
+
+
+def components_at_fault(result: ResultData) -> list[int]:
+    """The components that were observed, those that the checks speak most against first."""
+    display = result._display
+    least = np.ones(len(display.names))
+    if display.p_by_component is not None:
+        least = np.nan_to_num(display.p_by_component, nan=1.0).min(axis=0)
+    else:
+        for check in result.checks.values():
+            if statistic_named(check.statistic)[1].by_component:
+                least[check.component] = min(least[check.component], check.p_value)
+    if blamed := component_at_fault(result, "PY", display.names):
+        least[display.names.index(blamed)] = 0.0
+    is_observed = ~np.isnan(display.observed).all(axis=0)
+    return [int(j) for j in np.argsort(least, kind="stable") if is_observed[j]]
 
 
 def _choose_scale(ax: Any, observed: Array, runs: Array, low: Array, high: Array) -> None:
@@ -98,7 +116,7 @@ def draw_component(axes: Any, display: Display, j: int) -> None:
                 ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
             elif display.kinds[j] == "number":
                 _choose_scale(ax, np.concatenate(observed), runs, *_limits(runs))
-    axes[0].set_ylabel(display.names[j], **style.PLAIN_TEXT)
+    axes[0].set_ylabel(style.label(display.names[j]), **style.PLAIN_TEXT)
 
 
 def draw_forecasts(axes: Any, display: Display, j: int) -> None:
@@ -121,7 +139,7 @@ def draw_forecasts(axes: Any, display: Display, j: int) -> None:
         edges = display.forecast_band[::2, :, j]
         edges = np.r_[observed, edges[(edges > reach[0]) & (edges < reach[1])]]
         axes[0].set_ylim(edges.min() - 0.05 * extent, edges.max() + 0.05 * extent)
-    axes[0].set_ylabel(display.names[j], **style.PLAIN_TEXT)
+    axes[0].set_ylabel(style.label(display.names[j]), **style.PLAIN_TEXT)
 
 
 def _draw_runs(ax: Any, times: Array, runs: Array, n_runs: int) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._inputs.draws import scalars, unwound
-from ssm_dcc._output import style
+from ssm_dcc._output.plots import style
 from ssm_dcc._results.posterior import PosteriorData
 
 MOST_ROWS = 16

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._output import style, trajectories
+from ssm_dcc._output.plots import style, trajectories
+from ssm_dcc._output.repairs import component_at_fault
 from ssm_dcc._results.display import Display, SeriesView
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._types import Array
@@ -13,14 +14,18 @@ MOST_COMPONENTS = 4
 MOST_OBSERVED = 2
 
 
-def _n_panels(display: Display) -> tuple[int, int]:
-    """The number of panels for the observations, and for the states."""
-    n_states = 1 if display.is_finite_state else min(len(display.state_names), MOST_COMPONENTS)
-    return min(len(display.names), MOST_OBSERVED), n_states
+def _shown(result: ResultData) -> tuple[list[int], list[int]]:
+    """The components of the observations and of the state, with those at fault among them."""
+    display = result._display
+    observed = sorted(trajectories.components_at_fault(result)[:MOST_OBSERVED])
+    names = display.state_names
+    blamed = component_at_fault(result, "PX", names)
+    states = sorted(range(len(names)), key=lambda k: names[k] != blamed)[:MOST_COMPONENTS]
+    return observed, [0] if display.is_finite_state else sorted(states)
 
 
 def states_size(result: ResultData) -> tuple[float, float]:
-    return 11, 1.0 + 1.7 * sum(_n_panels(result._display))
+    return 11, 1.0 + 1.7 * sum(map(len, _shown(result)))
 
 
 def _draw_observed(
@@ -59,6 +64,20 @@ def _draw_probabilities(ax: Any, times: Array, probabilities: Array) -> None:
     ax.set_ylim(0, 1)
 
 
+def _draw_component(ax: Any, result: ResultData, view: SeriesView, k: int, line: Any) -> None:
+    assert result.states is not None
+    rows = result._display.order[view.rows]
+    if result.state_quantiles is not None:
+        low, _, high = result.state_quantiles[rows, k].T
+        band = {"color": style.BAND, "label": "95% interval"}
+        if len(rows) > 1:
+            ax.fill_between(view.times, low, high, linewidth=0, **band)
+        else:
+            ax.vlines(view.times, low, high, linewidth=12, **band)
+    mean = line | {"linewidth": 1.0, "color": style.SIMULATED, "label": "mean"}
+    ax.plot(view.times, result.states[rows, k], **mean)
+
+
 def plot_states(result: ResultData, figure: Any = None) -> Any:
     if result.states is None:
         raise ValueError(
@@ -66,33 +85,35 @@ def plot_states(result: ResultData, figure: Any = None) -> Any:
             "release saved it. In the last case, run `validate` again."
         )
     display = result._display
-    n_observed, n_states = _n_panels(result._display)
+    observed, components = _shown(result)
     views = display.views()
     states = result.states[display.order]
     figure = figure or style.new_figure(*states_size(result))
     axes = figure.subplots(
-        n_observed + n_states, len(views), sharex="col", sharey="row", squeeze=False
+        len(observed) + len(components), len(views), sharex="col", sharey="row", squeeze=False
     )
     for view, column in zip(views, axes.T, strict=True):
         series_states = states[view.rows]
         line = style.series_style(max(len(other.times) for other in views))
         probabilities = series_states if display.is_finite_state else None
-        for j in range(n_observed):
-            _draw_observed(column[j], view, j, probabilities, line)
+        for ax, j in zip(column, observed, strict=False):
+            _draw_observed(ax, view, j, probabilities, line)
         if display.is_finite_state:
             _draw_probabilities(column[-1], view.times, series_states)
         else:
-            mean = line | {"linewidth": 1.0, "color": style.SIMULATED}
-            for k in range(n_states):
-                column[n_observed + k].plot(view.times, series_states[:, k], **mean)
+            for ax, k in zip(column[len(observed) :], components, strict=True):
+                _draw_component(ax, result, view, k, line)
         for ax in column:
             style.tidy(ax)
         trajectories.name_series(column[0], view)
         trajectories.label_time_axis(column[-1], view.times, len(views))
     chain_label = "probability" if states.shape[1] <= len(style.PALETTE) else "state"
-    labels = [*display.names[:n_observed], *(display.state_names or [chain_label])]
+    labels = [display.names[j] for j in observed]
+    labels += (
+        [chain_label] if display.is_finite_state else [display.state_names[k] for k in components]
+    )
     for ax, label in zip(axes[:, 0], labels, strict=False):
-        ax.set_ylabel(label, **style.PLAIN_TEXT)
+        ax.set_ylabel(style.label(label), **style.PLAIN_TEXT)
     if (handles := axes[-1, 0].get_legend_handles_labels())[0]:
         figure.legend(*handles, loc="outside lower center", ncols=8, **style.LEGEND)
     figure.suptitle(_title(display), fontweight="bold")
@@ -100,7 +121,7 @@ def plot_states(result: ResultData, figure: Any = None) -> Any:
 
 
 def _title(display: Display) -> str:
-    title = "The hidden states" if display.is_finite_state else "The mean of the hidden state"
+    title = "The hidden states"
     if len(display.state_names) > MOST_COMPONENTS:
         title += f" ({MOST_COMPONENTS} of {len(display.state_names)} components)"
     return f"{title}, given all the data{trajectories.which_series(display)}"

@@ -1,0 +1,177 @@
+"""The Kalman filter at one value of the parameters, with its residuals and its states."""
+
+import numpy as np
+from scipy import special
+
+from ssm_dcc._engines.gaussian import kalman, kalman_smoother
+from ssm_dcc._engines.gaussian.linear_system import LinearSystem
+from ssm_dcc._engines.interface import (
+    CHUNK_NUMBERS,
+    AuxiliaryResiduals,
+    Conditioning,
+    Filtered,
+    FilterOptions,
+    LawScores,
+    Smoothed,
+    SmoothingOptions,
+)
+from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
+from ssm_dcc._errors import ModelError
+from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._model.dry_run import check_row
+from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import FilterStream
+from ssm_dcc._types import Array
+
+NO_TRAIL = np.empty((0, 0, 0))
+
+
+class KalmanFilter(StateSpaceFilter):
+    def __init__(self, engine: StateSpaceEngine, theta: Theta, system: LinearSystem) -> None:
+        super().__init__(engine, theta)
+        self.system = system
+        self.layouts = self.system.layouts
+
+    def _matrices(self, datasets: Array) -> tuple[Array, Array]:
+        transitions, observations, is_finite = self.system.matrices(self.parameters, datasets)
+        if not is_finite.all():
+            case = is_finite.argmin()
+            order = self.system.order
+            is_sound = np.isfinite(observations[case]).all(axis=2)[order[:, 1]] | self.spec.gaps
+            has_finite_transition = np.isfinite(transitions[case]).all(axis=(1, 2))[order[:, 0]]
+            is_sound = is_sound.all(axis=1) & has_finite_transition
+            check_row(self.spec, self.theta, int(is_sound.argmin()), datasets[case])
+            raise ModelError("A mean or a scale of the model is infinite. Keep them finite.")
+        return transitions, observations
+
+    def _run(self, datasets: Array) -> tuple[Array, Array]:
+        """z and the standardised errors, for data sets with the same gaps."""
+        transitions, observations = self._matrices(datasets)
+        order = self.system.order
+        if self.system.reads_data:
+            z = np.zeros(datasets.shape[:2])
+            errors = np.full(datasets.shape, np.nan)
+            kalman.run_each(transitions, observations, order, self.spec.spans, datasets, z, errors)
+            return z, errors
+        y = np.ascontiguousarray(datasets.transpose(1, 2, 0))
+        z = np.zeros((len(y), len(datasets)))
+        errors = np.full(y.shape, np.nan)
+        kalman.run(transitions[0], observations[0], order, self.spec.spans, y, z, errors)
+        return z.T, errors.transpose(2, 0, 1)
+
+    def chunk_size(self, n_particles: int) -> int:
+        matrix_numbers = self.system.size if self.system.reads_data else 0
+        return CHUNK_NUMBERS // (self.spec.gaps.size + matrix_numbers)
+
+    def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
+        gaps = np.isnan(datasets).reshape(len(datasets), -1)
+        if (gaps == gaps[0]).all():
+            z, errors = self._run(datasets)
+        else:
+            z = np.empty(datasets.shape[:2])
+            errors = np.empty(datasets.shape)
+            pattern = np.unique(gaps, axis=0, return_inverse=True)[1].reshape(-1)
+            for members in (pattern == k for k in range(pattern.max() + 1)):
+                z[members], errors[members] = self._run(datasets[members])
+        if not options.n_with_cdf:
+            return Filtered(z)
+        below = special.ndtr(errors[: options.n_with_cdf])  # NaN for a value that was certain.
+        filtered = Filtered(z, None, np.stack([np.fmax(below, 0.0), np.fmin(below, 1.0)]))
+        if options.n_forecasts:
+            filtered.forecasts = self._forecasts(datasets[0], options)
+        return filtered
+
+    def _run_and_keep(
+        self, datasets: Array, matrices: tuple[Array, Array], trail: Array, gains: Array
+    ) -> Array:
+        """Fills `trail` and `gains` under one case's matrices. Returns the standardised errors."""
+        y = np.ascontiguousarray(datasets.transpose(1, 2, 0))
+        z = np.empty((len(y), len(datasets)))
+        errors = np.full(y.shape, np.nan)
+        for start, stop in self.spec.spans:
+            kalman.run_series(*matrices, self.system.order, start, stop, y, z, errors, trail, gains)
+        return errors
+
+    def _matrices_of(self, data: Array) -> tuple[Array, Array]:
+        transitions, observations = self._matrices(data[None])
+        return transitions[0], observations[0]
+
+    def _forecasts(self, data: Array, options: FilterOptions) -> Array:
+        """Draws from the predictive law of each component, given those before it."""
+        gains = np.full((*data.shape, self.layouts.width + data.shape[1] + 1), np.inf)
+        errors = self._run_and_keep(data[None], self._matrices_of(data), NO_TRAIL, gains)
+        noise = stream(options.key).normal(size=(options.n_forecasts, *data.shape))
+        return data + (noise - np.nan_to_num(errors[..., 0])) / gains[..., -1]
+
+    def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
+        width = self.layouts.width
+        trail = np.zeros((len(data), data.shape[1] + 2 * width + 1, width))
+        errors = self._run_and_keep(data[None], self._matrices_of(data), trail, NO_TRAIL)
+        drawn = np.full((len(data), width, 1 + options.n_paths), np.nan)
+        kalman_smoother.sample_backwards(trail, errors, self.spec.spans, options.key, drawn)
+        paths = drawn[..., 1:].transpose(2, 0, 1)
+        return Smoothed(drawn[..., 0], self.layouts.distinct[0].names, paths)
+
+    def auxiliary(self, datasets: Array, options: FilterOptions) -> AuxiliaryResiduals:
+        groups = datasets[:, None] if self.system.reads_data else datasets[None]
+        parts = zip(*map(self._disturbances, groups), strict=True)
+        *joint, states = map(np.concatenate, parts)
+        width = self.layouts.width
+        return AuxiliaryResiduals(
+            LawScores(*(values[..., :width] for values in joint)),
+            LawScores(*(values[..., width:] for values in joint)),
+            states,
+            self.layouts.distinct[0].names,
+        )
+
+    def _disturbances(self, datasets: Array) -> tuple[Array, Array, Array, Array]:
+        """The arrays of `LawScores` for PX and PY side by side, and the smoothed states."""
+        n_sets, n_rows, n_components = datasets.shape
+        width = self.layouts.width
+        order = self.system.order
+        matrices = self._matrices_of(datasets[0])
+        gains = np.zeros((n_rows, n_components, width + n_components + 1))
+        errors = self._run_and_keep(datasets, matrices, NO_TRAIL, gains)
+        scores = np.zeros((n_rows, width + n_components, n_sets))
+        information = np.zeros(scores.shape[:2])
+        states = np.zeros((n_rows, width, n_sets))
+        for start, stop in self.spec.spans:
+            kalman_smoother.smooth_disturbances(
+                *matrices, order, start, stop, errors, gains, scores, information, states
+            )
+        by_law = [(steps[..., 1 + width :] ** 2).sum(axis=2) for steps in matrices]
+        variances = np.nan_to_num(np.hstack([by_law[0][order[:, 0]], by_law[1][order[:, 1]]]))
+        shape = n_sets, *information.shape
+        return (
+            scores.transpose(2, 0, 1),
+            np.broadcast_to(information, shape),
+            np.broadcast_to(variances, shape),
+            states.transpose(2, 0, 1),
+        )
+
+    def filtered_states(
+        self, given: Conditioning, spans: Array, n_sets: int, key: int
+    ) -> list[Array]:
+        transitions, observations = self._matrices(given.observed[None])
+        y = given.observed[..., None].copy()
+        rng = stream(key, FilterStream.FIRST_STATES)
+        drawn = []
+        z = np.empty((len(y), 1))
+        errors = np.empty(y.shape)
+        for start, stop in spans:
+            mean, cholesky = kalman.run_series(
+                transitions[0],
+                observations[0],
+                self.system.order,
+                start,
+                stop,
+                y,
+                z,
+                errors,
+                NO_TRAIL,
+                NO_TRAIL,
+            )
+            columns = mean + cholesky @ rng.normal(size=(len(cholesky), n_sets))
+            drawn.append(self.layouts[stop - 1].pack(columns, Noise(n_sets, None)))
+        return drawn

@@ -1,0 +1,75 @@
+"""Names the season behind a periodogram, as a user would know it.
+
+A jagged season has lines at several multiples of its frequency, and the highest need not be the
+first. A broad rise is no season at all, but a drift or a missing lag.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from ssm_dcc._types import Array
+
+REPEATS = 4
+"""A season counts if the longest series holds it this many times."""
+NEIGHBOURS = 6
+"""A line must stand out from so many Fourier frequencies on each side, except the nearest."""
+LINE_LEVEL = 0.02
+HIGHEST_HARMONIC = 12
+
+
+class Period(NamedTuple):
+    steps: float
+    harmonics: list[int]
+    """The multiples of its frequency that show a line."""
+    evidence: float
+    """A log Bayes factor against white noise."""
+
+
+def highest_peak(frequencies: Array, power: Array, n_times: int) -> float:
+    """The frequency of the highest peak among those that repeat often enough."""
+    return float(frequencies[np.where(frequencies >= REPEATS / n_times, power, 0.0).argmax()])
+
+
+def find_period(frequencies: Array, power: Array, n_times: int, n_series: int) -> Period | None:
+    """`power` is on a fine grid from 0 to 1/2, and about 1 for noise. None if it has no line.
+
+    Its highest peak is some harmonic of the season. Each choice of which one gets a Bayes factor,
+    in which every other harmonic is as likely as not to have a line of a similar height.
+    """
+    peak = highest_peak(frequencies, power, n_times)
+    height = float(np.interp(peak, frequencies, power))
+    steps = np.arange(2, NEIGHBOURS + 1) / n_times
+    steps = steps[steps < peak]
+    around = np.r_[peak - steps, peak + steps]
+    background = np.interp(np.minimum(around, 1 - around), frequencies, power).mean()
+    if height < background * stats.f.isf(LINE_LEVEL, 2 * n_series, 2 * n_series * len(around)):
+        return None
+
+    signal = max(height - 1, 1.0) / 2
+    found = []
+    for number in range(1, min(HIGHEST_HARMONIC, int(peak * n_times / REPEATS + 0.1)) + 1):
+        period = number / peak
+        if abs(number / round(period) - peak) < 0.5 / n_times:  # The data cannot tell them apart.
+            period = round(period)
+        harmonics = np.arange(1, max(int(period / 2 + 1e-9), number) + 1)[: 2 * HIGHEST_HARMONIC]
+        heights = np.interp(harmonics / period, frequencies, power)
+        heights /= _background(frequencies, power, harmonics / period, n_times)
+        heights[number - 1] = height
+        log_factors = n_series * (heights * signal / (1 + signal) - np.log1p(signal))
+        evidence = np.logaddexp(0.0, log_factors).sum() - len(harmonics) * np.log(2)
+        lines = harmonics[(log_factors > 0) | (harmonics == number)].tolist()
+        found.append(Period(period, lines, evidence - 2 * np.log(number)))
+    return max(found, key=lambda period: period.evidence)
+
+
+def _background(frequencies: Array, power: Array, at: Array, n_times: int) -> Array:
+    """The median power around each frequency, and at least that of white noise."""
+    steps = np.arange(2, NEIGHBOURS + 1) / n_times
+    around = np.abs(at[:, None] + np.r_[-steps, steps])
+    return np.maximum(np.median(np.interp(around, frequencies, power), axis=1), 1.0)
+
+
+def period_text(steps: float) -> str:
+    return f"{round(steps, 1) if steps < 6 else round(steps):g}"
