@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import stats
 
 from ssm_dcc._diagnosis import gains
 from ssm_dcc._diagnosis.sample import MOST_PREDICTORS, Law, Sample
@@ -23,7 +24,8 @@ LONGEST_STEP = 2.0
 """Memory may shift a law's noise by this many of its standard deviations, for each of its own."""
 CLUSTER_LAGS = range(2, 11)
 """The lags at which sizes cluster. One outlier would do it at the first."""
-CLEAR_OUTLIER = 3.3
+OUTLIER_LEVEL = 0.02
+"""The chance that any ordinary row is listed among the outliers."""
 CLEAR_GAIN = 5.0
 BACKGROUND_SETS = 50
 
@@ -96,7 +98,7 @@ def outliers(law: Law, sample: Sample) -> Iterator[Candidate]:
     found = []
     for component, residuals in options:
         sizes = gains.peaks(residuals[0])
-        n_clear = max(int((sizes > CLEAR_OUTLIER).sum()), 1)
+        n_clear = max(int((sizes > stats.norm.isf(OUTLIER_LEVEL / 2 / len(sizes))).sum()), 1)
         rows = tuple(np.argsort(-sizes)[:n_clear].tolist())
         repair = replace(_repair(law, "outliers"), component=component, rows=rows)
         found.append(Candidate(repair, gains.outlier_gains(residuals, residuals[0] != 0)))

@@ -16,6 +16,8 @@ REPEATS = 4
 NEIGHBOURS = 6
 """A line must stand out from so many Fourier frequencies on each side, except the nearest."""
 LINE_LEVEL = 0.02
+PEAK_LEVEL = 0.3
+"""White noise has at most this many peaks as high as a line, on average."""
 HIGHEST_HARMONIC = 12
 
 
@@ -40,6 +42,8 @@ def find_period(frequencies: Array, power: Array, n_times: int, n_series: int) -
     """
     peak = highest_peak(frequencies, power, n_times)
     height = float(np.interp(peak, frequencies, power))
+    if stats.gamma.sf(n_series * height, n_series) * n_times / 2 > PEAK_LEVEL:
+        return None
     steps = np.arange(2, NEIGHBOURS + 1) / n_times
     steps = steps[steps < peak]
     around = np.r_[peak - steps, peak + steps]

@@ -20,7 +20,6 @@ from ssm_dcc._validation.checks.periods import (
     REPEATS,
     Period,
     find_period,
-    highest_peak,
     period_text,
 )
 from ssm_dcc._validation.residuals import (
@@ -32,6 +31,8 @@ from ssm_dcc._validation.residuals import (
 
 SHORTEST_SERIES = 24
 FINE_PADDING = 16
+DRIFTING_POWER = 2.0
+"""The mean power of the slowest waves, beyond which white noise seldom goes."""
 DRIFT = Symptom(
     "The surprises drift slowly, with no fixed period",
     "a missing trend, or too little noise in the state",
@@ -75,18 +76,16 @@ class Season(Check):
         spectrum = _observed_spectrum(result, found)
         if spectrum.period():
             return CYCLE.high
-        if statistic == LONG_LAG:
-            return LONG_LAG.high
-        longest = spectrum.lengths.max()
-        peak = highest_peak(spectrum.frequencies, spectrum.power[0], longest)
-        return DRIFT if peak < 2 * REPEATS / longest else WAVES
+        if spectrum.is_drifting:
+            return DRIFT
+        return LONG_LAG.high if statistic == LONG_LAG else WAVES
 
     @classmethod
     def where(cls, result: ResultData, found: CheckResult) -> str:
         spectrum = _observed_spectrum(result, found)
         if period := spectrum.period():
             return f", at a lag of about {period_text(period.steps)} steps"
-        if found.statistic == LONG_LAG.name:
+        if found.statistic == LONG_LAG.name and not spectrum.is_drifting:
             lags, correlations = spectrum.long_lag_autocorrelations()
             return f", at lag {lags[np.abs(correlations[0]).argmax()]}"
         return ""
@@ -120,6 +119,11 @@ class Spectrum:
         """The season of its one data set and component, where noise has this `background`."""
         power = self.power.ravel() / background
         return find_period(self.frequencies, power, self.lengths.max(), len(self.lengths))
+
+    @property
+    def is_drifting(self) -> bool:
+        is_slow = self.frequencies < 2 * REPEATS / self.lengths.max()
+        return bool(self.power[..., is_slow].mean() > DRIFTING_POWER)
 
     def cycles(self) -> tuple[Array, Array]:
         """The periods, and the power at each, which is about 1 for white noise."""
