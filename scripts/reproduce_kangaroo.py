@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import ssm_dcc
+from models import kangaroo_exponential, kangaroo_logistic
 from models.kangaroo import Kangaroo, prior
 
 PAPER = 0.28
@@ -19,6 +20,11 @@ INITIAL_LAWS = [  # Name, mean and sd of the first log population, observations 
 ]
 ENGINE = "compiled"
 """The paper uses the bootstrap filter and PMMH."""
+RIVALS = {
+    "random walk": (Kangaroo, prior),
+    "exponential": (kangaroo_exponential.ExponentialKangaroo, kangaroo_exponential.prior),
+    "logistic": (kangaroo_logistic.LogisticKangaroo, kangaroo_logistic.prior),
+}
 
 
 def draw_figure(results: list[ssm_dcc.Result]) -> Any:
@@ -29,10 +35,21 @@ def draw_figure(results: list[ssm_dcc.Result]) -> Any:
     return figure
 
 
+def compare_rivals(counts: Any, years: Any, quick: bool, rng: np.random.Generator) -> None:
+    """The three models of Knape and de Valpine (2012), given the first survey."""
+    options: dict[str, Any] = {"fixed": {"times": years}, "condition_on": 1, "n_draws": "auto"}
+    results = {
+        name: ssm_dcc.validate(model, counts, prior=own_prior, n_particles=1000, rng=rng, **options)
+        for name, (model, own_prior) in list(RIVALS.items())[: 2 if quick else None]
+    }
+    print(f"\nThe rival models, the best first\n{ssm_dcc.compare(results).round(2).to_string()}")
+
+
 def main() -> None:
     parser = common.options(__doc__)
     parser.add_argument("--initial-laws", action="store_true", help="try other initial laws too")
     parser.add_argument("--calibrate", type=int, default=0, metavar="R", help="use R replicates")
+    parser.add_argument("--compare", action="store_true", help="compare three models of growth")
     args = parser.parse_args()
     surveys = common.read_data("kangaroo")
     counts = surveys[["count_1", "count_2"]]
@@ -71,6 +88,8 @@ def main() -> None:
     print(f"Given the first survey:\n{results[1]}\n")
     print("docs/paper.md explains why no reading gives the paper's value.")
     common.save(draw_figure(results[:2]), args.output, "kangaroo.png")
+    if args.compare:
+        compare_rivals(counts, surveys["year"], args.quick, rng)
 
 
 if __name__ == "__main__":

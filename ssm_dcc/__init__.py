@@ -17,6 +17,7 @@ __all__ = [
     "Past",
     "Posterior",
     "Result",
+    "compare",
     "distributions",
     "fit",
     "kernel_source",
@@ -29,6 +30,7 @@ __all__ = [
 
 if _typing.TYPE_CHECKING:
     from ssm_dcc import distributions
+    from ssm_dcc._api.compare import compare
     from ssm_dcc._api.fit import fit
     from ssm_dcc._api.kernel_source import kernel_source
     from ssm_dcc._api.log_likelihoods import log_likelihoods
@@ -44,6 +46,7 @@ _HOMES = {
     "Past": "_model.past",
     "Posterior": "_output.public",
     "Result": "_output.public",
+    "compare": "_api.compare",
     "fit": "_api.fit",
     "kernel_source": "_api.kernel_source",
     "load": "_output.public",
@@ -52,7 +55,7 @@ _HOMES = {
     "simulate": "_api.simulate",
     "validate": "_api.validate",
 }
-_WITHOUT_PARTICLES = ("ModelError", "Past", "Posterior", "Result", "load", "read_table")
+_WITHOUT_PARTICLES = ("ModelError", "Past", "Posterior", "Result", "compare", "load", "read_table")
 
 
 def __getattr__(name: str) -> _typing.Any:

@@ -22,6 +22,7 @@ _EXAMPLES = """examples:
   ssm-dcc validate models.py:Growth counts.xlsx --columns adults --covariates rain
   ssm-dcc validate movement.py tracks.csv --by id --covariates dist_water
   ssm-dcc validate model.py data.csv --draws stan.csv --fixed tau=0.06 --json
+  ssm-dcc compare plain.npz rain.npz         rank results that --save wrote
 
 The exit status is 0 for a finished run, whatever its verdict, and 2 for bad input."""
 
@@ -105,7 +106,12 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     add = parser.add_argument_group("the output").add_argument
     add("--report", metavar="FILE", help="write a self-contained HTML report")
-    add("--save", metavar="FILE", help="write the result, for ssm_dcc.load")
+    add("--save", metavar="FILE", help="write the result, for `compare` and ssm_dcc.load")
+    add(
+        "--table",
+        metavar="FILE",
+        help="write each row's residuals, forecasts and states; .csv or .xlsx",
+    )
     add("--json", action="store_true", help="print JSON in place of the verdict")
     add("--no-progress", action="store_false", dest="progress", help="no progress bars on stderr")
 
@@ -136,4 +142,13 @@ def make_parser() -> argparse.ArgumentParser:
     )
     example.add_argument("--copy", action="store_true", help="copy its model and data here instead")
     _add_run_options(example)
+    compare = commands.add_parser(
+        "compare", help="rank the saved results of several models", epilog=_EXAMPLES,
+        description="Rank results of the same data by their AIC, or by their elpd if they are "
+        "posteriors.",
+    )  # fmt: skip
+    compare.add_argument("results", nargs="+", metavar="RESULT", help="a file written by --save")
+    compare.add_argument("--table", metavar="FILE", help="write the table too; .csv or .xlsx")
+    compare.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    compare.set_defaults(checkpoint=None)
     return parser

@@ -34,6 +34,7 @@ _KEYWORDS = "|".join([*COUNTS, *_OTHERS.split()])
 def in_flags(text: str) -> str:
     """The library's advice, with its keywords spelt as options."""
     text = text.replace("day_first=True", "--day-first").replace("day_first=False", "--month-first")
+    text = text.replace('draws="mle"', "--draws mle")
     text = text.replace("`rng`", "`--seed`").replace(", or a numpy Generator", "")
 
     text = re.sub(r"time=\[(.*?)\]", lambda m: "--time " + re.sub('"|(?<=,) ', "", m[1]), text)
@@ -75,12 +76,16 @@ def _stop_now(checkpoint: str | None) -> NoReturn:
 
 def execute(args: Namespace) -> int:
     try:
-        if not getattr(args, "copy", False):
+        if args.command != "compare" and not getattr(args, "copy", False):
             require_particles()
             if args.n_jobs != 1:
                 compile_ahead()
         if args.command == "example":
             _example(args)
+        elif args.command == "compare":
+            from ssm_dcc._cli import comparing
+
+            comparing.run(args, in_flags)
         else:
             from ssm_dcc._tables.size_limit import check_size
 

@@ -6,6 +6,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from ssm_dcc._fitting.maximum import METHODS
 from ssm_dcc._model.model_class import ModelClass
 from ssm_dcc._model.model_file import read_model_file, split_name
 from ssm_dcc._output.json_text import as_json
+from ssm_dcc._output.spreadsheet import write_table
 from ssm_dcc._output.verdict import as_text
 from ssm_dcc._runtime.files import writable_path
 from ssm_dcc._tables.cells import name_key
@@ -36,6 +38,7 @@ def _check_outputs(args: Namespace) -> None:
     for role, path in {
         "report": args.report,
         "result": args.save,
+        "table": args.table,
         "checkpoint": args.checkpoint,
     }.items():
         if path is not None:
@@ -166,7 +169,11 @@ def _validate(args: Namespace) -> Any:
     listed = {"columns": table.observed, "covariates": args.covariates, "fixed": args.fixed}
     result.settings.update({name: ", ".join(items) for name, items in listed.items() if len(items)})
     result.settings.update({name: vars(args)[name] for name in ("by", "time") if vars(args)[name]})
-    return result
+    return replace(result, _labels=table.labels)
+
+
+def _write_rows(result: Any, path: str) -> None:
+    write_table(result.to_frame(), Path(path).expanduser())
 
 
 def run(args: Namespace, reword: Callable[[str], str]) -> None:
@@ -176,7 +183,8 @@ def run(args: Namespace, reword: Callable[[str], str]) -> None:
     try:
         print(as_json(result) if args.json else as_text(result, reword), flush=True)
     finally:
-        for path, write in ((args.save, result.save), (args.report, result.report)):
+        writers = result.save, partial(_write_rows, result), result.report
+        for path, write in zip((args.save, args.table, args.report), writers, strict=True):
             if path:
                 write(path)
                 with suppress(BrokenPipeError):  # A closed pipe must not cost the next file.

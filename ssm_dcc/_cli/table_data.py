@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssm_dcc._results.row_labels import RowLabels
 from ssm_dcc._tables.cells import name_key
 from ssm_dcc._tables.table import Table
 from ssm_dcc._tables.time_columns import TimeColumns
@@ -24,6 +25,8 @@ class TableData:
     whole: list[str]
     """The covariates that the file writes as whole numbers."""
     notes: list[str]
+    labels: RowLabels | None
+    """The series and the time of each row, as the file writes them."""
 
     def with_integers(self) -> pd.DataFrame:
         return self.frame.astype(dict.fromkeys(self.whole, np.int64))
@@ -70,8 +73,19 @@ def read_data(args: Namespace) -> TableData:
         options={"by": args.by, "covariates": args.covariates, "time": args.time and _TIME},
         whole=[name for name in args.covariates if table.is_whole(name)],
         notes=table.notes,
+        labels=_labels(table, labels, args.by),
     )
 
 
 def _covariate(table: Table, name: str) -> Any:
     return table.text(name) if table.is_text(name) else table.numbers(name)
+
+
+def _labels(table: Table, names: list[str], by: str | None) -> RowLabels | None:
+    levels = []
+    for name in names:
+        texts = np.array(table.text(name))
+        numbers = pd.to_numeric(texts, errors="coerce")
+        is_numeric = name != by and not np.isnan(numbers).any()
+        levels.append(numbers if is_numeric else texts)
+    return RowLabels(list(names), levels, [""] * len(names)) if names else None

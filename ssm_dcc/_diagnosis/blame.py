@@ -30,7 +30,8 @@ def diagnose(
         obstacle = "the design depends on what was observed, so simulations cannot stand for it"
         return Diagnosis(obstacle=obstacle), test.engine
     try:
-        sample, engine = smooth_noise(test, draws, names, seed, n_jobs)
+        with np.errstate(all="ignore"):
+            sample, engine = smooth_noise(test, draws, names, seed, n_jobs)
     except NoDiagnosisError as error:
         return Diagnosis(obstacle=str(error)), test.engine
     except (ModelError, UnsupportedError) as error:  # New simulations may meet a rare NaN.

@@ -13,6 +13,8 @@ from ssm_dcc._validation.residuals import TINY, inner
 
 NEGLIGIBLE = 1e-10
 """A row with under this share of a component's largest information has only rounding error."""
+LARGEST = 1e6
+"""The powers of a larger residual could overflow."""
 CLIP = 3.0
 """In root mean squares. Clipping keeps a few outliers from passing for another fault."""
 SAME_DIRECTION = 0.75
@@ -83,6 +85,8 @@ def laws_from(
     residuals = np.divide(
         scores, np.sqrt(information), out=np.zeros(scores.shape), where=is_informed
     )
+
+    residuals = np.clip(residuals, -LARGEST, LARGEST)
 
     has_noise = (variances[0] > 0).any(axis=1)
     shares = np.where(has_noise[:, None], information * variances, information)

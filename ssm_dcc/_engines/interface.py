@@ -66,7 +66,8 @@ class Conditioning:
 
     observed: Array
     """(row, component): the observed data set."""
-    n_times: int
+    n_times: int | Array
+    """One number for all the series, or one for each."""
     n_particles: int
 
 
@@ -144,6 +145,10 @@ class Filter:
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
         raise NotImplementedError
+
+    def normal_forecasts(self, data: Array) -> Array | None:
+        """(2, row, component): the mean and the sd given the rows before, if that law is normal."""
+        return None
 
     def auxiliary(self, datasets: Array, options: FilterOptions) -> AuxiliaryResiduals:
         """For data sets with the spec's gaps."""
@@ -264,6 +269,18 @@ class Engine:
                 if error.is_mistake:
                     raise
         return totals
+
+    def z_by_draw(self, draws: Draws, data: Array, n_particles: int, keys: Array) -> Array:
+        """(draw, row), with NaN for a draw at which the model is not defined."""
+        z = np.full((len(keys), len(data)), np.nan)
+        for c, key in enumerate(keys):
+            options = FilterOptions(n_particles, int(key))
+            try:
+                z[c] = self.at(draw_at(draws, c)).run(data[None], options).z[0]
+            except ModelError as error:
+                if error.is_mistake:
+                    raise
+        return z
 
     @property
     def has_gradient(self) -> bool:

@@ -132,11 +132,12 @@ class StateSpaceFilter(Filter):
         spans = spec.spans.copy()
         states: FirstStates = [None] * len(spans)
         with np.errstate(all="ignore"):
-            if given and given.n_times:
-                held = spec.panel.t < given.n_times
+            if given and np.any(given.n_times):
+                n_held = np.broadcast_to(given.n_times, len(spans))
+                held = spec.panel.t < n_held[spec.panel.series]
                 datasets[:, held] = given.observed[held]
-                spans[:, 0] = np.minimum(spans[:, 0] + given.n_times, spans[:, 1])
-                unfinished = np.flatnonzero(spans[:, 0] < spans[:, 1])
+                spans[:, 0] = np.minimum(spans[:, 0] + n_held, spans[:, 1])
+                unfinished = np.flatnonzero((spans[:, 0] < spans[:, 1]) & (n_held > 0))
                 starts = np.column_stack([spec.spans[unfinished, 0], spans[unfinished, 0]])
                 drawn = self.filtered_states(given, starts, n_sets, key)
                 for series, x in zip(unfinished, drawn, strict=True):

@@ -30,6 +30,8 @@ class Observations:
     kinds: tuple[str, ...] = ()
     """The kind of each component, once the model is known."""
     has_own_law: bool = False
+    row_index: Any = None
+    """The pandas index of all the rows in the user's order, if the data had one."""
 
     def in_users_order(self, values: Array) -> Array:
         return values[np.argsort(self.order)]
@@ -63,6 +65,7 @@ def read_data(data: Any, what: str = "`data`", may_be_all_missing: bool = False)
         notes=_index_notes(data, what),
         panel=Panel.of_one(len(values)),
         order=np.arange(len(values)),
+        row_index=_labels(data),
     )
 
 

@@ -10,6 +10,7 @@ from ssm_dcc._types import Array
 
 Draws: TypeAlias = dict[str, Array]
 Theta: TypeAlias = dict[str, Any]
+QUANTILE_LEVELS = np.array([0.025, 0.5, 0.975])
 
 
 def count(draws: Draws) -> int:
@@ -64,5 +65,5 @@ def interval_and_median(draws: Array) -> Array:
     The k-th of n draws stands at k / (n + 1), so the interval covers 95% even with few draws.
     """
     ordered = np.sort(draws, axis=0)
-    positions = np.clip(np.array([0.025, 0.5, 0.975]) * (len(draws) + 1) - 1, 0, len(draws) - 1)
+    positions = np.clip(QUANTILE_LEVELS * (len(draws) + 1) - 1, 0, len(draws) - 1)
     return np.moveaxis(ordered[np.rint(positions).astype(int)], 0, -1)

@@ -85,6 +85,10 @@ def _from_dict(data: Mapping[Any, Any], covariates: list[str], time: Any) -> Obs
             )
     numbers = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
     observations = _from_table(pd.concat(tables), numbers, list(data), [], covariates, time)
+    names_by_row = pd.Index(list(data), tupleize_cols=False, name="series")[numbers]
+    within = observations.row_index
+    levels = [names_by_row, *map(within.get_level_values, range(within.nlevels))]
+    observations = replace(observations, row_index=pd.MultiIndex.from_arrays(levels))
     if has_columns or observations.values.shape[1] > 1:
         return observations
     first = next(iter(data.values()))
@@ -124,6 +128,7 @@ def _from_table(
         notes=notes,
         panel=panel,
         order=order,
+        row_index=table.index,
     )
 
 

@@ -11,6 +11,7 @@ from ssm_dcc._output.repairs import repair_columns
 from ssm_dcc._output.series_table import series_columns
 from ssm_dcc._output.storage import storable_names
 from ssm_dcc._output.verdict import judge
+from ssm_dcc._results.fit_summary import ESTIMATE_COLUMNS
 from ssm_dcc._results.result import ResultData
 
 
@@ -31,6 +32,10 @@ def as_json(result: ResultData) -> str:
     names, columns = series_columns(result)
     derived = {name: getattr(result, name) for name in ("pfa", "pfa_u", "log_likelihood", "blame")}
     derived["repairs"] = repair_columns(result)
+    derived["estimates"] = result._fit and {
+        "name": result._fit.names,
+        **dict(zip(ESTIMATE_COLUMNS, result._fit.estimates.T, strict=True)),
+    }
     derived["verdict"] = judge(result).headline
     derived["by_series"] = {"name": storable_names(names), **columns}
     attributes = _plain(replace(result, paths=None))

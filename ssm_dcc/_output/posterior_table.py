@@ -1,8 +1,7 @@
 """A posterior as a table."""
 
-import numpy as np
-
-from ssm_dcc._inputs.draws import scalars, unwound
+from ssm_dcc._inputs.draws import scalars
+from ssm_dcc._results.fit_summary import posterior_estimates
 from ssm_dcc._results.posterior import PosteriorData
 
 
@@ -10,9 +9,8 @@ def summary_table(posterior: PosteriorData) -> list[list[str]]:
     ess = scalars(posterior.ess, leading=0)
     r_hat = scalars(posterior.r_hat, leading=0)
     table = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"]]
-    for name, wrapped in scalars(posterior.draws).items():
-        values = unwound(wrapped, posterior._periods.get(name))
-        summary = values.mean(), values.std(), *np.quantile(values, [0.025, 0.975])
+    estimates = posterior_estimates(posterior.draws, posterior._periods)
+    for name, summary in zip(scalars(posterior.draws), estimates, strict=True):
         table.append(
             [name, *(f"{v:.4g}" for v in summary), f"{ess[name]:.0f}", f"{r_hat[name]:.3f}"]
         )

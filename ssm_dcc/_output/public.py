@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._output import storage, verdict
+from ssm_dcc._output import arviz_data, storage, verdict
 from ssm_dcc._output.posterior_table import posterior_text
 from ssm_dcc._output.repairs import repair_columns
 from ssm_dcc._output.series_table import series_columns
@@ -32,16 +32,7 @@ class Posterior(PosteriorData):
 
     def to_arviz(self) -> Any:
         """The draws as (chain, draw, ...), for ArviZ. Each chain is cut to the shortest."""
-        try:
-            import arviz
-        except ModuleNotFoundError:
-            raise ImportError("to_arviz needs ArviZ: pip install arviz.") from None
-        chains = [np.flatnonzero(self._chain == chain) for chain in np.unique(self._chain)]
-        index = np.array([chain[: min(map(len, chains))] for chain in chains])
-        draws = {name: values[index] for name, values in self.draws.items()}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=draws)
-        return arviz.from_dict({"posterior": draws})
+        return arviz_data.of_posterior(self)
 
 
 class Result(ResultData):
@@ -94,6 +85,27 @@ class Result(ResultData):
 
         columns = repair_columns(self)
         return None if columns is None else pd.DataFrame(columns).astype({"gain": float})
+
+    @property
+    def estimates(self) -> Any:
+        """A DataFrame of the parameters, with `estimate`, `sd`, `lower` and `upper` (95%).
+
+        For a maximum, `sd` is the standard error. It is NaN, as the interval is, for a parameter
+        that lies on a boundary, is not identified, or at which the likelihood jumps.
+        """
+        from ssm_dcc._output.frames import estimates_frame
+
+        return estimates_frame(self)
+
+    def to_frame(self) -> Any:
+        """A DataFrame of each row's residuals, forecasts and states, indexed like the data."""
+        from ssm_dcc._output.frames import rows_frame
+
+        return rows_frame(self)
+
+    def to_arviz(self) -> Any:
+        """The posterior, the observed data and the group `log_likelihood`, for `az.loo`."""
+        return arviz_data.of_result(self)
 
     def plot_states(self) -> Any:
         """A Matplotlib figure of `states` with their 95% bands, under the observed series."""

@@ -81,13 +81,18 @@ def _memory_words(repair: Repair, what: str, display: Display) -> _Words:
     lag = "" if repair.subject == "earlier noise" else " at a lag of several steps"
     change = "correlated errors" if repair.law == "PY" else "correlated noise"
     if display.is_finite_state:
-        change = f"one more state, or {change}"
+        change = f"one more state or {change}"
     return _Words(f"the noise of {what} is autocorrelated{lag}", change)
 
 
 def _words(repair: Repair, display: Display) -> _Words:
     what = _what_varies(repair, display)
     subject = repair.subject
+    names = [repair.component] if repair.component else display.names
+    is_of_spread = repair.law == "PY" and repair.fault in ("outliers", "dispersion")
+    if is_of_spread and all(display.kinds[display.names.index(n)] == "category" for n in names):
+        finding = f"{what} has the wrong probabilities for some categories"
+        return _Words(finding, "a law with freer probabilities")
     match repair.fault:
         case "outliers":
             verb = "jumps" if repair.law == "PX" else "is an outlier"

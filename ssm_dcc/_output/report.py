@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -32,7 +33,8 @@ th, td { padding: .25rem 1.2rem .25rem 0; border-bottom: 1px solid #ddd; }
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _CAPTION = (
     "Black is the observed data, and blue is what the model produces. Green is its forecast of "
-    "each observation from those before. A few points outside a band are normal."
+    "each observation from those before, and of any empty rows at the end. "
+    "A few points outside a band are normal."
 )
 
 
@@ -132,6 +134,11 @@ def _sections(result: ResultData) -> Iterable[_Markup]:
         yield _table(header, rows)
         figure = Figure(chains.chains_size(posterior), layout="constrained")
         yield _image(chains.plot_chains(posterior, figure), "The chains of each parameter")
+    elif (fit := result._fit) and fit.names:
+        yield _tag("h2", "Parameters")
+        cells = [["" if np.isnan(v) else f"{v:.4g}" for v in row] for row in fit.estimates]
+        named = [[name, *row] for name, row in zip(fit.names, cells, strict=True)]
+        yield _table(["", "estimate", "sd", "2.5%", "97.5%"], named)
     yield _tag("h2", "How to repeat this run")
     settings = result.settings | {"engine": result.engine}
     yield _table(["Setting", "Value"], settings.items())

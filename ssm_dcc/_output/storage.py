@@ -9,9 +9,11 @@ import numpy as np
 
 from ssm_dcc._results.diagnosis import Diagnosis, Repair
 from ssm_dcc._results.display import Display, SeriesTable
+from ssm_dcc._results.fit_summary import FitSummary
 from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._results.result import CheckResult, ResultData
+from ssm_dcc._results.row_labels import RowLabels
 from ssm_dcc._runtime.archive import not_ours, read_archive, write_archive
 from ssm_dcc._runtime.files import writable_path
 from ssm_dcc._types import Array
@@ -22,7 +24,7 @@ _PLAIN = (
     "settings", "versions", "log_likelihood_standard_error",
 )  # fmt: skip
 _ARRAYS = ("pfa_u_by_draw", "contributions", "residuals")
-_OPTIONAL_ARRAYS = ("states", "paths", "state_quantiles", "viterbi")
+_OPTIONAL_ARRAYS = ("states", "paths", "state_quantiles", "viterbi", "forecast_quantiles")
 _DISPLAYED = {
     **{name: name for name in ("observed", "times", "counted", "trajectories", "z", "z_band")},
     **{name: name for name in ("ecdf_band", "acf_band", "t_observed", "t_simulated")},
@@ -34,11 +36,13 @@ _DISPLAYED = {
 """The arrays of `Display`, and their names in the file."""
 _DISPLAY_PLAIN = {
     **{name: name for name in ("kinds", "state_names", "has_informative_design", "is_adjusted")},
+    "forecast_share": "forecast_share",
     "is_finite_state": "is_chain",
 }
 """The other fields of `Display`, and their names in the file's header."""
 _SERIES_ARRAYS = ("bounds", "p_values", "adjusted_p_values", "scores")
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
+_FIT_PLAIN = ("n_parameters", "names", "on_boundary")
 _POSTERIOR_PLAIN = ("acceptance_rate", "engine", "n_particles")
 _POSTERIOR_NAMED = ("draws", "ess", "r_hat")
 _OLD_OPENINGS = {
@@ -105,6 +109,14 @@ def save(result: ResultData, path: str | os.PathLike[str]) -> None:
     if diagnosis := result._diagnosis:
         header["diagnosis"] = asdict(replace(diagnosis, noise={}))
         arrays |= {f"noise.{law}": values for law, values in diagnosis.noise.items()}
+    if fit := result._fit:
+        header["fit"] = {name: getattr(fit, name) for name in _FIT_PLAIN}
+        header["fit"]["parameters"] = list(fit.draws)
+        arrays |= {"fit.estimates": fit.estimates, **_numbered("fit.draws", fit.draws)}
+        arrays |= {} if fit.pointwise is None else {"fit.pointwise": fit.pointwise}
+    if labels := result._labels:
+        header["labels"] = {"names": labels.names, "dtypes": labels.dtypes}
+        arrays |= {f"labels.{k}": values for k, values in enumerate(labels.values)}
     if series := result._display.series:
         header["series"] = {"names": storable_names(series.names), "by": series.by}
         arrays |= {f"series.{name}": getattr(series, name) for name in _SERIES_ARRAYS}
@@ -153,6 +165,19 @@ def _diagnosis(header: Any, arrays: dict[str, Any]) -> Diagnosis:
     return Diagnosis(**header | {"repairs": repairs, "noise": noise})
 
 
+def _fit(header: Any, arrays: dict[str, Any]) -> FitSummary:
+    return FitSummary(
+        **{name: header[name] for name in _FIT_PLAIN},
+        estimates=arrays["fit.estimates"],
+        pointwise=arrays.get("fit.pointwise"),
+        draws=_named("fit.draws", header["parameters"], arrays),
+    )
+
+
+def _labels(header: Any, arrays: dict[str, Any]) -> RowLabels:
+    return RowLabels(**header, values=[arrays[f"labels.{k}"] for k in range(len(header["names"]))])
+
+
 def _from_format_1(header: Any, arrays: dict[str, Any]) -> None:
     """Upgrades format 1, which held one series, and no states."""
     header |= {"series": None, "display": {"kinds": ["number"] * len(header["components"])}}
@@ -186,6 +211,8 @@ def read(path: Path) -> ResultData:
             posterior=header["posterior"] and _posterior(header["posterior"], arrays),
             _display=_display(header, arrays),
             _diagnosis=_diagnosis(header["diagnosis"], arrays) if "diagnosis" in header else None,
+            _fit=_fit(header["fit"], arrays) if "fit" in header else None,
+            _labels=_labels(header["labels"], arrays) if "labels" in header else None,
         )
     except MALFORMED as error:
         raise not_ours(path, "result") from error

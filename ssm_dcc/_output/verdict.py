@@ -18,6 +18,8 @@ from ssm_dcc._validation.checks.registry import statistic_named
 WIDTH = 96
 STANDS_OUT = 9.0
 """A term of T this large is three standard deviations of z."""
+_DIAGNOSED_CHECKS = ("criterion", "dependence", "variance", "shape", "season", "covariates")
+"""Repairs say more than the usual causes of these, and might seem to contradict them."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,8 @@ def _finding(result: ResultData, name: str, found: CheckResult) -> str:
     component = f" in {names[found.component]}" if len(names) > 1 and statistic.by_component else ""
     finding = finding.format(found.subject or "one state")
     text = f"{check.title(name)}{component}: {finding}{check.where(result, found)}."
-    has_repairs = result._diagnosis is not None and result._diagnosis.repairs
-    return f"{text} Usual causes: {causes}." if causes and not has_repairs else text
+    is_explained = result._diagnosis and result._diagnosis.repairs and name in _DIAGNOSED_CHECKS
+    return f"{text} Usual causes: {causes}." if causes and not is_explained else text
 
 
 def _measure(result: ResultData, check: CheckResult) -> str:
@@ -224,11 +226,13 @@ def other_notes(result: ResultData, verdict: Verdict) -> list[str]:
     return [note for note in result.notes if note is not verdict.note]
 
 
+def printable(text: str) -> str:
+    """The text with no terminal codes."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
 def as_text(result: ResultData, reword: Callable[[str], str] = str) -> str:
     verdict = judge(result)
-
-    def printable(text: str) -> str:
-        return "".join(c if c.isprintable() else " " for c in text)  # No terminal codes.
 
     def wrap(text: str, indent: str = "") -> str:
         text = printable(reword(text))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._caveats.filter_error import measure_filter
+from ssm_dcc._caveats.filter_error import FilterError, measure_filter
 from ssm_dcc._caveats.gaussian_bias import measure_bias
 from ssm_dcc._caveats.initial_law import start_notes
 from ssm_dcc._caveats.notes import blind_filter_note, filter_error_notes, run_notes, user_law_notes
@@ -18,8 +18,11 @@ from ssm_dcc._inputs.data import Observations
 from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
 from ssm_dcc._pipeline.display import gather
 from ssm_dcc._results.diagnosis import Diagnosis
+from ssm_dcc._results.display import Display
+from ssm_dcc._results.fit_summary import FitSummary, sums_by_unit
 from ssm_dcc._results.notes import NoteKind, find_note
 from ssm_dcc._results.result import CheckResult, ResultData
+from ssm_dcc._results.row_labels import RowLabels
 from ssm_dcc._results.words import LEVEL
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._runtime.streams import (
@@ -48,6 +51,9 @@ class Findings:
     repeats: Array | None = None
     """(repeat, column): with calibration, further tries at the observed data's p-values."""
     states: States = NO_STATES
+    fit: FitSummary | None = None
+    forecasts: Array | None = None
+    """(row, component, 3)."""
 
 
 def conclude(
@@ -79,7 +85,7 @@ def conclude(
         blindness = blind_filter_note(test, totals, filter_error)
     kind = "unreliable" if failure or blindness else outcome.ranking.kind
 
-    display = gather(outcome, draws, observations)
+    display = gather(outcome, draws, observations, findings.forecasts)
     display = replace(display, z=display.z + filter_error.correction)
     if smoothed := findings.states.smoothed:
         display = replace(
@@ -110,7 +116,7 @@ def conclude(
         contributions=observations.in_users_order(totals.criterion.terms / totals.n_draws),
         residuals=_residuals(totals, observations, stream(seed, Stage.RANDOMISING)),
         draws=select(draws, outcome.used),
-        **_state_arrays(findings.states, observations),
+        **_by_row(findings, observations),
         posterior=findings.parameters.posterior,
         engine=test.engine.name,
         notes=list(dict.fromkeys(notes)),
@@ -124,20 +130,30 @@ def conclude(
         versions=dict(_versions()),
         _display=display,
         _diagnosis=diagnosis,
+        _fit=findings.fit and _unbiased(findings.fit, filter_error, display),
+        _labels=None if observations.row_index is None else RowLabels.of(observations.row_index),
     )
 
 
-def _state_arrays(states: States, observations: Observations) -> dict[str, Any]:
-    smoothed = states.smoothed
-    if smoothed is None:
-        return {"states": None}
-    by_row = {
-        "states": smoothed.values,
-        "state_quantiles": states.quantiles,
-        "viterbi": smoothed.viterbi,
-    }
-    arrays = {k: observations.in_users_order(v) for k, v in by_row.items() if v is not None}
-    return arrays | {"paths": smoothed.paths[:, np.argsort(observations.order)]}
+def _by_row(findings: Findings, observations: Observations) -> dict[str, Any]:
+    """The states and the forecasts, in the order of the user's rows."""
+    arrays = {"states": None, "forecast_quantiles": findings.forecasts}
+    paths = None
+    if smoothed := findings.states.smoothed:
+        arrays |= {"states": smoothed.values, "viterbi": smoothed.viterbi}
+        arrays["state_quantiles"] = findings.states.quantiles
+        paths = smoothed.paths[:, np.argsort(observations.order)]
+    ordered = {k: None if v is None else observations.in_users_order(v) for k, v in arrays.items()}
+    return ordered | {"paths": paths}
+
+
+def _unbiased(fit: FitSummary, error: FilterError, display: Display) -> FitSummary:
+    """The guided engine's pointwise terms are the Gaussian filter's, less its mean bias."""
+    if fit.pointwise is None:
+        return fit
+    correction = np.broadcast_to(error.correction, display.z.shape)
+    pointwise = fit.pointwise + sums_by_unit(correction, display.panel, display.counted)
+    return replace(fit, pointwise=pointwise)
 
 
 def _checks(findings: Findings, zero_density: ZeroDensityDiagnosis) -> dict[str, CheckResult]:

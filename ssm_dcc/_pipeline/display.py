@@ -61,14 +61,6 @@ def _simulated_again(test: MonteCarloTest, draws: Draws, shown: list[int]) -> To
     return run_test(MonteCarloTest(engine, spec.history, sizes, seed), draws).totals
 
 
-def _forecast_band(forecasts: Array | None, rows: Array, kinds: tuple[str, ...]) -> Array | None:
-    if forecasts is None:
-        return None
-    return np.quantile(
-        as_given(forecasts[:, rows], kinds), [0.05, 0.5, 0.95], axis=0, method="nearest"
-    )
-
-
 def _state_residuals(test: MonteCarloTest, draws: Draws) -> Array | None:
     """The residuals under the first draw's local decoding. None with no finite chain or CDF."""
     n_rows = test.n_decoded_rows
@@ -99,7 +91,9 @@ def _checked_bounds(test: MonteCarloTest, totals: Totals) -> Array | None:
     return np.where(test.present, totals.plots.cdf_bounds / len(totals.checks.values), np.nan)
 
 
-def gather(outcome: Outcome, draws: Draws, observations: Observations) -> Display:
+def gather(
+    outcome: Outcome, draws: Draws, observations: Observations, forecasts: Array | None
+) -> Display:
     test = outcome.test
     totals = outcome.totals
     p_values = outcome.ranking.marginals[:1] if outcome.replicates is None else outcome.replicates
@@ -108,6 +102,7 @@ def gather(outcome: Outcome, draws: Draws, observations: Observations) -> Displa
     shown = _shown(test, table)
     simulated = totals
     rows = spec.panel.rows_of_all(shown)
+    band = None if forecasts is None else np.moveaxis(forecasts[rows], 2, 0)
     if not test.keeps_trajectories:
         simulated = _simulated_again(test, draws, shown)
         rows = np.arange(len(rows))
@@ -123,7 +118,8 @@ def gather(outcome: Outcome, draws: Draws, observations: Observations) -> Displa
         series=table,
         shown=np.array(shown),
         trajectories=as_given(simulated.plots.trajectories[:, rows], observations.kinds),
-        forecast_band=_forecast_band(simulated.plots.forecasts, rows, observations.kinds),
+        forecast_band=band,
+        forecast_share=0.95,
         state_residuals=_state_residuals(test, draws),
         covariates={k: v for k, v in spec.panel.covariates.items() if v.dtype.kind in "biufU"},
         z_band=simulated.plots.z_band[:, rows] / simulated.plots.n_bands,

@@ -14,7 +14,7 @@ REMEDY = "Lower `n_jobs`, `n_particles` or `n_test`, or check a part of the data
 COPIES_OF_A_BATCH = 10
 """The data, their z and CDF bounds, and what the statistics make of those."""
 COPIES_OF_THE_KEPT = 6
-"""The trajectories, the forecasts and the z of a band, each of which is once copied."""
+"""The trajectories, the z of a band and the draws of the forecasts, each once copied."""
 COPIES_OF_THE_PATHS = 10
 """The hidden paths, their sorted copy, and the history of the particles that they come from."""
 NUMBERS_PER_ROW = 120

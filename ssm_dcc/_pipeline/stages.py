@@ -1,6 +1,7 @@
 """The stages of `validate` on one engine: fit, assess each draw, calibrate."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,16 @@ from ssm_dcc._engines.interface import Engine
 from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE
 from ssm_dcc._fitting.target import Target
 from ssm_dcc._inputs.data import time_axis
-from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
+from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced, select
 from ssm_dcc._model.model_class import is_state_space
+from ssm_dcc._pipeline import fit_summary
 from ssm_dcc._pipeline.automatic_sizes import Automatic
 from ssm_dcc._pipeline.conclusion import Findings, conclude
 from ssm_dcc._pipeline.fitting import MOST_FURTHER_SEARCHES, Fitter
 from ssm_dcc._pipeline.long_runs import warn_if_long
 from ssm_dcc._pipeline.memory_use import check_run_memory
 from ssm_dcc._results.diagnosis import Diagnosis
+from ssm_dcc._results.fit_summary import FitSummary
 from ssm_dcc._results.notes import NoteKind, find_note
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import LEVEL
@@ -29,8 +32,10 @@ from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._runtime.streams import (
     Stage,
 )
+from ssm_dcc._setup.components import as_given
 from ssm_dcc._setup.parameters import Parameters
 from ssm_dcc._setup.problem import Problem
+from ssm_dcc._states.forecasts import Forecasting, forecast
 from ssm_dcc._states.smoothing import Smoothing, smooth
 from ssm_dcc._validation import calibration
 from ssm_dcc._validation.definition import MonteCarloTest, Sizes
@@ -107,7 +112,10 @@ def run(plan: Plan, checkpoint: Checkpoint, engine: Engine) -> ResultData:
     findings = replace(findings, notes=[*notes, *findings.notes])
     diagnosis, smoother = _diagnose(plan, findings)
     states = smooth(smoother, _smoothing(plan, findings), pool)
-    findings = replace(findings, states=states, notes=[*findings.notes, *states.notes, *pool.notes])
+    fit, uncertain = _summarise(plan, findings, fitter, pool)
+    forecasts, forecast_notes = forecast(engine, _forecasting(plan, findings, uncertain), pool)
+    notes = [*findings.notes, *states.notes, *forecast_notes, *pool.notes]
+    findings = replace(findings, states=states, fit=fit, forecasts=forecasts, notes=notes)
     result = conclude(findings, diagnosis, observations, plan.seed, plan.n_replicates)
     if plan.automatic:
         result.settings["sizes"] = "auto"
@@ -148,6 +156,28 @@ def _diagnose(plan: Plan, findings: Findings) -> tuple[Diagnosis, Engine]:
     names = plan.problem.observations.names
     seed = key_for(plan.seed, Stage.DIAGNOSING)
     return diagnose(outcome.test, findings.parameters.draws, names, seed, plan.n_jobs)
+
+
+def _summarise(
+    plan: Plan, findings: Findings, fitter: Fitter | None, pool: Pool
+) -> tuple[FitSummary, Draws]:
+    """Also returns the draws that stand for the parameters' uncertainty."""
+    parameters = findings.parameters
+    seed = key_for(plan.seed, Stage.SUMMARISING)
+    if fitter and parameters.estimate:
+        return fit_summary.of_maximum(parameters, fitter.target, seed)
+    return fit_summary.of_draws(parameters, findings.outcome.test, seed, pool), parameters.draws
+
+
+def _forecasting(plan: Plan, findings: Findings, draws: Draws) -> Forecasting:
+    observations = plan.problem.observations
+    return Forecasting(
+        data=observations.values,
+        draws=draws,
+        n_particles=findings.outcome.test.sizes.n_particles,
+        seed=key_for(plan.seed, Stage.FORECASTING),
+        as_given=partial(as_given, kinds=observations.kinds),
+    )
 
 
 def _smoothing(plan: Plan, findings: Findings) -> Smoothing:

@@ -42,6 +42,14 @@ class Uniform(NamedTuple):
     width: float
 
 
+class Edge(NamedTuple):
+    scalar: int
+    direction: Array
+    """(coordinate,): the way to it."""
+    simplex: range
+    """The scalars that sum to one with it, if any."""
+
+
 class _WatchedRecord(np.ndarray):
     """A structured array that notes which of its fields are read."""
 
@@ -239,8 +247,16 @@ class Prior:
         return np.repeat(is_of_kind, [transform.size for transform in transforms])
 
     @cached_property
+    def is_discrete(self) -> Array:
+        """(coordinate,)."""
+        transforms = [transform for *_, transform in self._all_transforms()]
+        return np.repeat(
+            [bool(own.discrete) for own in transforms], [own.size for own in transforms]
+        )
+
+    @cached_property
     def is_continuous(self) -> bool:
-        return not any(transform.discrete for *_, transform in self._all_transforms())
+        return not self.is_discrete.any()
 
     @cached_property
     def is_logarithmic(self) -> Array:
@@ -278,6 +294,23 @@ class Prior:
         # The edge of a range is infinitely far away, and flat, so a value there is moved inside.
         is_on_edge = np.abs(unconstrained) * self.is_logarithmic > LARGEST / 2
         return np.where(is_on_edge, np.sign(unconstrained) * NEAR_EDGE, unconstrained)
+
+    def edges(self) -> Iterator[Edge]:
+        """Each way in which a scalar can leave for the end of its range, or for infinity."""
+        coordinate = 0
+        scalar = 0
+        axes = np.eye(self.size)
+        for *_, transform in self._all_transforms():
+            own = axes[coordinate : coordinate + transform.size]
+            entries = range(scalar, scalar + math.prod(transform.shape))
+            if isinstance(transform, Simplex):
+                for entry, direction in zip(entries, [*-own, own.sum(axis=0)], strict=True):
+                    yield Edge(entry, direction, entries)
+            else:
+                for entry, axis in zip(entries, own, strict=True):
+                    yield from (Edge(entry, sign * axis, range(0)) for sign in (-1, 1))
+            coordinate += transform.size
+            scalar = entries.stop
 
     def uniforms(self) -> Iterator[Uniform]:
         for name, entry, transform in self._all_transforms():

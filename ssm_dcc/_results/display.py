@@ -87,7 +87,9 @@ class Display:
     state_names: tuple[str, ...] = ()
     is_finite_state: bool = False
     forecast_band: Array | None = None
-    """(3, row, component), for the shown series: the 5%, 50% and 95% points of each forecast."""
+    """(3, row, component), for the shown series: each forecast's interval and median."""
+    forecast_share: float = 0.9
+    """The probability of that interval."""
     state_residuals: Array | None = None
     """(row, component), for a finite chain's first rows: residuals under the local decoding."""
     weights: Array | None = None

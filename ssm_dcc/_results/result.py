@@ -5,7 +5,9 @@ from typing import Any
 
 from ssm_dcc._results.diagnosis import Diagnosis
 from ssm_dcc._results.display import Display
+from ssm_dcc._results.fit_summary import FitSummary
 from ssm_dcc._results.posterior import PosteriorData
+from ssm_dcc._results.row_labels import RowLabels
 from ssm_dcc._types import Array
 
 
@@ -71,7 +73,14 @@ class ResultData:
     """(row, component, 3): the 2.5%, 50% and 97.5% points of a state. None for a finite chain."""
     viterbi: Array | None = None
     """(row,): the likeliest path of a finite chain, and otherwise None."""
+    forecast_quantiles: Array | None = None
+    """(row, component, 3): the same points of an observation, given the rows before it.
+
+    Rows of NaN at the end of a series make it a forecast of several steps.
+    """
     _diagnosis: Diagnosis | None = None
+    _fit: FitSummary | None = None
+    _labels: RowLabels | None = None
 
     @property
     def blame(self) -> str | None:

@@ -17,6 +17,8 @@ class Stage(IntEnum):
     ZERO_DENSITY = 4
     SMOOTHING = 5
     DIAGNOSING = 6
+    FORECASTING = 7
+    SUMMARISING = 8
 
 
 @unique

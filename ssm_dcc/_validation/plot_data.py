@@ -75,7 +75,7 @@ class PlotData:
         return totals
 
     def _observed_residuals(self, model: Filter) -> PlotTotals:
-        """The residuals that the user sees, and the forecasts.
+        """The residuals that the user sees.
 
         A model that randomises its own residuals gets one key for all draws, so that they are not
         averaged away. A particle engine spends about two filters' particles over all the draws.
@@ -84,17 +84,15 @@ class PlotData:
         n_particles = test.sizes.n_particles
         n_draws = len(test.sizes.check_draws)
         number = 0 if test.engine.randomises_residuals else self._number
-        n_forecasts = self._n_kept // n_draws if self._is_shown else 0
         options = FilterOptions(
             n_particles,
             key_for(test.seed, number, DrawStream.OBSERVED_RESIDUALS),
             n_with_cdf=1,
-            n_predictive=max(min(n_particles, 2 * n_particles // n_draws), 50, 2 * n_forecasts),
-            n_forecasts=n_forecasts,
+            n_predictive=max(min(n_particles, 2 * n_particles // n_draws), 50),
         )
         filtered = model.run(test.observed[None], options)
         assert filtered.cdf_bounds is not None
-        return PlotTotals(cdf_bounds=filtered.cdf_bounds[:, 0], forecasts=filtered.forecasts)
+        return PlotTotals(cdf_bounds=filtered.cdf_bounds[:, 0])
 
 
 def _band(curves: list[Array]) -> Array | None:

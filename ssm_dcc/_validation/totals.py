@@ -92,8 +92,6 @@ class PlotTotals(_Additive):
     """(2, row, component): the observed data's, from the draws that run the checks."""
     trajectories: Array = field(default=_NOT_YET, metadata=LISTED)
     """(data set, row, component): some of the simulated data sets."""
-    forecasts: Array | None = field(default=_NOT_YET, metadata=LISTED)
-    """(forecast, row, component): draws from the observed data's predictive laws."""
     ranges: Array = field(default=_NOT_YET, metadata=LISTED)
     """(draw, 2, component): the lowest and the highest simulated value."""
     n_bands: int = 0

@@ -197,7 +197,8 @@ def test_batches_bound_the_data_sets_that_are_held(monkeypatch):
         "simulate",
         lambda *args: sizes.append(args[2]) or simulate(*args),
     )
-    verdict(Level(), np.zeros(10), n_draws=1, n_reference=105, n_test=300)
+    y = ssm_dcc.simulate(Level(), 10, rng=0)[0]
+    verdict(Level(), y, n_draws=1, n_reference=105, n_test=300)
     assert (max(sizes), sum(sizes)) == (20, 405)
 
 

@@ -156,9 +156,8 @@ def test_a_degenerate_filter_is_reported_with_its_time_and_a_particle_count():
     y = ssm_dcc.simulate(StochasticVolatility(), 30, rng=0)[0]
     assert not ssm_dcc.validate(StochasticVolatility(), y, rng=0, **SMALL).notes
     y[11] = 40.0
-    (note,) = (
-        n for n in ssm_dcc.validate(StochasticVolatility(), y, rng=0, **SMALL).notes if "degen" in n
-    )
+    result = ssm_dcc.validate(StochasticVolatility(), y, engine="compiled", rng=0, **SMALL)
+    (note,) = (note for note in result.notes if "degen" in note)
     assert "t=11" in note
     assert float(note.split("n_particles=")[1].rstrip(".")) > SMALL["n_particles"]
 

@@ -59,7 +59,8 @@ def test_on_a_linear_gaussian_panel_both_filters_are_the_kalman_filter(sd):
     )
     assert (guided.engine, guided.log_likelihood_standard_error < 1e-5) == ("guided", True)
     np.testing.assert_allclose(guided._display.z, exact._display.z, atol=1e-5)
-    np.testing.assert_allclose(guided.states, exact.states, atol=1e-5)
+    sds = np.ptp(exact.state_quantiles, axis=2) / 3.92  # The means are over 512 particles or more.
+    assert np.all(np.abs(guided.states - exact.states) <= Z * sds / 256**0.5 + 1e-9)
     other = engine_of(Trend, table, engine="guided", **options | {"fixed": {"sd": sd + 0.1}})
     assert abs(other.log_likelihood - exact.log_likelihood) > 1e-3
 

@@ -121,7 +121,7 @@ def test_a_planted_outlier_is_named_first(engine):
     y[37] += 7
     result = ssm_dcc.validate(model_from(), y, engine=engine, rng=0, **SMALL)
     assert result.contributions.argmax() == 37
-    assert str(result).split("t=")[1].startswith("37,")
+    assert "is an outlier at t=37." in str(result) and "Worst fit: t=37," in str(result)
 
 
 @pytest.mark.slow

@@ -92,7 +92,7 @@ def test_an_outlier_beyond_the_other_state_is_blamed_on_its_own(row, value, stat
     assert result.states[row].argmax() != state
     assert result.checks["states"].subject == f"state {state}"
     (ax,) = (ax for ax in result.plot().axes if ax.get_xlabel().endswith(f"in state {state}"))
-    assert np.abs(ax.collections[0].get_offsets()[:, 1]).max() > 6
+    assert np.abs(ax.collections[-1].get_offsets()[:, 1]).max() > 6
 
 
 def test_a_state_of_brief_visits_keeps_its_outliers():
@@ -107,7 +107,7 @@ def test_the_panel_of_a_state_shows_the_residuals_under_its_own_law(tmp_path):
     verdict(CHAIN, y).save(tmp_path / "result.npz")
     figure = ssm_dcc.load(tmp_path / "result.npz").plot()
     (ax,) = (ax for ax in figure.axes if ax.get_xlabel() == "normal quantile, in state 1")
-    drawn = ax.collections[0].get_offsets()[:, 1]
+    drawn = ax.collections[-1].get_offsets()[:, 1]
     np.testing.assert_allclose(drawn, np.sort(y[states == 1] - 8), atol=1e-6)
 
 
@@ -168,12 +168,12 @@ def test_a_particle_filters_residuals_reach_into_the_tails(kind):
 
 @pytest.mark.parametrize("engine", ["exact", "compiled", "numpy"])
 @pytest.mark.parametrize("model", [model_from(), CHAIN])
-def test_the_forecast_band_holds_nine_observations_in_ten(model, engine):
+def test_the_forecast_band_holds_nineteen_observations_in_twenty(model, engine):
     y = ssm_dcc.simulate(model, 300, rng=0)[0]
     result = verdict(model, y, engine=engine, n_draws=1, n_reference=3, n_test=3)
-    low, _, high = result._display.forecast_band[..., 0]
-    is_inside, is_central = (y > low) & (y < high), np.abs(result.residuals - 0.5) < 0.45
-    assert abs(is_inside.mean() - 0.9) < Z * 0.3 / 300**0.5
+    low, _, high = result.forecast_quantiles[:, 0].T
+    is_inside, is_central = (y > low) & (y < high), np.abs(result.residuals - 0.5) < 0.475
+    assert abs(is_inside.mean() - 0.95) < Z * 0.22 / 300**0.5
     assert (is_inside == is_central).mean() > 0.93
 
 

@@ -1,5 +1,6 @@
 """The exact engine for finitely many states, with any emission."""
 
+from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -97,24 +98,37 @@ class ForwardEngine(StateSpaceEngine):
         return self.called_hmm(methods, is_checked=bool(self.programs))
 
     def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
-        if self.programs is None:
-            return super().likelihoods(draws, datasets, n_particles, keys)
-
-        def size_for(hmm: TracedHmm) -> int:
-            return CACHED_NUMBERS // (self.spec.n_rows * hmm.n_outcomes)
-
         totals = np.full(len(keys), np.nan)
         try:
-            for hmm, positions, parameters, data in chunks(
-                self.programs, draws, len(keys), datasets, size_for
-            ):
-                hmm = hmm.quickest_for(datasets) if self.programs.is_symbolic else hmm
-                transitions, emissions = hmm.tables(parameters, data)
-                z = run_forward(hmm, transitions, emissions, self.spec.spans, 0)[0]
+            for positions, z in self._z(draws, len(keys), datasets):
                 totals[positions] = z.sum(axis=1)
         except UnsupportedError:  # Each filter finds out whether calls can serve it.
             return super().likelihoods(draws, datasets, n_particles, keys)
         return totals
+
+    def z_by_draw(self, draws: Draws, data: Array, n_particles: int, keys: Array) -> Array:
+        z = np.full((len(keys), len(data)), np.nan)
+        try:
+            for positions, found in self._z(draws, len(keys), data[None]):
+                z[positions] = np.where(self.spec.weighed, found, 0.0)
+        except UnsupportedError:
+            return super().z_by_draw(draws, data, n_particles, keys)
+        return z
+
+    def _z(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[tuple[Array, Array]]:
+        """The positions of some of the draws, and their z."""
+        if self.programs is None:
+            raise UnsupportedError("The chain was not traced")
+
+        def size_for(hmm: TracedHmm) -> int:
+            return CACHED_NUMBERS // (self.spec.n_rows * hmm.n_outcomes)
+
+        for hmm, positions, parameters, data in chunks(
+            self.programs, draws, n_draws, datasets, size_for
+        ):
+            hmm = hmm.quickest_for(datasets) if self.programs.is_symbolic else hmm
+            transitions, emissions = hmm.tables(parameters, data)
+            yield positions, run_forward(hmm, transitions, emissions, self.spec.spans, 0)[0]
 
     @cached_property
     def has_gradient(self) -> bool:

@@ -35,15 +35,27 @@ class KalmanEngine(StateSpaceEngine):
 
     def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
         totals = np.full(len(keys), np.nan)
+        for positions, z in self._z(draws, len(keys), datasets):
+            totals[positions] = z.sum(axis=1)
+        return totals
+
+    def z_by_draw(self, draws: Draws, data: Array, n_particles: int, keys: Array) -> Array:
+        z = np.full((len(keys), len(data)), np.nan)
+        for positions, found in self._z(draws, len(keys), data[None]):
+            z[positions] = found
+        return z
+
+    def _z(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[tuple[Array, Array]]:
+        """The positions of some of the draws, and their z."""
         errors = np.empty((1, *datasets.shape[1:]))
-        for system, positions, parameters, data in self._chunks(draws, len(keys), datasets):
+        for system, positions, parameters, data in self._chunks(draws, n_draws, datasets):
             z = np.zeros((len(positions), self.spec.n_rows))
             transitions, observations, is_finite = system.matrices(parameters, data)
             kalman.run_each(
                 transitions, observations, system.order, self.spec.spans, data, z, errors
             )
-            totals[positions] = np.where(is_finite, z.sum(axis=1), np.nan)
-        return totals
+            z[~is_finite] = np.nan
+            yield positions, z
 
     def _chunks(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[Chunk]:
         def size_for(system: LinearSystem) -> int:

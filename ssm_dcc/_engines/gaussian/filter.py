@@ -77,10 +77,7 @@ class KalmanFilter(StateSpaceFilter):
         if not options.n_with_cdf:
             return Filtered(z)
         below = special.ndtr(errors[: options.n_with_cdf])  # NaN for a value that was certain.
-        filtered = Filtered(z, None, np.stack([np.fmax(below, 0.0), np.fmin(below, 1.0)]))
-        if options.n_forecasts:
-            filtered.forecasts = self._forecasts(datasets[0], options)
-        return filtered
+        return Filtered(z, None, np.stack([np.fmax(below, 0.0), np.fmin(below, 1.0)]))
 
     def _run_and_keep(
         self, datasets: Array, matrices: tuple[Array, Array], trail: Array, gains: Array
@@ -97,12 +94,23 @@ class KalmanFilter(StateSpaceFilter):
         transitions, observations = self._matrices(data[None])
         return transitions[0], observations[0]
 
-    def _forecasts(self, data: Array, options: FilterOptions) -> Array:
-        """Draws from the predictive law of each component, given those before it."""
-        gains = np.full((*data.shape, self.layouts.width + data.shape[1] + 1), np.inf)
-        errors = self._run_and_keep(data[None], self._matrices_of(data), NO_TRAIL, gains)
-        noise = stream(options.key).normal(size=(options.n_forecasts, *data.shape))
-        return data + (noise - np.nan_to_num(errors[..., 0])) / gains[..., -1]
+    def normal_forecasts(self, data: Array) -> Array:
+        width = self.layouts.width
+        trail = np.zeros((len(data), data.shape[1] + 2 * width + 1, width))
+        transitions, observations = matrices = self._matrices_of(data)
+        self._run_and_keep(data[None], matrices, trail, NO_TRAIL)
+        filtered = (
+            np.roll(trail[:, -width - 1 :], 1, axis=0) * (self.spec.panel.t > 0)[:, None, None]
+        )
+        mean = filtered[:, -1, :, None]
+        factor = filtered[:, :-1]
+        order = self.system.order
+        for steps in (transitions[order[:, 0]], observations[order[:, 1]]):
+            coefficients = steps[..., 1 : 1 + width]
+            mean = steps[..., :1] + coefficients @ mean
+            factor = np.concatenate([coefficients @ factor, steps[..., 1 + width :]], axis=2)
+        moments = np.stack([mean[..., 0], np.linalg.norm(factor, axis=2)])
+        return np.where(self.spec.gaps, np.nan, moments)
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
         width = self.layouts.width

@@ -54,6 +54,13 @@ class GuidedEngine(StateSpaceEngine):
                 totals[position] = lanes.twisted(case, n_particles, keys[position])[0].sum()
         return totals
 
+    def z_by_draw(self, draws: Draws, data: Array, n_particles: int, keys: Array) -> Array:
+        z = np.full((len(keys), len(data)), np.nan)
+        for positions, lanes in self.lanes(draws, len(keys), data[None]):
+            with np.errstate(all="ignore"):
+                z[positions] = lanes.gaussian()[0]
+        return z
+
 
 class _GaussianLikelihood(Engine):
     name = "guided"

@@ -107,7 +107,7 @@ def draw_component(axes: Any, display: Display, j: int) -> None:
             _draw_runs(ax, view.times[seen], runs[:, seen], n_runs)
         ax.plot(view.times, view.observed[:, j], color=style.OBSERVED, label="observed", **line)
         style.tidy(ax)
-        observed.append(view.observed[:, j])
+        observed.append(np.r_[view.observed[:, j], _draw_fan(ax, view, j)])
         simulated.append(runs[:, seen])
     runs = np.hstack(simulated)
     if runs.size:
@@ -126,7 +126,8 @@ def draw_forecasts(axes: Any, display: Display, j: int) -> None:
         assert view.forecast_band is not None
         seen = ~np.isnan(view.observed[:, j])
         low, median, high = np.clip(view.forecast_band[:, seen, j], -1e300, 1e300)
-        band = {"color": style.FORECAST_BAND, "linewidth": 0, "label": "90% of one-step forecast"}
+        label = f"{display.forecast_share:.0%} of one-step forecast"
+        band = {"color": style.FORECAST_BAND, "linewidth": 0, "label": label}
         ax.fill_between(view.times[seen], low, high, **band)
         ax.plot(view.times[seen], median, color=style.FORECAST, linewidth=0.8, label="median")
         line = style.series_style(len(seen), len(views)) | {"linewidth": 0}
@@ -140,6 +141,22 @@ def draw_forecasts(axes: Any, display: Display, j: int) -> None:
         edges = np.r_[observed, edges[(edges > reach[0]) & (edges < reach[1])]]
         axes[0].set_ylim(edges.min() - 0.05 * extent, edges.max() + 0.05 * extent)
     axes[0].set_ylabel(style.label(display.names[j]), **style.PLAIN_TEXT)
+
+
+def _draw_fan(ax: Any, view: SeriesView, j: int) -> Array:
+    """The forecast after the last observation, if there is one. Returns the ends of its band."""
+    seen = np.flatnonzero(~np.isnan(view.observed).all(axis=1))
+    future = np.arange(seen[-1] + 1 if len(seen) else 0, len(view.times))
+    if view.forecast_band is None or not np.isfinite(view.forecast_band[:, future, j]).any():
+        return np.empty(0)
+    rows = np.r_[seen[-1:], future]
+    fan = np.clip(view.forecast_band[:, rows, j], -1e300, 1e300)
+    if len(seen) and not np.isnan(view.observed[seen[-1], j]):
+        fan[:, 0] = view.observed[seen[-1], j]
+    band = {"color": style.FORECAST_BAND, "linewidth": 0, "label": "95% forecast"}
+    ax.fill_between(view.times[rows], fan[0], fan[2], **band)
+    ax.plot(view.times[rows], fan[1], color=style.FORECAST, linewidth=1.2)
+    return fan[::2].ravel()
 
 
 def _draw_runs(ax: Any, times: Array, runs: Array, n_runs: int) -> None:

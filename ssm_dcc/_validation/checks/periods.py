@@ -42,7 +42,7 @@ def find_period(frequencies: Array, power: Array, n_times: int, n_series: int) -
     """
     peak = highest_peak(frequencies, power, n_times)
     height = float(np.interp(peak, frequencies, power))
-    if stats.gamma.sf(n_series * height, n_series) * n_times / 2 > PEAK_LEVEL:
+    if not (peak and stats.gamma.sf(n_series * height, n_series) * n_times / 2 <= PEAK_LEVEL):
         return None
     steps = np.arange(2, NEIGHBOURS + 1) / n_times
     steps = steps[steps < peak]

@@ -31,6 +31,7 @@ from ssm_dcc._validation.residuals import (
 
 SHORTEST_SERIES = 24
 FINE_PADDING = 16
+CLEAR_EVIDENCE = 12.0
 DRIFTING_POWER = 2.0
 """The mean power of the slowest waves, beyond which white noise seldom goes."""
 DRIFT = Symptom(
@@ -74,7 +75,7 @@ class Season(Check):
     @classmethod
     def symptom(cls, result: ResultData, found: CheckResult, statistic: Statistic) -> Symptom:
         spectrum = _observed_spectrum(result, found)
-        if spectrum.period():
+        if _named_period(spectrum, found):
             return CYCLE.high
         if spectrum.is_drifting:
             return DRIFT
@@ -83,12 +84,19 @@ class Season(Check):
     @classmethod
     def where(cls, result: ResultData, found: CheckResult) -> str:
         spectrum = _observed_spectrum(result, found)
-        if period := spectrum.period():
+        if period := _named_period(spectrum, found):
             return f", at a lag of about {period_text(period.steps)} steps"
         if found.statistic == LONG_LAG.name and not spectrum.is_drifting:
             lags, correlations = spectrum.long_lag_autocorrelations()
             return f", at lag {lags[np.abs(correlations[0]).argmax()]}"
         return ""
+
+
+def _named_period(spectrum: "Spectrum", found: CheckResult) -> Period | None:
+    """An echo at one long lag makes a comb of low peaks, which is no season."""
+    period = spectrum.period()
+    is_echo = found.statistic == LONG_LAG.name and period and period.evidence < CLEAR_EVIDENCE
+    return None if is_echo else period
 
 
 def _observed_spectrum(result: ResultData, found: CheckResult) -> "Spectrum":

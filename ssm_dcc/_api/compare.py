@@ -1,0 +1,54 @@
+"""`compare`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from ssm_dcc._comparison.criteria import rank
+from ssm_dcc._comparison.requirements import check_comparable
+from ssm_dcc._output.public import Result
+
+
+def compare(results: Mapping[Any, Result]) -> pd.DataFrame:
+    """Rank several models of the same data, the best first.
+
+    The best of several models may still be wrong, so each row also gives the verdict. A warning
+    says where a figure is doubtful, and the table keeps those texts in `attrs["notes"]`.
+
+    Parameters
+    ----------
+    results
+        A dict from names to results of `validate` or `load`. They must be for the same data and
+        the same `condition_on`, and be all maxima or all posteriors. A fixed model fits both.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each name, with `n_parameters`, `p_value` and `verdict`. Maxima add
+        `log_likelihood`, `aic` and `bic`. Posteriors add `elpd`, which is the leave-one-out log
+        predictive density; `elpd_difference`, which is its shortfall from the best; and
+        `difference_standard_error`. Rows that `condition_on` holds are left out of all of them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from particles.kalman import LinearGauss
+    >>> from scipy import stats
+    >>> import ssm_dcc
+    >>> y = ssm_dcc.simulate(LinearGauss(rho=0.9), 100, rng=0)[0]
+    >>> options = {"n_draws": "auto", "rng": 1, "progress": False}
+    >>> prior = {"rho": stats.uniform(0, 0.99)}
+    >>> free = ssm_dcc.validate(LinearGauss, y, prior=prior, draws="mle", **options)
+    >>> white = ssm_dcc.validate(LinearGauss(rho=0.0), y, **options)
+    >>> ssm_dcc.compare({"white": white, "free": free}).verdict.to_dict()
+    {'free': 'consistent', 'white': 'inconsistent'}
+    """
+    check_comparable(results)
+    rows, doubts = rank(results)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="model", tupleize_cols=False))
+    table.attrs["notes"] = doubts
+    return table

@@ -1,0 +1,140 @@
+"""The columns of a comparison, and what makes a figure in it doubtful."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._comparison import psis
+from ssm_dcc._comparison.requirements import POSTERIORS, of_origin
+from ssm_dcc._results.fit_summary import FitSummary, sums_by_unit
+from ssm_dcc._results.notes import NoteKind, find_note
+from ssm_dcc._results.result import ResultData
+from ssm_dcc._results.words import LEVEL, number
+from ssm_dcc._types import Array
+
+NOISY = 1.0
+"""A Monte Carlo error of this many log units can change a ranking."""
+Row = dict[str, Any]
+
+
+def _summary(result: ResultData) -> FitSummary:
+    assert result._fit is not None
+    return result._fit
+
+
+def _verdict(result: ResultData) -> str:
+    if result.p_value_kind == "unreliable":
+        return "no verdict"
+    return "inconsistent" if result.p_value <= LEVEL else "consistent"
+
+
+def rank(results: Mapping[Any, ResultData]) -> tuple[dict[Any, Row], list[str]]:
+    """A row for each model, the best first, and the doubts."""
+    doubts = [doubt for name, result in results.items() for doubt in _doubts(name, result)]
+    if of_origin(results, POSTERIORS):
+        rows, more = _by_elpd(results)
+        doubts += more
+    else:
+        rows = _by_aic(results)
+    for name, row in rows.items():
+        result = results[name]
+        row["n_parameters"] = _summary(result).n_parameters
+        row |= {"p_value": result.p_value, "verdict": _verdict(result)}
+    return rows, doubts
+
+
+def _by_aic(results: Mapping[Any, ResultData]) -> dict[Any, Row]:
+    rows = {}
+    for name, result in results.items():
+        display = result._display
+        is_free = display.panel.t >= result.settings["condition_on"]
+        log_likelihood = float(display.z[is_free].sum())
+        k = _summary(result).n_parameters
+        rows[name] = {
+            "log_likelihood": log_likelihood,
+            "aic": 2 * k - 2 * log_likelihood,
+            "bic": k * np.log(display.counted.sum()) - 2 * log_likelihood,
+        }
+    return _best_first(rows, {name: -row["aic"] for name, row in rows.items()}, results)
+
+
+def _best_first(
+    rows: dict[Any, Row], merits: dict[Any, float], results: Mapping[Any, ResultData]
+) -> dict[Any, Row]:
+    """A failed fit comes last, whatever its figure: a degenerate maximum has no bound."""
+
+    def key(name: Any) -> tuple[bool, float]:
+        has_failed = find_note(results[name].notes, NoteKind.FAILED_FIT) is not None
+        return has_failed or not np.isfinite(merits[name]), -merits[name]
+
+    return {name: rows[name] for name in sorted(rows, key=key)}
+
+
+def _by_elpd(results: Mapping[Any, ResultData]) -> tuple[dict[Any, Row], list[str]]:
+    by_unit = {}
+    doubts = []
+    for name, result in results.items():
+        by_unit[name], doubt = _elpd_by_unit(result)
+        doubts += [f"The elpd of {name!r} is doubtful: {doubt}"] if doubt else []
+    totals = {name: float(values.sum()) for name, values in by_unit.items()}
+    rows = _best_first({name: {"elpd": total} for name, total in totals.items()}, totals, results)
+    best = by_unit[next(iter(rows))]
+    for name, row in rows.items():
+        with np.errstate(invalid="ignore"):
+            differences = best - by_unit[name]
+            row["elpd_difference"] = float(differences.sum())
+            row["difference_standard_error"] = float(np.sqrt(len(best) * differences.var()))
+    return rows, doubts
+
+
+def _elpd_by_unit(result: ResultData) -> tuple[Array, str]:
+    display = result._display
+    pointwise = _summary(result).pointwise
+    if pointwise is None:  # A fixed model has learnt nothing from the data.
+        return sums_by_unit(display.z, display.panel, display.counted), ""
+    is_sound = np.isfinite(pointwise).all(axis=1)
+    if not is_sound.any():
+        return np.full(pointwise.shape[1], np.nan), "no draw gives the data a finite likelihood."
+    efficiency = 1.0
+    if posterior := result.posterior:
+        sizes = np.concatenate([np.ravel(ess) for ess in posterior.ess.values()])
+        efficiency = max(float(np.nan_to_num(sizes.mean())), 1.0) / len(pointwise)
+    found = psis.leave_one_out(pointwise[is_sound], efficiency)
+    if not is_sound.all():
+        return found.elpd, f"{(~is_sound).sum()} draws with no finite likelihood were left out."
+    n_unreliable = int((found.pareto_k > psis.highest_reliable_k(len(pointwise))).sum())
+    if not n_unreliable:
+        return found.elpd, ""
+    units = "series" if display.panel.n_series > 1 else "observations"
+    return found.elpd, (
+        f"{n_unreliable} of the {len(found.elpd)} {units} move the posterior too far for "
+        f"importance sampling (Pareto k up to {number(min(found.pareto_k.max(), 99))}), so "
+        'it is likely too high. Compare the maxima too, with draws="mle".'
+    )
+
+
+def _doubts(name: Any, result: ResultData) -> Iterator[str]:
+    fit = _summary(result)
+    if find_note(result.notes, NoteKind.FAILED_FIT):
+        yield f"The fit of {name!r} failed, so its figures mean nothing. Its notes say what to try."
+    elif find_note(result.notes, NoteKind.UNSURE_SEARCH):
+        yield f"The search for {name!r} may have missed the best mode. Try `start`."
+    error = result.log_likelihood_standard_error or 0.0
+    if result.engine in ("compiled", "numpy"):  # A noisy filter is also too low on average.
+        error *= np.sqrt(len(result.pfa_u_by_draw))
+    if error > NOISY:
+        more = 10 ** int(np.ceil(np.log10(min(2 * error**2, 1e3) * result.settings["n_particles"])))
+        yield (
+            f"The log-likelihood of {name!r} has a filter noise of {number(min(error, 1e6))}, "
+            f"which also makes it too low. Run it again with n_particles={more}."
+        )
+    if fit.on_boundary:
+        listed = ", ".join(f"`{scalar}`" for scalar in fit.on_boundary[:4])
+        more_names = " and others" if len(fit.on_boundary) > 4 else ""
+        yield (
+            f"The maximum of {name!r} lies on a boundary, in {listed}{more_names}. The AIC and the "
+            "BIC count such a parameter in full, and so may penalise the model too much."
+        )
+    if result.settings["parameters"] == "map":
+        yield f'{name!r} is not at the maximum of the likelihood. For its AIC, use draws="mle".'

@@ -1,0 +1,48 @@
+"""What a comparison of models, and a table of estimates, need of a run's parameters."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ssm_dcc._inputs.draws import Draws, scalars, unwound
+from ssm_dcc._inputs.panel import Panel
+from ssm_dcc._types import Array
+
+ESTIMATE_COLUMNS = ["estimate", "sd", "lower", "upper"]
+MOST_UNITS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class FitSummary:
+    n_parameters: int
+    """The number of free ones."""
+    names: list[str]
+    """The names of the scalars."""
+    estimates: Array
+    """(scalar, 4), with the `ESTIMATE_COLUMNS`."""
+    on_boundary: list[str] = field(default_factory=list)
+    pointwise: Array | None = None
+    """(draw, unit): the log-likelihood of each checked row, or of each series of a panel."""
+    draws: Draws = field(default_factory=dict)
+    """The user's own draws behind `pointwise`. Empty if those are the posterior's."""
+
+
+def posterior_estimates(draws: Draws, periods: dict[str, float]) -> Array:
+    """(scalar, 4), with the `ESTIMATE_COLUMNS`."""
+    rows = []
+    for name, wrapped in scalars(draws).items():
+        values = unwound(wrapped.astype(float), periods.get(name))
+        rows.append([values.mean(), values.std(), *np.quantile(values, [0.025, 0.975])])
+    return np.reshape(rows, (-1, len(ESTIMATE_COLUMNS)))
+
+
+def sums_by_unit(z: Array, panel: Panel, counted: Array) -> Array:
+    """(..., row) -> (..., unit). A unit is what cross-validation leaves out: a row, or a series.
+
+    Long data get blocks of several, which bounds the memory.
+    """
+    starts = np.flatnonzero(counted)
+    if panel.n_series > 1:
+        starts = starts[np.unique(panel.series[starts], return_index=True)[1]]
+    starts = starts[:: -(-len(starts) // MOST_UNITS)]
+    return np.add.reduceat(np.where(counted, z, 0.0), starts, axis=-1)

@@ -1,0 +1,155 @@
+"""The law of each observation given the rows before it, pooled over the draws.
+
+After a series' last observation that is a forecast of several steps. It is simulated, so that a
+model which reads its own past gets the values that it has drawn.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from ssm_dcc._engines.interface import Conditioning, Engine, FilterOptions
+from ssm_dcc._errors import ModelError, UnsupportedError
+from ssm_dcc._inputs.draws import (
+    QUANTILE_LEVELS,
+    Draws,
+    Theta,
+    count,
+    draw_at,
+    evenly_spaced,
+    interval_and_median,
+)
+from ssm_dcc._model.model_class import is_state_space
+from ssm_dcc._runtime.parallel import Pool
+from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._types import Array
+
+ONE_STEP_DRAWS = (40, 800)
+ONE_STEP_NUMBERS = 2**19
+"""One-step forecasts come from about this many numbers in all, within the bounds above."""
+ONE_STEP_RUNS = 16
+FUTURE_DRAWS = 4000
+FUTURE_RUNS = 100
+FEWEST_RUNS = 8
+"""A particle filter runs at least this often, since one run's error is shared by all its draws."""
+RUN_NUMBERS = 2**22
+PARTICLES_PER_FUTURE = 4
+BISECTIONS = 14
+
+
+@dataclass(frozen=True)
+class Forecasting:
+    data: Array
+    """(row, component)."""
+    draws: Draws
+    n_particles: int
+    seed: int
+    as_given: Callable[[Array], Array]
+    """Puts simulated values in the user's range, which matters for angles."""
+
+    def runs(self, engine: Engine, most: int) -> list[tuple[Theta, int]]:
+        """The parameters and the key of each run."""
+        n_draws = max(count(self.draws), 1)
+        n_runs = min(n_draws if engine.is_exact else max(n_draws, FEWEST_RUNS), most)
+        indices = evenly_spaced(n_draws, n_runs)
+        return [(draw_at(self.draws, i), key_for(self.seed, k)) for k, i in enumerate(indices)]
+
+
+def forecast(engine: Engine, task: Forecasting, pool: Pool) -> tuple[Array | None, list[str]]:
+    """The quantiles as (row, component, 3), and notes. They are NaN where PY is not defined."""
+    spec = engine.spec
+    if not is_state_space(spec.example):
+        return None, []
+    is_future = ~spec.moved[:, None] & spec.gaps
+    try:
+        is_normal = engine.at(draw_at(task.draws, 0)).normal_forecasts(task.data) is not None
+        # A normal forecast needs no simulation, however many steps ahead it is.
+        is_filtered = (
+            spec.gaps if is_normal and not spec.build.reads_past else spec.gaps & ~is_future
+        )
+        try:
+            quantiles = _one_step(_defined_at(engine, is_filtered), task, is_normal, pool)
+        except (ModelError, UnsupportedError):  # The model need not be defined at a gap.
+            is_filtered = np.zeros_like(is_filtered)
+            quantiles = _one_step(engine, task, is_normal, pool)
+    except ModelError as error:  # New draws may meet a rare NaN.
+        return None, [f"There are no `forecast_quantiles`, because the filter failed. {error}"]
+    if not (is_future & ~is_filtered).any():
+        return quantiles, []
+    try:
+        quantiles[~spec.moved] = _future(_defined_at(engine, is_future), task, ~spec.moved, pool)
+    except (ModelError, UnsupportedError) as error:
+        quantiles[~spec.moved] = np.nan
+        remedy = "A forecast needs the covariates and the times of those rows."
+        return quantiles, [
+            f"There is no forecast after a series' last observation. {remedy} {error}"
+        ]
+    return quantiles, []
+
+
+def _defined_at(engine: Engine, is_wanted: Array) -> Engine:
+    """The engine, but with PY at these gaps too."""
+    spec = engine.spec
+    if not is_wanted.any():
+        return engine
+    return engine.for_spec(replace(spec, gaps=spec.gaps & ~is_wanted, has_other_gaps=True))
+
+
+def _one_step(engine: Engine, task: Forecasting, is_normal: bool, pool: Pool) -> Array:
+    if is_normal:
+        runs = task.runs(
+            engine, int(np.clip(ONE_STEP_NUMBERS // task.data.size, 4, ONE_STEP_RUNS * 2))
+        )
+        with np.errstate(all="ignore"):
+            moments = np.array([engine.at(theta).normal_forecasts(task.data) for theta, _ in runs])
+        return _mixture_quantiles(moments[:, 0, ..., None], moments[:, 1, ..., None])
+    n_draws = int(np.clip(ONE_STEP_NUMBERS // task.data.size, *ONE_STEP_DRAWS))
+    runs = task.runs(engine, min(ONE_STEP_RUNS, n_draws // FEWEST_RUNS))
+    each = -(-n_draws // len(runs))
+    drawn = np.concatenate(list(pool.map(partial(_predictive_draws, engine, task, each), runs)))
+    return np.where(engine.spec.gaps[..., None], np.nan, interval_and_median(task.as_given(drawn)))
+
+
+def _predictive_draws(engine: Engine, task: Forecasting, n: int, run: tuple[Theta, int]) -> Array:
+    options = FilterOptions(
+        task.n_particles, run[1], n_with_cdf=1, n_predictive=2 * n, n_forecasts=n
+    )
+    drawn = engine.at(run[0]).run(task.data[None], options).forecasts
+    assert drawn is not None
+    return drawn
+
+
+def _mixture_quantiles(means: Array, sds: Array) -> Array:
+    """For an even mixture of normal laws along the first axis. They lie among its parts' own."""
+    own = means + sds * special.ndtri(QUANTILE_LEVELS)
+    low = own.min(axis=0)
+    high = own.max(axis=0)
+    for _ in range(BISECTIONS if len(own) > 1 else 0):
+        middle = (low + high) / 2
+        with np.errstate(all="ignore"):
+            is_below = special.ndtr((middle - means) / sds).mean(axis=0) < QUANTILE_LEVELS
+        low = np.where(is_below, middle, low)
+        high = np.where(is_below, high, middle)
+    return (low + high) / 2
+
+
+def _future(engine: Engine, task: Forecasting, is_future: Array, pool: Pool) -> Array:
+    """(future row, component, 3)."""
+    n_draws = int(
+        np.clip(RUN_NUMBERS // task.data[is_future].size, ONE_STEP_DRAWS[0], FUTURE_DRAWS)
+    )
+    runs = task.runs(engine, min(FUTURE_RUNS, n_draws))
+    each = min(-(-n_draws // len(runs)), max(RUN_NUMBERS // task.data.size, 1))
+    n_particles = max(task.n_particles // PARTICLES_PER_FUTURE, each)
+    given = Conditioning(task.data, engine.spec.panel.sums(1 * ~is_future), n_particles)
+    simulate = partial(_simulated_future, engine, given, is_future, each)
+    return interval_and_median(task.as_given(np.concatenate(list(pool.map(simulate, runs)))))
+
+
+def _simulated_future(
+    engine: Engine, given: Conditioning, is_future: Array, n: int, run: tuple[Theta, int]
+) -> Array:
+    return engine.at(run[0]).simulate(n, run[1], given)[:, is_future]
