@@ -5,6 +5,7 @@ models. Start with `validate`.
 """
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
 from ssm_dcc import _dependencies
@@ -58,15 +59,21 @@ _HOMES = {
 _WITHOUT_PARTICLES = ("ModelError", "Past", "Posterior", "Result", "compare", "load", "read_table")
 
 
-def __getattr__(name: str) -> _typing.Any:
-    """Imports on first use, so that the command line's help need not wait for Numba."""
+def _import_on_first_use(name: str) -> _typing.Any:
+    """The command line's help need not wait for Numba."""
     if name not in __all__:
-        raise AttributeError(f"module 'ssm_dcc' has no attribute {name!r}")
+        raise AttributeError(
+            f"module 'ssm_dcc' has no attribute {name!r}", name=name, obj=_sys.modules[__name__]
+        )
     if name not in _WITHOUT_PARTICLES:
         _dependencies.require_particles()
     if name == "distributions":
         return _importlib.import_module("ssm_dcc.distributions")
     return getattr(_importlib.import_module(f"ssm_dcc.{_HOMES[name]}"), name)
+
+
+if not _typing.TYPE_CHECKING:  # A type checker would take it to allow every name.
+    __getattr__ = _import_on_first_use
 
 
 def __dir__() -> list[str]:

@@ -1,21 +1,26 @@
 """The package's exceptions, and how they point at a line of the user's code."""
 
 import difflib
-import linecache
-import sysconfig
 import traceback
 from collections.abc import Iterable
-from functools import cache
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parent
-_LIBRARY_FOLDERS = tuple(
-    {sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")}
-)
+from ssm_dcc._user_code import PACKAGE, describe_line, is_user_file
 
 
 class ModelError(ValueError):
-    """The user's model failed, or gave a value that no distribution can have."""
+    """The user's model failed, or gave a value that no distribution can have.
+
+    Examples
+    --------
+    >>> import ssm_dcc
+    >>> from particles.kalman import LinearGauss
+    >>> try:
+    ...     ssm_dcc.simulate(LinearGauss(sigmaY=-1.0), 10)
+    ... except ssm_dcc.ModelError as error:
+    ...     print("LinearGauss.PY" in str(error))
+    True
+    """
 
     @property
     def is_mistake(self) -> bool:
@@ -65,25 +70,6 @@ class UnsupportedError(ValueError):
         return " ".join(filter(None, [self.reason + (f" ({line})." if line else "."), self.remedy]))
 
 
-@cache
-def is_user_file(filename: str) -> bool:
-    path = Path(filename)
-    if _PACKAGE in path.parents:
-        return path.parent.name == "models"
-    installed = filename.startswith(_LIBRARY_FOLDERS) or "site-packages" in path.parts
-    return not installed and not filename.startswith("<frozen") and path.suffix != ".pyx"
-
-
-def describe_line(filename: str, number: int) -> str:
-    text = linecache.getline(filename, number).strip()
-    return f"{Path(filename).name}, line {number}" + (f": `{text}`" if text else "")
-
-
-def definition_line(function: object) -> str:
-    code = getattr(function, "__code__", None)
-    return describe_line(code.co_filename, code.co_firstlineno) if code else ""
-
-
 def user_line(error: BaseException) -> str:
     """The innermost line of the user's code that our code called on the way to `error`."""
     frames = list(traceback.walk_tb(error.__traceback__))
@@ -94,7 +80,7 @@ def user_line(error: BaseException) -> str:
         in_model = is_user_file(filename) or frame.f_code.co_name in ("PX0", "PX", "PY")
         if inside and in_model:
             found = describe_line(filename, number)
-        inside = inside or _PACKAGE in Path(filename).parents
+        inside = inside or PACKAGE in Path(filename).parents
     return found or (user_line(error.__cause__) if error.__cause__ else "")
 
 

@@ -95,6 +95,19 @@ class NegBinomial(_FromFamily, _dists.DiscreteDist):
     """Counts with the given mean, and variance `mean + dispersion * mean**2`.
 
     A dispersion of zero is the Poisson law.
+
+    Parameters
+    ----------
+    mean
+        The expected count.
+    dispersion
+        The reciprocal of what R calls `size`.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import NegBinomial
+    >>> round(float(NegBinomial(mean=1.0, dispersion=1.0).cdf(0)), 3)
+    0.5
     """
 
     _family = _discrete.NegBinomial
@@ -105,7 +118,21 @@ class NegBinomial(_FromFamily, _dists.DiscreteDist):
 
 
 class BetaBinomial(_FromFamily, _dists.DiscreteDist):
-    """The successes in `n` trials, whose common probability is drawn from Beta(a, b)."""
+    """The successes in `n` trials, whose common probability is drawn from Beta(a, b).
+
+    Parameters
+    ----------
+    n
+        The number of trials.
+    a, b
+        The positive shapes of the beta law.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import BetaBinomial
+    >>> round(float(BetaBinomial(n=3, a=1.0, b=1.0).cdf(1)), 3)
+    0.5
+    """
 
     _family = _discrete.BetaBinomial
 
@@ -116,7 +143,19 @@ class BetaBinomial(_FromFamily, _dists.DiscreteDist):
 
 
 class Weibull(_FromFamily):
-    """P(X > x) = exp(-(x / scale)**shape)."""
+    """P(X > x) = exp(-(x / scale)**shape).
+
+    Parameters
+    ----------
+    shape, scale
+        Both are positive. A shape of 1 gives the exponential law.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import Weibull
+    >>> round(float(Weibull(shape=2.0, scale=3.0).cdf(3.0)), 3)
+    0.632
+    """
 
     _family = _continuous.Weibull
 
@@ -126,7 +165,21 @@ class Weibull(_FromFamily):
 
 
 class VonMises(_FromFamily):
-    """Angles in radians, around `mu`, with the concentration `kappa`. Draws lie in [-pi, pi]."""
+    """Angles in radians, around `mu`, with the concentration `kappa`. Draws lie in [-pi, pi].
+
+    Parameters
+    ----------
+    mu
+        The mean direction.
+    kappa
+        The concentration. Zero gives the uniform law.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import VonMises
+    >>> round(float(VonMises(mu=0.0, kappa=2.0).cdf(0.0)), 3)
+    0.5
+    """
 
     _family = _circular.VonMises
 
@@ -136,7 +189,21 @@ class VonMises(_FromFamily):
 
 
 class WrappedCauchy(_FromFamily):
-    """Angles in radians, around `mu`, with the mean cosine `rho`. Draws lie in [-pi, pi]."""
+    """Angles in radians, around `mu`, with the mean cosine `rho`. Draws lie in [-pi, pi].
+
+    Parameters
+    ----------
+    mu
+        The mean direction.
+    rho
+        The concentration, from 0 to below 1.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import WrappedCauchy
+    >>> round(float(WrappedCauchy(mu=0.0, rho=0.7).cdf(0.0)), 3)
+    0.5
+    """
 
     _family = _circular.WrappedCauchy
 
@@ -146,7 +213,22 @@ class WrappedCauchy(_FromFamily):
 
 
 class ZeroInflated(_FromLaw):
-    """Zero with probability `p`, and otherwise a draw of `base`, discrete or continuous."""
+    """Zero with probability `p`, and otherwise a draw of `base`, discrete or continuous.
+
+    Parameters
+    ----------
+    base
+        A scalar distribution.
+    p
+        The probability of an extra zero.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import ZeroInflated
+    >>> from particles.distributions import Gamma
+    >>> round(float(ZeroInflated(Gamma(2.0, 1.0), p=0.2).cdf(0.0)), 3)
+    0.2
+    """
 
     def __init__(self, base: Any, p: Any) -> None:
         if getattr(base, "dim", 1) != 1:
@@ -162,8 +244,22 @@ class ZeroInflated(_FromLaw):
 class EulerMultinomial(_FromLaw, _dists.DiscreteDist):
     """How many of `n` individuals leave by each route within `dt`, at the given `rates`.
 
-    `rates` lists one rate for each route, or is an array (particle, route). A draw has one column
-    for each route, and leaves out those who stay.
+    A draw has one column for each route, and leaves out those who stay.
+
+    Parameters
+    ----------
+    n
+        The individuals in the compartment.
+    rates
+        One rate for each route, or an array (particle, route).
+    dt
+        The length of the step.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import EulerMultinomial
+    >>> EulerMultinomial(n=100, rates=[0.5, 0.1], dt=1.0).rvs(size=4).shape
+    (4, 2)
     """
 
     def __init__(self, n: Any, rates: Any, dt: Any) -> None:
@@ -182,16 +278,27 @@ class EulerMultinomial(_FromLaw, _dists.DiscreteDist):
 class EulerSteps(_dists.ProbDist):
     """The state after `duration`, reached from `start` in equal steps of at most `max_step`.
 
-    `step(x, dt, draw)` returns the state one step later. It takes every random number from
-    `draw(distribution)`, which gives one draw for each particle::
 
-        def PX(self, t, xp):
-            return EulerSteps(self.step, xp, duration=self.gaps[t], max_step=0.01)
+    Parameters
+    ----------
+    step
+        `step(x, dt, draw)` returns the state one step later. It takes every random number from
+        `draw(distribution)`, which gives one draw for each particle.
+    start
+        `xp` in `PX`. In `PX0` it is a number, or a list that all the particles share.
+    duration
+        The time to the next observation.
+    max_step
+        The longest step.
 
-        def step(self, x, dt, draw):
-            return draw(Normal(loc=x - self.rate * x * dt, scale=self.sigma * dt**0.5))
-
-    In `PX0`, `start` is a number, or a list that all the particles share.
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import EulerSteps
+    >>> from particles.distributions import Normal
+    >>> def step(x, dt, draw):
+    ...     return draw(Normal(loc=x - 0.5 * x * dt, scale=0.1 * dt**0.5))
+    >>> EulerSteps(step, start=1.0, duration=2.0, max_step=0.01).rvs(size=5).shape
+    (5,)
     """
 
     def __init__(

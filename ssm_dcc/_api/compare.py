@@ -9,8 +9,10 @@ import pandas as pd
 from ssm_dcc._comparison.criteria import rank
 from ssm_dcc._comparison.requirements import check_comparable
 from ssm_dcc._output.public import Result
+from ssm_dcc._runtime.tracebacks import CALLER, with_short_traceback
 
 
+@with_short_traceback
 def compare(results: Mapping[Any, Result]) -> pd.DataFrame:
     """Rank several models of the same data, the best first.
 
@@ -48,7 +50,7 @@ def compare(results: Mapping[Any, Result]) -> pd.DataFrame:
     check_comparable(results)
     rows, doubts = rank(results)
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+        warnings.warn(doubt, stacklevel=CALLER)
     table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="model", tupleize_cols=False))
     table.attrs["notes"] = doubts
     return table

@@ -12,11 +12,13 @@ from ssm_dcc._pipeline.fitting import Fitter
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._priors.starting_values import read_start
 from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.tracebacks import with_short_traceback
 from ssm_dcc._setup.parameters import Parameters
 from ssm_dcc._setup.preparation import NUMBERS_PER_PARTICLE, seed_from
 from ssm_dcc._setup.problem import build_problem, read_observations
 
 
+@with_short_traceback
 def fit(
     model: Any,
     data: Any,
@@ -38,9 +40,36 @@ def fit(
 
     An exact engine searches for the main mode, and runs NUTS or Metropolis-Hastings. The guided
     engine runs Metropolis-Hastings on its Gaussian filter, and corrects the draws by its twisted
-    filter. The bootstrap filter runs PMMH. With `n_particles=None`, the variance of the
-    log-likelihood decides the count. The other arguments are those of `validate`. Read the
-    result's `notes`: they report a fit that failed, and chains that mixed poorly.
+    filter. The bootstrap filter runs PMMH.
+
+    Parameters
+    ----------
+    model
+        A class or function that builds the model from keyword parameters.
+    data, prior, start, fixed, by, covariates, time
+        As for `validate`.
+    n_draws
+        How many draws to return.
+    n_particles
+        The particles of each filter. By default the variance of the log-likelihood decides.
+    engine, rng, n_jobs, progress
+        As for `validate`.
+
+    Returns
+    -------
+    Posterior
+        The draws. Its `notes` report a fit that failed, and chains that mixed poorly.
+
+    Examples
+    --------
+    >>> import ssm_dcc
+    >>> from particles.kalman import LinearGauss
+    >>> from scipy import stats
+    >>> y = ssm_dcc.simulate(LinearGauss(rho=0.9), 100, rng=0)[0]
+    >>> prior = {"rho": stats.uniform(0, 0.99)}
+    >>> posterior = ssm_dcc.fit(LinearGauss, y, prior, rng=1)
+    >>> posterior.draws["rho"].shape
+    (1000,)
     """
     check_execution(engine, n_jobs)
     n_draws = whole_number("n_draws", n_draws, 1)

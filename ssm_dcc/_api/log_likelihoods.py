@@ -16,6 +16,7 @@ from ssm_dcc._model.model_class import read_model
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.parallel import Pool, count_workers
 from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.tracebacks import CALLER, with_short_traceback
 from ssm_dcc._setup.labelled_covariates import align_covariates
 from ssm_dcc._setup.past_reading import with_integers_if_needed
 from ssm_dcc._setup.preparation import NUMBERS_PER_PARTICLE, prepare, seed_from
@@ -28,6 +29,7 @@ def _filter_part(engine: Engine, options: FilterOptions, part: tuple[int, Array]
     return engine.at({}).unbiased_z(part[1], options, offset=part[0])
 
 
+@with_short_traceback
 def log_likelihoods(
     model: Any,
     datasets: Any,
@@ -37,14 +39,36 @@ def log_likelihoods(
     rng: Any = None,
     n_jobs: int = -1,
 ) -> Array:
-    """The terms z[b, t] = ln p(y_t | y_1..y_t-1) of each data set, under one model.
+    """The log predictive densities z[b, t] = ln p(y_t | y_1..y_t-1) of data sets under one model.
 
-    `datasets` is shaped as `simulate` returns it. A row's sum is its log-likelihood. A wholly
-    missing time gives 0. An impossible observation gives -inf, and is then passed over.
     The guided engine's terms are the Gaussian filter's, each moved by the same amount so that
-    they sum to the twisted filter's estimate.
-    On that and on the compiled engine all data sets share their random numbers, so for
-    independent estimates, call again with another `rng`.
+    they sum to the twisted filter's estimate. On that and on the compiled engine all data sets share
+    their random numbers, so for independent estimates, call again with another `rng`.
+
+    Parameters
+    ----------
+    model
+        A model with values for all its parameters.
+    datasets
+        Shaped as `simulate` returns them, with NaN for a missing value.
+    n_particles
+        The particles of each filter.
+    engine, rng, n_jobs
+        As for `validate`.
+
+    Returns
+    -------
+    numpy.ndarray
+        (n_datasets, n_times). A row's sum is its log-likelihood. A wholly missing time gives 0. An
+        impossible observation gives -inf, and is then passed over.
+
+    Examples
+    --------
+    >>> import ssm_dcc
+    >>> from particles.kalman import LinearGauss
+    >>> datasets = ssm_dcc.simulate(LinearGauss(rho=0.9), 100, n_datasets=3, rng=0)
+    >>> ssm_dcc.log_likelihoods(LinearGauss(rho=0.9), datasets).sum(axis=1).shape
+    (3,)
     """
     check_execution(engine, n_jobs)
     options = FilterOptions(whole_number("n_particles", n_particles, 2), key_for(seed_from(rng)))
@@ -67,5 +91,5 @@ def log_likelihoods(
 
     z = run_on_best_engine(engine, prepare(spec, [{}], values), filter_all)
     for note in (*given.notes, *notes):
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=CALLER)
     return z

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -17,10 +18,11 @@ from ssm_dcc._output.public import Result, as_result
 from ssm_dcc._pipeline.automatic_sizes import MANY_THETAS, Automatic
 from ssm_dcc._pipeline.memory_use import REMEDY, check_run_memory
 from ssm_dcc._pipeline.stages import Plan, run
-from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.checkpoint import Checkpoint, exclusive_use
 from ssm_dcc._runtime.files import writable_path
 from ssm_dcc._runtime.head_start import compile_ahead
 from ssm_dcc._runtime.memory import tightest_room
+from ssm_dcc._runtime.tracebacks import with_short_traceback
 from ssm_dcc._setup import preparation
 from ssm_dcc._setup.checkpoint_identity import open_checkpoint
 from ssm_dcc._setup.parameters import read_parameters
@@ -43,6 +45,7 @@ _DATA_SETS = _Default(200)
 _PARTICLES = _Default(1000)
 
 
+@with_short_traceback
 def validate(
     model: Any,
     data: Any,
@@ -82,7 +85,7 @@ def validate(
     data
         (T,) or (T, d), with NaN for a missing value. A dict from names to series is a panel.
     prior
-        A dict of `particles` or frozen `scipy.stats` distributions, or a `StructDist`. The
+        A dict of `particles` or `scipy.stats` distributions, or a `StructDist`. The
         parameters are then drawn from their posterior.
     draws
         Your own draws: a dict of arrays, a DataFrame, a structured array or a `Posterior`.
@@ -102,9 +105,13 @@ def validate(
         Statistics of your own, such as {"peak": np.nanmax}. Each maps one series to a number, and
         becomes a check of that name. Over a panel they are averaged.
     n_draws, n_reference, n_test
-        The paper's N, M' and M. Your own draws are thinned or repeated to make `n_draws`.
+        The paper's N, M' and M, 200 each by default: the number of parameter draws, and of the
+        data sets for each draw that standardise T and that are compared with yours.
+        Your own draws are thinned or repeated to make `n_draws`.
         With n_draws="auto", the run chooses the sizes that you have not set, `n_particles` too,
         and stops when more draws would not change the verdict.
+    n_particles
+        The particles of each bootstrap filter, 1000 by default.
     condition_on
         How many of the first observations of each series to hold fixed, for a vague initial law.
     calibrate
@@ -113,8 +120,30 @@ def validate(
         "exact", "guided", "compiled" or "numpy"; or "auto" for the best that applies.
     rng
         What `numpy.random.default_rng` takes. One seed gives one result, whatever `n_jobs` is.
+    n_jobs
+        How many cores to use; -1 is all of them.
+    progress
+        Whether to show progress bars.
     checkpoint
         A file in which the run keeps its state. The same call goes on from there.
+
+    Returns
+    -------
+    Result
+        The verdict, the checks, the repairs, the estimates and the hidden states.
+
+    Examples
+    --------
+    >>> import ssm_dcc
+    >>> from particles.kalman import LinearGauss
+    >>> from scipy import stats
+    >>> y = ssm_dcc.simulate(LinearGauss(rho=0.9), 100, rng=0)[0]
+    >>> prior = {"rho": stats.uniform(0, 0.99)}
+    >>> result = ssm_dcc.validate(LinearGauss, y, prior=prior, n_draws="auto", rng=1)
+    >>> result.p_value > 0.05
+    True
+    >>> ssm_dcc.validate(LinearGauss(rho=0.0), y, n_draws="auto", rng=1).p_value > 0.05
+    False
     """
     check_execution(engine, n_jobs)
     if isinstance(n_draws, str) and n_draws != "auto":
@@ -149,24 +178,29 @@ def validate(
             "observations to the model through `fixed`, and leave them out of the data."
         )
 
-    saved = Checkpoint()
-    if path:
-        settings = (
-            sizes.as_settings(),
-            given if is_automatic else None,
-            calibrate,
-            parameters.origin,
-            parameters.start,
-            engine,
-            list(functions.items()),
-            None if rng is None else seed,
-        )
-        saved = open_checkpoint(path, spec, observations.values, parameters, settings)
-        seed = int(saved.put("run", saved.get("run", _Seed) or _Seed(str(seed))).digits)
-    automatic = Automatic(given) if is_automatic else None
-    plan = Plan(problem, sizes, calibrate, seed, n_jobs, progress, functions, automatic)
+    with exclusive_use(path):
+        saved = Checkpoint()
+        if path:
+            settings = (
+                sizes.as_settings(),
+                given if is_automatic else None,
+                calibrate,
+                parameters.origin,
+                parameters.start,
+                engine,
+                list(functions.items()),
+                None if rng is None else seed,
+            )
+            saved = open_checkpoint(path, spec, observations.values, parameters, settings)
+            seed = int(saved.put("run", saved.get("run", _Seed) or _Seed(str(seed))).digits)
+        automatic = Automatic(given) if is_automatic else None
+        plan = Plan(problem, sizes, calibrate, seed, n_jobs, progress, functions, automatic)
+        return _run_and_save(plan, engine, saved, path)
+
+
+def _run_and_save(plan: Plan, engine: str, saved: Checkpoint, path: Path | None) -> Result:
     try:
-        return as_result(run_on_best_engine(engine, spec, partial(run, plan, saved)))
+        return as_result(run_on_best_engine(engine, plan.problem.spec, partial(run, plan, saved)))
     except MemoryError as error:
         room = tightest_room()
         raise MemoryError(

@@ -15,7 +15,7 @@ HOME = _PACKAGE if (_PACKAGE / "models").is_dir() else _PACKAGE.parent
 class Example(NamedTuple):
     summary: str
     model: str
-    data: str | int | Callable[[Any], Any]
+    data: str | int | Callable[..., Any]
     """A data set's name, how many times to simulate, or a function from the model to a table."""
     options: str = ""
 
@@ -63,7 +63,7 @@ EXAMPLES = {
 }
 
 
-def _data(example: Example, model_file: Path) -> tuple[str, bytes]:
+def _data(example: Example, model_file: Path, seed: int) -> tuple[str, bytes]:
     if isinstance(example.data, str):
         return f"{example.data}.csv", (HOME / "data" / f"{example.data}.csv").read_bytes()
     from ssm_dcc._api.simulate import simulate
@@ -71,20 +71,22 @@ def _data(example: Example, model_file: Path) -> tuple[str, bytes]:
 
     model = read_model_file(str(model_file))[0]
     if callable(example.data):
-        text = example.data(model).to_csv(index=False, float_format="%.6g", lineterminator="\n")
+        text = example.data(model, seed=seed).to_csv(
+            index=False, float_format="%.6g", lineterminator="\n"
+        )
     else:
-        values = simulate(model(), example.data, rng=0)[0]
+        values = simulate(model(), example.data, rng=seed)[0]
         text = "\n".join(["y", *(f"{value:.6g}" for value in values), ""])
     return f"{example.model}_simulated.csv", text.encode()
 
 
-def copy(name: str, folder: Path) -> list[str]:
+def copy(name: str, folder: Path, seed: int | None = None) -> list[str]:
     """Returns the arguments that validate the copies. A file that differs is never replaced."""
     from ssm_dcc._runtime.files import writable_path, write_atomically
 
     example = EXAMPLES[name]
     source = HOME / "models" / f"{example.model}.py"
-    files = dict([(source.name, source.read_bytes()), _data(example, source)])
+    files = dict([(source.name, source.read_bytes()), _data(example, source, seed or 0)])
     paths = {writable_path(folder / file, "example"): content for file, content in files.items()}
     for path, content in paths.items():
         if path.exists() and path.read_bytes() != content:
@@ -92,6 +94,16 @@ def copy(name: str, folder: Path) -> list[str]:
     for path, content in paths.items():
         write_atomically(path, content)
     return ["validate", *map(str, paths), *shlex.split(example.options)]
+
+
+def caution(name: str) -> str:
+    """What to tell the user of an example whose data are simulated."""
+    if isinstance(EXAMPLES[name].data, str):
+        return ""
+    return (
+        "These data are simulated from the model itself. Even a true model fails up to 1 time in "
+        "20; another --seed simulates other data."
+    )
 
 
 def unused_report_path(name: str) -> str:

@@ -47,8 +47,10 @@ def in_flags(text: str) -> str:
 
 
 def _example(args: Namespace) -> None:
+    if caution := examples.caution(args.name):
+        print(caution, file=sys.stderr if args.json else sys.stdout)
     if args.copy:
-        command = examples.copy(args.name, Path())
+        command = examples.copy(args.name, Path(), args.seed)
         print(f"Copied {command[1]} and {command[2]}. Edit them, and run:")
         print(f"  ssm-dcc {shlex.join(command)} --n-draws auto --report report.html")
         return
@@ -56,7 +58,7 @@ def _example(args: Namespace) -> None:
 
     args.report = args.report or examples.unused_report_path(args.name)
     with tempfile.TemporaryDirectory() as folder:
-        table = make_parser().parse_args(examples.copy(args.name, Path(folder)))
+        table = make_parser().parse_args(examples.copy(args.name, Path(folder), args.seed))
         given = {name: value for name, value in vars(args).items() if value is not None}
         run(Namespace(**vars(table) | given), in_flags)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssm_dcc._results.row_labels import RowLabels
 from ssm_dcc._tables.cells import name_key
-from ssm_dcc._tables.table import Table
+from ssm_dcc._tables.table import TIMES_ACROSS, Table
 from ssm_dcc._tables.time_columns import TimeColumns
 
 _TIME = "\0time"
@@ -48,6 +48,10 @@ def read_data(args: Namespace) -> TableData:
     inputs = [*args.covariates, *labels]
     options = {"decimal": args.decimal, "sheet": args.sheet, "missing": args.missing}
     table = Table(args.data, args.columns + inputs, time=timed, is_labelled=bool(labels), **options)
+    if table.has_times_across and not args.columns:
+        raise ValueError(
+            f"{args.data}: {TIMES_ACROSS} Or name the observed columns with --columns."
+        )
     series = table.series(args.by) if args.by else None
     columns: dict[str, Any] = {name: _covariate(table, name) for name in args.covariates}
     if series:

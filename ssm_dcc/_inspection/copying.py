@@ -161,7 +161,7 @@ class Copier:
         automatic = (types.MemberDescriptorType, types.GetSetDescriptorType)
         contents = {k: v for k, v in vars(kind).items() if not isinstance(v, automatic)}
         skeleton: dict[str, Any] = {
-            k: contents.pop(k) for k in ("__module__", "__slots__") if k in contents
+            k: contents.pop(k) for k in ("__module__", "__slots__", "__dict__") if k in contents
         }
         skeleton["__qualname__"] = kind.__qualname__
         contents.pop("_abc_impl", None)

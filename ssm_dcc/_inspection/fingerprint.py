@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._inspection.reach import GENERATORS, SCALARS, Scope, nested_code, walk
+from ssm_dcc._inspection.reach import GENERATORS, SCALARS, Scope, module_of, nested_code, walk
 
 _SPELT_OUT = (
     np.generic, np.dtype, range, slice, bytearray, enum.Enum, os.PathLike, decimal.Decimal,
@@ -64,11 +64,13 @@ def _library_contents(value: Any, scope: Scope) -> Any:
     plain = (np.ndarray, type, types.FunctionType, types.ModuleType, *_SPELT_OUT, *GENERATORS)
     if type(value) in SCALARS or isinstance(value, plain) or scope.has_object(value):
         return None
-    library = type(value).__module__.partition(".")[0]
+    library = module_of(type(value)).partition(".")[0]
     if library == "pandas" and hasattr(value, "axes"):
         return [np.asarray(part) for part in (value, *value.axes)]
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # A frozen SciPy distribution.
         return value.dist.name, value.args, value.kwds
+    if library == "scipy" and hasattr(value, "icdf"):  # A random variable, which prints its law.
+        return repr(value)
     if hasattr(value, "toarray"):  # A sparse matrix.
         return value.toarray()
     if hasattr(type(value), "__array__"):

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._errors import is_user_file
+from ssm_dcc._user_code import is_user_file
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 SCALARS = frozenset(
@@ -26,6 +26,11 @@ _CLASS_BOOKKEEPING = {
 }  # fmt: skip
 
 
+def module_of(kind: Any) -> str:
+    """Some classes, such as those of C extensions, have no module. They count as built in."""
+    return str(getattr(kind, "__module__", "builtins"))
+
+
 class Scope:
     """Which code is the model's own: the user's files, and the package that defines the model."""
 
@@ -35,7 +40,7 @@ class Scope:
             source = source.func if isinstance(source, functools.partial) else source
             kind = source if isinstance(source, type | types.FunctionType) else type(source)
             for definer in getattr(kind, "__mro__", [kind]):
-                self._packages.add(str(definer.__module__).partition(".")[0])
+                self._packages.add(module_of(definer).partition(".")[0])
         self._packages -= {"numpy", "particles", "scipy", "ssm_dcc", *sys.stdlib_module_names}
 
     def has_module(self, name: str | None) -> bool:
@@ -47,8 +52,8 @@ class Scope:
         return isinstance(path, str) and is_user_file(path)
 
     def has_class(self, kind: type) -> bool:
-        is_base = kind.__module__ in _MODELS_OF_PARTICLES and kind.__name__ == "StateSpaceModel"
-        return not is_base and self.has_module(kind.__module__)
+        is_base = module_of(kind) in _MODELS_OF_PARTICLES and kind.__name__ == "StateSpaceModel"
+        return not is_base and self.has_module(module_of(kind))
 
     def has_function(self, function: types.FunctionType) -> bool:
         path = function.__code__.co_filename
@@ -59,8 +64,8 @@ class Scope:
     def has_object(self, value: Any) -> bool:
         """Whether its attributes are worth a look: a library's objects keep private caches."""
         kind = type(value)
-        is_distribution = kind.__module__ in ("particles.distributions", "ssm_dcc.distributions")
-        is_past = (kind.__module__, kind.__name__) == ("ssm_dcc._model.past", "Past")
+        is_distribution = module_of(kind) in ("particles.distributions", "ssm_dcc.distributions")
+        is_past = (module_of(kind), kind.__name__) == ("ssm_dcc._model.past", "Past")
         return is_distribution or is_past or kind is types.SimpleNamespace or self.has_class(kind)
 
 

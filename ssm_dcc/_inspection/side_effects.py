@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._errors import UnsupportedError, describe_line, is_user_file
+from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._inspection.reach import SCALARS, Scope, attributes, walk
 from ssm_dcc._types import is_traced
+from ssm_dcc._user_code import describe_line, is_user_file
 
 
 def changes_itself(line: str = "") -> UnsupportedError:

@@ -47,6 +47,20 @@ class _Folded(Law):
         return np.where(y[0] < 0, -np.inf, self.parts[0].log_density(y) + np.log(2))
 
 
+class _NoncentralChiSquare(Law):
+    """A Poisson mixture of chi-square laws, as in the Cox-Ingersoll-Ross process."""
+
+    def __init__(self, df: Any, noncentrality: Any) -> None:
+        self.df = as_array(df)
+        self.parts = [discrete.Poisson(rate=noncentrality / 2)]
+
+    def sample(self, noise: Noise) -> Value:
+        return continuous.Gamma(a=self.df / 2 + self.parts[0].sample(noise), b=0.5).sample(noise)
+
+    def log_density(self, y: Columns) -> Value:
+        raise UnsupportedError("The density of `ncx2` cannot be compiled")
+
+
 def _student(df: Any) -> Law:
     return continuous.Student(df=df, loc=0.0, scale=1.0)
 
@@ -69,6 +83,7 @@ _SCIPY: dict[str, tuple[str, Callable[..., Law]]] = {
     "expon": ("", lambda: continuous.Exponential(scale=1.0)),
     "gamma": ("a", lambda a: continuous.Gamma(a=a, b=1.0)),
     "chi2": ("df", lambda df: continuous.Gamma(a=df / 2, b=0.5)),
+    "ncx2": ("df nc", lambda df, nc: _NoncentralChiSquare(df, nc)),
     "invgamma": ("a", lambda a: continuous.InvGamma(a=a, b=1.0)),
     "lognorm": ("s", lambda s: continuous.LogNormal(mu=0.0, sigma=s)),
     "weibull_min": ("c", lambda c: continuous.Weibull(shape=c, scale=1.0)),
@@ -101,6 +116,26 @@ def scipy_law(name: str, loc: Any = 0, scale: Any = 1.0, **shapes: Any) -> Law:
     if name == "vonmises" and isinstance(scale, float | int) and scale == 1:
         return circular.VonMises(mu=loc, **shapes)  # SciPy wraps its draws into [-pi, pi] too.
     return Rescaled(_SCIPY[name][1](**shapes), loc, scale)
+
+
+def scipy_formula(family: str, method: str, y: Any, parameters: dict[str, Any]) -> Value | None:
+    """What SciPy's `logpdf`, `pmf`, `cdf` and so on give, or None if we have no formula."""
+    arrays = {name: as_array(value) for name, value in parameters.items()}
+    y = as_array(y)
+    shape = np.broadcast_shapes(y.shape, *(array.shape for array in arrays.values()))
+    if len(shape) > 1:  # Our laws take vectors.
+        y = np.broadcast_to(y, shape).flatten()
+        arrays = {
+            k: np.broadcast_to(v, shape).flatten() if v.ndim else v for k, v in arrays.items()
+        }
+        flat = scipy_formula(family, method, y, arrays)
+        return None if flat is None else flat.reshape(shape)
+    law = scipy_law(family, **parameters)
+    if method not in ("cdf", "sf"):
+        return law.log_density([y]) if "log" in method else np.exp(law.log_density([y]))
+    if (bounds := law.cdf([y], 0)) is None:
+        return None
+    return bounds[1] if method == "cdf" else 1 - bounds[1]
 
 
 def _integers(low: Any, high: Any = None, endpoint: bool = False) -> Law:
@@ -139,6 +174,7 @@ _NUMPY: dict[str, tuple[str, Callable[..., Law]]] = {
     "standard_gamma": ("shape", _gamma),
     "gamma": ("shape scale", _gamma),
     "chisquare": ("df", lambda df: _gamma(df / 2, 2.0)),
+    "noncentral_chisquare": ("df nonc", lambda df, nonc: _NoncentralChiSquare(df, nonc)),
     "weibull": ("a", lambda a: continuous.Weibull(shape=a, scale=1.0)),
     "beta": ("a b", lambda a, b: continuous.Beta(a=a, b=b)),
     "vonmises": ("mu kappa", lambda mu, kappa: circular.VonMises(mu=mu, kappa=kappa)),

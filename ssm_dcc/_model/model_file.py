@@ -9,8 +9,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ssm_dcc._errors import ModelError, describe_line, suggestion, user_line
+from ssm_dcc._errors import ModelError, suggestion, user_line
 from ssm_dcc._model.model_class import is_model
+from ssm_dcc._user_code import describe_line
 
 MAX_BYTES = 10**7
 

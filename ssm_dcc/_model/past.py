@@ -22,7 +22,24 @@ class Past:
     """An attribute that holds this becomes the series that is being filtered or simulated.
 
     In `PX` or `PY` at time t, `self.y[s]` is the observation at s < t, and a slice works too.
-    `before` holds the values at ..., -2, -1. A gap reads as NaN.
+    A gap reads as NaN.
+
+    Parameters
+    ----------
+    before
+        The observations at ..., -2, -1, with the shape (k,) or (k, d).
+
+    Examples
+    --------
+    >>> import ssm_dcc
+    >>> from particles.kalman import LinearGauss
+    >>> from particles.distributions import Normal
+    >>> class Lagged(LinearGauss):
+    ...     y = ssm_dcc.Past(before=[0.0])
+    ...     def PY(self, t, xp, x):
+    ...         return Normal(loc=x + 0.5 * self.y[t - 1])
+    >>> ssm_dcc.simulate(Lagged(), 20, rng=0).shape
+    (1, 20)
     """
 
     __array_priority__ = 5000

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._laws import foreign
-from ssm_dcc._laws.base import as_array
 from ssm_dcc._laws.noise import Noise, current_noise
 from ssm_dcc._types import holds_traced
 
@@ -121,12 +120,9 @@ class SciPyFamily:
         if args and holds_traced((args, options)):
             named = foreign.scipy_arguments(self._family, args[1:], options)
             if named is not None:
-                law = foreign.scipy_law(self._family.name, **named)
-                y = [as_array(args[0])]
-                if name not in ("cdf", "sf"):
-                    return law.log_density(y) if "log" in name else np.exp(law.log_density(y))
-                if (bounds := law.cdf(y, 0)) is not None:
-                    return bounds[1] if name == "cdf" else 1 - bounds[1]
+                value = foreign.scipy_formula(self._family.name, name, args[0], named)
+                if value is not None:
+                    return value
         return getattr(self._family, name)(*args, **options)
 
     def rvs(self, *args: Any, random_state: Any = None, **options: Any) -> Any:

@@ -13,7 +13,7 @@ from particles import distributions as dists
 from scipy import stats
 
 from ssm_dcc._inspection.copying import Copier
-from ssm_dcc._inspection.reach import GENERATORS, Scope
+from ssm_dcc._inspection.reach import GENERATORS, Scope, module_of
 from ssm_dcc._laws import vectors
 from ssm_dcc._laws.noise import current_noise
 from ssm_dcc._model import private_random
@@ -59,7 +59,7 @@ class Sandbox:
         return self.substitute(getattr(module, name))
 
     def substitute(self, value: Any) -> Any:
-        if isinstance(value, type | types.FunctionType) and value.__module__ == dists.__name__:
+        if isinstance(value, type | types.FunctionType) and module_of(value) == dists.__name__:
             return self._twins.get(id(value), value)
         return self._library_object(value)
 
@@ -70,7 +70,7 @@ class Sandbox:
             return private_random.private_generator(value)
         if callable(value) and isinstance(getattr(value, "__self__", None), GENERATORS):
             return getattr(private_random.private_generator(value.__self__), value.__name__)
-        if type(value).__module__.startswith("scipy.stats") and hasattr(value, "rvs"):
+        if module_of(type(value)).startswith("scipy.stats") and hasattr(value, "rvs"):
             if not hasattr(value, "kwds"):
                 return private_random.SciPyFamily(value)
             family = private_random.SciPyFamily(value.dist)

@@ -16,29 +16,70 @@ from ssm_dcc._output.series_table import series_columns
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._runtime.archive import not_ours
+from ssm_dcc._runtime.tracebacks import with_short_traceback
 
 
 class Posterior(PosteriorData):
-    """Draws of a model's parameters, and how far to trust them."""
+    """Draws of a model's parameters, and how far to trust them. `fit` returns it.
+
+    Examples
+    --------
+    >>> import ssm_dcc
+    >>> from particles.kalman import LinearGauss
+    >>> from scipy import stats
+    >>> y = ssm_dcc.simulate(LinearGauss(rho=0.9), 100, rng=0)[0]
+    >>> prior = {"rho": stats.uniform(0, 0.99)}
+    >>> posterior = ssm_dcc.fit(LinearGauss, y, prior, rng=1)
+    >>> bool(posterior.r_hat["rho"] < 1.05)
+    True
+    >>> posterior.plot().savefig("chains.png")
+    """
 
     def __repr__(self) -> str:
         return posterior_text(self)
 
     def plot(self) -> Any:
-        """A Matplotlib figure with each parameter's chains and histogram."""
+        """Draw each parameter's chains and histogram.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A row for each parameter.
+        """
         from ssm_dcc._output.plots.chains import plot_chains
 
         return plot_chains(self)
 
     def to_arviz(self) -> Any:
-        """The draws as (chain, draw, ...), for ArviZ. Each chain is cut to the shortest."""
+        """Give the chains to ArviZ.
+
+        Returns
+        -------
+        arviz.InferenceData
+            The draws as (chain, draw, ...). Each chain is cut to the shortest.
+        """
         return arviz_data.of_posterior(self)
 
 
 class Result(ResultData):
-    """Prints as a verdict in plain words. Its methods need neither the model nor the data."""
+    """What `validate` found. It prints as a verdict, and needs neither the model nor the data.
+
+    Examples
+    --------
+    >>> import ssm_dcc
+    >>> from particles.kalman import LinearGauss
+    >>> y = ssm_dcc.simulate(LinearGauss(), 50, rng=0)[0]
+    >>> result = ssm_dcc.validate(LinearGauss(), y, n_draws="auto", rng=1)
+    >>> result.p_value_kind
+    'exact'
+    >>> len(result.to_frame())
+    50
+    >>> result.plot().savefig("checks.png")
+    >>> result.report("report.html")
+    """
 
     posterior: Posterior | None
+    """The fit, if `validate` drew the parameters from their posterior."""
 
     def __repr__(self) -> str:
         return verdict.as_text(self)
@@ -49,11 +90,18 @@ class Result(ResultData):
         return summary_html(self)
 
     def plot_trajectories(self, ax: Any = None) -> Any:
-        """The observed series against simulated ones.
+        """Draw the observed series among simulated ones, and any forecast as a fan.
 
-        Takes one Matplotlib axes for each component, or makes them. Returns the axes: a single
-        one for one component, and an array otherwise. A panel gets a column of axes for each of
-        its worst series.
+        Parameters
+        ----------
+        ax
+            One Matplotlib axes for each component. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            One axes for one component, and an array otherwise. A panel gets a column of axes for
+            each of its worst series.
         """
         from ssm_dcc._output.plots.trajectories import plot_trajectories
 
@@ -98,35 +146,71 @@ class Result(ResultData):
         return estimates_frame(self)
 
     def to_frame(self) -> Any:
-        """A DataFrame of each row's residuals, forecasts and states, indexed like the data."""
+        """Tabulate each row's residuals, forecasts and states.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It is indexed as the data were.
+        """
         from ssm_dcc._output.frames import rows_frame
 
         return rows_frame(self)
 
     def to_arviz(self) -> Any:
-        """The posterior, the observed data and the group `log_likelihood`, for `az.loo`."""
+        """Give the fit to ArviZ, for `az.loo` and its plots.
+
+        Returns
+        -------
+        arviz.InferenceData
+            It holds the posterior, the observed data and the group `log_likelihood`.
+        """
         return arviz_data.of_result(self)
 
     def plot_states(self) -> Any:
-        """A Matplotlib figure of `states` with their 95% bands, under the observed series."""
+        """Draw the hidden states with their 95% bands, under the observed series.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A row for each component. A finite chain shows its states' probabilities.
+        """
         from ssm_dcc._output.plots.states import plot_states
 
         return plot_states(self)
 
     def plot(self) -> Any:
-        """A Matplotlib figure that shows where the model fails, on one page."""
+        """Show on one page where the model fails.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The checks that failed come first.
+        """
         from ssm_dcc._output.plots.page import plot_page
 
         return plot_page(self)
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML file."""
+        """Write the verdict, its tables and its plots as one self-contained HTML file.
+
+        Parameters
+        ----------
+        path
+            The file to write. One that exists is replaced.
+        """
         from ssm_dcc._output.report import write_report
 
         write_report(self, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one .npz file, at exactly this path, for `ssm_dcc.load`."""
+        """Write one .npz file, for `ssm_dcc.load`.
+
+        Parameters
+        ----------
+        path
+            The file to write. No suffix is added, and a file that exists is replaced.
+        """
         storage.save(self, path)
 
 
@@ -137,8 +221,30 @@ def as_result(data: ResultData) -> Result:
     return Result(**vars(data) | {"posterior": posterior})
 
 
+@with_short_traceback
 def load(path: str | os.PathLike[str]) -> Result:
-    """The result that `Result.save` wrote. It needs no model, and no code in the file is run."""
+    """Read the result that `Result.save` wrote. It needs no model, and no code in the file is run.
+
+    Parameters
+    ----------
+    path
+        A file from this or from any earlier release.
+
+    Returns
+    -------
+    Result
+        An attribute that an older release did not save is None.
+
+    Examples
+    --------
+    >>> import ssm_dcc
+    >>> from particles.kalman import LinearGauss
+    >>> y = ssm_dcc.simulate(LinearGauss(), 50, rng=0)[0]
+    >>> result = ssm_dcc.validate(LinearGauss(), y, n_draws="auto", rng=1)
+    >>> result.save("result.npz")
+    >>> ssm_dcc.load("result.npz").p_value == result.p_value
+    True
+    """
     source = Path(path).expanduser()
     result = as_result(storage.read(source))
     try:

@@ -13,6 +13,7 @@ from ssm_dcc._inputs.draws import Draws, Theta, flatten, scalars, unwound
 from ssm_dcc._laws.base import Family
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.recognise import law_of
+from ssm_dcc._priors.scipy_variables import as_frozen
 from ssm_dcc._priors.transforms import (
     LARGEST,
     TURN,
@@ -76,7 +77,7 @@ def _leaves(dist: Any, conditional: bool) -> tuple[list[Any], tuple[int, ...]]:
     """A list is a stack of independent priors. A conditional one has a value for each draw."""
     items = dist if conditional and type(dist) is not dists.IndepProd else _entries(dist)
     if not isinstance(items, list | tuple):
-        return [dist], ()
+        return [as_frozen(dist)], ()
     if not items:
         raise TypeError("it is empty")
     nested = [_leaves(item, conditional) for item in items]

@@ -14,6 +14,7 @@ from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.recognise import law_of
 from ssm_dcc._laws.user_defined import UserDefined
 from ssm_dcc._model.sandbox import private_copy
+from ssm_dcc._priors.scipy_variables import RandomVariable
 from ssm_dcc._types import Array, holds_traced, is_traced
 
 LARGEST = 700.0
@@ -27,7 +28,9 @@ class Transform:
 
     def __init__(self, dist: Any) -> None:
         self.dist = dist
-        self._from_scipy = type(dist).__module__.startswith("scipy.")
+        self._from_scipy = type(dist).__module__.startswith("scipy.") or isinstance(
+            dist, RandomVariable
+        )
         if self._from_scipy and not hasattr(dist, "logpdf") and not hasattr(dist, "logpmf"):
             raise TypeError("it has no density")
         self._law = None if self._from_scipy else law_of(dist)

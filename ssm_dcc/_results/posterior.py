@@ -17,10 +17,13 @@ class PosteriorData:
     r_hat: dict[str, Any]
     """Near 1 if the chains agree; shaped as each parameter is."""
     acceptance_rate: float
+    """The share of the sampler's proposals that it accepted."""
     engine: str
+    """The engine that computed the likelihood."""
     n_particles: int | None
     """None if the likelihood was exact."""
     notes: list[str]
+    """What to know before trusting the draws."""
     _chain: Array = field(default_factory=lambda: np.empty(0, int))
     """(draw,): the chain that each draw comes from."""
     _periods: dict[str, float] = field(default_factory=dict)

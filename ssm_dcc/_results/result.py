@@ -39,6 +39,7 @@ class ResultData:
     too poor to have seen a fault.
     """
     p_value_standard_error: float
+    """About how much another seed would move `p_value`."""
     checks: dict[str, CheckResult]
     """The checks "criterion", "dependence", "variance" and "shape", and others that apply."""
     pfa_u_by_draw: Array
@@ -55,12 +56,16 @@ class ResultData:
     states: Array | None
     """(row, column), given all the data: each state's probability, or each component's mean."""
     draws: dict[str, Array]
+    """The parameter values under which the model was checked."""
     posterior: PosteriorData | None
     engine: str
+    """Either "exact", "guided", "compiled" or "numpy"."""
     notes: list[str]
     """What to know before trusting the result."""
     settings: dict[str, Any]
+    """The sizes and the seed of the run."""
     versions: dict[str, str]
+    """The versions of this package and of the libraries that it used."""
     _display: Display
     log_likelihood_standard_error: float | None = None
     """The filter's Monte Carlo error in `log_likelihood`, and zero on an exact engine.

@@ -1,6 +1,8 @@
 """Keeps the state of a run on disk, so that the same call can go on after a stop."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,6 +14,29 @@ INTERVAL_SECONDS = 0.5
 WRITING_SHARE = 1 / 20
 """The most of the time that a large checkpoint may take."""
 Record = TypeVar("Record")
+
+
+@contextmanager
+def exclusive_use(path: Path | None) -> Iterator[None]:
+    """Two runs would overwrite each other's work. The system frees the lock of a killed run."""
+    if path is None:
+        yield
+        return
+    from filelock import FileLock, Timeout
+
+    target = path.resolve()
+    lock = FileLock(target.with_name(f".{target.name}.lock"), timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise ValueError(
+            f"Another run is using the checkpoint {path}. Wait for it to end, or choose another "
+            "path."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 class Checkpoint:

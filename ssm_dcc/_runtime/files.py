@@ -24,6 +24,10 @@ def write_atomically(path: Path, content: bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:  # The system's own message names the partial file, or none.
+        raise OSError(
+            error.errno, f"{error.strerror}, so this file was not written", str(path)
+        ) from None
     finally:
         partial.unlink(missing_ok=True)
 

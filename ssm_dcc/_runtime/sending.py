@@ -10,7 +10,7 @@ from typing import Any
 
 import cloudpickle
 
-from ssm_dcc._errors import is_user_file
+from ssm_dcc._user_code import is_user_file
 
 # What objects such as locks, open files and pointers raise when they are pickled or unpickled.
 _PICKLING_ERRORS = (

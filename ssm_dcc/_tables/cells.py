@@ -22,8 +22,9 @@ _ALL_PLAIN = re.compile(r"(?:-?\d+(?:\.\d+)?(?:\n|\Z))+", re.ASCII)
 _GROUPING = "[ '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}]"
 _GROUPED = re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:(?:[.,]|{_GROUPING})\d{{3}})+([.,]\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
-_CENSORED = re.compile(
+_QUALIFIED = re.compile(
     r"[<>~\N{LESS-THAN OR EQUAL TO}\N{GREATER-THAN OR EQUAL TO}]=? ?[+-]?[.,]?\d"
+    r"|[(\[$\N{EURO SIGN}\N{POUND SIGN}]+(?!00)[+-]?\d[\d.,]*[)\]]?$"
 )
 _AS_NAN = {form: "nan" for text in MISSING for form in (text, text.upper(), text.title(), "NaN")}
 _NOT_PLAIN = re.compile(r"[^0-9eE+\-.\n]")
@@ -59,13 +60,13 @@ def is_value(text: str) -> bool:
     return is_number(text) or is_date(text)
 
 
-def is_censored(text: str) -> bool:
-    """Whether the text is a censored value, such as <0.5."""
-    return bool(_CENSORED.match(text))
+def is_qualified(text: str) -> bool:
+    """Whether the text is a number with a qualifier, such as <0.5, (12.5) or $3."""
+    return bool(_QUALIFIED.match(text))
 
 
 def starts_as_number(text: str) -> bool:
-    return is_censored(text) or bool(_PLAIN.match(text))
+    return is_qualified(text) or bool(_PLAIN.match(text))
 
 
 def may_hold_thousands(text: str) -> bool:
@@ -79,7 +80,7 @@ def is_text(column: Sequence[str] | Array) -> bool:
     present = list(islice(filterfalse(is_missing, column), SAMPLE_CELLS))
     n_numbers = sum(is_number(text.replace(" ", "")) for text in present)
     if n_numbers:
-        n_numbers += sum(map(is_censored, present))
+        n_numbers += sum(map(is_qualified, present))
     return 2 * n_numbers < len(present)
 
 
@@ -170,9 +171,9 @@ def as_numbers(column: Sequence[str], mark: str, stated: bool) -> Array:
 
 def loosely(column: Sequence[str] | Array) -> list[Array]:
     """The column's values under each decimal mark it could have, with NaN for any other text."""
-    if (plain := _plain_numbers(column, ".")) is not None and not any(
-        map(may_hold_thousands, column[-3:])
-    ):
+    marks = proven_marks(column[:SAMPLE_CELLS])
+    is_open = not marks and any(map(may_hold_thousands, column[-3:]))
+    if not is_open and (plain := _plain_numbers(column, max(marks, default="."))) is not None:
         return [plain]
 
     def number(text: str, mark: str) -> float:
@@ -184,16 +185,26 @@ def loosely(column: Sequence[str] | Array) -> list[Array]:
     return sorted(readings, key=lambda values: np.isnan(values).sum())
 
 
+def _lies_far(codes: Array, others: Array) -> Array:
+    """Whether each lies further from the others than their whole range."""
+    others = others[np.isfinite(others)]
+    low, high = (others.min(), others.max()) if len(others) else (0.0, 0.0)
+    return np.isfinite(codes) & ((codes < 2 * low - high) | (codes > 2 * high - low))
+
+
 def likely_codes(values: Array) -> list[float]:
     """Values such as -999 that lie far outside all the others, as codes for a gap do."""
     if not ((values <= -9) | (values >= 99)).any():
         return []
     nearest = _USUAL_CODES[np.searchsorted(_USUAL_CODES, values).clip(max=len(_USUAL_CODES) - 1)]
-    if not (is_code := nearest == values).any():
-        return []
+    is_code = nearest == values
+    # Any other code shows itself as an extreme that repeats, or as a round number below zero.
+    for end in (np.nanmin(values), np.nanmax(values)):
+        is_marked = np.sum(values == end) > 1 or (end < 0 and end % 100 == 0)
+        if abs(end) >= 99 and is_marked and len(np.unique(values[np.isfinite(values)])) > 3:
+            is_code |= (values == end) & _lies_far(end, values[~is_code & (values != end)])
     others = values[~is_code & np.isfinite(values)]
-    low, high = (others.min(), others.max()) if len(others) else (0.0, 0.0)
+    low = others.min() if len(others) else 0.0
     codes = np.unique(values[is_code])
-    is_far = (codes < 2 * low - high) | (codes > 2 * high - low)
     is_below_all = (codes < low) & ((low >= 0) | (codes <= -99))
-    return codes[is_far | is_below_all].tolist()
+    return codes[_lies_far(codes, others) | is_below_all].tolist()

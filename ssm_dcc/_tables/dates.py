@@ -24,6 +24,7 @@ _PARTS = {
     "Y": r"(?P<year>\d{4})",
     "y": r"(?P<short_year>\d\d)",
     "Q": r"(?P<quarter>[1-4])",
+    "K": r"q(?:uarter |tr\.? ?)?",
     "M": r"(?P<month>\d\d?)",
     "B": rf"(?P<month>{MONTH_NAME})\.?",
     "W": r"(?P<week>\d\d?)",
@@ -37,7 +38,7 @@ _FORMS = [
     for form in (
         *("Y[-/.]M[-/.]D", "E[-/.]Y", "D_B_Y", "B_D,? Y", "Y_B_D"),
         *("Y[-/]M", "M[-/]Y", "Y_mM", "Y_B", "B_Y"),
-        *("Y_qQ", "qQ_Y", "Qq_Y", "Y_wW", "Y_wW-U"),
+        *("Y_KQ", "KQ_Y", "Qq_Y", "Y_wW", "Y_wW-U"),
         *("E[-/.]y", "D_B_y", "B[-/ ]y"),
     )
 ]

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+import numpy as np
+
 from ssm_dcc._tables import cells, dates, times
 from ssm_dcc._tables.sheet import Row, Sheet
 
@@ -58,6 +60,8 @@ class Start:
                         return True
                     return text[:1].isdigit() and bool(self.values_in(row))
         texts = [text for j, text in enumerate(row.cells) if j in self._tests]
+        if len(texts) > 1 and counts_up([text.strip("()") for text in texts]):  # (1), (2), ...
+            return False
         return not any(texts) or any(map(cells.starts_as_number, texts))
 
 
@@ -124,7 +128,7 @@ def _row_of_names(
             return row, block if row in block else [row]
     if block:
         best = max(block, key=lambda row: _merit(row, start))
-        if start.width == 1 and cells.is_censored(best.cells[0]):
+        if start.width == 1 and cells.is_qualified(best.cells[0]):
             raise ValueError(
                 f"row {min(block).number} holds {min(block).cells[0]!r}, which may be a value or a "
                 "name. Add a header, or ask for the column by that name."
@@ -136,11 +140,11 @@ def _row_of_names(
         raise ValueError(
             f"row {above[-1].number} mixes names and numbers. Correct it, or add a header."
         )
-    disguised = _names_in_disguise(sheet, rows[start.position], rows[start.position + 1 :])
+    disguised = _names_in_disguise(sheet, rows[start.position], rows[start.position + 1 :], keys)
     return disguised, [disguised] if disguised else []
 
 
-def _names_in_disguise(sheet: Sheet, start: Row, rest: list[Row]) -> Row | None:
+def _names_in_disguise(sheet: Sheet, start: Row, rest: list[Row], keys: set[str]) -> Row | None:
     """NumPy writes the names as a comment, and pandas numbers the columns that have none."""
     labels = [cell for cell in start.cells if cell]
     if labels[0] == "0" and counts_up(labels) and rest:
@@ -150,13 +154,20 @@ def _names_in_disguise(sheet: Sheet, start: Row, rest: list[Row]) -> Row | None:
             raise ValueError(
                 f"row {start.number} may be data or column numbers. Add a header of names."
             )
-    for number, row in sheet.rows(
-        (sheet.is_comment & (sheet.numbers == start.number - 1)).nonzero()[0]
+    found: list[Row] = []
+    for number, row in reversed(
+        sheet.rows(np.flatnonzero(sheet.is_comment & (sheet.numbers < start.number)))
     ):
-        names = [name for name in [row[0].lstrip("# "), *row[1:]] if name]
-        if len(names) == len(start.cells) and not any(map(cells.is_value, names)):
+        names = [name.rstrip(",") for name in [row[0].lstrip("# "), *row[1:]] if name]
+        fits = len(names) == len(start.cells) and not any(map(cells.is_value, names))
+        if not fits or number != start.number - 1 - len(found):
+            break
+        if keys and keys <= set(map(cells.name_key, names)):
             return Row(number, names)
-    return None
+        found.append(Row(number, names))
+    if keys and all(map(str.isdecimal, keys)):  # The columns are asked for by position.
+        return None
+    return min(found, key=lambda row: sum(map(bool, map(_UNIT.fullmatch, row.cells))), default=None)
 
 
 def _spread_right(texts: list[str]) -> list[str]:

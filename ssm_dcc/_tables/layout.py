@@ -9,7 +9,7 @@ import numpy as np
 from ssm_dcc._tables import cells, times
 from ssm_dcc._tables.header import Header, counts_up, find_header
 from ssm_dcc._tables.sheet import Sheet
-from ssm_dcc._tables.summaries import Summaries
+from ssm_dcc._tables.summaries import Summaries, footer_start
 from ssm_dcc._tables.time_formats import CALENDAR_PARTS
 from ssm_dcc._types import Array
 
@@ -37,9 +37,24 @@ def _check_comments(sheet: Sheet, first_row: int, width: int) -> None:
             )
 
 
+def _end_in_remarks(sheet: Sheet, long: Array, rows: Array, width: int) -> bool:
+    """Whether the extra cells are words after a column of numbers, so that no cell has shifted."""
+    extra = (text for row in sheet.rows(long) for text in row.cells[width:] if text)
+    if width == 1 or cells.is_text(sheet.column(width - 1, rows)):
+        return False
+    return not any(cells.starts_as_number(text) or cells.is_missing(text) for text in extra)
+
+
 def _check_widths(sheet: Sheet, rows: Array, width: int) -> None:
     is_short = (sheet.lengths[rows] < width) & (not sheet.is_workbook)
-    faulty = rows[is_short | (sheet.n_filled(width)[rows] > 0)]
+    long = rows[sheet.n_filled(width)[rows] > 0]
+    if len(long) and _end_in_remarks(sheet, long, rows, width):
+        sheet.notes.append(
+            f"The words after the last column were left out, from row {sheet.numbers[long[0]]} on: "
+            f"{sheet.column(width, long[:1])[0]!r}."
+        )
+        long = long[:0]
+    faulty = np.union1d(rows[is_short], long)
     if len(faulty):
         k = faulty[0]
         cause = "A thousands separator or a decimal comma may have split a number. Correct the row."
@@ -140,8 +155,9 @@ def arrange(sheet: Sheet, wanted: Sequence[str], time: Sequence[str], is_labelle
     names = _names(sheet, header, rows, width)
     _check_comments(sheet, header.first_row, len(names))
     texts = sheet.column(np.arange(len(names)), rows[:, None])
-    keys = _key_columns(names, texts, time)
-    left_out = Summaries(texts, sheet.numbers[rows], keys, sheet.notes).find()
+    footer = footer_start(texts, sheet.numbers[rows])
+    keys = _key_columns(names, texts[:footer], time)
+    left_out = Summaries(texts, sheet.numbers[rows], keys, sheet.notes).find(footer)
     end = sheet.numbers[rows[left_out[0]]] if left_out else np.inf
     if left_out:
         rows = np.delete(rows, left_out)
@@ -157,6 +173,12 @@ def arrange(sheet: Sheet, wanted: Sequence[str], time: Sequence[str], is_labelle
         )
     is_named = [header.is_given and bool(name) for name in names]
     kept = [j for j in range(len(names)) if is_named[j] or texts[:, j].any()]
+    unnamed = [j for j in kept if any(is_named[:j]) and not is_named[j]]
+    if numeric := [j for j in unnamed if not cells.is_text(texts[:, j])]:
+        sheet.notes.append(
+            f"Column {numeric[0] + 1} holds numbers but has no name. If decimal commas have split "
+            "the cells, the values are wrong: save the table with semicolons between its cells."
+        )
     return Grid(
         [names[j] for j in kept],
         [[row[j] for j in kept] for row in header.aliases if len(row) >= len(names)],

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ssm_dcc._runtime.tracebacks import with_short_traceback
 from ssm_dcc._tables.table import Table
 from ssm_dcc._tables.time_columns import TimeColumns
 
@@ -18,6 +19,7 @@ def _listed(names: Any) -> list[str]:
     return [str(name) for name in names]
 
 
+@with_short_traceback
 def read_table(
     path: str | os.PathLike[str],
     columns: str | Sequence[str] | None = None,
@@ -38,6 +40,8 @@ def read_table(
 
     Parameters
     ----------
+    path
+        The file.
     columns
         The columns to read as numbers, in any case or spacing. By default all are read, and
         those of text stay text.
@@ -55,6 +59,19 @@ def read_table(
         Further codes for a missing value, such as [-999, "ND"].
     decimal, day_first, sheet
         The decimal mark, the order within a date and the worksheet, if the file leaves a doubt.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each observation, indexed by `time` if that is given.
+
+    Examples
+    --------
+    >>> import pathlib
+    >>> import ssm_dcc
+    >>> _ = pathlib.Path("counts.csv").write_text("year;seals\\n2001;12,5\\n2002;NA\\n2003;14,0\\n")
+    >>> ssm_dcc.read_table("counts.csv", time="year").seals.tolist()
+    [12.5, nan, 14.0]
     """
     if not isinstance(by, str | None):
         raise TypeError(f"`by` must be the name of one column, not {by!r}.")

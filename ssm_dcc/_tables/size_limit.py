@@ -2,16 +2,31 @@
 
 from pathlib import Path
 
+from ssm_dcc._runtime.memory import tightest_room
+
 MAX_BYTES = 200 * 10**6
+MEMORY_PER_BYTE = 40
+"""While it is read, a table of short numbers takes about this many times its size."""
+_REMEDY = "Save only the columns and rows that the model needs."
 
 
 def check_size(path: Path) -> None:
-    if path.is_file() and path.stat().st_size > MAX_BYTES:
-        raise ValueError(f"{path}: {too_large()}")
+    try:
+        check_bytes(path.stat().st_size if path.is_file() else 0)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def check_bytes(n_bytes: int) -> None:
+    if n_bytes > MAX_BYTES:
+        raise too_large()
+    room = tightest_room()
+    if n_bytes * MEMORY_PER_BYTE > room.free_bytes:
+        raise ValueError(
+            f"reading it would take about {n_bytes * MEMORY_PER_BYTE / 1e6:,.0f} MB, but "
+            f"{room.free_bytes / 1e6:,.0f} MB are free {room.limit}. {_REMEDY}"
+        )
 
 
 def too_large() -> ValueError:
-    return ValueError(
-        f"it holds over {MAX_BYTES // 10**6} MB, the limit for a table. "
-        "Save only the columns and rows that the model needs."
-    )
+    return ValueError(f"it holds over {MAX_BYTES // 10**6} MB, the limit for a table. {_REMEDY}")

@@ -14,7 +14,7 @@ import numpy as np
 from ssm_dcc._tables import cells
 from ssm_dcc._tables.header import TYPED_COLUMNS, Start
 from ssm_dcc._tables.sheet import FEWEST_SAMPLE_ROWS, SAMPLE_ROWS, Sheet
-from ssm_dcc._tables.size_limit import MAX_BYTES, too_large
+from ssm_dcc._tables.size_limit import MAX_BYTES, check_bytes
 
 SAMPLE_CHARACTERS = 100_000
 SEPARATORS = ("\t", ";", "|", " ", ",", None)
@@ -36,8 +36,7 @@ def read_bytes(path: Path) -> bytes:
         raise ValueError("there is no such file. Check the path.") from None
     except OSError as error:
         raise ValueError(f"it cannot be read ({error.strerror}). Check the path.") from None
-    if len(content) > MAX_BYTES:  # A pipe has no size to ask for.
-        raise too_large()
+    check_bytes(len(content))  # A pipe has no size to ask for.
     return content
 
 
@@ -112,6 +111,8 @@ def _merit(sample: Sheet) -> tuple[bool, bool, float] | None:
 
 
 def read_text(text: str) -> Sheet:
+    if re.match("%.*\n%", text):  # MATLAB's comments. A single such line may be a name: % cover.
+        text = re.sub("(?m)^%", "#", text)
     lines = _lines_of(text)
     sample = list(islice((line for line in lines if line.strip() and line[0] != "#"), SAMPLE_ROWS))
     count = int(np.searchsorted(np.cumsum([len(line) for line in sample]), SAMPLE_CHARACTERS))

@@ -16,7 +16,7 @@ from ssm_dcc._types import Array
 _LETTER = re.compile(r"[^\W\d_]")
 _REMARK = re.compile(r"[^\W\d_]{3}.*[ :]")
 _CLOCK = r"\d\d?:\d\d.*"
-_PART = rf"{dates.MONTH_NAME}|[mqw]\d\d?"
+_PART = rf"{dates.MONTH_NAME}|(?:[mqw]|month|quarter|qtr|week) ?\d\d?"
 _USUAL_LABELS = ("total", "totals", "sum", "mean", "average")
 """These labels only add to the evidence, for a table with no times."""
 FEWEST_TERMS = 3
@@ -61,6 +61,26 @@ def _relation(text: str, value: float, others: Array, probability: float) -> str
     return "mean" if is_sharp and abs(terms.mean() - value) <= rounded else ""
 
 
+def footer_start(grid: Array, numbers: Array) -> int:
+    """The row at which the notes under a table begin, or the number of rows.
+
+    They begin with a heading, which has a colon or follows a blank line, and hold no row of data.
+    """
+    columns = range(min(grid.shape[1], SAMPLE_COLUMNS))
+    valued = [j for j in columns if 2 * sum(map(cells.is_value, grid[:9, j])) > len(grid[:9])]
+    start = len(grid)
+    for row in range(len(grid) - 1, max(len(grid) - SAMPLE_ROWS, FEWEST_TERMS), -1):
+        texts = grid[row, valued]
+        if all(map(cells.is_value, texts)) or any(map(dates.is_date, texts[:1])):
+            break
+        is_set_off = ":" in grid[row, 0] or (
+            numbers[row] > numbers[row - 1] + 1 and len(columns) > 1
+        )
+        if is_set_off and _is_label(grid[row, 0]) and (0 in valued or not any(grid[row, 1:])):
+            start = row
+    return start
+
+
 class Summaries:
     """`grid` is (row, column), and `keys` are its columns of times."""
 
@@ -96,9 +116,11 @@ class Summaries:
             "it a time."
         )
 
-    def find(self) -> list[int]:
+    def find(self, footer: int) -> list[int]:
         """The rows to leave out. Each gets a note, and one that is in doubt is refused."""
-        left_out = self._by_times() if self._keys else self._by_values()
+        body = Summaries(self._grid[:footer], self._numbers, self._keys, self._notes)
+        left_out = body._by_times() if self._keys else body._by_values()
+        left_out += range(footer, len(self._grid))
         if left_out:
             listed = ", ".join(f"row {self._numbers[k]} ({self._text(k)!r})" for k in left_out[:3])
             more = f", and {len(left_out) - 3} more" if len(left_out) > 3 else ""

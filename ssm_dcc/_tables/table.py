@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._errors import suggestion
-from ssm_dcc._tables import cells, layout, sources
+from ssm_dcc._tables import cells, dates, layout, sources, times
 from ssm_dcc._tables.errors import CellError
 from ssm_dcc._tables.size_limit import check_size
 from ssm_dcc._tables.workbook import read_workbook
@@ -22,7 +22,12 @@ _STAN_WARM_UP_ENDS = "# Adaptation terminated"
 _INDEX_NAMES = ("", "unnamed:_0")
 _BLANK_NAMES = ("", "NA", "NaN", "nan", "#N/A", "<NA>")
 _WHOLE = re.compile(r"[+-]?\d{1,15}")
+_YEAR_NAME = re.compile(r"[XY]?(1[5-9]|2[01])\d\d( .*)?")
 MOST_CODE_NOTES = 3
+TIMES_ACROSS = (
+    "The times seem to run across the columns, but each row must be one time. Turn the table, with "
+    "a spreadsheet's Transpose or with pandas' `melt`."
+)
 
 
 def _read_codes(missing: Any) -> tuple[list[float], list[str]]:
@@ -60,6 +65,8 @@ class Table:
                 self._sheet.cells[self._sheet.cells == word] = "NA"
             self._grid = layout.arrange(self._sheet, wanted, time, is_labelled)
         self.notes = self._sheet.notes
+        if self.has_times_across:
+            self.notes.append(TIMES_ACROSS)
         self._drop_warm_up()
         texts = self._grid.texts
         self._proven_marks = cache(lambda: cells.proven_marks(texts[:1000].ravel()))
@@ -90,6 +97,12 @@ class Table:
         """The columns' names, without a first column of row names."""
         names = self._grid.names
         return names[len(names) > 1 and cells.name_key(names[0]) in _INDEX_NAMES :]
+
+    @property
+    def has_times_across(self) -> bool:
+        names = self._grid.names[: times.SAMPLE_COLUMNS]
+        n_times = sum(bool(_YEAR_NAME.fullmatch(name)) or dates.is_date(name) for name in names)
+        return not self._grid.keys and n_times >= max(times.FEWEST_ROWS, len(names) / 2)
 
     @property
     def likely_times(self) -> list[str]:
@@ -148,6 +161,12 @@ class Table:
             values[np.isin(values, self._codes)] = np.nan
         if self._n_code_notes >= MOST_CODE_NOTES:
             return values
+        if (is_dash := self._grid.texts[:, self.find(name)] == "-").any():
+            self._n_code_notes += 1
+            self.notes.append(
+                f"The dash at {self.place(int(is_dash.argmax()), name)} was read as missing, but "
+                'some offices write it for zero. Replace it by 0, or confirm it with missing="-".'
+            )
         for code in cells.likely_codes(values):
             self._n_code_notes += 1
             place = self.place(int((values == code).argmax()), name)
@@ -160,10 +179,16 @@ class Table:
     def series(self, name: str) -> list[str]:
         """Each row's series. The names stay text, so that 01 and 1 are two series."""
         column = self.text(name)
-        with self.located(name):
-            for position, text in enumerate(column):
-                if text in _BLANK_NAMES:
-                    raise CellError(position, "the series name is blank. Fill it in.")
+        names = set(column)
+        # Among codes in capitals, NA is Namibia or North America.
+        is_code = "NA" in names and all(text.isalpha() and text.isupper() for text in names)
+        if is_code:
+            self.notes.append(f"NA in {name!r} was read as the name of a series, not as a gap.")
+        elif blanks := names.intersection(_BLANK_NAMES):
+            with self.located(name):
+                raise CellError(
+                    min(map(column.index, blanks)), "the series name is blank. Fill it in."
+                )
         return column
 
     def is_whole(self, name: str) -> bool:

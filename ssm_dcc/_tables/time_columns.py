@@ -80,9 +80,10 @@ class TimeColumns:
     def _problem(self, values: Array, steps: times.Steps, position: int, repeats: bool) -> str:
         table = self._table
         likely = []
-        if self._series is None:
+        is_reversed = steps.run_backwards and len(set(values)) > times.MOST * len(values)
+        if self._series is None and not is_reversed:
             names = table.names[: min(times.SAMPLE_COLUMNS, MOST_SEARCHED_CELLS // len(values))]
-            distinct = [name for name in names if names.count(name) == 1]
+            distinct = [n for n in names if names.count(n) == 1 and n not in table.likely_times]
             likely = [n for n in distinct if times.separates_series(values, table.text(n))]
             likely.sort(key=lambda name: (len(set(table.text(name))), not table.is_text(name)))
         return steps.problem(position, repeats, likely[0] if likely else None)
@@ -91,7 +92,7 @@ class TimeColumns:
         """The times under each reading that the columns allow. Only their order matters."""
         columns = [self._table.text(name) for name in names]
         if len(names) > 1:
-            with suppress(CellError):  # They make no dates, so the year must do.
+            with suppress(CellError):  # If they make no dates, the year must do.
                 return [self._seconds(names, columns, None)]
         years = [k for k, name in enumerate(names) if cells.name_key(name).startswith("y")]
         column = columns[years[0] if years else 0]
@@ -117,7 +118,8 @@ class TimeColumns:
         label = ", ".join(names)
         readings = self._possible_times(names)
         options = [times.Steps(values, self._series) for values in readings]
-        may_repeat = len(names) == 1 and not table.is_text(names[0])
+        are_years = len(names) > 1 and 0 < readings[0].min() <= readings[0].max() <= times.LAST_YEAR
+        may_repeat = are_years or (len(names) == 1 and not table.is_text(names[0]))
         faults = [fault for steps in options if (fault := steps.first_fault(may_repeat))]
         if len(faults) < len(options):
             return

@@ -52,6 +52,10 @@ def likely_code(column: Sequence[str]) -> str | None:
 def joined(names: Sequence[str], columns: Sequence[Sequence[str]]) -> tuple[list[str], str | None]:
     """One text for each row, and its format. That is None if the first column holds whole dates."""
     codes = [CALENDAR_PARTS.get(name_key(name)) for name in names]
+    for k, column in enumerate(columns):  # Cells such as "Quarter 1" say which part they are.
+        named = re.match(r"(?i)(q(?=\d)|quarter|month|week) ?\d", column[0])
+        if named and not codes[k]:
+            codes[k] = CALENDAR_PARTS.get(named[1].lower(), "%q")
     if dates.is_date(columns[0][0]) and len(columns) == 2:
         minutes = ":00" if codes[1] == "%H" and ":" not in columns[1][0] else ""
         return [f"{day} {clock}{minutes}" for day, clock in zip(*columns, strict=True)], None
@@ -74,9 +78,11 @@ def joined(names: Sequence[str], columns: Sequence[Sequence[str]]) -> tuple[list
 
 
 def _as_numbers(column: Sequence[str]) -> list[str]:
-    """March, M03, Q1 and W07 as their numbers."""
+    """March, M03, Quarter 1 and W07 as their numbers."""
     numbers = {
-        text: str(dates.MONTH_NUMBERS.get(text.lower().rstrip("."), text.lstrip("MQWmqw")))
+        text: str(
+            dates.MONTH_NUMBERS.get(text.lower().rstrip("."), re.sub(r"^\D+", "", text) or text)
+        )
         for text in set(column)
     }
     return [numbers[text] for text in column]
@@ -91,6 +97,20 @@ def _with_months_for_quarters(column: Sequence[str], form: str) -> tuple[list[st
     matches = map(pattern.fullmatch, column)
     texts = [f"{m[1]}{3 * int(m[2]) - 2:02}{m[3]}" if m else "" for m in matches]
     return texts, f"{before}%m{after}"
+
+
+def _check_week_53(texts: Sequence[str], column: Sequence[str]) -> None:
+    """`strptime` would take a week that the year lacks for the next year's first."""
+    for position, text in enumerate(texts):
+        year = re.search(_YEAR, text) if "53" in text else None
+        is_week_53 = year and re.search(r"(?<!\d)53", text.replace(year[0], " ", 1))
+        if year and is_week_53 and datetime.date(int(year[0]), 12, 28).isocalendar().week < 53:
+            raise CellError(
+                position,
+                f"{column[position]!r} is no ISO week, since {year[0]} has no week 53. If your "
+                "weeks are numbered otherwise, as epidemiological weeks are, leave out `time`: the "
+                "rows are then equal steps.",
+            )
 
 
 def to_seconds(column: Sequence[str], form: str) -> Array:
@@ -108,6 +128,8 @@ def to_seconds(column: Sequence[str], form: str) -> Array:
         if "%V" in pattern:
             pattern = pattern.replace("%Y", "%G")
         pattern += " %w"
+    if "%G" in pattern:
+        _check_week_53(texts, column)
     try:
         seconds = dates.by_pandas(texts, pattern).copy()
     except (ValueError, re.error) as error:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssm_dcc._compiler.graph import Node
 from ssm_dcc._compiler.step import Step, separate
-from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError, definition_line
+from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Theta, flatten
 from ssm_dcc._laws.composites import Substeps
 from ssm_dcc._laws.layout import Layout, as_matrix
@@ -22,6 +22,7 @@ from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._tracing.noise import NumberedNoise
 from ssm_dcc._types import Array, Value
+from ssm_dcc._user_code import definition_line
 
 PARTICLES = 37
 ROWS_OF_A_STEP = 3

@@ -99,6 +99,33 @@ def _log_softmax(values: Any, axis: Any = None) -> Any:
     return values - _logsumexp(values, axis, keepdims=True)
 
 
+def _solve_triangular(
+    a: Any, b: Any, trans: Any = 0, lower: bool = False, unit_diagonal: bool = False, **_: Any
+) -> Any:
+    """By substitution, which reads one triangle alone, as SciPy does."""
+    a = _converting(np.asarray, a)
+    b = _converting(np.asarray, b)
+    if trans not in (0, "N"):
+        a = a.T
+        lower = not lower
+    solved: dict[int, Any] = {}
+    for i in range(len(a)) if lower else reversed(range(len(a))):
+        rest = b[i] - sum(a[i, j] * x for j, x in solved.items())
+        solved[i] = rest if unit_diagonal else rest / a[i, i]
+    return np.stack([solved[i] for i in range(len(a))])
+
+
+def _cholesky(a: Any, lower: bool = False, **_: Any) -> Any:
+    a = _converting(np.asarray, a)
+    return np.linalg.cholesky(a) if lower else np.linalg.cholesky(a.T).T
+
+
+def _cho_solve(factor: tuple[Any, bool], b: Any, **_: Any) -> Any:
+    triangle, lower = factor
+    halfway = _solve_triangular(triangle, b, trans=int(not lower), lower=lower)
+    return _solve_triangular(triangle, halfway, trans=int(lower), lower=lower)
+
+
 def _is_shared_scalar(value: Any) -> bool:
     return type(value) is Symbolic and not value.ndim and not value.depends & PARTICLE
 
@@ -147,6 +174,10 @@ _TRACED: dict[Any, Callable[..., Any]] = {
     linalg.expm: expm,
     linalg.inv: np.linalg.inv,
     linalg.solve: np.linalg.solve,
+    linalg.solve_triangular: _solve_triangular,
+    linalg.cholesky: _cholesky,
+    linalg.cho_factor: lambda a, lower=False, **_: (_cholesky(a, lower), lower),
+    linalg.cho_solve: _cho_solve,
     np.isscalar: _is_shared_scalar,
 }
 _ZEROED: dict[Any, Any] = {np.empty: np.zeros, np.empty_like: np.zeros_like}

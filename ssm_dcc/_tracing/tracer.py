@@ -14,7 +14,7 @@ import numpy as np
 
 from ssm_dcc._compiler.graph import OBSERVATION, PARAMETER, TIME
 from ssm_dcc._compiler.step import Fragment, Signature, Step, merge, separate
-from ssm_dcc._errors import NoCdfError, UnsupportedError, definition_line, user_line
+from ssm_dcc._errors import NoCdfError, UnsupportedError, user_line
 from ssm_dcc._inputs.draws import Theta, flatten
 from ssm_dcc._inspection.bytecode import ignores
 from ssm_dcc._inspection.side_effects import SideEffectMonitor, changes_itself
@@ -33,6 +33,7 @@ from ssm_dcc._tracing.past import TracedHistory
 from ssm_dcc._tracing.substitutes import CURRENT_GRAPH, TRACING_SANDBOX, as_table
 from ssm_dcc._tracing.symbolic import TAG_BITS, TAG_MASK, Symbolic, lift, mixing_error, single_node
 from ssm_dcc._types import Array, Value
+from ssm_dcc._user_code import definition_line
 
 MOST_VARIANTS = 64
 """If the rows fall into more groups than this, each row may as well have a call of its own."""

@@ -36,7 +36,8 @@ from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._types import Array
 
-MAX_KERNELS = 24
+MAX_KERNELS = 100
+"""Each takes a fraction of a second to compile, once."""
 BATCH_STEPS = 2e7
 """About the most particle steps in one call of a kernel, which Ctrl-C cannot interrupt."""
 BLOCK_NOISE = 2**16

@@ -6,6 +6,7 @@ import numpy as np
 
 from ssm_dcc._inputs.draws import scalars, unwound
 from ssm_dcc._output.plots import style
+from ssm_dcc._output.plots.fonts import make_legible
 from ssm_dcc._results.posterior import PosteriorData
 
 MOST_ROWS = 16
@@ -27,11 +28,12 @@ def plot_chains(posterior: PosteriorData, figure: Any = None) -> Any:
     for name, (trace, histogram) in zip([k for k in columns if k in worst], axes, strict=True):
         for chain, colour in zip(np.unique(posterior._chain), style.PALETTE, strict=False):
             trace.plot(columns[name][posterior._chain == chain], color=colour, lw=0.6, alpha=0.8)
-        trace.set_ylabel(name, **style.PLAIN_TEXT)
+        trace.set_ylabel(style.label(name), **style.PLAIN_TEXT)
         histogram.hist(columns[name], bins=25, orientation="horizontal", color=style.SIMULATED)
         histogram.set_xticks([])
         histogram.set_title(f"ESS {ess[name]:.0f}, R-hat {r_hat[name]:.3f}", fontsize="small")
         style.tidy(trace)
         style.tidy(histogram)
     axes[-1, 0].set_xlabel("draw within its chain; one colour a chain")
+    make_legible(figure)
     return figure

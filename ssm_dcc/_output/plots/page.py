@@ -9,6 +9,7 @@ import numpy as np
 
 from ssm_dcc._output import verdict
 from ssm_dcc._output.plots import check_panels, densities, noise, style, trajectories
+from ssm_dcc._output.plots.fonts import make_legible
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import LEVEL
 
@@ -116,4 +117,5 @@ def plot_page(result: ResultData, figure: Any = None) -> Any:
         section.draw(part)
     headline = textwrap.fill(verdict.judge(result).headline, TITLE_WIDTH)
     figure.suptitle(headline, fontweight="bold", **style.PLAIN_TEXT)
+    make_legible(figure)
     return figure

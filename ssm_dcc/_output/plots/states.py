@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._output.plots import style, trajectories
+from ssm_dcc._output.plots.fonts import make_legible
 from ssm_dcc._output.repairs import component_at_fault
 from ssm_dcc._results.display import Display, SeriesView
 from ssm_dcc._results.result import ResultData
@@ -117,6 +118,7 @@ def plot_states(result: ResultData, figure: Any = None) -> Any:
     if (handles := axes[-1, 0].get_legend_handles_labels())[0]:
         figure.legend(*handles, loc="outside lower center", ncols=8, **style.LEGEND)
     figure.suptitle(_title(display), fontweight="bold")
+    make_legible(figure)
     return figure
 
 

@@ -3,7 +3,10 @@
 import textwrap
 from typing import Any
 
+from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
+
+from ssm_dcc._output.plots.fonts import drawable
 
 OBSERVED = "#000000"
 SIMULATED = "#0072B2"
@@ -20,8 +23,11 @@ LABEL_WIDTH = 20
 
 
 def label(name: str) -> str:
-    """A user's name on at most two short lines."""
-    return "\n".join(textwrap.wrap(name, LABEL_WIDTH, max_lines=2, placeholder="...")) or name
+    """A user's name on about two short lines. A long one keeps its end, where names often differ."""
+    name = drawable(name)
+    if len(name) > 2 * LABEL_WIDTH:
+        name = f"{name[: LABEL_WIDTH - 3]}...{name[-LABEL_WIDTH + 3 :]}"
+    return "\n".join(textwrap.wrap(name, LABEL_WIDTH))
 
 
 def tidy(ax: Any, title: str = "") -> None:
@@ -46,7 +52,17 @@ def series_style(n_times: int, n_columns: int = 1) -> dict[str, Any]:
     return {"marker": ".", "markersize": 1.2, "linewidth": 0.0, "rasterized": True}
 
 
+class _FigureShownOnce(Figure):
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        """A notebook shows a cell's value, and then each open figure. This one is the value."""
+        import matplotlib.pyplot as plt
+
+        if "inline" in plt.get_backend():
+            plt.close(self)
+        return {}
+
+
 def new_figure(width: float, height: float) -> Any:
     import matplotlib.pyplot as plt  # Importing it picks a backend, which a report does not need.
 
-    return plt.figure(figsize=(width, height), layout="constrained")
+    return plt.figure(figsize=(width, height), layout="constrained", FigureClass=_FigureShownOnce)

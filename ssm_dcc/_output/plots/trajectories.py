@@ -7,6 +7,7 @@ from matplotlib import dates
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from ssm_dcc._output.plots import style
+from ssm_dcc._output.plots.fonts import make_legible
 from ssm_dcc._output.repairs import component_at_fault
 from ssm_dcc._results.display import Display, SeriesView
 from ssm_dcc._results.result import ResultData
@@ -14,7 +15,6 @@ from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.registry import statistic_named
 
 SINGLE_RUNS = 5
-LONGEST_NAME = 30
 LOG_RATIO = 30
 """A log scale is called for when the band's top is this many times the typical value."""
 
@@ -33,8 +33,7 @@ def label_time_axis(ax: Any, times: Array, n_columns: int = 1) -> None:
 
 def name_series(ax: Any, view: SeriesView) -> None:
     if view.name is not None:
-        name = view.name if len(view.name) <= LONGEST_NAME else view.name[:LONGEST_NAME] + "..."
-        ax.set_title(name, fontsize="medium", **style.PLAIN_TEXT)
+        ax.set_title(style.label(view.name), fontsize="medium", **style.PLAIN_TEXT)
 
 
 def which_series(display: Display) -> str:
@@ -189,4 +188,5 @@ def plot_trajectories(result: ResultData, ax: Any) -> Any:
         name_series(column[0], view)
         label_time_axis(column[-1], view.times, axes.shape[1])
     style.legend_above(axes[0, -1], is_titled=display.series is not None)
+    make_legible(axes[0, 0].figure)
     return ax
