@@ -9,8 +9,9 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parent
 _STANDARD_LIBRARY = {
-    Path(folder).resolve()
-    for folder in (*map(sysconfig.get_path, ("stdlib", "platstdlib")), Path(os.__file__).parent)
+    Path(sysconfig.get_path("stdlib")).resolve(),
+    Path(sysconfig.get_path("platstdlib")).resolve(),
+    Path(os.__file__).resolve().parent,
 }
 
 

@@ -39,11 +39,11 @@ def log_likelihoods(
     rng: Any = None,
     n_jobs: int = -1,
 ) -> Array:
-    """The log predictive densities z[b, t] = ln p(y_t | y_1..y_t-1) of data sets under one model.
+    """The log predictive densities z[b, t] = ln p(y_t | y_1..y_t-1), under one model.
 
     The guided engine's terms are the Gaussian filter's, each moved by the same amount so that
-    they sum to the twisted filter's estimate. On that and on the compiled engine all data sets share
-    their random numbers, so for independent estimates, call again with another `rng`.
+    they sum to the twisted filter's estimate. On that and on the compiled engine all data sets
+    share their random numbers, so for independent estimates, call again with another `rng`.
 
     Parameters
     ----------

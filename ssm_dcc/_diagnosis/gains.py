@@ -79,6 +79,8 @@ def peaks(residuals: Array) -> Array:
 
 def outlier_gains(residuals: Array, counted: Array) -> Array:
     """The gain of a normal mixture, from `residuals` (data set, row) at the `counted` rows."""
+    if not counted.any():
+        return np.zeros(len(residuals))
     squares = peaks(residuals)[:, counted] ** 2
     squares /= np.clip(squares.mean(axis=1, keepdims=True), TINY, 1.0)  # That gain is dispersion.
     gains = np.zeros(len(residuals))

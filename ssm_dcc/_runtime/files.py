@@ -26,7 +26,7 @@ def write_atomically(path: Path, content: bytes) -> None:
         partial.replace(path)
     except OSError as error:  # The system's own message names the partial file, or none.
         raise OSError(
-            error.errno, f"{error.strerror}, so this file was not written", str(path)
+            error.errno, f"{error.strerror or error}, so this file was not written", str(path)
         ) from None
     finally:
         partial.unlink(missing_ok=True)

@@ -78,7 +78,7 @@ def test_the_kangaroo_criterion(condition_on, by_quadrature, its_error):
     error = its_error * np.sqrt(1 + 1000 / 60)  # The reference has 1000 draws, and this run 60.
     assert abs(result.pfa_u - by_quadrature) < Z * error
     assert any("vague initial law" in note for note in result.notes) == (not condition_on)
-    posterior, n_effective = result.posterior, 400  # The ESS that docs/fitting.md promises.
+    posterior, n_effective = result.posterior, 400  # The ESS that docs/methods.md promises.
     for name, mean, sd in (("sigma", 0.498, 0.126), ("tau", 0.0686, 0.017)):
         assert abs(posterior.draws[name].mean() - mean) < Z * sd / np.sqrt(n_effective)
 

@@ -210,3 +210,16 @@ def test_both_files_are_written_when_nobody_reads_the_output(run):
         process.stdout.close()
     assert ssm_dcc.load("r.npz").settings["n_draws"] == 4
     assert "kangaroo.csv" in Path("r.html").read_text(encoding="utf-8")
+
+
+def test_a_simulated_example_follows_the_seed_and_says_that_it_may_fail(
+    tmp_path, monkeypatch, capsys
+):
+    tables = []
+    for folder, seed in enumerate("112"):
+        (tmp_path / str(folder)).mkdir()
+        monkeypatch.chdir(tmp_path / str(folder))
+        assert main(["example", "ar1-noise", "--copy", "--seed", seed]) == 0
+        tables.append((tmp_path / str(folder) / "ar1_noise_simulated.csv").read_text())
+    assert tables[0] == tables[1] != tables[2]
+    assert "1 time in 20" in capsys.readouterr().out

@@ -7,7 +7,8 @@ from particles import distributions as dists
 import ssm_dcc
 from models.ar1_noise import AR1PlusNoise
 from ssm_dcc._output.json_text import as_json
-from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.checkpoint import Checkpoint, exclusive_use
+from ssm_dcc._runtime.files import write_atomically
 from tests.helpers import SMALL
 
 Y = ssm_dcc.simulate(AR1PlusNoise(), 15, rng=0)[0]
@@ -131,3 +132,20 @@ def test_an_edit_anywhere_in_reach_of_the_model_is_noticed(name, tmp_path):
     assert run("2.0") == run("2.0")
     with pytest.raises(ValueError, match="differs in its model"):
         run("3.0")
+
+
+def test_two_runs_cannot_share_a_checkpoint(tmp_path):
+    with exclusive_use(tmp_path / "state"), pytest.raises(ValueError, match="Another run"):
+        ssm_dcc.validate(**CALL, checkpoint=tmp_path / "state")
+    ssm_dcc.validate(**CALL, checkpoint=tmp_path / "state")
+
+
+def test_a_failed_write_names_its_file_and_keeps_the_old_one(tmp_path, monkeypatch):
+    def fail(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "state").write_bytes(b"old")
+    monkeypatch.setattr("os.fsync", fail)
+    with pytest.raises(OSError, match=r"No space left.*state"):
+        write_atomically(tmp_path / "state", b"new")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]

@@ -51,7 +51,7 @@ def test_a_statistic_of_the_wrong_shape_is_named(monkeypatch):
 def test_the_docs_print_the_weight_of_every_statistic():
     names = [statistic.name for kind in registry.CHECKS for statistic in kind.statistics]
     assert len(set(names)) == len(names)
-    text = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "methods.md").read_text(encoding="utf-8")
     printed = {}
     for listed, plain, fitted in re.findall(r'^\| (".*") \| ([\d.]+) \| ([\d.]+) \|', text, re.M):
         printed |= dict.fromkeys(re.findall(r'"(.*?)"', listed), (float(plain), float(fitted)))

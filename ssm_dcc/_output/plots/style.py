@@ -23,7 +23,7 @@ LABEL_WIDTH = 20
 
 
 def label(name: str) -> str:
-    """A user's name on about two short lines. A long one keeps its end, where names often differ."""
+    """A user's name on about two short lines. It keeps its end, where names often differ."""
     name = drawable(name)
     if len(name) > 2 * LABEL_WIDTH:
         name = f"{name[: LABEL_WIDTH - 3]}...{name[-LABEL_WIDTH + 3 :]}"

@@ -62,7 +62,7 @@ WEIGHTS = {
     "state spread": Weight(0.15, 0.15),
     "state level": Weight(0.15, 0.15),
 }
-"""Any other statistic has the weight 1. docs/results.md prints this table."""
+"""Any other statistic has the weight 1. docs/methods.md prints this table."""
 
 
 class Column(NamedTuple):
