@@ -69,7 +69,9 @@ def test_a_function_describes_each_parameter_and_its_result(name):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_in_each_docstring_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), {}, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(
+        inspect.getdoc(PUBLIC[name]), {"__name__": "__main__"}, name, None, 0
+    )
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
 

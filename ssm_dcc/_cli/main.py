@@ -47,12 +47,13 @@ def in_flags(text: str) -> str:
 
 
 def _example(args: Namespace) -> None:
-    if caution := examples.caution(args.name):
-        print(caution, file=sys.stderr if args.json else sys.stdout)
+    caution = examples.caution(args.name)
     if args.copy:
         command = examples.copy(args.name, Path(), args.seed)
         print(f"Copied {command[1]} and {command[2]}. Edit them, and run:")
         print(f"  ssm-dcc {shlex.join(command)} --n-draws auto --report report.html")
+        if caution:
+            print(caution)
         return
     from ssm_dcc._cli.running import run
 
@@ -61,6 +62,8 @@ def _example(args: Namespace) -> None:
         table = make_parser().parse_args(examples.copy(args.name, Path(folder), args.seed))
         given = {name: value for name, value in vars(args).items() if value is not None}
         run(Namespace(**vars(table) | given), in_flags)
+    if caution:
+        print(f"\n{caution}", file=sys.stderr if args.json else sys.stdout)
 
 
 def _stop_now(checkpoint: str | None) -> NoReturn:

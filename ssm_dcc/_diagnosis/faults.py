@@ -26,6 +26,7 @@ CLUSTER_LAGS = range(2, 11)
 """The lags at which sizes cluster. One outlier would do it at the first."""
 OUTLIER_LEVEL = 0.02
 """The chance that any ordinary row is listed among the outliers."""
+FAINT_SHARE = 0.1
 CLEAR_GAIN = 5.0
 BACKGROUND_SETS = 50
 
@@ -91,9 +92,12 @@ def _present_state(law: Law, sample: Sample) -> Array:
 def outliers(law: Law, sample: Sample) -> Iterator[Candidate]:
     if not (law.is_normal and law.has_noise):
         return
-    options = [(name, law.residuals[:, j]) for j, name in enumerate(law.components)]
+    # A row that reveals next to nothing has a residual that is one small number over another.
+    reliance = law.shares / (FAINT_SHARE * law.shares.mean(axis=2, keepdims=True) + TINY)
+    damped = law.residuals * np.sqrt(np.clip(reliance, 0.0, 1.0))
+    options = [(name, damped[:, j]) for j, name in enumerate(law.components)]
     if len(options) > 1:  # One shock may hit all the components.
-        total = law.residuals.sum(axis=1)
+        total = damped.sum(axis=1)
         options.append(("", total / np.sqrt((total[1:] ** 2).mean(axis=0) + TINY)))
     found = []
     for component, residuals in options:

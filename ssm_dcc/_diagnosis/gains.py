@@ -91,4 +91,4 @@ def outlier_gains(residuals: Array, counted: Array) -> Array:
         gains = np.maximum(gains, terms.sum(axis=1))
     # Residuals that are far from normal have large gains by chance.
     net = net_of_chance(gains)
-    return np.minimum(net, net**2 / (2 * gains[1:].var() + TINY))
+    return net * np.minimum(np.abs(net) / (2 * gains[1:].var() + TINY), 1.0)

@@ -84,8 +84,11 @@ def _jumping(target: Target, base: Array, is_moved: Array) -> Array:
     owners = numbers.repeat([len(knots) - 1 for knots in lines])
     left = np.vstack([knots[:-1] for knots in lines])
     right = np.vstack([knots[1:] for knots in lines])
+    # Where the likelihood is hopeless, rounding makes steps of its own, as in 1 - expit(35).
+    floors = np.array([_median_likelihood(knots) for knots in lines])
     for _ in range(MOST_HALVINGS):
-        kept = _worst_intervals(owners, left, right)
+        is_high = np.flatnonzero(np.maximum(left[:, 1], right[:, 1]) >= floors[owners])
+        kept = is_high[_worst_intervals(owners[is_high], left[is_high], right[is_high])]
         owners = owners[kept]
         left = left[kept]
         right = right[kept]
@@ -96,6 +99,11 @@ def _jumping(target: Target, base: Array, is_moved: Array) -> Array:
         left = np.vstack([left, middle])
         right = np.vstack([middle, right])
     return np.unique(owners)
+
+
+def _median_likelihood(knots: Array) -> float:
+    finite = knots[np.isfinite(knots[:, 1]), 1]
+    return float(np.median(finite)) if len(finite) else np.inf
 
 
 def _worst_intervals(owners: Array, left: Array, right: Array) -> Array:

@@ -145,8 +145,12 @@ def _row_of_names(
 
 
 def _names_in_disguise(sheet: Sheet, start: Row, rest: list[Row], keys: set[str]) -> Row | None:
-    """NumPy writes the names as a comment, and pandas numbers the columns that have none."""
+    """Names may be years, the numbers that pandas gives to columns, or a comment from NumPy."""
     labels = [cell for cell in start.cells if cell]
+    years = list(filter(cells.is_number, labels))
+    is_wide = len(years) >= times.FEWEST_ROWS and counts_up(years)
+    if is_wide and times.FIRST_YEAR <= int(years[0]) <= times.LAST_YEAR and rest:
+        return start
     if labels[0] == "0" and counts_up(labels) and rest:
         if not start.cells[0] and counts_up([row.cells[0] for row in rest]):
             return start

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from particles import distributions as dists
+from particles.state_space_models import StateSpaceModel
 from scipy import special, stats
 
 import ssm_dcc
@@ -160,3 +161,27 @@ def test_a_prior_that_orders_the_means_is_no_hierarchy():
     fitted = ssm_dcc.fit(Ordered, y, prior, n_draws=200, rng=1, progress=False)
     assert [fitted.draws[k].mean() for k in ("low", "high")] == pytest.approx([10, 16], abs=0.5)
     assert not fitted.notes
+
+
+def test_rounding_in_a_hopeless_region_is_no_threshold():
+    class Detections(StateSpaceModel):
+        def PX0(self):
+            return dists.Binomial(n=1, p=0.6)
+
+        def PX(self, t, xp):
+            return dists.Binomial(n=1, p=0.3 + 0.5 * xp)
+
+        def PY(self, t, xp, x):
+            return dists.Binomial(n=3, p=x / (1 + np.exp(-self.level)))
+
+    y = ssm_dcc.simulate(Detections(level=0.0), 60, rng=0)[0]
+    result = ssm_dcc.validate(
+        Detections,
+        y,
+        prior={"level": stats.norm(0, 14)},
+        draws="mle",
+        n_draws="auto",
+        rng=0,
+        progress=False,
+    )
+    assert np.isfinite(result.estimates.sd["level"])  # A threshold has no standard error.

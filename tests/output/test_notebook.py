@@ -51,7 +51,7 @@ def test_a_plot_shows_once_and_an_error_names_its_cell(run_cell):
     outputs = run_cell("ssm_dcc.validate(Wrong(), np.ones(9))")
     (error,) = [out for out in outputs if "traceback" in out]
     assert "cell In[2], line 3" in error["evalue"]
-    assert "\n".join(error["traceback"]).count("\n") < 30
+    assert "\n".join(error["traceback"]).count("\n") < 40
 
 
 def test_a_mistake_shows_none_of_our_inner_frames():

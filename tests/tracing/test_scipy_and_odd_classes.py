@@ -39,11 +39,11 @@ def test_a_density_of_a_vector_compiles(name):
 
     start = np.array([0.4, -0.2])
     model = model_from(
-        lambda self: dists.IndepProd(dists.Dirac(0.4), dists.Dirac(-0.2)),
-        lambda self, t, xp: dists.IndepProd(dists.Dirac(xp[:, 0]), dists.Dirac(xp[:, 1])),
-        lambda self, t, xp, x: Pair(loc=x, cov=np.diag([1.0, 4.0]) if "loc" in name else COV),
+        lambda: dists.IndepProd(dists.Dirac(0.4), dists.Dirac(-0.2)),
+        lambda t, xp: dists.IndepProd(dists.Dirac(xp[:, 0]), dists.Dirac(xp[:, 1])),
+        lambda t, xp, x: Pair(loc=x, cov=np.diag([1.0, 4.0]) if "loc" in name else COV),
     )
-    z = ssm_dcc.log_likelihoods(model(), Y[None], engine="compiled", n_particles=16)[0]
+    z = ssm_dcc.log_likelihoods(model, Y[None], engine="compiled", n_particles=16)[0]
     assert np.allclose(z, density(Y, start[None]), atol=1e-5)
 
 
@@ -56,10 +56,10 @@ def test_a_noncentral_chi_square_compiles():
             return stats.ncx2.rvs(3.0, 5.0 * self.level, size=size)
 
     model = model_from(
-        lambda self: dists.Dirac(1.0),
-        lambda self, t, xp: Step(xp),
-        lambda self, t, xp, x: dists.Normal(loc=x, scale=2.0),
-    )()
+        lambda: dists.Dirac(1.0),
+        lambda t, xp: Step(xp),
+        lambda t, xp, x: dists.Normal(loc=x, scale=2.0),
+    )
     y = np.array([1.0, 6.0, 30.0])
     assert agree(estimates(model, y, "compiled"), by_particles(model, y))
     draws = ssm_dcc.simulate(model, 2, n_datasets=4000, rng=0)[:, 1]
@@ -68,17 +68,17 @@ def test_a_noncentral_chi_square_compiles():
 
 @pytest.mark.slow
 def test_time_may_choose_among_dozens_of_forms():
-    def moved(self, t, xp):
+    def moved(t, xp):
         laws = [
             dists.Normal(xp[:, k], 0.3) if t >> k & 1 else dists.Dirac(xp[:, k]) for k in range(5)
         ]
         return dists.IndepProd(*laws)
 
     model = model_from(
-        lambda self: dists.IID(dists.Normal(), 5),
+        lambda: dists.IID(dists.Normal(), 5),
         moved,
-        lambda self, t, xp, x: dists.Poisson(rate=np.exp(0.3 * x[:, t % 5])),
-    )()
+        lambda t, xp, x: dists.Poisson(rate=np.exp(0.3 * x[:, t % 5])),
+    )
     y = ssm_dcc.simulate(model, 33, rng=0)[0]
     assert agree(estimates(model, y, "compiled"), estimates(model, y, "numpy"))
 
@@ -95,7 +95,7 @@ def test_a_model_may_reach_an_odd_class(thing, tmp_path):
     class Holder(Level):
         held = thing
 
-    assert engine_of(Holder(), Y[:, 0], checkpoint=tmp_path / "run") == "exact"
+    assert engine_of(Holder(), Y[:, 0], checkpoint=tmp_path / "run").engine == "exact"
 
 
 def new_laws():
