@@ -46,13 +46,31 @@ def fit(
     ----------
     model
         A class or function that builds the model from keyword parameters.
-    data, prior, start, fixed, by, covariates, time
+    data
+        As for `validate`.
+    prior
+        As for `validate`.
+    start
+        As for `validate`.
+    fixed
+        As for `validate`.
+    by
+        As for `validate`.
+    covariates
+        As for `validate`.
+    time
         As for `validate`.
     n_draws
         How many draws to return.
     n_particles
         The particles of each filter. By default the variance of the log-likelihood decides.
-    engine, rng, n_jobs, progress
+    engine
+        As for `validate`.
+    rng
+        As for `validate`.
+    n_jobs
+        As for `validate`.
+    progress
         As for `validate`.
 
     Returns

@@ -83,7 +83,8 @@ def validate(
         parameters. A model with no latent state has `simulate(n_times, n_datasets, rng)`,
         `log_likelihoods(datasets)` and, optionally, `residuals(datasets, rng)`.
     data
-        (T,) or (T, d), with NaN for a missing value. A dict from names to series is a panel.
+        An array or a pandas object of shape (T,) or (T, d), with NaN for a missing value.
+        A dict from names to series is a panel.
     prior
         A dict of `particles` or `scipy.stats` distributions, or a `StructDist`. The
         parameters are then drawn from their posterior.
@@ -98,18 +99,22 @@ def validate(
     by
         A column of the DataFrame `data`. The rows with one value form one series. Series are
         independent given the parameters, and each starts from `PX0` at t = 0.
-    covariates, time
-        Columns that reach the model as keywords, cut to the series; `time` as `times`. The
-        remaining columns are the observations.
+    covariates
+        Columns that reach the model as keywords, cut to the series. Every column that is not named
+        here, in `by` or in `time` is an observation.
+    time
+        The column of times, which reaches the model as `times`.
     probes
         Statistics of your own, such as {"peak": np.nanmax}. Each maps one series to a number, and
         becomes a check of that name. Over a panel they are averaged.
-    n_draws, n_reference, n_test
-        The paper's N, M' and M, 200 each by default: the number of parameter draws, and of the
-        data sets for each draw that standardise T and that are compared with yours.
-        Your own draws are thinned or repeated to make `n_draws`.
-        With n_draws="auto", the run chooses the sizes that you have not set, `n_particles` too,
-        and stops when more draws would not change the verdict.
+    n_draws
+        The number of parameter draws, which is the paper's N. Your own draws are thinned or
+        repeated to make as many. With "auto", the run chooses each size that you have not set, and
+        stops when more draws would not change the verdict.
+    n_reference
+        The data sets for each draw that standardise T, which is the paper's M'. 200 by default.
+    n_test
+        The data sets for each draw that are compared with yours, the paper's M. 200 by default.
     n_particles
         The particles of each bootstrap filter, 1000 by default.
     condition_on

@@ -57,8 +57,12 @@ def read_table(
         How the times are written, as for `strptime`, with %q for a quarter: "%Y%m" reads 199012.
     missing
         Further codes for a missing value, such as [-999, "ND"].
-    decimal, day_first, sheet
-        The decimal mark, the order within a date and the worksheet, if the file leaves a doubt.
+    decimal
+        The decimal mark, "." or ",", if the file leaves a doubt.
+    day_first
+        Whether 01/07/1973 is in July, if the file leaves a doubt.
+    sheet
+        The worksheet, if several hold numbers.
 
     Returns
     -------
