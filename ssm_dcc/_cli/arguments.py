@@ -143,7 +143,7 @@ def make_parser() -> argparse.ArgumentParser:
     example.add_argument("--copy", action="store_true", help="copy its model and data here instead")
     _add_run_options(example)
     compare = commands.add_parser(
-        "compare", help="rank the saved results of several models", epilog=_EXAMPLES,
+        "compare", help="rank the saved results of several models",
         description="Rank results of the same data by their AIC, or by their elpd if they are "
         "posteriors.",
     )  # fmt: skip

@@ -13,6 +13,7 @@ from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import LEVEL, number
 from ssm_dcc._types import Array
 
+FEWEST_DRAWS = 25
 NOISY = 1.0
 """A Monte Carlo error of this many log units can change a ranking."""
 Row = dict[str, Any]
@@ -103,6 +104,8 @@ def _elpd_by_unit(result: ResultData) -> tuple[Array, str]:
     found = psis.leave_one_out(pointwise[is_sound], efficiency)
     if not is_sound.all():
         return found.elpd, f"{(~is_sound).sum()} draws with no finite likelihood were left out."
+    if len(pointwise) < FEWEST_DRAWS:
+        return found.elpd, f"it rests on {len(pointwise)} draws, too few to stand for a posterior."
     n_unreliable = int((found.pareto_k > psis.highest_reliable_k(len(pointwise))).sum())
     if not n_unreliable:
         return found.elpd, ""

@@ -243,10 +243,10 @@ class Engine:
         """An engine with a noiseless likelihood that is close to this one's noisy one."""
         return None
 
-    def reconsider(self, theta: Theta, data: Array) -> None:
+    def reconsider(self, theta: Theta, data: Array, is_early: bool = False) -> None:
         """At parameters that suit the data. If another engine is better, all the work restarts."""
         if self.trial:
-            self.trial.at(self, theta, data)
+            self.trial.at(self, theta, data, is_early)
 
     def for_spec(self, spec: ModelSpec) -> "Engine":
         """An engine of the same kind."""

@@ -11,12 +11,13 @@ from ssm_dcc._fitting.maximum import GUARD
 from ssm_dcc._fitting.mcmc import importance, metropolis_adaptation, nuts_adaptation
 from ssm_dcc._fitting.mcmc.chain_runner import ChainRunner
 from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, Limits, run_chains
+from ssm_dcc._fitting.mcmc.noisy_tails import noisy_tail_notes
 from ssm_dcc._fitting.mcmc.summary import summarise
 from ssm_dcc._fitting.mcmc.tempering import temper
 from ssm_dcc._fitting.optimise.bfgs import laplace_covariance
 from ssm_dcc._fitting.optimise.search import UNSURE, Goal, can_search, find_modes
 from ssm_dcc._fitting.target import POSTERIOR, UNCONSTRAINED, Target, log_posterior_of
-from ssm_dcc._results.notes import Note, NoteKind
+from ssm_dcc._results.notes import Note, NoteKind, find_note
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.progress import progress_bar
@@ -106,6 +107,8 @@ def sample_posterior(
         posterior = replace(posterior, n_particles=weights.n_particles)
         if failure := importance.why_failed(weights):
             posterior.notes.insert(0, Note(NoteKind.FAILED_FIT, failure))
+    if target.engine.has_noisy_likelihood and not find_note(posterior.notes, NoteKind.FAILED_FIT):
+        posterior.notes.extend(noisy_tail_notes(target, runner, chains))
     if not peak.is_sure:
         posterior.notes.append(UNSURE)
     return posterior

@@ -18,6 +18,8 @@ from ssm_dcc._types import Array
 
 FAR = 8.0
 """A move towards an edge, on a log or logit scale, or else in widths of the prior."""
+WIDER_THAN_PRIOR = 100.0
+"""A maximum ignores the prior's width, so its error may be far larger. A second move tests that."""
 NO_LOSS = 0.01
 """An estimate is on a boundary if such a move loses less log-likelihood than this."""
 STEP = 0.02
@@ -49,9 +51,12 @@ def _boundaries(target: Target, weights: PriorWeights, point: Array) -> tuple[Ar
     # From one edge, the move to the other must first cross the flat way back to the centre.
     way_back = np.maximum((prior.centre - point) * directions, 0.0) * prior.is_logarithmic
     reach = FAR * np.where(prior.is_logarithmic, 1.0, prior.widths)
-    moves = (reach + way_back.max(axis=1, keepdims=True)) * directions
-    found = target.log_density(np.vstack([point, point + moves]), weights)
-    is_flat = found[1:] > found[0] - NO_LOSS
+    way = way_back.max(axis=1, keepdims=True)
+    further = reach * np.where(prior.is_logarithmic | prior.is_angle, 1.0, WIDER_THAN_PRIOR)
+    ends = [point + (length + way) * directions for length in (reach, further)]
+    found = target.log_density(np.vstack([point, *ends]), weights)
+    near, far = np.split(found[1:] - found[0], 2)
+    is_flat = (near > -NO_LOSS) & ((far > -NO_LOSS) | ~np.isfinite(far))
     has_jumps = directions[:, [*target.thresholds, *np.flatnonzero(prior.is_discrete)]].any(axis=1)
 
     owners = np.array([edge.scalar for edge in edges])
@@ -133,6 +138,8 @@ def sampling_draws(
 ) -> Draws:  # fmt: skip
     """Draws from the estimate's normal law, less those that the likelihood itself rules out."""
     normals = rng.standard_normal((n // 2, factor.shape[1]))
+    if 0 < factor.shape[1] < len(normals):  # So few draws should have just the right covariance.
+        normals = np.linalg.qr(normals)[0] * np.sqrt(len(normals))
     normals = np.vstack([np.zeros(factor.shape[1]), normals, -normals])
     points = point + normals @ factor.T
     found = target.log_density(points, weights)

@@ -81,10 +81,10 @@ class Target:
     def is_smooth(self) -> bool:
         return self.has_gradient and not self.thresholds
 
-    def reconsider_engine(self, point: Array) -> None:
+    def reconsider_engine(self, point: Array, is_early: bool = False) -> None:
         """`point` holds the coordinates of parameters that suit the data."""
         theta = draw_at(self.prior.constrain(point[None])[0], 0)
-        self.engine.reconsider(theta, self.datasets[0])
+        self.engine.reconsider(theta, self.datasets[0], is_early)
 
     def log_density(self, unconstrained: Array, weights: PriorWeights) -> Array:
         """The log densities of `value_and_gradient` on the first data set, at less cost."""

@@ -49,6 +49,7 @@ def _explain(model: Any, error: Exception, when: str) -> str:
     if isinstance(error, AttributeError) and type(error.obj) is type(model) and error.name:
         hint = suggestion(error.name, getattr(model, "__dict__", ()))
         hint = hint.replace("Did you mean", "Is it misspelt as")
+        hint += " The names must match, so rename one of them." if hint else ""
         if error.name in NAMES_OF_DATA:
             return (
                 f"It has no attribute `{error.name}`. To read earlier observations, give the class "

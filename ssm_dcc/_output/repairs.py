@@ -99,6 +99,8 @@ def _words(repair: Repair, display: Display) -> _Words:
             return _Words(f"{what} {verb} at {_times(repair, display)}", "heavier tails")
         case "covariate":
             verb = _by_sign(repair, "rises with", "falls with", "depends on")
+            if repair.form == "curved":  # Groups and curves have no one direction.
+                verb = "depends on"
             cause = (
                 f"the previous value of `{subject}`" if repair.form == "delayed" else f"`{subject}`"
             )

@@ -36,11 +36,18 @@ class RowLabels:
         return pd.MultiIndex.from_arrays(levels, names=self.names)
 
 
+def _zone_name(zone: Any) -> str:
+    """A name that pandas can read back. A zone with neither a key nor a fixed offset gives UTC."""
+    if key := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return str(key)
+    return str(datetime.timezone(zone.utcoffset(None) or datetime.timedelta()))
+
+
 def _plain(level: Any) -> tuple[Array, str]:
     if hasattr(level, "to_timestamp"):
         return np.asarray(level.to_timestamp()), str(level.dtype)
     if getattr(level, "tz", None):
-        return np.asarray(level.tz_convert(None)), str(level.dtype)
+        return np.asarray(level.tz_convert(None)), f"datetime64[ns, {_zone_name(level.tz)}]"
     values = np.asarray(level)
     if values.dtype != object:
         return values.copy(), ""

@@ -35,6 +35,7 @@ class FitStream(IntEnum):
     NUTS_SAMPLING = 7
     WEIGHTS = 8
     TILT = 9
+    TAILS = 10
 
 
 @unique

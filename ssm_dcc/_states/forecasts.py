@@ -23,6 +23,7 @@ from ssm_dcc._inputs.draws import (
     interval_and_median,
 )
 from ssm_dcc._model.model_class import is_state_space
+from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
@@ -32,7 +33,7 @@ ONE_STEP_NUMBERS = 2**19
 """One-step forecasts come from about this many numbers in all, within the bounds above."""
 ONE_STEP_RUNS = 16
 FUTURE_DRAWS = 4000
-FUTURE_RUNS = 100
+FUTURE_RUNS = 400
 FEWEST_RUNS = 8
 """A particle filter runs at least this often, since one run's error is shared by all its draws."""
 RUN_NUMBERS = 2**22
@@ -79,15 +80,37 @@ def forecast(engine: Engine, task: Forecasting, pool: Pool) -> tuple[Array | Non
         return None, [f"There are no `forecast_quantiles`, because the filter failed. {error}"]
     if not (is_future & ~is_filtered).any():
         return quantiles, []
-    try:
-        quantiles[~spec.moved] = _future(_defined_at(engine, is_future), task, ~spec.moved, pool)
-    except (ModelError, UnsupportedError) as error:
-        quantiles[~spec.moved] = np.nan
-        remedy = "A forecast needs the covariates and the times of those rows."
-        return quantiles, [
-            f"There is no forecast after a series' last observation. {remedy} {error}"
-        ]
-    return quantiles, []
+    notes: list[str] = []
+    quantiles[~spec.moved] = np.nan
+    has_covariates = _has_covariates_so_far(spec)[:, None]
+    for is_wanted in (is_future, is_future & has_covariates):
+        if not is_wanted.any():
+            break
+        try:
+            quantiles[~spec.moved] = _future(
+                _defined_at(engine, is_wanted), task, ~spec.moved, pool
+            )
+        except (ModelError, UnsupportedError) as error:
+            cause = str(error).partition(" Keep it in range")[0]
+            notes = notes or [
+                "There is no forecast for some rows after a series' last observation. A forecast "
+                f"needs the covariates and the times of those rows. {cause}"
+            ]
+        else:
+            quantiles[is_future & ~is_wanted] = np.nan
+            break
+    return quantiles, notes
+
+
+def _has_covariates_so_far(spec: ModelSpec) -> Array:
+    """(row,): whether no covariate is missing from the series' last observation to this row."""
+    panel = spec.panel
+    is_missing = np.zeros(panel.n_rows, bool)
+    for values in panel.covariates.values():
+        if values.dtype.kind == "f":
+            is_missing |= np.isnan(values).reshape(panel.n_rows, -1).any(axis=1)
+    counts = np.r_[0, np.cumsum(is_missing & ~spec.moved)]
+    return counts[1:] == counts[panel.bounds[panel.series]]
 
 
 def _defined_at(engine: Engine, is_wanted: Array) -> Engine:
@@ -100,9 +123,11 @@ def _defined_at(engine: Engine, is_wanted: Array) -> Engine:
 
 def _one_step(engine: Engine, task: Forecasting, is_normal: bool, pool: Pool) -> Array:
     if is_normal:
-        runs = task.runs(
-            engine, int(np.clip(ONE_STEP_NUMBERS // task.data.size, 4, ONE_STEP_RUNS * 2))
-        )
+        most = int(np.clip(ONE_STEP_NUMBERS // task.data.size, 4, ONE_STEP_RUNS * 2))
+        if np.isnan(task.data[engine.spec.panel.bounds[1:] - 1]).all(axis=1).any():
+            # Far ahead, the uncertainty of the parameters can outweigh all the noise.
+            most = int(np.clip(RUN_NUMBERS // task.data.size // 4, most, FUTURE_RUNS))
+        runs = task.runs(engine, most)
         with np.errstate(all="ignore"):
             moments = np.array([engine.at(theta).normal_forecasts(task.data) for theta, _ in runs])
         return _mixture_quantiles(moments[:, 0, ..., None], moments[:, 1, ..., None])

@@ -80,7 +80,7 @@ def counts_up(texts: Sequence[str]) -> bool:
 
 
 def _can_name(row: Row, start: Start) -> bool:
-    numbers = start.values_in(row)
+    numbers = [text for text in start.values_in(row) if not text.isalpha()]  # `inf` may be a name.
     width = start.width
     fits = sum(map(bool, row.cells)) > min(width - 1, 1) or len(row.cells) == width - 1
     return fits and (not numbers or (len(numbers) > 1 and counts_up(numbers)))

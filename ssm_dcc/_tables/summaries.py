@@ -69,10 +69,16 @@ def footer_start(grid: Array, numbers: Array) -> int:
     columns = range(min(grid.shape[1], SAMPLE_COLUMNS))
     valued = [j for j in columns if 2 * sum(map(cells.is_value, grid[:9, j])) > len(grid[:9])]
     start = len(grid)
+    n_with_numbers = 0
     for row in range(len(grid) - 1, max(len(grid) - SAMPLE_ROWS, FEWEST_TERMS), -1):
-        texts = grid[row, valued]
-        if all(map(cells.is_value, texts)) or any(map(dates.is_date, texts[:1])):
+        texts = [text for text in grid[row, valued] if not cells.is_missing(text)]
+        n_values = sum(map(cells.is_value, texts))
+        n_with_numbers += any(map(cells.is_number, grid[row, 1:SAMPLE_COLUMNS]))
+        is_data = n_values > 1 or 0 < n_values == len(texts) or any(map(dates.is_date, texts[:1]))
+        if is_data or not valued:
             break
+        if n_with_numbers > 1:  # They may be a series with a name of another kind.
+            return len(grid)
         is_set_off = ":" in grid[row, 0] or (
             numbers[row] > numbers[row - 1] + 1 and len(columns) > 1
         )

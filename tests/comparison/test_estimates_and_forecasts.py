@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from dateutil import tz
 from particles import distributions as dists
 from scipy import stats
 
@@ -185,4 +186,69 @@ def test_a_forecast_is_a_fan_and_needs_its_covariates():
     table.loc[4, "rain"] = np.nan
     lacking = engine_of(Driven(), table, covariates=["rain"])
     assert has_note(lacking, "needs the covariates")
-    assert np.isnan(lacking.forecast_quantiles[:, 0, 1]).tolist() == [False] * 3 + [True] * 2
+    assert np.isnan(lacking.forecast_quantiles[:, 0, 1]).tolist() == [False] * 4 + [True]
+
+
+QUICK = {"n_draws": "auto", "progress": False}
+
+
+class Trend(Level):
+    def PX0(self):
+        return dists.Normal(scale=1e-3)
+
+    def PX(self, t, xp):
+        return dists.Normal(0 * xp, 1e-3)
+
+    def PY(self, t, xp, x):
+        return dists.Normal(x + self.slope * t, self.noise)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_far_forecast_carries_the_error_of_the_estimate(seed):
+    y = np.r_[np.random.default_rng(0).normal(size=10), np.full(40, np.nan)]
+    options = {"prior": {"slope": stats.norm()}, "fixed": {"noise": 1.0}, "draws": "mle"}
+    result = ssm_dcc.validate(Trend, y, rng=seed, **options, **QUICK)
+    lower, _, upper = result.forecast_quantiles[-1, 0]
+    assert upper - lower == pytest.approx(3.92 * np.sqrt(1 + 49**2 / 285), rel=0.1)
+
+
+def test_a_standard_error_may_be_far_wider_than_the_prior():
+    y = np.random.default_rng(0).normal(0, 1e4, size=10)
+    options = {"prior": {"slope": stats.norm()}, "fixed": {"noise": 1e4}, "draws": "mle"}
+    result = ssm_dcc.validate(Trend, y, rng=0, **options, **QUICK)
+    assert result.estimates.sd["slope"] == pytest.approx(1e4 / np.sqrt(285), rel=0.01)
+
+
+def test_a_linear_model_forecasts_from_its_own_past():
+    class Lagged(Trend):
+        y = ssm_dcc.Past(before=[0.0])
+
+        def PY(self, t, xp, x):
+            return dists.Normal(x + 0.8 * self.y[t - 1], 1.0)
+
+    y = np.r_[np.random.default_rng(0).normal(size=19), 2.0, np.full(3, np.nan)]
+    found = ssm_dcc.validate(Lagged(), y, rng=0, **QUICK).forecast_quantiles[-1, 0]
+    law = stats.norm(2 * 0.8**3, np.sqrt(1 + 0.8**2 + 0.8**4))
+    assert np.allclose(found, law.ppf([0.025, 0.5, 0.975]), atol=0.25)
+
+
+def test_a_missing_covariate_ends_only_its_own_series_forecast():
+    class Wet(Trend):
+        def PY(self, t, xp, x):
+            return dists.Normal(x + self.rain[t], 1.0)
+
+    table = pd.DataFrame({"id": np.arange(20) // 10, "y": RAIN[20:40], "rain": RAIN[:20]})
+    table.loc[[7, 8, 9, 17, 18, 19], "y"] = np.nan
+    table.loc[8, "rain"] = np.nan
+    result = ssm_dcc.validate(Wet(), table, by="id", covariates=["rain"], rng=0, **QUICK)
+    medians = result.forecast_quantiles[:, 0, 1]
+    assert np.flatnonzero(np.isnan(medians)).tolist() == [8, 9]
+    assert np.allclose(medians[17:], RAIN[17:20], atol=0.15)
+    assert has_note(result, "needs the covariates")
+
+
+def test_a_zone_with_no_name_comes_back():
+    zone = tz.tzoffset(None, 7200)
+    y = pd.Series(RAIN[:20], pd.date_range("2020-01-01", periods=20, tz=zone))
+    index = ssm_dcc.validate(Level(), y, rng=0, **QUICK).to_frame().index
+    assert (index == y.index).all() and index[0].hour == 0

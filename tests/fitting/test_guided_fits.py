@@ -212,3 +212,21 @@ def test_a_model_with_no_process_noise_is_exact_and_has_a_maximum():
     np.testing.assert_allclose(
         found.states[:, 0], best.x[0] * np.exp(-best.x[1] * np.arange(25)), rtol=1e-2
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tail_that_the_bootstrap_filter_cannot_enter_is_reported(seed):
+    class Precise(Level):
+        def PX(self, t, xp):
+            return dists.Normal(loc=0.8 * xp, scale=1.0)
+
+        def PY(self, t, xp, x):
+            return dists.Normal(loc=x, scale=self.tau)
+
+    y = ssm_dcc.simulate(Precise(tau=0.2), 40, rng=0)[0]
+    options = {"engine": "compiled", "n_particles": 200, "rng": seed, "progress": False}
+    open_ended = ssm_dcc.fit(Precise, y, {"tau": stats.uniform(0, 2)}, n_draws=400, **options)
+    assert has_note(open_ended, "too narrow")
+    bounded = ssm_dcc.fit(Precise, y, {"tau": stats.uniform(0.5, 2)}, n_draws=400, **options)
+    assert not bounded.notes

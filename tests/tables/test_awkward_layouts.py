@@ -80,6 +80,18 @@ def test_a_doubtful_gap_gets_a_note_whose_advice_works(read, cell, code):
     assert table.y.isna().sum() == 2 and not notes_of(table)
 
 
+def test_data_after_a_blank_line_or_a_remark_are_no_footer(read):
+    panel = "id,t,y\n" + rows("1,{k},{y}") + "\n" + rows("control,{k},{y}")
+    assert len(read(panel, by="id", time="t")) == 16
+    assert len(read("id,y\n" + rows("1,{y}") + "\n" + rows("control,{y}"), by="id")) == 16
+    with pytest.raises(ValueError, match="row 10"):
+        read("year,a,b\n" + rows("200{k},{y},{q}") + "Note: b ends,,\n" + rows("201{k},{y},NA"))
+
+
+def test_inf_may_be_a_name(read):
+    assert read("day,inf,rec\n" + rows("{k},{y},{q}")).inf.tolist() == Y
+
+
 def test_an_ordinary_extreme_gets_no_note(read):
     assert not notes_of(read("t,y\n" + rows("{k},{n}00") + "8,800\n9,-200\n"))
 

@@ -161,7 +161,11 @@ class KalmanFilter(StateSpaceFilter):
     def filtered_states(
         self, given: Conditioning, spans: Array, n_sets: int, key: int
     ) -> list[Array]:
-        transitions, observations = self._matrices(given.observed[None])
+        # The later rows are not filtered, but their matrices may read a past that is still NaN.
+        observed = given.observed.copy()
+        for (_, stop), end in zip(spans, self.spec.panel.bounds[1:], strict=True):
+            observed[stop:end] = observed[stop - 1]
+        transitions, observations = self._matrices(observed[None])
         y = given.observed[..., None].copy()
         rng = stream(key, FilterStream.FIRST_STATES)
         drawn = []

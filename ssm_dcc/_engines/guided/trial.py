@@ -20,6 +20,9 @@ TWISTED_PARTICLES = 64
 POOR_VARIANCE = 2.5
 """Of the bootstrap's log-likelihood. Above it, the default 1,000 particles leave a variance of over
 0.5, and PMMH needs about as many."""
+CLOSE_CALL = 3.0
+MORE_FILTERS = 128
+"""A variance from few filters can be twice too high, so a close call is measured again."""
 MOST_BIAS = 0.05
 """The Gaussian filter's mean error in z. With several modes it is far larger."""
 
@@ -46,6 +49,11 @@ class _Estimates:
         return float(special.logsumexp(self.totals) - np.log(len(self.totals)))
 
 
+def _by_bootstrap(bootstrap: Engine, theta: Theta, data: Array, n_filters: int) -> _Estimates:
+    options = FilterOptions(BOOTSTRAP_PARTICLES, key=0)
+    return _Estimates(bootstrap.at(theta).repeat(data, options, n_filters).sum(axis=1))
+
+
 class GuidedTrial:
     """Its calls raise `BetterEngineFound`, or return if the bootstrap filter should go on."""
 
@@ -62,13 +70,16 @@ class GuidedTrial:
     def for_maximum(self) -> None:
         self._switch("a maximum needs a likelihood with no noise")
 
-    def at(self, bootstrap: Engine, theta: Theta, data: Array) -> None:
+    def at(self, bootstrap: Engine, theta: Theta, data: Array, is_early: bool = False) -> None:
+        """Early in a fit the parameters suit the data less, which makes any filter noisier."""
+        poor = POOR_VARIANCE * (2 if is_early else 1)
         if self._guided is None:
             return
         try:
-            options = FilterOptions(BOOTSTRAP_PARTICLES, key=0)
-            plain = _Estimates(bootstrap.at(theta).repeat(data, options, N_FILTERS).sum(axis=1))
-            is_better = plain.variance > POOR_VARIANCE and self._is_better(theta, data, plain)
+            plain = _by_bootstrap(bootstrap, theta, data, N_FILTERS)
+            if poor < plain.variance < CLOSE_CALL * poor:
+                plain = _by_bootstrap(bootstrap, theta, data, MORE_FILTERS)
+            is_better = plain.variance > poor and self._is_better(theta, data, plain)
         except (ModelError, UnsupportedError):  # If it is real, the run itself reports it.
             return
         if is_better:

@@ -80,7 +80,7 @@ def _notes(
         yield (
             f"The chains mixed poorly, above all for `{worst}` (ESS down to {ess.min():.0f}, R-hat "
             f"up to {min(r_hat.max(), 99):.2f}), so the draws may not be the posterior. Narrow the "
-            "prior, fix a parameter that the data cannot tell, or ask for more draws."
+            "prior, or fix a parameter that the data cannot tell."
         )
     if mixing.ignores_labels:
         yield (

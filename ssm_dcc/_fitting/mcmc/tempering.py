@@ -169,6 +169,7 @@ def temper(target: Target, runner: ChainRunner, checkpoint: Checkpoint, bar: Any
         population = Population(_from_prior(target, runner, max(64, 16 * target.prior.size)))
     while not population.is_level:
         points = population.points
-        target.reconsider_engine(points[log_posterior_of(points).argmax(), UNCONSTRAINED])
+        best = points[log_posterior_of(points).argmax(), UNCONSTRAINED]
+        target.reconsider_engine(best, is_early=True)
         population = checkpoint.put("tempering", _next_stage(target, runner, population, bar))
     return population.points

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import dates
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 
 from ssm_dcc._output.plots import style
 from ssm_dcc._output.plots.fonts import make_legible
@@ -22,12 +22,14 @@ LOG_RATIO = 30
 def label_time_axis(ax: Any, times: Array, n_columns: int = 1) -> None:
     numbered = times.dtype.kind != "M" and np.array_equal(times, np.arange(len(times)))
     ax.set_xlabel("t" if numbered else "time")
+    if times.dtype.kind == "f":  # Otherwise the year of 2023.15 would be split off.
+        ax.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
     if times.dtype.kind == "M" and n_columns > 1:
         locator = dates.AutoDateLocator(minticks=2, maxticks=6)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     elif times.dtype.kind in "iu" or n_columns > 1:
         is_whole = times.dtype.kind in "iu"
-        most = 9 if n_columns == 1 else 5
+        most = 9 if n_columns == 1 else 5 if is_whole else 3
         ax.xaxis.set_major_locator(MaxNLocator(most, integer=is_whole, min_n_ticks=1))
 
 
