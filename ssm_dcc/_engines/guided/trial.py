@@ -20,6 +20,8 @@ TWISTED_PARTICLES = 64
 POOR_VARIANCE = 2.5
 """Of the bootstrap's log-likelihood. Above it, the default 1,000 particles leave a variance of over
 0.5, and PMMH needs about as many."""
+CHEAP_ROWS = 500
+"""With fewer rows the bootstrap filter is cheap, so it costs little to decide later in the fit."""
 CLOSE_CALL = 3.0
 MORE_FILTERS = 128
 """A variance from few filters can be twice too high, so a close call is measured again."""
@@ -72,7 +74,7 @@ class GuidedTrial:
 
     def at(self, bootstrap: Engine, theta: Theta, data: Array, is_early: bool = False) -> None:
         """Early in a fit the parameters suit the data less, which makes any filter noisier."""
-        poor = POOR_VARIANCE * (2 if is_early else 1)
+        poor = POOR_VARIANCE * (2 if is_early and len(data) < CHEAP_ROWS else 1)
         if self._guided is None:
             return
         try:
