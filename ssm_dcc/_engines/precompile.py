@@ -6,7 +6,7 @@ It leaves the first ones to the run itself, so that the two processes seldom com
 import numpy as np
 
 from ssm_dcc._compiler import instructions
-from ssm_dcc._engines import predictive_kernel
+from ssm_dcc._engines import genealogy, predictive_kernel
 from ssm_dcc._engines.particle import bootstrap
 from ssm_dcc._runtime.head_start import collect_garbage_rarely
 
@@ -19,6 +19,8 @@ def compile_all() -> None:
     )
     instructions.address("draw_poisson", 1)
     predictive_kernel.cdf_bounds(np.zeros((0, 3, 1, 1)), np.zeros((0, 1, 1)), False)
+    spans = np.zeros((0, 2), np.int64)
+    genealogy.draw_paths(genealogy.new_history(0, 1, 1), 0, 1, spans, 0, 0)
     instructions.address("draw_binomial", 2)
 
 

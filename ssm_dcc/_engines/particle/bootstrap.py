@@ -215,7 +215,10 @@ def likelihoods(
     z = np.empty((1, datasets.shape[1]))
     ess = np.empty((1, datasets.shape[1]))
     nothing = np.empty((0, 2 * width, 0, 0))
-    no_history = new_history(0, 0, 0)
+    # Numba would compile a second copy of what it calls with a literal.
+    may_drop_any = np.bool_(False)
+    zero = np.int64(0)
+    no_history = new_history(zero, zero, zero)
     for c in range(len(keys)):
         b = c % len(datasets)
         data = datasets[b : b + 1]
@@ -226,7 +229,7 @@ def likelihoods(
         for k in range(len(blocks) - 1):
             failed = advance(
                 plan, is_first, constants[c], data, keys[c], blocks[k], blocks[k + 1], n_work,
-                False, states, log_weights, masses, z, ess, nothing, no_history,
+                may_drop_any, states, log_weights, masses, z, ess, nothing, no_history,
             )[0]  # fmt: skip
             if failed >= 0:
                 break
