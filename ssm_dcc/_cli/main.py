@@ -50,10 +50,8 @@ def _example(args: Namespace) -> None:
     caution = examples.caution(args.name)
     if args.copy:
         command = examples.copy(args.name, Path(), args.seed)
-        print(f"Copied {command[1]} and {command[2]}. Edit them, and run:")
+        print(f"Copied {command[1]} and {command[2]}. {caution}".strip(), "Edit them, and run:")
         print(f"  ssm-dcc {shlex.join(command)} --n-draws auto --report report.html")
-        if caution:
-            print(caution)
         return
     from ssm_dcc._cli.running import run
 

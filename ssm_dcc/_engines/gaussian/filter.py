@@ -161,10 +161,12 @@ class KalmanFilter(StateSpaceFilter):
     def filtered_states(
         self, given: Conditioning, spans: Array, n_sets: int, key: int
     ) -> list[Array]:
-        # The later rows are not filtered, but their matrices may read a past that is still NaN.
-        observed = given.observed.copy()
-        for (_, stop), end in zip(spans, self.spec.panel.bounds[1:], strict=True):
-            observed[stop:end] = observed[stop - 1]
+        # The other rows are not filtered, but their matrices may read a past that is still NaN.
+        observed = np.where(
+            np.isnan(given.observed), given.observed[spans[0, 1] - 1], given.observed
+        )
+        for start, stop in spans:
+            observed[start:stop] = given.observed[start:stop]
         transitions, observations = self._matrices(observed[None])
         y = given.observed[..., None].copy()
         rng = stream(key, FilterStream.FIRST_STATES)
