@@ -162,9 +162,7 @@ class KalmanFilter(StateSpaceFilter):
         self, given: Conditioning, spans: Array, n_sets: int, key: int
     ) -> list[Array]:
         # The other rows are not filtered, but their matrices may read a past that is still NaN.
-        observed = np.where(
-            np.isnan(given.observed), given.observed[spans[0, 1] - 1], given.observed
-        )
+        observed = np.nan_to_num(given.observed, nan=1.0)
         for start, stop in spans:
             observed[start:stop] = given.observed[start:stop]
         transitions, observations = self._matrices(observed[None])
