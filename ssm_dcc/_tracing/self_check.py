@@ -29,6 +29,8 @@ ROWS_OF_A_STEP = 3
 TOLERANCE = 1e-7
 NEGLIGIBLE = 1e4
 """Further from zero, one form of a log density may overflow where an equal one does not."""
+UNDERFLOW = -700.0
+"""Below it, the model's own log(exp(x)) is minus infinity, where the traced form is x."""
 MOST_REMEMBERED = 4096
 _verified: set[Any] = set()
 """Code that gives the same graph again needs no second check. A trace itself is never kept."""
@@ -52,6 +54,7 @@ def _agree(ours: Array, theirs: Array, y: Array) -> bool:
     # The terms of a huge count's density cancel, and leave their rounding behind.
     floor = TOLERANCE * scale + 1e-13 * np.fmax.reduce(np.abs(y), initial=0.0)
     remote = ~(np.abs(theirs) < NEGLIGIBLE) & (ours < -NEGLIGIBLE) & ~(theirs > 0)
+    remote |= np.isneginf(theirs) & (ours < UNDERFLOW)
     return bool((np.isclose(ours, theirs, TOLERANCE, floor, equal_nan=True) | remote).all())
 
 

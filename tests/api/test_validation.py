@@ -114,6 +114,7 @@ def test_the_recorded_seed_repeats_an_unseeded_run():
     np.testing.assert_array_equal(again.contributions, first.contributions)
 
 
+@pytest.mark.slow
 def test_the_standard_error_allows_for_correlated_draws():
     rng = np.random.default_rng(0)
     y, sd = rng.normal(size=50), 1 + signal.lfilter([0.04], [1, -0.95], rng.normal(size=400))

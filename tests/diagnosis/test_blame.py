@@ -237,6 +237,7 @@ def test_each_fault_has_its_recipe():
 
 
 @pytest.mark.parametrize("calibrate", [0, pytest.param(39, marks=SLOW)])
+@pytest.mark.slow
 def test_a_check_that_fails_lies_outside_its_range(calibrate):
     n_failed = 0
     for seed in range(12):

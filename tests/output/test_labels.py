@@ -3,6 +3,7 @@
 import warnings
 
 import pandas as pd
+import pytest
 
 import ssm_dcc
 from ssm_dcc._output.plots import style
@@ -15,6 +16,7 @@ def test_long_names_that_differ_at_their_ends_stay_distinct():
     assert max(len(line) for line in labels[0].split("\n")) <= style.LABEL_WIDTH
 
 
+@pytest.mark.slow
 def test_no_name_is_drawn_as_empty_boxes(tmp_path):
     table = pd.DataFrame({"水位": ssm_dcc.simulate(Level(), 40, rng=0)[0], "雨": range(40)})
     table["水位"] += table["雨"] % 2 * 9

@@ -6,6 +6,7 @@ from particles import distributions as dists
 from scipy import linalg, stats
 
 import ssm_dcc
+from ssm_dcc._tracing.self_check import _agree
 from tests.helpers import Level, agree, by_particles, engine_of, estimates, follows, model_from
 
 COV = np.array([[1.0, 0.5], [0.5, 2.0]])
@@ -120,3 +121,9 @@ def test_scipys_random_variables_are_priors(k):
     draws, density, _ = ours.constrain(points)
     assert follows(draws["a"], old) and not follows(draws["a"] + 0.3 * old.std(), old)
     assert np.allclose(density, old.logpdf(draws["a"]) + old.logpdf(draws["b"]).sum(axis=1))
+
+
+def test_a_mean_that_underflows_is_no_disagreement():
+    ours = np.array([[-2008.0], [-3.0]])
+    assert _agree(ours, np.array([[-np.inf], [-3.0]]), np.array([2.0]))
+    assert not _agree(ours, np.array([[-2008.0], [-np.inf]]), np.array([2.0]))
