@@ -110,8 +110,16 @@ def _merit(sample: Sheet) -> tuple[bool, bool, float] | None:
     return fits, fits and n_names == start.width, round(n_values / len(rows), 1)
 
 
+def _has_percent_comments(text: str) -> bool:
+    """As MATLAB writes them. One such line, or one divided as the data are, may name `% cover`."""
+    match = re.match(r"(%.*)\n(?:%.*\n)+(.*)", text)
+    if match is None:
+        return False
+    return not any(0 < match[1].count(mark) == match[2].count(mark) for mark in ",;\t|")
+
+
 def read_text(text: str) -> Sheet:
-    if re.match("%.*\n%", text):  # MATLAB's comments. A single such line may be a name: % cover.
+    if _has_percent_comments(text):
         text = re.sub("(?m)^%", "#", text)
     lines = _lines_of(text)
     sample = list(islice((line for line in lines if line.strip() and line[0] != "#"), SAMPLE_ROWS))

@@ -46,6 +46,7 @@ FOOTERS = [
         ("#YY DD y\n#yr dy m/s\n" + rows("2021 {n} {y}"), "y", ""),
         ("% Made up.\n%\n% Year, Month, Value\n" + rows(" 1950 {n} {y}"), "3", ""),
         ("% Made up.\n%\n% Year, Month, Value\n" + rows(" 1950 {n} {y}"), "value", ""),
+        ("% cover,n\n%,birds\n" + rows("{y},{q}"), "% cover", "header"),
         ("% cover,n\n" + rows("{y},{q}"), "% cover", ""),
         ("mm y\n" + rows("{n} {y}").rstrip() + " Provisional\n", "y", "'Provisional'"),
         ("a,y\n(1),(2)\n" + rows("{q},{y}"), "y", "header"),
