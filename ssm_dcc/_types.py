@@ -1,10 +1,21 @@
 """Type names shared by all layers."""
 
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+# Contiguous arrays, by their number of axes. With these a kernel can be compiled before its call.
+Floats1: TypeAlias = Annotated[Array, np.float64, 1]
+Floats2: TypeAlias = Annotated[Array, np.float64, 2]
+Floats3: TypeAlias = Annotated[Array, np.float64, 3]
+Floats4: TypeAlias = Annotated[Array, np.float64, 4]
+Integers1: TypeAlias = Annotated[Array, np.int64, 1]
+Integers2: TypeAlias = Annotated[Array, np.int64, 2]
+Integers3: TypeAlias = Annotated[Array, np.int64, 3]
+Flags1: TypeAlias = Annotated[Array, np.bool_, 1]
+Flags2: TypeAlias = Annotated[Array, np.bool_, 2]
 Value: TypeAlias = Any
 """A number, a NumPy array, or the traced stand-in for one."""
 

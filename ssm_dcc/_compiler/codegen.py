@@ -1,70 +1,102 @@
-"""Writes the Numba source of one step of a particle filter.
+"""Writes the Numba source of one step of a filter: a loop over lanes.
 
-All numbers that depend only on the parameters and on the row are read from a table, so one kernel
-serves every draw and every row whose graph has the same structure.
+For the bootstrap filter a lane is a particle, and all have the same constants. For the guided
+filters it is a data set, a draw of the parameters or a particle, each with constants of its own.
+The constants are read from a table, so one kernel serves every draw and every row whose graph has
+the same structure.
 """
 
 import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 from numba import types
 
 from ssm_dcc._compiler import linking
-from ssm_dcc._compiler.graph import BEFORE_DATA, PARTICLE, Node
+from ssm_dcc._compiler.graph import BEFORE_DATA, PARTICLE, Graph, Node
 from ssm_dcc._compiler.operations import COSTLY, SOURCE
 from ssm_dcc._compiler.step import GIVEN, Step, Structure, separate
 from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._numerics.matrices import LANES
 
-_POINTER = types.CPointer(types.float64)
-STEP_SIGNATURE = types.int64(*[types.int64] * 3, *[_POINTER] * 6)
-"""(n, key, is_first_set, constants, xp, x, y, rows, work) -> 1 if it made a NaN, else 0.
+_SIGNATURE = types.int64(*[types.int64] * 5, *[types.CPointer(types.float64)] * 6)
+_FIRST_ARGUMENTS = "n, key, is_first_set, fixed, varying, constants"
+"""Five arrays (row, lane) follow. A step returns 1 if it put a NaN into `x`, and else 0.
 
-`y` points at the present row of the data set. `rows` holds the noise for a step that moves the
-particles, and receives the log densities from one that weighs them. The first data set adds to the
-noise whatever follows from the noise alone."""
-MAX_OPERATIONS = 5000
+`fixed` and `varying` are places in the `constants`. `y` points at the present row of the data set.
+The first data set adds to the `noise` whatever follows from the noise alone."""
+MOST_OPERATIONS = 5000
 _TITLES = {
     "transition": "Draws each particle's new state x, given xp and the noise.",
     "substep": "Takes each particle's state x one Euler step further.",
     "log_emission": "The log density of the observation under each particle.",
 }
 
+Place = tuple[str, int]
+"""An array's name and one of its rows, or "fixed" or "varying" and a place among those."""
+
 
 @dataclass(frozen=True)
 class Kernel:
-    source: str
+    code: linking.Generated
     n_work: int
     """How many scratch rows it needs."""
     n_shared: int
     """How many rows it adds to the noise, for what the first data set computes for all."""
 
-    @cached_property
-    def address(self) -> int:
-        """Where its machine code starts."""
-        return linking.address(self.source, STEP_SIGNATURE)
+
+@dataclass(frozen=True)
+class _Definition:
+    name: str
+    arrays: str
+    structure: Structure
+    constants: tuple[Place, ...]
+    """For each given operand of the structure."""
+    outputs: tuple[Place, ...]
+    is_guided: bool = False
+    n_normals: int = 0
+    n_uniforms: int = 0
+    n_components: int = 0
 
 
-def kernel_for(role: str, step: Step, n_components: int) -> tuple[Kernel, list[int]]:
+def particle_kernel(role: str, step: Step, n_components: int) -> tuple[Kernel, list[int]]:
     """The kernel, and the nodes that fill its table of constants."""
     structure, constants = separate(step.graph, step.outputs, BEFORE_DATA)
-    if len(structure.nodes) > MAX_OPERATIONS:
+    if len(structure.nodes) > MOST_OPERATIONS:
         raise UnsupportedError(
             f"One step of the model has {len(structure.nodes):,} operations, too many to compile",
             "Write repeated updates with ssm_dcc.distributions.EulerSteps.",
         )
-    kernel = _kernel(role, structure, step.signature.normals, step.signature.uniforms, n_components)
-    return kernel, constants
+    is_density = role == "log_emission"
+    definition = _Definition(
+        name=role,
+        arrays=f"xp, x, y, {'out' if is_density else 'noise'}, work",
+        structure=structure,
+        constants=tuple(("varying", k) for k in range(len(constants))),
+        outputs=tuple(("out" if is_density else "x", j) for j in range(len(step.outputs))),
+        n_normals=step.signature.normals,
+        n_uniforms=step.signature.uniforms,
+        n_components=n_components,
+    )
+    return _kernel(definition), constants
+
+
+def guided_kernel(
+    name: str, graph: Graph, outputs: Mapping[Place, int], places: Mapping[int, Place]
+) -> Kernel:
+    """The graph's leaves are `x` and `normal`. All that is free of those has one of the `places`."""
+    structure, constants = separate(graph, list(outputs.values()), ~PARTICLE)
+    arrays = "x, noise, value, first, second"
+    given = tuple(places[node] for node in constants)
+    return _kernel(_Definition(name, arrays, structure, given, tuple(outputs), is_guided=True))
 
 
 @lru_cache(maxsize=256)
-def _kernel(
-    role: str, structure: Structure, n_normals: int, n_uniforms: int, n_components: int
-) -> Kernel:
-    writer = _Writer(role, structure, n_normals, n_uniforms, n_components)
-    return Kernel(writer.source(), writer.n_work, writer.n_shared)
+def _kernel(definition: _Definition) -> Kernel:
+    writer = _Writer(definition)
+    return Kernel(linking.Generated(writer.source(), _SIGNATURE), writer.n_work, writer.n_shared)
 
 
 def _is_costly(node: Node) -> bool:
@@ -86,18 +118,17 @@ def _shared_nodes(nodes: Sequence[Node]) -> list[int]:
 
 
 class _Writer:
-    """The particle loop is cut into stages around each sampler, which works on whole arrays.
+    """A loop over particles is cut into stages around each sampler, which works on whole arrays.
 
-    It is also cut between costly functions, since short loops overlap their work better.
-    The given operands are numbered -1, -2, ...
+    It is also cut between costly functions, since short loops overlap their work better. The guided
+    filters' few lanes need one loop, with a fixed stride by which LLVM can tell its many outputs
+    apart. The given operands are numbered -1, -2, ...
     """
 
-    def __init__(
-        self, role: str, structure: Structure, n_normals: int, n_uniforms: int, n_components: int
-    ) -> None:
-        self.role = role
-        self.n_normals = n_normals
-        self.n_components = n_components
+    def __init__(self, definition: _Definition) -> None:
+        self.definition = definition
+        self.stride = LANES if definition.is_guided else "n"
+        structure = definition.structure
         self.n_work = self.n_shared = self._first_unshared_stage = 0
         self._before: list[str] = []
         self._loops: dict[int, list[str]] = defaultdict(list)
@@ -113,13 +144,13 @@ class _Writer:
 
         self.nodes = [node._replace(args=numbered(node.args)) for node in structure.nodes]
         outputs = numbered(structure.outputs)
-        shared = _shared_nodes(self.nodes)
+        shared = [] if definition.is_guided else _shared_nodes(self.nodes)
         unshared = sorted(set(range(len(self.nodes))) - set(shared))
         for position in shared:
             self._write(position)
         if shared:
             needed = {*outputs, *(arg for k in unshared for arg in self.nodes[k].args)}
-            self._keep_for_all([k for k in shared if k in needed], n_normals + n_uniforms)
+            self._keep_for_all([k for k in shared if k in needed])
         for position in unshared:
             self._write(position)
         self._finish(outputs)
@@ -128,7 +159,8 @@ class _Writer:
         self.n_work += 1
         return self.n_work - 1
 
-    def _keep_for_all(self, positions: list[int], first_row: int) -> None:
+    def _keep_for_all(self, positions: list[int]) -> None:
+        first_row = self.definition.n_normals + self.definition.n_uniforms
         last = max(self._stage.values())
         for position in positions:
             if self.nodes[position].op not in ("normal", "uniform"):
@@ -141,7 +173,12 @@ class _Writer:
 
     def _use(self, operand: int, stage: int) -> str:
         if operand < 0:
-            self._before.append(f"c{~operand} = constants[{~operand}]")
+            part, place = self.definition.constants[~operand]
+            if self.definition.is_guided:
+                line = f"c{~operand} = constants[({part} + {place}) * {LANES} + i]"
+                self._loops[stage].append(line)
+            else:
+                self._before.append(f"c{~operand} = constants[{part} + {place}]")
             return f"c{~operand}"
         name = f"v{operand}"
         if operand in self._stage and (operand, stage) not in self._loaded:
@@ -156,7 +193,7 @@ class _Writer:
         node = self.nodes[position]
         stage = max([self._first_unshared_stage, *(self._stage.get(arg, 0) for arg in node.args)])
         follows = any(k in self._follow_costly and self._stage[k] == stage for k in node.args)
-        if node.op.startswith("draw_") or not node.depends & PARTICLE:
+        if node.op.startswith("draw_") or not node.depends & PARTICLE or self.definition.is_guided:
             return stage
         if follows or _is_costly(node):
             self._follow_costly.add(position)
@@ -168,16 +205,16 @@ class _Writer:
         stage = self._stage_of(position)
         operands = [self._use(arg, stage) for arg in node.args]
         if node.op in ("xp", "x", "normal", "uniform"):
-            row = node.label + (self.n_normals if node.op == "uniform" else 0)
+            row = node.label + (self.definition.n_normals if node.op == "uniform" else 0)
             array = node.op if node.op in ("xp", "x") else "noise"
             self._stage[position] = 0
-            self._address[position] = f"{array}[{row} * n + i]"
+            self._address[position] = f"{array}[{row} * {self.stride} + i]"
         elif node.op.startswith("draw_"):
             result, *rows = (self._new_row() for _ in range(1 + len(operands)))
             for row, operand in zip(rows, operands, strict=True):
                 self._loops[stage].append(f"work[{row} * n + i] = {operand}")
-            arguments = ", ".join(f"rows[{row}]" for row in rows)
-            call = f"{node.op}(rows[{result}], subkey(key, {node.label}), {arguments})"
+            places = [f"{row} * n" for row in (result, *rows)]
+            call = linking.draw(node.op, f"subkey(key, {node.label})", "work", places)
             self._draws[stage].append(call)
             self._stage[position] = stage + 1
             self._address[position] = f"work[{result} * n + i]"
@@ -192,7 +229,8 @@ class _Writer:
         if node.op == "y":
             return [f"{name} = y[{node.label}]"]
         if node.op == "past":
-            return [f"{name} = y[{node.label} - {self.n_components} * int({operands[0]})]"]
+            n_components = self.definition.n_components
+            return [f"{name} = y[{node.label} - {n_components} * int({operands[0]})]"]
         if node.op == "expm":
             raise UnsupportedError(
                 "The model takes a matrix exponential that depends on the state or the data",
@@ -202,30 +240,30 @@ class _Writer:
 
     def _finish(self, outputs: tuple[int, ...]) -> None:
         last = max([self._first_unshared_stage, *self._stage.values()])
-        if self.role == "log_emission":
-            name = self._use(outputs[0], last)
-            self._loops[last].append(f"out[i] = {name}")
-            return
-        is_copied = [k >= 0 and self.nodes[k].op == "xp" for k in outputs]
-        names = {j: self._use(k, last) for j, k in enumerate(outputs) if not is_copied[j]}
-        for j, name in names.items():
-            self._loops[last] += [f"x[{j} * n + i] = {name}", f"invalid |= {name} != {name}"]
-        for j, k in enumerate(outputs):
-            if is_copied[j]:  # In a loop of its own: one with many arrays does not vectorise.
-                self._loops[last + 1 + j].append(f"x[{j} * n + i] = {self._address[k]}")
+        stores = []
+        for operand, (array, row) in zip(outputs, self.definition.outputs, strict=True):
+            target = f"{array}[{row} * {self.stride} + i]"
+            if array == "x" and operand >= 0 and self.nodes[operand].op == "xp":
+                # In a loop of its own: one with many arrays does not vectorise.
+                self._loops[last + 1 + row].append(f"{target} = {self._address[operand]}")
+                continue
+            name = self._use(operand, last)
+            stores.append(f"{target} = {name}")
+            if array == "x":
+                stores.append(f"invalid |= {name} != {name}")
+        self._loops[last] += stores  # After all the loads, since an Euler step overwrites its input.
 
     def source(self) -> str:
-        lines = [f'"""{_TITLES[self.role]}"""', *self._before, "invalid = False"]
-        if self._draws:
-            lines.append(f"rows = carray(work, ({self.n_work}, n))")
+        name = self.definition.name
+        lines = [f'"""{_TITLES[name]}"""'] if name in _TITLES else []
+        lines += [*self._before, "invalid = False"]
         if self._first_unshared_stage:
             lines.append("if is_first_set:")
         for stage, body in sorted(self._loops.items()):
-            if any(self._stage[k] == stage for k in self._follow_costly):
+            if not self.definition.is_guided:
                 body = [*body, "interleave()"]
-            loop = ["for i in range(n):", *(f"    {line}" for line in body)]
+            loop = ["for i in range(n):", *(f"    {line}" for line in body or ["pass"])]
             indent = "    " if stage < self._first_unshared_stage else ""
             lines += [indent + line for line in (*loop, *self._draws.get(stage, ()))]
-        rows = "out" if self.role == "log_emission" else "noise"
-        header = f"def {self.role}(n, key, is_first_set, constants, xp, x, y, {rows}, work):"
+        header = f"def {name}({_FIRST_ARGUMENTS}, {self.definition.arrays}):"
         return "\n    ".join([header, *lines, "return 1 if invalid else 0"]) + "\n"

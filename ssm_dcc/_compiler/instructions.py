@@ -11,11 +11,10 @@ from ssm_dcc._compiler import linking, without_jit
 from ssm_dcc._compiler.operations import COSTLY
 from ssm_dcc._runtime.jit import if_disabled
 
-SIGNATURE = types.void(
+_SIGNATURE = types.int64(
     types.int64, types.int64, types.CPointer(types.float64), types.CPointer(types.int64)
 )
 _HEADER = "def instruction(n, key, registers, operands):"
-_AS_ARRAY = "lanes = carray(registers, 2**40)"
 _CHOOSE = [
     "out, index, size = operands[0], operands[1], operands[-1] - 2",
     "for i in range(n):",
@@ -48,19 +47,16 @@ _SOLVE = [
 _OF_ANY_LENGTH = {"choose": _CHOOSE, "expm": _EXPM, "solve": _SOLVE}
 
 
-def _lanes(k: int) -> str:
-    return f"lanes[operands[{k}] : operands[{k}] + n]"
-
-
 def _body(op: str, n_args: int) -> list[str]:
     """`operands[-1]` counts the operands. A draw's last operand is the number of its stream."""
     if op in _OF_ANY_LENGTH:
         return _OF_ANY_LENGTH[op]
-    if op in ("normal", "uniform") or op.startswith("draw_"):
-        sampler = op if n_args else f"fill_{op}"
-        arguments = [_lanes(0), f"subkey(key, operands[{n_args + 1}])"]
-        arguments += [_lanes(k + 1) for k in range(n_args)]
-        return [_AS_ARRAY, f"{sampler}({', '.join(arguments)})"]
+    stream = f"subkey(key, operands[{n_args + 1}])"
+    if op.startswith("draw_"):
+        places = [f"operands[{k}]" for k in range(n_args + 1)]
+        return [linking.draw(op, stream, "registers", places)]
+    if op in ("normal", "uniform"):
+        return [f"fill_{op}(carray(registers, 2**40)[operands[0] : operands[0] + n], {stream})"]
     names = [f"v{k}" for k in range(n_args)]
     lines = [
         "out = operands[0]",
@@ -74,7 +70,13 @@ def _body(op: str, n_args: int) -> list[str]:
     return lines
 
 
+@cache
+def code(op: str, n_args: int) -> linking.Generated:
+    lines = [_HEADER, *_body(op, n_args), "return 0"]
+    return linking.Generated("\n    ".join(lines) + "\n", _SIGNATURE)
+
+
 @if_disabled(without_jit.address)
 @cache
 def address(op: str, n_args: int) -> int:
-    return linking.address("\n    ".join([_HEADER, *_body(op, n_args)]) + "\n", SIGNATURE)
+    return code(op, n_args).address

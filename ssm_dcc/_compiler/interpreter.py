@@ -13,9 +13,10 @@ from numba import types
 from numba.extending import intrinsic
 
 from ssm_dcc._compiler import without_jit
+from ssm_dcc._numerics.intrinsics import call
 from ssm_dcc._numerics.random_bits import subkey
-from ssm_dcc._runtime.jit import if_disabled, internal, jit
-from ssm_dcc._types import Array
+from ssm_dcc._runtime.jit import if_disabled, jit, jit_no_refcount
+from ssm_dcc._types import Array, Integers1, Floats2, Floats3, Floats4
 
 LANES = 128
 # The built-in instructions, which move numbers between the registers and the outside.
@@ -24,26 +25,10 @@ SCALAR, PICK, INPUT, STATE, OBSERVED, PAST, STORE = range(-7, 0)
 COLUMN, DATASET, ROW = range(3)
 
 
-def _call_typer(context: Any, address: Any, n: Any, key: Any, registers: Any, code: Any) -> Any:
-    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word = ir.IntType(64)
-        kind = ir.FunctionType(
-            ir.VoidType(), [word, word, ir.DoubleType().as_pointer(), word.as_pointer()]
-        )
-        data = [
-            target.make_array(array_type)(target, builder, array).data
-            for array_type, array in zip(signature.args[3:], args[3:], strict=True)
-        ]
-        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*args[1:3], *data])
-        return target.get_dummy_value()
-
-    return types.void(*[types.int64] * 3, registers, code), emit
+_call: Any = if_disabled(without_jit.call)(call)
 
 
-_call: Any = if_disabled(without_jit.call)(intrinsic(_call_typer))
-
-
-@internal(_nrt=False)
+@jit_no_refcount
 def run_block(
     code: Array, n: int, key: int, registers: Array, scalars: Array, inputs: Array,
     places: Array, data: Array, states: Array, results: Array,
@@ -91,8 +76,8 @@ def run_block(
 
 @jit()
 def evaluate(
-    code: Array, n_registers: int, n_outputs: int, scalars: Array, inputs: Array, columns: Array,
-    rows: Array, targets: Array, data: Array, states: Array, key: int, out: Array,
+    code: Integers1, n_registers: int, n_outputs: int, scalars: Floats2, inputs: Floats2, columns: Integers1,
+    rows: Integers1, targets: Integers1, data: Floats3, states: Floats4, key: int, out: Floats4,
 ) -> None:  # fmt: skip
     """Fill `out` (case, output, target, particle), where a case is a draw or a data set.
 
@@ -138,8 +123,8 @@ def evaluate(
 
 @jit()
 def accumulate(
-    code: Array, n_registers: int, n_outputs: int, scalars: Array, inputs: Array, columns: Array,
-    rows: Array, targets: Array, data: Array, states: Array,
+    code: Integers1, n_registers: int, n_outputs: int, scalars: Floats2, inputs: Floats2, columns: Integers1,
+    rows: Integers1, targets: Integers1, data: Floats3, states: Floats3,
 ) -> Array:  # fmt: skip
     """(case, output): as `evaluate`, summed over the rows. `states` is (case, column, target)."""
     registers = np.empty(n_registers * LANES)

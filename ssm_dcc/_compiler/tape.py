@@ -12,7 +12,7 @@ from ssm_dcc._compiler.operations import MATRIX_OPERATIONS, n_results
 from ssm_dcc._types import Array
 
 _STREAMS = {"normal": 0, "uniform": 1}
-_NO_DATA = np.empty((1, 0, 0))
+NO_DATA = np.empty((1, 0, 0))
 _NO_STATES = np.empty((1, 0, 0, 1))
 
 
@@ -135,7 +135,7 @@ class Formula:
 
     def fill(
         self, out: Array, parameters: Array, columns: Array, rows: Array, targets: Array,
-        data: Array = _NO_DATA, states: Array = _NO_STATES, key: int = 0,
+        data: Array = NO_DATA, states: Array = _NO_STATES, key: int = 0,
     ) -> None:  # fmt: skip
         """The arguments are those of `interpreter.evaluate`."""
         scalars = self.scalars(parameters)
@@ -166,7 +166,7 @@ class Formula:
 
 def _run(
     tape: Tape, scalars: Array, inputs: Array, columns: Array, rows: Array, targets: Array,
-    out: Array, data: Array = _NO_DATA, states: Array = _NO_STATES, key: int = 0,
+    out: Array, data: Array = NO_DATA, states: Array = _NO_STATES, key: int = 0,
 ) -> None:  # fmt: skip
     sizes = tape.n_registers, tape.n_outputs
     interpreter.evaluate(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._diagnosis.sample import Sample, laws_from
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,

@@ -11,7 +11,7 @@ import numpy as np
 from ssm_dcc._numerics.random_bits import uniform
 from ssm_dcc._numerics.resampling import systematic_sample
 from ssm_dcc._runtime.jit import jit
-from ssm_dcc._types import Array
+from ssm_dcc._types import Array, Integers2, Floats3, Floats2
 
 MOST_NUMBERS = 2**23
 FEWEST_PARTICLES = 64
@@ -23,19 +23,18 @@ LAG = 4
 class History(NamedTuple):
     """All the generations of a filter. Several filters may stand side by side."""
 
-    particles: Array
+    particles: Floats3
     """(step, column, particle), before resampling."""
-    parents: Array
+    parents: Integers2
     """(step, particle): which of those each particle is after resampling."""
-    log_weights: Array
+    log_weights: Floats2
     """(step, particle), after resampling."""
 
 
-@jit()
 def new_history(n_steps: int, width: int, n_particles: int) -> History:
     return History(
         np.empty((n_steps, width, n_particles)),
-        np.empty((n_steps, n_particles), np.int32),
+        np.empty((n_steps, n_particles), np.int64),
         np.empty((n_steps, n_particles)),
     )
 
@@ -67,11 +66,12 @@ def trace_back(
 
 @jit()
 def draw_paths(
-    history: History, first: int, n_particles: int, spans: Array, count: int, key: int
+    history: History, first: int, n_particles: int, spans: Integers2, count: int, key: int
 ) -> Array:
     """(step, column, path), with NaN outside the `spans`."""
     n_steps, width, _ = history.particles.shape
-    paths = np.full((n_steps, width, count), np.nan)
+    paths = np.empty((n_steps, width, count))
+    paths[:] = np.nan
     for series in range(len(spans)):
         start = spans[series, 0]
         stop = spans[series, 1]
@@ -81,7 +81,7 @@ def draw_paths(
 
 
 @jit()
-def fixed_lag_pairs(history: History, spans: Array, count: int, key: int) -> Array:
+def fixed_lag_pairs(history: History, spans: Integers2, count: int, key: int) -> Array:
     """(2, step, column, draw): the previous and the present state, given a few more rows.
 
     Unlike whole paths, these come from many ancestors at every step.

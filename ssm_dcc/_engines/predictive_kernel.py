@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from ssm_dcc._runtime.jit import jit
-from ssm_dcc._types import Array
+from ssm_dcc._types import Array, Floats3, Floats4
 
 
 @jit()
-def cdf_bounds(terms: Array, weights: Array, by_rank: bool) -> Array:
+def cdf_bounds(terms: Floats4, weights: Floats3, by_rank: bool) -> Array:
     """(2, data set, row, component), from the `terms` of the roles for the CDF.
 
     `terms` is (data set, term, row, particle), and `weights` (data set, row, particle).
@@ -46,7 +46,7 @@ def cdf_bounds(terms: Array, weights: Array, by_rank: bool) -> Array:
 
 
 @jit()
-def draw_outcomes(weights: Array, positions: Array) -> Array:
+def draw_outcomes(weights: Floats3, positions: Floats3) -> Array:
     """(data set, row, draw), from probabilities (data set, row, outcome) and a uniform each."""
     chosen = np.zeros(positions.shape, np.int64)
     for b in range(len(weights)):

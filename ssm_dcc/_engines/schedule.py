@@ -1,10 +1,16 @@
 """Which step runs at each row, and where its numbers stand in one table."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
 import numpy as np
 
+from ssm_dcc._compiler.codegen import Kernel
 from ssm_dcc._compiler.step import Step
-from ssm_dcc._compiler.tape import Formula
-from ssm_dcc._engines.plan import ADDRESS, CONSTANTS, NORMALS, REPEATS, SUBSTEP, UNIFORMS
+from ssm_dcc._compiler.tape import NO_DATA, Formula
+from ssm_dcc._engines import plan
+from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._tracing.step_functions import Dynamics
 from ssm_dcc._types import Array
 
@@ -14,37 +20,89 @@ def with_roles(dynamics: Dynamics, emissions: list[Step]) -> list[tuple[int, Ste
     return [(role, step) for role, steps in enumerate(by_role) for step in steps]
 
 
+@dataclass(frozen=True)
+class Scheduled:
+    """A step, with the nodes that are computed before it runs."""
+
+    role: int
+    step: Step
+    varying: Sequence[int]
+    """The table holds these for each row, unless they turn out to be the same at all."""
+    fixed: Sequence[int] = ()
+    kernels: Mapping[int, Kernel] = field(default_factory=dict)
+    """Under their fields of the plan."""
+
+
 class Schedule:
-    def __init__(
-        self, n_rows: int, steps: list[tuple[int, Step]], constants: list[list[int]]
-    ) -> None:
-        """`constants` holds, for each step, the nodes that depend only on theta and on the row."""
-        self.outline = np.zeros((n_rows, 3, 6), np.int64)
+    def __init__(self, spec: ModelSpec, steps: list[Scheduled]) -> None:
+        self._spec = spec
+        self._steps = steps
+        self._fixed = [Formula(each.step.graph, each.fixed) for each in steps]
+        self._varying = [Formula(each.step.graph, each.varying) for each in steps]
+        self.kernels = list(dict.fromkeys(k for each in steps for k in each.kernels.values()))
+        self.outline = np.zeros((spec.n_rows, 3, plan.N_FIELDS), np.int64)
         """The plan, with the number of each step in place of its address."""
-        self._parts: list[tuple[Formula, int, int]] = []
-        start = 0
-        for number, ((role, step), nodes) in enumerate(zip(steps, constants, strict=True)):
-            formula = Formula(step.graph, nodes)
-            fields = self.outline[:, role].T
-            stride = len(nodes) if formula.varies else 0
-            fields[ADDRESS, step.rows] = number
-            fields[CONSTANTS, step.rows] = start + stride * np.arange(len(step.rows))
-            fields[REPEATS, step.rows] = step.repeats if role == SUBSTEP else 1
-            fields[NORMALS, step.rows] = step.signature.normals
-            fields[UNIFORMS, step.rows] = step.signature.uniforms
-            self._parts.append((formula, len(nodes), len(step.rows)))
-            start += stride * len(step.rows) or len(nodes)
-        self.size = start
+        self.size = 0
+        for number, each in enumerate(steps):
+            self._place(number, each)
+
+    def _place(self, number: int, scheduled: Scheduled) -> None:
+        step = scheduled.step
+        n_varying = len(scheduled.varying)
+        stride = n_varying if self._varying[number].varies else 0
+        first_varying = self.size + len(scheduled.fixed)
+        fields = {
+            plan.VALUE: number,
+            plan.FIXED: self.size,
+            plan.N_FIXED: len(scheduled.fixed),
+            plan.VARYING: first_varying + stride * np.arange(len(step.rows)),
+            plan.N_VARYING: n_varying,
+            plan.REPEATS: step.repeats if scheduled.role == plan.SUBSTEP else 1,
+            plan.IS_FIRST: self._spec.panel.t[step.rows] == 0,
+            plan.NORMALS: step.signature.normals,
+            plan.UNIFORMS: step.signature.uniforms,
+            plan.SHARED: sum(kernel.n_shared for kernel in scheduled.kernels.values()),
+        }
+        for place, values in fields.items():
+            self.outline[step.rows, scheduled.role, place] = values
+        self.size = first_varying + (stride * len(step.rows) or n_varying)
+
+    @cached_property
+    def plan(self) -> Array:
+        addressed = self.outline.copy()
+        for each in self._steps:
+            for place, kernel in each.kernels.items():
+                addressed[each.step.rows, each.role, place] = kernel.code.address
+        return addressed
+
+    @cached_property
+    def _varying_for_observed(self) -> list[Formula]:
+        """A fit asks about the observed data again and again, so their own terms are kept."""
+        steps = [replace(each.step, outputs=list(each.varying)) for each in self._steps]
+        given = [step.given(self._spec.history) for step in steps]
+        return [Formula(step.graph, step.outputs) for step in given]
 
     def constants(self, parameters: Array) -> Array:
-        """(draw, parameter) -> (draw, position in the table)."""
-        tables = [np.empty((len(parameters), 0))]
-        for formula, n_nodes, n_rows in self._parts:
-            if formula.varies:
-                out = np.empty((len(parameters), n_nodes, n_rows, 1))
-                each = np.arange(n_rows)
-                formula.fill(out, parameters, each, each, each)
-                tables.append(out.swapaxes(1, 2).reshape(len(parameters), -1))
-            else:
-                tables.append(formula.scalars(parameters))
-        return np.ascontiguousarray(np.hstack(tables))
+        """(draw, parameter) -> (draw, position), for steps that read the data themselves."""
+        table = np.empty((len(parameters), self.size))
+        self.fill(table, parameters, NO_DATA)
+        return table
+
+    def fill(self, table: Array, parameters: Array, datasets: Array) -> None:
+        """`table` is (case, position). A case has its own draw and data set, or the only ones."""
+        is_fit = len(parameters) > 1 and len(datasets) == 1
+        is_observed = is_fit and datasets.tobytes() == self._spec.history.tobytes()
+        start = 0
+        for number, each in enumerate(self._steps):
+            if each.fixed:
+                table[:, start : start + len(each.fixed)] = self._fixed[number].scalars(parameters)
+                start += len(each.fixed)
+            formula = self._varying[number]
+            rows = each.step.rows if formula.varies else each.step.rows[:1]
+            formula = self._varying_for_observed[number] if is_observed else formula
+            places = np.arange(len(rows))
+            out = np.empty((len(table), len(each.varying), len(rows), 1))
+            formula.fill(out, parameters, places, rows, places, datasets)
+            part = table[:, start : start + out[0].size]
+            part.reshape(len(table), len(rows), -1)[:] = out[..., 0].swapaxes(1, 2)
+            start += out[0].size

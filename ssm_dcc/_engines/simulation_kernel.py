@@ -3,16 +3,16 @@
 import numpy as np
 
 from ssm_dcc._compiler.interpreter import DATASET, LANES, ROW, run_block
-from ssm_dcc._engines.plan import ADDRESS, CONSTANTS, EMISSION, REPEATS
+from ssm_dcc._engines.plan import VALUE, VARYING, EMISSION, REPEATS
 from ssm_dcc._numerics.random_bits import subkey
 from ssm_dcc._runtime.jit import jit
-from ssm_dcc._types import Array
+from ssm_dcc._types import Array, Integers3, Integers1, Floats1, Integers2, Floats3, Flags2
 
 
 @jit()
 def simulate(
-    plan: Array, code: Array, ends: Array, n_registers: int, constants: Array, spans: Array,
-    first_states: Array, width: int, needed: Array, key: int, data: Array,
+    plan: Integers3, code: Integers1, ends: Integers1, n_registers: int, constants: Floats1, spans: Integers2,
+    first_states: Floats3, width: int, needed: Flags2, key: int, data: Floats3,
 ) -> tuple[int, Array]:  # fmt: skip
     """Fill the rows `spans` of `data`, and leave NaN where a value is not `needed`.
 
@@ -42,10 +42,10 @@ def simulate(
                         states[j, i] = states[width + j, i]
                 for role in range(EMISSION + 1):
                     step = plan[row, role]
-                    tape = code[ends[step[ADDRESS]] : ends[step[ADDRESS] + 1]]
+                    tape = code[ends[step[VALUE]] : ends[step[VALUE] + 1]]
                     for repeat in range(step[REPEATS]):
                         step_key = subkey(subkey(subkey(key, first), row), 3 * repeat + role)
-                        scalars = constants[step[CONSTANTS] :]
+                        scalars = constants[step[VARYING] :]
                         run_block(
                             tape, n, step_key, registers, scalars, no_inputs,
                             places, data, states, results,

@@ -8,10 +8,10 @@ k! * (u - P(K <= k)) leaves no division in a step.
 import numpy as np
 
 from ssm_dcc._numerics.elementary import exp_in_range, log1m_below_half
-from ssm_dcc._numerics.interleaving import interleave
+from ssm_dcc._numerics.intrinsics import interleave, unroll
 from ssm_dcc._numerics.random_bits import uniform
 from ssm_dcc._numerics.rejection import rarer
-from ssm_dcc._runtime.jit import internal
+from ssm_dcc._runtime.jit import jit
 from ssm_dcc._types import Array
 
 SMALL = -2.0
@@ -24,7 +24,7 @@ BLOCK = 64
 STEPS_AT_ONCE = 8
 
 
-@internal(_nrt=False, fastmath={"contract"})
+@jit(_nrt=False, fastmath={"contract"})
 def _invert(counts: Array, rests: Array, masses: Array, firsts: Array, declines: Array) -> None:
     """On entry `rests` is u - P(0), and `masses` is P(0). Both are used up."""
     for start in range(0, len(counts), BLOCK):
@@ -51,6 +51,7 @@ def _invert(counts: Array, rests: Array, masses: Array, firsts: Array, declines:
                     r = r * (done + k + 1.0) - m
                     added += 1.0 if r > 0.0 else 0.0
                     rise -= decline[i]
+                    unroll()
                 rest[i] = r
                 mass[i] = m
                 count[i] += added
@@ -59,7 +60,7 @@ def _invert(counts: Array, rests: Array, masses: Array, firsts: Array, declines:
             done += STEPS_AT_ONCE
 
 
-@internal(fastmath={"contract"})
+@jit(fastmath={"contract"})
 def poisson(out: Array, key: int, rates: Array) -> None:
     rows = np.empty((5, len(out)))
     counts = rows[0]
@@ -77,7 +78,7 @@ def poisson(out: Array, key: int, rates: Array) -> None:
         out[i] = counts[i] if out[i] == SMALL else out[i]
 
 
-@internal(fastmath={"contract"})
+@jit(fastmath={"contract"})
 def binomial(out: Array, key: int, trials: Array, probabilities: Array) -> None:
     rows = np.empty((5, len(out)))
     counts = rows[0]

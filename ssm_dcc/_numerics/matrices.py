@@ -6,16 +6,17 @@ lanes is innermost, so it vectorises whatever the size of the matrices.
 
 import math
 
-from ssm_dcc._runtime.jit import internal
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array
 
+LANES = 16
 PLAIN, LEFT_TRANSPOSED, RIGHT_TRANSPOSED = range(3)
 """Which factor of a product is transposed."""
 SINGULAR = 1e-13
 """A pivot that has lost all but this share of its diagonal entry is zero up to rounding."""
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def fill(n: int, out: Array, value: float, rows: int, columns: int) -> None:
     for i in range(rows):
         for j in range(columns):
@@ -23,7 +24,7 @@ def fill(n: int, out: Array, value: float, rows: int, columns: int) -> None:
                 out[i, j, lane] = value
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def identity(n: int, out: Array, size: int) -> None:
     for i in range(size):
         for j in range(size):
@@ -31,7 +32,7 @@ def identity(n: int, out: Array, size: int) -> None:
                 out[i, j, lane] = 1.0 if i == j else 0.0
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def copy(n: int, out: Array, source: Array, rows: int, columns: int) -> None:
     for i in range(rows):
         for j in range(columns):
@@ -39,7 +40,7 @@ def copy(n: int, out: Array, source: Array, rows: int, columns: int) -> None:
                 out[i, j, lane] = source[i, j, lane]
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def add(n: int, out: Array, scale: float, source: Array, rows: int, columns: int) -> None:
     for i in range(rows):
         for j in range(columns):
@@ -47,7 +48,7 @@ def add(n: int, out: Array, scale: float, source: Array, rows: int, columns: int
                 out[i, j, lane] += scale * source[i, j, lane]
 
 
-@internal(_nrt=False, fastmath={"contract"})
+@jit(_nrt=False, fastmath={"contract"})
 def add_product(
     n: int, out: Array, scale: float, left: Array, right: Array,
     rows: int, inner: int, columns: int, transposed: int,
@@ -64,7 +65,7 @@ def add_product(
                     out[i, j, lane] += scale * factor[lane] * other[lane]
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _is_zero(n: int, values: Array) -> bool:
     is_zero = True
     for lane in range(n):
@@ -72,7 +73,7 @@ def _is_zero(n: int, values: Array) -> bool:
     return is_zero
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def multiply(
     n: int, out: Array, left: Array, right: Array, rows: int, inner: int, columns: int,
     transposed: int,
@@ -81,7 +82,7 @@ def multiply(
     add_product(n, out, 1.0, left, right, rows, inner, columns, transposed)
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def cholesky(n: int, out: Array, matrix: Array, size: int, least_pivot: float) -> None:
     """The lower triangular factor. A singular direction gets a column of zeros.
 
@@ -105,13 +106,13 @@ def cholesky(n: int, out: Array, matrix: Array, size: int, least_pivot: float) -
             _divide(n, out[i, j], out[j, j])
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _divide(n: int, values: Array, pivots: Array) -> None:
     for lane in range(n):
         values[lane] = values[lane] / pivots[lane] if pivots[lane] != 0.0 else 0.0
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def solve(n: int, factor: Array, right: Array, size: int, columns: int, transposed: int) -> None:
     """In place: right = factor⁻¹ right, for a Cholesky factor, or for its transpose."""
     is_transposed = transposed == LEFT_TRANSPOSED

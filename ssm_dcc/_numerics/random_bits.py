@@ -10,7 +10,7 @@ import numpy as np
 
 from ssm_dcc._numerics import without_jit
 from ssm_dcc._numerics.elementary import from_bits, log_in_range
-from ssm_dcc._numerics.interleaving import interleave
+from ssm_dcc._numerics.intrinsics import interleave
 from ssm_dcc._runtime.jit import if_disabled, inlined, jit
 from ssm_dcc._types import Array
 

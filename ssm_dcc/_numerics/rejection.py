@@ -10,16 +10,16 @@ import math
 import numpy as np
 
 from ssm_dcc._numerics.elementary import HALF_LOG_2PI, log_in_range, log_ratio, log_ratio_near_one
-from ssm_dcc._numerics.interleaving import interleave
+from ssm_dcc._numerics.intrinsics import interleave
 from ssm_dcc._numerics.random_bits import uniform, uniform_pair
-from ssm_dcc._runtime.jit import inlined, internal
+from ssm_dcc._runtime.jit import inlined, jit
 from ssm_dcc._types import Array
 
 PENDING = -1.0
 LEAST_MEAN = 10.0
 """Hörmann's constants hold from here on."""
 LOG_2 = math.log(2.0)
-_loop = internal(fastmath={"contract"})
+_loop = jit(fastmath={"contract"})
 
 
 @_loop

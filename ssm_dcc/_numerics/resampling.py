@@ -10,8 +10,8 @@ from numba.extending import intrinsic
 
 from ssm_dcc._numerics import without_jit
 from ssm_dcc._numerics.elementary import ROUNDER, ROUNDER_BITS, bits, single_bits, single_from_bits
-from ssm_dcc._numerics.interleaving import interleave
-from ssm_dcc._runtime.jit import if_disabled, inlined, internal, jit, jit_no_refcount
+from ssm_dcc._numerics.intrinsics import interleave
+from ssm_dcc._runtime.jit import if_disabled, inlined, jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 RESAMPLE_BELOW = 0.5
@@ -55,7 +55,7 @@ _larger: Any = intrinsic(_larger_typer)
 """The larger of two numbers, neither NaN. With that promise, a running maximum vectorises."""
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _exponentiate(weights: Array) -> tuple[float, float]:
     """Exponentiates in place. Returns the sums of the weights and of their squares.
 
@@ -152,7 +152,7 @@ def systematic_sample(log_weights: Array, offset: float, count: int) -> Array:
     return parents[:count]
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def reweight_and_resample(
     densities: Array, log_weights: Array, mass: float, offset: float,
     weights: Array, shares: Array, parents: Array,

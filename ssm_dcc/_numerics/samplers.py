@@ -10,11 +10,11 @@ import numpy as np
 
 from ssm_dcc._numerics import inversion, rejection
 from ssm_dcc._numerics.elementary import cos, exp, log, log_in_range
-from ssm_dcc._numerics.interleaving import interleave
+from ssm_dcc._numerics.intrinsics import interleave
 from ssm_dcc._numerics.inversion import LARGEST_MEAN, SMALL
 from ssm_dcc._numerics.random_bits import fill_normal, normal_pair, subkey, uniform
 from ssm_dcc._numerics.rejection import PENDING
-from ssm_dcc._runtime.jit import internal, jit
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 NORMAL_MEAN = 1e10
@@ -23,7 +23,7 @@ VECTOR = 8
 _fused = jit(fastmath={"contract"})
 
 
-@internal()
+@jit()
 def _pack(out: Array, mark: float, first: Array, second: Array) -> tuple[int, Array, Array]:
     """How many draws bear the mark, their places, and the rows (try, first, second parameter)."""
     places = np.empty(len(out) + VECTOR, np.uint32)
@@ -45,7 +45,7 @@ def _pack(out: Array, mark: float, first: Array, second: Array) -> tuple[int, Ar
     return count, places, rows
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _settle(out: Array, count: int, places: Array, rows: Array) -> int:
     """Hand out the tries, and pack those that failed. Returns how many did."""
     n = np.uint64(0)
@@ -56,7 +56,7 @@ def _settle(out: Array, count: int, places: Array, rows: Array) -> int:
     return int(np.int64(n))
 
 
-@internal()
+@jit()
 def _tries(rows: Array, count: int) -> Array:
     """Room for whole vectors, since a scalar remainder would cost more than a few idle lanes."""
     return rows[0][: (count + VECTOR - 1) // VECTOR * VECTOR]
@@ -85,7 +85,7 @@ def gamma(out: Array, key: int, shapes: Array) -> None:
             out[i] *= exp(logs[i])
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _choose_methods(out: Array, means: Array) -> tuple[int, int, int]:
     """Mark each draw of positive mean. Returns how many are small, large and huge.
 

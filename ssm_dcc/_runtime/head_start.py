@@ -1,49 +1,62 @@
-"""With an empty kernel cache, a second process compiles what the run will need later."""
+"""A second process compiles the kernels that a run is about to need, and that the cache lacks.
+
+It starts with the last of them, and the run with the first. They meet somewhere between, where the
+cache makes one wait for the other.
+"""
 
 import atexit
-import gc
 import os
+import pickle
 import subprocess
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
-from pathlib import Path
+from typing import Protocol
 
-import platformdirs
-
-FEWEST_KERNELS = 10
-"""A cache with as many has served a run."""
+from ssm_dcc._runtime.jit import IS_DISABLED, DiskCache
+from ssm_dcc._runtime.kernel_cache import ROOT, cache_folder
 
 
-def cache_folder() -> Path:
-    return Path(os.environ.get("SSM_DCC_CACHE") or platformdirs.user_cache_dir("ssm_dcc"))
+class Compilable(Protocol):
+    @property
+    def disk(self) -> DiskCache: ...
+
+    def compile(self) -> object: ...
 
 
-def collect_garbage_rarely() -> None:
-    """Importing and compiling make many lasting objects, which each collection would visit."""
-    gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
+_handed_over: set[Compilable] = set()
 
 
-@cache
-def compile_ahead() -> None:
-    """Starts a process that only fills the cache. If that fails, this one compiles for itself."""
+def compile_ahead(kernels: Sequence[Compilable]) -> None:
+    """In the order in which they are needed. If the other process fails, the run compiles them."""
+    if IS_DISABLED or getattr(sys, "frozen", False) or not sys.executable:
+        return
+    if not (new := [kernel for kernel in dict.fromkeys(kernels) if kernel not in _handed_over]):
+        return
+    _handed_over.update(new)
     folder = cache_folder()
-    n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if (n_cores or 1) < 2 or getattr(sys, "frozen", False) or not sys.executable:
-        return
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
-        return
     with suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if len(os.listdir(folder)) < FEWEST_KERNELS and os.access(folder, os.W_OK):
-            helper = subprocess.Popen(
-                [sys.executable, "-m", "ssm_dcc._engines.precompile"],
-                cwd=Path(__file__).parents[2],  # No file of the user's can pass for a library here.
-                env=os.environ | {"SSM_DCC_CACHE": str(folder.resolve())},
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-            )
-            atexit.register(helper.wait)
-            atexit.register(helper.kill)
+        names = [name for name in os.listdir(folder) if name.endswith(".kernel")]
+        stems = {name.rpartition("-")[0] for name in names}
+        missing = [kernel for kernel in new if kernel.disk.is_missing(stems)]
+        if len(missing) < 2 or not os.access(folder, os.W_OK):
+            return
+        helper = subprocess.Popen(
+            [sys.executable, "-m", __name__],
+            cwd=ROOT,  # No file of the user's can pass for a library here.
+            env=os.environ | {"SSM_DCC_CACHE": str(folder.resolve())},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        atexit.register(helper.wait)
+        atexit.register(helper.kill)
+        assert helper.stdin is not None
+        with helper.stdin:
+            pickle.dump(missing, helper.stdin)
+
+
+if __name__ == "__main__":
+    for kernel in reversed(pickle.load(sys.stdin.buffer)):
+        kernel.compile()

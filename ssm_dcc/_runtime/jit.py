@@ -1,40 +1,32 @@
-"""Numba compilation, with a disk cache in the user's own cache folder.
+"""Compiles kernels with Numba, each once, and keeps them in `kernel_cache`.
 
-Numba's own cache cannot hold generated code, fails on a damaged entry and needs a writable
-folder. Here an entry is one checksummed file, replaced atomically; without one, we compile.
+Numba's private interface is used only here and in `numba_compiler`. If it changes, the kernels are
+compiled in Numba's own way, which only takes longer.
 """
 
-import hashlib
+import gc
 import inspect
 import pickle
-import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache, partial, wraps
+from contextlib import contextmanager
+from functools import cache, cached_property, update_wrapper, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
-import llvmlite
 import numba
 import numpy as np
-import scipy
+from numba.core.compiler import Compiler
+from numba.extending import typeof_impl
 
-from ssm_dcc._runtime.files import write_atomically
-from ssm_dcc._runtime.head_start import cache_folder
-from ssm_dcc._runtime.sources import source_digest
+from ssm_dcc._runtime import kernel_cache
+from ssm_dcc._runtime.kernel_cache import build_of, cache_folder, digest
 
-_CHECKSUM_BYTES = 32
+IS_DISABLED = bool(vars(numba.config)["DISABLE_JIT"])
+RARE_COLLECTIONS = 200_000
+"""Compiling makes many lasting objects, which each garbage collection would visit."""
 _CHANGED_API = (AttributeError, ImportError, TypeError)
 """What Numba's private interface raises once it is no longer the one that we know."""
-IS_DISABLED = bool(vars(numba.config)["DISABLE_JIT"])
-_cache_faults: list[str] = []
-
-
-@cache
-def _environment() -> str:
-    """What all machine code depends on, besides the package's source and the processor."""
-    versions = [module.__version__ for module in (numba, llvmlite, np, scipy)]
-    return repr((sys.version, versions, vars(numba.config)["BOUNDSCHECK"]))
+_faults: list[str] = []
 
 
 def numba_notes() -> list[str]:
@@ -43,12 +35,11 @@ def numba_notes() -> list[str]:
             "NUMBA_DISABLE_JIT is set, so nothing was compiled, and the run was far slower than it "
             "need be. Unset that variable."
         ]
-    if not _cache_faults:
+    if not _faults:
         return []
-    fault = _cache_faults[0]
     return [
-        f"This version of Numba does not work with the kernel cache ({fault}), so each process "
-        "compiles anew. Upgrade ssm_dcc, or install an earlier Numba."
+        f"This version of Numba has changed ({_faults[0]}), so compiling takes longer, and each "
+        "process may compile anew. Upgrade ssm_dcc, or install an earlier Numba."
     ]
 
 
@@ -57,29 +48,60 @@ def _private_api() -> Iterator[None]:
     try:
         yield
     except _CHANGED_API as error:
-        _cache_faults.append(f"{type(error).__name__}: {error}")
+        _faults.append(f"{type(error).__name__}: {error}")
 
 
-class _DiskCache:
-    """Stands where Numba keeps its own cache. All use of its private interface is here."""
+class _Pipeline:
+    """Our compiler, or else Numba's. Before 0.62, Numba ran LLVM's passes in another way."""
 
-    def __init__(self, function: Callable[..., Any], home: str) -> None:
+    def __init__(self, *arguments: Any) -> None:
+        self._arguments = arguments
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        thresholds = gc.get_threshold()
+        gc.set_threshold(thresholds[0] and max(thresholds[0], RARE_COLLECTIONS))
+        try:
+            if numba.version_info.short >= (0, 62) and not _faults:
+                with _private_api():
+                    from ssm_dcc._runtime import numba_compiler
+
+                    return numba_compiler.Compiler(*self._arguments).compile_extra(function)
+            return Compiler(*self._arguments).compile_extra(function)
+        finally:
+            gc.set_threshold(*thresholds)
+
+
+@cache
+def _processor() -> Any:
+    from numba.core.registry import cpu_target
+
+    return cpu_target.target_context.codegen().magic_tuple()
+
+
+class DiskCache:
+    """Stands where Numba keeps its own cache, for one function."""
+
+    def __init__(self, home: str, name: str) -> None:
         """`home` is the module that defines the names that the function uses."""
         self._home = home
-        self._name = f"{function.__module__}.{function.__qualname__}"
+        self._name = name
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _stem(self) -> str:
+        return f"{build_of(self._home)}-{digest(self._name, _processor())}"
+
+    def _path(self, signature: Any) -> Path:
         arguments = tuple(numba.core.sigutils.normalize_signature(signature)[0])
-        sources = source_digest(self._home)
-        key = repr((self._name, str(arguments), sources, codegen.magic_tuple(), _environment()))
-        return cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.kernel"
+        return cache_folder() / f"{self._stem()}-{digest(str(arguments))}.kernel"
+
+    def is_missing(self, stems: set[str]) -> bool:
+        """`stems` are the names of the folder's entries, without their arguments' part."""
+        with _private_api():
+            return self._stem() not in stems
+        return False
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with _private_api(), suppress(OSError):  # There is no such entry.
-            content = self._path(sig, target_context.codegen()).read_bytes()
-            checksum = content[:_CHECKSUM_BYTES]
-            payload = content[_CHECKSUM_BYTES:]
-            if hashlib.sha256(payload).digest() == checksum:
+        with _private_api():
+            if payload := kernel_cache.read_entry(self._path(sig)):
                 # Enough to run a kernel. Numba's own `refresh` would load its whole compiler.
                 from numba.core.runtime import rtsys
 
@@ -89,21 +111,89 @@ class _DiskCache:
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with _private_api(), suppress(OSError):  # The folder is read-only or full.
+        with _private_api():
             if not data.library.has_dynamic_globals:
-                payload = numba.core.serialize.dumps(data._reduce())
-                path = self._path(sig, data.codegen)
-                path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-                write_atomically(path, hashlib.sha256(payload).digest() + payload)
+                payload = numba.core.serialize.dumps(data._replace(type_annotation="")._reduce())
+                kernel_cache.write_entry(self._path(sig), payload)
 
     def attach_to(self, compiled: Any) -> None:
-        with _private_api():
-            for name in ("load_overload", "save_overload"):
-                theirs = inspect.signature(getattr(compiled._cache, name))
-                if len(theirs.parameters) != 2:
-                    raise TypeError(f"{name} now takes {theirs}")
-            compiled._cache.load_overload = self.load_overload
-            compiled._cache.save_overload = self.save_overload
+        for name in ("load_overload", "save_overload"):
+            theirs = inspect.signature(getattr(compiled._cache, name))
+            if len(theirs.parameters) != 2:
+                raise TypeError(f"{name} now takes {theirs}")
+        compiled._cache.load_overload = self.load_overload
+        compiled._cache.save_overload = self.save_overload
+
+    def turn(self, signature: Any) -> Any:
+        return kernel_cache.turn_to_write(self._path(signature))
+
+
+def _dispatcher(function: Callable[..., Any], options: dict[str, Any], disk: DiskCache) -> Any:
+    with _private_api():
+        _processor()
+        dispatcher: Any = numba.njit(pipeline_class=_Pipeline, **options)(function)
+        disk.attach_to(dispatcher)
+        compile_for = dispatcher.compile
+
+        def compile_once(arguments: Any) -> Any:
+            """Numba would make another copy for each constant that a caller passes."""
+            plain = tuple(map(numba.types.unliteral, arguments))
+            if plain in dispatcher.overloads:
+                return compile_for(plain)
+            with disk.turn(plain):
+                return compile_for(plain)
+
+        dispatcher.compile = compile_once
+        return dispatcher
+    return numba.njit(**options)(function)
+
+
+def _example(annotation: Any) -> Any:
+    """A value of this type: a number, an array of `_types`, or a named tuple of those."""
+    if hasattr(annotation, "_fields"):
+        return annotation(*map(_example, get_type_hints(annotation, include_extras=True).values()))
+    if hasattr(annotation, "__metadata__"):
+        _, dtype, n_axes = get_args(annotation)
+        return np.empty([0] * n_axes, dtype)
+    return annotation()
+
+
+class Kernel:
+    """A compiled function. It has machine code of its own only if Python calls it."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        update_wrapper(self, function)
+        self._function = function
+        self._options = {"error_model": "numpy", "no_cfunc_wrapper": True, **options}
+        self.disk = DiskCache(function.__module__, function.__qualname__)
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
+
+    def __call__(self, *args: Any) -> Any:
+        return self.entry(*args)
+
+    @cached_property
+    def entry(self) -> Any:
+        options = self._options | {"nogil": True, "forceinline": False}
+        return _dispatcher(self._function, options, self.disk)
+
+    @cached_property
+    def callee(self) -> Any:
+        disk = DiskCache(self._function.__module__, f"{self._function.__qualname__}, called")
+        return _dispatcher(self._function, self._options | {"no_cpython_wrapper": True}, disk)
+
+    @property
+    def annotated_types(self) -> tuple[Any, ...]:
+        hints = get_type_hints(self._function, include_extras=True)
+        del hints["return"]
+        return tuple(numba.typeof(_example(annotation)) for annotation in hints.values())
+
+    def compile(self) -> None:
+        self.entry.compile(self.annotated_types)
+
+
+typeof_impl.register(Kernel)(lambda kernel, _: numba.typeof(kernel.callee))
 
 
 def _quiet(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -124,38 +214,25 @@ def if_disabled(substitute: Callable[..., Any]) -> Callable[[Any], Any]:
 
 def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit`, cached, without the GIL, and with NumPy's rules for division by zero."""
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        if IS_DISABLED:
-            return _quiet(function)
-        settings = {"nogil": True, "error_model": "numpy", "fastmath": False, **options}
-        settings["no_cfunc_wrapper"] = True
-        dispatcher: Any = numba.njit(**settings)(function)
-        _DiskCache(function, function.__module__).attach_to(dispatcher)
-        return dispatcher
-
-    return decorate
+    return lambda function: _quiet(function) if IS_DISABLED else Kernel(function, options)
 
 
 jit_no_refcount = jit(_nrt=False)
 """Compiles a function that makes no array: counting references costs more than a short loop."""
-internal = partial(jit, no_cpython_wrapper=True)
-"""Compiles a function that only other kernels call, which saves compiling an entry from Python."""
-inlined = jit(forceinline=True, fastmath={"contract"})
+inlined = jit(_nrt=False, forceinline=True, fastmath={"contract"})
 """Compiles a scalar helper: a call left inside a loop would stop LLVM from vectorising it."""
 
 
-def compile_callback(function: Callable[..., Any], signature: Any, home: str) -> Any:
-    """Compiles generated code to a C function, which other kernels can call by its address.
-
-    `home` is the module that imports the names which that code uses.
-    """
+def compile_callback(function: Callable[..., Any], signature: Any, disk: DiskCache) -> Any:
+    """Compiles generated code to a C function, which other kernels can call by its address."""
     with _private_api():
         from numba.core import ccallback, sigutils
 
         typed = sigutils.normalize_signature(signature)
-        callback: Any = ccallback.CFunc(function, typed, {}, {"error_model": "numpy"})
-        _DiskCache(function, home).attach_to(callback)
-        callback.compile()
+        options = {"error_model": "numpy"}
+        callback: Any = ccallback.CFunc(function, typed, {}, options, _Pipeline)
+        disk.attach_to(callback)
+        with disk.turn(signature):
+            callback.compile()
         return callback
     return numba.cfunc(signature, error_model="numpy")(function)

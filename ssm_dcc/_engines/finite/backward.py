@@ -19,7 +19,7 @@ from ssm_dcc._engines.finite.forward import (
 )
 from ssm_dcc._numerics.elementary import log
 from ssm_dcc._runtime.jit import jit, jit_no_refcount
-from ssm_dcc._types import Array
+from ssm_dcc._types import Array, Floats3, Integers1, Integers2
 
 LEAST_PROBABILITY = 1e-6
 """A guess may ask for a transition that the model forbids."""
@@ -27,12 +27,12 @@ LEAST_PROBABILITY = 1e-6
 
 @jit()
 def likelihoods(
-    transitions: Array,
-    columns: Array,
-    emissions: Array,
-    spans: Array,
-    d_transitions: Array,
-    d_emissions: Array,
+    transitions: Floats3,
+    columns: Integers1,
+    emissions: Floats3,
+    spans: Integers2,
+    d_transitions: Floats3,
+    d_emissions: Floats3,
 ) -> Array:
     """Each case's log-likelihood within the `spans`. The gradients are added to zeros."""
     n_cases, n_outcomes, n_rows = emissions.shape
@@ -137,8 +137,8 @@ def _backward_in_logarithms(
 
 @jit()
 def expected_likelihoods(
-    transitions: Array, columns: Array, emissions: Array, spans: Array, guesses: Array,
-    d_transitions: Array, d_emissions: Array,
+    transitions: Floats3, columns: Integers1, emissions: Floats3, spans: Integers2, guesses: Floats3,
+    d_transitions: Floats3, d_emissions: Floats3,
 ) -> Array:  # fmt: skip
     """EM's expected log-likelihood, under the state probabilities `guesses` (case, row, state)."""
     n_cases, _, n_states = guesses.shape

@@ -14,7 +14,7 @@ import numpy as np
 from ssm_dcc._numerics.elementary import exp, log
 from ssm_dcc._numerics.random_bits import subkey, uniform
 from ssm_dcc._runtime.jit import IS_DISABLED, jit, jit_no_refcount
-from ssm_dcc._types import Array
+from ssm_dcc._types import Array, Floats2, Integers1, Integers2, Floats3
 
 SMALL = 1e-130
 """If the states' weighted emissions sum to less, the scaling has lost the states that matter."""
@@ -30,8 +30,8 @@ as_index: Any = int if IS_DISABLED else np.uint64
 
 @jit()
 def run(
-    all_transitions: Array, columns: Array, emissions: Array, spans: Array,
-    z: Array, predicted: Array, last: Array,
+    all_transitions: Floats3, columns: Integers1, emissions: Floats3, spans: Integers2,
+    z: Floats2, predicted: Floats3, last: Floats2,
 ) -> None:  # fmt: skip
     """Filter each case, which has its own emissions, and its own transitions or the only ones.
 
@@ -239,7 +239,7 @@ def in_logarithms(
 
 
 @jit()
-def draw_states(transitions: Array, columns: Array, spans: Array, key: int, paths: Array) -> bool:
+def draw_states(transitions: Floats2, columns: Integers1, spans: Integers2, key: int, paths: Integers2) -> bool:
     """Fill the rows `spans` of `paths` (data set, row). Returns False if a probability is NaN."""
     n_states = int(math.sqrt(len(transitions)))
     for b in range(len(paths)):

@@ -7,12 +7,12 @@ import numpy as np
 from ssm_dcc._engines.finite.forward import in_logarithms
 from ssm_dcc._numerics.random_bits import subkey, uniform
 from ssm_dcc._runtime.jit import jit
-from ssm_dcc._types import Array
+from ssm_dcc._types import Array, Floats2, Integers1, Integers2
 
 
 @jit()
 def sample_backwards(
-    transitions: Array, columns: Array, emissions: Array, spans: Array, key: int, paths: Array
+    transitions: Floats2, columns: Integers1, emissions: Floats2, spans: Integers2, key: int, paths: Integers2
 ) -> None:
     """Forward filtering and backward sampling (Chib 1996), into `paths` (row, path)."""
     n_outcomes, n_rows = emissions.shape
@@ -64,7 +64,7 @@ def _accumulate(log_weights: Array) -> None:
 
 @jit()
 def viterbi(
-    log_transitions: Array, columns: Array, emissions: Array, spans: Array, path: Array
+    log_transitions: Floats2, columns: Integers1, emissions: Floats2, spans: Integers2, path: Integers1
 ) -> float:
     """Fills `path` (row,) by Viterbi's (1967) algorithm, and returns its joint log density.
 

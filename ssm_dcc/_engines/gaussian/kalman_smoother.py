@@ -7,13 +7,13 @@ import numpy as np
 from ssm_dcc._engines.gaussian.kalman_gradient import back_through_update, product
 from ssm_dcc._numerics.random_bits import fill_normal, subkey
 from ssm_dcc._runtime.jit import jit
-from ssm_dcc._types import Array
+from ssm_dcc._types import Array, Floats3, Integers2
 
 LEAST_PIVOT = 1e-14
 
 
 @jit()
-def sample_backwards(trail: Array, errors: Array, spans: Array, key: int, out: Array) -> None:
+def sample_backwards(trail: Floats3, errors: Floats3, spans: Integers2, key: int, out: Floats3) -> None:
     """Fills `out` (row, component, 1 + path) with the smoothed mean, and then with joint draws.
 
     A filtered state is its mean plus its Cholesky factor times standard normals u. The `trail` of

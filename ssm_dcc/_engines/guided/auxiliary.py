@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.guided.gaussian_filter import Forecasts, new_forecasts, predictors_at
 from ssm_dcc._engines.guided.sites import Sites, site_gradient
-from ssm_dcc._engines.guided.stages import MOVE, N_NORMALS, PREDICTORS, WEIGH, Model
+from ssm_dcc._engines.guided.stages import Model, Rule, evaluate
+from ssm_dcc._engines.plan import DERIVATIVES, EMISSION, FIXED, IS_FIRST, N_FIXED, N_VARYING, NORMALS, PREDICTORS, TRANSITION, VALUE, VARYING
 from ssm_dcc._engines.guided.update import Update
 from ssm_dcc._numerics.matrices import (
     LEFT_TRANSPOSED,
@@ -24,24 +25,24 @@ from ssm_dcc._numerics.matrices import (
     multiply,
     solve,
 )
-from ssm_dcc._runtime.jit import internal
-from ssm_dcc._types import Array
+from ssm_dcc._runtime.jit import jit_no_refcount
+from ssm_dcc._types import Array, Floats3, Floats2, Floats4
 
 CERTAIN_SD = 0.01
 """A predictor that is certain gets this relative spread, or else its site could not be fitted."""
 
 
 class Trail(NamedTuple):
-    scores: Array
+    scores: Floats3
     """(stage, state, lane): r, the score for a shift of the state."""
-    information: Array
+    information: Floats3
     """(stage, state, lane): the diagonal of N, which is the variance of r."""
-    noise_variance: Array
+    noise_variance: Floats3
     """(stage, state, lane)."""
     cavities: Forecasts
-    log_mass: Array
+    log_mass: Floats2
     """(stage, lane): the log density of the observation under its cavity."""
-    predictor_scores: Array
+    predictor_scores: Floats4
     """(stage, predictor, 1, lane): the score for a shift of each linear predictor."""
 
 
@@ -52,16 +53,17 @@ def new_trail(n_stages: int, n_states: int, n_predictors: int) -> Trail:
     return Trail(scores, information, noise_variance, cavities, *of_py)
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def record_scores(
-    model: Model, stage: int, sites: Sites, look_ahead: tuple[Array, Array], mean: Array,
-    change: Array, covariance: Array, by_noise: Array, trail: Trail, predictors: Array,
+    model: Model, stage: int, sites: Sites, look_ahead: tuple[Array, Array],
+    smoothed: tuple[Array, Array, Array], by_noise: Array, trail: Trail, predictors: Array,
     work: Array,
 ) -> None:  # fmt: skip
     """With P the precision that the data from here on give the state, N is P - P covariance P.
 
-    `mean` is the smoothed state, which lies `change` away from the centre of the `look_ahead`.
+    The `smoothed` state has a mean, its change from the look-ahead's centre, and a covariance.
     """
+    mean, change, covariance = smoothed
     n = model.n
     d = model.n_states
     r = model.n_predictors
@@ -73,7 +75,7 @@ def record_scores(
     copy(n, score, look_ahead[0], d, 1)
     copy(n, precision, look_ahead[1], d, d)
     add_product(n, score, -1.0, precision, change, d, d, 1, PLAIN)
-    if model.plan[stage, WEIGH, PREDICTORS]:
+    if model.plan[stage, EMISSION, PREDICTORS]:
         predictors_at(model, stage, mean, predictors, jacobian)
         site_gradient(n, r, sites, stage, predictors, pull)
         add_product(n, score, 1.0, jacobian, pull, d, r, 1, LEFT_TRANSPOSED)
@@ -86,14 +88,14 @@ def record_scores(
             for k in range(d):
                 information -= product[i, k, lane] * precision[k, i, lane]
             variance = 0.0
-            for k in range(model.plan[stage, MOVE, N_NORMALS]):
+            for k in range(model.plan[stage, TRANSITION, NORMALS]):
                 variance += by_noise[i, k, lane] ** 2
             trail.scores[stage, i, lane] = score[i, 0, lane]
             trail.information[stage, i, lane] = information
             trail.noise_variance[stage, i, lane] = variance
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def record_cavity(
     model: Model, stage: int, mean: Array, update: Update, trail: Trail, gap: Array, work: Array
 ) -> None:
@@ -115,7 +117,7 @@ def record_cavity(
     multiply(n, trail.cavities.loading[stage], update.factor, inverse, r, r, d, LEFT_TRANSPOSED)
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def widen_if_certain(n: int, r: int, update: Update) -> None:
     for i in range(r):
         for lane in range(n):
@@ -126,7 +128,7 @@ def widen_if_certain(n: int, r: int, update: Update) -> None:
                 update.factor[i, i, lane] = CERTAIN_SD * max(abs(update.centre[i, 0, lane]), 1.0)
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def record_update(n: int, r: int, stage: int, update: Update, sites: Sites, trail: Trail) -> None:
     copy(n, trail.predictor_scores[stage], sites.gradient[stage], r, 1)
     copy(n, trail.cavities.posterior_mean[stage], update.mean, r, 1)

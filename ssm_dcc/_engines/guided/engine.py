@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.guided.filter import GuidedFilter
 from ssm_dcc._engines.guided.lanes import Lanes
 from ssm_dcc._engines.guided.program import GuidedProgram
@@ -31,7 +31,7 @@ class GuidedEngine(StateSpaceEngine):
         self.notes += self.programs.notes
         self.state_width = self.programs.first.layouts.width
         self.releases_gil = self.is_vectorised = self.programs.is_symbolic
-        self.effort = int(self.programs.first.bounds[-1])
+        self.effort = self.programs.first.n_stages
 
     @property
     def approximation(self) -> Engine:

@@ -9,19 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._compiler.lane_codegen import LANES
-from ssm_dcc._engines.guided.quadrature import Rule
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.guided.sites import Sites, fit_site
-from ssm_dcc._engines.guided.stages import (
-    DERIVATIVES,
-    IS_FIRST,
-    MOVE,
-    N_NORMALS,
-    PREDICTORS,
-    WEIGH,
-    Model,
-    evaluate,
-)
+from ssm_dcc._engines.guided.stages import Model, Rule, evaluate
+from ssm_dcc._engines.plan import DERIVATIVES, EMISSION, FIXED, IS_FIRST, N_FIXED, N_VARYING, NORMALS, PREDICTORS, TRANSITION, VALUE, VARYING
 from ssm_dcc._engines.guided.update import Update, match_moments
 from ssm_dcc._numerics.matrices import (
     LEFT_TRANSPOSED,
@@ -34,8 +25,8 @@ from ssm_dcc._numerics.matrices import (
     multiply,
     solve,
 )
-from ssm_dcc._runtime.jit import internal, jit
-from ssm_dcc._types import Array
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._types import Array, Floats4, Floats2
 
 
 class Forecasts(NamedTuple):
@@ -44,13 +35,13 @@ class Forecasts(NamedTuple):
     The u are standard normal before the observation. Lanes are the last axis.
     """
 
-    mean: Array
+    mean: Floats4
     """(stage, state, 1, lane)."""
-    loading: Array
+    loading: Floats4
     """(stage, predictor, state, lane), which is the transpose."""
-    posterior_mean: Array
+    posterior_mean: Floats4
     """(stage, predictor, 1, lane): the mean of u given the observation."""
-    posterior_factor: Array
+    posterior_factor: Floats4
     """(stage, predictor, predictor, lane): the Cholesky factor of its covariance."""
 
 
@@ -59,7 +50,7 @@ def new_forecasts(n_stages: int, n_states: int, n_predictors: int) -> Forecasts:
     return Forecasts(*(np.zeros((n_stages, *shape, LANES)) for shape in shapes))
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def linearise(
     model: Model,
     stage: int,
@@ -70,20 +61,20 @@ def linearise(
     by_noise: Array,
 ) -> None:
     """The stage's new state, and its Jacobians. Neighbouring stages mostly share their zeros."""
-    step = model.plan[stage, MOVE]
-    is_like_last = stage > 0 and model.plan[stage - 1, MOVE, DERIVATIVES] == step[DERIVATIVES]
+    step = model.plan[stage, TRANSITION]
+    is_like_last = stage > 0 and model.plan[stage - 1, TRANSITION, DERIVATIVES] == step[DERIVATIVES]
     is_last = stage == len(model.plan) - 1
-    if not is_like_last or is_last or model.plan[stage + 1, MOVE, DERIVATIVES] != step[DERIVATIVES]:
+    if not is_like_last or is_last or model.plan[stage + 1, TRANSITION, DERIVATIVES] != step[DERIVATIVES]:
         fill(model.n, by_state, 0.0, model.size, model.size)
         fill(model.n, by_noise, 0.0, model.size, model.size)
     evaluate(model, step, DERIVATIVES, x, normal, value, by_state, by_noise)
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def predictors_at(model: Model, stage: int, x: Array, value: Array, jacobian: Array) -> None:
     fill(model.n, value, 0.0, model.n_predictors, 1)
     fill(model.n, jacobian, 0.0, model.n_predictors, model.n_states)
-    evaluate(model, model.plan[stage, WEIGH], PREDICTORS, x, x, value, jacobian, jacobian)
+    evaluate(model, model.plan[stage, EMISSION], PREDICTORS, x, x, value, jacobian, jacobian)
 
 
 @jit()
@@ -91,9 +82,9 @@ def run(
     model: Model,
     rule: Rule,
     update: Update,
-    z: Array,
+    z: Floats2,
     forecasts: Forecasts,
-    path: Array,
+    path: Floats4,
     sites: Sites,
 ) -> None:
     """Fills `z` (stage, lane) at the observed stages, and each later argument that is not empty.
@@ -116,22 +107,22 @@ def run(
     product = matrices[5]
     predictors_covariance = matrices[6]
     for stage in range(len(model.plan)):
-        if model.plan[stage, MOVE, IS_FIRST]:
+        if model.plan[stage, TRANSITION, IS_FIRST]:
             fill(n, covariance, 0.0, d, d)
-        q = model.plan[stage, MOVE, N_NORMALS]
+        q = model.plan[stage, TRANSITION, NORMALS]
         linearise(model, stage, mean, no_noise, moved, by_state, by_noise)
         copy(n, mean, moved, d, 1)
         multiply(n, product, by_state, covariance, d, d, d, PLAIN)
         multiply(n, covariance, by_state, product, d, d, d, RIGHT_TRANSPOSED)
         add_product(n, covariance, 1.0, by_noise, by_noise, d, q, d, RIGHT_TRANSPOSED)
 
-        if model.plan[stage, WEIGH, PREDICTORS]:
+        if model.plan[stage, EMISSION, PREDICTORS]:
             predictors_at(model, stage, mean, update.centre, jacobian)
             multiply(n, loading, jacobian, covariance, r, d, d, PLAIN)
             multiply(n, predictors_covariance, jacobian, loading, r, d, r, RIGHT_TRANSPOSED)
             cholesky(n, update.factor, predictors_covariance, r, 0.0)
             solve(n, update.factor, loading, r, d, PLAIN)
-            match_moments(model, model.plan[stage, WEIGH], rule, update)
+            match_moments(model, model.plan[stage, EMISSION], rule, update)
             for lane in range(n):
                 z[stage, lane] = update.log_mass[lane]
             if len(forecasts.mean):

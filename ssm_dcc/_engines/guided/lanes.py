@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.genealogy import History, affordable_particles, draw_paths, new_history
 from ssm_dcc._engines.guided import gaussian_filter, twist, twisted_filter
 from ssm_dcc._engines.guided.auxiliary import Trail, new_trail
@@ -106,10 +106,15 @@ class Lanes:
         """The smoothed states (row, state, lane), and the trail of the last sweep by row."""
         trail = new_trail(self._n_stages, self.program.n_states, self.program.n_predictors)
         path = self._sweep(trail, SWEEPS + 1).path
-        scores, information, variances = map(self._by_row, trail[:3])
-        variances *= np.diff(self.program.bounds)[:, None, None]  # Each Euler step adds its own.
-        cavities = Forecasts(*map(self._by_row, trail.cavities))
-        by_row = Trail(scores, information, variances, cavities, *map(self._by_row, trail[4:]))
+        n_moves = np.diff(self.program.bounds)[:, None, None]  # Each Euler step adds its variance.
+        by_row = Trail(
+            scores=self._by_row(trail.scores),
+            information=self._by_row(trail.information),
+            noise_variance=self._by_row(trail.noise_variance) * n_moves,
+            cavities=Forecasts(*map(self._by_row, trail.cavities)),
+            log_mass=self._by_row(trail.log_mass),
+            predictor_scores=self._by_row(trail.predictor_scores),
+        )
         return self._by_row(path)[:, :, 0], by_row
 
     def twisted(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
+from ssm_dcc._engines.guided.stages import Rule
 from ssm_dcc._types import Array
 
 HERMITE_NODES = {1: 7, 2: 5, 3: 3}
@@ -14,16 +15,6 @@ HERMITE_NODES = {1: 7, 2: 5, 3: 3}
 GRID_NODES = {1: 49, 2: 13}
 GRID_REACH = 4.8
 SOBOL_POINTS = 128
-
-
-class Rule(NamedTuple):
-    """The nodes of a rule around the prior, if there is one, and then those around the mode."""
-
-    nodes: Array
-    """(node, dimension)."""
-    log_weights: Array
-    """(node,)."""
-    n_around_prior: int
 
 
 def rule_for(dimension: int, may_have_two_modes: bool) -> Rule:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.guided.update import CHOLESKY, CURVATURE, PRODUCT, Update
 from ssm_dcc._numerics.matrices import (
     LEFT_TRANSPOSED,
@@ -20,18 +20,18 @@ from ssm_dcc._numerics.matrices import (
     multiply,
     solve,
 )
-from ssm_dcc._runtime.jit import internal
-from ssm_dcc._types import Array
+from ssm_dcc._runtime.jit import jit_no_refcount
+from ssm_dcc._types import Array, Floats4
 
 LEAST_VARIANCE = 1e-30
 
 
 class Sites(NamedTuple):
-    centre: Array
+    centre: Floats4
     """(stage, predictor, 1, lane)."""
-    gradient: Array
+    gradient: Floats4
     """(stage, predictor, 1, lane)."""
-    precision: Array
+    precision: Floats4
     """(stage, predictor, predictor, lane)."""
 
 
@@ -40,14 +40,14 @@ def new_sites(n_stages: int, n_predictors: int) -> Sites:
     return Sites(centre, gradient, np.empty((n_stages, n_predictors, n_predictors, LANES)))
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def site_gradient(n: int, r: int, sites: Sites, stage: int, at: Array, out: Array) -> None:
     copy(n, out, sites.gradient[stage], r, 1)
     add_product(n, out, -1.0, sites.precision[stage], at, r, r, 1, PLAIN)
     add_product(n, out, 1.0, sites.precision[stage], sites.centre[stage], r, r, 1, PLAIN)
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def fit_site(n: int, r: int, update: Update, sites: Sites, stage: int) -> None:
     """From the moments that `match_moments` has just found."""
     copy(n, sites.centre[stage], update.centre, r, 1)

@@ -39,7 +39,6 @@ def not_smooth(reason: str) -> UnsupportedError:
 class Move:
     step: Step
     """Its graph has the leaves `x` and `normal`, and its outputs are the new state."""
-    n_normals: int
     by_state: list[dict[int, int]]
     """For each output, the node of its derivative in each component on which it depends."""
     by_noise: list[dict[int, int]]
@@ -137,9 +136,10 @@ class SmoothModel:
             else:
                 outputs.append(graph.source("x", self.width + place if is_substep else j, PARTICLE))
         gradients = [state_gradient(graph, node) for node in outputs]
+        n_normals = step.signature.normals + step.signature.uniforms
+        signature = replace(step.signature, normals=n_normals, uniforms=0)
         return Move(
-            replace(step, graph=graph, outputs=outputs),
-            step.signature.normals + step.signature.uniforms,
+            replace(step, graph=graph, outputs=outputs, signature=signature),
             [gradient["x"] for gradient in gradients],
             [gradient["normal"] for gradient in gradients],
         )

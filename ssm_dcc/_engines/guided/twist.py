@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.guided.auxiliary import (
     Trail,
     record_cavity,
@@ -19,9 +19,9 @@ from ssm_dcc._engines.guided.auxiliary import (
     widen_if_certain,
 )
 from ssm_dcc._engines.guided.gaussian_filter import linearise, predictors_at
-from ssm_dcc._engines.guided.quadrature import Rule
 from ssm_dcc._engines.guided.sites import Sites, fit_site, site_gradient
-from ssm_dcc._engines.guided.stages import IS_FIRST, MOVE, N_NORMALS, PREDICTORS, WEIGH, Model
+from ssm_dcc._engines.guided.stages import Model, Rule, evaluate
+from ssm_dcc._engines.plan import DERIVATIVES, EMISSION, FIXED, IS_FIRST, N_FIXED, N_VARYING, NORMALS, PREDICTORS, TRANSITION, VALUE, VARYING
 from ssm_dcc._engines.guided.update import LEAST_CURVATURE, Update, match_moments
 from ssm_dcc._numerics.matrices import (
     LEFT_TRANSPOSED,
@@ -36,8 +36,8 @@ from ssm_dcc._numerics.matrices import (
     multiply,
     solve,
 )
-from ssm_dcc._runtime.jit import internal, jit
-from ssm_dcc._types import Array
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._types import Array, Floats4
 
 LEAST_CAVITY_PRECISION = 1e-12
 
@@ -49,14 +49,14 @@ class Twist(NamedTuple):
     All the arrays are (stage, row, column, lane).
     """
 
-    path: Array
-    noise: Array
+    path: Floats4
+    noise: Floats4
     """The noise at which the stage is linearised."""
-    gradient: Array
-    precision: Array
-    shift: Array
-    gain: Array
-    spread: Array
+    gradient: Floats4
+    precision: Floats4
+    shift: Floats4
+    gain: Floats4
+    spread: Floats4
     """It is upper triangular."""
 
 
@@ -97,7 +97,7 @@ def look_ahead(model: Model, sites: Sites, twist: Twist) -> None:
     for stage in range(len(model.plan) - 1, -1, -1):
         copy(n, twist.gradient[stage], gradient, d, 1)
         copy(n, twist.precision[stage], precision, d, d)
-        if model.plan[stage, WEIGH, PREDICTORS]:
+        if model.plan[stage, EMISSION, PREDICTORS]:
             predictors_at(model, stage, twist.path[stage], predictors, jacobian)
             site_gradient(n, r, sites, stage, predictors, pull)
             add_product(n, gradient, 1.0, jacobian, pull, d, r, 1, LEFT_TRANSPOSED)
@@ -105,7 +105,7 @@ def look_ahead(model: Model, sites: Sites, twist: Twist) -> None:
             add_product(n, precision, 1.0, jacobian, product, d, r, d, LEFT_TRANSPOSED)
 
         # The new d is offset + by_state d + by_noise e.
-        q = model.plan[stage, MOVE, N_NORMALS]
+        q = model.plan[stage, TRANSITION, NORMALS]
         before = twist.path[max(stage - 1, 0)]
         linearise(model, stage, before, twist.noise[stage], offset, by_state, by_noise)
         add_product(n, offset, -1.0, by_noise, twist.noise[stage], d, q, 1, PLAIN)
@@ -127,7 +127,7 @@ def look_ahead(model: Model, sites: Sites, twist: Twist) -> None:
         fill(n, twist.gain[stage], 0.0, q, d)
         add_product(n, twist.gain[stage], -1.0, twist.spread[stage], product, q, q, d, PLAIN)
 
-        if model.plan[stage, MOVE, IS_FIRST]:
+        if model.plan[stage, TRANSITION, IS_FIRST]:
             fill(n, gradient, 0.0, d, 1)
             fill(n, precision, 0.0, d, d)
             continue
@@ -164,10 +164,10 @@ def refit(
     closed_loop = matrices[3]
     product = matrices[4]
     for stage in range(len(model.plan)):
-        if model.plan[stage, MOVE, IS_FIRST]:
+        if model.plan[stage, TRANSITION, IS_FIRST]:
             fill(n, covariance, 0.0, d, d)
             fill(n, change, 0.0, d, 1)
-        q = model.plan[stage, MOVE, N_NORMALS]
+        q = model.plan[stage, TRANSITION, NORMALS]
         noise = twist.noise[stage]
         linearise(model, stage, old, noise, mean, by_state, by_noise)
         add_product(n, mean, 1.0, by_state, change, d, d, 1, PLAIN)
@@ -188,32 +188,21 @@ def refit(
         add_product(n, covariance, 1.0, product, product, d, q, d, RIGHT_TRANSPOSED)
         if is_recorded:
             look = twist.gradient[stage], twist.precision[stage]
-            record_scores(
-                model,
-                stage,
-                sites,
-                look,
-                mean,
-                change,
-                covariance,
-                by_noise,
-                trail,
-                vectors[4],
-                work,
-            )
+            smoothed = mean, change, covariance
+            record_scores(model, stage, sites, look, smoothed, by_noise, trail, vectors[4], work)
 
-        if model.plan[stage, WEIGH, PREDICTORS]:
+        if model.plan[stage, EMISSION, PREDICTORS]:
             _cavity(model, stage, sites, mean, covariance, update, vectors[3], matrices[3:])
             if is_recorded:
                 record_cavity(model, stage, mean, update, trail, vectors[4], work)
                 widen_if_certain(n, model.n_predictors, update)
-            match_moments(model, model.plan[stage, WEIGH], rule, update)
+            match_moments(model, model.plan[stage, EMISSION], rule, update)
             fit_site(n, model.n_predictors, update, sites, stage)
             if is_recorded:
                 record_update(n, model.n_predictors, stage, update, sites, trail)
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _cavity(
     model: Model, stage: int, sites: Sites, mean: Array, covariance: Array, update: Update,
     pull: Array, matrices: Array,

@@ -11,34 +11,23 @@ import math
 
 import numpy as np
 
-from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.genealogy import History
-from ssm_dcc._engines.guided.stages import (
-    FIXED,
-    IS_FIRST,
-    MOVE,
-    N_FIXED,
-    N_NORMALS,
-    N_VARYING,
-    PREDICTORS,
-    VALUE,
-    VARYING,
-    WEIGH,
-    Model,
-    call,
-)
+from ssm_dcc._engines.guided.stages import Model, Rule, evaluate
+from ssm_dcc._engines.plan import DERIVATIVES, EMISSION, FIXED, IS_FIRST, N_FIXED, N_VARYING, NORMALS, PREDICTORS, TRANSITION, VALUE, VARYING
 from ssm_dcc._engines.guided.twist import Twist
 from ssm_dcc._numerics.elementary import log_add_exp
+from ssm_dcc._numerics.intrinsics import call
 from ssm_dcc._numerics.random_bits import fill_normal, subkey, uniform
 from ssm_dcc._numerics.resampling import RUN, reweight_and_resample
-from ssm_dcc._runtime.jit import internal, jit
-from ssm_dcc._types import Array
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._types import Array, Floats3, Floats1
 
 
 @jit()
 def run(
     model: Model, twist: Twist, case: int, untwisted_share: float, key: int,
-    x: Array, log_weights: Array, history: History,
+    x: Floats3, log_weights: Floats1, history: History,
 ) -> Array:  # fmt: skip
     """Filters the model's lane `case`. Returns each stage's factor of the likelihood, in logs.
 
@@ -49,14 +38,15 @@ def run(
     n_blocks = len(x)
     n = len(log_weights)
     z = np.zeros(len(model.plan))
-    constants = np.empty(((model.plan[:, :, N_FIXED] + model.plan[:, :, N_VARYING]).max(), LANES))
+    constants = np.empty((model.most_constants, LANES))
     standard = np.empty(twist.noise.shape[1] * n)
     noise = np.empty((n_blocks, twist.noise.shape[1], LANES))
     moved = np.zeros(x.shape)
     deviations = np.zeros(x.shape)
     work = np.zeros((model.size, LANES))
     unused = np.empty((model.size**2, LANES))
-    densities = np.empty((n_blocks, LANES))
+    predictors = np.zeros((n_blocks, model.n_predictors, LANES))
+    densities = np.empty((n_blocks, 1, LANES))
     ahead = np.zeros((n_blocks, LANES))
     increments = np.empty(n)
     by_block = increments.reshape((n_blocks, LANES))
@@ -65,9 +55,9 @@ def run(
     parents = np.empty(n + RUN, np.uint32)
     mass = float(n)
     for stage in range(len(model.plan)):
-        step = model.plan[stage, MOVE]
+        step = model.plan[stage, TRANSITION]
         now = subkey(key, stage)
-        q = step[N_NORMALS]
+        q = step[NORMALS]
         if step[IS_FIRST]:
             log_weights[:] = 0.0
             ahead[:] = 0.0
@@ -76,68 +66,19 @@ def run(
         fill_normal(standard[: q * n], now)
         _propose(twist, stage, case, q, deviations, standard, noise, ahead, by_block)
         if untwisted_share > 0.0 and q:
-            _mix(
-                twist,
-                stage,
-                case,
-                q,
-                untwisted_share,
-                subkey(now, -1),
-                standard,
-                noise,
-                ahead,
-                by_block,
-                work,
-            )
-        _broadcast(model.constants, step, case, constants)
-        for b in range(n_blocks):
-            call(
-                step[VALUE],
-                LANES,
-                0,
-                step[N_FIXED],
-                constants,
-                x[b],
-                noise[b],
-                moved[b],
-                unused,
-                unused,
-            )
+            mixing = untwisted_share, subkey(now, -1)
+            _mix(twist, stage, case, q, *mixing, standard, noise, ahead, by_block, work)
+        _evaluate(model, step, VALUE, case, x, noise, moved, constants, unused)
 
-        step = model.plan[stage, WEIGH]
+        step = model.plan[stage, EMISSION]
         densities[:] = 0.0
         if step[PREDICTORS]:
-            _broadcast(model.constants, step, case, constants)
-            fixed = step[N_FIXED]
-            for b in range(n_blocks):
-                call(
-                    step[PREDICTORS],
-                    LANES,
-                    0,
-                    fixed,
-                    constants,
-                    moved[b],
-                    work,
-                    work,
-                    unused,
-                    unused,
-                )
-                call(
-                    step[VALUE],
-                    LANES,
-                    0,
-                    fixed,
-                    constants,
-                    work,
-                    work,
-                    densities[b],
-                    unused,
-                    unused,
-                )
+            _evaluate(model, step, PREDICTORS, case, moved, noise, predictors, constants, unused)
+            _evaluate(model, step, VALUE, case, predictors, noise, densities, constants, unused)
         _look_ahead(twist, stage, case, moved, deviations, ahead, work)
         for b in range(n_blocks):
             for i in range(LANES):
-                increment = by_block[b, i] + ahead[b, i] + densities[b, i]
+                increment = by_block[b, i] + ahead[b, i] + densities[b, 0, i]
                 by_block[b, i] = increment if increment == increment else -np.inf
 
         z[stage], _, mass, is_resampled = reweight_and_resample(
@@ -153,15 +94,22 @@ def run(
     return z
 
 
-@internal(_nrt=False)
-def _broadcast(table: Array, step: Array, case: int, out: Array) -> None:
-    for k in range(step[N_FIXED]):
-        out[k, :] = table[step[FIXED] + k, case]
-    for k in range(step[N_VARYING]):
-        out[step[N_FIXED] + k, :] = table[step[VARYING] + k, case]
+@jit_no_refcount
+def _evaluate(
+    model: Model, step: Array, field: int, case: int, x: Array, noise: Array, value: Array,
+    constants: Array, unused: Array,
+) -> None:  # fmt: skip
+    """One of a step's functions for all the particles, with this case's constants in every lane."""
+    n_fixed = step[N_FIXED]
+    for k in range(n_fixed + step[N_VARYING]):
+        place = step[FIXED] + k if k < n_fixed else step[VARYING] + k - n_fixed
+        for lane in range(LANES):
+            constants[k, lane] = model.constants[place, case]
+    for b in range(len(x)):
+        call(step[field], LANES, 0, 0, 0, n_fixed, constants, x[b], noise[b], value[b], unused, unused)
 
 
-@internal(_nrt=False, fastmath={"contract"})
+@jit(_nrt=False, fastmath={"contract"})
 def _propose(
     twist: Twist, stage: int, case: int, q: int, deviations: Array, standard: Array,
     noise: Array, ahead: Array, increments: Array,
@@ -190,7 +138,7 @@ def _propose(
                 increments[b, i] += 0.5 * (e[i] * e[i] - noise[b, j, i] * noise[b, j, i])
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _mix(
     twist: Twist, stage: int, case: int, q: int, share: float, key: int, standard: Array,
     noise: Array, ahead: Array, increments: Array, work: Array,
@@ -218,7 +166,7 @@ def _mix(
             increments[b, i] = -log_add_exp(log_rest - increments[b, i], log_share) - ahead[b, i]
 
 
-@internal(_nrt=False, fastmath={"contract"})
+@jit(_nrt=False, fastmath={"contract"})
 def _look_ahead(
     twist: Twist, stage: int, case: int, x: Array, deviations: Array, ahead: Array, work: Array
 ) -> None:
@@ -240,7 +188,7 @@ def _look_ahead(
                 ahead[b, i] += work[0, i] * deviations[b, j, i]
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _record(
     history: History, stage: int, is_resampled: bool, parents: Array, x: Array, log_weights: Array
 ) -> None:
@@ -251,7 +199,7 @@ def _record(
             history.particles[stage, j, i] = x[i // LANES, j, i % LANES]
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _descend(is_resampled: bool, parents: Array, moved: Array, x: Array) -> None:
     n_blocks, d, width = x.shape
     for b in range(n_blocks):

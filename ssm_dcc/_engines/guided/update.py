@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._compiler.lane_codegen import LANES
-from ssm_dcc._engines.guided.quadrature import Rule
-from ssm_dcc._engines.guided.stages import DERIVATIVES, VALUE, Model, evaluate
+from ssm_dcc._numerics.matrices import LANES
+from ssm_dcc._engines.guided.stages import Model, Rule, evaluate
+from ssm_dcc._engines.plan import DERIVATIVES, EMISSION, FIXED, IS_FIRST, N_FIXED, N_VARYING, NORMALS, TRANSITION, VALUE, VARYING
 from ssm_dcc._numerics.elementary import exp, log, log_add_exp
 from ssm_dcc._numerics.matrices import (
     LEFT_TRANSPOSED,
@@ -24,8 +24,8 @@ from ssm_dcc._numerics.matrices import (
     multiply,
     solve,
 )
-from ssm_dcc._runtime.jit import internal
-from ssm_dcc._types import Array
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._types import Array, Floats3, Floats1, Floats2, Floats4
 
 MOST_NEWTON_STEPS = 60
 CONVERGED = 1e-9
@@ -40,28 +40,29 @@ NUDGE = 1e-9
 HESSIAN, PRODUCT, CURVATURE, TRIAL_CHOLESKY, CHOLESKY, SPREAD = range(6)
 PREDICTORS, GRADIENT, MODE, STEP, TRIAL, TRIAL_STEP = range(6)
 DENSITY, BEST, LENGTH, ACCEPTED, DECREMENT, LOG_DETERMINANT, PEAK, TOTAL = range(8)
+NEAR_MODE, NEAR_PRIOR, WHITENED = range(8, 11)
 
 
 class Update(NamedTuple):
     """The input, the output and the working space of `match_moments`. Lanes are the last axis."""
 
-    centre: Array
+    centre: Floats3
     """(predictor, 1, lane)."""
-    factor: Array
+    factor: Floats3
     """(predictor, predictor, lane): the Cholesky factor of the predictors' covariance."""
-    log_mass: Array
+    log_mass: Floats1
     """(lane,): the log predictive density. If it is not finite, the law of u stays as it was."""
-    mean: Array
+    mean: Floats3
     """(predictor, 1, lane): the mean of u given the observation."""
-    covariance: Array
+    covariance: Floats3
     """(predictor, predictor, lane): its covariance."""
-    points: Array
+    points: Floats3
     """(node, predictor, lane): the values of u."""
-    log_terms: Array
+    log_terms: Floats2
     """(node, lane)."""
-    matrices: Array
-    vectors: Array
-    numbers: Array
+    matrices: Floats4
+    vectors: Floats4
+    numbers: Floats2
 
 
 def new_update(size: int, rule: Rule) -> Update:
@@ -73,11 +74,11 @@ def new_update(size: int, rule: Rule) -> Update:
         log_terms=np.zeros((len(rule.nodes), LANES)),
         matrices=np.zeros((6, size, size, LANES)),
         vectors=np.zeros((6, size, 1, LANES)),
-        numbers=np.zeros((8, LANES)),
+        numbers=np.zeros((11, LANES)),
     )  # fmt: skip
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def match_moments(model: Model, step: Array, rule: Rule, update: Update) -> None:
     n = model.n
     r = model.n_predictors
@@ -111,7 +112,7 @@ def match_moments(model: Model, step: Array, rule: Rule, update: Update) -> None
     _moments(n, r, update)
 
 
-@internal(_nrt=False, forceinline=True)
+@jit(_nrt=False, forceinline=True)
 def _weigh_node(model: Model, step: Array, update: Update, node: int) -> None:
     """The node's term: ln p(y | u) - |u|² / 2, or -inf where the model is not defined."""
     predictors = update.vectors[PREDICTORS]
@@ -130,7 +131,7 @@ def _weigh_node(model: Model, step: Array, update: Update, node: int) -> None:
             terms[lane] = term if term == term else -np.inf
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _find_mode(model: Model, step: Array, update: Update) -> None:
     """Newton's method with backtracking. A lane that has converged stays where it is."""
     n = model.n
@@ -170,7 +171,7 @@ def _find_mode(model: Model, step: Array, update: Update) -> None:
             break
 
 
-@internal(_nrt=False, forceinline=True)
+@jit(_nrt=False, forceinline=True)
 def _newton_step(model: Model, step: Array, update: Update) -> None:
     """At the trial point: the log posterior, the curvature's factor, and the next step."""
     n = model.n
@@ -208,7 +209,7 @@ def _newton_step(model: Model, step: Array, update: Update) -> None:
     solve(n, factor, direction, r, 1, LEFT_TRANSPOSED)
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _keep_accepted(
     n: int, accepted: Array, out: Array, new: Array, rows: int, columns: int
 ) -> None:
@@ -218,7 +219,7 @@ def _keep_accepted(
                 out[i, j, lane] = new[i, j, lane] if accepted[lane] != 0.0 else out[i, j, lane]
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _divide_by_proposal(n: int, r: int, rule: Rule, update: Update) -> None:
     """Each rule integrates its share of the integrand, by the balance heuristic (Veach 1997)."""
     factor = update.matrices[CHOLESKY]
@@ -236,9 +237,9 @@ def _divide_by_proposal(n: int, r: int, rule: Rule, update: Update) -> None:
             for lane in range(n):
                 update.log_terms[node, lane] += constant - log_determinant[lane]
         return
-    near_mode = update.numbers[PEAK]
-    near_prior = update.numbers[TOTAL]
-    whitened = update.numbers[DENSITY]
+    near_mode = update.numbers[NEAR_MODE]
+    near_prior = update.numbers[NEAR_PRIOR]
+    whitened = update.numbers[WHITENED]
     for node in range(len(rule.nodes)):
         u = update.points[node]
         for lane in range(n):
@@ -257,7 +258,7 @@ def _divide_by_proposal(n: int, r: int, rule: Rule, update: Update) -> None:
             update.log_terms[node, lane] += rule.log_weights[node] - both
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _moments(n: int, r: int, update: Update) -> None:
     weights = update.log_terms
     peak = update.numbers[PEAK]

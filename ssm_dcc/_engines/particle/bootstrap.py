@@ -6,42 +6,38 @@ paid for once.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from ssm_dcc._engines.genealogy import History, new_history
-from ssm_dcc._engines.plan import ADDRESS, CONSTANTS, EMISSION, NORMALS, REPEATS, SHARED, UNIFORMS
+from ssm_dcc._engines.genealogy import History
+from ssm_dcc._engines.plan import EMISSION, IS_FIRST, NORMALS, REPEATS, SHARED, TRANSITION, UNIFORMS, VALUE, VARYING
+from ssm_dcc._numerics.intrinsics import call, interleave
 from ssm_dcc._numerics.random_bits import fill_normal, fill_uniform, subkey, uniform
 from ssm_dcc._numerics.resampling import RUN, reweight_and_resample, systematic_sample
-from ssm_dcc._runtime.jit import internal, jit, jit_no_refcount
-from ssm_dcc._types import Array
+from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._types import Array, Floats1, Floats2, Floats3, Floats4, Integers1, Integers3
 
 NO_WEIGHT = -700.0
 """Below this log weight, a weight underflows to zero."""
 
 
-def _call_typer(
-    context: Any, address: Any, n: Any, key: Any, is_first_set: Any,
-    constants: Any, xp: Any, x: Any, y: Any, rows: Any, work: Any,
-) -> Any:  # fmt: skip
-    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word = ir.IntType(64)
-        pointer = ir.DoubleType().as_pointer()
-        kind = ir.FunctionType(word, [word, word, word, *[pointer] * 6])
-        data = [
-            target.make_array(array_type)(target, builder, array).data
-            for array_type, array in zip(signature.args[4:], args[4:], strict=True)
-        ]
-        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*args[1:4], *data])
+class Filters(NamedTuple):
+    """Some filters of one model. Each has its own constants, key and data set, or the only ones."""
 
-    return types.int64(*[types.int64] * 4, constants, xp, x, y, rows, work), emit
-
-
-_call: Any = intrinsic(_call_typer)
+    plan: Integers3
+    n_work: int
+    """How many scratch rows the steps need."""
+    constants: Floats2
+    keys: Integers1
+    datasets: Floats3
+    states: Floats3
+    """(filter, column, particle)."""
+    log_weights: Floats2
+    masses: Floats1
+    """(filter,): the sum of the weights."""
+    z: Floats2
+    ess: Floats2
 
 
 @jit()
@@ -78,10 +74,8 @@ def move(
     for role in range(EMISSION):
         for repeat in range(steps[role, REPEATS]):
             stream = subkey(key, role + repeat)
-            values = constants[steps[role, CONSTANTS] :]
-            n_nan += _call(
-                steps[role, ADDRESS], n, stream, is_first_set, values, xp, x, y, noise[used:], work
-            )
+            address, at, rows = steps[role, VALUE], steps[role, VARYING], noise[used:]
+            n_nan += call(address, n, stream, is_first_set, 0, at, constants, xp, x, y, rows, work)
             used += (steps[role, NORMALS] + steps[role, UNIFORMS] + steps[role, SHARED]) * n
     return used, n_nan > 0
 
@@ -90,9 +84,9 @@ def move(
 def log_potential(
     steps: Array, constants: Array, xp: Array, x: Array, y: Array, out: Array, work: Array
 ) -> None:
-    values = constants[steps[EMISSION, CONSTANTS] :]
     if steps[EMISSION, REPEATS]:
-        _call(steps[EMISSION, ADDRESS], len(out), 0, 0, values, xp, x, y, out, work)
+        address, at = steps[EMISSION, VALUE], steps[EMISSION, VARYING]
+        call(address, len(out), 0, 0, 0, at, constants, xp, x, y, out, work)
     else:
         out[:] = 0.0
 
@@ -127,21 +121,20 @@ def drop_undefined(
 
 @jit()
 def advance(
-    plan: Array, is_first: Array, constants: Array, datasets: Array, key: int,
-    start: int, stop: int, n_work: int, may_drop_any: bool,
-    states: Array, log_weights: Array, masses: Array, z: Array, ess: Array, predicted: Array,
-    history: History,
-) -> tuple[int, int, Array, Array]:  # fmt: skip
-    """Run every data set's filter from `start` to `stop`, updating its state in place.
+    filters: Filters, start: int, stop: int, may_drop_any: bool, predicted: Floats4, history: History
+) -> tuple[int, int, Array, Array]:
+    """Run every filter from `start` to `stop`, updating it in place.
 
-    `is_first` marks the rows at which a series begins. `predicted` (data set, column, row - start,
-    count) receives, for the first data sets, the columns of xp, those of x, and the weight, of the
-    sample that `_engines.predictive` describes. `history`, unless it is empty, receives the
-    generations of the only data set. Returns the data set and the row of the first NaN
-    that `drop_undefined` could not drop, or -1, and xp and x there.
+    `predicted` (filter, column, row - start, count) receives, for the first filters, the columns of
+    xp, those of x, and the weight, of the sample that `_engines.predictive` describes. `history`,
+    unless it is empty, receives the generations of the only filter.
+
+    A NaN that `drop_undefined` cannot drop becomes that filter's z. If all have one key, the work
+    ends there, and the filter, the row, xp and x are returned. Otherwise the first two are -1.
     """
-    n_sets, width, n = states.shape
-    noise = draw_noise(plan, key, start, stop, n)
+    plan, n_work, all_constants, keys, datasets, states, log_weights, masses, z, ess = filters
+    n_filters, width, n = states.shape
+    noise = np.empty(0)
     pair = np.empty((2, width, n))
     work = np.empty((n_work, n))
     densities = np.empty(n)
@@ -150,7 +143,13 @@ def advance(
     parents = np.empty(n + RUN, np.uint32)
     half = predicted.shape[3] // 2
     chosen = np.empty(predicted.shape[3], np.uint32)
-    for b in range(n_sets):
+    for b in range(n_filters):
+        key = keys[b % len(keys)]
+        constants = all_constants[b % len(all_constants)]
+        data = datasets[b % len(datasets)]
+        is_first_set = b < len(keys)
+        if is_first_set:
+            noise = draw_noise(plan, key, start, stop, n)
         xp = pair[0]
         x = pair[1]
         log_w = log_weights[b]
@@ -159,26 +158,31 @@ def advance(
         for t in range(start, stop):
             now = subkey(key, t)
             steps = plan[t]
-            y = datasets[b, t]
-            if is_first[t]:
+            y = data[t]
+            if steps[TRANSITION, IS_FIRST]:
                 log_w[:] = 0.0
                 masses[b] = n
-            consumed, has_nan = move(steps, constants, now, b == 0, xp, x, y, noise[used:], work)
+            rows = noise[used:]
+            consumed, has_nan = move(steps, constants, now, is_first_set, xp, x, y, rows, work)
             used += consumed
             if b < len(predicted):
                 before = systematic_sample(log_w, uniform(now, -2), half)
                 for i in range(half):
                     chosen[i] = before[i]
             log_potential(steps, constants, xp, x, y, densities, work)
-            while True:
-                if has_nan and not drop_undefined(xp, x, densities, log_w, may_drop_any):
-                    return b, t, xp, x
+            resampled = False
+            while not has_nan or drop_undefined(xp, x, densities, log_w, may_drop_any):
                 z[b, t], ess[b, t], masses[b], resampled = reweight_and_resample(
                     densities, log_w, masses[b], uniform(now, -3), weights, shares, parents
                 )
                 has_nan = np.isnan(z[b, t])  # Then the weights are still as they were.
                 if not has_nan:
                     break
+            if has_nan:
+                z[b, t] = np.nan
+                if len(keys) == 1:
+                    return b, t, xp, x
+                break
             if b < len(predicted):
                 after = systematic_sample(log_w, uniform(now, -4), half)
                 for i in range(half):
@@ -206,38 +210,6 @@ def advance(
 
 
 @jit()
-def likelihoods(
-    plan: Array, is_first: Array, is_free: Array, constants: Array, datasets: Array, keys: Array,
-    blocks: Array, n_work: int, width: int, n: int,
-) -> Array:  # fmt: skip
-    """The free rows' log-likelihood for each row of `constants`; NaN where the model made one."""
-    totals = np.empty(len(keys))
-    z = np.empty((1, datasets.shape[1]))
-    ess = np.empty((1, datasets.shape[1]))
-    nothing = np.empty((0, 2 * width, 0, 0))
-    # Numba would compile a second copy of what it calls with a literal.
-    may_drop_any = np.bool_(False)
-    zero = np.int64(0)
-    no_history = new_history(zero, zero, zero)
-    for c in range(len(keys)):
-        b = c % len(datasets)
-        data = datasets[b : b + 1]
-        states = np.zeros((1, width, n))
-        log_weights = np.zeros((1, n))
-        masses = np.full(1, float(n))
-        failed = -1
-        for k in range(len(blocks) - 1):
-            failed = advance(
-                plan, is_first, constants[c], data, keys[c], blocks[k], blocks[k + 1], n_work,
-                may_drop_any, states, log_weights, masses, z, ess, nothing, no_history,
-            )[0]  # fmt: skip
-            if failed >= 0:
-                break
-        totals[c] = np.nan if failed >= 0 else _total(z[0], is_free)
-    return totals
-
-
-@jit()
 def move_each_row(
     plan: Array, constants: Array, data: Array, key: int, n_work: int, before: Array
 ) -> Array:
@@ -250,21 +222,13 @@ def move_each_row(
     return after
 
 
-@internal(_nrt=False)
-def _total(values: Array, is_counted: Array) -> float:
-    total = 0.0
-    for t in range(len(values)):
-        total += values[t] if is_counted[t] else 0.0
-    return total
-
-
-@internal(_nrt=False)
+@jit_no_refcount
 def _gather(source: Array, index: Array, out: Array) -> None:
     for i in range(len(out)):
         out[i] = source[index[i]]
 
 
-@internal(_nrt=False)
+@jit_no_refcount
 def _copy(source: Array, out: Array) -> None:
     for j in range(out.shape[0]):
         for i in range(out.shape[1]):

@@ -1,0 +1,64 @@
+"""What a kernel cannot say in Python: a call by address, and hints on how to compile a loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+_WORD = ir.IntType(64)
+
+
+def _call_typer(context: Any, address: Any, *arguments: Any) -> Any:
+    kinds = [kind if isinstance(kind, types.Array) else types.int64 for kind in arguments]
+
+    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = [builder.extract_value(args[1], k) for k in range(len(kinds))]
+        for k, kind in enumerate(kinds):
+            if isinstance(kind, types.Array):
+                values[k] = target.make_array(kind)(target, builder, values[k]).data
+        function = ir.FunctionType(_WORD, [value.type for value in values])
+        return builder.call(builder.inttoptr(args[0], function.as_pointer()), values)
+
+    return types.int64(types.int64, types.StarArgTuple.from_types(kinds)), emit
+
+
+call: Any = intrinsic(_call_typer)
+"""call(address, *arguments) calls generated code. Each array is passed as a pointer to its data."""
+
+
+def _loop_hint(hints: Callable[[Any], list[list[Any]]]) -> Any:
+    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def jump_back(block: Any) -> Any:
+            del builder.branch
+            nodes = [builder.module.add_metadata(hint) for hint in hints(builder.function)]
+            loop = ir.MDValue(builder.module, nodes, name=str(len(builder.module.metadata)))
+            loop.operands = (loop, *nodes)  # A loop's label starts with itself.
+            jump = builder.branch(block)
+            jump.set_metadata("llvm.loop", loop)
+            return jump
+
+        builder.branch = jump_back
+        return target.get_dummy_value()
+
+    def typer(context: Any) -> Any:
+        return types.void(), emit
+
+    return intrinsic(typer)
+
+
+import os
+def _two_wide_vectors(function: Any) -> list[list[Any]]:
+    X=os.environ.get("X","")
+    if "n" not in X: set.add(function.attributes, '"prefer-vector-width"="512"')
+    return [["llvm.loop.interleave.count", ir.IntType(32)(1 if "1" in X else 4 if "4" in X else 2)]]+[["llvm.loop.vectorize.predicate.enable", ir.IntType(1)(1)]]*("p" in X)
+
+
+interleave: Any = _loop_hint(_two_wide_vectors)
+"""Last in a long loop's body, it asks for two vectors at once, as wide as the processor has them.
+
+A polynomial is one chain of operations, each waiting for the last, so the processor would otherwise
+stand mostly idle. The results do not change."""
+unroll: Any = _loop_hint(lambda _: [["llvm.loop.unroll.full"]])
+"""Last in the body of a loop of fixed length, it lets the loop around that one vectorise."""

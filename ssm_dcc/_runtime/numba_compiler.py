@@ -1,0 +1,91 @@
+"""Numba's compiler, changed so that no function is optimised twice.
+
+Numba optimises each function and turns it into machine code, and then does both again inside every
+caller. Here a function that a kernel calls is only translated to LLVM's language, and the kernel
+that Python calls is optimised once, as a whole. All of this is Numba's private interface, so
+`jit` goes back to Numba's own compiler if it fails.
+"""
+
+from typing import Any
+
+from llvmlite import binding as llvm
+from numba.core import codegen, compiler
+
+_UNUSED_PASSES = {
+    "dead_branch_prune",
+    "find_literally",
+    "inline_closure_likes",
+    "inline_inlinables",
+    "inline_overloads",
+    "literal_unroll",
+    "LiteralPropagation",
+    "make_function_op_code_to_jit_function",
+    "nopython_rewrites",
+    "rewrite_semantic_constants",
+    "with_lifting",
+}
+"""They serve parts of Python that no kernel uses, such as closures."""
+
+
+class _Library(codegen.JITCodeLibrary):
+    _final_module: Any
+    _codegen: Any
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _simplify(self) -> None:
+        """Moves variables into registers, and cancels the counts of references where it can."""
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_always_inliner_pass()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_global_dead_code_eliminate_pass()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, self._codegen._pass_builder(opt=0))
+
+    def _functions(self, linkage: Any) -> list[Any]:
+        functions = self._final_module.functions
+        return [each for each in functions if not each.is_declaration and each.linkage == linkage]
+
+
+class _Callee(_Library):
+    def _optimize_final_module(self) -> None:
+        self._simplify()
+        self._finalize_dynamic_globals()
+        for function in self._functions(llvm.Linkage.external):
+            if b"alwaysinline" not in b" ".join(function.attributes):
+                function.add_function_attribute("noinline")
+            function.linkage = llvm.Linkage.linkonce_odr
+        # As it would come from the cache, so that a caller gets the same machine code either way.
+        self._shared_module = llvm.parse_bitcode(self._final_module.as_bitcode())
+        # What remains of it has no function, so no machine code is made.
+        self._simplify()
+
+
+class _Entry(_Library):
+    def _optimize_final_module(self) -> None:
+        for function in self._functions(llvm.Linkage.linkonce_odr):
+            function.linkage = llvm.Linkage.internal  # Unused arguments can then be dropped.
+        self._simplify()
+        # Copies of a loop's body are most of LLVM's work. A loop that gains by them asks for them.
+        options = llvm.create_pipeline_tuning_options(speed_level=3)
+        options.loop_vectorization = True
+        options.loop_unrolling = options.loop_interleaving = options.slp_vectorization = False
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
+
+
+class Compiler(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        state: Any = self.state
+        is_callee = state.flags.no_cpython_wrapper and state.flags.no_cfunc_wrapper
+        library = _Callee if is_callee else _Entry
+        state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [each for each in pipeline.passes if each[0].name() not in _UNUSED_PASSES]
+        return [pipeline]
