@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Draws, Theta, draw_at
+from ssm_dcc._model.model_errors import skipping_undefined
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import key_for
@@ -176,16 +176,15 @@ class Filter:
             stop_if_cancelled()
             chunk = np.ascontiguousarray(datasets[first : first + size])
             wanted = min(max(options.n_with_cdf - first, 0), len(chunk))
+            chunk_options = replace(options, n_with_cdf=wanted)
             with np.errstate(all="ignore"):
-                parts.append(
-                    self.run_chunk(chunk, replace(options, n_with_cdf=wanted), offset + first)
-                )
+                parts.append(self.run_chunk(chunk, chunk_options, offset + first))
+        if not parts:
+            return Filtered(np.empty(datasets.shape[:2]))
         if len(parts) == 1:
             return replace(parts[0], z=np.ascontiguousarray(parts[0].z))
         bounds = [part.cdf_bounds for part in parts if part.cdf_bounds is not None]
-        z = np.concatenate([part.z for part in parts]) if parts else np.empty(datasets.shape[:2])
-        if not parts:
-            return Filtered(z)
+        z = np.concatenate([part.z for part in parts])
         joined = replace(parts[0], z=z, cdf_bounds=np.hstack(bounds) if bounds else None)
         if found := [part.decoding for part in parts if part.decoding]:
             states = np.vstack([f.states for f in found])
@@ -255,11 +254,8 @@ class Engine:
         totals = np.full(len(keys), np.nan)
         for c, key in enumerate(keys):
             options = FilterOptions(n_particles, int(key))
-            try:
+            with skipping_undefined():
                 totals[c] = self.likelihood(draw_at(draws, c), datasets[c % len(datasets)], options)
-            except ModelError as error:
-                if error.is_mistake:
-                    raise
         return totals
 
     def z_by_draw(self, draws: Draws, data: Array, n_particles: int, keys: Array) -> Array:
@@ -267,11 +263,8 @@ class Engine:
         z = np.full((len(keys), len(data)), np.nan)
         for c, key in enumerate(keys):
             options = FilterOptions(n_particles, int(key))
-            try:
+            with skipping_undefined():
                 z[c] = self.at(draw_at(draws, c)).run(data[None], options).z[0]
-            except ModelError as error:
-                if error.is_mistake:
-                    raise
         return z
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssm_dcc._engines.interface import Conditioning, Engine, Filter, Filtered, FilterOptions
 from ssm_dcc._errors import ModelError
-from ssm_dcc._inputs.draws import Draws, Theta, draw_at
+from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._laws.noise import Noise, drawing_from
 from ssm_dcc._model.dry_run import wrong_width
 from ssm_dcc._model.latent_free import simulate_directly
@@ -18,7 +18,7 @@ from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._types import Array
 
 FAST_NORMALS = 4000
-CACHED_NUMBERS = 2**15
+DIRECT_CHUNK_NUMBERS = 2**15
 """The temporary arrays of a chunk this large stay in the processor's cache."""
 
 
@@ -51,10 +51,10 @@ class LatentFreeEngine(Engine):
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        trial = simulate_directly(spec.example, int(spec.panel.lengths[0]), 2, stream(0))
-        self.is_flat = trial.ndim == 2
+        simulated = simulate_directly(spec.example, int(spec.panel.lengths[0]), 2, stream(0))
+        self.is_flat = simulated.ndim == 2
         self.has_residuals = hasattr(spec.example, "residuals")
-        if (width := 1 if self.is_flat else trial.shape[2]) != spec.n_components:
+        if (width := 1 if self.is_flat else simulated.shape[2]) != spec.n_components:
             raise wrong_width(width, *spec.gaps.shape)
 
     def for_spec(self, spec: ModelSpec) -> Engine:
@@ -63,19 +63,9 @@ class LatentFreeEngine(Engine):
     def at(self, theta: Theta) -> "_DirectFilter":
         return _DirectFilter(self.spec, theta, self.is_flat)
 
-    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
-        totals = np.full(len(keys), np.nan)
-        present = ~np.isnan(datasets).all(axis=2)
+    def likelihood(self, theta: Theta, data: Array, options: FilterOptions) -> float:
         with np.errstate(all="ignore"):
-            for c in range(len(keys)):
-                b = c % len(datasets)
-                try:
-                    terms = self.at(draw_at(draws, c)).terms(datasets[b : b + 1])
-                    totals[c] = terms[0, present[b]].sum()
-                except ModelError as error:
-                    if error.is_mistake:
-                        raise
-        return totals
+            return self.at(theta).terms(data[None])[0, ~np.isnan(data).all(axis=1)].sum()
 
 
 class _DirectFilter(Filter):
@@ -101,7 +91,7 @@ class _DirectFilter(Filter):
         return datasets
 
     def chunk_size(self, n_particles: int) -> int:
-        return CACHED_NUMBERS // int(self.spec.panel.lengths.max())
+        return DIRECT_CHUNK_NUMBERS // int(self.spec.panel.lengths.max())
 
     def _shaped(self, datasets: Array) -> Array:
         return (datasets[..., 0] if self.is_flat else datasets).copy()

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from ssm_dcc._engines.interface import Engine, FilterOptions
-from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Draws, count, draw_at
+from ssm_dcc._model.model_errors import skipping_undefined
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
 
@@ -15,7 +15,7 @@ N_FILTERS = 16
 """They give a standard deviation to about a fifth of itself."""
 CLOSE_ENOUGH = 1.4
 """A variance within this factor of the wanted one is within the error of its own measurement."""
-MOST_GROWTH = 8
+MOST_PARTICLE_GROWTH = 8
 MOST_TRIES = 6
 BUDGET = 2e9
 """The nanoseconds that one measurement may take, unless the user asks for more particles."""
@@ -26,7 +26,7 @@ HOPELESS_VARIANCE = 11.0
 
 
 def is_hopeless(variance: float) -> bool:
-    """An infinite variance says only that some filter died, and PMMH copes with that."""
+    """An infinite variance says only that some filter lost all its particles. PMMH copes."""
     return HOPELESS_VARIANCE < variance < np.inf
 
 
@@ -37,7 +37,7 @@ class Estimate:
     row_variances: Array
     """(row,): the variance of one filter's z."""
     variance: float
-    """That of one filter's log-likelihood. It is infinite if a filter died."""
+    """That of one filter's log-likelihood. It is infinite if a filter lost all its particles."""
     n_draws: int
     n_repeats: int
     n_particles: int
@@ -94,9 +94,8 @@ class NoisyLikelihood:
                 gain = special.logsumexp(totals) - np.log(len(totals)) - totals.mean()
                 gain += min(noise, 1.0) / (2 * len(totals))
                 has_term = repeats.any(axis=0)
-                z += repeats.mean(axis=0) + has_term * np.nan_to_num(
-                    gain / has_term.sum(), posinf=0
-                )
+                share = np.nan_to_num(gain / has_term.sum(), posinf=0)
+                z += repeats.mean(axis=0) + has_term * share
                 row_variances += repeats.var(axis=0, ddof=1)
             variance += float(noise)
         n = self._n_draws
@@ -105,15 +104,12 @@ class NoisyLikelihood:
     def _repeats(self, index: int, n_particles: int) -> Array:
         """(filter, row). A value of infinite density is left out, as it is of the checks."""
         options = FilterOptions(n_particles, key_for(self.key, index, n_particles))
-        try:
+        with skipping_undefined():  # More particles may meet a rare NaN.
             model = self.engine.at(draw_at(self.draws, index))
             z = model.repeat(self.data, options, self._n_repeats)
-        except ModelError as error:  # More particles may meet a rare NaN.
-            if error.is_mistake:
-                raise
-            return np.full((self._n_repeats, len(self.data)), np.nan)
-        is_held = ~self.engine.spec.is_free & self.is_conditional
-        return np.where((z == np.inf) | is_held, 0.0, z)
+            is_held = ~self.engine.spec.is_free & self.is_conditional
+            return np.where((z == np.inf) | is_held, 0.0, z)
+        return np.full((self._n_repeats, len(self.data)), np.nan)
 
     @property
     def affordable_particles(self) -> int:
@@ -125,7 +121,7 @@ class NoisyLikelihood:
             n = estimate.n_particles
             if estimate.variance <= CLOSE_ENOUGH * variance or CLOSE_ENOUGH * n > most:
                 break
-            more = int(min(estimate.particles_for(variance), MOST_GROWTH * n, most))
+            more = int(min(estimate.particles_for(variance), MOST_PARTICLE_GROWTH * n, most))
             before, estimate = estimate, self.measure(more)
             if before.variance < estimate.variance == np.inf:
                 return before

@@ -9,7 +9,7 @@ its mass. With the weights 1 / (1 + p(y | x) / p(y)) they stand for the predicti
 Guibas 1995).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.roles import Arguments, Role
+from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
 from ssm_dcc._types import Array
 
@@ -65,7 +66,8 @@ class CdfTerms:
         """About how many nanoseconds a particle takes."""
         self._parts = [(Formula(s.graph, s.outputs, layouts.width), s.rows) for s in steps]
 
-    def __call__(self, parameters: Array, datasets: Array, at: Prediction, key: int) -> Array:
+    def __call__(self, methods: Methods, datasets: Array, at: Prediction, key: int) -> Array:
+        parameters = methods.parameters
         n_sets, n_rows, count = at.weights.shape
         terms = np.zeros((n_sets, self._n_terms, n_rows, count))
         for number, (formula, rows) in enumerate(self._parts):
@@ -78,30 +80,19 @@ class CdfTerms:
         return terms
 
 
-def terms_at_row(
-    methods: Methods,
-    role: Role,
-    row: int,
-    xp: Array | None,
-    x: Array,
-    y: Array,
-    rng: np.random.Generator,
-) -> Array:
+def terms_at_row(methods: Methods, role: Role, row: int, given: Arguments, y: Array) -> Array:
     """(observation, term, particle), for as many particles for each observation in turn."""
-    count = len(x) // len(y)
+    count = len(given.x) // len(y)
     columns = [np.repeat(column, count) if len(y) > 1 else column[0] for column in y.T]
-    given = Arguments(xp if methods.spec.panel.t[row] else None, x, columns, Noise(len(x), rng))
-    return as_matrix(methods.apply(role, row, given)).reshape(len(y), count, -1).swapaxes(1, 2)
+    terms = as_matrix(methods.apply(role, row, replace(given, y=columns)))
+    return terms.reshape(len(y), count, -1).swapaxes(1, 2)
 
 
 def terms_by_calls(
-    methods: Methods,
-    role: Role,
-    layouts: Layouts,
-    datasets: Array,
-    at: Prediction,
-    rng: np.random.Generator,
+    role: Role, layouts: Layouts, methods: Methods, datasets: Array, at: Prediction, key: int
 ) -> Array:
+    """With `role` and `layouts` bound, it is the called form of `CdfTerms`."""
+    rng = stream(key)
     spec = methods.spec
     n_sets, n_rows, count = at.weights.shape
     terms = np.zeros((n_sets, n_terms(role, spec.n_components), n_rows, count))
@@ -113,14 +104,13 @@ def terms_by_calls(
     batches = [slice(b, b + 1) for b in range(n_sets)] if spec.build.reads_past else [slice(None)]
     for rows in spec.row_groups("PY", wanted):
         for sets in batches:
-            methods.history = datasets[sets][0]
             row = rows[0]
             columns = states[sets][:, :, rows - at.start].swapaxes(0, 1)
             before, present = np.split(columns.reshape(len(columns), -1), 2)
-            packer = Noise(present.shape[1], None)
-            xp = layouts[row - 1].pack(before, packer) if spec.panel.t[row] else None
+            xp, x = layouts.pack(row - 1, before), layouts.pack(row, present)
+            given = methods.arguments(row, xp, x, (), Noise(len(x), rng))
             y = datasets[sets][:, rows].reshape(-1, spec.n_components)
-            found = terms_at_row(methods, role, row, xp, layouts[row].pack(present, packer), y, rng)
+            found = terms_at_row(methods.reading(datasets[sets][0]), role, row, given, y)
             by_dataset = found.reshape(-1, len(rows), *found.shape[1:])
             terms[sets][:, :, rows - at.start] = by_dataset.swapaxes(1, 2)
     return terms

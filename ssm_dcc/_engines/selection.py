@@ -12,7 +12,7 @@ from ssm_dcc._engines.latent_free import LatentFreeEngine
 from ssm_dcc._engines.particle.compiled import CompiledEngine
 from ssm_dcc._engines.particle.deterministic import DeterministicEngine
 from ssm_dcc._engines.particle.numpy_filter import NumpyEngine
-from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.jit import numba_notes
@@ -44,33 +44,36 @@ def run_on_best_engine(name: str, spec: ModelSpec, work: Callable[[Engines], Ans
         return work(Engines(plain))
     traces = Traces(spec)
     refusals = list[UnsupportedError]()
-    given_up = list[str]()
+    abandoned: tuple[Engine, UnsupportedError] | None = None
     for candidate in _CANDIDATES[name]:
         engine = None
         try:
             engine = candidate(traces)
-            if refusals and isinstance(engine, NumpyEngine):
-                engine.notes.insert(0, f"The model ran on the slower NumPy engine. {refusals[-1]}")
-                given_up = [note.removesuffix(f" {refusals[-1]}") for note in given_up]
-            engine.notes += [*given_up, *numba_notes(), *_proposal_notes(engine)]
+            cause = str(refusals[-1]) if refusals and candidate is NumpyEngine else ""
+            if cause:
+                engine.notes.insert(0, f"The model ran on the slower NumPy engine. {cause}")
+            if abandoned:
+                engine.notes.append(_abandoned_note(*abandoned, already_said=cause))
+            engine.notes += [*numba_notes(), *_proposal_notes(engine)]
             if name == "auto" and candidate is CompiledEngine:
                 return _on_bootstrap_or_guided(engine, work)
             return work(Engines(engine))
         except UnsupportedError as error:
             refusals.append(error)
             if engine:
-                given_up = [
-                    f"Some values of the parameters cannot run on the {engine.name} engine, so "
-                    f"none did. {error}"
-                ]
+                abandoned = engine, error
     if name != "exact":
         raise refusals[-1]
     raise UnsupportedError(
         "The exact engine needs finitely many states, a linear Gaussian model or a state with no "
-        "noise, with no random numbers or "
-        f"changes of its own. Here: {refusals[-1].reason}",
+        f"noise, with no random numbers or changes of its own. Here: {refusals[-1].reason}",
         'Use engine="auto".',
     )
+
+
+def _abandoned_note(engine: Engine, error: UnsupportedError, already_said: str) -> str:
+    note = f"Some values of the parameters cannot run on the {engine.name} engine, so none did."
+    return note if str(error) == already_said else f"{note} {error}"
 
 
 def _on_bootstrap_or_guided(bootstrap: Engine, work: Callable[[Engines], Answer]) -> Answer:
@@ -98,6 +101,16 @@ def smoothing_engines(engine: Engine) -> Iterator[Engine]:
         except UnsupportedError:
             continue
     yield engine
+
+
+def as_forward_engine(engine: Engine) -> ForwardEngine | None:
+    """The model's forward engine, if it has finitely many states, whichever engine runs it."""
+    if engine.is_exact:
+        return engine if isinstance(engine, ForwardEngine) else None
+    try:
+        return ForwardEngine(Traces(engine.spec))
+    except (ModelError, UnsupportedError):
+        return None
 
 
 def _proposal_notes(engine: Engine) -> list[str]:

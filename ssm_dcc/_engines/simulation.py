@@ -6,14 +6,16 @@ from ssm_dcc._compiler.graph import BEFORE_DATA
 from ssm_dcc._compiler.tape import Tape
 from ssm_dcc._engines import simulation_kernel
 from ssm_dcc._engines.schedule import Schedule, with_roles
-from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._laws.composites import Absent
 from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
+from ssm_dcc._model.nan_causes import explain_nan
 from ssm_dcc._runtime.parallel import stop_if_cancelled
-from ssm_dcc._runtime.randomness import new_seed
+from ssm_dcc._runtime.randomness import key_for, new_seed, stream
+from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._types import Array
 
@@ -43,41 +45,71 @@ class Simulator:
         self.ends = np.cumsum([0, *(len(tape.code) for tape in tapes)])
         self.n_registers = max((tape.n_registers for tape in tapes), default=0)
 
-    def fill(
-        self, datasets: Array, parameters: Array, spans: Array, states: FirstStates, key: int
-    ) -> tuple[int, Array]:
-        """Returns the row of the first NaN, or -1, and the states of some data sets there."""
+    def __call__(
+        self, methods: Methods, datasets: Array, spans: Array, states: FirstStates, key: int
+    ) -> None:
+        """Fills the rows `spans` of the data sets."""
         width = self.layouts.width
         is_conditioned = any(x is not None for x in states)
         first = np.zeros((len(states) if is_conditioned else 0, width, len(datasets)))
         for series, x in enumerate(states):
             if x is not None:
                 first[series] = as_matrix(x).T
-        constants = self.schedule.constants(parameters)[0]
-        return simulation_kernel.simulate(
+        constants = self.schedule.constants(methods.parameters)[0]
+        row, columns = simulation_kernel.simulate(
             self.schedule.outline, self.code, self.ends, self.n_registers, constants, spans,
-            first, width, self.needed, key, datasets,
+            first, width, self.needed, key_for(key, FilterStream.SIMULATING), datasets,
         )  # fmt: skip
+        if row >= 0:
+            xp = self.layouts.pack(row - 1, columns[:width])
+            x = self.layouts.pack(row, columns[width:])
+            given = methods.arguments(row, xp, x, (), Noise(len(x), stream(0)))
+            explain_nan(methods.reading(datasets[0]), row, given)
 
 
 def fill_by_calls(
-    methods: Methods, datasets: Array, spans: Array, states: FirstStates, rng: np.random.Generator
+    methods: Methods, datasets: Array, spans: Array, states: FirstStates, key: int
 ) -> None:
-    """The data sets stand in for particles, unless each needs a model or a past of its own."""
+    """The called form of `Simulator`.
+
+    The data sets stand in for particles, unless each needs a model or a past of its own.
+    """
     spec = methods.spec
+    rng = stream(key, FilterStream.SIMULATING)
     if methods.is_pure and not spec.build.reads_past:
         noise = Noise(len(datasets), rng)
         for (start, stop), x in zip(spans, states, strict=True):
-            methods.simulate(datasets, range(start, stop), x, noise)
+            _fill_rows(methods, datasets, range(start, stop), x, noise)
         return
     noise = Noise(1, rng)
-    for b in range(len(datasets)):
+    for b, data in enumerate(datasets):
         stop_if_cancelled()
         new_seed(rng)  # Skipped, so that a seed gives `simulate` the same data in every release.
-        fresh = methods.afresh()
+        fresh = methods.afresh(data)
         for series, ((start, stop), x) in enumerate(zip(spans, states, strict=True)):
             if x is not None and not fresh.is_pure:  # It must first live through the held rows.
+                scratch = data.copy()
                 held = range(spec.panel.bounds[series], start)
-                fresh.simulate(datasets[b : b + 1].copy(), held, None, noise)
+                _fill_rows(fresh.reading(scratch), scratch[None], held, None, noise)
             first_state = None if x is None else x[b : b + 1]
-            fresh.simulate(datasets[b : b + 1], range(start, stop), first_state, noise)
+            _fill_rows(fresh, data[None], range(start, stop), first_state, noise)
+
+
+def _fill_rows(
+    methods: Methods, datasets: Array, rows: range, x: Array | None, noise: Noise
+) -> None:
+    """Some rows of one series, where `x` holds the states just before them."""
+    spec = methods.spec
+    for row in rows:
+        stop_if_cancelled()
+        xp = x
+        x = methods.move(row, x, noise)
+        if methods.is_pure and spec.gaps[row].all():
+            continue
+        y = methods.observe(row, xp, x, noise, spec.gaps[row])
+        if y.shape[1] != spec.n_components and not np.isnan(y).all():
+            raise ModelError(
+                f"PY describes {y.shape[1]} components at {spec.panel.describe(row)}, but the "
+                f"data have {spec.n_components}. Keep the number fixed, and mark gaps with NaN."
+            )
+        datasets[:, row] = np.where(spec.gaps[row], np.nan, y)

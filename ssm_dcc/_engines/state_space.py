@@ -1,8 +1,8 @@
-"""What all engines for a latent state share: simulation, the predictive CDF, and error reports."""
+"""What all engines for a latent state share: simulation, and the predictive CDF."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any, Generic, NamedTuple, NoReturn
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
@@ -10,17 +10,16 @@ from ssm_dcc._engines import predictive
 from ssm_dcc._engines.interface import CHUNK_NUMBERS, Conditioning, Engine, Filter, datasets_of
 from ssm_dcc._engines.predictive import CdfTerms, Prediction
 from ssm_dcc._engines.simulation import FirstStates, Simulator, fill_by_calls
-from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
-from ssm_dcc._inputs.draws import Draws, Theta, flatten
+from ssm_dcc._errors import NoCdfError, UnsupportedError
+from ssm_dcc._inputs.draws import Draws, Theta
 from ssm_dcc._laws.layout import Layout
-from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.roles import Role
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._numerics.normal_scores import score_moments
 from ssm_dcc._runtime.parallel import stop_if_cancelled
-from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._tracing.programs import Program, Programs, Traces
 from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
@@ -30,8 +29,6 @@ from ssm_dcc._types import Array
 _PREDICTIVE_ROLES = {r.name: r for r in (roles.EMISSION_CDF, roles.EMISSION_RANK, roles.EMIT)}
 SCORE_RANK_DRAWS = 16
 """If PY has no CDF, an observation is ranked among this many draws from each state."""
-RETRIES = 20
-"""A rare NaN of a kernel may not come back at the first try."""
 
 
 class OptionalPrograms(Generic[Program]):
@@ -77,9 +74,12 @@ class Chunk(NamedTuple):
 
 
 def chunks(
-    programs: Programs[Program], draws: Draws, n_draws: int, datasets: Array,
+    programs: Programs[Program],
+    draws: Draws,
+    n_draws: int,
+    datasets: Array,
     size_for: Callable[[Program], int],
-) -> Iterator[Chunk]:  # fmt: skip
+) -> Iterator[Chunk]:
     """All the draws at which the model is defined, in chunks that bound the memory."""
     for program, positions, parameters in programs.groups(draws, n_draws):
         size = max(size_for(program), 1)
@@ -115,6 +115,39 @@ def _cdf_terms(name: str, layout: Layout | None, functions: StepFunctions) -> Cd
     return CdfTerms(_PREDICTIVE_ROLES[name], layout, functions)
 
 
+class TableEngine(StateSpaceEngine):
+    """An exact engine whose filter reads tables, which it fills for many draws at once."""
+
+    name = "exact"
+    is_exact = True
+
+    def batches(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[tuple[Array, Array]]:
+        """The positions of some of the draws, and their z."""
+        raise NotImplementedError
+
+    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
+        totals = np.full(len(keys), np.nan)
+        try:
+            for positions, z in self.batches(draws, len(keys), datasets):
+                totals[positions] = z.sum(axis=1, where=self.spec.is_free)
+        except UnsupportedError:  # Each filter finds out whether calls can serve it.
+            return super().likelihoods(draws, datasets, n_particles, keys)
+        return totals
+
+    def z_by_draw(self, draws: Draws, data: Array, n_particles: int, keys: Array) -> Array:
+        z = np.full((len(keys), len(data)), np.nan)
+        try:
+            for positions, found in self.batches(draws, len(keys), data[None]):
+                z[positions] = np.where(self.spec.weighed | np.isnan(found), found, 0.0)
+        except UnsupportedError:
+            return super().z_by_draw(draws, data, n_particles, keys)
+        return z
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.is_vectorised
+
+
 class StateSpaceFilter(Filter):
     layouts: Layouts
 
@@ -122,8 +155,8 @@ class StateSpaceFilter(Filter):
         super().__init__(engine.spec)
         self.engine = engine
         self.theta = theta
-        self.parameters = flatten({name: np.asarray(theta[name]) for name in self.spec.theta}, 1)
         self.methods = Methods(self.spec, theta, is_pure=is_pure)
+        self.parameters = self.methods.parameters
         self.notes = self.methods.notes
 
     def filtered_states(
@@ -148,33 +181,21 @@ class StateSpaceFilter(Filter):
                 drawn = self.filtered_states(given, starts, n_sets, key)
                 for series, x in zip(unfinished, drawn, strict=True):
                     states[series] = x
-            self._fill(datasets, spans, states, key)
+            simulators = self.engine.simulators
+            if simulators and (traced := simulators.at(self.theta, self.notes)):
+                traced(self.methods, datasets, spans, states, key)
+            else:
+                self.fill_by_calls(datasets, spans, states, key)
         return datasets
 
-    def _fill(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
-        simulators = self.engine.simulators
-        simulator = simulators.at(self.theta, self.notes) if simulators else None
-        if simulator is None:
-            self.fill_by_calls(datasets, spans, states, key)
-            return
-        row, columns = simulator.fill(
-            datasets, self.parameters, spans, states, key_for(key, FilterStream.SIMULATING)
-        )
-        if row >= 0:
-            self.methods.history = datasets[0]
-            xp, x = np.split(columns, 2)
-            self.explain_nan(simulator.layouts, row, xp, x, None)
-
     def fill_by_calls(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
-        fill_by_calls(self.methods, datasets, spans, states, stream(key, FilterStream.SIMULATING))
+        fill_by_calls(self.methods, datasets, spans, states, key)
 
     def terms(self, role: Role, datasets: Array, at: Prediction, key: int) -> Array:
         """(data set, term, row, particle). Raises `NoCdfError` if PY lacks the role's formula."""
-        if traced := self.engine.cdf_terms[role.name].at(self.theta, self.notes):
-            return traced(self.parameters, datasets, at, key)
-        return predictive.terms_by_calls(
-            self.methods, role, self.layouts, datasets, at, stream(key)
-        )
+        traced = self.engine.cdf_terms[role.name].at(self.theta, self.notes)
+        form = traced or partial(predictive.terms_by_calls, role, self.layouts)
+        return form(self.methods, datasets, at, key)
 
     def cdf_bounds(self, role: Role, datasets: Array, at: Prediction, key: int) -> Array:
         return predictive.mixed(role, self.terms(role, datasets, at, key), at.weights)
@@ -209,24 +230,3 @@ class StateSpaceFilter(Filter):
         """(draw, row, component), from one data set's predicted `states` (column, row, draw)."""
         at = Prediction(start, np.ascontiguousarray(states[None]), np.ones((1, *states.shape[1:])))
         return self.terms(roles.EMIT, data[None], at, key_for(key, FilterStream.SIMULATING))[0].T
-
-    def explain_nan(
-        self, layouts: Layouts, row: int, xp: Array, x: Array, y: Array | None
-    ) -> NoReturn:
-        """The model's own methods, given the same particles, raise an error that says more."""
-        noise = Noise(x.shape[1], stream(0))
-        panel = self.spec.panel
-        before = layouts[row - 1].pack(xp, noise) if panel.t[row] else None
-        for _ in range(RETRIES):
-            if np.isnan(x).any():
-                self.methods.move(row, before, noise)
-            elif y is None:
-                self.methods.observe(
-                    row, before, layouts[row].pack(x, noise), noise, self.spec.gaps[row]
-                )
-            else:
-                self.methods.log_potential(row, before, layouts[row].pack(x, noise), list(y), noise)
-        seen = "" if y is None else f", for y={y.tolist()}"
-        raise ModelError(
-            f"The model gives NaN at {panel.describe(row)}{seen}. Look for an overflow."
-        )

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,14 @@ from ssm_dcc._laws.recognise import law_of
 from ssm_dcc._laws.vectors import Dirac
 from ssm_dcc._model import roles
 from ssm_dcc._model.model_errors import model_error_context, raise_invalid
-from ssm_dcc._model.past import History, reading_past
+from ssm_dcc._model.past import EarlierRows, reading_past
 from ssm_dcc._model.roles import Arguments, Role
 from ssm_dcc._model.spec import ModelSpec
-from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array, Value
 
-Check = Callable[[Law, Arguments, Value], None]
+Guard = Callable[[Law, Arguments, Value], None]
+"""Raises if a call's result is NaN, while the law is still at hand to say why."""
 PROBE_SIZES = (64, 192)
 FEW_PARTICLES = 16
 
@@ -55,39 +56,55 @@ class Methods:
     copy of its own, and as in `particles`, what its PY does to `x` stays done.
     """
 
-    def __init__(self, spec: ModelSpec, theta: Theta, *, is_pure: bool) -> None:
+    def __init__(
+        self, spec: ModelSpec, theta: Theta, history: Array | None = None, is_pure: bool = False
+    ) -> None:
         self.spec = spec
         self.theta = theta
-        self.is_pure = is_pure
-        self.history = spec.history
+        self.history = spec.history if history is None else history
         """The data set that `Past` reads."""
+        self.is_pure = is_pure
         self.notes: list[str] = []
-        self._series = -1
-        self._model = None
+        self._latest: dict[int, Any] = {}
+        """The model that was built last, under the number of its series."""
         self._singly: set[tuple[str, str]] = set()
         self._sound_sites: set[Any] = set()
+
+    @cached_property
+    def parameters(self) -> Array:
+        return self.spec.parameters(self.theta)
 
     def model(self, row: int) -> Any:
         panel = self.spec.panel
         series = int(panel.series[row]) if panel.differs_by_series or not self.is_pure else 0
-        if series != self._series:
-            self._series = series
-            self._model = self.spec.model(self.theta, series)
-            if not self.is_pure:
-                self._model = self.spec.build.copy_of(self._model)
-        return self._model
+        if (model := self._latest.get(series)) is None:
+            model = self.spec.model(self.theta, series)
+            model = model if self.is_pure else self.spec.build.copy_of(model)
+            self._latest.clear()
+            self._latest[series] = model
+        return model
 
-    def afresh(self) -> "Methods":
-        """These methods on a new copy of the model. What has been learnt about it is shared."""
+    def reading(self, history: Array) -> "Methods":
+        """The same model, with another data set for `Past`."""
         other = copy.copy(self)
-        other._series = -1
+        other.history = history
+        return other
+
+    def afresh(self, history: Array) -> "Methods":
+        """As `reading`, on a new copy of the model. What has been learnt about it is shared."""
+        other = self.reading(history)
+        other._latest = {}
         return other
 
     def aside(self) -> "Methods":
         """Methods for an extra call, which must leave no mark on a model that changes itself."""
         other = copy.copy(self)
-        other._model = self._model if self.is_pure else self.spec.build.copy_of(self._model)
+        other._latest = self._latest if self.is_pure else self.spec.build.copy_of(self._latest)
         return other
+
+    def arguments(self, row: int, xp: Value, x: Value, y: Columns, noise: Noise) -> Arguments:
+        """Nothing comes before the first row of a series, so `xp` is dropped there."""
+        return Arguments(xp if self.spec.panel.t[row] else None, x, y, noise)
 
     @contextmanager
     def law(self, role: Role, row: int, given: Arguments) -> Iterator[Law]:
@@ -112,7 +129,7 @@ class Methods:
     @contextmanager
     def _reading_past(self, row: int) -> Iterator[None]:
         start = row - self.spec.panel.t[row]
-        reader = History(self.history[start:row], self.spec.build.past_as_integers)
+        reader = EarlierRows(self.history[start:row], self.spec.build.past_as_integers)
         try:
             with reading_past(reader):
                 yield
@@ -124,32 +141,37 @@ class Methods:
                 "then, as in np.where(np.isnan(self.y[t - 1]), usual, self.y[t - 1])."
             ) from error.__cause__
 
-    def _once(self, role: Role, row: int, given: Arguments, check: Check | None) -> Array:
+    def _once(self, role: Role, row: int, given: Arguments, check: Guard | None) -> Array:
         with self.law(role, row, given) as law:
             values = role.compute(law, given)
             if check:
                 check(law, given, values)
         return values
 
-    def apply(self, role: Role, row: int, given: Arguments, check: Check | None = None) -> Array:
+    def apply(self, role: Role, row: int, given: Arguments, check: Guard | None = None) -> Array:
         """A call that would give all the particles one shock is made for each in turn."""
         name = method_name(role, given.xp)
         n = given.noise.n
         if n == 1:
             return self._once(role, row, given, check)
         if (name, role.name) not in self._singly:
+            is_emitting = role in (roles.EMIT, roles.EMISSION_RANK)
             given.noise.tally.clear()
             try:
                 values = self._once(role, row, given, check)
                 if not self._shares_draws(role, row, given):
                     return values
-                self._note_shared(name, role)
+                if not is_emitting:
+                    self.notes.append(
+                        f"{name} draws one random number for all the particles, so it was called "
+                        "for each particle in turn, which is very slow. Draw with size=len(x)."
+                    )
             except ModelError:
-                if role not in (roles.EMIT, roles.EMISSION_RANK):
+                if not is_emitting:
                     raise  # But `particles` only ever asks PY's sampler for one draw.
             self._singly.add((name, role.name))
         alone = Noise(1, given.noise.rng)
-        parts = (_chosen(given, slice(i, i + 1), alone) for i in range(n))
+        parts = (given.only(slice(i, i + 1), alone) for i in range(n))
         return np.concatenate([self._once(role, row, part, check) for part in parts])
 
     def _shares_draws(self, role: Role, row: int, given: Arguments) -> bool:
@@ -162,23 +184,15 @@ class Methods:
         tallies = []
         for size in PROBE_SIZES:
             noise = Noise(size, stream(0))
-            self.aside()._once(role, row, _chosen(given, np.arange(size) % n, noise), None)
+            self.aside()._once(role, row, given.only(np.arange(size) % n, noise), None)
             tallies.append(noise.tally)
         few, many = tallies
         self._sound_sites |= {site for site in suspects if few[site] != many[site]}
         return any(few[site] == many[site] > 0 for site in suspects)
 
-    def _note_shared(self, name: str, role: Role) -> None:
-        if role not in (roles.EMIT, roles.EMISSION_RANK):
-            self.notes.append(
-                f"{name} draws one random number for all the particles, so it was called for "
-                "each particle in turn, which is very slow. Draw with size=len(x)."
-            )
-
     def move(self, row: int, xp: Array | None, noise: Noise, allow_nan: bool = False) -> Array:
-        xp = xp if self.spec.panel.t[row] else None
         check = None if allow_nan else _check_state
-        return self.apply(roles.DRAW_STATE, row, Arguments(xp, None, (), noise), check)
+        return self.apply(roles.DRAW_STATE, row, self.arguments(row, xp, None, (), noise), check)
 
     def observe(
         self, row: int, xp: Array | None, x: Array, noise: Noise, gaps: Any = False
@@ -193,40 +207,13 @@ class Methods:
             if missing.any() and not is_absent:
                 raise_invalid(law, "It drew an observation that is NaN")
 
-        xp = xp if self.spec.panel.t[row] else None
-        return as_matrix(self.apply(roles.EMIT, row, Arguments(xp, x, (), noise), check))
+        return as_matrix(self.apply(roles.EMIT, row, self.arguments(row, xp, x, (), noise), check))
 
     def log_potential(
-        self, row: int, xp: Array | None, x: Array, y: Columns, noise: Noise,
-        allow_nan: bool = False,
-    ) -> Array:  # fmt: skip
-        xp = xp if self.spec.panel.t[row] else None
+        self, row: int, xp: Value, x: Array, y: Columns, noise: Noise, allow_nan: bool = False
+    ) -> Array:
         check = None if allow_nan else _check_density
-        return self.apply(roles.LOG_EMISSION, row, Arguments(xp, x, y, noise), check)
-
-    def simulate(self, datasets: Array, rows: range, x: Array | None, noise: Noise) -> None:
-        """Fill some rows of one series, where `x` holds the states just before them."""
-        spec = self.spec
-        self.history = datasets[0]
-        for row in rows:
-            stop_if_cancelled()
-            xp = x
-            x = self.move(row, x, noise)
-            if self.is_pure and spec.gaps[row].all():
-                continue
-            y = self.observe(row, xp, x, noise, spec.gaps[row])
-            if y.shape[1] != spec.n_components and not np.isnan(y).all():
-                raise ModelError(
-                    f"PY describes {y.shape[1]} components at {spec.panel.describe(row)}, but the "
-                    f"data have {spec.n_components}. Keep the number fixed, and mark gaps with NaN."
-                )
-            datasets[:, row] = np.where(spec.gaps[row], np.nan, y)
-
-
-def _chosen(given: Arguments, index: Any, noise: Noise) -> Arguments:
-    xp, x = (None if state is None else state[index] for state in (given.xp, given.x))
-    y = [value[index] if np.ndim(value) else value for value in given.y]
-    return Arguments(xp, x, [value[0] if np.shape(value) == (1,) else value for value in y], noise)
+        return self.apply(roles.LOG_EMISSION, row, self.arguments(row, xp, x, y, noise), check)
 
 
 def _check_state(law: Law, given: Arguments, x: Array) -> None:

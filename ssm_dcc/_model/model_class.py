@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -145,20 +145,16 @@ class ModelClass:
 
     @cached_property
     def _keywords(self) -> list[str] | None:
-        return _keywords(self.source)
+        try:
+            parameters = inspect.signature(self.source).parameters.values()
+        except (TypeError, ValueError):
+            return None
+        takes_any = any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters)
+        return None if takes_any else [parameter.name for parameter in parameters]
 
     def hint(self, name: str, given: Iterable[str]) -> str:
         """A keyword that has no value yet, and that `name` may be a misspelling of."""
         return suggestion(name, set(self.keywords() or ()) - {*given, *self.fixed})
-
-
-def _keywords(source: Callable[..., Any]) -> list[str] | None:
-    try:
-        parameters = inspect.signature(source).parameters.values()
-    except (TypeError, ValueError):
-        return None
-    takes_any = any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters)
-    return None if takes_any else [parameter.name for parameter in parameters]
 
 
 def read_model(model: Any, fixed: Any = None, varying: Iterable[str] = ()) -> ModelClass:

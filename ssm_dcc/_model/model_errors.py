@@ -42,6 +42,16 @@ def model_error_context(model: Any, method: str, when: str = "") -> Iterator[Non
         raise ModelError(f"{where}: {_explain(model, error, when)}") from error
 
 
+@contextmanager
+def skipping_undefined() -> Iterator[None]:
+    """Passes over parameters at which the model is not defined, but not a mistake in its code."""
+    try:
+        yield
+    except ModelError as error:
+        if error.is_mistake:
+            raise
+
+
 def _explain(model: Any, error: Exception, when: str) -> str:
     if isinstance(error, ModelError):
         return str(error)

@@ -13,7 +13,7 @@ from ssm_dcc._errors import ModelError, suggestion, user_line
 from ssm_dcc._model.model_class import is_model
 from ssm_dcc._user_code import describe_line
 
-MAX_BYTES = 10**7
+MOST_MODEL_BYTES = 10**7
 
 
 def split_name(spec: str) -> tuple[str, str]:
@@ -25,9 +25,9 @@ def split_name(spec: str) -> tuple[str, str]:
 def _run(path: Path) -> types.ModuleType:
     if not path.is_file():
         raise ValueError(f"There is no model file {str(path)!r}. Check the path.")
-    if path.suffix != ".py" or path.stat().st_size > MAX_BYTES:
+    if path.suffix != ".py" or path.stat().st_size > MOST_MODEL_BYTES:
         raise ValueError(
-            f"{path} is not a .py file of under {MAX_BYTES // 10**6} MB. "
+            f"{path} is not a .py file of under {MOST_MODEL_BYTES // 10**6} MB. "
             "Give the model file first, and then the data."
         )
     path = path.resolve()

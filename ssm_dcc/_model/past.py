@@ -123,7 +123,7 @@ def check_times(past: Past, times: Array, t: int) -> None:
 
 
 @dataclass
-class History:
+class EarlierRows:
     """The `Reader` for a call on real arrays."""
 
     earlier: Array

@@ -7,6 +7,7 @@ that step function, and run on real arrays again where there is none.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,12 @@ class Arguments:
     x: Value
     y: Columns
     noise: Noise
+
+    def only(self, particles: Any, noise: Noise) -> "Arguments":
+        xp, x = (None if state is None else state[particles] for state in (self.xp, self.x))
+        y = [value[particles] if np.ndim(value) else value for value in self.y]
+        y = [value[0] if np.shape(value) == (1,) else value for value in y]
+        return Arguments(xp, x, y, noise)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._inputs.draws import Draws, Theta, flatten
 from ssm_dcc._inputs.panel import Panel
 from ssm_dcc._inspection.bytecode import ignores
 from ssm_dcc._model.model_class import ModelClass
@@ -60,12 +60,16 @@ class ModelSpec:
         """Another process makes its own private copy of the model."""
         return {name: value for name, value in vars(self).items() if name != "example"}
 
+    def parameters(self, draws: Draws | Theta, n_draws: int = 1) -> Array:
+        """(draw, parameter), in the order in which the step functions read them."""
+        return flatten({name: np.asarray(draws[name]) for name in self.theta}, n_draws)
+
     def model(self, theta: Theta, series: int = 0) -> Any:
         return self.build(theta, self.panel.covariates_of(series))
 
     @cached_property
     def history(self) -> Array:
-        """A data set for `Past` to read in a trial."""
+        """A data set for `Past` to read in a dry run."""
         return np.where(self.gaps, np.nan, 1.0) if self.observed is None else self.observed
 
     @cached_property

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ssm_dcc._inspection.fingerprint import fingerprint
-from ssm_dcc._model.behaviour import behaves_alike, behaviour_of
+from ssm_dcc._model.dry_run import behaves_alike, behaviour_of
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._setup.parameters import Parameters

@@ -10,16 +10,16 @@ from ssm_dcc._inputs.data import Observations
 from ssm_dcc._laws.circular import TURN
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.user_defined import UserDefined
-from ssm_dcc._model.dry_run import Moment, leading_to, trial, trial_methods
+from ssm_dcc._model.dry_run import DryRow, dry_run, leading_to
+from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.model_class import is_state_space
-from ssm_dcc._model.roles import Arguments
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
 
-MOST_CATEGORIES = 6
+MOST_LEVELS = 6
 """Whole numbers that take no more values are spoken of as categories, whatever their law."""
-ROUNDING = 0.01
+ANGLE_ROUNDING = 0.01
 LOWEST_ANGLES = {"angle": -np.pi, "positive angle": 0.0}
 MEASURE_DRAWS = 200
 
@@ -34,11 +34,11 @@ def with_kinds(observations: Observations, spec: ModelSpec) -> Observations:
     if is_state_space(spec.example):
         rows = leading_to(spec, [int(spec.gaps.sum(axis=1).argmin())])
         with np.errstate(all="ignore"):
-            for moment in trial(trial_methods(spec, spec.theta, None), rows):
-                with moment.emission() as law:
+            for dry in dry_run(Methods(spec, spec.theta), rows):
+                with dry.emission() as law:
                     kinds = [law.kind(j) for j in range(spec.n_components)]
                     has_own_law |= any(isinstance(part, UserDefined) for part in law.walk())
-            measures = _measures(moment, values)
+            measures = _measures(dry, values)
     for j, column in enumerate(values.T):
         if kinds[j] == "angle":
             notes += _degree_notes(column, observations.names[j])
@@ -51,21 +51,17 @@ def with_kinds(observations: Observations, spec: ModelSpec) -> Observations:
     return replace(observations, values=values, notes=notes, has_own_law=has_own_law)
 
 
-def _measures(moment: Moment, values: Array) -> tuple[str, ...]:
+def _measures(dry: DryRow, values: Array) -> tuple[str, ...]:
     """Whether PY gives each component densities, probabilities, or both, as at exact zeros.
 
     A value has a probability of its own if the CDF jumps there, or if a draw hits it.
     """
-    given = moment.given
-    chosen = np.arange(MEASURE_DRAWS) % given.noise.n
-    xp = None if given.xp is None else given.xp[chosen]
-    noise = Noise(MEASURE_DRAWS, stream(0))
-    moment = replace(moment, given=Arguments(xp, given.x[chosen], (), noise))
+    dry = dry.only(np.arange(MEASURE_DRAWS) % dry.given.noise.n, Noise(MEASURE_DRAWS, stream(0)))
     drawn = np.full((1, values.shape[1]), np.nan)
     with suppress(ModelError):  # A likelihood needs no sampler.
-        drawn = moment.methods.observe(moment.row, xp, moment.given.x, noise, True)
+        drawn = dry.observe(gaps=True)
     measures = []
-    with suppress(ModelError), moment.emission() as law:
+    with suppress(ModelError), dry.emission() as law:
         for j, (column, draws) in enumerate(zip(values.T, drawn.T, strict=False)):
             seen = column[~np.isnan(column)]
             has_mass = np.isin(draws, seen).any()
@@ -88,15 +84,15 @@ def _measures(moment: Moment, values: Array) -> tuple[str, ...]:
 
 
 def _looks_like_categories(seen: Array) -> bool:
-    return len(np.unique(seen)) <= min(MOST_CATEGORIES, len(seen) / 3) and not (seen % 1).any()
+    return len(np.unique(seen)) <= min(MOST_LEVELS, len(seen) / 3) and not (seen % 1).any()
 
 
 def _counts_from_zero(angles: Array) -> bool:
-    return bool((angles > np.pi + ROUNDING).any() and not (angles < 0).any())
+    return bool((angles > np.pi + ANGLE_ROUNDING).any() and not (angles < 0).any())
 
 
 def _degree_notes(angles: Array, name: str) -> list[str]:
-    if not (np.abs(angles) > TURN + ROUNDING).any():
+    if not (np.abs(angles) > TURN + ANGLE_ROUNDING).any():
         return []
     return [
         f"The angles in `{name}` reach {np.nanmax(np.abs(angles)):.4g}, and were read as radians. "

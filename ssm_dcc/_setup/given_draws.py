@@ -5,7 +5,7 @@ import numpy as np
 from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Draws, count, draw_at
 from ssm_dcc._inputs.draws_reader import GivenDraws
-from ssm_dcc._model.behaviour import behaves_alike, behaviour_of
+from ssm_dcc._model.dry_run import behaves_alike, behaviour_of
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._setup.preparation import first_valid, unknown_parameter, unused_parameters
 from ssm_dcc._types import Array
@@ -24,7 +24,7 @@ def needed_draws(spec: ModelSpec, given: GivenDraws, datasets: Array) -> tuple[D
     candidates = [name for name in given.names if keywords is None or name in keywords]
     unused = {name: build.hint(name, given.names) for name in given.names if name not in candidates}
     if not any(unused.values()):
-        # A faulty or misshapen column that the code never names is left out of the trial.
+        # A faulty or misshapen column that the code never names is left out of the dry run.
         draws = given.only([name for name in candidates if usage.mentions(name)])
         for name in (name for name in candidates if name not in draws):
             column = given.columns.get(name)

@@ -7,11 +7,11 @@ import numpy as np
 
 from ssm_dcc._inputs.containers import is_pandas
 from ssm_dcc._inputs.draws import Theta
-from ssm_dcc._model.behaviour import behaves_alike, behaviour_of
+from ssm_dcc._model.dry_run import behaves_alike, behaviour_of
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._types import Array
 
-TRIES = 5
+MOST_CANDIDATES = 5
 
 
 def _can_pass_for_positions(index: Any, n_times: int) -> bool:
@@ -42,7 +42,7 @@ def align_covariates(
     by_position = replace(spec, build=replace(spec.build, positional=tuple(suspects.values())))
     if not suspects:
         return spec, []
-    for theta in candidates[:TRIES]:
+    for theta in candidates[:MOST_CANDIDATES]:
         if (positional := behaviour_of(by_position, theta, data)) is None:
             continue
         if behaves_alike(positional, behaviour_of(spec, theta, data)):

@@ -86,7 +86,7 @@ def _is_copy(values: Array, data: Array) -> bool:
     return False
 
 
-def _shadows_data(values: Array, spec: ModelSpec, is_column: bool) -> bool:
+def _repeats_data(values: Array, spec: ModelSpec, is_column: bool) -> bool:
     n = min(spec.n_rows if is_column else spec.panel.lengths[0], COMPARED_ROWS)
     rows = np.arange(n)
     data = spec.history[:n]
@@ -114,10 +114,10 @@ def fixed_array_notes(spec: ModelSpec) -> Iterator[str]:
                 "name it in `covariates`."
             )
         with np.errstate(all="ignore"):
-            is_shadow = _shadows_data(values, spec, is_column)
-        if is_shadow:
+            is_repeat = _repeats_data(values, spec, is_column)
+        if is_repeat:
             yield (
                 f"`{name}` holds the observed data, or their earlier values, as fixed numbers. "
-                "Simulated series then shadow the observed one, which flatters the model. Put "
+                "Simulated series then follow the observed one, which flatters the model. Put "
                 f"ssm_dcc.Past() in its place, and read `self.{name}[t - 1]`."
             )

@@ -11,7 +11,6 @@ from ssm_dcc._errors import ModelError, suggestion
 from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, evenly_spaced
 from ssm_dcc._inputs.options import generator
 from ssm_dcc._model.dry_run import attributes_read, check_fit, observation_width
-from ssm_dcc._model.latent_free import simulate_directly
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._priors.prior import Prior
@@ -19,8 +18,8 @@ from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._setup.past_reading import check_before, with_integers_if_needed
 from ssm_dcc._types import Array
 
-TRIES = 40
-USAGE_TRIALS = 4
+N_CANDIDATES = 40
+USAGE_DRAWS = 4
 NUMBERS_PER_PARTICLE = 24
 
 
@@ -32,21 +31,17 @@ def seed_from(rng: Any) -> int:
 
 def typical_values(prior: Prior) -> list[Theta]:
     """Draws from the prior, the most central first."""
-    unconstrained = prior.sample(TRIES, stream(0))
-    distances = np.abs(unconstrained.argsort(axis=0).argsort(axis=0) - TRIES / 2).max(axis=1)
+    unconstrained = prior.sample(N_CANDIDATES, stream(0))
+    distances = np.abs(unconstrained.argsort(axis=0).argsort(axis=0) - N_CANDIDATES / 2).max(axis=1)
     draws = prior.constrain(unconstrained[distances.argsort()])[0]
-    return [draw_at(draws, i) for i in range(TRIES)]
+    return [draw_at(draws, i) for i in range(N_CANDIDATES)]
 
 
 def first_valid(spec: ModelSpec, candidates: Iterable[Theta], datasets: Array) -> Theta:
     errors = []
     for theta in candidates:
         try:
-            model = spec.model(theta)
-            if is_state_space(model):
-                check_fit(spec, theta, datasets)
-            else:
-                simulate_directly(model, int(spec.panel.lengths[0]), 2, stream(0))
+            check_fit(spec, theta, datasets)
         except ModelError as error:
             if error.is_mistake or isinstance(error.__cause__, LookupError):
                 raise
@@ -60,7 +55,7 @@ def unused_parameters(spec: ModelSpec, draws: Draws) -> dict[str, str]:
     """The given names that have no effect, each with a hint. `particles` lets them pass.
 
     A name is unused if the model's code never mentions it, so the answer holds for every value
-    of the parameters. A trial run guards against code that we cannot see, or that builds names.
+    of the parameters. A dry run guards against code that we cannot see, or that builds names.
     """
     build = spec.build
     usage = spec.build.usage
@@ -73,7 +68,7 @@ def unused_parameters(spec: ModelSpec, draws: Draws) -> dict[str, str]:
     suspects = (given & set(vars(model))) - {*defaults, *dir(type(model)), "times"}
     suspects -= build.hyperparameters
     suspects = {name for name in suspects if not usage.mentions(name)}
-    for index in np.unique(evenly_spaced(max(count(draws), 1), USAGE_TRIALS)):
+    for index in np.unique(evenly_spaced(max(count(draws), 1), USAGE_DRAWS)):
         if suspects:
             suspects -= attributes_read(spec, draw_at(draws, index), suspects)
     if build.is_instance:

@@ -33,8 +33,8 @@ def _reads_times(spec: ModelSpec, steps: Array, is_within: Array) -> bool:
         if is_numbers or (isinstance(values, list) and set(map(type, values)) <= {int, float}):
             values = np.asarray(values)
             if values.ndim == 1 and values.dtype.kind in "iuf":
-                for own in (values, values[1:], values[:-1], np.diff(values)):
-                    if len(own) == len(steps) and _are_alike(own[is_within], steps[is_within]):
+                for form in (values, values[1:], values[:-1], np.diff(values)):
+                    if len(form) == len(steps) and _are_alike(form[is_within], steps[is_within]):
                         return True
     return usage.mentions("times")
 

@@ -8,9 +8,10 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ssm_dcc._compiler.tape import Formula
-from ssm_dcc._errors import ModelError, UnsupportedError
-from ssm_dcc._inputs.draws import Draws, Theta, draw_at, flatten
+from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._inputs.draws import Draws, Theta, draw_at
 from ssm_dcc._model.dry_run import check_row
+from ssm_dcc._model.model_errors import skipping_undefined
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._tracing.tracer import TraceError
@@ -112,12 +113,9 @@ class Programs(Generic[Program]):
             del self._guarded[:-MOST_PROGRAMS]
         return program
 
-    def parameters(self, draws: Draws | Theta, n: int) -> Array:
-        return flatten({name: np.asarray(draws[name]) for name in self.spec.theta}, n)
-
     def at(self, theta: Theta) -> Program:
         """Raises `ModelError` if the model itself fails at `theta`."""
-        parameters = self.parameters(theta, 1)
+        parameters = self.spec.parameters(theta)
         with self.traces.lock:
             for guarded in self._guarded:
                 if guarded.serves(parameters)[0]:
@@ -130,7 +128,7 @@ class Programs(Generic[Program]):
 
     def groups(self, draws: Draws, n: int) -> Iterator[tuple[Program, Array, Array]]:
         """Each program with its draws' positions and parameters, but for the undefined draws."""
-        parameters = self.parameters(draws, n)
+        parameters = self.spec.parameters(draws, n)
         left = np.arange(n)
         for guarded in list(self._guarded):
             served = guarded.serves(parameters[left])
@@ -138,10 +136,5 @@ class Programs(Generic[Program]):
                 yield guarded.program, left[served], parameters[left[served]]
             left = left[~served]
         for position in left:
-            try:
-                program = self.at(draw_at(draws, position))
-            except ModelError as error:
-                if error.is_mistake:
-                    raise
-                continue
-            yield program, position[None], parameters[position][None]
+            with skipping_undefined():
+                yield self.at(draw_at(draws, position)), position[None], parameters[position][None]

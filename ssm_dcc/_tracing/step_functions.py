@@ -9,6 +9,7 @@ from ssm_dcc._compiler.step import Step
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._laws.layout import Layout
+from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.roles import Role
 from ssm_dcc._model.spec import ModelSpec
@@ -28,6 +29,10 @@ class Layouts:
 
     def __getitem__(self, row: int) -> Layout:
         return self.distinct[self.numbers[row]]
+
+    def pack(self, row: int, columns: Array) -> Array:
+        """The state after this row as the model shapes it, from (column, particle)."""
+        return self[row].pack(columns, Noise(columns.shape[1], None))
 
     def set(self, rows: Array, layout: Layout) -> None:
         if layout not in self.distinct:

@@ -1,29 +1,21 @@
 """The exact engine for finitely many states, with any emission."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from ssm_dcc._engines.finite import backward, tables
-from ssm_dcc._engines.finite.filter import CACHED_NUMBERS, ForwardFilter, run_forward
-from ssm_dcc._engines.finite.starts import HmmStarts
+from ssm_dcc._engines.finite.filter import ForwardFilter, run_forward
 from ssm_dcc._engines.finite.state_guesses import StateGuesser
-from ssm_dcc._engines.finite.structure import Structure
+from ssm_dcc._engines.finite.structure import ChainStructure
 from ssm_dcc._engines.finite.tables import CalledHmm, Hmm, TooManyStatesError, TracedHmm
-from ssm_dcc._engines.interface import (
-    Engine,
-    FilterOptions,
-    Starts,
-    undefined_gradients,
-)
-from ssm_dcc._engines.state_space import StateSpaceEngine, chunks
+from ssm_dcc._engines.interface import Engine, FilterOptions, Starts, undefined_gradients
+from ssm_dcc._engines.state_space import TableEngine, chunks
 from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, count
-from ssm_dcc._inspection.side_effects import SideEffectMonitor, changes_itself
 from ssm_dcc._laws.noise import NoNoise
 from ssm_dcc._model import roles
-from ssm_dcc._model.dry_run import trial_methods
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.roles import Arguments
 from ssm_dcc._tracing.programs import Programs, Traces
@@ -32,19 +24,15 @@ from ssm_dcc._types import Array
 GRADIENT_NUMBERS = 2**17
 
 
-class ForwardEngine(StateSpaceEngine):
-    name = "exact"
-    is_exact = True
+class ForwardEngine(TableEngine):
     layout = tables.STATE
 
     def __init__(self, traces: Traces) -> None:
         spec = traces.spec
         given = Arguments(None, None, (), NoNoise(1))
-        with (
-            np.errstate(all="ignore"),
-            trial_methods(spec, spec.theta, None).law(roles.TRANSITION, 0, given) as law,
-        ):
-            size = tables.reach(law)
+        methods = Methods(spec, spec.theta)
+        with np.errstate(all="ignore"), methods.law(roles.TRANSITION, 0, given) as law:
+            size = tables.n_reachable(law)
         super().__init__(traces)
         self.programs: Programs[TracedHmm] | None = None
         try:
@@ -61,7 +49,7 @@ class ForwardEngine(StateSpaceEngine):
     def _use_calls(self, reason: UnsupportedError) -> None:
         try:
             methods = Methods(self.spec, self.spec.theta, is_pure=True)
-            self.n_states = self.called_hmm(methods, is_checked=True).size
+            self.n_states = CalledHmm(methods, is_checked=True).size
         except ModelError as error:  # Another engine will report it, if it is real.
             raise tables.not_finite() from error
         if isinstance(reason, TooManyStatesError):
@@ -69,70 +57,29 @@ class ForwardEngine(StateSpaceEngine):
         else:
             self.notes.append(_calls_note(reason))
 
-    def called_hmm(self, methods: Methods, is_checked: bool) -> CalledHmm:
-        monitor = SideEffectMonitor(methods.model(0), self.spec.build.scope)
-
-        def refuse_a_change() -> None:
-            if monitor.has_changed():
-                self.spec.build.start_afresh()
-                raise changes_itself()
-
-        try:
-            with np.errstate(all="ignore"):
-                hmm = CalledHmm(methods, after_each_call=refuse_a_change)
-                if is_checked:
-                    hmm.check_particlewise()
-        finally:
-            refuse_a_change()
-        return hmm
-
     def at(self, theta: Theta) -> ForwardFilter:
-        return ForwardFilter(self, theta, partial(self._hmm_at, theta))
+        return ForwardFilter(self, theta, self._hmm_for)
 
-    def _hmm_at(self, theta: Theta, methods: Methods) -> Hmm:
+    def _hmm_for(self, methods: Methods) -> Hmm:
         if self.programs:
             try:
-                return self.programs.at(theta)
+                return self.programs.at(methods.theta)
             except UnsupportedError as error:
                 methods.notes.append(_calls_note(error))
-        return self.called_hmm(methods, is_checked=bool(self.programs))
+        return CalledHmm(methods, is_checked=bool(self.programs))
 
-    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
-        totals = np.full(len(keys), np.nan)
-        try:
-            for positions, z in self._z(draws, len(keys), datasets):
-                totals[positions] = z.sum(axis=1, where=self.spec.is_free)
-        except UnsupportedError:  # Each filter finds out whether calls can serve it.
-            return super().likelihoods(draws, datasets, n_particles, keys)
-        return totals
-
-    def z_by_draw(self, draws: Draws, data: Array, n_particles: int, keys: Array) -> Array:
-        z = np.full((len(keys), len(data)), np.nan)
-        try:
-            for positions, found in self._z(draws, len(keys), data[None]):
-                z[positions] = np.where(self.spec.weighed, found, 0.0)
-        except UnsupportedError:
-            return super().z_by_draw(draws, data, n_particles, keys)
-        return z
-
-    def _z(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[tuple[Array, Array]]:
-        """The positions of some of the draws, and their z."""
+    def batches(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[tuple[Array, Array]]:
         if self.programs is None:
             raise UnsupportedError("The chain was not traced")
 
         def size_for(hmm: TracedHmm) -> int:
-            return CACHED_NUMBERS // (self.spec.n_rows * hmm.n_outcomes)
+            return hmm.chunk_numbers // (self.spec.n_rows * hmm.n_outcomes)
 
         for hmm, positions, parameters, data in chunks(
             self.programs, draws, n_draws, datasets, size_for
         ):
             hmm = hmm.quickest_for(datasets) if self.programs.is_symbolic else hmm
-            transitions, emissions = hmm.tables(parameters, data)
-            yield positions, run_forward(hmm, transitions, emissions, self.spec.spans, 0)[0]
-
-    @cached_property
-    def has_gradient(self) -> bool:
-        return self.programs is not None and self.programs.is_symbolic
+            yield positions, run_forward(hmm, parameters, data, self.spec.spans).z
 
     @property
     def cost(self) -> float:
@@ -166,13 +113,12 @@ class ForwardEngine(StateSpaceEngine):
 
     def starts(self, theta: Theta, data: Array, rng: np.random.Generator) -> Starts | None:
         try:
-            structure = Structure.of(self.at(theta), data)
+            structure = ChainStructure.of(self.at(theta), data)
         except ModelError:
             return None
         if structure.possible.sum(axis=1).max() < 2:  # Each observation shows its state.
             return None
-        guesser = StateGuesser(data, structure, rng)
-        return HmmStarts(_ExpectedLikelihood(self, data), guesser, self.at, data)
+        return StateGuesser(_ExpectedLikelihood(self, data), self.at, data, structure, rng)
 
 
 class _ExpectedLikelihood(Engine):

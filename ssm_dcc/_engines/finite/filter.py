@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from ssm_dcc._engines import predictive, predictive_kernel
 from ssm_dcc._engines.finite import backward, forward, paths, tables, transition_scores
-from ssm_dcc._engines.finite.tables import CalledHmm, Hmm, TracedHmm
+from ssm_dcc._engines.finite.tables import CalledHmm, Hmm
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
     RANK_DRAWS,
@@ -23,31 +24,41 @@ from ssm_dcc._engines.interface import (
 from ssm_dcc._engines.predictive import Prediction
 from ssm_dcc._engines.simulation import FirstStates
 from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
-from ssm_dcc._errors import ModelError, NoCdfError
+from ssm_dcc._errors import NoCdfError
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
+from ssm_dcc._model.nan_causes import unexplained_nan
 from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._tracing.step_functions import Layouts
 from ssm_dcc._types import Array
 
-CACHED_NUMBERS = 2**16
-"""Tables of this size stay in the processor's cache."""
 SCORED_OUTCOMES = 8
 """The noise of PY is averaged over this many of each row's likeliest outcomes."""
 
 
+class ForwardPass(NamedTuple):
+    transitions: Array
+    emissions: Array
+    z: Array
+    predicted: Array
+    """(case, row, outcome): the probabilities before each observation, for the first cases."""
+    last: Array
+    """(span, state): the filtered probabilities at the end of each span."""
+
+
 def run_forward(
-    hmm: Hmm, transitions: Array, emissions: Array, spans: Array, n_predicted: int
-) -> tuple[Array, Array, Array]:
-    """z, the predicted probabilities, and the filtered ones at the end of each span."""
+    hmm: Hmm, parameters: Array, datasets: Array, spans: Array, n_predicted: int = 0
+) -> ForwardPass:
+    transitions, emissions = hmm.tables(parameters, datasets)
     n_cases, n_outcomes, n_rows = emissions.shape
     z = np.empty((n_cases, n_rows))
     last = np.empty((len(spans), hmm.size))
     predicted = np.zeros((n_predicted, n_rows, n_outcomes))
     forward.run(transitions, hmm.columns, emissions, spans, z, predicted, last)
-    return z, predicted, last
+    return ForwardPass(transitions, emissions, z, predicted, last)
 
 
 class ForwardFilter(StateSpaceFilter):
@@ -58,37 +69,28 @@ class ForwardFilter(StateSpaceFilter):
         self.layouts = Layouts(self.spec.n_rows, tables.STATE)
         self.hmm = hmm_for(self.methods)
 
-    def _run(self, datasets: Array, spans: Array, n_predicted: int) -> tuple[Array, Array, Array]:
-        transitions, emissions = self.hmm.tables(self.parameters, datasets)
-        return self._on_tables(datasets, transitions, emissions, spans, n_predicted)
-
-    def _on_tables(
-        self, datasets: Array, transitions: Array, emissions: Array, spans: Array, n_predicted: int
-    ) -> tuple[Array, Array, Array]:
-        z, predicted, last = run_forward(self.hmm, transitions, emissions, spans, n_predicted)
-        if np.isnan(z).any():
-            self._explain_nan(datasets, *np.argwhere(np.isnan(z))[0])
-        z[:, ~self.spec.weighed] = 0.0  # Not merely zero up to rounding.
+    def _run(self, datasets: Array, spans: Array, n_predicted: int = 0) -> ForwardPass:
+        found = run_forward(self.hmm, self.parameters, datasets, spans, n_predicted)
+        if np.isnan(found.z).any():
+            b, row = np.argwhere(np.isnan(found.z))[0]
+            self._explain_nan(datasets[b], row)
+        found.z[:, ~self.spec.weighed] = 0.0  # Not merely zero up to rounding.
         if self.spec.has_other_gaps:
-            z[~emissions.any(axis=1)] = 0.0
-        return z, predicted, last
+            found.z[~found.emissions.any(axis=1)] = 0.0
+        return found
 
-    def _explain_nan(self, datasets: Array, b: int, row: int) -> None:
-        self.methods.history = datasets[b]
-        CalledHmm(self.methods).tables(self.parameters, datasets[b : b + 1])
-        raise ModelError(
-            f"The model gives NaN at {self.spec.panel.describe(row)}. Look for an overflow."
-        )
+    def _explain_nan(self, data: Array, row: int) -> NoReturn:
+        """The called form of the tables raises an error that says more."""
+        CalledHmm(self.methods.reading(data)).tables(self.parameters, data[None])
+        raise unexplained_nan(self.spec.panel.describe(row))
 
     def chunk_size(self, n_particles: int) -> int:
-        numbers = CACHED_NUMBERS if isinstance(self.hmm, TracedHmm) else CHUNK_NUMBERS
-        return numbers // (self.spec.n_rows * self.hmm.n_outcomes)
+        return self.hmm.chunk_numbers // (self.spec.n_rows * self.hmm.n_outcomes)
 
     def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
-        transitions, emissions = self.hmm.tables(self.parameters, datasets)
         n_sets = options.n_with_cdf
         n_rows = options.n_state_rows
-        z, predicted, _ = self._on_tables(datasets, transitions, emissions, self.spec.spans, n_sets)
+        transitions, emissions, z, predicted, _ = self._run(datasets, self.spec.spans, n_sets)
         if not n_sets:
             return Filtered(z)
         checked = datasets[:n_sets]
@@ -99,7 +101,7 @@ class ForwardFilter(StateSpaceFilter):
         decoded_bounds = np.empty((2, *checked[:, :n_rows].shape))
         for start in range(0, self.spec.n_rows, size):
             rows = slice(start, start + size)
-            key = key_for(options.key, 2, first, start)
+            key = key_for(options.key, FilterStream.PREDICTIVE, first, start)
             bounds[:, :, rows], decoded_bounds[:, :, rows] = self._bounds(
                 checked, start, predicted[:, rows], outcomes[:, rows], count, key
             )
@@ -117,14 +119,8 @@ class ForwardFilter(StateSpaceFilter):
         """(data set, outcome, row). The gradient of a log emission is its smoothed probability."""
         probabilities = np.zeros(emissions.shape)
         transitions = transitions[np.arange(len(emissions)) % len(transitions)]
-        backward.likelihoods(
-            transitions,
-            self.hmm.columns,
-            emissions,
-            spans,
-            np.zeros(transitions.shape),
-            probabilities,
-        )
+        unused = np.zeros(transitions.shape)
+        backward.likelihoods(transitions, self.hmm.columns, emissions, spans, unused, probabilities)
         return probabilities
 
     def _decoded_outcomes(self, transitions: Array, emissions: Array, n_rows: int) -> Array:
@@ -165,8 +161,7 @@ class ForwardFilter(StateSpaceFilter):
         return predictive.mixed(roles.EMISSION_CDF, terms, weights), bounds
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
-        self._run(data[None], self.spec.spans, 0)  # It explains any NaN.
-        transitions, emissions = self.hmm.tables(self.parameters, data[None])
+        transitions, emissions, *_ = self._run(data[None], self.spec.spans)
         outcomes = self._smoothed_outcomes(transitions, emissions, self.spec.spans)[0]
         probabilities = outcomes.reshape(-1, self.hmm.size, len(data)).sum(axis=0).T
         probabilities[~self.spec.moved] = np.nan
@@ -182,8 +177,7 @@ class ForwardFilter(StateSpaceFilter):
     def auxiliary(self, datasets: Array, options: FilterOptions) -> AuxiliaryResiduals:
         size = self.hmm.size
         spans = self.spec.spans
-        transitions, emissions = self.hmm.tables(self.parameters, datasets)
-        z, predicted, _ = self._on_tables(datasets, transitions, emissions, spans, len(datasets))
+        transitions, emissions, z, predicted, _ = self._run(datasets, spans, len(datasets))
         smoothed = self._smoothed_outcomes(transitions, emissions, spans).swapaxes(1, 2)
         matrices = transitions.swapaxes(1, 2).reshape(len(transitions), -1, size, size)
         states = transition_scores.by_state(smoothed, size)
@@ -222,14 +216,14 @@ class ForwardFilter(StateSpaceFilter):
     def filtered_states(
         self, given: Conditioning, spans: Array, n_sets: int, key: int
     ) -> list[Array]:
-        last = self._run(given.observed[None], spans, 0)[2]
-        positions = stream(key, 1).random((1, len(spans), n_sets))
+        last = self._run(given.observed[None], spans).last
+        positions = stream(key, FilterStream.FIRST_STATES).random((1, len(spans), n_sets))
         return list(predictive_kernel.draw_outcomes(last[None], positions)[0])
 
     def fill_by_calls(self, datasets: Array, spans: Array, states: FirstStates, key: int) -> None:
         """The states come from the table, so that one call of PY can serve many rows."""
         spec = self.spec
-        rng = stream(key, 0)
+        rng = stream(key, FilterStream.SIMULATING)
         if spec.build.reads_past:
             super().fill_by_calls(datasets, spans, states, key)
             return
@@ -241,7 +235,7 @@ class ForwardFilter(StateSpaceFilter):
                 drawn[:, start - 1] = x
         transitions = self.hmm.tables(self.parameters, datasets[:1])[0][0]
         if not forward.draw_states(transitions, self.hmm.columns, spans, key, drawn):
-            self._explain_nan(datasets, 0, 0)
+            self._explain_nan(datasets[0], 0)
         for rows in spec.row_groups("PY", wanted):
             xp = drawn[:, rows - 1].ravel()
             x = drawn[:, rows].ravel()

@@ -5,11 +5,17 @@ parameters that suit it. A guess is (row, state), with probabilities that sum to
 the distinct laws of the observations, and then shared out among the states that have each law.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import ndimage, stats
 from scipy.cluster import vq
 
-from ssm_dcc._engines.finite.structure import Structure
+from ssm_dcc._engines.finite.filter import ForwardFilter
+from ssm_dcc._engines.finite.labels import closest_order
+from ssm_dcc._engines.finite.structure import ChainStructure
+from ssm_dcc._engines.interface import Engine, SmoothingOptions, Starts
+from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._types import Array
 
 DOUBT = 0.002
@@ -17,8 +23,23 @@ DOUBT = 0.002
 WINDOW = 7
 
 
-class StateGuesser:
-    def __init__(self, data: Array, structure: Structure, rng: np.random.Generator) -> None:
+class StateGuesser(Starts):
+    """Offers its guesses in turn, each of them only once."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        filter_at: Callable[[Theta], ForwardFilter],
+        data: Array,
+        structure: ChainStructure,
+        rng: np.random.Generator,
+    ) -> None:
+        self.engine = engine
+        self._filter_at = filter_at
+        self._data = data
+        self._n_guessed = 0
+        self._n_rearranged = 0
+        self._rearranged_from: Array | None = None
         self.rng = rng
         self.structure = structure
         self.n_laws = structure.n_laws
@@ -34,8 +55,31 @@ class StateGuesser:
         ranks = stats.rankdata(np.hstack(sizes), axis=0)
         self.features = np.hstack([ranks, ndimage.uniform_filter1d(ranks, WINDOW, axis=0)])
 
-    def suits(self, probabilities: Array) -> bool:
-        return probabilities.shape[1] == len(self.structure.laws)
+    def from_data(self, count: int) -> list[Array]:
+        numbers = range(self._n_guessed, self._n_guessed + count)
+        self._n_guessed += len(numbers)
+        return [self._guess(number) for number in numbers]
+
+    def from_mode(self, theta: Theta, count: int) -> list[Array]:
+        model = self._filter_at(theta)
+        with np.errstate(all="ignore"):
+            probabilities = np.nan_to_num(model.smooth(self._data, SmoothingOptions(0, 0)).values)
+            log_emissions = model.log_emissions(self._data)
+        if probabilities.shape[1] != len(self.structure.laws):
+            return []
+        if not self._is_last_mode(probabilities):
+            self._rearranged_from = probabilities
+            self._n_rearranged = 0
+        numbers = range(self._n_rearranged, self._n_rearranged + count)
+        self._n_rearranged += count
+        return [self._rearranged(probabilities, log_emissions, k) for k in numbers]
+
+    def _is_last_mode(self, probabilities: Array) -> bool:
+        """Whether each state holds as many rows as before, whatever its label."""
+        if self._rearranged_from is None:
+            return False
+        matched = probabilities[:, closest_order(self._rearranged_from, probabilities)]
+        return bool(np.abs((matched - self._rearranged_from).sum(axis=0)).max() < 1.0)
 
     def _for_states(self, probabilities: Array, shares: Array) -> Array:
         """A guess, from the laws' `probabilities` and their states' `shares` (row, copy)."""
@@ -71,7 +115,7 @@ class StateGuesser:
         count = self.levels.shape[1] if self.rng.random() < 0.5 else self.features.shape[1]
         return self.features[:, self.rng.integers(count)] + 1e-3 * self.rng.random(len(self.ranks))
 
-    def guess(self, number: int) -> Array:
+    def _guess(self, number: int) -> Array:
         """Equal shares of each component come first; then clusters and random shares take turns."""
         width = self.levels.shape[1]
         shares = np.ones(self.n_laws) / self.n_laws
@@ -100,7 +144,7 @@ class StateGuesser:
         # Unlike `kmeans2`, this drops a cluster that empties, and gives no warning.
         return vq.vq(values, vq.kmeans(values, centres, thresh=1e-2 * values.std())[0])[0]
 
-    def rearranged(self, probabilities: Array, log_emissions: Array, number: int) -> Array:
+    def _rearranged(self, probabilities: Array, log_emissions: Array, number: int) -> Array:
         """One state gives up its rows, and takes a part of another's (Ueda et al. 2000).
 
         The state that would be missed least, such as an empty one, is freed most often. Each of

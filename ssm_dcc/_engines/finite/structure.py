@@ -16,7 +16,7 @@ MOST_SWAPPED = 12
 
 
 @dataclass(frozen=True)
-class Structure:
+class ChainStructure:
     """Several states may share one law of the observations, as the stages of a dwell time do."""
 
     laws: Array
@@ -29,7 +29,7 @@ class Structure:
     """(row,): its place in its series."""
 
     @classmethod
-    def of(cls, model: ForwardFilter, data: Array) -> "Structure":
+    def of(cls, model: ForwardFilter, data: Array) -> "ChainStructure":
         """The structure of a chain, read at parameters that are in no way special."""
         with np.errstate(all="ignore"):
             emissions = model.log_emissions(data)

@@ -5,17 +5,17 @@ tables that `_engines.finite.forward` describes.
 """
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from ssm_dcc._compiler.step import Step
-from ssm_dcc._engines.step_table import StepTable
-from ssm_dcc._engines.table_gradient import TableGradient
+from ssm_dcc._engines.interface import CHUNK_NUMBERS
+from ssm_dcc._engines.step_table import StepTable, TableGradient
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._inspection.bytecode import ignores
+from ssm_dcc._inspection.side_effects import SideEffectMonitor, changes_itself
 from ssm_dcc._laws import discrete, vectors
 from ssm_dcc._laws.base import Law
 from ssm_dcc._laws.layout import Field, Layout
@@ -49,7 +49,7 @@ def not_finite() -> UnsupportedError:
     return error
 
 
-def reach(law: Law) -> int:
+def n_reachable(law: Law) -> int:
     """How many states the law can reach."""
     if isinstance(law, vectors.Categorical):
         return law.size
@@ -67,7 +67,7 @@ def reach(law: Law) -> int:
 
 def _probabilities(law: Law, given: Arguments, least: int) -> Value:
     """(from, to), for at least `least` states to go to."""
-    size = max(reach(law), least)
+    size = max(n_reachable(law), least)
     if isinstance(law, vectors.Categorical) and law.size == size:
         probabilities = np.where(law.valid[..., None], law.p / law.total[..., None], np.nan)
     else:
@@ -88,6 +88,9 @@ def outcomes(size: int, is_paired: bool) -> tuple[Array, Array]:
 
 class TracedHmm:
     """A chain's tables from the step functions, for all values of the parameters."""
+
+    chunk_numbers = 2**16
+    """Tables of this size stay in the processor's cache."""
 
     def __init__(self, functions: StepFunctions, size: int) -> None:
         spec = functions.spec
@@ -128,7 +131,7 @@ class TracedHmm:
 
     @property
     def table_size(self) -> int:
-        return sum(table.width * table.n_columns for table in (self.transitions, self.emissions))
+        return self.transitions.size + self.emissions.size
 
     def quickest_for(self, datasets: Array) -> "TracedHmm":
         """A fit asks about the observed data again and again, so their own terms are kept."""
@@ -166,12 +169,12 @@ class CalledHmm:
     The model need not be defined at a state or a pair that it never reaches: another stands in.
     """
 
-    def __init__(
-        self, methods: Methods, after_each_call: Callable[[], None] = lambda: None
-    ) -> None:
+    chunk_numbers = CHUNK_NUMBERS
+
+    def __init__(self, methods: Methods, is_checked: bool = False) -> None:
         self.methods = methods
         self.spec = methods.spec
-        self._after_each_call = after_each_call
+        self._monitor = SideEffectMonitor(methods.model(0), self.spec.build.scope)
         groups = self.spec.row_groups("PX", self.spec.moved)
         self.columns = np.zeros(self.spec.n_rows, np.int64)
         for column, rows in enumerate(groups):
@@ -179,33 +182,46 @@ class CalledHmm:
         self.size = 1
         self.reached = np.zeros(1, bool)
         self._moving_rows = [rows[0] for rows in groups]
-        self.matrices = self._explore(self._moving_rows)
         self.is_paired = not ignores(self.spec.example.PY, 1)
-        self.n_outcomes = self.size**2 if self.is_paired else self.size
         self.groups = self.spec.row_groups("PY", self.spec.weighed)
+        try:
+            with np.errstate(all="ignore"):
+                self.matrices = self._explore(methods)
+                if is_checked:
+                    self._check_particlewise()
+        finally:
+            self._refuse_a_change()
+
+    def _refuse_a_change(self) -> None:
+        if self._monitor.has_changed():
+            self.spec.build.start_afresh()
+            raise changes_itself()
+
+    @property
+    def n_outcomes(self) -> int:
+        return self.size**2 if self.is_paired else self.size
 
     @property
     def states(self) -> Array:
         return np.where(self.reached, np.arange(self.size), self.reached.argmax())
 
-    def _matrix(self, row: int, states: Array) -> Array:
-        xp = states if self.spec.panel.t[row] else None
-        given = Arguments(xp, None, (), NoNoise(len(states)))
+    def _matrix(self, methods: Methods, row: int, states: Array) -> Array:
+        given = methods.arguments(row, states, None, (), NoNoise(len(states)))
         role = _probability_role(self.size)
-        with self.methods.law(role, row, given) as law:
+        with methods.law(role, row, given) as law:
             probabilities = role.compute(law, given)
             if np.isnan(probabilities).any():
                 raise_invalid(law, "A transition probability is NaN")
-        self._after_each_call()
+        self._refuse_a_change()
         return probabilities
 
-    def _explore(self, rows: list[int]) -> Array:
-        """The matrices at these rows, once they lead to no new state."""
+    def _explore(self, methods: Methods) -> Array:
+        """The distinct transition matrices, once they lead to no new state."""
         while True:
-            asked = rows
+            asked = self._moving_rows
             if not self.reached.any():
-                asked = [row for row in rows if not self.spec.panel.t[row]]
-            found = [self._matrix(row, self.states) for row in asked]
+                asked = [row for row in asked if not self.spec.panel.t[row]]
+            found = [self._matrix(methods, row, self.states) for row in asked]
             size = max([self.size, *(matrix.shape[1] for matrix in found)])
             matrices = np.zeros((len(found), self.size, size))
             for matrix, probabilities in zip(matrices, found, strict=True):
@@ -224,61 +240,58 @@ class CalledHmm:
         xp, x = outcomes(self.size, self.is_paired)
         return xp[chosen], x[chosen]
 
-    def _densities(self, rows: Array, y: Array) -> Array:
+    def _densities(self, methods: Methods, rows: Array, y: Array) -> Array:
         """(outcome, observation). One outcome at a time is faster for long arrays."""
         xp, x = self._pairs(rows)
         columns = [column[:, None] for column in y.T]
         is_long = len(y) > LONG_CALL
         parts = [slice(s, s + 1) for s in range(self.n_outcomes)] if is_long else [slice(None)]
-        weigh = self.methods.log_potential
+        weigh = methods.log_potential
         return np.vstack(
             [weigh(rows[0], xp[s], x[s], columns, NoNoise(len(x[s]))).T for s in parts]
         )
 
     def tables(self, parameters: Array, datasets: Array) -> tuple[Array, Array]:
         if not self.spec.build.reads_past:
-            return self._tables(datasets)
+            return self._tables(self.methods, datasets)
         parts = []
         for data in datasets:
-            self.methods.history = data
+            methods = self.methods.reading(data)
             size = self.size
-            self.matrices = self._explore(self._moving_rows)
+            self.matrices = self._explore(methods)
             if self.size != size:
                 raise UnsupportedError("The number of states depends on the past observations")
-            parts.append(self._tables(data[None]))
+            parts.append(self._tables(methods, data[None]))
         transitions, emissions = map(np.concatenate, zip(*parts, strict=True))
         return transitions, emissions
 
-    def _tables(self, datasets: Array) -> tuple[Array, Array]:
+    def _tables(self, methods: Methods, datasets: Array) -> tuple[Array, Array]:
         emissions = np.zeros((len(datasets), self.n_outcomes, self.spec.n_rows))
         for rows in self.groups:
-            densities = self._densities(rows, datasets[:, rows].reshape(-1, datasets.shape[2]))
+            y = datasets[:, rows].reshape(-1, datasets.shape[2])
+            densities = self._densities(methods, rows, y)
             emissions[:, :, rows] = densities.reshape(self.n_outcomes, -1, len(rows)).swapaxes(0, 1)
         transitions = self.matrices.reshape(len(self.matrices), -1).T
         return np.ascontiguousarray(transitions)[None], emissions
 
-    def check_particlewise(self) -> None:
+    def _check_particlewise(self) -> None:
         """The states stand in for particles, so a state's law must not depend on the others."""
         y = [np.float64(1.0)] * self.spec.n_components
         for rows in self.groups:
             xp, x = self._pairs(rows)
             values = []
             for chosen in (np.arange(len(x)), np.r_[np.arange(len(x)), 0, 0]):
-                given = Arguments(
-                    xp[chosen] if self.spec.panel.t[rows[0]] else None,
-                    x[chosen],
-                    y,
-                    NoNoise(len(chosen)),
-                )
+                noise = NoNoise(len(chosen))
+                given = self.methods.arguments(rows[0], xp[chosen], x[chosen], y, noise)
                 with self.methods.law(roles.LOG_EMISSION, rows[0], given) as law:
                     values.append(roles.log_density(law, given)[: len(x)])
-                self._after_each_call()
+                self._refuse_a_change()
             if not np.allclose(values[0], values[1], equal_nan=True):
                 raise not_finite()
         later_rows = np.flatnonzero(self.spec.moved & (self.spec.panel.t > 0))
         if len(later_rows):
             row = later_rows[0]
-            more = self._matrix(row, np.r_[self.states, self.states[[0, 0]]])
+            more = self._matrix(self.methods, row, np.r_[self.states, self.states[[0, 0]]])
             if not np.allclose(more[: self.size], self.matrices[self.columns[row]]):
                 raise not_finite()
 

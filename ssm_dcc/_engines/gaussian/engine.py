@@ -1,28 +1,20 @@
 """The exact engine for linear Gaussian models."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
 from ssm_dcc._engines.gaussian import kalman
 from ssm_dcc._engines.gaussian.filter import KalmanFilter
 from ssm_dcc._engines.gaussian.linear_system import LinearSystem
-from ssm_dcc._engines.interface import (
-    CHUNK_NUMBERS,
-    Filter,
-    undefined_gradients,
-)
-from ssm_dcc._engines.state_space import Chunk, StateSpaceEngine, chunks
+from ssm_dcc._engines.interface import CHUNK_NUMBERS, Filter, undefined_gradients
+from ssm_dcc._engines.state_space import Chunk, TableEngine, chunks
 from ssm_dcc._inputs.draws import Draws, Theta, count
 from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._types import Array
 
 
-class KalmanEngine(StateSpaceEngine):
-    name = "exact"
-    is_exact = True
-
+class KalmanEngine(TableEngine):
     def __init__(self, traces: Traces) -> None:
         super().__init__(traces)
         self.programs = Programs(traces, LinearSystem)
@@ -33,20 +25,7 @@ class KalmanEngine(StateSpaceEngine):
     def at(self, theta: Theta) -> Filter:
         return KalmanFilter(self, theta, self.programs.at(theta))
 
-    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
-        totals = np.full(len(keys), np.nan)
-        for positions, z in self._z(draws, len(keys), datasets):
-            totals[positions] = z.sum(axis=1, where=self.spec.is_free)
-        return totals
-
-    def z_by_draw(self, draws: Draws, data: Array, n_particles: int, keys: Array) -> Array:
-        z = np.full((len(keys), len(data)), np.nan)
-        for positions, found in self._z(draws, len(keys), data[None]):
-            z[positions] = found
-        return z
-
-    def _z(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[tuple[Array, Array]]:
-        """The positions of some of the draws, and their z."""
+    def batches(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[tuple[Array, Array]]:
         errors = np.empty((1, *datasets.shape[1:]))
         for system, positions, parameters, data in self._chunks(draws, n_draws, datasets):
             z = np.zeros((len(positions), self.spec.n_rows))
@@ -62,10 +41,6 @@ class KalmanEngine(StateSpaceEngine):
             return CHUNK_NUMBERS // (system.size + self.spec.n_rows)
 
         return chunks(self.programs, draws, n_draws, datasets, size_for)
-
-    @cached_property
-    def has_gradient(self) -> bool:
-        return self.programs.is_symbolic
 
     @property
     def cost(self) -> float:

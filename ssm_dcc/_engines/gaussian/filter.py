@@ -18,13 +18,13 @@ from ssm_dcc._engines.interface import (
 from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
 from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Theta
-from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model.dry_run import check_row
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._types import Array
 
-NO_TRAIL = np.empty((0, 0, 0))
+NOT_KEPT = np.empty((0, 0, 0))
+Pair = tuple[Array, Array]
 
 
 class KalmanFilter(StateSpaceFilter):
@@ -79,29 +79,38 @@ class KalmanFilter(StateSpaceFilter):
         below = special.ndtr(errors[: options.n_with_cdf])  # NaN for a value that was certain.
         return Filtered(z, None, np.stack([np.fmax(below, 0.0), np.fmin(below, 1.0)]))
 
-    def _run_and_keep(
-        self, datasets: Array, matrices: tuple[Array, Array], trail: Array, gains: Array
-    ) -> Array:
-        """Fills `trail` and `gains` under one case's matrices. Returns the standardised errors."""
-        y = np.ascontiguousarray(datasets.transpose(1, 2, 0))
+    def _run_series(
+        self, datasets: Array, matrices: Pair, spans: Array, trail: Array, gains: Array
+    ) -> tuple[Array, list[Pair]]:
+        """Fills `trail` and `gains` under one case's matrices.
+
+        Returns the standardised errors, and each span's last mean and Cholesky factor.
+        """
+        y = datasets.transpose(1, 2, 0).copy()
         z = np.empty((len(y), len(datasets)))
         errors = np.full(y.shape, np.nan)
-        for start, stop in self.spec.spans:
+        ends = [
             kalman.run_series(*matrices, self.system.order, start, stop, y, z, errors, trail, gains)
-        return errors
+            for start, stop in spans
+        ]
+        return errors, ends
 
-    def _matrices_of(self, data: Array) -> tuple[Array, Array]:
+    def _matrices_of(self, data: Array) -> Pair:
         transitions, observations = self._matrices(data[None])
         return transitions[0], observations[0]
 
-    def normal_forecasts(self, data: Array) -> Array:
+    def _with_trail(self, data: Array, matrices: Pair) -> Pair:
+        """What a smoother needs of each row, and the standardised errors."""
         width = self.layouts.width
         trail = np.zeros((len(data), data.shape[1] + 2 * width + 1, width))
+        return trail, self._run_series(data[None], matrices, self.spec.spans, trail, NOT_KEPT)[0]
+
+    def normal_forecasts(self, data: Array) -> Array:
+        width = self.layouts.width
         transitions, observations = matrices = self._matrices_of(data)
-        self._run_and_keep(data[None], matrices, trail, NO_TRAIL)
-        filtered = (
-            np.roll(trail[:, -width - 1 :], 1, axis=0) * (self.spec.panel.t > 0)[:, None, None]
-        )
+        trail, _ = self._with_trail(data, matrices)
+        is_later = self.spec.panel.t > 0
+        filtered = np.roll(trail[:, -width - 1 :], 1, axis=0) * is_later[:, None, None]
         mean = filtered[:, -1, :, None]
         factor = filtered[:, :-1]
         order = self.system.order
@@ -113,10 +122,8 @@ class KalmanFilter(StateSpaceFilter):
         return np.where(self.spec.gaps, np.nan, moments)
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
-        width = self.layouts.width
-        trail = np.zeros((len(data), data.shape[1] + 2 * width + 1, width))
-        errors = self._run_and_keep(data[None], self._matrices_of(data), trail, NO_TRAIL)
-        drawn = np.full((len(data), width, 1 + options.n_paths), np.nan)
+        trail, errors = self._with_trail(data, self._matrices_of(data))
+        drawn = np.full((len(data), self.layouts.width, 1 + options.n_paths), np.nan)
         kalman_smoother.sample_backwards(trail, errors, self.spec.spans, options.key, drawn)
         paths = drawn[..., 1:].transpose(2, 0, 1)
         return Smoothed(drawn[..., 0], self.layouts.distinct[0].names, paths)
@@ -140,7 +147,7 @@ class KalmanFilter(StateSpaceFilter):
         order = self.system.order
         matrices = self._matrices_of(datasets[0])
         gains = np.zeros((n_rows, n_components, width + n_components + 1))
-        errors = self._run_and_keep(datasets, matrices, NO_TRAIL, gains)
+        errors, _ = self._run_series(datasets, matrices, self.spec.spans, NOT_KEPT, gains)
         scores = np.zeros((n_rows, width + n_components, n_sets))
         information = np.zeros(scores.shape[:2])
         states = np.zeros((n_rows, width, n_sets))
@@ -165,25 +172,10 @@ class KalmanFilter(StateSpaceFilter):
         observed = np.nan_to_num(given.observed, nan=1.0)
         for start, stop in spans:
             observed[start:stop] = given.observed[start:stop]
-        transitions, observations = self._matrices(observed[None])
-        y = given.observed[..., None].copy()
+        matrices = self._matrices_of(observed)
+        _, ends = self._run_series(given.observed[None], matrices, spans, NOT_KEPT, NOT_KEPT)
         rng = stream(key, FilterStream.FIRST_STATES)
-        drawn = []
-        z = np.empty((len(y), 1))
-        errors = np.empty(y.shape)
-        for start, stop in spans:
-            mean, cholesky = kalman.run_series(
-                transitions[0],
-                observations[0],
-                self.system.order,
-                start,
-                stop,
-                y,
-                z,
-                errors,
-                NO_TRAIL,
-                NO_TRAIL,
-            )
-            columns = mean + cholesky @ rng.normal(size=(len(cholesky), n_sets))
-            drawn.append(self.layouts[stop - 1].pack(columns, Noise(n_sets, None)))
-        return drawn
+        return [
+            self.layouts.pack(stop - 1, mean + cholesky @ rng.normal(size=(len(mean), n_sets)))
+            for stop, (mean, cholesky) in zip(spans[:, 1], ends, strict=True)
+        ]

@@ -8,8 +8,7 @@ from ssm_dcc._compiler.affine import OFFSET, AffineForm, affine_forms, not_linea
 from ssm_dcc._compiler.graph import PARAMETER, Graph
 from ssm_dcc._compiler.step import Step
 from ssm_dcc._engines.gaussian import kalman_gradient
-from ssm_dcc._engines.step_table import StepTable
-from ssm_dcc._engines.table_gradient import TableGradient
+from ssm_dcc._engines.step_table import StepTable, TableGradient
 from ssm_dcc._laws.composites import Absent, SometimesMissing, Struct
 from ssm_dcc._laws.user_defined import UserDefined
 from ssm_dcc._model import roles
@@ -102,16 +101,10 @@ class LinearSystem:
         )
 
     def gradients(self, parameters: Array, datasets: Array, spans: Array) -> tuple[Array, Array]:
-        transitions, observations, is_finite = self.matrices(parameters, datasets)
-        adjoints = np.zeros(transitions.shape), np.zeros(observations.shape)
+        *matrices, is_finite = self.matrices(parameters, datasets)
+        adjoints = [np.zeros(matrix.shape) for matrix in matrices]
         totals = kalman_gradient.likelihoods(
-            transitions,
-            observations,
-            self.order,
-            spans,
-            datasets,
-            self._has_drawn_coefficients,
-            *adjoints,
+            *matrices, self.order, spans, datasets, self._has_drawn_coefficients, *adjoints
         )
         tables = [
             adjoint.reshape(*adjoint.shape[:2], -1).swapaxes(1, 2).copy() for adjoint in adjoints
@@ -120,7 +113,4 @@ class LinearSystem:
 
     @property
     def size(self) -> int:
-        return sum(
-            part.table.width * part.table.n_columns
-            for part in (self.transitions, self.observations)
-        )
+        return self.transitions.table.size + self.observations.table.size

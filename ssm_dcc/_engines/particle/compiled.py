@@ -18,7 +18,6 @@ from ssm_dcc._engines.interface import (
     datasets_of,
 )
 from ssm_dcc._engines.particle import bootstrap
-from ssm_dcc._engines.particle.overflow import have_overflowed
 from ssm_dcc._engines.particle.particle_filter import ParticleFilter
 from ssm_dcc._engines.plan import ADDRESS, EMISSION, NORMALS, REPEATS, SHARED
 from ssm_dcc._engines.predictive import Prediction
@@ -28,9 +27,10 @@ from ssm_dcc._errors import NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, evenly_spaced, select
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
+from ssm_dcc._model.nan_causes import explain_nan, require_overflow
 from ssm_dcc._runtime.jit import IS_DISABLED
 from ssm_dcc._runtime.parallel import stop_if_cancelled
-from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._tracing.step_functions import StepFunctions
@@ -147,23 +147,21 @@ class CompiledFilter(ParticleFilter):
 
     def _require_overflow(self, data: Array, row: int, xp: Array, x: Array) -> None:
         """Raises, unless an overflow explains the NaN in these particles or in their densities."""
-        self.methods.history = data
+        methods = self.methods.reading(data)
         y = data[row]
-        noise = Noise(x.shape[1], None)
+        noise = Noise(x.shape[1], stream(0))
         suspects = np.isnan(x).any(axis=0)
-        if not (is_in_state := suspects.any()):
+        if not suspects.any():
             densities = np.empty(noise.n)
             work = np.empty((self.program.n_work, noise.n))
             steps = self.program.plan[row]
             bootstrap.log_potential(steps, self.constants, xp, x, y, densities, work)
             suspects = np.isnan(densities)
-        before = self.layouts[row - 1].pack(xp, noise) if self.spec.panel.t[row] else None
-        present = self.layouts[row].pack(x, noise)
-        observed = None if is_in_state else list(y)
-        if self._has_overflowed or not have_overflowed(
-            self.methods, row, before, present, observed, suspects
-        ):
-            self.explain_nan(self.layouts, row, xp, x, y)
+        states = self.layouts.pack(row - 1, xp), self.layouts.pack(row, x)
+        given = methods.arguments(row, *states, list(y), noise)
+        if self._has_overflowed:
+            explain_nan(methods, row, given)
+        require_overflow(methods, row, given, suspects)
         self._has_overflowed = True
 
     def chunk_size(self, n_particles: int) -> int:

@@ -56,14 +56,12 @@ class _DeterministicFilter(CompiledFilter):
         return super().chunk_size(1)
 
     def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
-        return replace(
-            super().run_chunk(datasets, replace(options, n_particles=1), first), ess=None
-        )
+        filtered = super().run_chunk(datasets, replace(options, n_particles=1), first)
+        return replace(filtered, ess=None)
 
     def histories(
         self, data: Array, options: FilterOptions, n_filters: int
     ) -> Iterator[tuple[History, Filtered]]:
-        for history, filtered in super().histories(
-            data, replace(options, n_particles=1), n_filters
-        ):
+        alone = replace(options, n_particles=1)
+        for history, filtered in super().histories(data, alone, n_filters):
             yield history, replace(filtered, ess=None)

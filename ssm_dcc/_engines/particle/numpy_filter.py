@@ -1,23 +1,24 @@
 """The NumPy engine: a bootstrap filter that calls the model's own methods, whatever they do."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ssm_dcc._engines import predictive
 from ssm_dcc._engines.genealogy import MOST_NUMBERS, History, affordable_particles, new_history
 from ssm_dcc._engines.interface import Filter, Filtered, FilterOptions
-from ssm_dcc._engines.particle.overflow import have_overflowed
 from ssm_dcc._engines.particle.particle_filter import ParticleFilter
-from ssm_dcc._engines.state_space import RETRIES, StateSpaceEngine
+from ssm_dcc._engines.state_space import StateSpaceEngine
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Theta, evenly_spaced
-from ssm_dcc._laws.base import Columns
 from ssm_dcc._laws.layout import Layout, as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
-from ssm_dcc._model.behaviour import behaves_alike, behaviour_of
+from ssm_dcc._model.dry_run import behaves_alike, behaviour_of
 from ssm_dcc._model.methods import Methods
+from ssm_dcc._model.nan_causes import require_overflow
+from ssm_dcc._model.roles import Arguments, Role
 from ssm_dcc._numerics.resampling import reweight_and_resample_all, systematic_sample_all
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import key_for, stream
@@ -29,7 +30,7 @@ from ssm_dcc._types import Array
 BATCH_PARTICLES = 2**14
 """Enough to hide Python's overhead, and few enough for the processor's cache."""
 ROWS_TO_REPEAT = 4
-CDF_PARTICLES = 100
+CALLED_CDF_PARTICLES = 100
 
 
 def _is_particlewise(functions: StepFunctions) -> bool:
@@ -109,10 +110,9 @@ class NumpyFilter(ParticleFilter):
         z, ess = np.zeros((2, spec.n_rows, n_sets))
         checked = datasets[: options.n_with_cdf]
         bounds = np.zeros((2, *checked.shape))
-        methods = self.methods.afresh()
+        methods = self.methods.afresh(datasets[0])
         x = np.empty(0)
-        methods.history = datasets[0]
-        half = max(options.n_predictive, min(2 * n, CDF_PARTICLES)) // 2
+        half = max(options.n_predictive, min(2 * n, CALLED_CDF_PARTICLES)) // 2
         forecasts = np.full((options.n_forecasts, *datasets.shape[1:]), np.nan)
         for row, (choosing, resampling) in zip(rows, offsets, strict=True):
             stop_if_cancelled()
@@ -133,7 +133,7 @@ class NumpyFilter(ParticleFilter):
                 unedited = x if methods.is_pure else x.copy()
                 before = systematic_sample_all(log_weights[: len(checked)], choosing, half)
             y = [np.repeat(column, n) if n_sets > 1 else column[0] for column in datasets[:, row].T]
-            densities = _weigh(methods, row, xp, x, y, noise, is_lost)
+            densities = _weigh(methods, row, methods.arguments(row, xp, x, y, noise), is_lost)
             parents = reweight_and_resample_all(
                 densities.reshape(n_sets, n), log_weights, masses, resampling, z[row], ess[row]
             )
@@ -147,16 +147,14 @@ class NumpyFilter(ParticleFilter):
                 chosen[is_lost[chosen]] = is_lost.argmin()
                 odds = np.exp(densities[chosen] - z[row, : len(checked), None])
                 weights = np.where(np.isfinite(z[row, : len(checked), None]), 1 / (1 + odds), 1.0)
-                chosen_xp = xp[chosen.ravel()] if spec.panel.t[row] else None
-                chosen_x = unedited[chosen.ravel()]
-                bounds[:, :, row] = _bounds(
-                    aside, row, chosen_xp, chosen_x, checked[:, row], weights, rank_rng
-                )
+                given = methods.arguments(row, xp, unedited, (), noise)
+                given = given.only(chosen.ravel(), Noise(chosen.size, rank_rng))
+                bounds[:, :, row] = _bounds(aside, row, given, checked[:, row], weights)
                 if len(forecasts):
-                    some = evenly_spaced(half, len(forecasts))
-                    some_xp = None if chosen_xp is None else chosen_xp[some]
+                    places = evenly_spaced(half, len(forecasts))
+                    some = given.only(places, Noise(len(places), rank_rng))
                     forecasts[:, row] = aside.aside().observe(
-                        row, some_xp, chosen_x[some], Noise(len(some), rank_rng), spec.gaps[row]
+                        row, some.xp, some.x, some.noise, spec.gaps[row]
                     )
             if np.isnan(z[row]).any():
                 raise ModelError(f"PY has an infinite density at {spec.panel.describe(row)}.")
@@ -180,7 +178,7 @@ class NumpyFilter(ParticleFilter):
     ) -> Iterator[tuple[History, Filtered]]:
         n_rows = len(data)
         noise = Noise(options.n_particles, stream(options.key))
-        layout = Layout.of(self.methods.afresh().move(0, None, noise, allow_nan=True))
+        layout = Layout.of(self.methods.afresh(data).move(0, None, noise, allow_nan=True))
         self.layouts = Layouts(n_rows, layout)
         self.state_names = layout.names
         n = affordable_particles(options.n_particles, n_rows, layout.width)
@@ -188,16 +186,15 @@ class NumpyFilter(ParticleFilter):
         for first in range(0, n_filters, batch):
             datasets = np.repeat(data[None], min(batch, n_filters - first), axis=0)
             history = new_history(n_rows, layout.width, n * len(datasets))
-            own = FilterOptions(n, key_for(options.key, FilterStream.PATHS))
-            yield history, self.filter(datasets, own, first, range(n_rows), history)[0]
+            each = FilterOptions(n, key_for(options.key, FilterStream.PATHS))
+            yield history, self.filter(datasets, each, first, range(n_rows), history)[0]
 
     def move_each_row(self, data: Array, before: Array, key: int) -> Array:
-        methods = self.methods.afresh()
-        methods.history = data
+        methods = self.methods.afresh(data)
         noise = Noise(before.shape[2], stream(key))
         after = before.copy()
         for row in np.flatnonzero(self.spec.moved):
-            xp = self.layouts[row - 1].pack(before[row], noise) if self.spec.panel.t[row] else None
+            xp = self.layouts.pack(row - 1, before[row])
             after[row] = as_matrix(methods.move(row, xp, noise, allow_nan=True)).T
         return after
 
@@ -207,39 +204,31 @@ def _move(methods: Methods, row: int, xp: Array | None, noise: Noise) -> tuple[A
     x = methods.move(row, xp, noise, allow_nan=True)
     is_lost = np.isnan(as_matrix(x)).any(axis=1)
     if is_lost.any():
-        if not have_overflowed(methods, row, xp, x, None, is_lost):
-            for _ in range(RETRIES):  # The checked call says what is wrong.
-                methods.aside().move(row, xp, noise)
-            raise ModelError(f"PX drew a state that is NaN at {methods.spec.panel.describe(row)}.")
+        require_overflow(methods, row, methods.arguments(row, xp, x, (), noise), is_lost)
         x[is_lost] = x[is_lost.argmin()]
     return x, is_lost
 
 
-def _weigh(
-    methods: Methods, row: int, xp: Array | None, x: Array, y: Columns, noise: Noise, is_lost: Array
-) -> Array:
+def _weigh(methods: Methods, row: int, given: Arguments, is_lost: Array) -> Array:
     """The log densities. Particles that overflow here join `is_lost`, as `_move` would have it."""
     if methods.is_pure and not methods.spec.weighed[row]:
         return np.where(is_lost, -np.inf, 0.0)
-    densities = np.array(methods.log_potential(row, xp, x, y, noise, allow_nan=True), float)
+    densities = np.array(methods.apply(roles.LOG_EMISSION, row, given), float)
     if (suspects := np.isnan(densities) & ~is_lost).any():
-        if not have_overflowed(methods, row, xp, x, y, suspects):
-            methods.aside().log_potential(row, xp, x, y, noise)  # It says what is wrong.
-            raise ModelError(f"PY has a density that is NaN at {methods.spec.panel.describe(row)}.")
+        require_overflow(methods, row, given, suspects)
         is_lost |= suspects
-        x[is_lost] = x[is_lost.argmin()]
+        given.x[is_lost] = given.x[is_lost.argmin()]
     densities[is_lost] = -np.inf
     return densities
 
 
-def _bounds(
-    methods: Methods, row: int, xp: Array | None, x: Array, y: Array, weights: Array,
-    rng: np.random.Generator,
-) -> Array:  # fmt: skip
-    role = roles.EMISSION_CDF
+def _bounds(methods: Methods, row: int, given: Arguments, y: Array, weights: Array) -> Array:
+    def by(role: Role) -> Array:
+        unshared = replace(given, x=given.x.copy(), noise=Noise(len(given.x), given.noise.rng))
+        terms = predictive.terms_at_row(methods.aside(), role, row, unshared, y)
+        return predictive.mixed(role, terms[:, :, None], weights[:, None])[:, :, 0]
+
     try:
-        terms = predictive.terms_at_row(methods.aside(), role, row, xp, x.copy(), y, rng)
+        return by(roles.EMISSION_CDF)
     except NoCdfError:
-        role = roles.EMISSION_RANK
-        terms = predictive.terms_at_row(methods.aside(), role, row, xp, x.copy(), y, rng)
-    return predictive.mixed(role, terms[:, :, None], weights[:, None])[:, :, 0]
+        return by(roles.EMISSION_RANK)
