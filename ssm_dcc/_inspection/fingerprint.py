@@ -77,6 +77,5 @@ def _library_contents(value: Any, scope: Scope) -> Any:
         return np.asarray(value)
     if library in ("numba", "logging", "threading"):  # What they hold changes as they run.
         return None
-    return {
-        k: v for k, v in getattr(value, "__dict__", {}).items() if not k.startswith("_")
-    } or None
+    attributes = getattr(value, "__dict__", {})
+    return {name: item for name, item in attributes.items() if not name.startswith("_")} or None

@@ -56,10 +56,8 @@ class Scope:
         return not is_base and self.has_module(module_of(kind))
 
     def has_function(self, function: types.FunctionType) -> bool:
-        path = function.__code__.co_filename
-        return is_user_file(path) or self.has_module(
-            function.__globals__.get("__name__", "builtins")
-        )
+        module = function.__globals__.get("__name__", "builtins")
+        return is_user_file(function.__code__.co_filename) or self.has_module(module)
 
     def has_object(self, value: Any) -> bool:
         """Whether its attributes are worth a look: a library's objects keep private caches."""

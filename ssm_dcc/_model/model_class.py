@@ -10,9 +10,9 @@ from typing import Any
 from ssm_dcc._errors import ModelError, suggestion, user_line
 from ssm_dcc._inputs.containers import hides_gaps, is_pandas, with_nan_for_gaps
 from ssm_dcc._inputs.draws import Theta, describe
+from ssm_dcc._inspection.bytecode import Usage
 from ssm_dcc._inspection.copying import Copier
 from ssm_dcc._inspection.reach import GENERATORS, Scope, walk
-from ssm_dcc._inspection.usage import Usage
 from ssm_dcc._laws.noise import drawing_from
 from ssm_dcc._model.model_errors import singular_advice
 from ssm_dcc._model.past import Past
@@ -125,9 +125,8 @@ class ModelClass:
         # `times` also labels the plots, and a covariate may be there for the checks alone.
         given = fixed | covariates | theta
         names = self.keywords()
-        optional = (
-            set() if names is None else {"times", *covariates, *self.hyperparameters} - {*names}
-        )
+        optional = {"times", *covariates, *self.hyperparameters}
+        optional = set() if names is None else optional - set(names)
         with drawing_from(SetUpNoise()):
             model = source(**{k: v for k, v in given.items() if k not in optional})
         for name, value in getattr(model, "__dict__", {}).items():

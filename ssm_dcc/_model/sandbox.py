@@ -80,9 +80,7 @@ class Sandbox:
     @cached_property
     def _twins(self) -> dict[int, Any]:
         """Copies of the classes of `particles.distributions`, whose `rvs` the model may call."""
-        code = (
-            value for value in vars(dists).values() if isinstance(value, type | types.FunctionType)
-        )
+        code = (v for v in vars(dists).values() if isinstance(v, type | types.FunctionType))
         originals = [value for value in code if value.__module__ == dists.__name__]
         twins = Copier(_DistributionsScope(), self._library_object, self.builtins)(originals)
         for original, twin in zip(originals, twins, strict=True):

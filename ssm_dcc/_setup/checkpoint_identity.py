@@ -32,15 +32,11 @@ def open_checkpoint(
         "version of ssm_dcc": VERSION,
     }
     checkpoint = Checkpoint(path, identity)
-    _check_behaviour(checkpoint, spec, data)
-    return checkpoint
-
-
-def _check_behaviour(checkpoint: Checkpoint, spec: ModelSpec, data: Array) -> None:
-    """A fingerprint cannot see a library, a file or the environment, but their effect shows."""
+    # A fingerprint cannot see a library, a file or the environment, but their effect shows.
     now = behaviour_of(spec, spec.theta, data)
     if stored := checkpoint.get("behaviour", _Behaviour):
         if not behaves_alike(stored.summary, now):
             raise checkpoint.refusal("model, which now gives other numbers")
     elif now is not None and behaves_alike(now, behaviour_of(spec, spec.theta, data)):
         checkpoint.put("behaviour", _Behaviour(now))
+    return checkpoint

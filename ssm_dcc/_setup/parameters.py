@@ -73,8 +73,7 @@ def read_parameters(prior: Any, draws: Any, calibrate: int, start: Any) -> Param
         raise ValueError("Pass `prior` or `draws`, not both. Only `calibrate` needs the two.")
     if calibrate and not laws:
         raise ValueError("`calibrate` refits the model, so pass the `prior` behind your `draws`.")
+    given = read_draws(draws)
     if isinstance(draws, PosteriorData):
-        return Parameters(
-            laws, {}, "draws", given=read_draws(draws), posterior=draws, notes=list(draws.notes)
-        )
-    return Parameters(laws, {}, "draws", given=read_draws(draws))
+        return Parameters(laws, {}, "draws", given, posterior=draws, notes=list(draws.notes))
+    return Parameters(laws, {}, "draws", given)

@@ -52,6 +52,7 @@ def check_before(spec: ModelSpec) -> None:
 def _arrays(spec: ModelSpec) -> Iterator[tuple[str, Array, bool]]:
     """The numbers that the model's code names, and whether each is a column of the panel."""
     usage = spec.build.usage
+    attributes = {*spec.build.fixed, *getattr(spec.example, "__dict__", ())}
     for name, values in spec.panel.covariates.items():
         if usage.mentions(name) and name != "times" and values.dtype.kind in "iuf":
             yield name, values, True
@@ -60,13 +61,9 @@ def _arrays(spec: ModelSpec) -> Iterator[tuple[str, Array, bool]]:
         is_array = isinstance(value, np.ndarray) or is_pandas(value, "Series", "DataFrame")
         if (is_list or is_array) and isinstance(name, str) and name != "times":
             values = np.asarray(value)
-            is_read = usage.mentions(name) or name not in _attributes(spec)
+            is_read = usage.mentions(name) or name not in attributes
             if is_read and values.dtype.kind in "iuf" and values.ndim in (1, 2):
                 yield name, values, False
-
-
-def _attributes(spec: ModelSpec) -> set[str]:
-    return {*spec.build.fixed, *getattr(spec.example, "__dict__", ())}
 
 
 def _is_copy(values: Array, data: Array) -> bool:

@@ -30,10 +30,8 @@ class Problem:
 
 
 def read_observations(data: Any, by: Any, covariates: Any, time: Any) -> Observations:
-    has_covariates = covariates is not None and not (
-        isinstance(covariates, list) and not covariates
-    )
-    if by is None and time is None and not has_covariates and not isinstance(data, Mapping):
+    no_covariates = covariates is None or (isinstance(covariates, list) and not covariates)
+    if by is None and time is None and no_covariates and not isinstance(data, Mapping):
         return read_data(data)
     from ssm_dcc._inputs.long_table import read_long_table  # pandas is slow to import.
 

@@ -10,7 +10,7 @@ from ssm_dcc._compiler.graph import PARAMETER
 from ssm_dcc._inputs.panel import Panel
 from ssm_dcc._tracing.decisions import TracingGraph
 from ssm_dcc._tracing.indexing import axis_of, is_by_row, positions, resolved, stand_in_of
-from ssm_dcc._tracing.symbolic import FUNCTIONS, TAG_BITS, Symbolic, kind_of, lift
+from ssm_dcc._tracing.symbolic import FUNCTIONS, Symbolic, kind_of, lift, stand_in
 from ssm_dcc._types import Array, Value, is_traced
 
 SHORTEST_DEFERRED = 16
@@ -25,8 +25,7 @@ def as_inputs(graph: TracingGraph, by_row: Array) -> Value:
             graph.narrow(column)
         return by_row[graph.active[0]]
     nodes = [graph.input(column) for column in by_row.reshape(len(by_row), -1).T]
-    codes = np.array(nodes, np.int64).reshape(by_row.shape[1:]) << TAG_BITS
-    return Symbolic(graph, codes, kind_of(by_row.dtype))
+    return stand_in(graph, nodes, kind_of(by_row.dtype)).reshape(by_row.shape[1:])
 
 
 def _entries_at(index: Symbolic, entry: Callable[[Symbolic], Value]) -> Value:
@@ -52,7 +51,7 @@ def look_up(array: Array, index: Any) -> Value:
     return np.moveaxis(found, 0, axes[place])[(*parts[:place], each, *parts[place + 1 :])]
 
 
-class Table(np.ndarray):
+class TableArray(np.ndarray):
     """An array of plain values that a stand-in can index."""
 
     def __getitem__(self, index: Any) -> Any:
@@ -61,7 +60,7 @@ class Table(np.ndarray):
         return look_up(np.asarray(self), index)
 
     def __array_wrap__(self, array: Any, *context: Any) -> Any:
-        return array.view(Table) if array.ndim else array[()]
+        return array.view(TableArray) if array.ndim else array[()]
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return np.dot(self, other)
@@ -100,9 +99,13 @@ class Deferred(Symbolic):
     """
 
     def __init__(
-        self, graph: TracingGraph, example: Array, length: int | None,
-        entry: Callable[[Any], Value], whole: Callable[[], Symbolic],
-    ) -> None:  # fmt: skip
+        self,
+        graph: TracingGraph,
+        example: Array,
+        length: int | None,
+        entry: Callable[[Any], Value],
+        whole: Callable[[], Symbolic],
+    ) -> None:
         """`example` has the shape and type of an entry. In a panel, there is no one length."""
         self.graph = graph
         self.mask = None
@@ -164,7 +167,7 @@ def _frozen(graph: TracingGraph, value: Any, is_long: bool) -> Any:
     """A copy, since the model may change an operand before it reads the result."""
     if not is_long:
         return lift(graph, value).copy()
-    return value if isinstance(value, Deferred) else np.array(value).view(Table)
+    return value if isinstance(value, Deferred) else np.array(value).view(TableArray)
 
 
 def _example_of(value: Any, is_long: bool) -> Array:

@@ -43,14 +43,14 @@ class TracingGraph(Graph):
         self.active = np.arange(len(rows))
         """The positions in `rows` for which the trace so far holds."""
         self.inputs = []
-        self._own_inputs: dict[bytes, int] = {}
+        self._input_nodes: dict[bytes, int] = {}
 
     def input(self, values: Array) -> int:
         values = np.asarray(values, float)
         live = self._live(values)
         if same_numbers(live, live[0]).all():
             return self.constant(live[0])
-        index = self._own_inputs.setdefault(values.tobytes(), len(self.nodes))
+        index = self._input_nodes.setdefault(values.tobytes(), len(self.nodes))
         if index == len(self.nodes):
             self.nodes.append(Node("input", (), len(self.inputs), TIME))
             self.inputs.append(values)

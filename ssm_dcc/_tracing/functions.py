@@ -10,7 +10,6 @@ from ssm_dcc._compiler.graph import BEFORE_DATA
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._tracing.symbolic import (
     FUNCTIONS,
-    TAG_BITS,
     TAG_MASK,
     Symbolic,
     elementwise,
@@ -19,6 +18,7 @@ from ssm_dcc._tracing.symbolic import (
     lift,
     lift_all,
     replace,
+    stand_in,
     unsupported_operation,
 )
 from ssm_dcc._types import Traced
@@ -228,9 +228,8 @@ def _solve(matrix: Any, right: Any) -> Any:
 
 def _all_results(op: str, arguments: Symbolic, count: int) -> Symbolic:
     """All the results of an operation on a matrix."""
-    nodes = tuple((arguments.codes >> TAG_BITS).tolist())
-    results = [arguments.graph.source(op, k, 0, nodes) for k in range(count)]
-    return Symbolic(arguments.graph, np.array(results) << TAG_BITS, "f")
+    graph, nodes = arguments.graph, tuple(arguments.nodes)
+    return stand_in(graph, [graph.source(op, k, 0, nodes) for k in range(count)])
 
 
 def expm(matrices: Any) -> Symbolic:

@@ -7,7 +7,6 @@ import numpy as np
 from ssm_dcc._compiler.graph import PARTICLE, TIME
 from ssm_dcc._tracing.symbolic import (
     FUNCTIONS,
-    TAG_BITS,
     Symbolic,
     elementwise,
     lift,
@@ -35,10 +34,9 @@ def is_by_row(part: Any) -> bool:
 
 def positions(index: Symbolic, length: Any) -> Array:
     """For each row, where a scalar index points in an axis whose length may vary by row."""
-    graph = index.graph
-    values = graph.by_row(int(index.codes) >> TAG_BITS)
+    values = index.by_row()
     inside = (values >= -length) & (values < length)
-    if not graph.narrow(inside):
+    if not index.graph.narrow(inside):
         raise IndexError("an index is out of bounds")
     return np.where(inside, np.where(values < 0, values + length, values), 0).astype(np.int64)
 
@@ -49,8 +47,8 @@ def _window(part: slice, length: Any) -> Any:
     stop = part.stop
     if not (is_by_row(start) and is_by_row(stop)) or is_traced(part.step) or part.step:
         return part
-    ends = [start.graph.by_row(int(end.codes) >> TAG_BITS) for end in (start, stop)]
-    if not start.graph.narrow((ends[0] >= 0) & (ends[0] < ends[1]) & (ends[1] <= length)):
+    starts, stops = start.by_row(), stop.by_row()
+    if not start.graph.narrow((starts >= 0) & (starts < stops) & (stops <= length)):
         return part
     return start + np.arange(int(stop - start))
 

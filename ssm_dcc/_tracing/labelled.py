@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssm_dcc._tracing.covariates import Table, look_up
+from ssm_dcc._tracing.covariates import TableArray, look_up
 from ssm_dcc._tracing.indexing import is_by_row
-from ssm_dcc._tracing.symbolic import TAG_BITS, Symbolic
+from ssm_dcc._tracing.symbolic import Symbolic, stand_in
 
 
 def _is_row_key(key: Any) -> bool:
@@ -18,10 +18,10 @@ def _position(labels: Any, key: Symbolic) -> Any:
     graph = key.graph
     if labels.dtype.kind not in "iuf" or not labels.is_unique:
         raise graph.refuse("The model looks up `t` in an index that is not of distinct numbers")
-    found = labels.get_indexer(graph.by_row(int(key.codes) >> TAG_BITS))
+    found = labels.get_indexer(key.by_row())
     if not graph.narrow(found >= 0):
         raise KeyError("t")
-    position = Symbolic(graph, graph.input(found) << TAG_BITS, "i")
+    position = stand_in(graph, graph.input(found), "i")
     return position if position.depends else int(position)
 
 
@@ -30,7 +30,7 @@ def _entry(values: Any, position: Any) -> Any:
     return look_up(array, position) if isinstance(position, Symbolic) else array[position]
 
 
-class _Row:
+class _FrameRow:
     """`frame.iloc[t]`, whose entries can be read by name."""
 
     def __init__(self, frame: Any, position: Any) -> None:
@@ -61,9 +61,8 @@ class _Indexer:
         if columns:
             plain = pd.DataFrame(self._owner)
             return _entry((plain.loc if self._by_label else plain.iloc)[:, columns[0]], position)
-        return (
-            _Row(self._owner, position) if self._owner.ndim == 2 else _entry(self._owner, position)
-        )
+        read = _FrameRow if self._owner.ndim == 2 else _entry
+        return read(self._owner, position)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._real, name)
@@ -91,7 +90,7 @@ class _Traceable:
 
 
 def _as_table(values: Any) -> Any:
-    return values.view(Table) if isinstance(values, np.ndarray) else values
+    return values.view(TableArray) if isinstance(values, np.ndarray) else values
 
 
 class TableSeries(_Traceable, pd.Series):

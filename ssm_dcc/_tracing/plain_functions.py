@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._compiler.derivatives import pullback
-from ssm_dcc._compiler.graph import PARAMETER, Graph
+from ssm_dcc._compiler.graph import Graph
 from ssm_dcc._compiler.tape import Formula
 from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._laws.user_defined import SHAPE_ERRORS
 from ssm_dcc._tracing import covariates, functions  # noqa: F401 (They teach stand-ins NumPy.)
 from ssm_dcc._tracing.decisions import TracingGraph
-from ssm_dcc._tracing.symbolic import TAG_BITS, Symbolic, lift
+from ssm_dcc._tracing.symbolic import lift, parameter_vector
 from ssm_dcc._types import Array
 
 
@@ -41,12 +41,10 @@ class Compiled:
 def compiled(function: Callable[[Any], list[Any]], size: int) -> Compiled | None:
     """Compiles `function` to give the entries of the arrays it returns. None if it has no graph."""
     graph = TracingGraph(np.zeros(size), n_times=2**62)
-    nodes = np.array([graph.source("parameter", k, PARAMETER) for k in range(size)])
     try:
-        arrays = [lift(graph, array) for array in function(Symbolic(graph, nodes << TAG_BITS, "f"))]
+        arrays = [lift(graph, array) for array in function(parameter_vector(graph, range(size)))]
     except (ModelError, UnsupportedError, *SHAPE_ERRORS):
         return None
     if graph.guards or graph.refusal:
         return None
-    outputs = [code >> TAG_BITS for array in arrays for code in array.codes.ravel().tolist()]
-    return Compiled(graph, outputs, size)
+    return Compiled(graph, [node for array in arrays for node in array.nodes], size)

@@ -4,7 +4,6 @@ import types
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from ssm_dcc._compiler.graph import Node
 from ssm_dcc._compiler.step import Step, separate
 from ssm_dcc._errors import ModelError, NoCdfError, UnsupportedError
-from ssm_dcc._inputs.draws import Theta, flatten
+from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._inspection.side_effects import SideEffectMonitor
 from ssm_dcc._laws.base import Law
 from ssm_dcc._laws.composites import Substeps
@@ -24,16 +23,17 @@ from ssm_dcc._model.methods import Methods, method_name
 from ssm_dcc._model.roles import Arguments, Role
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.randomness import stream
-from ssm_dcc._tracing.noise import NumberedNoise
+from ssm_dcc._tracing.leaves import NumberedNoise
 from ssm_dcc._types import Array, Value
 from ssm_dcc._user_code import definition_line
 
-PARTICLES = 37
+N_CHECKED = 37
+"""The number of particles."""
 ROWS_OF_A_STEP = 3
 MOST_CALLS = 400
 """Of a step of `EulerSteps`, within one transition."""
-TOLERANCE = 1e-7
-NEGLIGIBLE = 1e4
+RELATIVE_ERROR = 1e-7
+REMOTE_LOG = 1e4
 """Further from zero, one form of a log density may overflow where an equal one does not."""
 UNDERFLOW = -700.0
 """Below it, the model's own log(exp(x)) is minus infinity, where the traced form is x."""
@@ -58,41 +58,28 @@ class _FixedNoise(NumberedNoise):
 def _agree(ours: Array, theirs: Array, y: Array) -> bool:
     scale = min(np.abs(theirs[np.isfinite(theirs)]).max(initial=0.0), 1.0)
     # The terms of a huge count's density cancel, and leave their rounding behind.
-    floor = TOLERANCE * scale + 1e-13 * np.fmax.reduce(np.abs(y), initial=0.0)
-    remote = ~(np.abs(theirs) < NEGLIGIBLE) & (ours < -NEGLIGIBLE) & ~(theirs > 0)
+    floor = RELATIVE_ERROR * scale + 1e-13 * np.fmax.reduce(np.abs(y), initial=0.0)
+    remote = ~(np.abs(theirs) < REMOTE_LOG) & (ours < -REMOTE_LOG) & ~(theirs > 0)
     remote |= np.isneginf(theirs) & (ours < UNDERFLOW)
-    return bool((np.isclose(ours, theirs, TOLERANCE, floor, equal_nan=True) | remote).all())
+    return bool((np.isclose(ours, theirs, RELATIVE_ERROR, floor, equal_nan=True) | remote).all())
 
 
 class SelfCheck:
     def __init__(self, spec: ModelSpec, theta: Theta) -> None:
         self.spec = spec
-        self.theta = theta
-
-    @cached_property
-    def _code(self) -> tuple[types.CodeType, ...]:
-        reached = self.spec.build.reached
-        return tuple(
-            value.__code__ for _, value in reached if isinstance(value, types.FunctionType)
-        )
-
-    @cached_property
-    def _methods(self) -> Methods:
-        return Methods(self.spec, self.theta, is_pure=True)
-
-    @cached_property
-    def _noise(self) -> Noise:
-        return Noise(PARTICLES, stream(0))
+        reached = (value for _, value in spec.build.reached)
+        self._code = tuple(f.__code__ for f in reached if isinstance(f, types.FunctionType))
+        self._methods = Methods(spec, theta, is_pure=True)
+        self._noise = Noise(N_CHECKED, stream(0))
 
     def check(self, role: Role, step: Step) -> None:
         structure = separate(step.graph, step.outputs, 0, skip_inputs=True)[0]
         key = self._code, role.name, structure, step.signature
         if key in _verified:
             return
+        positions = np.unique(np.linspace(0, len(step.rows) - 1, ROWS_OF_A_STEP).astype(int))
         with np.errstate(all="ignore"):
-            for position in np.unique(
-                np.linspace(0, len(step.rows) - 1, ROWS_OF_A_STEP).astype(int)
-            ):
+            for position in positions:
                 self._check_row(role, step, position)
         if len(_verified) > MOST_REMEMBERED:
             _verified.clear()
@@ -102,7 +89,7 @@ class SelfCheck:
         """Typical values of xp and x, and for finite states, which outcomes they are."""
         signature = step.signature
         if role.states is not None:
-            chosen = self._noise.rng.integers(len(role.states[0]), size=PARTICLES)
+            chosen = self._noise.rng.integers(len(role.states[0]), size=N_CHECKED)
             xp, x = (states[chosen] for states in role.states)
             return xp if signature.before else None, x, chosen
         xp = x = None
@@ -112,9 +99,7 @@ class SelfCheck:
         return self._as(signature.before, xp), self._as(signature.present, x), None
 
     def _as(self, layout: Layout | None, state: Value) -> Value:
-        if layout is None:
-            return None
-        return layout.pack(as_matrix(state).T, self._noise)
+        return None if layout is None else layout.pack(as_matrix(state).T, self._noise)
 
     def _observations(self, role: Role, row: int, xp: Value, x: Value) -> Iterator[Array]:
         """A typical observation, with the row's gaps; and with another, if there may be others."""
@@ -133,7 +118,7 @@ class SelfCheck:
         except ModelError:
             return  # The model's own fault, which the run will report.
         for y in self._observations(role, row, xp, x):
-            given = Arguments(xp, x, list(y), _FixedNoise(PARTICLES))
+            given = Arguments(xp, x, list(y), _FixedNoise(N_CHECKED))
             ours = self._evaluate(step, position, given)
             ours = ours if chosen is None else ours[0].reshape(len(role.states[0]), -1)[chosen]  # type: ignore[index]
             try:
@@ -156,7 +141,7 @@ class SelfCheck:
         assert isinstance(law, Substeps)
         monitor = SideEffectMonitor(law.dist.step, self.spec.build.scope)
         for call in range(min(law.dist.n_steps, MOST_CALLS)):
-            given = replace(given, noise=_FixedNoise(PARTICLES))
+            given = replace(given, noise=_FixedNoise(N_CHECKED))
             ours = self._evaluate(step, position, given)
             with drawing_from(given.noise):
                 x = law.advance(given.x.copy(), given.noise)
@@ -173,7 +158,7 @@ class SelfCheck:
             given = replace(given, x=x if np.isfinite(ours).all() else given.x)
 
     def _evaluate(self, step: Step, position: int, given: Arguments) -> Array:
-        parameters = flatten(self.theta, 1)[0]
+        parameters = self._methods.parameters[0]
         row = step.rows[position]
 
         def leaf(node: Node, *args: Value) -> Value:
@@ -187,10 +172,10 @@ class SelfCheck:
                 return given.y[node.label]
             if node.op == "past":
                 return self._methods.history[row - int(args[0]), node.label]
-            return _FixedNoise(PARTICLES).draw(node.op, node.label, *args)
+            return _FixedNoise(N_CHECKED).draw(node.op, node.label, *args)
 
         columns = step.graph.evaluate(step.outputs, leaf)
-        return np.stack([np.broadcast_to(column, PARTICLES) for column in columns], axis=1)
+        return np.stack([np.broadcast_to(column, N_CHECKED) for column in columns], axis=1)
 
     def _disagreement(self, role: Role, row: int, xp: Value) -> UnsupportedError:
         name = method_name(role, xp)

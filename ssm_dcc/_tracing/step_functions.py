@@ -118,9 +118,8 @@ class StepFunctions:
             dynamics.transitions.append(step)
             dynamics.layouts.set(step.rows, step.signature.result)
             if step.repeats.any():
-                for substep in self._substeps(
-                    before, step.signature.result, step.rows[step.repeats > 0]
-                ):
+                repeated = step.rows[step.repeats > 0]
+                for substep in self._substeps(before, step.signature.result, repeated):
                     dynamics.substeps.append(substep)
                     dynamics.layouts.set(substep.rows, substep.signature.result)
 

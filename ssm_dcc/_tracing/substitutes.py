@@ -19,7 +19,7 @@ from scipy import linalg, special
 from ssm_dcc._compiler.graph import PARTICLE
 from ssm_dcc._inputs.containers import is_pandas
 from ssm_dcc._model.sandbox import Sandbox
-from ssm_dcc._tracing.covariates import Deferred, Table, TableList, TableTuple
+from ssm_dcc._tracing.covariates import Deferred, TableArray, TableList, TableTuple
 from ssm_dcc._tracing.decisions import TracingGraph
 from ssm_dcc._tracing.functions import Record, expm
 from ssm_dcc._tracing.symbolic import Symbolic, find, fold, lift
@@ -187,7 +187,7 @@ _LIST_TAKERS = "atleast_1d atleast_2d diag dot sum transpose cumsum reshape tile
 
 def as_table(value: Any) -> Any:
     if type(value) is np.ndarray and value.ndim and value.dtype.kind in "biufU":
-        return value.view(Table)
+        return value.view(TableArray)
     return value
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from ssm_dcc._compiler import operations
-from ssm_dcc._compiler.graph import PARTICLE, TIME
+from ssm_dcc._compiler.graph import PARAMETER, PARTICLE, TIME
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._numerics.scipy_functions import has_native
 from ssm_dcc._tracing.decisions import TracingGraph
@@ -118,7 +118,7 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin, Traced):
         """`function(self)`, with each side of an `if` on the data joined by `where`."""
         (_, result), *others = self.graph.branches(lambda: function(self))
         for path, value in others:
-            taken = Symbolic(self.graph, self.graph.taken(path) << TAG_BITS, "b")
+            taken = stand_in(self.graph, self.graph.taken(path), "b")
             result = elementwise("where", taken, value, result)
         return result
 
@@ -133,15 +133,20 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin, Traced):
         return Symbolic(self.graph, values.codes.copy(), kind, self.mask)
 
     @property
+    def nodes(self) -> list[int]:
+        return (self.codes >> TAG_BITS).ravel().tolist()
+
+    @property
     def depends(self) -> int:
-        return self.graph.depends((self.codes >> TAG_BITS).ravel().tolist())
+        return self.graph.depends(self.nodes)
+
+    def by_row(self) -> Array:
+        """The values of a scalar that depends on the row alone."""
+        return self.graph.by_row(self.nodes[0])
 
     def concrete(self, reason: str = "") -> Array:
         """The plain values, for the rows, parameters or branch that then go on being traced."""
-        nodes = (self.codes >> TAG_BITS).ravel().tolist()
-        values = (
-            [self.graph.pin(node, self.kind) for node in nodes] if self.mask is None else [None]
-        )
+        values = [self.graph.pin(k, self.kind) for k in self.nodes] if self.mask is None else [None]
         if None not in values:
             return np.array(values, float).reshape(self.shape).astype(self.dtype)
         if not self.depends & PARTICLE:
@@ -175,14 +180,13 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin, Traced):
         raise self.graph.refuse("The model uses `t`, a parameter or the state as a key")
 
     def __format__(self, spec: str) -> str:
-        return format(self.concrete()[()], spec) if self.depends == TIME else self._as_text()
+        if self.depends == TIME:
+            return format(self.concrete()[()], spec)
+        # It serves a message. If it steered the model, the self-check would fail.
+        return "<traced>" if self.depends else str(self.concrete())
 
     def __str__(self) -> str:
         return format(self)
-
-    def _as_text(self) -> str:
-        """The value as text, for a message. If it steered the model, the self-check would fail."""
-        return str(self.concrete()) if not self.depends else "<traced>"
 
     def __floor__(self) -> Any:
         return np.floor(self).astype(int)
@@ -201,15 +205,14 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin, Traced):
         return getattr(self.concrete(f"The model uses `.{name}` on the state"), name)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        plain = method == "__call__" and not options and ufunc in _NUMPY_OPERATIONS
-        if plain and (result := _on_single_nodes(self.graph, ufunc.__name__, inputs)) is not None:
-            return result
-        is_call = method == "__call__" and not options and ufunc.nout == 1
-        if (
-            is_call
-            and (result := FUNCTIONS["deferred_call"](self.graph, ufunc, inputs)) is not None
-        ):
-            return result
+        if method == "__call__" and not options and ufunc.nout == 1:
+            result = None
+            if ufunc in _NUMPY_OPERATIONS:
+                result = _on_single_nodes(self.graph, ufunc.__name__, inputs)
+            if result is None:
+                result = FUNCTIONS["deferred_call"](self.graph, ufunc, inputs)
+            if result is not None:
+                return result
         out = options.pop("out", (None,))[0]
         where = options.pop("where", None)
         if method == "reduce" and where is None:
@@ -247,6 +250,15 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin, Traced):
         FUNCTIONS["set_item"](self, index, value)
 
 
+def stand_in(graph: TracingGraph, nodes: Any, kind: str = "f") -> Symbolic:
+    """For a node, or an array of nodes, that all the particles share."""
+    return Symbolic(graph, np.asarray(nodes, np.int64) << TAG_BITS, kind)
+
+
+def parameter_vector(graph: TracingGraph, labels: range, kind: str = "f") -> Symbolic:
+    return stand_in(graph, [graph.source("parameter", k, PARAMETER) for k in labels], kind)
+
+
 def kind_of(dtype: np.dtype) -> str:
     if dtype.kind not in "biuf":
         raise unsupported_operation(f"values of type {dtype}")
@@ -277,17 +289,15 @@ def lift(graph: TracingGraph, value: Any) -> Symbolic:
     if isinstance(value, Symbolic):
         return value
     if isinstance(value, float):
-        return Symbolic(graph, graph.constant(value) << TAG_BITS, "f")
+        return stand_in(graph, graph.constant(value))
     if isinstance(value, list | tuple) and next(find(value), None) is not None:
         return FUNCTIONS[np.stack]([lift(graph, item) for item in value])
     array = np.asarray(value)
     kind = kind_of(array.dtype)
     if array.size > 1 and (array == array.flat[0]).all():
-        return Symbolic(
-            graph, np.full(array.shape, graph.constant(array.flat[0]) << TAG_BITS), kind
-        )
-    codes = [graph.constant(item) << TAG_BITS for item in array.ravel().tolist()]
-    return Symbolic(graph, np.array(codes, np.int64).reshape(array.shape), kind)
+        return stand_in(graph, np.full(array.shape, graph.constant(array.flat[0])), kind)
+    nodes = [graph.constant(item) for item in array.ravel().tolist()]
+    return stand_in(graph, nodes, kind).reshape(array.shape)
 
 
 def lift_all(values: Any) -> tuple[list[Symbolic], Array | None]:

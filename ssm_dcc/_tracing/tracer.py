@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._compiler.graph import OBSERVATION, PARAMETER, TIME
+from ssm_dcc._compiler.graph import OBSERVATION, TIME
 from ssm_dcc._compiler.step import Fragment, Signature, Step, merge, separate
 from ssm_dcc._errors import NoCdfError, UnsupportedError, user_line
 from ssm_dcc._inputs.draws import Theta, flatten
@@ -28,10 +28,18 @@ from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._tracing.covariates import panel_column
 from ssm_dcc._tracing.decisions import TracingGraph
-from ssm_dcc._tracing.noise import TAGS, TracedNoise
-from ssm_dcc._tracing.past import TracedHistory
+from ssm_dcc._tracing.leaves import TAGS, TracedNoise, TracedPast
 from ssm_dcc._tracing.substitutes import CURRENT_GRAPH, TRACING_SANDBOX, as_table
-from ssm_dcc._tracing.symbolic import TAG_BITS, TAG_MASK, Symbolic, lift, mixing_error, single_node
+from ssm_dcc._tracing.symbolic import (
+    TAG_BITS,
+    TAG_MASK,
+    Symbolic,
+    lift,
+    mixing_error,
+    parameter_vector,
+    single_node,
+    stand_in,
+)
 from ssm_dcc._types import Array, Value
 from ssm_dcc._user_code import definition_line
 
@@ -131,13 +139,9 @@ class Tracer:
     def _model(self, row: int, reach: Reach) -> tuple[Any, SideEffectMonitor]:
         panel = self.spec.panel
         graph = self.graph
-        is_whole = panel.differs_by_series and reach == Reach.PANEL
-        if is_whole:
-            series = None
-        elif panel.differs_by_series:
-            series = int(panel.series[row])
-        else:
-            series = 0
+        series: int | None = 0
+        if panel.differs_by_series:
+            series = None if reach == Reach.PANEL else int(panel.series[row])
         if self._built is None or self._built[0] != series:
             graph.begin(np.empty(0, int), None)
             if series is None:
@@ -158,13 +162,8 @@ class Tracer:
         start = 0
         for name, value in self.theta.items():
             labels = range(start, start + np.size(value))
-            nodes = np.array(
-                [self.graph.source("parameter", k, PARAMETER) for k in labels], np.int64
-            )
             kind = "f" if np.asarray(value).dtype.kind == "f" else "i"
-            parameters[name] = Symbolic(
-                self.graph, nodes.reshape(np.shape(value)) << TAG_BITS, kind
-            )
+            parameters[name] = parameter_vector(self.graph, labels, kind).reshape(np.shape(value))
             start = labels.stop
         return parameters
 
@@ -178,12 +177,9 @@ class Tracer:
         except (MemoryError, NoCdfError):
             raise
         except Exception as error:
-            method = getattr(
-                type(self.spec.example), method_name(options.role, options.before), None
-            )
-            failure = _located(
-                self.graph.refusal or error, user_line(error) or definition_line(method)
-            )
+            name = method_name(options.role, options.before)
+            line = user_line(error) or definition_line(getattr(type(self.spec.example), name, None))
+            failure = _located(self.graph.refusal or error, line)
             failure.row = row
             raise failure from error
         finally:
@@ -215,8 +211,8 @@ class Tracer:
         graph.begin(rows, None if self.spec.has_other_gaps else self.spec.gaps)
         t: Value = int(times[0])
         if reach < Reach.ROW and options.before is not None:
-            t = Symbolic(graph, graph.input(times) << TAG_BITS, "i")
-        with reading_past(TracedHistory(graph, self.spec)):
+            t = stand_in(graph, graph.input(times), "i")
+        with reading_past(TracedPast(graph, self.spec)):
             (_, outcome), *others = graph.branches(lambda: self._call(model, options, t))
         for path, other in others:
             outcome = _joined(graph, graph.taken(path), other, outcome)
@@ -227,14 +223,10 @@ class Tracer:
         if options.role.states is not None:
             pairs = zip(layouts.values(), options.role.states, strict=True)
             return [None if layout is None else as_table(states.copy()) for layout, states in pairs]
-        packed: list[Value] = []
-        for name, layout in layouts.items():
-            if layout is None:
-                packed.append(None)
-            else:
-                columns = [noise.column(name, j) for j in range(layout.width)]
-                packed.append(layout.pack(columns, noise))
-        return packed
+        return [
+            layout and layout.pack([noise.column(name, j) for j in range(layout.width)], noise)
+            for name, layout in layouts.items()
+        ]
 
     def _call(self, model: Any, options: TraceOptions, t: Value) -> _Outcome:
         graph = self.graph
@@ -244,13 +236,13 @@ class Tracer:
         noise = traced if role.draws else silent
         xp, x = self._states(options, traced)
         components = [graph.source("y", j, OBSERVATION) for j in range(self.spec.n_components)]
-        y = [Symbolic(graph, node << TAG_BITS, "f") for node in components]
+        y = [stand_in(graph, node) for node in components]
         with drawing_from(noise if role.method == "PX" else silent):
             law = call_method(model, method_name(role, xp), t, xp, x)
-        if role.method == "PY" and self._nodes(x, role) != self._nodes(
-            self._states(options, traced)[1], role
-        ):
-            raise edits_state()
+        if role.method == "PY":
+            _, unedited = self._states(options, traced)
+            if self._nodes(x, role) != self._nodes(unedited, role):
+                raise edits_state()
         with drawing_from(noise):
             values = role.compute(law, Arguments(xp, x, y, noise))
         n_steps = law.dist.n_steps if isinstance(law, Substeps) else 0
@@ -259,12 +251,12 @@ class Tracer:
         laws = frozenset(type(part) for part in law.walk())
         counts = traced.used["normal"], traced.used["uniform"]
         signature = Signature(options.before, options.present, Layout.of(values), *counts, laws)
-        repeats = int(lift(graph, n_steps).codes) >> TAG_BITS
+        repeats = lift(graph, n_steps).nodes[0]
         return _Outcome(self._nodes(values, role), repeats, signature)
 
     def _nodes(self, values: Value, role: Role) -> list[int]:
         if role.states is not None:
-            return (lift(self.graph, values).codes.ravel() >> TAG_BITS).tolist()
+            return lift(self.graph, values).nodes
         return [_node_of(lift(self.graph, column)) for column in Layout.of(values).columns(values)]
 
 
@@ -293,9 +285,8 @@ def _joined(graph: TracingGraph, condition: int, first: _Outcome, second: _Outco
     pairs = zip(first.nodes, second.nodes, strict=True)
     counts = {"normals": max(a.normals, b.normals), "uniforms": max(a.uniforms, b.uniforms)}
     signature = replace(a, laws=a.laws | b.laws, **counts)  # type: ignore[arg-type]
-    return _Outcome(
-        [graph.apply("where", condition, *pair) for pair in pairs], first.repeats, signature
-    )
+    nodes = [graph.apply("where", condition, *pair) for pair in pairs]
+    return _Outcome(nodes, first.repeats, signature)
 
 
 def _located(error: Exception, line: str) -> TraceError:

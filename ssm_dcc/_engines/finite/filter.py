@@ -107,9 +107,8 @@ class ForwardFilter(StateSpaceFilter):
             )
         filtered = Filtered(z, None, bounds)
         if n_rows:
-            filtered.decoding = LocalDecoding(
-                self.hmm.size, outcomes % self.hmm.size, decoded_bounds
-            )
+            states = outcomes % self.hmm.size
+            filtered.decoding = LocalDecoding(self.hmm.size, states, decoded_bounds)
         if options.n_forecasts:
             drawn = self._drawn_states(predicted[:1], options.n_forecasts, options.key)
             filtered.forecasts = self.forecasts(datasets[0], 0, drawn[0], options.key)
@@ -146,10 +145,9 @@ class ForwardFilter(StateSpaceFilter):
     ) -> tuple[Array, Array]:
         """The CDF bounds, predictive and under the `outcomes`. With no CDF, a rank among draws."""
         states = np.repeat(self._pairs[None, :, None], weights.shape[1], axis=2)
+        at = Prediction(start, states, weights)
         try:
-            terms = self.terms(
-                roles.EMISSION_CDF, datasets, Prediction(start, states, weights), key
-            )
+            terms = self.terms(roles.EMISSION_CDF, datasets, at, key)
         except NoCdfError:
             states = self._drawn_states(weights, count, key)
             at = Prediction(start, states, np.ones(states[:, 0].shape))
@@ -239,9 +237,6 @@ class ForwardFilter(StateSpaceFilter):
         for rows in spec.row_groups("PY", wanted):
             xp = drawn[:, rows - 1].ravel()
             x = drawn[:, rows].ravel()
-            y = self.methods.observe(
-                rows[0], xp, x, Noise(len(x), rng), spec.gaps[rows].all(axis=0)
-            )
-            datasets[:, rows] = np.where(
-                spec.gaps[rows], np.nan, y.reshape(len(drawn), len(rows), -1)
-            )
+            gaps = spec.gaps[rows]
+            y = self.methods.observe(rows[0], xp, x, Noise(len(x), rng), gaps.all(axis=0))
+            datasets[:, rows] = np.where(gaps, np.nan, y.reshape(len(drawn), len(rows), -1))
