@@ -23,7 +23,6 @@ from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._tracing.programs import Program, Programs, Traces
 from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
-from ssm_dcc._tracing.stepwise import stepwise_parameters
 from ssm_dcc._types import Array
 
 _PREDICTIVE_ROLES = {r.name: r for r in (roles.EMISSION_CDF, roles.EMISSION_RANK, roles.EMIT)}
@@ -108,7 +107,9 @@ class StateSpaceEngine(Engine):
 
     @property
     def stepwise_parameters(self) -> set[str] | None:
-        return stepwise_parameters(self.traces) if self.is_vectorised else None
+        if not self.is_vectorised:
+            return None
+        return self.traces.at(self.spec.theta, symbolic=True).stepwise_parameters()
 
 
 def _cdf_terms(name: str, layout: Layout | None, functions: StepFunctions) -> CdfTerms:

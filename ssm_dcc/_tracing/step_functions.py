@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ssm_dcc._compiler.graph import PARAMETER, PARTICLE, Graph
 from ssm_dcc._compiler.step import Step
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._laws.base import NEARLY_NORMAL
 from ssm_dcc._laws.layout import Layout
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
@@ -18,6 +20,8 @@ from ssm_dcc._tracing.tracer import TraceOptions, Tracer
 from ssm_dcc._types import Array
 
 MOST_LAYOUT_CHANGES = 8
+_JUMPING = {"less", "less_equal", "greater", "greater_equal", "sign", "heaviside", "copysign"}
+_JUMPING |= {"floor", "ceil", "trunc", "rint", "floor_divide", "remainder", "fmod"}
 
 
 class Layouts:
@@ -131,9 +135,49 @@ class StepFunctions:
             layout = steps[0].signature.result
         raise UnsupportedError("The step of EulerSteps changes the shape of the state")
 
+    def stepwise_parameters(self) -> set[str]:
+        """Those that the model compares or rounds, as it does the time of a break.
+
+        A comparison with a noisy state does not count, since the likelihood averages over that.
+        """
+        branches = self.tracer.graph
+        scalars = branches.parameters_of(list(branches.guards))
+        for step in self.steps:
+            scalars |= step.graph.parameters_of(_jumping_nodes(step.graph, step.outputs))
+        theta = self.spec.theta
+        names = np.repeat(list(theta), [np.size(value) for value in theta.values()])
+        return {str(names[k]) for k in scalars}
+
 
 def _dropping(steps: list[Step], rows: Array) -> list[Step]:
     if not len(rows):
         return steps
     kept = (step.only(~np.isin(step.rows, rows)) for step in steps)
     return [step for step in kept if len(step.rows)]
+
+
+def _jumping_nodes(graph: Graph, outputs: list[int]) -> list[int]:
+    """Leaves out a law's own tests of its range, and its switch to the normal limit."""
+    seen = set[int]()
+    stack = list(outputs)
+    while stack:
+        index = stack.pop()
+        op, args, _, depends = graph.nodes[index]
+        if index in seen or not depends & PARAMETER:
+            continue
+        seen.add(index)
+        if op == "where" and _may_be_void(graph, args[2]):
+            args = args[1:2]
+        elif op == "where" and NEARLY_NORMAL in map(graph.value, graph.nodes[args[0]].args):
+            args = args[2:]
+        stack += args
+    nodes = {index: graph.nodes[index] for index in seen}
+    return [k for k, node in nodes.items() if node.op in _JUMPING and not node.depends & PARTICLE]
+
+
+def _may_be_void(graph: Graph, index: int) -> bool:
+    """Whether the node is the NaN or the -inf that a law gives out of its range."""
+    op, args, label, _ = graph.nodes[index]
+    if op == "where":
+        return any(_may_be_void(graph, arg) for arg in args[1:])
+    return op == "constant" and not np.isfinite(label)

@@ -7,7 +7,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from ssm_dcc._engines import predictive, predictive_kernel
-from ssm_dcc._engines.finite import backward, forward, paths, tables, transition_scores
+from ssm_dcc._engines.finite import backward, forward, paths, tables
 from ssm_dcc._engines.finite.tables import CalledHmm, Hmm
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
@@ -178,18 +178,16 @@ class ForwardFilter(StateSpaceFilter):
         transitions, emissions, z, predicted, _ = self._run(datasets, spans, len(datasets))
         smoothed = self._smoothed_outcomes(transitions, emissions, spans).swapaxes(1, 2)
         matrices = transitions.swapaxes(1, 2).reshape(len(transitions), -1, size, size)
-        states = transition_scores.by_state(smoothed, size)
+        states = _by_state(smoothed, size)
         if size > tables.MOST_LABELS:
-            px = transition_scores.upward_scores(matrices, self.hmm.columns, smoothed)
+            px = _upward_scores(matrices, self.hmm.columns, smoothed)
             states = states @ np.arange(size)[:, None]
             names: tuple[str, ...] = ("x",)
         else:
             filtered = np.nan_to_num(
                 np.exp(np.log(predicted) + emissions.swapaxes(1, 2) - z[..., None])
             )
-            px = transition_scores.leaving_scores(
-                matrices, self.hmm.columns, predicted, filtered, smoothed
-            )
+            px = _leaving_scores(matrices, self.hmm.columns, predicted, filtered, smoothed)
             names = tuple(f"state {k}" for k in range(size))
         likeliest = np.argsort(-smoothed, axis=2)[..., :SCORED_OUTCOMES]
         weights = np.take_along_axis(smoothed, likeliest, axis=2)
@@ -240,3 +238,38 @@ class ForwardFilter(StateSpaceFilter):
             gaps = spec.gaps[rows]
             y = self.methods.observe(rows[0], xp, x, Noise(len(x), rng), gaps.all(axis=0))
             datasets[:, rows] = np.where(gaps, np.nan, y.reshape(len(drawn), len(rows), -1))
+
+
+def _by_state(outcomes: Array, n_states: int) -> Array:
+    """(data set, row, state)."""
+    return outcomes.reshape(*outcomes.shape[:2], -1, n_states).sum(axis=2)
+
+
+def _leaving_scores(
+    matrices: Array, columns: Array, predicted: Array, filtered: Array, smoothed: Array
+) -> LawScores:
+    """The noise of PX: for each state, the score for the log odds of leaving it.
+
+    The probabilities are (data set, row, outcome), and the matrices (data set or 1, column, k, j).
+    """
+    n_states = matrices.shape[2]
+    staying = np.nan_to_num(np.diagonal(matrices, axis1=2, axis2=3))[:, columns]
+    before = np.roll(_by_state(smoothed, n_states), 1, axis=1)
+    if smoothed.shape[2] > n_states:
+        stayed = smoothed[..., :: n_states + 1]
+    else:
+        ratios = np.divide(smoothed, predicted, out=np.zeros(smoothed.shape), where=predicted > 0)
+        stayed = np.roll(filtered, 1, axis=1) * staying * ratios
+    variances = staying * (1 - staying)
+    is_random = variances > 1e-12
+    scores = np.where(is_random, before * staying - stayed, 0.0)
+    return LawScores(scores, is_random * before * variances, np.ones(scores.shape))
+
+
+def _upward_scores(matrices: Array, columns: Array, smoothed: Array) -> LawScores:
+    """For a chain of counts: how far the state rose beyond its expected value."""
+    values = np.arange(matrices.shape[2])
+    probabilities = _by_state(smoothed, len(values))
+    expected = np.nan_to_num(matrices @ values)[:, columns]
+    shifts = probabilities @ values - (np.roll(probabilities, 1, axis=1) * expected).sum(axis=2)
+    return LawScores(shifts[..., None], None, np.ones((*shifts.shape, 1)))
