@@ -52,6 +52,7 @@ def check_before(spec: ModelSpec) -> None:
 def _arrays(spec: ModelSpec) -> Iterator[tuple[str, Array, bool]]:
     """The numbers that the model's code names, and whether each is a column of the panel."""
     usage = spec.build.usage
+    attributes = {*spec.build.fixed, *getattr(spec.example, "__dict__", ())}
     for name, values in spec.panel.covariates.items():
         if usage.mentions(name) and name != "times" and values.dtype.kind in "iuf":
             yield name, values, True
@@ -60,13 +61,9 @@ def _arrays(spec: ModelSpec) -> Iterator[tuple[str, Array, bool]]:
         is_array = isinstance(value, np.ndarray) or is_pandas(value, "Series", "DataFrame")
         if (is_list or is_array) and isinstance(name, str) and name != "times":
             values = np.asarray(value)
-            is_read = usage.mentions(name) or name not in _attributes(spec)
+            is_read = usage.mentions(name) or name not in attributes
             if is_read and values.dtype.kind in "iuf" and values.ndim in (1, 2):
                 yield name, values, False
-
-
-def _attributes(spec: ModelSpec) -> set[str]:
-    return {*spec.build.fixed, *getattr(spec.example, "__dict__", ())}
 
 
 def _is_copy(values: Array, data: Array) -> bool:
@@ -86,7 +83,7 @@ def _is_copy(values: Array, data: Array) -> bool:
     return False
 
 
-def _shadows_data(values: Array, spec: ModelSpec, is_column: bool) -> bool:
+def _repeats_data(values: Array, spec: ModelSpec, is_column: bool) -> bool:
     n = min(spec.n_rows if is_column else spec.panel.lengths[0], COMPARED_ROWS)
     rows = np.arange(n)
     data = spec.history[:n]
@@ -114,10 +111,10 @@ def fixed_array_notes(spec: ModelSpec) -> Iterator[str]:
                 "name it in `covariates`."
             )
         with np.errstate(all="ignore"):
-            is_shadow = _shadows_data(values, spec, is_column)
-        if is_shadow:
+            is_repeat = _repeats_data(values, spec, is_column)
+        if is_repeat:
             yield (
                 f"`{name}` holds the observed data, or their earlier values, as fixed numbers. "
-                "Simulated series then shadow the observed one, which flatters the model. Put "
+                "Simulated series then follow the observed one, which flatters the model. Put "
                 f"ssm_dcc.Past() in its place, and read `self.{name}[t - 1]`."
             )
