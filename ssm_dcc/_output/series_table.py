@@ -15,7 +15,7 @@ CLEAR_SCORE = 3.0
 _SYMPTOMS = {  # For a high score, and for a low one.
     "level": ("lies above its forecasts", "lies below its forecasts"),
     "spread": ("is harder to forecast than the model says", "is more regular than the model says"),
-    "memory": ("has surprises that persist", "has surprises that alternate"),
+    "memory": ("has residuals that persist", "has residuals that alternate"),
 }
 
 

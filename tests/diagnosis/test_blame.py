@@ -129,7 +129,7 @@ def test_a_rise_at_the_edge_of_the_periodogram_is_no_season():
         y = np.random.default_rng(seed).normal(0, 0.25, 240).cumsum() + ERRORS
         texts.append(words(verdict(Plain(rho=0.0, sigma=0.5, tau=0.9), y)))
     assert sum("drift slowly" in text for text in texts) >= 4
-    assert sum("surprises repeat" in text for text in texts) <= 1
+    assert sum("residuals repeat" in text for text in texts) <= 1
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from tests.helpers import ROOT, model_from, verdict
 SIGN_CHANGES = Statistic(
     "sign changes",
     "share of sign changes",
-    high=Symptom("The surprises change sign too often", "overcorrection"),
-    low=Symptom("The surprises keep their sign too long", "a missing lag"),
+    high=Symptom("The residuals change sign too often", "overcorrection"),
+    low=Symptom("The residuals keep their sign too long", "a missing lag"),
 )
 
 
@@ -37,7 +37,7 @@ def test_a_new_check_reaches_the_verdict_the_plot_and_the_file(monkeypatch, tmp_
     verdict(model_from(), 0.7 * (-1.0) ** np.arange(60)).save(tmp_path / "result")
     result = ssm_dcc.load(tmp_path / "result")
     assert result.checks["runs"].observed == 1
-    assert "Runs: The surprises change sign too often. Usual causes: overcorrection." in str(result)
+    assert "Runs: The residuals change sign too often. Usual causes: overcorrection." in str(result)
     assert any(ax.get_title("left").startswith("Runs: p") for ax in result.plot().axes)
 
 

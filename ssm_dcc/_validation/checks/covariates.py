@@ -25,6 +25,7 @@ from ssm_dcc._validation.residuals import (
 MOST_GROUPS = 30
 DEGREE = 3
 _EFFECT = "that covariate is missing from the model, or has the wrong effect"
+_NOISE = "noise that depends on that covariate"
 
 SLOPE = Statistic(
     "slope",
@@ -36,13 +37,13 @@ SLOPE = Statistic(
 SPREAD = Statistic(
     "spread",
     "correlation of sizes with the covariate",
-    high=Symptom("The surprises grow with `{}`", "noise that depends on that covariate"),
-    low=Symptom("The surprises shrink as `{}` grows", "noise that depends on that covariate"),
+    high=Symptom("The size of the residuals grows with `{}`", _NOISE),
+    low=Symptom("The size of the residuals shrinks as `{}` grows", _NOISE),
 )
 PATTERN = Statistic(
     "pattern",
     "multiple correlation with the covariate",
-    high=Symptom("The surprises vary with `{}`", "a curved effect, or groups that differ"),
+    high=Symptom("The residuals vary with `{}`", "a curved effect, or groups that differ"),
 )
 
 

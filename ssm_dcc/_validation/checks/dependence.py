@@ -25,9 +25,9 @@ _MEMORY = "a missing lag, trend, season or covariate"
 LAG_ONE = Statistic(
     "lag one",
     "lag-1 autocorrelation",
-    high=Symptom("A surprise tends to be followed by one in the same direction", _MEMORY),
+    high=Symptom("A residual tends to be followed by one in the same direction", _MEMORY),
     low=Symptom(
-        "A surprise tends to be followed by one in the opposite direction",
+        "A residual tends to be followed by one in the opposite direction",
         "too little observation noise, or too persistent a state",
     ),
     is_linear=True,
@@ -35,18 +35,18 @@ LAG_ONE = Statistic(
 FIRST_LAGS = Statistic(
     "first lags",
     "autocorrelation at lags 1 to 3",
-    high=Symptom("The last few surprises predict the next", "a missing lag, or a delay"),
+    high=Symptom("The last few residuals predict the next", "a missing lag, or a delay"),
 )
 ALL_LAGS = Statistic(
     "all lags",
     "typical autocorrelation",
-    high=Symptom("Earlier surprises predict later ones", _MEMORY),
+    high=Symptom("Earlier residuals predict later ones", _MEMORY),
 )
 CROSS = Statistic(
     "cross",
     "correlation with earlier components",
-    high=Symptom("The components are surprised together", "a shared shock that the model lacks"),
-    low=Symptom("The components are surprised in opposite ways", "too strong a link between them"),
+    high=Symptom("The components' residuals move together", "a shared shock that the model lacks"),
+    low=Symptom("The components' residuals move oppositely", "too strong a link between them"),
 )
 
 

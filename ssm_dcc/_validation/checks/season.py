@@ -35,20 +35,20 @@ CLEAR_EVIDENCE = 12.0
 DRIFTING_POWER = 2.0
 """The mean power of the slowest waves, beyond which white noise seldom goes."""
 DRIFT = Symptom(
-    "The surprises drift slowly, with no fixed period",
+    "The residuals drift slowly, with no fixed period",
     "a missing trend, or too little noise in the state",
 )
-WAVES = Symptom("The surprises come in waves, with no fixed period", "a missing lag, or a delay")
+WAVES = Symptom("The residuals come in waves, with no fixed period", "a missing lag, or a delay")
 
 CYCLE = Statistic(
     "cycle",
     "highest peak of the periodogram",
-    high=Symptom("The surprises repeat", "a missing season"),
+    high=Symptom("The residuals repeat", "a missing season"),
 )
 LONG_LAG = Statistic(
     "long lag",
     "largest score of a long lag",
-    high=Symptom("A surprise predicts one much later", "a missing season or a long delay"),
+    high=Symptom("A residual predicts one much later", "a missing season or a long delay"),
 )
 
 

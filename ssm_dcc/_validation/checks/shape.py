@@ -14,19 +14,19 @@ SKEW = Statistic(
     "skew",
     "skewness",
     high=Symptom(
-        "The large surprises are mostly upward", "outliers, or data that need a log scale"
+        "The large residuals are mostly upward", "outliers, or data that need a log scale"
     ),
-    low=Symptom("The large surprises are mostly downward", "outliers, crashes or a ceiling"),
+    low=Symptom("The large residuals are mostly downward", "outliers, crashes or a ceiling"),
 )
 TAILS = Statistic(
     "tails",
     "kurtosis",
     high=Symptom(
-        "The surprises have heavier tails than the model's",
+        "The residuals have heavier tails than the model's",
         "outliers, or noise that needs a Student law",
     ),
     low=Symptom(
-        "The surprises have lighter tails than the model's",
+        "The residuals have lighter tails than the model's",
         "bounded noise, two regimes, or a cycle that the model lacks",
     ),
 )

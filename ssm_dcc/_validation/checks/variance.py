@@ -20,14 +20,14 @@ CLUSTERING = Statistic(
     "clustering",
     "autocorrelation of sizes",
     high=Symptom(
-        "Large surprises come in clusters", "stochastic volatility, or a switch of regime"
+        "Large residuals come in clusters", "stochastic volatility, or a switch of regime"
     ),
 )
 SHIFT = Statistic(
     "shift",
     "drift of the variance",
     high=Symptom(
-        "The size of the surprises changes",
+        "The size of the residuals changes",
         "a change of regime or of method, or noise that grows with the level",
     ),
     needs_fixed_design=True,
