@@ -9,11 +9,12 @@
 """
 
 from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 
 from ssm_dcc._types import Array
-from ssm_dcc._validation.moments import Moments
 
 Z_ROUNDING = 1e-6
 """Values of z that differ by less are equal: the particle weights are in single precision."""
@@ -30,7 +31,7 @@ class Criterion:
     def __init__(self, reference: Iterable[Array], counted: Array) -> None:
         """Step 1, from batches of the reference sets. `counted` marks the rows that enter T."""
         self.counted = counted
-        self.moments = Moments.of_batches(reference)
+        self.moments = reduce(Moments.joined, map(Moments.of, reference))
         if np.isnan(self.moments.mean[counted]).mean() > 0.5:
             raise NoReferenceError
 
@@ -48,7 +49,7 @@ class Criterion:
         return _average(squared_distances(z, self.moments), self.counted)
 
 
-def squared_distances(z: Array, moments: Moments) -> Array:
+def squared_distances(z: Array, moments: "Moments") -> Array:
     """(z_t - m_t)² / v_t. It is infinite for z = -inf, and NaN where it is to be left out."""
     mean = moments.mean
     deviation = moments.deviation
@@ -80,3 +81,49 @@ def share_above(simulated: Array, observed: float) -> float:
     """Step 4. A tie counts half."""
     tied = np.isclose(simulated, observed, rtol=T_ROUNDING, atol=0.0)
     return float(np.mean(np.where(tied, 0.5, simulated > observed)))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The mean and the standard deviation of each column's finite values (Chan et al. 1983)."""
+
+    count: Array
+    """(column,): the number of finite values."""
+    centre: Array
+    """(column,): the mean of the finite values."""
+    length: Array
+    """(column,): the root of the sum of squared deviations. The sum itself may overflow."""
+
+    @classmethod
+    def of(cls, values: Array) -> "Moments":
+        with np.errstate(all="ignore"):
+            centre = values.mean(axis=0)
+            centred = values - centre
+            length = np.sqrt(np.einsum("bt,bt->t", centred, centred))
+            if np.isfinite(length).all():
+                return cls(np.full(len(centre), len(values)), centre, length)
+            finite = np.isfinite(values)
+            count = finite.sum(axis=0)
+            values = np.where(finite, values, 0.0)
+            scale = np.maximum(np.abs(values).max(axis=0), 1.0)
+            centre = (values / scale).sum(axis=0) / np.maximum(count, 1)
+            length = np.sqrt((finite * (values / scale - centre) ** 2).sum(axis=0))
+        return cls(count, centre * scale, length * scale)
+
+    def joined(self, other: "Moments") -> "Moments":
+        count = self.count + other.count
+        share = other.count / np.maximum(count, 1)
+        gap = other.centre - self.centre
+        length = np.hypot(np.hypot(self.length, other.length), gap * np.sqrt(self.count * share))
+        return Moments(count, self.centre + share * gap, length)
+
+    @cached_property
+    def mean(self) -> Array:
+        """NaN, as the deviation is, for under two values."""
+        return np.where(self.count > 1, self.centre, np.nan)
+
+    @cached_property
+    def deviation(self) -> Array:
+        return np.where(
+            self.count > 1, self.length / np.sqrt(np.maximum(self.count - 1, 1)), np.nan
+        )

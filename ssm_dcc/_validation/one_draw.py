@@ -1,5 +1,6 @@
 """The work for one draw of the parameters: simulate, filter, and compute the statistics."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -11,17 +12,17 @@ from ssm_dcc._inputs.draws import Theta, describe
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._runtime.streams import DrawStream
 from ssm_dcc._types import Array
-from ssm_dcc._validation.checks.interface import Batch
-from ssm_dcc._validation.checks.table import DIGITS, StatisticsTable
+from ssm_dcc._validation.checks.interface import Batch, Check
 from ssm_dcc._validation.criterion import Criterion, NoReferenceError, share_above
 from ssm_dcc._validation.definition import MonteCarloTest, batch_size, simulation_size
-from ssm_dcc._validation.edges import Edges
 from ssm_dcc._validation.plot_data import PlotData
 from ssm_dcc._validation.score_adjustment import adjusted, parameter_scores
 from ssm_dcc._validation.totals import CheckTotals, CriterionTotals, FilterTotals, Totals
 
 CACHED_NUMBERS = 2**16
 """The checks get batches of about this size, which stay in the processor's cache."""
+DIGITS = 10
+"""Statistics of residuals are rounded, so that one that cannot vary does not rank by its error."""
 
 
 def assess(test: MonteCarloTest, draw: tuple[int, Theta]) -> Totals:
@@ -41,16 +42,17 @@ class _Draw:
         self._number = number
         self._theta = theta
         self._model = test.engine.at(theta)
-        self._scores: list[Array] = []
         self._counted = test.present.any(axis=1)
-        self._table = StatisticsTable(test.checks) if test.sizes.runs_checks(number) else None
+        self._checks = [copy.copy(check) for check in test.checks if test.sizes.runs_checks(number)]
+        self._statistics: list[Array] = []
+        self._scores: list[Array] = []
         self._plots = PlotData(test, number)
-        self._edges = Edges()
+        self._edges = _Edges()
         # One key serves all the data sets, so that z is one fixed function of the data.
         self._filter_key = self._key(DrawStream.FILTERING)
-        self._rng = stream(self._key(DrawStream.RANDOMISING)) if self._table else None
+        self._rng = stream(self._key(DrawStream.RANDOMISING))
         self._n_filtered = 0
-        self._n_dead_sets = self._n_rounded_sets = 0
+        self._n_zero_density_sets = self._n_rounded_sets = 0
         self._n_impossible = self._n_infinite = 0
 
     def assess(self) -> Totals:
@@ -78,11 +80,7 @@ class _Draw:
             terms=np.where(np.isnan(terms), 0.0, terms),
         )
         plots = self._plots.totals(self._model)
-        checks = self._table.totals() if self._table else CheckTotals()
-        if self._scores:
-            columns = self._test.adjusted_columns
-            values = checks.values[0]
-            values[:, columns] = adjusted(values[:, columns], np.vstack(self._scores)).round(DIGITS)
+        checks = self._check_totals() if self._checks else CheckTotals()
         return Totals(found, self._filter_totals(observed), checks, plots)
 
     def _key(self, *path: int) -> int:
@@ -90,8 +88,8 @@ class _Draw:
 
     def _reference_z(self) -> Iterator[Array]:
         for _, filtered in self._simulated(self._test.sizes.n_reference, is_checked=False):
-            if self._table:
-                self._table.see_reference(filtered.z)
+            for check in self._checks:
+                check.see_reference(filtered.z)
             yield filtered.z
 
     def _simulated(self, n_sets: int, is_checked: bool) -> Iterator[tuple[Array, Filtered]]:
@@ -113,7 +111,7 @@ class _Draw:
 
     def _filter(self, datasets: Array, is_checked: bool) -> Filtered:
         options = FilterOptions(self._test.sizes.n_particles, self._filter_key)
-        if is_checked and self._table:
+        if is_checked and self._checks:
             options = replace(
                 options, n_with_cdf=len(datasets), n_state_rows=self._test.n_decoded_rows
             )
@@ -125,7 +123,7 @@ class _Draw:
         return filtered
 
     def _check(self, datasets: Array, filtered: Filtered, t: Array, is_observed: bool) -> None:
-        if self._table is None or self._rng is None:
+        if not self._checks:
             return
         if self._test.adjusted_columns:
             options = FilterOptions(0, self._filter_key)
@@ -143,7 +141,7 @@ class _Draw:
                 decoding=filtered.decoding.only(sets) if filtered.decoding else None,
                 rng=self._rng,
             )
-            self._table.add(batch)
+            self._statistics.append(np.hstack([_columns(check, batch) for check in self._checks]))
             self._plots.add_checked(batch)
 
     def _count_extremes(self, z: Array) -> None:
@@ -152,10 +150,24 @@ class _Draw:
             return
         is_impossible = z[:, self._counted] == -np.inf
         is_infinite = z == np.inf
-        self._n_dead_sets += int(is_impossible.any(axis=1).sum())
+        self._n_zero_density_sets += int(is_impossible.any(axis=1).sum())
         self._n_rounded_sets += int(is_infinite.any(axis=1).sum())
         self._n_impossible += int(is_impossible.sum())
         self._n_infinite += int(is_infinite.sum())
+
+    def _check_totals(self) -> CheckTotals:
+        values = np.vstack(self._statistics)
+        # An undefined value ties with the observed one, which speaks neither for nor against.
+        is_undefined = np.isnan(values)
+        values = np.where(is_undefined, np.nan_to_num(values[0]), values)
+        if columns := self._test.adjusted_columns:
+            values[:, columns] = adjusted(values[:, columns], np.vstack(self._scores)).round(DIGITS)
+        details = {
+            f"{check.name}.{name}": array[None]
+            for check in self._checks
+            for name, array in check.details().items()
+        }
+        return CheckTotals(values[None], details, is_undefined.sum(axis=0))
 
     def _filter_totals(self, observed: Filtered) -> FilterTotals:
         z = observed.z[0]
@@ -164,7 +176,7 @@ class _Draw:
             zero_density=1 * (z == -np.inf),
             infinite_density=1 * (z == np.inf),
             n_fatal_draws=int((z == -np.inf).any()),
-            n_dead_sets=self._n_dead_sets,
+            n_dead_sets=self._n_zero_density_sets,
             n_rounded_sets=self._n_rounded_sets,
             notes=np.array(list(dict.fromkeys(self._model.notes)), str),
         )
@@ -185,3 +197,55 @@ class _Draw:
             "observation. Raise `n_particles`, give PY some noise, or set `condition_on=1` if the "
             "initial law is vague."
         )
+
+
+def _columns(check: Check, batch: Batch) -> Array:
+    """(data set, column), in the order of `registry.columns_of`."""
+    computed = check.compute(batch)
+    columns = []
+    for statistic in check.statistics:
+        width = batch.data.shape[2] if statistic.by_component else 1
+        values = np.asarray(computed[statistic], float)
+        if values.size != len(batch.data) * width or len(values) != len(batch.data):
+            raise ValueError(
+                f"The statistic {statistic.name!r} has shape {values.shape}, and not "
+                f"{(len(batch.data), width)}. Give it one value for each data set, and for each "
+                "component if it is `by_component`."
+            )
+        columns.append(values.reshape(len(batch.data), width))
+    table = np.hstack(columns)
+    return np.round(table, DIGITS) if check.needs else table
+
+
+class _Edges:
+    """Values at which the density is infinite, such as 1 under a beta law with b < 1.
+
+    Users clip their data to just inside a range, and simulated values round onto its edge. To treat
+    both alike, the floats next to such an edge are given the edge's value.
+    """
+
+    def __init__(self) -> None:
+        self._found: set[tuple[int, float]] = set()
+
+    def learn(self, datasets: Array, z: Array) -> bool:
+        """Whether these data sets show a new edge."""
+        known = len(self._found)
+        is_infinite = z == np.inf
+        if not is_infinite.any():
+            return False
+        for j in range(datasets.shape[2]):
+            values = datasets[..., j]
+            for edge in (np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)):
+                if ((values == edge) & is_infinite).any():
+                    self._found.add((j, edge))
+        return len(self._found) > known
+
+    def round_onto(self, datasets: Array) -> bool:
+        """Moves the values beside an edge onto it, in place. Returns whether any value moved."""
+        moved = False
+        for j, edge in self._found:
+            values = datasets[..., j]
+            beside = (np.abs(values - edge) <= 2 * np.spacing(abs(edge))) & (values != edge)
+            values[beside] = edge
+            moved |= bool(beside.any())
+        return moved

@@ -21,7 +21,7 @@ If the rows are exchangeable under the model, the test therefore has a size of a
 
 One model's pool comes in blocks, each with its own reference sets and filter noise. The blocks are
 exchangeable, and so are the rows within one, so every row has the same law of its rank. That is all
-the argument needs. It holds for fixed sizes; `sequential` bounds what stopping early can add.
+the argument needs. It holds for fixed sizes; `is_settled` bounds what stopping early can add.
 
 A fit pulls the observed statistics towards their typical values, and a median averages their Monte
 Carlo noise away. So with fitted parameters the first row is less extreme than the others, and the

@@ -13,8 +13,8 @@ from ssm_dcc._cli.main import main
 from ssm_dcc._pipeline import long_runs
 from ssm_dcc._validation import monte_carlo_test
 from ssm_dcc._validation.definition import Sizes
+from ssm_dcc._validation.monte_carlo_test import is_settled, looks, order_of_draws
 from ssm_dcc._validation.p_value import min_p_value
-from ssm_dcc._validation.sequential import is_settled, looks, order_of_draws
 from tests.helpers import Z, model_from
 
 Y = ssm_dcc.simulate(model_from(), 60, rng=1)[0]

@@ -20,7 +20,7 @@ from ssm_dcc._validation.checks.interface import (
     Symptom,
     Values,
 )
-from ssm_dcc._validation.moments import Moments
+from ssm_dcc._validation.criterion import Moments
 from ssm_dcc._validation.residuals import (
     TINY,
     Scores,
