@@ -27,8 +27,8 @@ from ssm_dcc._validation.monte_carlo_test import run_test
 REPLICATES_PER_TASK = 5
 """The MCMC chains of one task run in lockstep, and share the Python overhead of each step."""
 DRAWS = 16
-SETS = 100
-REPEATS = 5
+SETS_PER_DRAW = 100
+OBSERVED_REPEATS = 5
 FEWEST_REPLICATES = 19
 
 
@@ -63,7 +63,7 @@ class Replicator:
         ]
 
     def _is_observed(self, number: int) -> bool:
-        return number == 0 or number >= len(self.truths) - REPEATS
+        return number == 0 or number >= len(self.truths) - OBSERVED_REPEATS
 
     def _dataset(self, number: int, theta: dict[str, Array]) -> Array:
         if self._is_observed(number):
@@ -81,8 +81,8 @@ class Replicator:
         sizes = replace(
             full,
             n_draws=DRAWS,
-            n_reference=min(full.n_reference, SETS),
-            n_test=min(full.n_test, SETS),
+            n_reference=min(full.n_reference, SETS_PER_DRAW),
+            n_test=min(full.n_test, SETS_PER_DRAW),
         )
         seed = key_for(self.seed, number, ReplicateStream.TESTING)
         test = replace(self.test, observed=data, sizes=sizes, seed=seed, displayed=False)
@@ -96,9 +96,8 @@ class Replicator:
 
 
 def truths_for(unconstrained: Array, n_replicates: int) -> Array:
-    replicates, repeats = (
-        unconstrained[evenly_spaced(len(unconstrained), n)] for n in (n_replicates, REPEATS)
-    )
+    replicates = unconstrained[evenly_spaced(len(unconstrained), n_replicates)]
+    repeats = unconstrained[evenly_spaced(len(unconstrained), OBSERVED_REPEATS)]
     return np.vstack([unconstrained[len(unconstrained) // 2], replicates, repeats])
 
 
@@ -112,7 +111,7 @@ def replicate_all(
     size = REPLICATES_PER_TASK
     if not engine.has_noisy_likelihood and engine.is_vectorised:
         size *= 4
-    end = count - REPEATS
+    end = count - OBSERVED_REPEATS
     tasks = [range(start, min(start + size, end)) for start in range(state.n_done, end, size)]
     if state.n_done < count:
         tasks.append(range(end, count))
@@ -123,7 +122,7 @@ def replicate_all(
                 "calibration", _Progress(state.n_done + len(rows), np.array(kept))
             )
             bar.update(len(rows))
-    return state.p_values[:-REPEATS], state.p_values[-REPEATS:]
+    return state.p_values[:-OBSERVED_REPEATS], state.p_values[-OBSERVED_REPEATS:]
 
 
 def calibration_notes(n_replicates: int, p_values: Array) -> list[str]:

@@ -17,8 +17,8 @@ def _members(columns: Sequence[Column], ranking: Ranking) -> dict[str, list[int]
     """Each check's columns. A biased statistic counts only in a check that has no other."""
     members = {}
     for name in dict.fromkeys(column.check for column in columns):
-        own = [k for k, column in enumerate(columns) if column.check == name]
-        members[name] = [k for k in own if not ranking.rules.is_biased[k]] or own
+        all_columns = [k for k, column in enumerate(columns) if column.check == name]
+        members[name] = [k for k in all_columns if not ranking.rules.is_biased[k]] or all_columns
     return members
 
 
@@ -40,10 +40,9 @@ def check_results(
         worst = min(members, key=lambda k: ranks[k])
         statistic = columns[worst].statistic
         p_value = ranking.p_value_of(members)
-        marginals = ranking.marginals[:, members]
         results[name] = CheckResult(
             p_value=p_value,
-            standard_error=min_p_error(p_value, marginals, ranking.weights[members], ranking.kind),
+            standard_error=min_p_error(ranking, p_value, members),
             statistic=statistic.name,
             component=columns[worst].component,
             observed=float(pool[0, worst]),
@@ -69,11 +68,9 @@ def p_values_by_component(columns: Sequence[Column], ranking: Ranking, n_compone
     """(check, component), with NaN for a check that looks at all the components together."""
     members = _members(columns, ranking)
     table = np.full((len(members), n_components), np.nan)
-    for row, own in zip(table, members.values(), strict=True):
+    for row, of_check in zip(table, members.values(), strict=True):
+        by_component = [k for k in of_check if columns[k].statistic.by_component]
         for j in range(n_components):
-            of_j = [
-                k for k in own if columns[k].statistic.by_component and columns[k].component == j
-            ]
-            if of_j:
-                row[j] = ranking.p_value_of(of_j)
+            if of_component := [k for k in by_component if columns[k].component == j]:
+                row[j] = ranking.p_value_of(of_component)
     return table

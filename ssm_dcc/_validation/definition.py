@@ -18,13 +18,13 @@ from ssm_dcc._validation.score_adjustment import SETS_PER_PARAMETER
 
 MOST_KEPT = 200
 FEWEST_KEPT = 40
-KEPT_NUMBERS = 2**22
+PLOTTED_NUMBERS = 2**22
 """The plots keep simulated data sets of about this many numbers in all, within those bounds."""
 SHOWN_SERIES = 3
 BATCH_NUMBERS = 2**21
 """A batch of data sets holds about this many numbers, however many data sets there are."""
 SIMULATED_NUMBERS = 2**24
-"""Long data are simulated in larger batches, up to this size, to fill the simulator's lanes."""
+"""Long data are simulated in larger batches, up to this size, to vectorise across them."""
 
 
 def batch_size(n_values: int) -> int:
@@ -36,7 +36,7 @@ def simulation_size(n_values: int) -> int:
 
 
 def n_kept(n_values: int) -> int:
-    return min(max(KEPT_NUMBERS // n_values, FEWEST_KEPT), MOST_KEPT)
+    return min(max(PLOTTED_NUMBERS // n_values, FEWEST_KEPT), MOST_KEPT)
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class MonteCarloTest:
     @property
     def n_decoded_rows(self) -> int:
         is_needed = any(Output.DECODING in check.needs for check in self.checks)
-        return min(len(self.observed), by_state.MOST_ROWS) if is_needed else 0
+        return min(len(self.observed), by_state.MOST_DECODED_ROWS) if is_needed else 0
 
     @cached_property
     def adjusted_columns(self) -> list[int]:

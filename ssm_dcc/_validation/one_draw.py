@@ -19,7 +19,7 @@ from ssm_dcc._validation.plot_data import PlotData
 from ssm_dcc._validation.score_adjustment import adjusted, parameter_scores
 from ssm_dcc._validation.totals import CheckTotals, CriterionTotals, FilterTotals, Totals
 
-CACHED_NUMBERS = 2**16
+CHECKED_NUMBERS = 2**16
 """The checks get batches of about this size, which stay in the processor's cache."""
 DIGITS = 10
 """Statistics of residuals are rounded, so that one that cannot vary does not rank by its error."""
@@ -128,7 +128,7 @@ class _Draw:
         if self._test.adjusted_columns:
             options = FilterOptions(0, self._filter_key)
             self._scores.append(parameter_scores(self._test.engine, self._theta, datasets, options))
-        size = max(CACHED_NUMBERS // self._test.observed.size, 1)
+        size = max(CHECKED_NUMBERS // self._test.observed.size, 1)
         for first in range(0, len(datasets), size):
             sets = slice(first, first + size)
             batch = Batch(

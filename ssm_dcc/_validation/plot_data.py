@@ -13,7 +13,7 @@ from ssm_dcc._validation.checks.interface import Batch
 from ssm_dcc._validation.definition import MonteCarloTest, n_kept
 from ssm_dcc._validation.totals import PlotTotals
 
-BAND = (0.025, 0.975)
+BAND_LEVELS = (0.025, 0.975)
 BAND_SETS = 200
 BAND_ROWS = 1000
 """Bands need sorting, so longer series take them from fewer draws, down to four."""
@@ -68,7 +68,7 @@ class PlotData:
                 n_bands=1, ecdf_band=_band(self._ecdfs), acf_band=_band(self._autocorrelations)
             )
         if self._z:
-            levels = [BAND[0], 0.5, BAND[1]]
+            levels = [BAND_LEVELS[0], 0.5, BAND_LEVELS[1]]
             totals += PlotTotals(
                 z_band=np.quantile(np.vstack(self._z), levels, axis=0, method="nearest")
             )
@@ -97,4 +97,4 @@ class PlotData:
 
 def _band(curves: list[Array]) -> Array | None:
     """The first curve is the observed data's, and is left out."""
-    return np.quantile(np.vstack(curves)[1:], BAND, axis=0) if curves else None
+    return np.quantile(np.vstack(curves)[1:], BAND_LEVELS, axis=0) if curves else None

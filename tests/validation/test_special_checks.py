@@ -60,7 +60,7 @@ def test_a_season_and_a_long_lag_are_named_by_their_lag():
     ("y", "words"),
     [
         (NOISE - 0.3 * RAIN, "below their forecasts when `rain` is high"),
-        (NOISE * np.exp(0.3 * RAIN), "grow with `rain`"),
+        (NOISE * np.exp(0.3 * RAIN), "grows with `rain`"),
         (0.9 * NOISE + 0.3 * (RAIN**2 - 1), "vary with `rain`"),
         (NOISE + 0.5 * (np.arange(400) % 3 - 1), "vary with `site`"),
     ],

@@ -8,17 +8,10 @@ import numpy as np
 
 from ssm_dcc._results.result import CheckResult
 from ssm_dcc._types import Array
-from ssm_dcc._validation.checks.interface import (
-    Batch,
-    Check,
-    Details,
-    Output,
-    Statistic,
-    Values,
-)
+from ssm_dcc._validation.checks.interface import Batch, Check, Details, Output, Statistic, Values
 
 MOST_STATES = 12
-MOST_ROWS = 20_000
+MOST_DECODED_ROWS = 20_000
 """These checks have ample power from the first rows of longer data."""
 
 

@@ -17,10 +17,7 @@ from ssm_dcc._validation.checks.interface import (
     Symptom,
     Values,
 )
-from ssm_dcc._validation.residuals import (
-    TINY,
-    Scores,
-)
+from ssm_dcc._validation.residuals import TINY, Scores
 
 MOST_GROUPS = 30
 DEGREE = 3

@@ -4,20 +4,8 @@ import numpy as np
 
 from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._types import Array
-from ssm_dcc._validation.checks.interface import (
-    Batch,
-    Check,
-    Output,
-    Statistic,
-    Symptom,
-    Values,
-)
-from ssm_dcc._validation.residuals import (
-    TINY,
-    Scores,
-    inner,
-    observed_scores,
-)
+from ssm_dcc._validation.checks.interface import Batch, Check, Output, Statistic, Symptom, Values
+from ssm_dcc._validation.residuals import TINY, Scores, inner, observed_scores
 
 N_FIRST_LAGS = 3
 _MEMORY = "a missing lag, trend, season or covariate"

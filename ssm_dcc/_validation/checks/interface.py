@@ -107,7 +107,7 @@ class Batch:
         return residuals.randomise(self.cdf_bounds, self._counted, self.rng)
 
     def _bounds(self, cdf_bounds: Array) -> Array:
-        """A reactive design keeps only a randomised residual's law, so there it is randomised."""
+        """An informative design keeps only a randomised residual's law, so it is randomised."""
         counted = self._counted[:, : cdf_bounds.shape[2]]
         if self.design.is_informative:
             bounds = np.stack([residuals.randomise(cdf_bounds, counted, self.rng)] * 2)

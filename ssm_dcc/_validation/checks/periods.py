@@ -11,9 +11,9 @@ from scipy import stats
 
 from ssm_dcc._types import Array
 
-REPEATS = 4
+FEWEST_CYCLES = 4
 """A season counts if the longest series holds it this many times."""
-NEIGHBOURS = 6
+SIDE_FREQUENCIES = 6
 """A line must stand out from so many Fourier frequencies on each side, except the nearest."""
 LINE_LEVEL = 0.02
 PEAK_LEVEL = 0.3
@@ -29,22 +29,17 @@ class Period(NamedTuple):
     """A log Bayes factor against white noise."""
 
 
-def highest_peak(frequencies: Array, power: Array, n_times: int) -> float:
-    """The frequency of the highest peak among those that repeat often enough."""
-    return float(frequencies[np.where(frequencies >= REPEATS / n_times, power, 0.0).argmax()])
-
-
 def find_period(frequencies: Array, power: Array, n_times: int, n_series: int) -> Period | None:
     """`power` is on a fine grid from 0 to 1/2, and about 1 for noise. None if it has no line.
 
-    Its highest peak is some harmonic of the season. Each choice of which one gets a Bayes factor,
-    in which every other harmonic is as likely as not to have a line of a similar height.
+    The highest peak that repeats often enough is some harmonic of the season. Each choice of which
+    gets a Bayes factor, in which every other harmonic is as likely as not to have a similar line.
     """
-    peak = highest_peak(frequencies, power, n_times)
+    peak = float(frequencies[np.where(frequencies >= FEWEST_CYCLES / n_times, power, 0.0).argmax()])
     height = float(np.interp(peak, frequencies, power))
     if not (peak and stats.gamma.sf(n_series * height, n_series) * n_times / 2 <= PEAK_LEVEL):
         return None
-    steps = np.arange(2, NEIGHBOURS + 1) / n_times
+    steps = np.arange(2, SIDE_FREQUENCIES + 1) / n_times
     steps = steps[steps < peak]
     around = np.r_[peak - steps, peak + steps]
     background = np.interp(np.minimum(around, 1 - around), frequencies, power).mean()
@@ -53,7 +48,7 @@ def find_period(frequencies: Array, power: Array, n_times: int, n_series: int) -
 
     signal = max(height - 1, 1.0) / 2
     found = []
-    for number in range(1, min(HIGHEST_HARMONIC, int(peak * n_times / REPEATS + 0.1)) + 1):
+    for number in range(1, min(HIGHEST_HARMONIC, int(peak * n_times / FEWEST_CYCLES + 0.1)) + 1):
         period = number / peak
         if abs(number / round(period) - peak) < 0.5 / n_times:  # The data cannot tell them apart.
             period = round(period)
@@ -70,7 +65,7 @@ def find_period(frequencies: Array, power: Array, n_times: int, n_series: int) -
 
 def _background(frequencies: Array, power: Array, at: Array, n_times: int) -> Array:
     """The median power around each frequency, and at least that of white noise."""
-    steps = np.arange(2, NEIGHBOURS + 1) / n_times
+    steps = np.arange(2, SIDE_FREQUENCIES + 1) / n_times
     around = np.abs(at[:, None] + np.r_[-steps, steps])
     return np.maximum(np.median(np.interp(around, frequencies, power), axis=1), 1.0)
 

@@ -8,14 +8,7 @@ import numpy as np
 from ssm_dcc._errors import user_line
 from ssm_dcc._inputs.panel import Panel
 from ssm_dcc._types import Array
-from ssm_dcc._validation.checks.interface import (
-    Batch,
-    Check,
-    Design,
-    Statistic,
-    Symptom,
-    Values,
-)
+from ssm_dcc._validation.checks.interface import Batch, Check, Design, Statistic, Symptom, Values
 
 PROBE = Statistic(
     "probe",

@@ -16,18 +16,8 @@ from ssm_dcc._validation.checks.interface import (
     Symptom,
     Values,
 )
-from ssm_dcc._validation.checks.periods import (
-    REPEATS,
-    Period,
-    find_period,
-    period_text,
-)
-from ssm_dcc._validation.residuals import (
-    MAX_LAG,
-    TINY,
-    inner,
-    observed_scores,
-)
+from ssm_dcc._validation.checks.periods import FEWEST_CYCLES, Period, find_period, period_text
+from ssm_dcc._validation.residuals import MAX_LAG, TINY, inner, observed_scores
 
 SHORTEST_SERIES = 24
 FINE_PADDING = 16
@@ -62,7 +52,7 @@ class Season(Check):
         longest = design.panel.lengths.max()
         if longest < SHORTEST_SERIES:
             self.statistics = ()
-        elif longest // REPEATS <= MAX_LAG:
+        elif longest // FEWEST_CYCLES <= MAX_LAG:
             self.statistics = (CYCLE,)
 
     def compute(self, batch: Batch) -> Values:
@@ -110,7 +100,7 @@ class Spectrum:
     def __init__(self, centred: Array, t: Array, padding: int = 2) -> None:
         """The last axis of `centred` counts the rows."""
         lengths = np.diff(np.flatnonzero(t == 0), append=len(t))
-        is_long = lengths * REPEATS >= lengths.max()
+        is_long = lengths * FEWEST_CYCLES >= lengths.max()
         self.lengths = lengths[is_long]
         rows = np.repeat(is_long, lengths)
         self.size = 2 * fft.next_fast_len(padding * lengths.max() // 2 + 1, real=True)
@@ -130,17 +120,17 @@ class Spectrum:
 
     @property
     def is_drifting(self) -> bool:
-        is_slow = self.frequencies < 2 * REPEATS / self.lengths.max()
+        is_slow = self.frequencies < 2 * FEWEST_CYCLES / self.lengths.max()
         return bool(self.power[..., is_slow].mean() > DRIFTING_POWER)
 
     def cycles(self) -> tuple[Array, Array]:
         """The periods, and the power at each, which is about 1 for white noise."""
-        first = -(-REPEATS * self.size // self.lengths.max())
+        first = -(-FEWEST_CYCLES * self.size // self.lengths.max())
         return 1 / self.frequencies[first:], self.power[..., first:]
 
     def long_lag_autocorrelations(self) -> tuple[Array, Array]:
         """The long lags, and the autocorrelation at each in standard errors."""
-        lags = np.arange(MAX_LAG + 1, self.lengths.max() // REPEATS + 1)
+        lags = np.arange(MAX_LAG + 1, self.lengths.max() // FEWEST_CYCLES + 1)
         n_pairs = np.maximum(self.lengths[:, None] - lags, 0).sum(axis=0)
         correlations = fft.irfft(self.power, self.size, axis=-1)[..., lags]
         return lags, correlations * self.lengths.sum() / np.sqrt(n_pairs)

@@ -21,11 +21,7 @@ from ssm_dcc._validation.checks.interface import (
     Values,
 )
 from ssm_dcc._validation.criterion import Moments
-from ssm_dcc._validation.residuals import (
-    TINY,
-    Scores,
-    chi_square_score,
-)
+from ssm_dcc._validation.residuals import TINY, Scores, chi_square_score
 
 RESIDUAL_ASPECTS = ("level", "spread", "memory")
 """The scores are the likelihood's, and then each of these for each component in turn."""
@@ -90,9 +86,14 @@ class WorstSeries(Check):
 def by_series(details: Details, simulated_worst: Array) -> tuple[Array, Array, Array]:
     """Each series' own p-value, the one that allows for their number, and its scores."""
     observed = np.median(misfits(details["scores"]), axis=0)
-    n_as_bad = details["n_as_bad"].sum(axis=0)
-    alone = p_values(observed, n_as_bad, details["largest"].max(axis=0), len(simulated_worst))
-    adjusted = np.maximum(adjusted_p_values(observed, simulated_worst), alone)
+    n_sets = len(simulated_worst)
+    # A series' own p-value falls on beyond all simulations, so that few tie.
+    with np.errstate(invalid="ignore"):
+        excess = np.clip(np.nan_to_num(observed - details["largest"].max(axis=0)), 0, 30)
+    alone = (1 + details["n_as_bad"].sum(axis=0)) / (1 + n_sets) * np.exp(-excess)
+    # The share of the simulated panels in which any series fits as badly.
+    n_below = np.searchsorted(np.sort(simulated_worst), observed, "left")
+    adjusted = np.maximum((1 + n_sets - n_below) / (1 + n_sets), alone)
     return alone, adjusted, np.median(details["scores"], axis=0)
 
 
@@ -126,16 +127,3 @@ def likelihood_scores(totals: Array, reference: Moments, n: Array) -> Array:
 def misfits(scores: Array) -> Array:
     """(..., score, series) -> (..., series)."""
     return np.round(np.abs(scores).max(axis=-2), 10)
-
-
-def p_values(observed: Array, n_as_bad: Array, largest: Array, n_sets: int) -> Array:
-    """Each series' unadjusted p-value. It falls on beyond all simulations, so that few tie."""
-    with np.errstate(invalid="ignore"):
-        excess = np.clip(np.nan_to_num(observed - largest), 0, 30)
-    return (1 + n_as_bad) / (1 + n_sets) * np.exp(-excess)
-
-
-def adjusted_p_values(observed: Array, simulated_worst: Array) -> Array:
-    """The share of the simulated panels in which any series fits as badly."""
-    n_below = np.searchsorted(np.sort(simulated_worst), observed, "left")
-    return (1 + len(simulated_worst) - n_below) / (1 + len(simulated_worst))

@@ -5,21 +5,14 @@ import numpy as np
 from ssm_dcc._numerics.normal_scores import score_moments
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.by_state import ByStateCheck, sums_by_state
-from ssm_dcc._validation.checks.interface import (
-    Batch,
-    Statistic,
-    Symptom,
-)
-from ssm_dcc._validation.residuals import (
-    TINY,
-    chi_square_score,
-)
+from ssm_dcc._validation.checks.interface import Batch, Statistic, Symptom
+from ssm_dcc._validation.residuals import TINY, chi_square_score
 
 GROSS = 3.5
 """A residual this large, under the decoded state, fits no state."""
 _WRONG_LAW = "a wrong law for that state, or a missing state"
 
-TAILS = Statistic(
+STATE_TAILS = Statistic(
     "state tails",
     "score of a state's kurtosis",
     high=Symptom(
@@ -28,14 +21,14 @@ TAILS = Statistic(
     ),
     needs_fixed_design=True,
 )
-SPREAD = Statistic(
+STATE_SPREAD = Statistic(
     "state spread",
     "score of a state's spread",
     high=Symptom("In {}, the observations spread more widely than the model says", _WRONG_LAW),
     low=Symptom("In {}, the observations spread less than the model says", _WRONG_LAW),
     needs_fixed_design=True,
 )
-LEVEL = Statistic(
+STATE_LEVEL = Statistic(
     "state level",
     "score of a state's mean",
     high=Symptom("In {}, the observations are higher than the model says", _WRONG_LAW),
@@ -46,7 +39,7 @@ LEVEL = Statistic(
 
 class States(ByStateCheck):
     name = "states"
-    statistics = TAILS, SPREAD, LEVEL
+    statistics = STATE_TAILS, STATE_SPREAD, STATE_LEVEL
 
     def state_scores(self, batch: Batch) -> dict[Statistic, Array]:
         states = batch.decoding.states
@@ -56,7 +49,7 @@ class States(ByStateCheck):
             for bounds in np.moveaxis(batch.state_bounds, 3, 0)
         ]
         tails, spread, level = np.stack(by_component, axis=2)
-        return {TAILS: tails, SPREAD: spread, LEVEL: level}
+        return {STATE_TAILS: tails, STATE_SPREAD: spread, STATE_LEVEL: level}
 
 
 def with_outliers_in_their_stays(states: Array, scores: Array, n_states: int, t: Array) -> Array:

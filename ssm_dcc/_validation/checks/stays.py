@@ -4,14 +4,8 @@ import numpy as np
 
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.by_state import ByStateCheck, sums_by_state
-from ssm_dcc._validation.checks.interface import (
-    Batch,
-    Statistic,
-    Symptom,
-)
-from ssm_dcc._validation.residuals import (
-    TINY,
-)
+from ssm_dcc._validation.checks.interface import Batch, Statistic, Symptom
+from ssm_dcc._validation.residuals import TINY
 
 STAYS = Statistic(
     "stays",

@@ -4,17 +4,8 @@ import numpy as np
 
 from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._results.words import name_time
-from ssm_dcc._validation.checks.interface import (
-    Batch,
-    Check,
-    Output,
-    Statistic,
-    Symptom,
-    Values,
-)
-from ssm_dcc._validation.residuals import (
-    observed_scores,
-)
+from ssm_dcc._validation.checks.interface import Batch, Check, Output, Statistic, Symptom, Values
+from ssm_dcc._validation.residuals import observed_scores
 
 CLUSTERING = Statistic(
     "clustering",
