@@ -14,16 +14,16 @@ from ssm_dcc._results.fit_summary import sums_by_unit
 from ssm_dcc._results.maximum import FittedRows, information_criteria
 from ssm_dcc._results.notes import NoteKind, find_note
 from ssm_dcc._results.result import ResultData
-from ssm_dcc._results.words import LEVEL, number
+from ssm_dcc._results.words import LEVEL, list_names, number
 from ssm_dcc._types import Array
 
-FEWEST_DRAWS = 25
+FEWEST_POSTERIOR_DRAWS = 25
 NOISY = 1.0
 """A Monte Carlo error of this many log units can change a ranking."""
 VAGUE_DROP = 2.0
 """A forecast that is seven times too wide loses this much."""
 SMALL_DIFFERENCE = 4
-FEWEST_TERMS = 100
+FEWEST_ELPD_TERMS = 100
 SURE = 0.9995
 """With fewer terms, a difference must pass this quantile of Student's t."""
 Row = dict[str, Any]
@@ -65,8 +65,8 @@ def _initial_law_doubts(results: Mapping[Any, Entry], rows: dict[Any, Row]) -> I
     n_held = max(_n_vague_rows(result.rows) for result in results.values())
     merits, costs = {}, {}
     for name, row in rows.items():
-        own = results[name].rows
-        costs[name] = -own.z[own.counted & (own.panel.t < n_held)].sum()
+        data = results[name].rows
+        costs[name] = -data.z[data.counted & (data.panel.t < n_held)].sum()
         merits[name] = costs[name] + (row["elpd"] if "elpd" in row else -row["aic"] / 2)
     for ahead, behind in combinations(rows, 2):
         if costs[behind] - costs[ahead] > NOISY > merits[ahead] - merits[behind]:
@@ -80,10 +80,10 @@ def _initial_law_doubts(results: Mapping[Any, Entry], rows: dict[Any, Row]) -> I
 
 def _by_aic(results: Mapping[Any, Entry]) -> dict[Any, Row]:
     rows = {}
-    for name, own in results.items():
-        n_rows = own.rows.counted.sum()
-        criteria = information_criteria(own.log_likelihood, own.fit.n_parameters, n_rows)
-        rows[name] = {"log_likelihood": own.log_likelihood, **criteria}
+    for name, entry in results.items():
+        n_rows = entry.rows.counted.sum()
+        criteria = information_criteria(entry.log_likelihood, entry.fit.n_parameters, n_rows)
+        rows[name] = {"log_likelihood": entry.log_likelihood, **criteria}
     return _best_first(rows, {name: -row["aic"] for name, row in rows.items()}, results)
 
 
@@ -127,15 +127,13 @@ def _difference_doubts(name: Any, row: Row, n_terms: int) -> Iterator[str]:
             f"The elpd of {name!r} is only {number(difference)} below the best. The standard error "
             f"of a difference under {SMALL_DIFFERENCE} is too small, so the two forecast alike."
         )
-    elif n_terms < FEWEST_TERMS and not difference > error * special.stdtrit(n_terms - 1, SURE):
+    elif n_terms < FEWEST_ELPD_TERMS and not difference > error * special.stdtrit(
+        n_terms - 1, SURE
+    ):
         yield (
             f"The elpd difference of {name!r} comes from only {n_terms} terms, which are too few "
             "for its standard error. It may be chance."
         )
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(f"`{name}`" for name in names[:4]) + (" and others" if names[4:] else "")
 
 
 def _elpd_by_unit(entry: Entry) -> tuple[Array, str]:
@@ -155,7 +153,7 @@ def _elpd_by_unit(entry: Entry) -> tuple[Array, str]:
     found = psis.leave_one_out(pointwise[is_sound], efficiency)
     if not is_sound.all():
         return found.elpd, f"{(~is_sound).sum()} draws with no finite likelihood were left out."
-    if len(pointwise) < FEWEST_DRAWS:
+    if len(pointwise) < FEWEST_POSTERIOR_DRAWS:
         return found.elpd, f"it rests on {len(pointwise)} draws, too few to stand for a posterior."
     n_unreliable = int((found.pareto_k > psis.highest_reliable_k(len(pointwise))).sum())
     if not n_unreliable:
@@ -183,13 +181,14 @@ def _doubts(name: Any, result: Entry) -> Iterator[str]:
         )
     if fit.on_boundary:
         yield (
-            f"The maximum of {name!r} lies on a boundary, in {_listed(fit.on_boundary)}. The AIC "
-            "and the BIC count such a parameter in full, and so may penalise the model too much."
+            f"The maximum of {name!r} lies on a boundary, in {list_names(fit.on_boundary)}. The "
+            "AIC and the BIC count such a parameter in full, and so may penalise the model too "
+            "much."
         )
     if fit.not_identified:
         yield (
-            f"In {name!r}, the data do not identify {_listed(fit.not_identified)}. The AIC and the "
-            "BIC count every parameter, and so penalise the model too much. Fix one of those."
+            f"In {name!r}, the data do not identify {list_names(fit.not_identified)}. The AIC and "
+            "the BIC count every parameter, and so penalise the model too much. Fix one of those."
         )
     if result.origin == "map":
         yield f'{name!r} is not at the maximum of the likelihood. For its AIC, use draws="mle".'

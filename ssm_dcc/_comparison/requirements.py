@@ -35,13 +35,13 @@ def check_comparable(results: Mapping[Any, Entry]) -> None:
                 f"with condition_on={max(held)}."
             )
     for (name, result), (other_name, other) in combinations(results.items(), 2):
-        for own, others_own in zip(result.rows.measures, other.rows.measures, strict=False):
-            if own != others_own:
+        for measure, other_measure in zip(result.rows.measures, other.rows.measures, strict=False):
+            if measure != other_measure:
                 raise ValueError(
-                    f"{name!r} gives the observations {own}, and {other_name!r} gives them "
-                    f"{others_own}. A density changes with the units and a probability does not, "
-                    "so no ranking holds. Give every PY its point masses at the same values: make "
-                    "all of them laws of counts, or all zero-inflated, or all continuous."
+                    f"{name!r} gives the observations {measure}, and {other_name!r} gives them "
+                    f"{other_measure}. A density changes with the units and a probability does "
+                    "not, so no ranking holds. Give every PY its point masses at the same values: "
+                    "make all of them laws of counts, or all zero-inflated, or all continuous."
                 )
     maxima, posteriors = of_origin(results, MAXIMA), of_origin(results, POSTERIORS)
     if maxima and posteriors:
@@ -67,7 +67,6 @@ def _difference_in_data(first: FittedRows, second: FittedRows) -> str:
         return "their values or their order differ"
     if not np.array_equal(starts, other_starts):
         return "their rows form different series"
-    if first.counted.sum() != second.counted.sum():
-        is_held_alike = first.condition_on == second.condition_on
-        return "`condition_on` holds different rows of them" if is_held_alike else ""
+    if first.condition_on == second.condition_on and first.counted.sum() != second.counted.sum():
+        return "`condition_on` holds different rows of them"
     return ""

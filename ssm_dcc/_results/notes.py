@@ -32,7 +32,4 @@ class Note(str):
 
 
 def find_note(notes: Iterable[str], kind: NoteKind) -> Note | None:
-    for note in notes:
-        if isinstance(note, Note) and note.kind is kind:
-            return note
-    return None
+    return next((note for note in notes if isinstance(note, Note) and note.kind is kind), None)

@@ -28,8 +28,9 @@ class RowLabels:
     @classmethod
     def of(cls, index: Any) -> "RowLabels":
         levels = [_plain(index.get_level_values(k)) for k in range(index.nlevels)]
+        values, dtypes = zip(*levels, strict=True)
         names = [name if isinstance(name, str | int | None) else str(name) for name in index.names]
-        return cls(names, [own[0] for own in levels], [own[1] for own in levels], index.copy())
+        return cls(names, list(values), list(dtypes), index.copy())
 
     def as_index(self) -> Any:
         import pandas as pd

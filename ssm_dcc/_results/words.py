@@ -20,6 +20,12 @@ def time_label(row: int, display: Display) -> str:
     return f"{time:.7g}"
 
 
+def short_time(row: int, display: Display) -> str:
+    """The row's real time, or "t=7" if it has no other."""
+    label = time_label(row, display)
+    return f"t={label}" if label == str(display.panel.t[row]) else label
+
+
 def name_time(row: int, display: Display) -> str:
     """The row as the model sees it, and its real time if that differs."""
     label, panel = time_label(row, display), display.panel
@@ -30,6 +36,10 @@ def name_time(row: int, display: Display) -> str:
 def list_times(rows: Array, display: Display, most: int = 4) -> str:
     listed = ", ".join(name_time(row, display) for row in rows[:most])
     return listed + (f" and {len(rows) - most} more" if len(rows) > most else "")
+
+
+def list_names(names: list[str], most: int = 4) -> str:
+    return ", ".join(f"`{name}`" for name in names[:most]) + (" and others" if names[most:] else "")
 
 
 def number(value: float) -> str:

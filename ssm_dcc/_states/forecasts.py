@@ -4,6 +4,7 @@ After a series' last observation that is a forecast of several steps. It is simu
 model which reads its own past gets the values that it has drawn.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -24,18 +25,20 @@ from ssm_dcc._inputs.draws import (
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._states.missing_covariates import rows_without_forecast
+from ssm_dcc._states.missing_covariates import MissingCovariates
 from ssm_dcc._types import Array
 
-ONE_STEP_DRAWS = (40, 800)
+FEWEST_VALUES = 40
+ONE_STEP_VALUES = 800
 ONE_STEP_NUMBERS = 2**19
 """One-step forecasts come from about this many numbers in all, within the bounds above."""
 ONE_STEP_RUNS = 16
-FUTURE_DRAWS = 4000
+FUTURE_PATHS = 4000
 FUTURE_RUNS = 400
 FEWEST_RUNS = 8
 """A particle filter runs at least this often, since one run's error is shared by all its draws."""
 RUN_NUMBERS = 2**22
+"""The future paths hold about this many numbers in all, and so does one run's simulation."""
 PARTICLES_PER_FUTURE = 4
 BISECTIONS = 14
 
@@ -72,13 +75,16 @@ def forecast(engine: Engine, task: Forecasting, pool: Pool) -> Forecasts:
     if not is_state_space(spec.example):
         return Forecasts()
     theta = draw_at(task.draws, 0)
-    is_void, lacking = rows_without_forecast(engine, theta)
-    is_wanted = spec.gaps & ~is_void[:, None]
-    is_future = is_wanted & ~spec.moved[:, None]
+    missing = MissingCovariates(spec)
+    lacks_covariate = missing.rows_without_forecast(engine, theta)
+    is_future = ~spec.moved
+    # (row, component): the gaps that get a forecast, and those of them that lie in the future.
+    is_wanted = spec.gaps & ~lacks_covariate[:, None]
+    is_ahead = is_wanted & is_future[:, None]
     try:
         is_normal = engine.at(theta).normal_forecasts(task.data) is not None
         # A normal forecast needs no simulation, however many steps ahead it is.
-        is_filtered = is_wanted & ~(is_future & (spec.build.reads_past or not is_normal))
+        is_filtered = is_wanted & ~(is_ahead & (spec.build.reads_past or not is_normal))
         try:
             quantiles = _one_step(_defined_at(engine, is_filtered), task, is_normal, pool)
         except (ModelError, UnsupportedError):  # The model need not be defined at a gap.
@@ -89,19 +95,18 @@ def forecast(engine: Engine, task: Forecasting, pool: Pool) -> Forecasts:
         return Forecasts(notes=(note,))
     quantiles[spec.gaps & ~is_filtered] = np.nan
     paths, cause = None, ""
-    if (is_void & ~spec.moved).any():
-        listed = " or ".join(f"`{name}`" for name in dict.fromkeys(lacking))
-        first = int((is_void & ~spec.moved).argmax())
-        cause = f"{listed} is missing for {spec.panel.describe(first)}."
-    if is_future.any():
+    if len(rows := np.flatnonzero(lacks_covariate & is_future)):
+        listed = " or ".join(f"`{name}`" for name in missing.names)
+        cause = f"{listed} is missing for {spec.panel.describe(rows[0])}."
+    if is_ahead.any():
         try:
-            paths = _future(_defined_at(engine, is_future), task, ~spec.moved, pool)
+            paths = _future(_defined_at(engine, is_ahead), task, is_future, pool)
         except (ModelError, UnsupportedError) as error:
             cause = str(error).partition(" Keep it in range")[0]
         else:
-            paths[:, is_void[~spec.moved]] = np.nan
-            if (is_future & ~is_filtered).any():
-                quantiles[~spec.moved] = circular_points(paths, task.lowest_angles)
+            paths[:, lacks_covariate[is_future]] = np.nan
+            if (is_ahead & ~is_filtered).any():
+                quantiles[is_future] = circular_points(paths, task.lowest_angles)
     note = (
         "There is no forecast for some rows after a series' last observation. A forecast needs the "
         f"covariates and the times of those rows. {cause}"
@@ -127,9 +132,9 @@ def _one_step(engine: Engine, task: Forecasting, is_normal: bool, pool: Pool) ->
         with np.errstate(all="ignore"):
             moments = np.array([engine.at(theta).normal_forecasts(task.data) for theta, _ in runs])
         return _mixture_quantiles(moments[:, 0, ..., None], moments[:, 1, ..., None])
-    n_draws = int(np.clip(ONE_STEP_NUMBERS // task.data.size, *ONE_STEP_DRAWS))
-    runs = task.runs(engine, min(ONE_STEP_RUNS, n_draws // FEWEST_RUNS))
-    each = -(-n_draws // len(runs))
+    n_values = int(np.clip(ONE_STEP_NUMBERS // task.data.size, FEWEST_VALUES, ONE_STEP_VALUES))
+    runs = task.runs(engine, min(ONE_STEP_RUNS, n_values // FEWEST_RUNS))
+    each = math.ceil(n_values / len(runs))
     drawn = np.concatenate(list(pool.map(partial(_predictive_draws, engine, task, each), runs)))
     return np.where(engine.spec.gaps[..., None], np.nan, circular_points(drawn, task.lowest_angles))
 
@@ -144,11 +149,11 @@ def _predictive_draws(engine: Engine, task: Forecasting, n: int, run: tuple[Thet
 
 
 def _mixture_quantiles(means: Array, sds: Array) -> Array:
-    """For an even mixture of normal laws along the first axis. They lie among its parts' own."""
-    own = means + sds * special.ndtri(QUANTILE_LEVELS)
-    low = own.min(axis=0)
-    high = own.max(axis=0)
-    for _ in range(BISECTIONS if len(own) > 1 else 0):
+    """For an even mixture of normal laws along the first axis. Those of its parts bracket them."""
+    of_parts = means + sds * special.ndtri(QUANTILE_LEVELS)
+    low = of_parts.min(axis=0)
+    high = of_parts.max(axis=0)
+    for _ in range(BISECTIONS if len(of_parts) > 1 else 0):
         middle = (low + high) / 2
         with np.errstate(all="ignore"):
             is_below = special.ndtr((middle - means) / sds).mean(axis=0) < QUANTILE_LEVELS
@@ -158,16 +163,16 @@ def _mixture_quantiles(means: Array, sds: Array) -> Array:
 
 
 def _future(engine: Engine, task: Forecasting, is_future: Array, pool: Pool) -> Array:
-    """(path, future row, component)."""
-    n_draws = int(
-        np.clip(RUN_NUMBERS // task.data[is_future].size, ONE_STEP_DRAWS[0], FUTURE_DRAWS)
-    )
-    runs = task.runs(engine, min(FUTURE_RUNS, n_draws))
-    each = min(-(-n_draws // len(runs)), max(RUN_NUMBERS // task.data.size, 1))
+    """(path, future row, component). Each run filters the data, and then simulates onwards."""
+    n_paths = int(np.clip(RUN_NUMBERS // task.data[is_future].size, FEWEST_VALUES, FUTURE_PATHS))
+    runs = task.runs(engine, min(FUTURE_RUNS, n_paths))
+    each = min(math.ceil(n_paths / len(runs)), max(RUN_NUMBERS // task.data.size, 1))
     n_particles = max(task.n_particles // PARTICLES_PER_FUTURE, each)
-    given = Conditioning(task.data, engine.spec.panel.sums(1 * ~is_future), n_particles)
+    n_past_rows = engine.spec.panel.sums((~is_future).astype(int))
+    given = Conditioning(task.data, n_past_rows, n_particles)
     simulate = partial(_simulated_future, engine, given, is_future, each)
     paths = np.concatenate(list(pool.map(simulate, runs)))
+    # Angles are drawn from -pi on, but the user's range may start at zero.
     return np.where((task.lowest_angles == 0) & (paths < 0), paths + 2 * np.pi, paths)
 
 

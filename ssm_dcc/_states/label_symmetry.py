@@ -15,10 +15,10 @@ from ssm_dcc._priors.prior import Prior
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
 
-MOST_ROWS = 60
-MOST_MATRICES = 4
-MOST_STEPS = 40
-MISMATCH = 1e-4
+COMPARED_ROWS = 60
+COMPARED_MATRICES = 4
+MOST_EVALUATIONS = 40
+SAME_CHAIN = 1e-4
 """Two chains are the same if their log densities and probabilities differ by less."""
 PRIOR_ODDS = 5.0
 """A prior that favours one labelling by more log units tells the states apart."""
@@ -64,8 +64,8 @@ class LabelSymmetry:
         if emissions.shape[1] != len(order):
             raise ModelError("The number of states changes with the parameters.")
         rows = np.flatnonzero(self._engine.spec.weighed)
-        rows = rows[np.unique(evenly_spaced(len(rows), MOST_ROWS))]
-        matrices = later[:: len(later) // MOST_MATRICES + 1][:, order][:, :, order]
+        rows = rows[np.unique(evenly_spaced(len(rows), COMPARED_ROWS))]
+        matrices = later[:: len(later) // COMPARED_MATRICES + 1][:, order][:, :, order]
         can_start = (first[:, 0, order] > 0).any(axis=0)
         # The log density of a far outlier is huge, and must not drown the others.
         return np.r_[np.arcsinh(emissions[rows][:, order]).ravel(), matrices.ravel(), can_start]
@@ -84,18 +84,20 @@ class LabelSymmetry:
             is_equal = (found == wanted) | (np.isnan(found) & np.isnan(wanted))
             return np.where(is_equal, 0.0, found - wanted)
 
+        def finite_mismatch(coordinates: Array) -> Array:
+            return np.nan_to_num(mismatch(coordinates), nan=1e3, posinf=1e3, neginf=-1e3)
+
         with np.errstate(all="ignore"):
             try:
                 wanted = self._tables(theta, order)
                 if not np.isfinite(mismatch(start)).all():
                     return False
                 best = optimize.least_squares(
-                    lambda point: np.nan_to_num(mismatch(point), nan=1e3, posinf=1e3, neginf=-1e3),
-                    start, x_scale="jac", max_nfev=MOST_STEPS,
-                )  # fmt: skip
+                    finite_mismatch, start, x_scale="jac", max_nfev=MOST_EVALUATIONS
+                )
             except ModelError:
                 return False
-        return bool(np.abs(best.fun).max() < MISMATCH) and self._is_as_likely(best.x, theta)
+        return bool(np.abs(best.fun).max() < SAME_CHAIN) and self._is_as_likely(best.x, theta)
 
     def _is_as_likely(self, coordinates: Array, theta: Theta) -> bool:
         if self._prior is None:

@@ -23,19 +23,19 @@ from ssm_dcc._inputs.draws import (
 )
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._priors.prior import Prior
+from ssm_dcc._results.words import list_names
 from ssm_dcc._states.relabelling import Relabeller, as_forward_engine
 from ssm_dcc._types import Array
 
-TRIAL_DRAWS = 64
+FIRST_RELABELLED = 64
 MOST_RELABELLED = 1000
 FLIPPED_DRAWS = 4
 NEAR_ZERO, VALLEY = 0.25, 0.05
 """Two modes leave under 5% of the draws within a quarter of their median size from zero. One normal
 or uniform mode at zero leaves 13%."""
-SAME_LIKELIHOOD = 4.0
-"""In standard errors of a filter's estimates."""
-ROUNDING = 1e-6
-MOST_NAMED = 4
+MOST_STANDARD_ERRORS = 4.0
+"""A filter's estimates that differ by fewer are of the same likelihood."""
+RELATIVE_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,8 @@ class Alignment:
         draws, notes = self._by_labels(draws)
         draws, flipped = self._by_signs(draws)
         if flipped:
-            listed = ", ".join(f"`{name}`" for name in flipped[:MOST_NAMED])
-            others = " and others" if flipped[MOST_NAMED:] else ""
             notes.append(
-                f"The data leave the sign of {listed}{others} open, so some draws are mirror "
+                f"The data leave the sign of {list_names(flipped)} open, so some draws are mirror "
                 "images. The estimates and the states are those of the commoner sign."
             )
         return draws, notes
@@ -66,7 +64,7 @@ class Alignment:
         is_chain = is_state_space(self.engine.spec.example)
         if not is_chain or (engine := as_forward_engine(self.engine)) is None:
             return draws, []
-        for most in (TRIAL_DRAWS, MOST_RELABELLED):
+        for most in (FIRST_RELABELLED, MOST_RELABELLED):
             some = select(draws, np.unique(evenly_spaced(count(draws), most)))
             relabeller = Relabeller(engine, self.data, self.prior)
             for theta in (draw_at(some, k) for k in range(count(some))):
@@ -112,8 +110,8 @@ class Alignment:
 
         # The draws leave it in doubt whether a scalar near zero changes sign with the others.
         in_doubt = np.maximum(*np.abs(sides)) < values.std(axis=0) / 2
-        least, tolerance = mismatch(together), SAME_LIKELIHOOD * np.sqrt(2) * error
-        tolerance += ROUNDING * (1 + np.abs(before).max())
+        least, tolerance = mismatch(together), MOST_STANDARD_ERRORS * np.sqrt(2) * error
+        tolerance += RELATIVE_ROUNDING * (1 + np.abs(before).max())
         for j in np.flatnonzero(in_doubt):
             other = together ^ (np.arange(len(together)) == j)
             if least > tolerance and (found := mismatch(other)) < least:

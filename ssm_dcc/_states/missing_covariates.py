@@ -76,47 +76,53 @@ def _since(is_start: Array, spec: ModelSpec) -> Array:
     return counts[1:] > counts[spec.panel.bounds[spec.panel.series]]
 
 
-def _lacking(spec: ModelSpec) -> tuple[list[Covariate], Array]:
-    """The covariates that are missing at rows with no observation, and (row,) those rows."""
-    is_empty = spec.gaps.all(axis=1)
-    covariates = [own for own in _covariates(spec) if _rows_with_gaps(own[1], spec)[is_empty].any()]
-    is_lacking = np.zeros(spec.n_rows, bool)
-    for _, values in covariates:
-        is_lacking |= _rows_with_gaps(values, spec) & is_empty
-    return covariates, is_lacking
-
-
 def _differs(values: Array) -> Array:
     """Between the fillings, which lie along the first axis."""
     return ~np.isclose(values, values[0], 1e-12, 0.0, equal_nan=True).all(axis=0)
 
 
-def rows_without_forecast(engine: Engine, theta: Theta) -> tuple[Array, list[str]]:
-    """(row,), and the names of the covariates that are missing at rows with no observation."""
-    spec = engine.spec
-    covariates, is_lacking = _lacking(spec)
-    may_depend = _since(is_lacking & ~spec.moved, spec)
-    if may_depend.any():
-        gaps = spec.gaps & spec.moved[:, None]
-        with suppress(ModelError, UnsupportedError):  # Then none of them gets a forecast.
-            specs = [replace(_filled(spec, covariates, k), gaps=gaps) for k in range(N_FILLINGS)]
-            sets = np.array([engine.for_spec(own).at(theta).simulate(N_SETS, 0) for own in specs])
-            may_depend = _since(_differs(sets).any(axis=(0, 2)) & may_depend, spec)
-    is_column = any(name in spec.panel.covariates for name, _ in covariates)
-    return may_depend | (is_lacking & spec.moved & is_column), [name for name, _ in covariates]
+class MissingCovariates:
+    """The covariates that are missing at rows with no observation."""
 
+    def __init__(self, spec: ModelSpec) -> None:
+        self._spec = spec
+        self._covariates: list[Covariate] = []
+        self._is_lacking = np.zeros(spec.n_rows, bool)
+        for name, values in _covariates(spec):
+            if (is_lacking := _rows_with_gaps(values, spec) & spec.gaps.all(axis=1)).any():
+                self._covariates.append((name, values))
+                self._is_lacking |= is_lacking
+        self.names = list(dict.fromkeys(name for name, _ in self._covariates))
+        self._may_depend = _since(self._is_lacking & ~spec.moved, spec)
 
-def with_future_states(spec: ModelSpec, theta: Theta) -> tuple[ModelSpec, Array]:
-    """A spec that moves the state to the last row, and (row,) where that rests on a filled gap."""
-    covariates, is_lacking = _lacking(spec)
-    may_depend = _since(is_lacking & ~spec.moved, spec)
-    if not may_depend.any():
-        return replace(spec, moves_to_the_end=True), may_depend
-    specs = [_filled(spec, covariates, k) for k in range(N_FILLINGS)]
-    rows = leading_to(spec, np.flatnonzero(may_depend))
-    is_changed = np.zeros(spec.n_rows, bool)
-    is_changed[rows] = _differs(np.array([_moves(own, theta, rows) for own in specs])).any(axis=1)
-    return replace(specs[0], moves_to_the_end=True), _since(is_changed & may_depend, spec)
+    def _fillings(self) -> list[ModelSpec]:
+        return [_filled(self._spec, self._covariates, k) for k in range(N_FILLINGS)]
+
+    def rows_without_forecast(self, engine: Engine, theta: Theta) -> Array:
+        spec = self._spec
+        depends = self._may_depend
+        if depends.any():
+            gaps = spec.gaps & spec.moved[:, None]
+            with suppress(ModelError, UnsupportedError):  # Then none of them gets a forecast.
+                engines = [engine.for_spec(replace(f, gaps=gaps)) for f in self._fillings()]
+                sets = np.array([filled.at(theta).simulate(N_SETS, 0) for filled in engines])
+                depends = _since(_differs(sets).any(axis=(0, 2)) & depends, spec)
+        is_column = any(name in spec.panel.covariates for name in self.names)
+        return depends | (self._is_lacking & spec.moved & is_column)
+
+    def with_future_states(self, theta: Theta) -> tuple[ModelSpec, Array]:
+        """A spec that moves the state to the last row, and (row,) where that rests on a filling."""
+        spec = self._spec
+        if not self._may_depend.any():
+            return replace(spec, moves_to_the_end=True), self._may_depend
+        fillings = self._fillings()
+        rows = leading_to(spec, np.flatnonzero(self._may_depend))
+        is_changed = np.zeros(spec.n_rows, bool)
+        is_changed[rows] = _differs(np.array([_moves(f, theta, rows) for f in fillings])).any(
+            axis=1
+        )
+        depends = _since(is_changed & self._may_depend, spec)
+        return replace(fillings[0], moves_to_the_end=True), depends
 
 
 @np.errstate(all="ignore")

@@ -1,5 +1,6 @@
 """The hidden states given all the data, pooled over the draws of the parameters."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,19 +17,23 @@ from ssm_dcc._inputs.draws import (
     evenly_spaced,
     mean_direction,
 )
+from ssm_dcc._laws.circular import TURN
+from ssm_dcc._laws.layout import Layout, as_matrix
+from ssm_dcc._laws.noise import Noise
+from ssm_dcc._model.dry_run import Moment, leading_to, trial, trial_methods
 from ssm_dcc._model.model_class import is_state_space
+from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._runtime.parallel import Pool
-from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._states.angles import lowest_angles
-from ssm_dcc._states.missing_covariates import with_future_states
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._states.missing_covariates import MissingCovariates
 from ssm_dcc._states.relabelling import Relabeller, as_forward_engine
 from ssm_dcc._types import Array
 
 EXACT_ROWS = 400_000
 """An exact smoother takes all the draws, unless that makes more rows than this."""
-FEWEST_DRAWS = 8
-MOST_DRAWS = 32
+FEWEST_SMOOTHED_DRAWS = 8
+MOST_SMOOTHED_DRAWS = 32
 """A particle smoother runs under at most this many draws."""
 TEST_FILTERS_PER_FILTER = 8
 """It runs one filter for so many of the test's, within the next bounds."""
@@ -72,7 +77,7 @@ def smooth(engine: Engine, task: Smoothing, pool: Pool) -> States:
     notes = []
     if not spec.moved.all():
         try:
-            to_the_end, is_void = with_future_states(spec, draw_at(task.draws, 0))
+            to_the_end, is_void = MissingCovariates(spec).with_future_states(draw_at(task.draws, 0))
             return _blanked(_summarised(engine.for_spec(to_the_end), task, pool, []), is_void)
         except (ModelError, UnsupportedError) as error:
             notes.append(f"`states` is NaN after a series' last observation. {error}")
@@ -105,7 +110,7 @@ def _summarised(engine: Engine, task: Smoothing, pool: Pool, notes: list[str]) -
     smoothed = replace(smoothed, paths=paths[kept])
     if smoothed.is_finite_state:
         return States(smoothed, None, notes)
-    lowest = lowest_angles(engine.spec, draw_at(task.draws, 0), paths)
+    lowest = _lowest_angles(engine.spec, draw_at(task.draws, 0), paths)
     angles = np.flatnonzero(~np.isnan(lowest))
     smoothed.values[:, angles] = mean_direction(paths[..., angles], lowest[angles])
     quantiles = circular_points(paths, lowest, has_copies=True)
@@ -120,19 +125,17 @@ def _runs(engine: Engine, task: Smoothing) -> list[tuple[Theta, SmoothingOptions
         n_paths = int(np.clip(DRAWN_NUMBERS // n_numbers, n_paths, DRAWN_PATHS))
     n_draws = max(count(task.draws), 1)
     if engine.is_exact:
-        n_runs = n_filters = min(n_draws, max(EXACT_ROWS // n_rows, FEWEST_DRAWS), n_paths)
+        n_runs = n_filters = min(n_draws, max(EXACT_ROWS // n_rows, FEWEST_SMOOTHED_DRAWS), n_paths)
     else:
         n_filters = int(np.clip(task.n_filters // TEST_FILTERS_PER_FILTER, *FILTERS))
-        n_filters = min(n_filters, max(task.n_filters, FEWEST_DRAWS), n_paths)
-        n_runs = min(n_draws, MOST_DRAWS, n_filters)
-    each = -(-n_paths // n_runs), round(n_filters / n_runs)
-    return [
-        (
-            draw_at(task.draws, index),
-            SmoothingOptions(task.n_particles, key_for(task.seed, k), *each),
-        )
-        for k, index in enumerate(evenly_spaced(n_draws, n_runs))
-    ]
+        n_filters = min(n_filters, max(task.n_filters, FEWEST_SMOOTHED_DRAWS), n_paths)
+        n_runs = min(n_draws, MOST_SMOOTHED_DRAWS, n_filters)
+    shares = {"n_paths": math.ceil(n_paths / n_runs), "n_filters": round(n_filters / n_runs)}
+    runs = []
+    for k, index in enumerate(evenly_spaced(n_draws, n_runs)):
+        options = SmoothingOptions(task.n_particles, key_for(task.seed, k), **shares)
+        runs.append((draw_at(task.draws, index), options))
+    return runs
 
 
 def _smooth_one(engine: Engine, data: Array, run: tuple[Theta, SmoothingOptions]) -> Smoothed:
@@ -151,8 +154,54 @@ def _pooled(engine: Engine, task: Smoothing, pool: Pool) -> Smoothed:
     relabeller = Relabeller(hmm, task.data, task.prior)
     for (theta, _), smoothed in zip(runs, results, strict=True):
         relabeller.add(theta, smoothed.values)
-    paths = np.concatenate([relabeller.relabelled(k, own.paths) for k, own in enumerate(results)])
+    paths = np.concatenate([relabeller.relabelled(k, run.paths) for k, run in enumerate(results)])
     best = int(np.argmax([smoothed.viterbi_log_density for smoothed in results]))
     viterbi = results[best].viterbi
     assert viterbi is not None
     return Smoothed(relabeller.mean(), (), paths, relabeller.relabelled(best, viterbi))
+
+
+def _lowest_angles(spec: ModelSpec, theta: Theta, paths: Array) -> Array:
+    """(component,): where an angle's range starts, and NaN for a number.
+
+    An angle's `paths` keep within one turn, and a whole turn changes nothing in the model. Within
+    half a turn, plain summaries serve.
+    """
+    low, high = np.fmin.reduce(paths, axis=(0, 1)), np.fmax.reduce(paths, axis=(0, 1))
+    lowest = np.where(low < 0, -np.pi, 0.0)
+    may_wrap = (low >= lowest) & (high <= lowest + TURN) & (high - low > np.pi)
+    is_angle = [may and _is_periodic(spec, theta, j) for j, may in enumerate(may_wrap)]
+    return np.where(is_angle, lowest, np.nan)
+
+
+@np.errstate(all="ignore")
+def _is_periodic(spec: ModelSpec, theta: Theta, j: int, known: tuple[int, ...] = ()) -> bool:
+    """Its turn may pass to other components only if they are periodic too, as a level is not."""
+    rows = leading_to(spec, np.flatnonzero(spec.weighed)[[0, -1]])
+    known, turned_too = (*known, j), set()
+    try:
+        for moment in trial(trial_methods(spec, theta, None), rows):
+            (x, logs), (turned_x, turned_logs) = (_outcomes(moment, j, turn) for turn in (0, TURN))
+            is_same = np.allclose(np.exp(1j * x), np.exp(1j * turned_x), equal_nan=True)
+            if not (is_same and np.allclose(logs, turned_logs, equal_nan=True)):
+                return False
+            turned_too |= set(np.flatnonzero((np.abs(turned_x - x) > np.pi).any(axis=0)))
+    except ModelError:  # It is not defined a turn away.
+        return False
+    return all(_is_periodic(spec, theta, k, known) for k in turned_too - set(known))
+
+
+def _outcomes(moment: Moment, j: int, turn: float) -> tuple[Array, Array]:
+    """The next states, and the log densities of the observation."""
+    methods, row = moment.methods, moment.row
+    noise = Noise(moment.given.noise.n, stream(0))
+
+    def turned(state: Array) -> Array:
+        columns = as_matrix(state).T.copy()
+        columns[j] += turn
+        return Layout.of(state).pack(columns, noise)
+
+    xp = None if moment.given.xp is None else turned(moment.given.xp)
+    moved = as_matrix(methods.move(row, xp, noise))
+    logs = methods.log_potential(row, xp, turned(moment.given.x), list(methods.history[row]), noise)
+    return moved, logs
