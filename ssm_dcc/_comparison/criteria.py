@@ -23,7 +23,7 @@ NOISY = 1.0
 VAGUE_DROP = 2.0
 """A forecast that is seven times too wide loses this much."""
 SMALL_DIFFERENCE = 4
-FEWEST_ELPD_TERMS = 100
+FEWEST_UNITS = 100
 SURE = 0.9995
 """With fewer terms, a difference must pass this quantile of Student's t."""
 Row = dict[str, Any]
@@ -127,9 +127,7 @@ def _difference_doubts(name: Any, row: Row, n_terms: int) -> Iterator[str]:
             f"The elpd of {name!r} is only {number(difference)} below the best. The standard error "
             f"of a difference under {SMALL_DIFFERENCE} is too small, so the two forecast alike."
         )
-    elif n_terms < FEWEST_ELPD_TERMS and not difference > error * special.stdtrit(
-        n_terms - 1, SURE
-    ):
+    elif n_terms < FEWEST_UNITS and not difference > error * special.stdtrit(n_terms - 1, SURE):
         yield (
             f"The elpd difference of {name!r} comes from only {n_terms} terms, which are too few "
             "for its standard error. It may be chance."
