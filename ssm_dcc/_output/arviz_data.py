@@ -15,7 +15,7 @@ from ssm_dcc._types import Array
 def _by_chain(chain: Array) -> Array:
     """(chain, draw): the positions of the draws. Each chain is cut to the shortest."""
     chains = [np.flatnonzero(chain == number) for number in np.unique(chain)]
-    return np.array([own[: min(map(len, chains))] for own in chains])
+    return np.array([positions[: min(map(len, chains))] for positions in chains])
 
 
 def _arviz() -> Any:

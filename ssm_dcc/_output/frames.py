@@ -42,7 +42,7 @@ def _design(result: ResultData) -> Columns:
         return
     times = display.times[rows]
     known = [np.arange(len(rows)), *(result._labels.values if result._labels else [])]
-    if not any(own.dtype.kind == times.dtype.kind and np.array_equal(own, times) for own in known):
+    if not any(v.dtype.kind == times.dtype.kind and np.array_equal(v, times) for v in known):
         yield "t" if np.array_equal(display.times, display.panel.t) else "time", times
 
 

@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-
 from ssm_dcc._errors import suggestion
 from ssm_dcc._fitting.standard_errors import Z
-from ssm_dcc._output.posterior_table import aligned
+from ssm_dcc._output.parameter_tables import estimates_table, table_text
 from ssm_dcc._results.maximum import MaximumData
 from ssm_dcc._runtime.tracebacks import with_short_traceback
 
@@ -33,15 +31,12 @@ class Maximum(MaximumData):
     """
 
     def __repr__(self) -> str:
-        rows = zip(self._fit.names, self._fit.estimates, strict=True)
-        table = [[name, *("-" if np.isnan(v) else f"{v:.4g}" for v in own)] for name, own in rows]
         error = self.log_likelihood_standard_error
         summary = (
             f"Log-likelihood {self.log_likelihood:.2f}{f' ± {error:.2g}' if error else ''}, "
             f"AIC {self.aic:.2f} and BIC {self.bic:.2f}, on the {self.engine} engine."
         )
-        lines = aligned([["", "estimate", "sd", "2.5%", "97.5%"], *table])
-        return "\n".join([*lines, summary, *(f"Note: {note}" for note in self.notes)])
+        return table_text(estimates_table(self._fit, missing="-"), summary, self.notes)
 
     @property
     def estimates(self) -> Any:
@@ -103,6 +98,6 @@ class Maximum(MaximumData):
         matplotlib.axes.Axes
             The axes that it drew on.
         """
-        from ssm_dcc._output.plots.profile import plot_profile
+        from ssm_dcc._output.plots.parameters import plot_profile
 
         return plot_profile(self.profile(name), name, self.log_likelihood - Z**2 / 2, ax)

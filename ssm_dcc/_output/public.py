@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._output import arviz_data, storage, verdict
-from ssm_dcc._output.posterior_table import posterior_text
+from ssm_dcc._output.parameter_tables import posterior_table, table_text
 from ssm_dcc._output.repairs import repair_columns
 from ssm_dcc._output.series_table import series_columns
 from ssm_dcc._results.posterior import PosteriorData
@@ -36,7 +36,10 @@ class Posterior(PosteriorData):
     """
 
     def __repr__(self) -> str:
-        return posterior_text(self)
+        likelihood = f"{self.n_particles} particles" if self.n_particles else "exact likelihood"
+        rate = f"acceptance rate {self.acceptance_rate:.2f}"
+        summary = f"{len(self._chain)} draws, {likelihood}, {rate}."
+        return table_text(posterior_table(self), summary, self.notes)
 
     def plot(self) -> Any:
         """Draw each parameter's chains and histogram.
@@ -46,7 +49,7 @@ class Posterior(PosteriorData):
         matplotlib.figure.Figure
             A row for each parameter.
         """
-        from ssm_dcc._output.plots.chains import plot_chains
+        from ssm_dcc._output.plots.parameters import plot_chains
 
         return plot_chains(self)
 
@@ -117,8 +120,7 @@ class Result(ResultData):
         import pandas as pd
 
         names, columns = series_columns(self)
-        table = self._display.series
-        by = None if table is None else table.by
+        by = self._display.series.by if self._display.series else None
         index = pd.Index(names, name=by, tupleize_cols=False)
         return pd.DataFrame(columns, index, copy=True)
 

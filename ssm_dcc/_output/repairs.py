@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from ssm_dcc._results.diagnosis import Diagnosis, Repair
 from ssm_dcc._results.display import Display
 from ssm_dcc._results.result import ResultData
-from ssm_dcc._results.words import time_label
+from ssm_dcc._results.words import short_time
 
-MOST_TIMES = 4
+LISTED_TIMES = 4
 PLACES = {"PX": "the dynamics", "PY": "the observation law"}
 RECIPES = {
     "outliers": "Outliers",
@@ -35,14 +35,11 @@ class _Words(NamedTuple):
 def _times(repair: Repair, display: Display) -> str:
     panel = display.panel
     labels = []
-    for row in sorted(repair.rows[:MOST_TIMES]):
-        label = time_label(row, display)
-        label = f"t={label}" if label == str(panel.t[row]) else label
-        labels.append(
-            f"{label} of series {panel.names[panel.series[row]]}" if panel.names else label
-        )
-    if len(repair.rows) > MOST_TIMES:
-        labels.append(f"{len(repair.rows) - MOST_TIMES} more times")
+    for row in sorted(repair.rows[:LISTED_TIMES]):
+        series = f" of series {panel.names[panel.series[row]]}" if panel.names else ""
+        labels.append(short_time(row, display) + series)
+    if len(repair.rows) > LISTED_TIMES:
+        labels.append(f"{len(repair.rows) - LISTED_TIMES} more times")
     return " and ".join(filter(None, [", ".join(labels[:-1]), labels[-1]]))
 
 
@@ -102,9 +99,8 @@ def _words(repair: Repair, display: Display) -> _Words:
             verb = _by_sign(repair, "rises with", "falls with", "depends on")
             if repair.form == "curved":  # Groups and curves have no one direction.
                 verb = "depends on"
-            cause = (
-                f"the previous value of `{subject}`" if repair.form == "delayed" else f"`{subject}`"
-            )
+            delay = "the previous value of " if repair.form == "delayed" else ""
+            cause = f"{delay}`{subject}`"
             effect = "a curved or grouped effect" if repair.form == "curved" else "an effect"
             return _Words(f"{what} {verb} {cause}", f"{effect} of {cause}")
         case "mean" if subject:
@@ -142,9 +138,8 @@ def diagnosis_text(diagnosis: Diagnosis, display: Display) -> str:
         return diagnosis.obstacle and f"Neither PX nor PY is blamed, because {diagnosis.obstacle}."
     best = diagnosis.repairs[0]
     finding, change = _words(best, display)
-    gains = (
-        f"{change[0].upper()}{change[1:]} in {best.law} would gain {_gain(best)} in log-likelihood"
-    )
+    change = change[0].upper() + change[1:]
+    gains = f"{change} in {best.law} would gain {_gain(best)} in log-likelihood"
     recipe = f'See "{RECIPES[best.fault]}" in docs/repairs.md.'
     if diagnosis.blame:
         return f"The fault is in {PLACES[best.law]}: {finding}. {gains}. {recipe}"

@@ -8,13 +8,12 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ssm_dcc._output import verdict
-from ssm_dcc._output.plots import chains, page, states, style
-from ssm_dcc._output.posterior_table import summary_table
+from ssm_dcc._output.parameter_tables import estimates_table, posterior_table
+from ssm_dcc._output.plots import page, parameters, states, style
 from ssm_dcc._output.repairs import repair_columns
 from ssm_dcc._output.series_table import series_columns
 from ssm_dcc._results.result import ResultData
@@ -49,7 +48,7 @@ def _tag(name: str, /, *children: Any, **attributes: str) -> _Markup:
     return _Markup(f"<{opening}>" if name in ("img", "meta") else f"<{opening}>{inner}</{name}>")
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> _Markup:
+def _table(header: Sequence[str], *rows: Sequence[Any]) -> _Markup:
     def line(kind: str, cells: Sequence[Any]) -> _Markup:
         return _tag("tr", *(_tag(kind, cell, style="text-align: left") for cell in cells))
 
@@ -64,6 +63,11 @@ def _prose(name: str, text: str) -> _Markup:
 
 def _list(items: Iterable[str]) -> _Markup:
     return _tag("ul", *(_prose("li", item) for item in items))
+
+
+def _new_figure(width: float, height: float) -> Figure:
+    """Without pyplot, which would pick a backend and keep the figure open."""
+    return Figure((width, height), layout="constrained")
 
 
 def _image(figure: Figure, description: str) -> _Markup:
@@ -81,7 +85,7 @@ def _image(figure: Figure, description: str) -> _Markup:
 
 def summary_html(result: ResultData) -> _Markup:
     judged = verdict.judge(result)
-    colour = style.ALERT if judged.rejected else style.SIMULATED
+    colour = style.ALERT if verdict.is_rejected(result) else style.SIMULATED
     colour = style.PALETTE[-1] if result.p_value_kind == "unreliable" else colour
     banner = f"border-left: 5px solid {colour}; padding: .4em .8em; font-size: 1.1em"
     rows = [(name, p, _tag("b", flag), measure) for name, p, flag, measure in judged.rows]
@@ -90,7 +94,7 @@ def summary_html(result: ResultData) -> _Markup:
         "div",
         _tag("p", _tag("b", judged.headline), style=banner),
         *(_prose("p", text) for text in judged.paragraphs),
-        _table(["Check", "p-value", "", "Its most telling statistic"], rows),
+        _table(["Check", "p-value", "", "Its most telling statistic"], *rows),
         _list(judged.findings),
         *notes,
         **{"class": "tex2jax_ignore mathjax_ignore"},  # Jupyter would typeset a `$` in a name.
@@ -115,7 +119,7 @@ def _series_section(result: ResultData) -> Iterable[_Markup]:
         )
         for k in order[:MOST_SERIES]
     ]
-    yield _table(["Series", "Observations", "Log-likelihood", "p-value", "Adjusted", ""], rows)
+    yield _table(["Series", "Observations", "Log-likelihood", "p-value", "Adjusted", ""], *rows)
 
 
 def _sections(result: ResultData) -> Iterable[_Markup]:
@@ -124,31 +128,27 @@ def _sections(result: ResultData) -> Iterable[_Markup]:
         columns["gain"] = [f"{gain:.1f}" for gain in columns["gain"]]
         yield _tag("h2", "What to change")
         header = ["Law", "Fault", "Subject", "Gain in log-likelihood"]
-        yield _table(header, zip(*columns.values(), strict=True))
+        yield _table(header, *zip(*columns.values(), strict=True))
     yield _tag("h2", "The data beside the model's own")
-    figure = page.plot_page(result, Figure(page.page_size(result), layout="constrained"))
+    figure = page.plot_page(result, _new_figure)
     picture = _image(figure, "Observed and simulated series, z over time, T and the residuals")
     yield _tag("figure", picture, _tag("figcaption", _CAPTION))
     if "series" in result.checks:
         yield from _series_section(result)
     if result.states is not None:
         yield _tag("h2", "The hidden states")
-        figure = Figure(states.states_size(result), layout="constrained")
-        yield _image(states.plot_states(result, figure), "The hidden states, given all the data")
+        figure = states.plot_states(result, _new_figure)
+        yield _image(figure, "The hidden states, given all the data")
     if posterior := result.posterior:
-        header, *rows = summary_table(posterior)
         yield _tag("h2", "Parameters")
-        yield _table(header, rows)
-        figure = Figure(chains.chains_size(posterior), layout="constrained")
-        yield _image(chains.plot_chains(posterior, figure), "The chains of each parameter")
+        yield _table(*posterior_table(posterior))
+        yield _image(parameters.plot_chains(posterior, _new_figure), "The chains of each parameter")
     elif (fit := result._fit) and fit.names:
         yield _tag("h2", "Parameters")
-        cells = [["" if np.isnan(v) else f"{v:.4g}" for v in row] for row in fit.estimates]
-        named = [[name, *row] for name, row in zip(fit.names, cells, strict=True)]
-        yield _table(["", "estimate", "sd", "2.5%", "97.5%"], named)
+        yield _table(*estimates_table(fit, missing=""))
     yield _tag("h2", "How to repeat this run")
     settings = result.settings | {"engine": result.engine}
-    yield _table(["Setting", "Value"], settings.items())
+    yield _table(["Setting", "Value"], *settings.items())
     yield _tag("p", "Versions: " + ", ".join(f"{k} {v}" for k, v in result.versions.items()) + ".")
     yield _tag("p", "Method: Lindholm, Zachariah, Stoica and Schön (2019), IEEE Access 7, 59788.")
 

@@ -9,7 +9,7 @@ from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import LEVEL, probability
 from ssm_dcc._validation.checks.series import RESIDUAL_ASPECTS
 
-MOST_NAMED = 3
+NAMED_SERIES = 3
 CLEAR_SCORE = 3.0
 """A score of the residuals that is this large says more than the likelihood's, however large."""
 _SYMPTOMS = {  # For a high score, and for a low one.
@@ -34,7 +34,7 @@ def symptom(display: Display, series: int) -> str:
 def series_columns(result: ResultData) -> tuple[list[Any], dict[str, Any]]:
     """The names of the series, and the columns of `by_series`."""
     display = result._display
-    table = result._display.series
+    table = display.series
     columns: dict[str, Any] = {
         "n": display.panel.sums(1 * ~np.isnan(display.observed).all(axis=1)),
         "log_likelihood": display.panel.sums(result._terms),
@@ -54,9 +54,9 @@ def series_columns(result: ResultData) -> tuple[list[Any], dict[str, Any]]:
 def series_finding(display: Display) -> str:
     assert display.series is not None
     table = display.series
-    order = display.series.worst_first()
-    n_failing = int((table.adjusted_p_values <= LEVEL).sum())
+    order = table.worst_first()
     adjusted = table.adjusted_p_values
+    n_failing = int((adjusted <= LEVEL).sum())
     allowing = f"allowing for {len(order):,} series"
     if not n_failing:
         return (
@@ -65,9 +65,9 @@ def series_finding(display: Display) -> str:
         )
     named = "; ".join(
         f"{table.names[k]} {symptom(display, k)} (p = {probability(adjusted[k])})"
-        for k in order[: min(n_failing, MOST_NAMED)]
+        for k in order[: min(n_failing, NAMED_SERIES)]
     )
-    more = f"; and {n_failing - MOST_NAMED:,} more" if n_failing > MOST_NAMED else ""
+    more = f"; and {n_failing - NAMED_SERIES:,} more" if n_failing > NAMED_SERIES else ""
     return (
         f"Worst series, {allowing}: {named}{more}. Usual causes: parameters that differ between "
         "the series, or an error in those records."

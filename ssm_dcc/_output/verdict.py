@@ -24,7 +24,6 @@ _DIAGNOSED_CHECKS = ("criterion", "dependence", "variance", "shape", "season", "
 
 @dataclass(frozen=True)
 class Verdict:
-    rejected: bool
     headline: str
     paragraphs: list[str]
     rows: list[tuple[str, str, str, str]]
@@ -61,7 +60,8 @@ def _describe_time(result: ResultData, t: int) -> str:
     return f"{name_time(t, display)}, where y = {values} is {size}"
 
 
-def _finding(result: ResultData, name: str, found: CheckResult) -> str:
+def _finding(result: ResultData, name: str) -> str:
+    found = result.checks[name]
     check, statistic = statistic_named(found.statistic)
     finding, causes = check.symptom(result, found, statistic)
     names = result._display.names
@@ -139,6 +139,34 @@ def _chosen_sizes(result: ResultData) -> str:
     return f"{chosen} The p-value has {_precision(result)}."
 
 
+def void_checks(result: ResultData) -> list[str]:
+    """The checks that an informative design has biased."""
+    if not result._display.has_informative_design:
+        return []
+    checks = result.checks.items()
+    return [
+        name for name, found in checks if statistic_named(found.statistic)[1].needs_fixed_design
+    ]
+
+
+def low_checks(result: ResultData) -> list[str]:
+    """The checks that are not void and whose p-value is low, the lowest first."""
+    ranked = sorted(result.checks, key=lambda name: result.checks[name].p_value)
+    void = void_checks(result)
+    return [name for name in ranked if result.checks[name].p_value <= LEVEL and name not in void]
+
+
+def is_rejected(result: ResultData) -> bool:
+    return result.p_value <= LEVEL and result.p_value_kind != "unreliable"
+
+
+def _rows(result: ResultData, flags: dict[str, str]) -> list[tuple[str, str, str, str]]:
+    return [
+        (name, probability(check.p_value), flags.get(name, ""), _measure(result, check))
+        for name, check in result.checks.items()
+    ]
+
+
 def _no_verdict(result: ResultData) -> Verdict:
     cause = "the fit failed"
     source = "the draws of that fit"
@@ -152,35 +180,17 @@ def _no_verdict(result: ResultData) -> Verdict:
         note.detail if note else "",
         f"The figures below describe {source}, and say nothing about the model.",
     ]
-    rows = [
-        (name, probability(check.p_value), "void", _measure(result, check))
-        for name, check in result.checks.items()
-    ]
-    return Verdict(False, headline, paragraphs, rows, [], note)
-
-
-def void_checks(result: ResultData) -> list[str]:
-    """The checks that a design which reacts to the data has biased."""
-    if not result._display.has_informative_design:
-        return []
-    checks = result.checks.items()
-    return [
-        name for name, found in checks if statistic_named(found.statistic)[1].needs_fixed_design
-    ]
-
-
-def is_rejected(result: ResultData) -> bool:
-    return result.p_value <= LEVEL and result.p_value_kind != "unreliable"
+    rows = _rows(result, dict.fromkeys(result.checks, "void"))
+    return Verdict(headline, paragraphs, rows, [], note)
 
 
 def judge(result: ResultData) -> Verdict:
     if result.p_value_kind == "unreliable":
         return _no_verdict(result)
-    rejected = result.p_value <= LEVEL
-    model = result.settings["model"]
+    rejected = is_rejected(result)
     relation = "inconsistent" if rejected else "consistent"
     headline = (
-        f"The data are {relation} with {model} at the 5% level "
+        f"The data are {relation} with {result.settings['model']} at the 5% level "
         f"(p = {probability(result.p_value)}, {result.p_value_kind})."
     )
     paragraphs = [
@@ -192,38 +202,24 @@ def judge(result: ResultData) -> Verdict:
     ]
     if result.settings.get("sizes") == "auto":
         paragraphs.append(_chosen_sizes(result))
-    display = result._display
-    if result._diagnosis and (text := diagnosis_text(result._diagnosis, display)):
+    if result._diagnosis and (text := diagnosis_text(result._diagnosis, result._display)):
         paragraphs.insert(0, text)
-    biased = void_checks(result)
-    ranked = sorted(result.checks.items(), key=lambda item: item[1].p_value)
-    failing = {
-        name: check for name, check in ranked if check.p_value <= LEVEL and name not in biased
-    }
+    low = low_checks(result)
     findings = []
     if rejected:
         times = "; ".join(_describe_time(result, row) for row in worst_rows(result))
         findings.append(f"Worst fit: {times}.")
     if "series" in result.checks:
-        findings.append(series_finding(display))
-    findings += [
-        _finding(result, name, check) for name, check in failing.items() if name != "series"
-    ]
+        findings.append(series_finding(result._display))
+    findings += [_finding(result, name) for name in low if name != "series"]
     if start := find_note(result.notes, NoteKind.START_EXPLAINS):
         paragraphs.insert(0, start)
         findings = findings[:1]  # The usual causes would point the wrong way.
-    if failing and not rejected:
+    if low and not rejected:
         findings.append("Among several checks, one this low is not unusual by chance.")
-    flags = dict.fromkeys(failing, "fails" if rejected else "low") | dict.fromkeys(biased, "void")
-    rows = [
-        (name, probability(check.p_value), flags.get(name, ""), _measure(result, check))
-        for name, check in result.checks.items()
-    ]
-    return Verdict(rejected, headline, paragraphs, rows, findings, start)
-
-
-def other_notes(result: ResultData, verdict: Verdict) -> list[str]:
-    return [note for note in result.notes if note is not verdict.note]
+    flags = dict.fromkeys(low, "fails" if rejected else "low")
+    flags |= dict.fromkeys(void_checks(result), "void")
+    return Verdict(headline, paragraphs, _rows(result, flags), findings, start)
 
 
 def printable(text: str) -> str:
@@ -246,6 +242,6 @@ def as_text(result: ResultData, reword: Callable[[str], str] = str) -> str:
         [wrap(text) for text in (verdict.headline, *verdict.paragraphs)],
         table,
         [wrap(text, "  ") for text in verdict.findings],
-        [wrap(f"Note: {note}", "  ") for note in other_notes(result, verdict)],
+        [wrap(f"Note: {note}", "  ") for note in result.notes if note is not verdict.note],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)

@@ -1,25 +1,162 @@
-"""A panel for each check. Those of the checks that apply only to some data are drawn here."""
+"""A panel for each check."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import ListedColormap
-from matplotlib.ticker import LogLocator
-from scipy import stats
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from scipy import special, stats
 
 from ssm_dcc._numerics.normal_scores import normal_scores
 from ssm_dcc._output import verdict
-from ssm_dcc._output.plots import common_panels, style
+from ssm_dcc._output.plots import style, trajectories
 from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._results.words import LEVEL, probability
 from ssm_dcc._types import Array
 from ssm_dcc._validation import residuals
 from ssm_dcc._validation.checks import season
-from ssm_dcc._validation.checks import states as chain_states
+from ssm_dcc._validation.checks.dependence import CROSS, LAG_ONE
 from ssm_dcc._validation.checks.registry import statistic_named
+from ssm_dcc._validation.checks.states import with_outliers_in_their_stays
+from ssm_dcc._validation.checks.variance import SHIFT
 
-MOST_POINTS = 3000
+MOST_DOTS = 3000
 BINS = 8
+
+
+def _draw_criterion(ax: Any, result: ResultData, check: CheckResult) -> None:
+    simulated = result._display.t_simulated
+    observed = result._display.t_observed
+    finite = [v[np.isfinite(v)] for v in (simulated, observed)]
+    ends = np.concatenate([np.quantile(v, [0.005, 0.995]) for v in finite if v.size] or [[1.0]])
+    logarithmic = ends.min() > 0 and ends.max() > 20 * ends.min()
+    if logarithmic:
+        bins = np.geomspace(ends.min() / 1.2, ends.max() * 1.2, 45)
+        ax.set_xscale("log")
+        ax.xaxis.set_minor_locator(NullLocator())
+        if bins[-1] < 300 * bins[0]:  # So short an axis holds too few powers of ten.
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            ax.xaxis.set_major_formatter("{x:g}")
+    else:
+        margin = 0.05 * np.ptp(ends) or 0.5
+        bins = np.linspace(ends.min() - margin, ends.max() + margin, 45)
+    shares = [
+        np.histogram(np.clip(v, bins[0], bins[-1]), bins)[0] / len(v) for v in (simulated, observed)
+    ]
+    ax.stairs(shares[0], bins, fill=True, color=style.BAND, label="simulated")
+    ax.stairs(shares[0], bins, color=style.SIMULATED, linewidth=0.6)
+    label = "observed" if np.isfinite(check.observed) else "observed: infinite"
+    ax.axvline(np.clip(check.observed, bins[0], bins[-1]), color=style.OBSERVED, label=label)
+    if np.count_nonzero(shares[1]) > 1:
+        scaled = shares[1] * min(1.0, 1.3 * shares[0].max() / shares[1].max())
+        ax.stairs(scaled, bins, color=style.OBSERVED, linewidth=0.6, label="over the draws")
+    ax.set(xlabel="T", yticks=[])
+    ax.margins(y=0.35)
+    ax.legend(loc="best", **style.LEGEND)
+
+
+def _uniform_order_band(ranks: Array, n: int) -> Array:
+    """(2, rank): the 95% range of each order statistic of `n` uniform values."""
+    return special.betaincinv(ranks, n + 1 - ranks, [[0.025], [0.975]])
+
+
+def _draw_series(ax: Any, result: ResultData, check: CheckResult) -> None:
+    """Each series' own p-value, against the one that its rank would have by chance."""
+    table = result._display.series
+    assert table is not None
+    order = np.argsort(table.p_values)
+    n = len(table.p_values)
+    ranks = np.arange(1, n + 1)
+    expected = -np.log10(ranks / (n + 1))
+    found = -np.log10(table.p_values[order])
+    band = -np.log10(_uniform_order_band(ranks, n))
+    ax.fill_between(expected, *band, color=style.BAND, linewidth=0)
+    colours = np.where(table.adjusted_p_values[order] <= LEVEL, style.ALERT, style.OBSERVED)
+    ax.scatter(expected, found, s=14 if n < 200 else 5, c=colours)
+    ax.set(xlabel="-log10 p, by chance", ylabel="-log10 p of each series")
+
+
+def _draw_shape(ax: Any, result: ResultData, check: CheckResult) -> None:
+    """The ECDF shows a shift of the centre, and a normal Q-Q plot shows the tails."""
+    uniform = residuals.checked_residuals(result)[:, check.component]
+    band = result._display.ecdf_band
+    if check.statistic == "bias" and band is not None:
+        gaps = residuals.ecdf_gaps(uniform[None, :, None])[0, 0]
+        ax.fill_between(residuals.ECDF_GRID, *band[:, check.component], color=style.BAND, lw=0)
+        ax.axhline(0, color=style.SIMULATED, linewidth=0.6)
+        ax.plot(residuals.ECDF_GRID, gaps, color=style.OBSERVED)
+        ax.set(xlabel="residual", ylabel="ECDF less uniform CDF")
+    else:
+        _draw_quantiles(ax, normal_scores(uniform[~np.isnan(uniform)]))
+        ax.set(xlabel="normal quantile", ylabel="residual, as a normal score")
+
+
+def _draw_quantiles(ax: Any, scores: Array) -> None:
+    """A normal Q-Q plot, with the 95% range of each order statistic."""
+    n = len(scores)
+    ranks = np.unique(np.linspace(1, n, min(n, MOST_DOTS)).astype(int))
+    expected = normal_scores((ranks - 0.5) / max(n, 1))
+    band = normal_scores(_uniform_order_band(ranks, n))
+    ax.fill_between(expected, *band, color=style.BAND, linewidth=0)
+    ax.scatter(expected, np.sort(scores)[ranks - 1], s=6, color=style.OBSERVED, linewidths=0)
+
+
+def _label_lags(ax: Any, ylabel: str) -> None:
+    ax.set(xlabel="lag", ylabel=ylabel)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def _legend_on_top(ax: Any) -> None:
+    """It gets a strip of its own, since autocorrelations can fill the whole panel."""
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, top + 0.15 * (top - bottom))
+    ax.legend(loc="upper right", borderaxespad=0, **style.LEGEND)
+
+
+def _draw_dependence(ax: Any, result: ResultData, check: CheckResult) -> None:
+    display = result._display
+    scores = residuals.observed_scores(result, check.component)
+    if check.statistic == CROSS.name and check.component:
+        earlier = [residuals.observed_scores(result, j).values[0] for j in range(check.component)]
+        shown = np.flatnonzero(scores.present[0])[:MOST_DOTS]
+        points = np.sum(earlier, axis=0)[shown], scores.values[0, shown]
+        ax.scatter(*points, s=6, color=style.OBSERVED, linewidths=0)
+        ax.set(xlabel="sum of the earlier components' residuals", ylabel="residual")
+        return
+    correlations = scores.autocorrelations[0]
+    lags = np.arange(1, len(correlations) + 1)
+    if display.acf_band is not None:
+        ax.fill_between(lags, *display.acf_band[:, check.component], color=style.BAND, lw=0)
+    ax.axhline(0, color=style.SIMULATED, linewidth=0.6)
+    ax.plot(lags, correlations, color=style.OBSERVED, marker="o", markersize=4)
+    if check.statistic == LAG_ONE.name and display.is_adjusted:
+        ax.vlines(0.6, *check.usual, color=style.SIMULATED, linewidth=4)
+        ax.plot(
+            0.6, check.observed, "D", color=style.OBSERVED, markersize=4, label="net of the fit"
+        )
+        _legend_on_top(ax)
+    _label_lags(ax, "autocorrelation of residuals")
+
+
+def _draw_variance(ax: Any, result: ResultData, check: CheckResult) -> None:
+    scores = residuals.observed_scores(result, check.component)
+    display = result._display
+    if check.statistic == SHIFT.name:
+        drift = scores.variance_drift[0]
+        times = display.times if display.panel.n_series == 1 else np.arange(len(drift))
+        ax.axhspan(-check.usual[1], check.usual[1], color=style.BAND, linewidth=0)
+        ax.plot(times, drift, color=style.OBSERVED, linewidth=0.9)
+        ax.set_ylabel("cumulative excess of squares")
+        trajectories.label_time_axis(ax, times, n_columns=3)
+        return
+    correlations = scores.autocorrelations_of(scores.centred_sizes)[0]
+    lags = np.arange(1, len(correlations) + 1)
+    ax.axhline(0, color=style.SIMULATED, linewidth=0.6)
+    ax.axhspan(*check.usual, color=style.BAND, linewidth=0)
+    ax.plot(lags, correlations, "o", color="#999999", markersize=4)
+    ax.axhline(check.observed, color=style.OBSERVED, label="weighted mean")
+    _legend_on_top(ax)
+    _label_lags(ax, "autocorrelation of sizes")
 
 
 def _local_decoding(result: ResultData) -> Array:
@@ -57,7 +194,7 @@ def _draw_covariate(ax: Any, result: ResultData, check: CheckResult) -> None:
     seen = np.isfinite(e) & np.isfinite(column)
     x = 1.0 * column[seen]
     e = e[seen]
-    stride = len(x) // MOST_POINTS + 1
+    stride = len(x) // MOST_DOTS + 1
     ax.scatter(x[::stride], e[::stride], s=4, color="#999999", linewidths=0)
     ax.axhline(np.sqrt(2 / np.pi) if is_about_sizes else 0, color=style.SIMULATED, linewidth=0.6)
     if len(x):
@@ -77,9 +214,8 @@ def _draw_stays(ax: Any, result: ResultData, check: CheckResult) -> None:
     if len(lengths):
         steps = np.arange(1, lengths.max() + 2)
         lasting = 1 - np.searchsorted(np.sort(lengths), steps) / len(lengths)
-        ax.plot(
-            steps, (1 - 1 / lengths.mean()) ** (steps - 1), color=style.SIMULATED, label="geometric"
-        )
+        geometric = (1 - 1 / lengths.mean()) ** (steps - 1)
+        ax.plot(steps, geometric, color=style.SIMULATED, label="geometric")
         ax.step(steps, lasting, where="mid", color=style.OBSERVED, label="observed")
         ax.legend(**style.LEGEND)
     ax.set(xlabel=f"length of a stay in {check.subject}", ylabel="share that last so long")
@@ -92,15 +228,11 @@ def _draw_state(ax: Any, result: ResultData, check: CheckResult) -> None:
     assert result.states is not None
     scores = normal_scores(display.state_residuals[:, check.component])
     rows = slice(len(scores))
-    states = chain_states.with_outliers_in_their_stays(
-        _local_decoding(result)[None, rows],
-        scores[None],
-        result.states.shape[1],
-        display.panel.t[rows],
-    )
-    common_panels.draw_quantiles(ax, scores[(states[0] == _state_of(check)) & np.isfinite(scores)])
-    ax.set_xlabel(f"normal quantile, in {check.subject}")
-    ax.set_ylabel("residual, as a normal score")
+    decoding = _local_decoding(result)[None, rows]
+    n_states = result.states.shape[1]
+    states = with_outliers_in_their_stays(decoding, scores[None], n_states, display.panel.t[rows])
+    _draw_quantiles(ax, scores[(states[0] == _state_of(check)) & np.isfinite(scores)])
+    ax.set(xlabel=f"normal quantile, in {check.subject}", ylabel="residual, as a normal score")
 
 
 def _draw_statistic(ax: Any, result: ResultData, check: CheckResult) -> None:
@@ -113,11 +245,11 @@ def _draw_statistic(ax: Any, result: ResultData, check: CheckResult) -> None:
 
 
 _PANELS = {
-    "criterion": common_panels.draw_criterion,
-    "dependence": common_panels.draw_dependence,
-    "variance": common_panels.draw_variance,
-    "shape": common_panels.draw_shape,
-    "series": common_panels.draw_series,
+    "criterion": _draw_criterion,
+    "dependence": _draw_dependence,
+    "variance": _draw_variance,
+    "shape": _draw_shape,
+    "series": _draw_series,
     "season": _draw_season,
     "covariates": _draw_covariate,
     "stays": _draw_stays,
@@ -131,7 +263,6 @@ def draw(ax: Any, result: ResultData, name: str, has_failed: bool) -> None:
     lacks_states = name in ("stays", "states") and result.states is None
     lacks_states |= name == "states" and display.state_residuals is None
     (_draw_statistic if lacks_states else _PANELS.get(name, _draw_statistic))(ax, result, check)
-    style.tidy(ax)
     kind, statistic = statistic_named(check.statistic)
     title = f"{kind.title(name)}: p = {probability(check.p_value)}"
     if name in verdict.void_checks(result):
@@ -141,21 +272,19 @@ def draw(ax: Any, result: ResultData, name: str, has_failed: bool) -> None:
     if statistic.by_component and len(display.names) > 1:
         title += f"\n{style.label(display.names[check.component])}"
     colour = style.ALERT if has_failed else style.OBSERVED
-    ax.set_title(
-        title, loc="left", fontsize="medium", fontweight="bold", color=colour, **style.PLAIN_TEXT
-    )
+    ax.set_title(title, color=colour, **style.TITLE, **style.PLAIN_TEXT)
 
 
-def draw_by_component(ax: Any, result: ResultData, components: list[int]) -> None:
+def draw_by_component(result: ResultData, components: list[int], figure: Any) -> None:
     """A table of each check's p-value on each component alone."""
+    ax = figure.subplots()
     p_values = result._display.p_by_component
     assert p_values is not None
     has_values = ~np.isnan(p_values).all(axis=1)
     table = p_values[has_values][:, components].T
     is_low = (table <= LEVEL) & verdict.is_rejected(result)
-    ax.imshow(
-        is_low, cmap=ListedColormap(["#F2F2F2", style.ALERT_BAND]), vmin=0, vmax=1, aspect="auto"
-    )
+    colours = ListedColormap(["#F2F2F2", style.ALERT_BAND])
+    ax.imshow(is_low, cmap=colours, vmin=0, vmax=1, aspect="auto")
     for (j, k), p_value in np.ndenumerate(table):
         ax.text(k, j, probability(p_value), ha="center", va="center", fontsize="small")
     checks = np.array(list(result.checks))[has_values]
@@ -164,4 +293,4 @@ def draw_by_component(ax: Any, result: ResultData, components: list[int]) -> Non
     ax.set_yticks(range(len(names)), names, **style.PLAIN_TEXT)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
-    style.tidy(ax, "The p-values of the checks, by component")
+    ax.set_title("The p-values of the checks, by component", **style.TITLE)

@@ -8,16 +8,14 @@ from ssm_dcc._output import verdict
 from ssm_dcc._output.plots import style, trajectories
 from ssm_dcc._results.display import SeriesView
 from ssm_dcc._results.result import ResultData
-from ssm_dcc._results.words import time_label
+from ssm_dcc._results.words import short_time
 
 
 def draw_z(axes: Any, result: ResultData) -> None:
     display = result._display
-    views = result._display.views()
+    views = display.views()
     counted = [display.counted[view.rows] for view in views]
-    z = np.concatenate(
-        [display.z[view.rows][is_counted] for view, is_counted in zip(views, counted, strict=True)]
-    )
+    z = np.concatenate([display.z[view.rows] for view in views])[np.concatenate(counted)]
     low, _, high = display.z_band[:, np.concatenate(counted)]
     values = np.r_[z, low, high]
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
@@ -38,10 +36,9 @@ def draw_z(axes: Any, result: ResultData) -> None:
         if top - bottom > 50 * np.median(np.nan_to_num(high - low, posinf=0.0)) > 0:
             ax.set_yscale("symlog", linthresh=10)
             ax.set_ylim(1.5 * bottom if bottom < 0 else bottom, values.max() + 2)
-        style.tidy(ax)
         trajectories.label_time_axis(ax, view.times, len(views))
     axes[0].set_ylabel("z")
-    style.tidy(axes[0], "Log predictive density of each observation")
+    axes[0].set_title("Log predictive density of each observation", **style.TITLE)
     style.legend_above(axes[-1])
 
 
@@ -74,6 +71,5 @@ def _mark_worst(ax: Any, result: ResultData, view: SeriesView, limits: tuple[flo
 
 
 def _worst_label(result: ResultData, row: int, z: float) -> str:
-    text = style.label(time_label(row, result._display))
-    text = f"t={text}" if text == str(result._display.panel.t[row]) else text
+    text = style.label(short_time(row, result._display))
     return f"{text} ({verdict.zero_density_word(result)})" if z == -np.inf else text

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssm_dcc._output.plots import style, trajectories
-from ssm_dcc._output.plots.fonts import make_legible
 from ssm_dcc._output.repairs import component_at_fault
 from ssm_dcc._results.display import Display, SeriesView
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._types import Array
 
-MOST_COMPONENTS = 4
+MOST_OF_A_PANEL = 4
 MOST_OF_ONE_SERIES = 12
 MOST_OBSERVED = 2
 
@@ -32,7 +31,7 @@ def _distinct_states(result: ResultData) -> list[int]:
     return [
         k
         for k in range(means.shape[1])
-        if not (is_later.any() and any(np.allclose(after[:, k], own) for own in before.T[:k]))
+        if not (is_later.any() and any(np.allclose(after[:, k], old) for old in before.T[:k]))
     ]
 
 
@@ -67,17 +66,12 @@ def _rows(result: ResultData) -> list[_Row]:
     beneath = {k: j for j, k in reversed(followed.items()) if k is not None}
     blamed = component_at_fault(result, "PX", display.state_names)
     states.sort(key=lambda k: (display.state_names[k] != blamed, k not in beneath))
-    most = MOST_OF_ONE_SERIES if len(display.shown) == 1 else MOST_COMPONENTS
+    most = MOST_OF_ONE_SERIES if len(display.shown) == 1 else MOST_OF_A_PANEL
     rows = [_Row(beneath.get(k), k) for k in sorted(states[:most])]
     n_left = MOST_OBSERVED - sum(row.observed is not None for row in rows)
     n_left = min(n_left, MOST_OF_ONE_SERIES - len(rows))
     alone = [j for j in observed if all(row.observed != j for row in rows)]
     return [_Row(j, None) for j in alone[: max(n_left, 0)]] + rows
-
-
-def states_size(result: ResultData) -> tuple[float, float]:
-    n_rows = style.grid_shape(len(_rows(result)), len(result._display.shown))[0]
-    return 11, max(1.0 + 1.7 * n_rows, 3.6)
 
 
 def _draw_observed(
@@ -103,14 +97,8 @@ def _draw_probabilities(ax: Any, display: Display, times: Array, probabilities: 
     labels = [style.label(display.state_label(f"state {k}")) for k in range(n_states)]
     if len(times) == 1:
         bottoms = np.cumsum(probabilities[0]) - probabilities[0]
-        ax.bar(
-            times.repeat(n_states),
-            probabilities[0],
-            0.5,
-            bottoms,
-            color=style.PALETTE,
-            label=labels,
-        )
+        at = times.repeat(n_states)
+        ax.bar(at, probabilities[0], 0.5, bottoms, color=style.PALETTE, label=labels)
     else:
         ax.stackplot(times, probabilities.T, colors=style.PALETTE, labels=labels, step="mid", lw=0)
     ax.set_ylim(0, 1)
@@ -128,11 +116,7 @@ def _draw_component(ax: Any, result: ResultData, view: SeriesView, row: _Row, li
         means = np.unwrap(means)
         band = band + _turns(means - band[:, 1])[:, None]
         y = None if y is None else y + _turns(means - y)
-    shading = {"color": style.BAND, "label": "95% interval"}
-    if len(rows) > 1:
-        ax.fill_between(view.times, band[:, 0], band[:, 2], linewidth=0, **shading)
-    else:
-        ax.vlines(view.times, band[:, 0], band[:, 2], linewidth=12, **shading)
+    style.draw_band(ax, view.times, band[:, 0], band[:, 2], "95% interval")
     if y is not None:
         marks = line | {"linewidth": 0, "markersize": min(line["markersize"], 2.5)}
         ax.plot(view.times, y, color=style.OBSERVED, label="observed", **marks)
@@ -156,7 +140,7 @@ def _label(result: ResultData, row: _Row) -> str:
     return state if observed in ("", state) else f"{state}\nand {observed}"
 
 
-def plot_states(result: ResultData, figure: Any = None) -> Any:
+def plot_states(result: ResultData, new_figure: style.NewFigure = style.new_figure) -> Any:
     if result.states is None:
         raise ValueError(
             "This result has no states: its model has none, a note says why, or an earlier "
@@ -165,7 +149,8 @@ def plot_states(result: ResultData, figure: Any = None) -> Any:
     display = result._display
     rows, views = _rows(result), display.views()
     states = result.states[display.order]
-    figure = figure or style.new_figure(*states_size(result))
+    n_grid_rows = style.grid_shape(len(rows), len(views))[0]
+    figure = new_figure(11, max(1.0 + 1.7 * n_grid_rows, 3.6))
     axes = trajectories.panels(figure, len(rows), views)
     line = style.series_style(max(len(view.times) for view in views))
     for view, column in zip(views, axes.T, strict=True):
@@ -177,18 +162,18 @@ def plot_states(result: ResultData, figure: Any = None) -> Any:
                 _draw_probabilities(ax, display, view.times, probabilities)
             else:
                 _draw_component(ax, result, view, row, line)
-            style.tidy(ax)
         trajectories.name_series(column[0], view)
     handles: dict[str, Any] = {}
     for ax, row in zip(axes[:, 0], rows, strict=True):
         ax.set_ylabel(_label(result, row), **style.PLAIN_TEXT)
-        handles |= {label: own for own, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+        artists, labels = ax.get_legend_handles_labels()
+        handles.update(zip(labels, artists, strict=True))
     if handles:
         place = {"loc": "outside lower center", "ncols": 8}
         for text in figure.legend(handles.values(), handles, **place, **style.LEGEND).get_texts():
             text.set(**style.PLAIN_TEXT)
     figure.suptitle(_title(display, sum(row.state is not None for row in rows)), fontweight="bold")
-    make_legible(figure)
+    style.finish(figure, figure.axes)
     return figure
 
 

@@ -1,4 +1,4 @@
-"""The observed series against simulated ones."""
+"""The observed series, against simulated ones and against its forecasts."""
 
 from itertools import cycle
 from typing import Any
@@ -8,8 +8,6 @@ from matplotlib import dates
 from matplotlib.ticker import MaxNLocator, NullLocator, ScalarFormatter
 
 from ssm_dcc._output.plots import style
-from ssm_dcc._output.plots.fans import draw_fan, draw_future, has_future
-from ssm_dcc._output.plots.fonts import make_legible
 from ssm_dcc._output.repairs import component_at_fault
 from ssm_dcc._results.display import Display, SeriesView
 from ssm_dcc._results.result import ResultData
@@ -19,6 +17,9 @@ from ssm_dcc._validation.checks.registry import statistic_named
 SINGLE_RUNS = 5
 LOG_RATIO = 30
 """A log scale is called for when the band's top is this many times the typical value."""
+PAST_HORIZONS = 4
+FEWEST_PAST_ROWS = 24
+"""The figure reaches back by so many lengths of the forecast, and at least by these rows."""
 
 
 def label_time_axis(ax: Any, times: Array, n_columns: int = 1) -> None:
@@ -94,9 +95,8 @@ def _choose_scale(ax: Any, observed: Array, runs: Array, low: Array, high: Array
             ax.yaxis.set_minor_locator(NullLocator())  # They are many, and slow to draw.
         else:  # Zero counts need a place on the axis.
             ax.set_yscale("symlog", linthresh=min(sizes.min(initial=1.0), 1.0), linscale=0.4)
-        ax.set_ylim(
-            bottom / 2 if bottom > 0 else -0.3 * sizes.min(initial=1.0), min(top, 1e300) * 2
-        )
+        lowest = bottom / 2 if bottom > 0 else -0.3 * sizes.min(initial=1.0)
+        ax.set_ylim(lowest, min(top, 1e300) * 2)
     elif np.isfinite(top - bottom) and top > bottom:  # A single wild run must not flatten the rest.
         ax.set_ylim(bottom - 0.15 * (top - bottom), top + 0.15 * (top - bottom))
 
@@ -124,7 +124,6 @@ def draw_component(axes: Any, display: Display, j: int) -> None:
         if seen.any():
             _draw_runs(ax, view.times[seen], runs[:, seen], n_runs)
         ax.plot(view.times, view.observed[:, j], color=style.OBSERVED, label="observed", **line)
-        style.tidy(ax)
         observed.append(view.observed[:, j])
         simulated.append(runs[:, seen])
     runs = np.hstack(simulated)
@@ -140,6 +139,7 @@ def draw_component(axes: Any, display: Display, j: int) -> None:
 def draw_forecasts(axes: Any, display: Display, j: int) -> None:
     """The scale is the data's own, which the first forecasts of a vague start may leave."""
     views = display.views()
+    shown = []
     for ax, view in zip(axes, views, strict=True):
         assert view.forecast_band is not None
         seen = ~np.isnan(view.observed[:, j])
@@ -150,12 +150,8 @@ def draw_forecasts(axes: Any, display: Display, j: int) -> None:
         ax.plot(view.times[seen], median, color=style.FORECAST, linewidth=0.8, label="median")
         line = style.series_style(len(seen), len(views)) | {"linewidth": 0}
         ax.plot(view.times, view.observed[:, j], color=style.OBSERVED, **line)
-        style.tidy(ax)
-    fans = [
-        draw_fan(ax, view, j, display.kinds[j].endswith("angle"))
-        for ax, view in zip(axes, views, strict=True)
-    ]
-    observed = np.concatenate([*(view.observed[:, j] for view in views), *fans])
+        shown += [view.observed[:, j], _draw_fan(ax, view, j, display.kinds[j].endswith("angle"))]
+    observed = np.concatenate(shown)
     observed = observed[~np.isnan(observed)]
     if observed.size and (extent := np.ptp(observed)) > 0 and display.forecast_band is not None:
         reach = observed.min() - 0.5 * extent, observed.max() + 0.5 * extent
@@ -166,14 +162,65 @@ def draw_forecasts(axes: Any, display: Display, j: int) -> None:
 
 
 def _draw_runs(ax: Any, times: Array, runs: Array, n_runs: int) -> None:
-    band = {"color": style.BAND, "label": "90% of simulations"}
-    if len(times) > 1:
-        ax.fill_between(times, *_limits(runs), linewidth=0, **band)
-    else:
-        ax.vlines(times, *_limits(runs), linewidth=12, **band)
+    low, high = _limits(runs)
+    style.draw_band(ax, times, low, high, "90% of simulations")
     line = {"color": style.SIMULATED, "linewidth": 0.4 if n_runs == 1 else 0.7, "alpha": 0.6}
     for k, run in enumerate(runs[:: max(len(runs) // SINGLE_RUNS, 1)][:n_runs]):
         ax.plot(times, run, label=None if k else "single runs", **line)
+
+
+def _future_rows(view: SeriesView) -> Array:
+    """Those after the last observation that have a forecast."""
+    if view.forecast_band is None:
+        return np.empty(0, int)
+    last = np.flatnonzero(~np.isnan(view.observed).all(axis=1)).max(initial=-1)
+    rows = np.flatnonzero(np.isfinite(view.forecast_band).any(axis=(0, 2)))
+    return rows[rows > last]
+
+
+def _is_forecast_alone(view: SeriesView, row: int, j: int) -> bool:
+    assert view.forecast_band is not None
+    return bool(np.isnan(view.observed[row, j]) and np.isfinite(view.forecast_band[1, row, j]))
+
+
+def _draw_fan(ax: Any, view: SeriesView, j: int, is_angle: bool) -> Array:
+    """The forecast beyond the data, from the last observation on. Returns its band's ends."""
+    rows = _future_rows(view)
+    if view.forecast_band is None or not len(rows):
+        return np.empty(0)
+    while rows[0] and _is_forecast_alone(view, rows[0] - 1, j):  # This component ends earlier.
+        rows = np.r_[rows[0] - 1, rows]
+    fan = np.clip(view.forecast_band[:, rows, j], -1e300, 1e300)
+    if rows[0] and not np.isnan(last := view.observed[rows[0] - 1, j]):
+        rows, fan = np.r_[rows[0] - 1, rows], np.column_stack([np.full(3, last), fan])
+    if is_angle:
+        fan += np.unwrap(fan[1]) - fan[1]
+    band = {"color": style.FORECAST_BAND, "linewidth": 0, "label": "95% forecast"}
+    ax.fill_between(view.times[rows], fan[0], fan[2], **band)
+    ax.plot(view.times[rows], fan[1], color=style.FORECAST, linewidth=1.2)
+    return fan[::2].ravel()
+
+
+def _draw_future(axes: Any, display: Display, j: int) -> None:
+    """The recent observations and the fan, on their own scale. Simulations would dwarf them."""
+    is_angle = display.kinds[j].endswith("angle")
+    shown = []
+    for ax, view in zip(axes, display.views(), strict=False):
+        future = _future_rows(view)
+        end = future[-1] + 1 if len(future) else len(view.times)
+        n_past = max(PAST_HORIZONS * len(future), FEWEST_PAST_ROWS)
+        rows = slice(max(end - len(future) - n_past, 0), end)
+        line = style.series_style(end - rows.start, len(axes))
+        line |= {"linewidth": 0} if is_angle else {}
+        ax.plot(view.times, view.observed[:, j], color=style.OBSERVED, label="observed", **line)
+        shown += [view.observed[rows, j], _draw_fan(ax, view, j, is_angle)]
+        if (margin := (view.times[end - 1] - view.times[rows.start]) / 50) > 0:
+            ax.set_xlim(view.times[rows.start] - margin, view.times[end - 1] + margin)
+    values = np.concatenate(shown)
+    values = values[np.isfinite(values)]
+    for ax in axes if len(values) and np.ptp(values) else ():
+        ax.set_ylim(values.min() - np.ptp(values) / 20, values.max() + np.ptp(values) / 20)
+    axes[0].set_ylabel(style.label(display.names[j]), **style.PLAIN_TEXT)
 
 
 def plot_trajectories(result: ResultData, ax: Any) -> Any:
@@ -190,12 +237,13 @@ def plot_trajectories(result: ResultData, ax: Any) -> Any:
             f"The data have {width} components, so pass {width} axes{more}, not {np.size(ax)}."
         )
     axes = np.reshape(ax, (width, -1))
+    has_future = any(len(_future_rows(view)) for view in views)
     for j, row in enumerate(axes):
-        (draw_future if has_future(display) else draw_component)(row, display, j)
+        (_draw_future if has_future else draw_component)(row, display, j)
     for view, column in zip(views, axes.T, strict=False):
         name_series(column[0], view)
         if not column[-1].get_xlabel():
             label_time_axis(column[-1], view.times, axes.shape[1])
     style.legend_above(axes[0, -1], is_titled=display.series is not None)
-    make_legible(axes[0, 0].figure)
+    style.finish(axes[0, 0].figure, axes.flat)
     return ax
