@@ -1,7 +1,7 @@
 """Saves and loads results. docs/files.md describes the format, which later releases must open."""
 
 import os
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,40 +19,43 @@ from ssm_dcc._runtime.files import writable_path
 from ssm_dcc._types import Array
 
 FORMAT = 4
-_PLAIN = (
-    "p_value", "p_value_kind", "p_value_standard_error", "standard_error", "engine",
-    "settings", "versions", "log_likelihood_standard_error",
-)  # fmt: skip
-_ARRAYS = ("pfa_u_by_draw", "contributions", "residuals")
-_OPTIONAL_ARRAYS = (
-    "states", "paths", "state_quantiles", "viterbi", "forecast_quantiles", "forecast_paths",
-)  # fmt: skip
-_DISPLAYED = {
-    **{name: name for name in ("observed", "times", "counted", "trajectories", "z", "z_band")},
-    **{name: name for name in ("ecdf_band", "acf_band", "t_observed", "t_simulated")},
-    **{name: name for name in ("order", "shown", "forecast_band", "weights")},
-    **{name: name for name in ("state_residuals", "cdf_bounds", "p_by_component")},
-    "mean_z": "usual_z",
-    "p_values": "evidence",
-}
-"""The arrays of `Display`, and their names in the file."""
-_DISPLAY_PLAIN = {
+MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
+_IN_HEADER = (
+    *("p_value", "p_value_kind", "p_value_standard_error", "standard_error"),
+    *("engine", "settings", "versions", "log_likelihood_standard_error"),
+)
+_DISPLAY_IN_HEADER = {
     **{name: name for name in ("kinds", "state_names", "has_informative_design", "is_adjusted")},
     **{name: name for name in ("forecast_share", "state_labels", "angle_states", "measures")},
     "is_finite_state": "is_chain",
 }
-"""The other fields of `Display`, and their names in the file's header."""
-_SERIES_ARRAYS = ("bounds", "p_values", "adjusted_p_values", "scores")
-MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
-_FIT_PLAIN = ("n_parameters", "names", "on_boundary", "not_identified", "leaves_out_held_rows")
-_POSTERIOR_PLAIN = ("acceptance_rate", "engine", "n_particles")
+"""Fields of `Display`, and their names in the file's header."""
+_FIT_IN_HEADER = ("n_parameters", "names", "on_boundary", "not_identified", "leaves_out_held_rows")
+_POSTERIOR_IN_HEADER = ("acceptance_rate", "engine", "n_particles")
 _POSTERIOR_NAMED = ("draws", "ess", "r_hat")
+_OLD_KEYS = {"display.mean_z": "display.usual_z", "display.p_values": "display.evidence"}
+"""The arrays that a file holds under another name than their field's."""
 _OLD_OPENINGS = {
     "FAILED_FIT": "The fit failed. ",
     "BLIND_FILTER": "The filter was too poor to have seen a fault. ",
     "START_EXPLAINS": "The start alone explains this rejection. ",
 }
 """In a file with no `note_kinds`, only these first words tell a note's kind."""
+
+
+def _array_keys(kind: Any, prefix: str) -> dict[str, str]:
+    """The fields of a record that are arrays, and their keys in the file."""
+    names = [field.name for field in fields(kind) if field.type in (Array, Array | None)]
+    return {name: _OLD_KEYS.get(prefix + name, prefix + name) for name in names}
+
+
+def _arrays_of(record: Any, prefix: str) -> dict[str, Array]:
+    arrays = {key: getattr(record, name) for name, key in _array_keys(record, prefix).items()}
+    return {key: values for key, values in arrays.items() if values is not None}
+
+
+def _arrays_for(kind: Any, prefix: str, arrays: dict[str, Array]) -> dict[str, Any]:
+    return {name: arrays[key] for name, key in _array_keys(kind, prefix).items() if key in arrays}
 
 
 def _numbered(prefix: str, named: dict[str, Any]) -> dict[str, Any]:
@@ -92,7 +95,7 @@ def _kind_by_opening(text: str) -> tuple[str, str] | None:
 
 def save(result: ResultData, path: str | os.PathLike[str]) -> None:
     target = writable_path(path, "result")
-    header: dict[str, Any] = {name: getattr(result, name) for name in _PLAIN} | {
+    header: dict[str, Any] = {name: getattr(result, name) for name in _IN_HEADER} | {
         "checks": {name: asdict(check) for name, check in result.checks.items()},
         **_stored_notes(result.notes),
         "components": result._display.names,
@@ -100,31 +103,29 @@ def save(result: ResultData, path: str | os.PathLike[str]) -> None:
         "posterior": None,
         "series": None,
         "covariates": list(result._display.covariates),
-        "display": {key: getattr(result._display, name) for name, key in _DISPLAY_PLAIN.items()},
+        "display": {
+            key: getattr(result._display, name) for name, key in _DISPLAY_IN_HEADER.items()
+        },
     }
-    arrays = {name: getattr(result, name) for name in _ARRAYS} | _numbered("draws", result.draws)
-    shown = {stored: getattr(result._display, name) for name, stored in _DISPLAYED.items()}
-    arrays |= {f"display.{name}": values for name, values in shown.items() if values is not None}
+    arrays = _arrays_of(result, "") | _numbered("draws", result.draws)
+    arrays |= _arrays_of(result._display, "display.")
     arrays |= _numbered("covariates", result._display.covariates)
-    optional = {name: getattr(result, name) for name in _OPTIONAL_ARRAYS}
-    arrays |= {name: values for name, values in optional.items() if values is not None}
     if diagnosis := result._diagnosis:
         header["diagnosis"] = asdict(replace(diagnosis, noise={}))
         arrays |= {f"noise.{law}": values for law, values in diagnosis.noise.items()}
     if fit := result._fit:
-        header["fit"] = {name: getattr(fit, name) for name in _FIT_PLAIN}
+        header["fit"] = {name: getattr(fit, name) for name in _FIT_IN_HEADER}
         header["fit"]["parameters"] = list(fit.draws)
-        arrays |= {"fit.estimates": fit.estimates, **_numbered("fit.draws", fit.draws)}
-        arrays |= {} if fit.pointwise is None else {"fit.pointwise": fit.pointwise}
+        arrays |= _arrays_of(fit, "fit.") | _numbered("fit.draws", fit.draws)
     for part, labels in {"labels": result._labels, "dates": result._display.dates}.items():
         if labels:
             header[part] = {"names": labels.names, "dtypes": labels.dtypes}
             arrays |= {f"{part}.{k}": values for k, values in enumerate(labels.values)}
     if series := result._display.series:
         header["series"] = {"names": storable_names(series.names), "by": series.by}
-        arrays |= {f"series.{name}": getattr(series, name) for name in _SERIES_ARRAYS}
+        arrays |= _arrays_of(series, "series.")
     if posterior := result.posterior:
-        header["posterior"] = {name: getattr(posterior, name) for name in _POSTERIOR_PLAIN}
+        header["posterior"] = {name: getattr(posterior, name) for name in _POSTERIOR_IN_HEADER}
         header["posterior"] |= _stored_notes(posterior.notes)
         header["posterior"]["parameters"] = list(posterior.draws)
         header["posterior"]["periods"] = posterior._periods
@@ -141,7 +142,7 @@ def _posterior(header: Any, arrays: dict[str, Any]) -> PosteriorData:
     named: Any = {part: _named(f"posterior.{part}", names, arrays) for part in _POSTERIOR_NAMED}
     return PosteriorData(
         **named,
-        **{name: header[name] for name in _POSTERIOR_PLAIN},
+        **{name: header[name] for name in _POSTERIOR_IN_HEADER},
         notes=_notes(header),
         _chain=arrays["posterior.chain"],
         _periods=header.get("periods", {}),
@@ -150,33 +151,28 @@ def _posterior(header: Any, arrays: dict[str, Any]) -> PosteriorData:
 
 
 def _display(header: Any, arrays: dict[str, Any]) -> Display:
-    stored = {name: f"display.{field_name}" for name, field_name in _DISPLAYED.items()}
-    shown = {name: arrays[key] for name, key in stored.items() if key in arrays}
-    plain = {}
-    for name, key in _DISPLAY_PLAIN.items():
+    found = _arrays_for(Display, "display.", arrays)
+    for name, key in _DISPLAY_IN_HEADER.items():
         if key in header["display"]:
             value = header["display"][key]
-            plain[name] = tuple(value) if isinstance(value, list) else value
-    plain["covariates"] = _named("covariates", header.get("covariates", []), arrays)
-    plain["dates"] = _labels("dates", header, arrays)
+            found[name] = tuple(value) if isinstance(value, list) else value
+    found["covariates"] = _named("covariates", header.get("covariates", []), arrays)
+    found["dates"] = _labels("dates", header, arrays)
     if series := header["series"]:
-        series = SeriesTable(
-            **series, **{name: arrays[f"series.{name}"] for name in _SERIES_ARRAYS}
-        )
-    return Display(names=tuple(header["components"]), series=series, **shown, **plain)  # type: ignore[arg-type]
+        found["series"] = SeriesTable(**series, **_arrays_for(SeriesTable, "series.", arrays))
+    return Display(names=tuple(header["components"]), **found)
 
 
 def _diagnosis(header: Any, arrays: dict[str, Any]) -> Diagnosis:
-    repairs = tuple(Repair(**own | {"rows": tuple(own["rows"])}) for own in header["repairs"])
+    repairs = tuple(Repair(**r | {"rows": tuple(r["rows"])}) for r in header["repairs"])
     noise = {law: arrays[f"noise.{law}"] for law in header["noise_names"]}
     return Diagnosis(**header | {"repairs": repairs, "noise": noise})
 
 
 def _fit(header: Any, arrays: dict[str, Any]) -> FitSummary:
     return FitSummary(
-        **{name: header[name] for name in _FIT_PLAIN if name in header},
-        estimates=arrays["fit.estimates"],
-        pointwise=arrays.get("fit.pointwise"),
+        **{name: header[name] for name in _FIT_IN_HEADER if name in header},
+        **_arrays_for(FitSummary, "fit.", arrays),
         draws=_named("fit.draws", header["parameters"], arrays),
     )
 
@@ -210,13 +206,11 @@ def read(path: Path) -> ResultData:
         if "log_likelihood_standard_error" not in header:
             _from_format_2(header)
         checks = header["checks"].items()
-        optional: Any = {name: arrays.get(name) for name in _OPTIONAL_ARRAYS}
         return ResultData(
-            **{name: header[name] for name in _PLAIN},
-            **{name: arrays[name] for name in _ARRAYS},
+            **{name: header[name] for name in _IN_HEADER},
+            **{"states": None} | _arrays_for(ResultData, "", arrays),
             checks={name: CheckResult(**c | {"usual": tuple(c["usual"])}) for name, c in checks},
             notes=_notes(header),
-            **optional,
             draws=_named("draws", header["parameters"], arrays),
             posterior=header["posterior"] and _posterior(header["posterior"], arrays),
             _display=_display(header, arrays),

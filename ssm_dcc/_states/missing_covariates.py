@@ -118,9 +118,8 @@ class MissingCovariates:
         fillings = self._fillings()
         rows = leading_to(spec, np.flatnonzero(self._may_depend))
         is_changed = np.zeros(spec.n_rows, bool)
-        is_changed[rows] = _differs(np.array([_moves(f, theta, rows) for f in fillings])).any(
-            axis=1
-        )
+        moves = np.array([_moves(filled, theta, rows) for filled in fillings])
+        is_changed[rows] = _differs(moves).any(axis=1)
         depends = _since(is_changed & self._may_depend, spec)
         return replace(fillings[0], moves_to_the_end=True), depends
 
