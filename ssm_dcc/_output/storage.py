@@ -21,8 +21,14 @@ from ssm_dcc._types import Array
 FORMAT = 4
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError)
 _IN_HEADER = (
-    *("p_value", "p_value_kind", "p_value_standard_error", "standard_error"),
-    *("engine", "settings", "versions", "log_likelihood_standard_error"),
+    "p_value",
+    "p_value_kind",
+    "p_value_standard_error",
+    "standard_error",
+    "engine",
+    "settings",
+    "versions",
+    "log_likelihood_standard_error",
 )
 _DISPLAY_IN_HEADER = {
     **{name: name for name in ("kinds", "state_names", "has_informative_design", "is_adjusted")},
@@ -54,7 +60,7 @@ def _arrays_of(record: Any, prefix: str) -> dict[str, Array]:
     return {key: values for key, values in arrays.items() if values is not None}
 
 
-def _arrays_for(kind: Any, prefix: str, arrays: dict[str, Array]) -> dict[str, Any]:
+def _arrays_for(kind: Any, prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
     return {name: arrays[key] for name, key in _array_keys(kind, prefix).items() if key in arrays}
 
 
@@ -95,21 +101,20 @@ def _kind_by_opening(text: str) -> tuple[str, str] | None:
 
 def save(result: ResultData, path: str | os.PathLike[str]) -> None:
     target = writable_path(path, "result")
+    display = result._display
     header: dict[str, Any] = {name: getattr(result, name) for name in _IN_HEADER} | {
         "checks": {name: asdict(check) for name, check in result.checks.items()},
         **_stored_notes(result.notes),
-        "components": result._display.names,
+        "components": display.names,
         "parameters": list(result.draws),
         "posterior": None,
         "series": None,
-        "covariates": list(result._display.covariates),
-        "display": {
-            key: getattr(result._display, name) for name, key in _DISPLAY_IN_HEADER.items()
-        },
+        "covariates": list(display.covariates),
+        "display": {key: getattr(display, name) for name, key in _DISPLAY_IN_HEADER.items()},
     }
     arrays = _arrays_of(result, "") | _numbered("draws", result.draws)
-    arrays |= _arrays_of(result._display, "display.")
-    arrays |= _numbered("covariates", result._display.covariates)
+    arrays |= _arrays_of(display, "display.")
+    arrays |= _numbered("covariates", display.covariates)
     if diagnosis := result._diagnosis:
         header["diagnosis"] = asdict(replace(diagnosis, noise={}))
         arrays |= {f"noise.{law}": values for law, values in diagnosis.noise.items()}
@@ -117,11 +122,11 @@ def save(result: ResultData, path: str | os.PathLike[str]) -> None:
         header["fit"] = {name: getattr(fit, name) for name in _FIT_IN_HEADER}
         header["fit"]["parameters"] = list(fit.draws)
         arrays |= _arrays_of(fit, "fit.") | _numbered("fit.draws", fit.draws)
-    for part, labels in {"labels": result._labels, "dates": result._display.dates}.items():
+    for part, labels in {"labels": result._labels, "dates": display.dates}.items():
         if labels:
             header[part] = {"names": labels.names, "dtypes": labels.dtypes}
             arrays |= {f"{part}.{k}": values for k, values in enumerate(labels.values)}
-    if series := result._display.series:
+    if series := display.series:
         header["series"] = {"names": storable_names(series.names), "by": series.by}
         arrays |= _arrays_of(series, "series.")
     if posterior := result.posterior:
@@ -208,7 +213,7 @@ def read(path: Path) -> ResultData:
         checks = header["checks"].items()
         return ResultData(
             **{name: header[name] for name in _IN_HEADER},
-            **{"states": None} | _arrays_for(ResultData, "", arrays),
+            **_arrays_for(ResultData, "", {"states": None} | arrays),
             checks={name: CheckResult(**c | {"usual": tuple(c["usual"])}) for name, c in checks},
             notes=_notes(header),
             draws=_named("draws", header["parameters"], arrays),
