@@ -4,30 +4,21 @@ import numpy as np
 
 from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._results.words import name_time
-from ssm_dcc._validation.checks.interface import (
-    Batch,
-    Check,
-    Output,
-    Statistic,
-    Symptom,
-    Values,
-)
-from ssm_dcc._validation.residuals import (
-    observed_scores,
-)
+from ssm_dcc._validation.checks.interface import Batch, Check, Output, Statistic, Symptom, Values
+from ssm_dcc._validation.residuals import observed_scores
 
 CLUSTERING = Statistic(
     "clustering",
     "autocorrelation of sizes",
     high=Symptom(
-        "Large surprises come in clusters", "stochastic volatility, or a switch of regime"
+        "Large residuals come in clusters", "stochastic volatility, or a switch of regime"
     ),
 )
 SHIFT = Statistic(
     "shift",
     "drift of the variance",
     high=Symptom(
-        "The size of the surprises changes",
+        "The size of the residuals changes",
         "a change of regime or of method, or noise that grows with the level",
     ),
     needs_fixed_design=True,
