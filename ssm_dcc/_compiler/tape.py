@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class Tape:
         self._given = given
         self._state_width = state_width
         self._code: list[int] = []
+        self.instructions: dict[int, tuple[str, int]] = {}
+        """The compiled operations and their numbers of arguments, by their places in the code."""
         self._scalars: dict[int, int] = {}
         self._registers: dict[int, int] = {}
         self._free: list[int] = []
@@ -43,11 +46,25 @@ class Tape:
         for k, index in enumerate(outputs):
             self._emit(interpreter.STORE, self._register_of(index), k)
             self._release([index])
-        self.code = np.array(self._code, np.int64)
         self.scalars = list(self._scalars)
 
     def _emit(self, op: int, *operands: int) -> None:
         self._code += [op, len(operands), *operands]
+
+    def _emit_compiled(self, op: str, n_args: int, *operands: int) -> None:
+        self.instructions[len(self._code)] = op, n_args
+        self._emit(0, *operands)
+
+    @cached_property
+    def code(self) -> Array:
+        """An instruction is compiled only when a tape that holds it is about to run."""
+        code = np.array(self._code, np.int64)
+        for place, instruction in self.instructions.items():
+            code[place] = instructions.address(*instruction)
+        return code
+
+    def __len__(self) -> int:
+        return len(self._code)
 
     def _new_register(self, index: int | None) -> int:
         if not self._free:
@@ -94,17 +111,17 @@ class Tape:
             self._emit(interpreter.PAST if args else interpreter.OBSERVED, out, node.label, *args)
         elif node.label is not None:
             stream = 3 * node.label + _STREAMS.get(node.op, 2)
-            self._emit(instructions.address(node.op, len(args)), out, *args, stream)
+            self._emit_compiled(node.op, len(args), out, *args, stream)
         else:
             n_args = 0 if node.op == "choose" else len(args)
-            self._emit(instructions.address(node.op, n_args), out, *args)
+            self._emit_compiled(node.op, n_args, out, *args)
 
     def _write_matrix_operation(self, node: Node, args: list[int], order: list[int]) -> None:
         """One instruction gives all the results."""
         nodes = self._graph.nodes
         wanted = {nodes[k].label: k for k in order if nodes[k][:2] == node[:2]}
         outs = [self._new_register(wanted.get(k)) for k in range(n_results(node.op, len(args)))]
-        self._emit(instructions.address(node.op, 0), *outs, *args)
+        self._emit_compiled(node.op, 0, *outs, *args)
         self._free += [out for entry, out in enumerate(outs) if entry not in wanted]
 
 
@@ -161,7 +178,7 @@ class Formula:
     @property
     def cost(self) -> int:
         """About how many nanoseconds a row takes."""
-        return len(self._by_row.code) // 5 if self._by_row else 0
+        return len(self._by_row) // 5 if self._by_row else 0
 
 
 def _run(

@@ -39,6 +39,9 @@ def new_history(n_steps: int, width: int, n_particles: int) -> History:
     )
 
 
+NO_HISTORY = new_history(0, 0, 0)
+
+
 def affordable_particles(n_particles: int, n_steps: int, width: int) -> int:
     return min(n_particles, max(MOST_NUMBERS // (n_steps * (width + 2)), FEWEST_PARTICLES))
 

@@ -10,6 +10,7 @@ import numpy as np
 from ssm_dcc._inputs.draws import Draws, Theta, draw_at
 from ssm_dcc._model.model_errors import skipping_undefined
 from ssm_dcc._model.spec import ModelSpec
+from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
@@ -214,10 +215,8 @@ class Engine:
     """The number of states of a finite chain, if its filters can give a local decoding."""
     state_width = 1
     """The number of the state's components, where that is known before a filter has run."""
-    releases_gil = False
-    """Whether its work runs in compiled code, so that threads can share it."""
     is_vectorised = False
-    """Whether `likelihoods` costs little more for many draws than for one."""
+    """Whether it works in compiled code, on many draws at once. Threads can then share the work."""
     has_cheap_differences = False
     """Whether its likelihood is smooth and quick enough for a search that has no gradient."""
     batch_size = 1
@@ -233,6 +232,18 @@ class Engine:
 
     def at(self, theta: Theta) -> Filter:
         raise NotImplementedError
+
+    def likelihood_kernels(self) -> list[Compilable]:
+        """The kernels that any of its filters needs, in the order of their first calls."""
+        return []
+
+    def fitting_kernels(self) -> list[Compilable]:
+        """Those that a fit needs besides."""
+        return []
+
+    def checking_kernels(self) -> list[Compilable]:
+        """Those that the simulations, the residuals and the states need besides."""
+        return []
 
     @property
     def approximation(self) -> "Engine | None":

@@ -5,7 +5,7 @@ import numpy as np
 from ssm_dcc._compiler.graph import BEFORE_DATA
 from ssm_dcc._compiler.tape import Tape
 from ssm_dcc._engines import simulation_kernel
-from ssm_dcc._engines.schedule import Schedule, with_roles
+from ssm_dcc._engines.schedule import Schedule, Scheduled, with_roles
 from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._laws.composites import Absent
 from ssm_dcc._laws.layout import as_matrix
@@ -37,12 +37,12 @@ class Simulator:
                 raise UnsupportedError("PY draws another number of components than the data have")
             self.needed[step.rows] &= ~absent
         steps = with_roles(dynamics, emissions)
-        tapes = [
+        self.tapes = tapes = [
             Tape(step.graph, step.outputs, BEFORE_DATA, self.layouts.width) for _, step in steps
         ]
-        self.schedule = Schedule(spec.n_rows, steps, [tape.scalars for tape in tapes])
-        self.code = np.concatenate([np.empty(0, np.int64), *(tape.code for tape in tapes)])
-        self.ends = np.cumsum([0, *(len(tape.code) for tape in tapes)])
+        scheduled = [Scheduled(*step, tape.scalars) for step, tape in zip(steps, tapes, strict=True)]
+        self.schedule = Schedule(spec, scheduled)
+        self.ends = np.cumsum([0, *map(len, tapes)])
         self.n_registers = max((tape.n_registers for tape in tapes), default=0)
 
     def __call__(
@@ -56,8 +56,9 @@ class Simulator:
             if x is not None:
                 first[series] = as_matrix(x).T
         constants = self.schedule.constants(methods.parameters)[0]
+        code = np.concatenate([np.empty(0, np.int64), *(tape.code for tape in self.tapes)])
         row, columns = simulation_kernel.simulate(
-            self.schedule.outline, self.code, self.ends, self.n_registers, constants, spans,
+            self.schedule.outline, code, self.ends, self.n_registers, constants, spans,
             first, width, self.needed, key_for(key, FilterStream.SIMULATING), datasets,
         )  # fmt: skip
         if row >= 0:

@@ -6,7 +6,9 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from ssm_dcc._engines import predictive
+from ssm_dcc._compiler import instructions
+from ssm_dcc._engines import predictive, simulation_kernel
+from ssm_dcc._runtime.head_start import Compilable, missing_from_cache
 from ssm_dcc._engines.interface import CHUNK_NUMBERS, Conditioning, Engine, Filter, datasets_of
 from ssm_dcc._engines.predictive import CdfTerms, Prediction
 from ssm_dcc._engines.simulation import FirstStates, Simulator, fill_by_calls
@@ -104,6 +106,16 @@ class StateSpaceEngine(Engine):
 
     def for_spec(self, spec: ModelSpec) -> Engine:
         return type(self)(Traces(spec))
+
+    def checking_kernels(self) -> list[Compilable]:
+        kernels: list[Compilable] = [simulation_kernel.simulate]
+        if missing_from_cache(kernels):  # Then so are the samplers, which take longest of all.
+            # A trace of its own, because the run's must not depend on what the cache holds.
+            simulators = OptionalPrograms(Traces(self.spec), Simulator)
+            if simulator := simulators.at(self.spec.theta, []):
+                needed = (each for tape in simulator.tapes for each in tape.instructions.values())
+                kernels = [*(instructions.code(*each) for each in needed), *kernels]
+        return kernels
 
     @property
     def stepwise_parameters(self) -> set[str] | None:

@@ -69,10 +69,7 @@ def dry_run(methods: Methods, rows: Iterable[int]) -> Iterator[DryRow]:
             yield DryRow(methods, row, methods.arguments(row, xp, x, (), noise))
 
 
-# The names by which `_states` imports these.
-Moment = DryRow
-trial = dry_run
-trial_methods = Methods
+
 
 
 def leading_to(spec: ModelSpec, rows: Iterable[int]) -> list[int]:

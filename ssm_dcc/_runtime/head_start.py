@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Protocol
 
-from ssm_dcc._runtime.jit import IS_DISABLED, DiskCache
+from ssm_dcc._runtime.jit import IS_DISABLED, DiskCache, Kernel
 from ssm_dcc._runtime.kernel_cache import ROOT, cache_folder
 
 
@@ -27,20 +27,27 @@ class Compilable(Protocol):
 _handed_over: set[Compilable] = set()
 
 
+def missing_from_cache(kernels: Sequence[Compilable]) -> list[Compilable]:
+    if IS_DISABLED:
+        return []
+    stems = {path.name.rpartition("-")[0] for path in cache_folder().glob("*.kernel")}
+    return [kernel for kernel in kernels if kernel.disk.is_missing(stems)]
+
+
 def compile_ahead(kernels: Sequence[Compilable]) -> None:
     """In the order in which they are needed. If the other process fails, the run compiles them."""
-    if IS_DISABLED or getattr(sys, "frozen", False) or not sys.executable:
-        return
-    if not (new := [kernel for kernel in dict.fromkeys(kernels) if kernel not in _handed_over]):
+    new = [kernel for kernel in dict.fromkeys(kernels) if kernel not in _handed_over]
+    if not new or getattr(sys, "frozen", False) or not sys.executable:
         return
     _handed_over.update(new)
+    missing = missing_from_cache(new)
+    # Starting a process takes as long as compiling several of a model's own steps.
+    if not any(isinstance(kernel, Kernel) for kernel in missing):
+        return
     folder = cache_folder()
     with suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        names = [name for name in os.listdir(folder) if name.endswith(".kernel")]
-        stems = {name.rpartition("-")[0] for name in names}
-        missing = [kernel for kernel in new if kernel.disk.is_missing(stems)]
-        if len(missing) < 2 or not os.access(folder, os.W_OK):
+        if not os.access(folder, os.W_OK):
             return
         helper = subprocess.Popen(
             [sys.executable, "-m", __name__],

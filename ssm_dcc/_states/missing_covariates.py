@@ -18,7 +18,8 @@ from ssm_dcc._inputs.containers import is_pandas
 from ssm_dcc._inputs.draws import Theta, evenly_spaced
 from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
-from ssm_dcc._model.dry_run import leading_to, trial_methods
+from ssm_dcc._model.dry_run import leading_to
+from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
@@ -127,7 +128,7 @@ class MissingCovariates:
 @np.errstate(all="ignore")
 def _moves(spec: ModelSpec, theta: Theta, rows: list[int]) -> Array:
     """(row, particle): the sums of the components of seeded states."""
-    methods, noise = trial_methods(spec, theta, None), Noise(N_SETS, stream(0))
+    methods, noise = Methods(spec, theta), Noise(N_SETS, stream(0))
     x, sums = None, []
     for row in rows:
         x = methods.move(row, x, noise)

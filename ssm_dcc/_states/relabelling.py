@@ -20,18 +20,6 @@ from ssm_dcc._tracing.programs import Traces
 from ssm_dcc._types import Array
 
 
-def as_forward_engine(engine: Engine) -> ForwardEngine | None:
-    """The model's forward engine, if it has finitely many states, whichever engine runs it."""
-    if isinstance(engine, ForwardEngine):
-        return engine
-    if engine.is_exact:
-        return None
-    try:
-        return ForwardEngine(Traces(engine.spec))
-    except (ModelError, UnsupportedError):
-        return None
-
-
 class Relabeller:
     def __init__(self, engine: ForwardEngine, data: Array, prior: Prior | None) -> None:
         self._symmetry = LabelSymmetry(engine, data, prior)

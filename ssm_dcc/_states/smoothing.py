@@ -20,14 +20,16 @@ from ssm_dcc._inputs.draws import (
 from ssm_dcc._laws.circular import TURN
 from ssm_dcc._laws.layout import Layout, as_matrix
 from ssm_dcc._laws.noise import Noise
-from ssm_dcc._model.dry_run import Moment, leading_to, trial, trial_methods
+from ssm_dcc._model.dry_run import DryRow, dry_run, leading_to
+from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._states.missing_covariates import MissingCovariates
-from ssm_dcc._states.relabelling import Relabeller, as_forward_engine
+from ssm_dcc._states.relabelling import Relabeller
+from ssm_dcc._engines.selection import as_forward_engine
 from ssm_dcc._types import Array
 
 EXACT_ROWS = 400_000
@@ -180,8 +182,8 @@ def _is_periodic(spec: ModelSpec, theta: Theta, j: int, known: tuple[int, ...] =
     rows = leading_to(spec, np.flatnonzero(spec.weighed)[[0, -1]])
     known, turned_too = (*known, j), set()
     try:
-        for moment in trial(trial_methods(spec, theta, None), rows):
-            (x, logs), (turned_x, turned_logs) = (_outcomes(moment, j, turn) for turn in (0, TURN))
+        for dry_row in dry_run(Methods(spec, theta), rows):
+            (x, logs), (turned_x, turned_logs) = (_outcomes(dry_row, j, turn) for turn in (0, TURN))
             is_same = np.allclose(np.exp(1j * x), np.exp(1j * turned_x), equal_nan=True)
             if not (is_same and np.allclose(logs, turned_logs, equal_nan=True)):
                 return False
@@ -191,17 +193,17 @@ def _is_periodic(spec: ModelSpec, theta: Theta, j: int, known: tuple[int, ...] =
     return all(_is_periodic(spec, theta, k, known) for k in turned_too - set(known))
 
 
-def _outcomes(moment: Moment, j: int, turn: float) -> tuple[Array, Array]:
+def _outcomes(dry_row: DryRow, j: int, turn: float) -> tuple[Array, Array]:
     """The next states, and the log densities of the observation."""
-    methods, row = moment.methods, moment.row
-    noise = Noise(moment.given.noise.n, stream(0))
+    methods, row = dry_row.methods, dry_row.row
+    noise = Noise(dry_row.given.noise.n, stream(0))
 
     def turned(state: Array) -> Array:
         columns = as_matrix(state).T.copy()
         columns[j] += turn
         return Layout.of(state).pack(columns, noise)
 
-    xp = None if moment.given.xp is None else turned(moment.given.xp)
+    xp = None if dry_row.given.xp is None else turned(dry_row.given.xp)
     moved = as_matrix(methods.move(row, xp, noise))
-    logs = methods.log_potential(row, xp, turned(moment.given.x), list(methods.history[row]), noise)
+    logs = methods.log_potential(row, xp, turned(dry_row.given.x), list(methods.history[row]), noise)
     return moved, logs

@@ -5,7 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from ssm_dcc._engines.finite import backward, tables
+from ssm_dcc._engines.finite import backward, forward, paths, tables
+from ssm_dcc._engines.predictive_kernel import cdf_bounds
+from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._engines.finite.filter import ForwardFilter, run_forward
 from ssm_dcc._engines.finite.state_guesses import StateGuesser
 from ssm_dcc._engines.finite.structure import ChainStructure
@@ -43,7 +45,7 @@ class ForwardEngine(TableEngine):
             self._use_calls(error)
         else:
             self.notes += self.programs.notes
-            self.releases_gil = self.is_vectorised = self.programs.is_symbolic
+            self.is_vectorised = self.programs.is_symbolic
             self.n_states = self.programs.first.size
 
     def _use_calls(self, reason: UnsupportedError) -> None:
@@ -56,6 +58,16 @@ class ForwardEngine(TableEngine):
             self.simulators = None
         else:
             self.notes.append(_calls_note(reason))
+
+    def likelihood_kernels(self) -> list[Compilable]:
+        return [forward.run]
+
+    def fitting_kernels(self) -> list[Compilable]:
+        return [backward.expected_likelihoods, backward.likelihoods]
+
+    def checking_kernels(self) -> list[Compilable]:
+        smoothing = [backward.likelihoods, paths.sample_backwards, paths.viterbi]
+        return [*super().checking_kernels(), cdf_bounds, *smoothing]
 
     def at(self, theta: Theta) -> ForwardFilter:
         return ForwardFilter(self, theta, self._hmm_for)

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssm_dcc._engines.gaussian import kalman
-from ssm_dcc._engines.gaussian.filter import KalmanFilter
+from ssm_dcc._engines.gaussian import kalman, kalman_gradient, kalman_smoother
+from ssm_dcc._runtime.head_start import Compilable
+from ssm_dcc._engines.gaussian.filter import NOT_KEPT, KalmanFilter
 from ssm_dcc._engines.gaussian.linear_system import LinearSystem
 from ssm_dcc._engines.interface import CHUNK_NUMBERS, Filter, undefined_gradients
 from ssm_dcc._engines.state_space import Chunk, TableEngine, chunks
@@ -20,19 +21,27 @@ class KalmanEngine(TableEngine):
         self.programs = Programs(traces, LinearSystem)
         self.notes += self.programs.notes
         self.state_width = self.programs.first.layouts.width
-        self.releases_gil = self.is_vectorised = self.programs.is_symbolic
+        self.is_vectorised = self.programs.is_symbolic
+
+    def likelihood_kernels(self) -> list[Compilable]:
+        return [kalman.run]
+
+    def fitting_kernels(self) -> list[Compilable]:
+        return [kalman_gradient.likelihoods]
+
+    def checking_kernels(self) -> list[Compilable]:
+        return [*super().checking_kernels(), kalman_smoother.sample_backwards]
 
     def at(self, theta: Theta) -> Filter:
         return KalmanFilter(self, theta, self.programs.at(theta))
 
     def batches(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[tuple[Array, Array]]:
-        errors = np.empty((1, *datasets.shape[1:]))
+        errors = np.empty((1, *datasets.shape[1:], 1))
         for system, positions, parameters, data in self._chunks(draws, n_draws, datasets):
             z = np.zeros((len(positions), self.spec.n_rows))
             transitions, observations, is_finite = system.matrices(parameters, data)
-            kalman.run_each(
-                transitions, observations, system.order, self.spec.spans, data, z, errors
-            )
+            model = transitions, observations, system.order, self.spec.spans
+            kalman.run(*model, data[..., None], z[..., None], errors, NOT_KEPT, NOT_KEPT)
             z[~is_finite] = np.nan
             yield positions, z
 

@@ -27,6 +27,11 @@ NOT_KEPT = np.empty((0, 0, 0))
 Pair = tuple[Array, Array]
 
 
+def _side_by_side(datasets: Array) -> Array:
+    """As one case for the kernel, which then finds their common covariances only once."""
+    return datasets.transpose(1, 2, 0)[None].copy()
+
+
 class KalmanFilter(StateSpaceFilter):
     def __init__(self, engine: StateSpaceEngine, theta: Theta, system: LinearSystem) -> None:
         super().__init__(engine, theta)
@@ -47,18 +52,21 @@ class KalmanFilter(StateSpaceFilter):
 
     def _run(self, datasets: Array) -> tuple[Array, Array]:
         """z and the standardised errors, for data sets with the same gaps."""
-        transitions, observations = self._matrices(datasets)
-        order = self.system.order
-        if self.system.reads_data:
-            z = np.zeros(datasets.shape[:2])
-            errors = np.full(datasets.shape, np.nan)
-            kalman.run_each(transitions, observations, order, self.spec.spans, datasets, z, errors)
-            return z, errors
-        y = np.ascontiguousarray(datasets.transpose(1, 2, 0))
-        z = np.zeros((len(y), len(datasets)))
+        matrices = self._matrices(datasets)
+        if self.system.reads_data:  # Each data set has its own matrices.
+            z, errors = self._filter(matrices, datasets[..., None], self.spec.spans)
+            return z[..., 0], errors[..., 0]
+        z, errors = self._filter(matrices, _side_by_side(datasets), self.spec.spans)
+        return z[0].T, errors[0].transpose(2, 0, 1)
+
+    def _filter(
+        self, matrices: Pair, y: Array, spans: Array, history: Array = NOT_KEPT, gains: Array = NOT_KEPT
+    ) -> Pair:
+        """z and the standardised errors, for y as (case, row, component, data set)."""
+        z = np.zeros(y[:, :, 0].shape)
         errors = np.full(y.shape, np.nan)
-        kalman.run(transitions[0], observations[0], order, self.spec.spans, y, z, errors)
-        return z.T, errors.transpose(2, 0, 1)
+        kalman.run(*matrices, self.system.order, spans, y, z, errors, history, gains)
+        return z, errors
 
     def chunk_size(self, n_particles: int) -> int:
         matrix_numbers = self.system.size if self.system.reads_data else 0
@@ -79,38 +87,18 @@ class KalmanFilter(StateSpaceFilter):
         below = special.ndtr(errors[: options.n_with_cdf])  # NaN for a value that was certain.
         return Filtered(z, None, np.stack([np.fmax(below, 0.0), np.fmin(below, 1.0)]))
 
-    def _run_series(
-        self, datasets: Array, matrices: Pair, spans: Array, trail: Array, gains: Array
-    ) -> tuple[Array, list[Pair]]:
-        """Fills `trail` and `gains` under one case's matrices.
-
-        Returns the standardised errors, and each span's last mean and Cholesky factor.
-        """
-        y = datasets.transpose(1, 2, 0).copy()
-        z = np.empty((len(y), len(datasets)))
-        errors = np.full(y.shape, np.nan)
-        ends = [
-            kalman.run_series(*matrices, self.system.order, start, stop, y, z, errors, trail, gains)
-            for start, stop in spans
-        ]
-        return errors, ends
-
-    def _matrices_of(self, data: Array) -> Pair:
-        transitions, observations = self._matrices(data[None])
-        return transitions[0], observations[0]
-
-    def _with_trail(self, data: Array, matrices: Pair) -> Pair:
+    def _history(self, data: Array, matrices: Pair, spans: Array) -> Pair:
         """What a smoother needs of each row, and the standardised errors."""
         width = self.layouts.width
-        trail = np.zeros((len(data), data.shape[1] + 2 * width + 1, width))
-        return trail, self._run_series(data[None], matrices, self.spec.spans, trail, NOT_KEPT)[0]
+        history = np.zeros((len(data), data.shape[1] + 2 * width + 1, width))
+        return history, self._filter(matrices, _side_by_side(data[None]), spans, history)[1][0]
 
     def normal_forecasts(self, data: Array) -> Array:
         width = self.layouts.width
-        transitions, observations = matrices = self._matrices_of(data)
-        trail, _ = self._with_trail(data, matrices)
+        (transitions,), (observations,) = matrices = self._matrices(data[None])
+        history, _ = self._history(data, matrices, self.spec.spans)
         is_later = self.spec.panel.t > 0
-        filtered = np.roll(trail[:, -width - 1 :], 1, axis=0) * is_later[:, None, None]
+        filtered = np.roll(history[:, -width - 1 :], 1, axis=0) * is_later[:, None, None]
         mean = filtered[:, -1, :, None]
         factor = filtered[:, :-1]
         order = self.system.order
@@ -122,9 +110,9 @@ class KalmanFilter(StateSpaceFilter):
         return np.where(self.spec.gaps, np.nan, moments)
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
-        trail, errors = self._with_trail(data, self._matrices_of(data))
+        history, errors = self._history(data, self._matrices(data[None]), self.spec.spans)
         drawn = np.full((len(data), self.layouts.width, 1 + options.n_paths), np.nan)
-        kalman_smoother.sample_backwards(trail, errors, self.spec.spans, options.key, drawn)
+        kalman_smoother.sample_backwards(history, errors, self.spec.spans, options.key, drawn)
         paths = drawn[..., 1:].transpose(2, 0, 1)
         return Smoothed(drawn[..., 0], self.layouts.distinct[0].names, paths)
 
@@ -145,9 +133,10 @@ class KalmanFilter(StateSpaceFilter):
         n_sets, n_rows, n_components = datasets.shape
         width = self.layouts.width
         order = self.system.order
-        matrices = self._matrices_of(datasets[0])
+        by_case = self._matrices(datasets[:1])
+        matrices = [steps[0] for steps in by_case]
         gains = np.zeros((n_rows, n_components, width + n_components + 1))
-        errors, _ = self._run_series(datasets, matrices, self.spec.spans, NOT_KEPT, gains)
+        _, (errors,) = self._filter(by_case, _side_by_side(datasets), self.spec.spans, gains=gains)
         scores = np.zeros((n_rows, width + n_components, n_sets))
         information = np.zeros(scores.shape[:2])
         states = np.zeros((n_rows, width, n_sets))
@@ -172,10 +161,11 @@ class KalmanFilter(StateSpaceFilter):
         observed = np.nan_to_num(given.observed, nan=1.0)
         for start, stop in spans:
             observed[start:stop] = given.observed[start:stop]
-        matrices = self._matrices_of(observed)
-        _, ends = self._run_series(given.observed[None], matrices, spans, NOT_KEPT, NOT_KEPT)
+        history, _ = self._history(given.observed, self._matrices(observed[None]), spans)
+        width = self.layouts.width
         rng = stream(key, FilterStream.FIRST_STATES)
-        return [
-            self.layouts.pack(stop - 1, mean + cholesky @ rng.normal(size=(len(mean), n_sets)))
-            for stop, (mean, cholesky) in zip(spans[:, 1], ends, strict=True)
-        ]
+        drawn = []
+        for row in spans[:, 1] - 1:
+            mean, cholesky = history[row, -1, :, None], history[row, -width - 1 : -1]
+            drawn.append(self.layouts.pack(row, mean + cholesky @ rng.normal(size=(width, n_sets))))
+        return drawn

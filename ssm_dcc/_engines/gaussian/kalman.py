@@ -10,7 +10,7 @@ import numpy as np
 
 from ssm_dcc._numerics.elementary import HALF_LOG_2PI
 from ssm_dcc._runtime.jit import inlined, jit
-from ssm_dcc._types import Array
+from ssm_dcc._types import Array, Floats3, Floats4, Integers2
 
 ROUNDING = 1e-26
 """A variance that has fallen to this share of its earlier value is zero up to rounding."""
@@ -54,33 +54,29 @@ def _remove(factor: Array, i: int, j: int, variance: float) -> float:
 
 @jit()
 def run(
-    transitions: Array,
-    observations: Array,
-    order: Array,
-    spans: Array,
-    y: Array,
-    z: Array,
-    errors: Array,
-) -> None:
-    no_trail = np.empty((0, 0, 0))
-    for series in range(len(spans)):
-        start = spans[series, 0]
-        stop = spans[series, 1]
-        run_series(transitions, observations, order, start, stop, y, z, errors, no_trail, no_trail)
+    transitions: Floats4, observations: Floats4, order: Integers2, spans: Integers2, y: Floats4,
+    z: Floats3, errors: Floats4, history: Floats3, gains: Floats3,
+) -> None:  # fmt: skip
+    """`run_series` for each case, with its own matrices, on its own data sets or the only ones."""
+    for c in range(len(transitions)):
+        for series in range(len(spans)):
+            run_series(
+                transitions[c], observations[c], order, spans[series, 0], spans[series, 1],
+                y[c % len(y)], z[c], errors[c % len(errors)], history, gains,
+            )  # fmt: skip
 
 
 @jit()
 def run_series(
     transitions: Array, observations: Array, order: Array, start: int, stop: int,
-    y: Array, z: Array, errors: Array, trail: Array, gains: Array,
-) -> tuple[Array, Array]:  # fmt: skip
+    y: Array, z: Array, errors: Array, history: Array, gains: Array,
+) -> None:  # fmt: skip
     """Filter the rows from `start` to `stop` of y (row, component, data set).
 
-    The data sets have the same gaps. Fills z (row, data set) and the standardised `errors`, and
-    returns the last means and the Cholesky factor of their covariance. Components are taken one by
-    one, so any of them may be missing.
+    The data sets have the same gaps. Fills z (row, data set) and the standardised `errors`.
+    Components are taken one by one, so any of them may be missing.
 
-    Unless it is empty, `trail` (row, dy + 2 dx + 1, dx) receives what a smoother needs: how each
+    Unless it is empty, `history` (row, dy + 2 dx + 1, dx) receives what a smoother needs: how each
     error and each new standard normal loads on the previous ones, the Cholesky factor, and the
     first mean.
     Likewise `gains` (row, dy, dx + dy + 1) receives each update's gains, and then its precision.
@@ -95,7 +91,7 @@ def run_series(
     factor = np.zeros((dx + dy, (dx + q + r + 3) // 4 * 4))
     floor = np.empty(dy)
     state_floor = np.zeros(dx)
-    surprise = np.empty(n_sets)
+    innovation = np.empty(n_sets)
     for t in range(start, stop):
         transition = transitions[order[t, 0]]
         observation = observations[order[t, 1]]
@@ -108,7 +104,7 @@ def run_series(
                 if transition[i, 1 + m] != 0.0:
                     for k in range(m + 1):
                         factor[i, k] += transition[i, 1 + m] * cholesky[m, k]
-            if len(trail):  # A direction that is only rounding error would spoil the paths.
+            if len(history):  # A direction that is only rounding error would spoil the paths.
                 state_floor[i] = ROUNDING * _dot(factor, i, i)
         for j in range(dy):
             for k in range(factor.shape[1]):
@@ -137,21 +133,21 @@ def run_series(
             if len(gains):
                 gains[t, j, row] = 1.0
                 gains[t, j, -1] = precision
-            if len(trail):
+            if len(history):
                 for k in range(dx):
-                    trail[t, j, k] = factor[row, k] * precision
+                    history[t, j, k] = factor[row, k] * precision
             for b in range(n_sets):
                 gap = y[t, j, b] - joint[row, b]
                 errors[t, j, b] = error = gap * precision
                 z[t, b] += -0.5 * error * error - constant if abs(gap) < np.inf else -np.inf
-                surprise[b] = gap if abs(gap) < np.inf else 0.0
+                innovation[b] = gap if abs(gap) < np.inf else 0.0
             for i in range(dx + dy):
                 if i < dx or i > row:
                     gain = _remove(factor, i, row, variance)
                     if len(gains):
                         gains[t, j, i] = gain
                     for b in range(n_sets):
-                        joint[i, b] += gain * surprise[b]
+                        joint[i, b] += gain * innovation[b]
         for j in range(dx):  # Gram-Schmidt brings the factor back to a triangle.
             variance = _dot(factor, j, j)
             variance = 0.0 if variance <= state_floor[j] else variance
@@ -162,23 +158,8 @@ def run_series(
                 )
             for b in range(n_sets):
                 mean[j, b] = joint[j, b]
-            if len(trail):
+            if len(history):
                 for k in range(dx):
-                    trail[t, dy + j, k] = factor[j, k] / cholesky[j, j] if variance > 0.0 else 0.0
-                    trail[t, dy + dx + j, k] = cholesky[j, k]
-                    trail[t, -1, j] = mean[j, 0]
-    return mean, cholesky
-
-
-@jit()
-def run_each(
-    transitions: Array, observations: Array, order: Array, spans: Array, datasets: Array,
-    z: Array, errors: Array,
-) -> None:  # fmt: skip
-    """Filters each case with its own matrices, on its own data set or on the only one."""
-    _, n_rows, dy = datasets.shape
-    for c in range(len(transitions)):
-        y = datasets[c % len(datasets)].reshape((n_rows, dy, 1))
-        case_z = z[c].reshape((n_rows, 1))
-        case_errors = errors[c % len(errors)].reshape(y.shape)
-        run(transitions[c], observations[c], order, spans, y, case_z, case_errors)
+                    history[t, dy + j, k] = factor[j, k] / cholesky[j, j] if variance > 0.0 else 0.0
+                    history[t, dy + dx + j, k] = cholesky[j, k]
+                    history[t, -1, j] = mean[j, 0]

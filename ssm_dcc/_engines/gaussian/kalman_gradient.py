@@ -99,7 +99,7 @@ def _pass_back(r: Array, n: Array, a: Array, half: Array, r_v: Array, n_v: Array
 @jit()
 def _backward(
     transitions: Array, observations: Array, order: Array, start: int, stop: int, errors: Array,
-    trail: Array, gains: Array, needs_coefficients: bool, d_transitions: Array,
+    history: Array, gains: Array, needs_coefficients: bool, d_transitions: Array,
     d_observations: Array,
 ) -> None:  # fmt: skip
     dx = transitions.shape[1]
@@ -134,7 +134,7 @@ def _backward(
             for k in range(dx):
                 drift[i, k] = transition[i, 1 + k]
         if needs_coefficients:
-            before = trail[t - 1] if t > start else np.zeros(trail.shape[1:])
+            before = history[t - 1] if t > start else np.zeros(history.shape[1:])
             mean = before[-1]
             cholesky = before[dy + dx : -1].copy()
             noise = transition[:, 1 + dx :].copy()
@@ -155,7 +155,7 @@ def likelihoods(
     _, n_rows, dy = datasets.shape
     dx = transitions.shape[2]
     values = np.empty(len(transitions))
-    trail = np.zeros((n_rows, dy + 2 * dx + 1, dx))
+    history = np.zeros((n_rows, dy + 2 * dx + 1, dx))
     gains = np.zeros((n_rows, dy, dx + dy + 1))
     for c in range(len(transitions)):
         y = datasets[c % len(datasets)].reshape((n_rows, dy, 1))
@@ -165,10 +165,10 @@ def likelihoods(
             start = spans[series, 0]
             stop = spans[series, 1]
             run_series(
-                transitions[c], observations[c], order, start, stop, y, z, errors, trail, gains
+                transitions[c], observations[c], order, start, stop, y, z, errors, history, gains
             )
             _backward(
-                transitions[c], observations[c], order, start, stop, errors, trail, gains,
+                transitions[c], observations[c], order, start, stop, errors, history, gains,
                 needs_coefficients, d_transitions[c], d_observations[c],
             )  # fmt: skip
         values[c] = z.sum()

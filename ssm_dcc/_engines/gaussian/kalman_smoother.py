@@ -13,10 +13,10 @@ LEAST_PIVOT = 1e-14
 
 
 @jit()
-def sample_backwards(trail: Floats3, errors: Floats3, spans: Integers2, key: int, out: Floats3) -> None:
+def sample_backwards(history: Floats3, errors: Floats3, spans: Integers2, key: int, out: Floats3) -> None:
     """Fills `out` (row, component, 1 + path) with the smoothed mean, and then with joint draws.
 
-    A filtered state is its mean plus its Cholesky factor times standard normals u. The `trail` of
+    A filtered state is its mean plus its Cholesky factor times standard normals u. The `history` of
     `kalman` holds A, the loadings of the next row's errors and u on this row's u. Given those, u is
     normal with the mean A' (errors, next u) and the covariance I - A' A. Nothing is inverted.
     """
@@ -37,14 +37,14 @@ def sample_backwards(trail: Floats3, errors: Floats3, spans: Integers2, key: int
             for i in range(dx):
                 for p in range(n):
                     known[dy + i, p] = u[i, p] + expected[i, p]
-            deviations = product(trail[t, dy + dx : -1], known[dy:])
+            deviations = product(history[t, dy + dx : -1], known[dy:])
             for i in range(dx):
                 for p in range(n):
-                    out[t, i, p] = trail[t, -1, i] + deviations[i, p]
+                    out[t, i, p] = history[t, -1, i] + deviations[i, p]
             for j in range(dy + dx):
                 is_used = j >= dy or math.isfinite(errors[t, j, 0])
                 for k in range(dx):
-                    loadings[k, j] = trail[t, j, k] if is_used else 0.0
+                    loadings[k, j] = history[t, j, k] if is_used else 0.0
                 if j < dy:
                     known[j, :] = errors[t, j, 0] if is_used else 0.0
 

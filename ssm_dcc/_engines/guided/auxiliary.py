@@ -32,7 +32,7 @@ CERTAIN_SD = 0.01
 """A predictor that is certain gets this relative spread, or else its site could not be fitted."""
 
 
-class Trail(NamedTuple):
+class Disturbances(NamedTuple):
     scores: Floats3
     """(stage, state, lane): r, the score for a shift of the state."""
     information: Floats3
@@ -46,17 +46,17 @@ class Trail(NamedTuple):
     """(stage, predictor, 1, lane): the score for a shift of each linear predictor."""
 
 
-def new_trail(n_stages: int, n_states: int, n_predictors: int) -> Trail:
+def new_disturbances(n_stages: int, n_states: int, n_predictors: int) -> Disturbances:
     scores, information, noise_variance = np.zeros((3, n_stages, n_states, LANES))
     cavities = new_forecasts(n_stages, n_states, n_predictors)
     of_py = np.zeros((n_stages, LANES)), np.zeros((n_stages, n_predictors, 1, LANES))
-    return Trail(scores, information, noise_variance, cavities, *of_py)
+    return Disturbances(scores, information, noise_variance, cavities, *of_py)
 
 
 @jit_no_refcount
 def record_scores(
     model: Model, stage: int, sites: Sites, look_ahead: tuple[Array, Array],
-    smoothed: tuple[Array, Array, Array], by_noise: Array, trail: Trail, predictors: Array,
+    smoothed: tuple[Array, Array, Array], by_noise: Array, disturbances: Disturbances, predictors: Array,
     work: Array,
 ) -> None:  # fmt: skip
     """With P the precision that the data from here on give the state, N is P - P covariance P.
@@ -90,14 +90,14 @@ def record_scores(
             variance = 0.0
             for k in range(model.plan[stage, TRANSITION, NORMALS]):
                 variance += by_noise[i, k, lane] ** 2
-            trail.scores[stage, i, lane] = score[i, 0, lane]
-            trail.information[stage, i, lane] = information
-            trail.noise_variance[stage, i, lane] = variance
+            disturbances.scores[stage, i, lane] = score[i, 0, lane]
+            disturbances.information[stage, i, lane] = information
+            disturbances.noise_variance[stage, i, lane] = variance
 
 
 @jit_no_refcount
 def record_cavity(
-    model: Model, stage: int, mean: Array, update: Update, trail: Trail, gap: Array, work: Array
+    model: Model, stage: int, mean: Array, update: Update, disturbances: Disturbances, gap: Array, work: Array
 ) -> None:
     """Finds states that have the cavity's predictors, by the pseudo-inverse of their Jacobian."""
     n = model.n
@@ -112,9 +112,9 @@ def record_cavity(
     cholesky(n, factor, square, r, 0.0)
     solve(n, factor, inverse, r, d, PLAIN)
     solve(n, factor, inverse, r, d, LEFT_TRANSPOSED)
-    copy(n, trail.cavities.mean[stage], mean, d, 1)
-    add_product(n, trail.cavities.mean[stage], -1.0, inverse, gap, d, r, 1, LEFT_TRANSPOSED)
-    multiply(n, trail.cavities.loading[stage], update.factor, inverse, r, r, d, LEFT_TRANSPOSED)
+    copy(n, disturbances.cavities.mean[stage], mean, d, 1)
+    add_product(n, disturbances.cavities.mean[stage], -1.0, inverse, gap, d, r, 1, LEFT_TRANSPOSED)
+    multiply(n, disturbances.cavities.loading[stage], update.factor, inverse, r, r, d, LEFT_TRANSPOSED)
 
 
 @jit_no_refcount
@@ -129,9 +129,9 @@ def widen_if_certain(n: int, r: int, update: Update) -> None:
 
 
 @jit_no_refcount
-def record_update(n: int, r: int, stage: int, update: Update, sites: Sites, trail: Trail) -> None:
-    copy(n, trail.predictor_scores[stage], sites.gradient[stage], r, 1)
-    copy(n, trail.cavities.posterior_mean[stage], update.mean, r, 1)
-    cholesky(n, trail.cavities.posterior_factor[stage], update.covariance, r, 0.0)
+def record_update(n: int, r: int, stage: int, update: Update, sites: Sites, disturbances: Disturbances) -> None:
+    copy(n, disturbances.predictor_scores[stage], sites.gradient[stage], r, 1)
+    copy(n, disturbances.cavities.posterior_mean[stage], update.mean, r, 1)
+    cholesky(n, disturbances.cavities.posterior_factor[stage], update.covariance, r, 0.0)
     for lane in range(n):
-        trail.log_mass[stage, lane] = update.log_mass[lane]
+        disturbances.log_mass[stage, lane] = update.log_mass[lane]

@@ -4,6 +4,7 @@ The twisted filter is far less noisy, but sees only the mode of the states that 
 found, and its own spread cannot show another. So a bootstrap filter must bear it out.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,6 +20,7 @@ from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced, select
 from ssm_dcc._inputs.options import check_memory, fits_in_memory
 from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._results.words import number
+from ssm_dcc._runtime.head_start import Compilable, compile_ahead
 from ssm_dcc._types import Array
 
 TRIED_DRAWS = 4
@@ -75,8 +77,17 @@ class Engines:
         self._may_switch = may_switch
         self._reason = "a maximum needs a likelihood with little noise"
         self.has_tried_guided = False
+        self.kernels_of: Callable[[Engine], list[Compilable]] | None = None
+        """What the call will need of an engine, if a second core may compile that."""
+        self._prepared: set[Engine] = set()
         if isinstance(first, GuidedEngine):
             check_memory(first.working_numbers, MEMORY_REMEDY)
+
+    def prepare(self, engine: Engine) -> None:
+        """Says that this engine is about to run."""
+        if self.kernels_of and engine not in self._prepared:
+            self._prepared.add(engine)
+            compile_ahead(self.kernels_of(engine))
 
     @cached_property
     def guided(self) -> GuidedEngine | None:
@@ -100,6 +111,7 @@ class Engines:
 
     def propose(self, draws: Draws, data: Array, is_early: bool = False) -> Engine:
         """The first engine, or the guided one if the bootstrap filter is poor and it is better."""
+        self.prepare(self.first)
         if not self._may_switch:
             return self.first
         some = _some(draws)
@@ -109,6 +121,7 @@ class Engines:
             return self.first
         if self.guided is None:
             return self.first
+        self.prepare(self.guided)
         twisted = NoisyLikelihood(self.guided, some, data).measure(TWISTED_PARTICLES)
         if not self._is_better(twisted, plain, some, data):
             return self.first

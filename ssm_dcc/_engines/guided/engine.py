@@ -12,6 +12,10 @@ from ssm_dcc._engines.interface import Engine, Filter
 from ssm_dcc._engines.state_space import StateSpaceEngine, chunks
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta
+from ssm_dcc._engines.genealogy import draw_paths
+from ssm_dcc._engines.guided import gaussian_filter, twist, twisted_filter
+from ssm_dcc._engines.predictive_kernel import cdf_bounds
+from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._runtime.jit import IS_DISABLED
 from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._types import Array
@@ -30,7 +34,7 @@ class GuidedEngine(StateSpaceEngine):
         self.programs = Programs(traces, GuidedProgram)
         self.notes += self.programs.notes
         self.state_width = self.programs.first.layouts.width
-        self.releases_gil = self.is_vectorised = self.programs.is_symbolic
+        self.is_vectorised = self.programs.is_symbolic
         self.effort = self.programs.first.n_stages
 
     @property
@@ -44,6 +48,13 @@ class GuidedEngine(StateSpaceEngine):
     @property
     def working_numbers(self) -> int:
         return self.programs.first.working_numbers
+
+    def likelihood_kernels(self) -> list[Compilable]:
+        steps = [kernel.code for kernel in self.programs.first.schedule.kernels]
+        return [*steps, gaussian_filter.run, twist.look_ahead, twist.refit, twisted_filter.run]
+
+    def checking_kernels(self) -> list[Compilable]:
+        return [*super().checking_kernels(), cdf_bounds, draw_paths]
 
     def at(self, theta: Theta) -> GuidedFilter:
         return GuidedFilter(self, theta, self.programs.at(theta))
@@ -82,7 +93,7 @@ class _GaussianLikelihood(Engine):
         super().__init__(engine.spec)
         self._engine = engine
         self.notes = engine.notes
-        self.releases_gil = self.is_vectorised = engine.is_vectorised
+        self.is_vectorised = engine.is_vectorised
 
     @property
     def cost(self) -> float:

@@ -6,9 +6,9 @@ the model itself, so its bias cannot hurt the test's size. The twisted filter gi
 
 import numpy as np
 
-from ssm_dcc._compiler.lane_codegen import LANES
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines import predictive
-from ssm_dcc._engines.guided.auxiliary import Trail
+from ssm_dcc._engines.guided.auxiliary import Disturbances
 from ssm_dcc._engines.guided.gaussian_filter import Forecasts
 from ssm_dcc._engines.guided.lanes import Lanes
 from ssm_dcc._engines.guided.predictive_nodes import N_POINTS, predictive_nodes
@@ -185,22 +185,22 @@ class GuidedFilter(StateSpaceFilter):
 
     def auxiliary(self, datasets: Array, options: FilterOptions) -> AuxiliaryResiduals:
         """For at most `LANES` data sets."""
-        states, trail = self._lanes(datasets).smoothed()
+        states, disturbances = self._lanes(datasets).smoothed()
 
         def by_set(values: Array) -> Array:
             return values[:, : self.program.smooth.width, : len(datasets)].transpose(2, 0, 1)
 
-        px = LawScores(*map(by_set, trail[:3]))
-        py = self._cavity_scores(datasets, trail, options)
+        px = LawScores(*map(by_set, disturbances[:3]))
+        py = self._cavity_scores(datasets, disturbances, options)
         return AuxiliaryResiduals(px, py, by_set(states), self.layouts.distinct[0].names)
 
-    def _cavity_scores(self, datasets: Array, trail: Trail, options: FilterOptions) -> LawScores:
-        lower, upper = self._predict(datasets, trail.cavities, options, 0)[0]
+    def _cavity_scores(self, datasets: Array, disturbances: Disturbances, options: FilterOptions) -> LawScores:
+        lower, upper = self._predict(datasets, disturbances.cavities, options, 0)[0]
         is_observed = ~np.isnan(datasets)
         residuals = np.where(is_observed, score_moments(lower, upper, 1)[0], 0.0)
 
         # Where a CDF has run out of digits or of draws, the density tells how far out y lies.
-        log_mass = np.where(is_observed.any(axis=2), trail.log_mass[:, : len(datasets)].T, np.nan)
+        log_mass = np.where(is_observed.any(axis=2), disturbances.log_mass[:, : len(datasets)].T, np.nan)
         by_density = np.sqrt(2 * np.fmax(np.nanmedian(log_mass, axis=1)[:, None] - log_mass, 0.0))
         sizes = np.abs(residuals)
         is_cut_off = (np.minimum(lower, 1 - upper) <= EDGE) & (sizes > FAR_RESIDUAL)
@@ -209,10 +209,10 @@ class GuidedFilter(StateSpaceFilter):
         residuals = np.where(is_cut_off, farther, residuals)
 
         # In a Gaussian model, the variance that u keeps is the share of y's noise that shows.
-        factors = trail.cavities.posterior_factor[..., : len(datasets)]
+        factors = disturbances.cavities.posterior_factor[..., : len(datasets)]
         kept = np.minimum((factors**2).sum(axis=2).mean(axis=1), 1.0).T
         shares = is_observed * kept[..., None]
-        of_predictors = trail.predictor_scores[:, :, 0, : len(datasets)].transpose(2, 0, 1)
+        of_predictors = disturbances.predictor_scores[:, :, 0, : len(datasets)].transpose(2, 0, 1)
         return LawScores(residuals * np.sqrt(shares), shares, 1.0 * is_observed, of_predictors)
 
     def filtered_states(

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ssm_dcc._numerics.matrices import LANES
-from ssm_dcc._engines.genealogy import History, affordable_particles, draw_paths, new_history
+from ssm_dcc._engines.genealogy import NO_HISTORY, History, affordable_particles, draw_paths, new_history
 from ssm_dcc._engines.guided import gaussian_filter, twist, twisted_filter
-from ssm_dcc._engines.guided.auxiliary import Trail, new_trail
+from ssm_dcc._engines.guided.auxiliary import Disturbances, new_disturbances
 from ssm_dcc._engines.guided.gaussian_filter import Forecasts, new_forecasts
 from ssm_dcc._engines.guided.program import GuidedProgram
 from ssm_dcc._engines.guided.sites import new_sites
@@ -87,45 +87,44 @@ class Lanes:
         by_row[:, has_stage] = z[self.program.bounds[1:][has_stage] - 1].T
         return by_row, Forecasts(*map(self._by_row, forecasts)) if with_forecasts else None
 
-    def _sweep(self, trail: Trail, n_sweeps: int) -> twist.Twist:
+    def _sweep(self, disturbances: Disturbances, n_sweeps: int) -> twist.Twist:
         program = self.program
         found = twist.new_twist(self._n_stages, program.n_states, program.n_normals)
         sites = new_sites(self._n_stages, program.n_predictors)
         self._filter(0, found.path, sites)
         twist.look_ahead(self._model, sites, found)
         for _ in range(n_sweeps):
-            twist.refit(self._model, program.rule, self._update, sites, found, trail)
+            twist.refit(self._model, program.rule, self._update, sites, found, disturbances)
             twist.look_ahead(self._model, sites, found)
         return found
 
     @cached_property
     def _twist(self) -> twist.Twist:
-        return self._sweep(new_trail(0, 1, 1), SWEEPS)
+        return self._sweep(new_disturbances(0, 1, 1), SWEEPS)
 
-    def smoothed(self) -> tuple[Array, Trail]:
-        """The smoothed states (row, state, lane), and the trail of the last sweep by row."""
-        trail = new_trail(self._n_stages, self.program.n_states, self.program.n_predictors)
-        path = self._sweep(trail, SWEEPS + 1).path
+    def smoothed(self) -> tuple[Array, Disturbances]:
+        """The smoothed states (row, state, lane), and the disturbances of the last sweep by row."""
+        disturbances = new_disturbances(self._n_stages, self.program.n_states, self.program.n_predictors)
+        path = self._sweep(disturbances, SWEEPS + 1).path
         n_moves = np.diff(self.program.bounds)[:, None, None]  # Each Euler step adds its variance.
-        by_row = Trail(
-            scores=self._by_row(trail.scores),
-            information=self._by_row(trail.information),
-            noise_variance=self._by_row(trail.noise_variance) * n_moves,
-            cavities=Forecasts(*map(self._by_row, trail.cavities)),
-            log_mass=self._by_row(trail.log_mass),
-            predictor_scores=self._by_row(trail.predictor_scores),
+        by_row = Disturbances(
+            scores=self._by_row(disturbances.scores),
+            information=self._by_row(disturbances.information),
+            noise_variance=self._by_row(disturbances.noise_variance) * n_moves,
+            cavities=Forecasts(*map(self._by_row, disturbances.cavities)),
+            log_mass=self._by_row(disturbances.log_mass),
+            predictor_scores=self._by_row(disturbances.predictor_scores),
         )
         return self._by_row(path)[:, :, 0], by_row
 
     def twisted(
-        self, case: int, n_particles: int, key: int, history: History | None = None
+        self, case: int, n_particles: int, key: int, history: History = NO_HISTORY
     ) -> tuple[Array, Array, Array]:
         """Each stage's factor of the likelihood; the last particles, and their weights. In logs."""
         n_blocks = -(-n_particles // LANES)
         x = np.zeros((n_blocks, self.program.n_states, LANES))
         log_weights = np.zeros(n_blocks * LANES)
         share = UNTWISTED_SHARE if self.program.is_heavy_tailed else 0.0
-        history = history or new_history(0, 0, 0)
         z = twisted_filter.run(self._model, self._twist, case, share, key, x, log_weights, history)
         if np.abs(z).max(initial=0.0) > LARGEST_FACTOR:
             z[:] = -np.inf

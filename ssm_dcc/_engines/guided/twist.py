@@ -12,7 +12,7 @@ import numpy as np
 
 from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.guided.auxiliary import (
-    Trail,
+    Disturbances,
     record_cavity,
     record_scores,
     record_update,
@@ -146,12 +146,12 @@ def look_ahead(model: Model, sites: Sites, twist: Twist) -> None:
 
 @jit()
 def refit(
-    model: Model, rule: Rule, update: Update, sites: Sites, twist: Twist, trail: Trail
+    model: Model, rule: Rule, update: Update, sites: Sites, twist: Twist, disturbances: Disturbances
 ) -> None:
-    """The forward pass. It fills the `trail`, unless that is empty."""
+    """The forward pass. It fills the `disturbances`, unless that is empty."""
     n = model.n
     d = model.n_states
-    is_recorded = len(trail.scores) > 0
+    is_recorded = len(disturbances.scores) > 0
     work = np.zeros((5, model.size, model.size, LANES))
     vectors = np.zeros((5, model.size, 1, LANES))
     old = vectors[0]
@@ -189,17 +189,17 @@ def refit(
         if is_recorded:
             look = twist.gradient[stage], twist.precision[stage]
             smoothed = mean, change, covariance
-            record_scores(model, stage, sites, look, smoothed, by_noise, trail, vectors[4], work)
+            record_scores(model, stage, sites, look, smoothed, by_noise, disturbances, vectors[4], work)
 
         if model.plan[stage, EMISSION, PREDICTORS]:
             _cavity(model, stage, sites, mean, covariance, update, vectors[3], matrices[3:])
             if is_recorded:
-                record_cavity(model, stage, mean, update, trail, vectors[4], work)
+                record_cavity(model, stage, mean, update, disturbances, vectors[4], work)
                 widen_if_certain(n, model.n_predictors, update)
             match_moments(model, model.plan[stage, EMISSION], rule, update)
             fit_site(n, model.n_predictors, update, sites, stage)
             if is_recorded:
-                record_update(n, model.n_predictors, stage, update, sites, trail)
+                record_update(n, model.n_predictors, stage, update, sites, disturbances)
 
 
 @jit_no_refcount

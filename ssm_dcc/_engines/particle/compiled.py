@@ -8,7 +8,7 @@ import numpy as np
 
 from ssm_dcc._compiler import codegen
 from ssm_dcc._compiler.rewriting import rewritten
-from ssm_dcc._engines.genealogy import History, affordable_particles, new_history
+from ssm_dcc._engines.genealogy import NO_HISTORY, History, affordable_particles, draw_paths, new_history
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
     RANK_DRAWS,
@@ -19,15 +19,17 @@ from ssm_dcc._engines.interface import (
 )
 from ssm_dcc._engines.particle import bootstrap
 from ssm_dcc._engines.particle.particle_filter import ParticleFilter
-from ssm_dcc._engines.plan import ADDRESS, EMISSION, NORMALS, REPEATS, SHARED
+from ssm_dcc._engines.plan import EMISSION, NORMALS, REPEATS, VALUE
 from ssm_dcc._engines.predictive import Prediction
-from ssm_dcc._engines.schedule import Schedule, with_roles
+from ssm_dcc._engines.schedule import Schedule, Scheduled, with_roles
 from ssm_dcc._engines.state_space import StateSpaceEngine
 from ssm_dcc._errors import NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, evenly_spaced, select
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.nan_causes import explain_nan, require_overflow
+from ssm_dcc._engines.predictive_kernel import cdf_bounds
+from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._runtime.jit import IS_DISABLED
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import key_for, stream
@@ -36,7 +38,7 @@ from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._types import Array
 
-MAX_KERNELS = 100
+MOST_KERNELS = 100
 """Each takes a fraction of a second to compile, once."""
 BATCH_STEPS = 2e7
 """About the most particle steps in one call of a kernel, which Ctrl-C cannot interrupt."""
@@ -46,6 +48,7 @@ CDF_BUDGET = 8000
 """Nanoseconds for one predictive CDF."""
 CDF_PARTICLES = (16, 256)
 """The fewest and the most particles in one predictive CDF."""
+_NO_PREDICTION = np.empty((0, 0, 0, 0))
 _ROLES = roles.TRANSITION, roles.SUBSTEP, roles.LOG_EMISSION
 
 
@@ -60,32 +63,41 @@ class ParticleProgram:
             (role, rewritten(step, role == EMISSION))
             for role, step in with_roles(functions.dynamics, emissions)
         ]
-        parts = [
-            codegen.kernel_for(_ROLES[role].name, step, spec.n_components) for role, step in steps
-        ]
-        self.kernels = [kernel for kernel, _ in parts]
-        if len(set(self.kernels)) > MAX_KERNELS:
+        scheduled = []
+        for role, step in steps:
+            kernel, constants = codegen.particle_kernel(_ROLES[role].name, step, spec.n_components)
+            scheduled.append(Scheduled(role, step, constants, kernels={VALUE: kernel}))
+        self.schedule = Schedule(spec, scheduled)
+        kernels = self.schedule.kernels
+        if len(kernels) > MOST_KERNELS:
             raise UnsupportedError(
-                f"The model takes {len(set(self.kernels))} different forms over time",
+                f"The model takes {len(kernels)} different forms over time",
                 "Let `t` choose numbers, not formulas.",
             )
-        self.schedule = Schedule(spec.n_rows, steps, [constants for _, constants in parts])
-        for (role, step), kernel in zip(steps, self.kernels, strict=True):
-            self.schedule.outline[step.rows, role, SHARED] = kernel.n_shared
         self.width = self.layouts.width
-        self.is_first = spec.panel.t == 0
-        self.n_work = max((kernel.n_work for kernel in self.kernels), default=0)
+        self.n_work = max((kernel.n_work for kernel in kernels), default=0)
         transitions = self.schedule.outline[:, :EMISSION]
         n_noises = np.maximum(transitions[..., NORMALS:].sum(axis=2), 1)
         self.effort = np.maximum((transitions[..., REPEATS] * n_noises).sum(axis=1), 1)
         """For each row, about how many passes over the particles it needs."""
 
-    @cached_property
-    def plan(self) -> Array:
-        plan = self.schedule.outline.copy()
-        addresses = np.array([kernel.address for kernel in self.kernels] or [0])
-        plan[..., ADDRESS] = addresses[plan[..., ADDRESS]]
-        return plan
+    def filters(
+        self, constants: Array, keys: Array, datasets: Array, n_particles: int
+    ) -> bootstrap.Filters:
+        """One for each draw or for each data set, before its first row."""
+        n_filters = max(len(constants), len(datasets))
+        return bootstrap.Filters(
+            plan=self.schedule.plan,
+            n_work=self.n_work,
+            constants=constants,
+            keys=keys,
+            datasets=datasets,
+            states=np.zeros((n_filters, self.width, n_particles)),
+            log_weights=np.zeros((n_filters, n_particles)),
+            masses=np.full(n_filters, float(n_particles)),
+            z=np.zeros((n_filters, datasets.shape[1])),
+            ess=np.zeros((n_filters, datasets.shape[1])),
+        )
 
     def blocks(self, rows: range, n_particles: int) -> Array:
         """The rows at which the blocks start, and the end."""
@@ -94,7 +106,7 @@ class ParticleProgram:
 
     @property
     def source(self) -> str:
-        return "\n\n".join(kernel.source for kernel in dict.fromkeys(self.kernels))
+        return "\n\n".join(kernel.code.source for kernel in self.schedule.kernels)
 
 
 class CompiledEngine(StateSpaceEngine):
@@ -112,8 +124,14 @@ class CompiledEngine(StateSpaceEngine):
         self.programs = Programs(traces, translate)
         self.notes += self.programs.notes
         self.state_width = self.programs.first.width
-        self.releases_gil = self.is_vectorised = self.programs.is_symbolic
+        self.is_vectorised = self.programs.is_symbolic
         self.effort = int(self.programs.first.effort.sum())
+
+    def likelihood_kernels(self) -> list[Compilable]:
+        return [bootstrap.advance, *(kernel.code for kernel in self.programs.first.schedule.kernels)]
+
+    def checking_kernels(self) -> list[Compilable]:
+        return [*super().checking_kernels(), cdf_bounds, draw_paths]
 
     def at(self, theta: Theta) -> Filter:
         return CompiledFilter(self, theta)
@@ -123,13 +141,13 @@ class CompiledEngine(StateSpaceEngine):
             return super().likelihoods(draws, datasets, n_particles, keys)
         totals = np.full(len(keys), np.nan)
         for program, positions, parameters in self.programs.groups(draws, len(keys)):
-            totals[positions] = bootstrap.likelihoods(
-                program.plan, program.is_first, self.spec.is_free,
-                program.schedule.constants(parameters), datasets_of(datasets, positions),
-                keys[positions],
-                program.blocks(range(self.spec.n_rows), n_particles),
-                program.n_work, program.width, n_particles,
-            )  # fmt: skip
+            constants = program.schedule.constants(parameters)
+            data = datasets_of(datasets, positions)
+            filters = program.filters(constants, keys[positions], data, n_particles)
+            for start, stop in pairwise(program.blocks(range(self.spec.n_rows), n_particles)):
+                bootstrap.advance(filters, start, stop, False, _NO_PREDICTION, NO_HISTORY)
+            sums = filters.z.sum(axis=1, where=self.spec.is_free)
+            totals[positions] = np.where(np.isnan(filters.z).any(axis=1), np.nan, sums)
         if (undefined := np.isnan(totals)).any():  # A filter finds out whether that is an overflow.
             retried = select(draws, undefined), datasets_of(datasets, undefined)
             totals[undefined] = super().likelihoods(*retried, n_particles, keys[undefined])
@@ -154,7 +172,7 @@ class CompiledFilter(ParticleFilter):
         if not suspects.any():
             densities = np.empty(noise.n)
             work = np.empty((self.program.n_work, noise.n))
-            steps = self.program.plan[row]
+            steps = self.program.schedule.plan[row]
             bootstrap.log_potential(steps, self.constants, xp, x, y, densities, work)
             suspects = np.isnan(densities)
         states = self.layouts.pack(row - 1, xp), self.layouts.pack(row, x)
@@ -174,29 +192,22 @@ class CompiledFilter(ParticleFilter):
         options: FilterOptions,
         first: int,
         rows: range,
-        history: History | None = None,
+        history: History = NO_HISTORY,
     ) -> tuple[Filtered, Array, Array]:
         program = self.program
         n = options.n_particles
-        n_sets = len(datasets)
-        states = np.zeros((n_sets, program.width, n))
-        log_weights = np.zeros((n_sets, n))
-        masses = np.full(n_sets, float(n))
-        z, ess = np.empty((2, *datasets.shape[:2]))
+        filters = program.filters(self.constants[None], np.array([options.key]), datasets, n)
         checked = datasets[: options.n_with_cdf]
         count = self._n_predictive(options) if len(checked) else 0
         bounds = np.empty((2, *checked.shape))
         forecasts = []
         blocks = program.blocks(rows, max(n, len(checked) * count // 2))
-        history = history or new_history(0, 0, 0)
         for start, stop in pairwise(blocks):
             stop_if_cancelled()
             predicted = np.empty((len(checked), 2 * program.width + 1, stop - start, count))
             b, row, xp, x = bootstrap.advance(
-                program.plan, program.is_first, self.constants, datasets, options.key, start, stop,
-                program.n_work, self._has_overflowed, states, log_weights, masses, z, ess,
-                predicted, history,
-            )  # fmt: skip
+                filters, start, stop, self._has_overflowed, predicted, history
+            )
             if b >= 0:
                 self._require_overflow(datasets[b], row, xp, x)
                 return self.filter(datasets, options, first, rows, history)
@@ -207,12 +218,12 @@ class CompiledFilter(ParticleFilter):
             if len(checked) and options.n_forecasts:
                 before = at.states[0][..., evenly_spaced(count // 2, options.n_forecasts)]
                 forecasts.append(self.forecasts(checked[0], start, before, key))
-        last = states[0]
+        last = filters.states[0]
         if self.layouts.distinct:
             last = self.layouts[rows[-1]].pack(last, Noise(n, None))
-        filtered = Filtered(z, ess[0], bounds if len(checked) else None)
+        filtered = Filtered(filters.z, filters.ess[0], bounds if len(checked) else None)
         filtered.forecasts = np.hstack(forecasts) if forecasts else None
-        return filtered, last, log_weights[0]
+        return filtered, last, filters.log_weights[0]
 
     def histories(
         self, data: Array, options: FilterOptions, n_filters: int
@@ -221,13 +232,13 @@ class CompiledFilter(ParticleFilter):
         n = affordable_particles(options.n_particles, len(data), self.program.width)
         history = new_history(len(data), self.program.width, n)
         for k in range(n_filters):
-            own = FilterOptions(n, key_for(options.key, FilterStream.PARTICLES, k))
-            yield history, self.filter(data[None].copy(), own, 0, range(len(data)), history)[0]
+            keyed = FilterOptions(n, key_for(options.key, FilterStream.PARTICLES, k))
+            yield history, self.filter(data[None].copy(), keyed, 0, range(len(data)), history)[0]
 
     def move_each_row(self, data: Array, before: Array, key: int) -> Array:
         program = self.program
         return bootstrap.move_each_row(
-            program.plan, self.constants, data.copy(), key, program.n_work, before
+            program.schedule.plan, self.constants, data.copy(), key, program.n_work, before
         )
 
     def _n_predictive(self, options: FilterOptions) -> int:
