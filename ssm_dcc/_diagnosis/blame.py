@@ -6,7 +6,7 @@ import numpy as np
 
 from ssm_dcc._diagnosis.faults import Candidate, all_candidates
 from ssm_dcc._diagnosis.sample import Sample
-from ssm_dcc._diagnosis.smoothed_noise import NoDiagnosisError, smooth_noise
+from ssm_dcc._diagnosis.smoothed_noise import NoDiagnosisError, set_up, smooth_noise
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws
@@ -18,7 +18,7 @@ LEAD_SHARE = 0.05
 """A law must lead by `LEAD` log units, and by this share of its gain, which is only estimated."""
 CHANCE_LEVEL = 0.75
 """A repair must gain more than the best one does for this share of the simulated data sets."""
-FEWEST_EFFECTIVE = 10
+LEAST_ESS = 10
 MOST_REPAIRS = 10
 
 
@@ -31,23 +31,25 @@ def diagnose(
         return Diagnosis(obstacle=obstacle), test.engine
     try:
         with np.errstate(all="ignore"):
-            sample, engine = smooth_noise(test, draws, names, seed, n_jobs)
+            smoother, datasets = set_up(test, draws, seed)
+            # One filter of the observed data tells whether those of the others would be wasted.
+            if (least_ess := smoother.least_ess(test.observed)) < LEAST_ESS:
+                obstacle = (
+                    "the particles cannot follow the data: their effective number falls to "
+                    f"{least_ess:.0f}, so the hidden paths are not accurate enough"
+                )
+                return Diagnosis(obstacle=obstacle), smoother.engine
+            sample = smooth_noise(test, smoother, datasets, names, n_jobs)
     except NoDiagnosisError as error:
         return Diagnosis(obstacle=str(error)), test.engine
     except (ModelError, UnsupportedError) as error:  # New simulations may meet a rare NaN.
         return Diagnosis(obstacle=f"the smoother failed. {str(error).rstrip('.')}"), test.engine
-    if sample.least_ess < FEWEST_EFFECTIVE:
-        obstacle = (
-            "the particles cannot follow the data: their effective number falls to "
-            f"{sample.least_ess:.0f}, so the hidden paths are not accurate enough"
-        )
-        return Diagnosis(obstacle=obstacle), engine
     shown = [law for law in sample.laws if sample.is_examined(law)]
     return replace(
         weigh(sample),
         noise={law.name: np.where(law.shares[0] > 0, law.residuals[0], np.nan) for law in shown},
         noise_names={law.name: law.components for law in shown},
-    ), engine
+    ), smoother.engine
 
 
 def weigh(sample: Sample) -> Diagnosis:

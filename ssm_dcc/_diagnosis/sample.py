@@ -138,7 +138,6 @@ class Sample:
     t: Array
     bases: list[Basis]
     is_finite_state: bool
-    least_ess: float
 
     def has_noise(self, name: str) -> bool:
         return any(law.name == name and law.has_noise for law in self.laws)

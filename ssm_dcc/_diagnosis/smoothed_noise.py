@@ -65,6 +65,13 @@ class Smoother:
                 scores = parameter_scores(self.engine, self.theta, datasets, options, self.steps)
         return _first_rows(found, self.n_rows), scores
 
+    def least_ess(self, observed: Array) -> float:
+        """The lowest effective sample size of the filter that will smooth the observed data."""
+        if not self.engine.has_noisy_z:
+            return np.inf
+        options = FilterOptions(self.n_particles, key_for(self.seed, 0))
+        return self.engine.at(self.theta).auxiliary(observed[None], options).least_ess
+
 
 def _first_rows(found: AuxiliaryResiduals, n_rows: int) -> AuxiliaryResiduals:
     def cut(values: Any) -> Any:
@@ -110,14 +117,16 @@ def _posterior_steps(theta: Theta, draws: Draws) -> Theta:
     }
 
 
-def smooth_noise(
-    test: MonteCarloTest, draws: Draws, names: tuple[str, ...], seed: int, n_jobs: int
-) -> tuple[Sample, Engine]:
-    """The sample, and the engine that smoothed it. `names` are those of the observations."""
+def _numbers_per_row(engine: Engine) -> int:
+    return engine.spec.n_components + engine.state_width + engine.n_states
+
+
+def set_up(test: MonteCarloTest, draws: Draws, seed: int) -> tuple[Smoother, Array]:
+    """The smoother, and the data sets for it, with the observed one first."""
     sizes = test.sizes
     spec = test.engine.spec
     theta = _likeliest(test, draws)
-    width = spec.n_components + test.engine.state_width + test.engine.n_states
+    width = _numbers_per_row(test.engine)
     n_sets = max(sizes.n_draws * (sizes.n_reference + sizes.n_test) // TEST_FILTERS_PER_SET, 100)
     n_sets = int(np.clip(min(n_sets, MOST_NUMBERS // (spec.n_rows * width)), *NULL_SETS))
     n_rows = min(spec.n_rows, MOST_NUMBERS // (n_sets * width))
@@ -135,12 +144,7 @@ def smooth_noise(
     has_scores = 0 < SETS_PER_PARAMETER * spec.n_parameters <= n_sets
     has_scores &= count(draws) > 1 or not engine.has_noisy_z
     smoother = Smoother(engine, theta, steps, has_scores, n_rows, n_particles, key_for(seed, 1))
-    size = LANES
-    if engine.is_exact:
-        size = CHUNK_NUMBERS // (8 * spec.n_rows * width)
-    tasks = list(enumerate(np.split(datasets, range(max(size, 1), len(datasets), max(size, 1)))))
-    parts = list(Pool(n_jobs, releases_gil=engine.releases_gil).map(smoother, tasks))
-    return _sample_of(test, engine, datasets[:, :n_rows], parts, names), engine
+    return smoother, datasets
 
 
 def _of_free_parameters(scores: Array) -> Array:
@@ -155,16 +159,22 @@ def _joined(parts: list[LawScores]) -> LawScores:
     return LawScores(*joined)
 
 
-def _sample_of(
-    test: MonteCarloTest, engine: Engine, datasets: Array,
-    parts: list[tuple[AuxiliaryResiduals, Array]], names: tuple[str, ...],
-) -> Sample:  # fmt: skip
+def smooth_noise(
+    test: MonteCarloTest, smoother: Smoother, datasets: Array, names: tuple[str, ...], n_jobs: int
+) -> Sample:
+    """`names` are those of the observations."""
+    engine = smoother.engine
+    size = LANES
+    if engine.is_exact:
+        size = max(CHUNK_NUMBERS // (8 * engine.spec.n_rows * _numbers_per_row(test.engine)), 1)
+    tasks = list(enumerate(np.split(datasets, range(size, len(datasets), size))))
+    parts = list(Pool(n_jobs, releases_gil=engine.releases_gil).map(smoother, tasks))
     found = [part for part, _ in parts]
     px = _joined([part.px for part in found])
     py = _joined([part.py for part in found])
     states = np.concatenate([part.states for part in found])
     scores = np.concatenate([scores for _, scores in parts])
-    rows = slice(datasets.shape[1])
+    rows = slice(smoother.n_rows)
     panel = engine.spec.panel
     t = panel.t[rows]
     present = test.present[rows]
@@ -181,10 +191,9 @@ def _sample_of(
     return Sample(
         laws=laws,
         states=states[is_sound].swapaxes(1, 2),
-        observations=datasets[is_sound].swapaxes(1, 2),
+        observations=datasets[is_sound, rows].swapaxes(1, 2),
         scores=whitened(_of_free_parameters(scores[is_sound]), among=slice(1, None)),
         t=t,
         bases=covariate_bases(panel, test.present.any(axis=1)),
         is_finite_state=engine.n_states > 0,
-        least_ess=found[0].least_ess,
     )
