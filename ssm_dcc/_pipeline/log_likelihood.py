@@ -27,19 +27,20 @@ def precise_estimate(
     data: Array,
     seed: int,
     n_particles: int,
-    is_lost: bool = False,
+    *,
+    budget: float = np.inf,
     is_conditional: bool = False,
 ) -> Estimate:
-    """It takes as many particles as it needs, within its budget or else within `n_particles`.
+    """It takes as many particles as it needs, if it can afford them or `n_particles` allows them.
 
-    If the cause `is_lost`, it is not worth more particles than it starts with.
+    Its filters get more than they start with only within a `budget` of particles for them all.
     """
     if all((values == values[0]).all() for values in draws.values()):
         draws = {name: values[:1] for name, values in draws.items()}
     key = key_for(seed, Stage.LIKELIHOOD)
     noisy = NoisyLikelihood(choice.likelihood, draws, data, key, is_conditional)
     variance = min(WANTED_ERROR**2 * noisy.n_filters, MOST_VARIANCE)
-    most = 0 if is_lost else max(noisy.affordable_particles, n_particles)
+    most = int(min(max(noisy.affordable_particles, n_particles), budget / noisy.n_filters))
     count = TWISTED_PARTICLES if noisy.engine.approximation else n_particles
     if known := choice.estimate_by(noisy.engine):
         count = int(np.clip(known.particles_for(variance), count, max(count, known.n_particles)))

@@ -34,17 +34,20 @@ from ssm_dcc._runtime.streams import Stage
 from ssm_dcc._setup.components import LOWEST_ANGLES
 from ssm_dcc._setup.problem import Problem
 from ssm_dcc._states.forecasts import Forecasting, forecast
-from ssm_dcc._states.smoothing import Smoothing, smooth
+from ssm_dcc._states.smoothing import FILTERS, Smoothing, smooth
 from ssm_dcc._validation import calibration
 from ssm_dcc._validation.definition import MonteCarloTest, Sizes
-from ssm_dcc._validation.monte_carlo_test import run_test
+from ssm_dcc._validation.monte_carlo_test import Outcome, run_test
 
 DRAWS_OF_A_FAILED_FIT = 2
 SMOOTHED_DRAWS = 32
 """A run that chooses its sizes smooths under this many: a few draws settle only the verdict."""
 POOL_SIZE = 200
+SMOOTHING_VARIANCE = 1.0
 FILTERING_VARIANCE = 10.0
 """Of the log-likelihood. A forecast needs a filter to follow the data only a row at a time."""
+SHARE_OF_CHECKS = 0.05
+"""After a rejection with no blame, a stage may add particles for this share of the checks' work."""
 
 
 @dataclass(frozen=True)
@@ -74,16 +77,18 @@ def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     execution.checkpoint.prefix = f"{type(test.engine).__name__}."
     pool = Pool(execution.n_jobs, releases_gil=test.engine.releases_gil, cluster=True)
     findings = _check(plan, execution, test, fit, pool)
-    findings = _with_log_likelihood(plan, execution, findings)
+    diagnosis, diagnosed_by = _diagnose(plan, execution, findings)
+    budget = _particle_budget(findings.outcome, diagnosis)
+    findings = _with_log_likelihood(plan, execution, findings, budget)
     fit = findings.fit
 
     notes = fit.all_notes(problem)
     if reaction:
         notes.append(design_note(reaction, observations.names))
     notes += findings.notes
-    diagnosis, diagnosed_by = _diagnose(plan, execution, findings)
     smoother = _smoother(fit.choice, diagnosed_by, findings.estimate)
-    states = smooth(smoother, _smoothing(plan, execution, findings, smoother), pool)
+    n_particles = _n_particles(findings, smoother, SMOOTHING_VARIANCE, budget)
+    states = smooth(smoother, _smoothing(plan, execution, findings, n_particles), pool)
     seed = key_for(execution.seed, Stage.SUMMARISING)
     if fit.top:
         summary, error_notes = fit_summary.of_maximum(fit)
@@ -93,7 +98,7 @@ def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     task = Forecasting(
         data=observations.values,
         draws=fit_summary.uncertain_draws(fit, seed),
-        n_particles=_n_particles(findings, fit.choice.filtering, FILTERING_VARIANCE),
+        n_particles=_n_particles(findings, fit.choice.filtering, FILTERING_VARIANCE, budget),
         seed=key_for(execution.seed, Stage.FORECASTING),
         lowest_angles=np.array([LOWEST_ANGLES.get(kind, np.nan) for kind in observations.kinds]),
     )
@@ -153,17 +158,34 @@ def _check(
     return replace(findings, outcome=outcome, notes=notes, repeats=repeats)
 
 
-def _with_log_likelihood(plan: Plan, execution: Execution, findings: Findings) -> Findings:
+def _particle_budget(outcome: Outcome, diagnosis: Diagnosis) -> float:
+    """For all the filters of a later stage together.
+
+    Data that reject a model surprise its bootstrap filter, which then needs very many particles.
+    With no law to blame, precise figures are not worth a longer wait than the verdict itself.
+    """
+    sizes = outcome.test.sizes
+    if not outcome.test.engine.has_noisy_z or outcome.p_value() > LEVEL or diagnosis.blame:
+        return np.inf
+    return SHARE_OF_CHECKS * sizes.n_draws * (sizes.n_reference + sizes.n_test) * sizes.n_particles
+
+
+def _with_log_likelihood(
+    plan: Plan, execution: Execution, findings: Findings, budget: float
+) -> Findings:
     outcome, fit = findings.outcome, findings.fit
     totals = outcome.totals
     z = totals.criterion.z / totals.n_draws
     if not fit.choice.likelihood.is_exact:
         draws = select(fit.draws, np.unique(outcome.used))
         # Other notes say what to do about a filter that died, or a fit that failed.
-        is_lost = bool((z == -np.inf).any() or find_note(fit.notes, NoteKind.FAILED_FIT))
+        if (z == -np.inf).any() or find_note(fit.notes, NoteKind.FAILED_FIT):
+            budget = 0
         n_particles = outcome.test.sizes.n_particles
         data = outcome.test.observed
-        estimate = precise_estimate(fit.choice, draws, data, execution.seed, n_particles, is_lost)
+        estimate = precise_estimate(
+            fit.choice, draws, data, execution.seed, n_particles, budget=budget
+        )
         findings = replace(findings, estimate=estimate)
         z = estimate.z
     if maximum := plan.problem.parameters.maximum:
@@ -197,18 +219,18 @@ def _smoother(choice: Choice, diagnosed_by: Engine, estimate: Estimate | None) -
     )
 
 
-def _n_particles(findings: Findings, engine: Engine, variance: float) -> int:
+def _n_particles(findings: Findings, engine: Engine, variance: float, budget: float) -> int:
     """Enough for this variance of one series' log-likelihood, if they can be had."""
     choice = findings.fit.choice
     estimate = findings.estimate if engine is choice.likelihood else choice.estimate_by(engine)
     least = TWISTED_PARTICLES if engine.approximation else findings.outcome.test.sizes.n_particles
     if estimate is None or estimate.variance > NOISY_SD**2:
         return least
-    needed = int(estimate.particles_for(variance * engine.spec.panel.n_series))
-    return max(needed, least)
+    needed = estimate.particles_for(variance * engine.spec.panel.n_series)
+    return max(int(min(needed, budget / max(FILTERS))), least)
 
 
-def _smoothing(plan: Plan, execution: Execution, findings: Findings, engine: Engine) -> Smoothing:
+def _smoothing(plan: Plan, execution: Execution, findings: Findings, n_particles: int) -> Smoothing:
     fit = findings.fit
     sizes = findings.outcome.test.sizes
     draws, chosen = fit.aligned or fit.draws, findings.outcome.used
@@ -218,7 +240,7 @@ def _smoothing(plan: Plan, execution: Execution, findings: Findings, engine: Eng
         data=plan.problem.observations.values,
         draws=select(draws, np.unique(chosen)),
         prior=plan.problem.parameters.prior,
-        n_particles=_n_particles(findings, engine, 1.0),
+        n_particles=n_particles,
         n_filters=sizes.n_draws * (sizes.n_reference + sizes.n_test),
         seed=key_for(execution.seed, Stage.SMOOTHING),
     )

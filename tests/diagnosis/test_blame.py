@@ -10,6 +10,7 @@ import ssm_dcc
 from models.gaussian_hmm import GaussianHMM
 from models.poisson import Poisson
 from scripts.studies.blame_designs import DESIGNS
+from ssm_dcc._engines.particle.compiled import CompiledFilter
 from ssm_dcc._output.json_text import as_json
 from ssm_dcc._output.repairs import RECIPES
 from tests.helpers import (
@@ -215,6 +216,24 @@ def test_a_state_of_counts_is_diagnosed_only_while_the_particles_follow_it(law, 
     y[100:] *= 4
     lost = verdict(Immigration(), pd.DataFrame({"y": y, "rain": RAIN}), **options)
     assert (lost.blame, lost.repairs.empty) == (None, True) and "not accurate enough" in words(lost)
+
+
+def test_a_rejection_with_no_blame_filters_little_more_than_its_checks(monkeypatch):
+    work = []
+    run_filter = CompiledFilter.filter
+
+    def counted(self, datasets, options, first, rows, *history):
+        work.append(len(datasets) * options.n_particles * len(rows))
+        return run_filter(self, datasets, options, first, rows, *history)
+
+    monkeypatch.setattr(CompiledFilter, "filter", counted)
+    means = ssm_dcc.simulate(Immigration(), 60, rng=0)[0]
+    y = np.random.default_rng(0).negative_binomial(4, 4 / (4 + means))
+    sizes = {"n_draws": 2, "n_reference": 100, "n_test": 100, "n_particles": 256}
+    result = verdict(Immigration(), y, engine="compiled", **sizes)
+    assert result.blame is None and "the particles cannot follow the data" in words(result)
+    n_filters = sum(work) / (256 * len(y))
+    assert 400 < n_filters <= 1.3 * 400  # The checks filter 2 * (100 + 100) data sets.
 
 
 def test_nothing_is_blamed_for_an_impossible_value_or_with_no_latent_state():
