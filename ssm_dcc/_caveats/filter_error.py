@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssm_dcc._caveats.notes import advised_particles
 from ssm_dcc._engines.interface import FilterOptions
-from ssm_dcc._engines.noisy_likelihood import NoisyLikelihood
+from ssm_dcc._engines.noisy_likelihood import Estimate, NoisyLikelihood
 from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced, select
+from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._runtime.streams import Trial
 from ssm_dcc._types import Array
 from ssm_dcc._validation.definition import MonteCarloTest
+from ssm_dcc._validation.monte_carlo_test import Outcome
 
 PILOT_DRAWS = 4
 PILOT_SETS = 16
@@ -18,6 +21,8 @@ PILOT_SETS = 16
 LONG_DATA = 2000
 """Data with more rows get a pilot of one draw and `LONG_SETS` data sets."""
 LONG_SETS = 4
+MOST_NOISE = 1 / 3
+"""The share of the variance of z that may be the filter's own, if a pass is to count."""
 GAUSSIAN_VARIANCE = 0.5
 """The variance of z, for each component of a Gaussian forecast."""
 
@@ -75,7 +80,7 @@ def run_pilot(test: MonteCarloTest, draws: Draws, n_particles: int) -> Pilot:
     return Pilot(np.swapaxes(z, 0, 1), np.mean(ess, axis=0), test.observed.shape[1])
 
 
-def bootstrap_noise_share(test: MonteCarloTest, draws: Draws) -> float:
+def _bootstrap_noise_share(test: MonteCarloTest, draws: Draws) -> float:
     """The larger of `Pilot.share_of` for the observed and for the simulated data."""
     n_particles = test.sizes.n_particles
     key = key_for(test.seed, Trial.REPEATED_FILTER)
@@ -85,6 +90,46 @@ def bootstrap_noise_share(test: MonteCarloTest, draws: Draws) -> float:
     return max(pilot.share_of(on_observed), pilot.share_of(pilot.variances[:, 1:]))
 
 
-def gaussian_noise_share(test: MonteCarloTest, bias: float) -> float:
+def error_and_correction(z: Array, estimate: Estimate | None) -> tuple[float, Array]:
+    """The log-likelihood's standard error, and what takes the bias out of the checks' own z."""
+    if estimate is None:
+        return 0.0, np.zeros(len(z))
+    if estimate.variance == np.inf or (z == -np.inf).any():
+        return np.inf, np.zeros(len(z))
+    return estimate.standard_error, np.where(np.isfinite(z), estimate.z - z, 0.0)
+
+
+def _gaussian_noise_share(test: MonteCarloTest, estimate: Estimate, z: Array) -> float:
     """A mean loss of b in log density goes with a mean squared error of 2 b in z."""
-    return min(2 * abs(bias) / np.isfinite(test.observed).sum() / GAUSSIAN_VARIANCE, 1.0)
+    error, correction = error_and_correction(z, estimate)
+    if error == np.inf and np.isfinite(z).all():  # Only the twisted filter died.
+        return 1.0
+    return 2 * abs(correction.sum()) / np.isfinite(test.observed).sum() / GAUSSIAN_VARIANCE
+
+
+def poor_filter_note(outcome: Outcome, draws: Draws, estimate: Estimate, z: Array) -> str | None:
+    """Why the filter, which gave this `z` (row,), could not have seen a fault, if that is so."""
+    test, totals = outcome.test, outcome.totals
+    if not test.engine.has_noisy_z:
+        if test.engine.approximation and _gaussian_noise_share(test, estimate, z) > MOST_NOISE:
+            return Note(
+                NoteKind.BLIND_FILTER,
+                "The Gaussian filter disagrees with the particle filters, as it does where the "
+                'state\'s law has several modes. Try engine="compiled".',
+            )
+        return None
+    if (share := _bootstrap_noise_share(test, draws)) > MOST_NOISE:
+        cause = (
+            f"With {test.sizes.n_particles:,} particles, its own noise is at least {share:.0%} of "
+            "the variance that the checks work with."
+        )
+    elif 2 * totals.filter.n_fatal_draws > totals.n_draws:
+        cause = "It died on the observed data, so it could not judge them."
+    else:
+        return None
+    return Note(
+        NoteKind.BLIND_FILTER,
+        f"{cause} Try n_particles={advised_particles(test, totals)}. If that does not help, look "
+        "for a state that hardly moves, a vague initial law, or observations far more precise than "
+        "the dynamics.",
+    )

@@ -6,7 +6,7 @@ a true model too. The one-step residuals do not, since each is uniform given all
 
 An event is something that follows a row, such as the end of its series. A region is a set of values
 of one component. Each pair of the two gets a Mantel-Haenszel test, which compares only rows with a
-like place in the design. So a trend or a weekly schedule is not taken for a reaction.
+like place in the design. So a trend or a weekly schedule is not taken for such a dependence.
 """
 
 from collections.abc import Iterator
@@ -16,11 +16,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from ssm_dcc._results.words import number
 from ssm_dcc._types import Array
 
-LEVEL = 0.005
+OVERALL_LEVEL = 0.005
 """The significance level of all the tests together."""
-MOST_CATEGORIES = 12
+MOST_DISCRETE_VALUES = 12
 CUTS = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98)
 """The quantiles at which a component with more values is cut into regions."""
 UNLIKE_WAIT = 1.2
@@ -35,7 +36,7 @@ BLOCK_ROWS = 100
 
 
 @dataclass(frozen=True)
-class Reaction:
+class DependentEvent:
     """An event whose rate depends on the observation before it."""
 
     event: str
@@ -48,6 +49,24 @@ class Reaction:
     value: float
     rates: tuple[float, float]
     """The event's rate after such values, and after the others."""
+
+    def note(self, names: tuple[str, ...]) -> str:
+        missing = names[self.subject] if isinstance(self.subject, int) else ""
+        event = {
+            "end": "records end",
+            "gap": f"the next `{missing}` is missing",
+            "long wait": "the wait for the next observation is long",
+            "short wait": "the wait for the next observation is short",
+            "covariate": f"the next `{self.subject}` takes one particular value",
+        }[self.event]
+        return (
+            f"The design depends on what was observed: {event} in {self.rates[0]:.0%} of the cases "
+            f"where `{names[self.component]}` is {self.relation} {number(self.value)}, and in "
+            f"{self.rates[1]:.0%} of the others. Simulated data keep the observed lengths, gaps "
+            "and times. That biases the drift of the variance and the checks marked void, so "
+            "`p_value` leaves them out, and `pfa` means little. The others still hold, and so does "
+            "the fit."
+        )
 
 
 @dataclass(frozen=True)
@@ -62,7 +81,7 @@ class _Event:
 
 def informative_design(
     values: Array, t: Array, times: Array, covariates: dict[str, Array]
-) -> Reaction | None:
+) -> DependentEvent | None:
     """`values` is (row, component). `t` is each row's place in its series, and `times` its time."""
     seen = np.flatnonzero(~np.isnan(values).all(axis=1))
     series = np.cumsum(t == 0)
@@ -89,8 +108,8 @@ def informative_design(
             if p_value < least:
                 rates = float(happens[inside[:, k]].mean()), float(happens[~inside[:, k]].mean())
                 least = p_value
-                found = Reaction(event.name, event.subject, j, *labels[k], rates)
-    return found if least * n_tests <= LEVEL else None
+                found = DependentEvent(event.name, event.subject, j, *labels[k], rates)
+    return found if least * n_tests <= OVERALL_LEVEL else None
 
 
 def _discrete(covariates: dict[str, Array]) -> dict[str, Array]:
@@ -100,7 +119,7 @@ def _discrete(covariates: dict[str, Array]) -> dict[str, Array]:
     """
     plain = {name: column for name, column in covariates.items() if column.dtype.kind in "biufU"}
     codes = {name: np.unique(column, return_inverse=True)[1] for name, column in plain.items()}
-    return {name: column for name, column in codes.items() if column.max() < MOST_CATEGORIES}
+    return {name: column for name, column in codes.items() if column.max() < MOST_DISCRETE_VALUES}
 
 
 def _events(
@@ -153,7 +172,7 @@ def _regions(column: Array) -> tuple[list[tuple[str, float]], Array]:
     known = column[~np.isnan(column)]
     levels = np.unique(known)
     regions = dict[tuple[str, float], Array]()
-    if 1 < len(levels) <= MOST_CATEGORIES:
+    if 1 < len(levels) <= MOST_DISCRETE_VALUES:
         regions = {("equal to", float(value)): column == value for value in levels}
     cuts = np.unique(np.quantile(known, CUTS, method="lower")) if len(levels) > 2 else []
     for cut in cuts:

@@ -4,12 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssm_dcc._caveats.informative_design import Reaction
-from ssm_dcc._caveats.zero_density import ZeroDensityDiagnosis
+from ssm_dcc._caveats.zero_density import MOST_PARTICLES, ZeroDensityDiagnosis
 from ssm_dcc._errors import column_order_advice
 from ssm_dcc._inputs.data import Observations
 from ssm_dcc._results.display import Display
-from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._results.words import list_times, number
 from ssm_dcc._types import Array
 from ssm_dcc._validation.definition import MonteCarloTest
@@ -17,16 +15,13 @@ from ssm_dcc._validation.totals import Totals
 
 DEGENERATE_ESS = 5
 HEALTHY_ESS = 25
-MOST_NOISE = 1 / 3
-"""The share of the variance of z that may be the filter's own, if a pass is to count."""
 MANY_SETS = 500
-MOST_PARTICLES = 10**6
 HEADROOM = 10
 """A filter that survived once with some count may well die with it under another seed."""
 _ROUNDING = "Some draws round to a value of zero density, or the sampler and the density disagree."
 
 
-def _death_note(
+def _zero_density_note(
     test: MonteCarloTest, totals: Totals, diagnosis: ZeroDensityDiagnosis, display: Display
 ) -> str:
     rows = np.flatnonzero(totals.filter.zero_density) if diagnosis.rows is None else diagnosis.rows
@@ -76,7 +71,7 @@ def _degenerate_rows(test: MonteCarloTest, totals: Totals) -> Array:
     return rows[np.argsort(ess[rows])]
 
 
-def _advised_particles(test: MonteCarloTest, totals: Totals) -> int:
+def advised_particles(test: MonteCarloTest, totals: Totals) -> int:
     """One count for all the notes of a run."""
     sizes = test.sizes
     rows = _degenerate_rows(test, totals)
@@ -97,7 +92,7 @@ def _filter_notes(test: MonteCarloTest, totals: Totals, display: Display) -> Ite
             f"The filter degenerated on the observed data at {list_times(rows, display)}: the "
             f"effective sample size fell to {totals.filter.ess[rows[0]] / sizes.n_draws:.1f} of "
             f"{sizes.n_particles:,} particles. That overstates the misfit there. "
-            f"Try n_particles={_advised_particles(test, totals)}."
+            f"Try n_particles={advised_particles(test, totals)}."
         )
     if totals.filter.n_dead_sets:
         n_sets = sizes.n_draws * (sizes.n_reference + sizes.n_test)
@@ -127,57 +122,11 @@ def user_law_notes(totals: Totals, display: Display, observations: Observations)
             )
 
 
-def design_note(reaction: Reaction, names: tuple[str, ...]) -> str:
-    missing = names[reaction.subject] if isinstance(reaction.subject, int) else ""
-    event = {
-        "end": "records end",
-        "gap": f"the next `{missing}` is missing",
-        "long wait": "the wait for the next observation is long",
-        "short wait": "the wait for the next observation is short",
-        "covariate": f"the next `{reaction.subject}` takes one particular value",
-    }[reaction.event]
-    return (
-        f"The design depends on what was observed: {event} in {reaction.rates[0]:.0%} of the cases "
-        f"where `{names[reaction.component]}` is {reaction.relation} {number(reaction.value)}, and "
-        f"in {reaction.rates[1]:.0%} of the others. Simulated data keep the observed lengths, gaps "
-        "and times. That biases the drift of the variance and the checks marked void, so `p_value` "
-        "leaves them out, and `pfa` means little. The others still hold, and so does the fit."
-    )
-
-
-def blind_filter_note(test: MonteCarloTest, totals: Totals, noise_share: float) -> str | None:
-    """Why the filter could not have seen a fault, if that is so."""
-    n_particles = test.sizes.n_particles
-    remedy = (
-        f"Try n_particles={_advised_particles(test, totals)}. If that does not help, look for "
-        "a state that hardly moves, a vague initial law, or observations far more precise than "
-        "the dynamics."
-    )
-    if test.engine.approximation and noise_share > MOST_NOISE:
-        return Note(
-            NoteKind.BLIND_FILTER,
-            "The Gaussian filter disagrees with the particle filters, as it does where the state's "
-            'law has several modes. Try engine="compiled".',
-        )
-    if not test.engine.has_noisy_z:
-        return None
-    if noise_share > MOST_NOISE:
-        return Note(
-            NoteKind.BLIND_FILTER,
-            f"With {n_particles:,} particles, its own noise is at least "
-            f"{noise_share:.0%} of the variance that the checks work with. {remedy}",
-        )
-    if 2 * totals.filter.n_fatal_draws > totals.n_draws:
-        cause = "It died on the observed data, so it could not judge them."
-        return Note(NoteKind.BLIND_FILTER, f"{cause} {remedy}")
-    return None
-
-
 def run_notes(
     test: MonteCarloTest, totals: Totals, diagnosis: ZeroDensityDiagnosis, display: Display
 ) -> Iterator[str]:
     if totals.filter.n_fatal_draws:
-        yield _death_note(test, totals, diagnosis, display)
+        yield _zero_density_note(test, totals, diagnosis, display)
     yield from _edge_notes(test, totals, display)
     yield from _filter_notes(test, totals, display)
     for j in np.flatnonzero(~test.present.any(axis=0)):

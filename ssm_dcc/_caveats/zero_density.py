@@ -9,16 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssm_dcc._engines.interface import Filter, FilterOptions
+from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
-from ssm_dcc._validation.definition import MonteCarloTest
+from ssm_dcc._validation.monte_carlo_test import Outcome
 from ssm_dcc._validation.p_value import IMPOSSIBLE_SHARE
 
+EXAMINED_DRAWS = 3
 N_DATASETS = 999
 FEWEST_DATASETS = 399
-MOST_NUMBERS = 2 * 10**7
+SIMULATED_VALUES = 2 * 10**7
 MOST_PARTICLES = 10**6
-BUDGET = 20_000
+SURVIVAL_FILTERS = 20_000
 """The work for each rise of the particle count, in original filter runs: about 50 draws' worth."""
 
 
@@ -36,10 +38,13 @@ class ZeroDensityDiagnosis:
         return self.p_value <= IMPOSSIBLE_SHARE
 
 
-def examine(
-    test: MonteCarloTest, models: list[Filter], rows: Array, seed: int
-) -> ZeroDensityDiagnosis:
-    """`models` stand for the draws, and `rows` are where the filter died under all of them."""
+def examine(outcome: Outcome, draws: Draws, seed: int) -> ZeroDensityDiagnosis:
+    test, totals = outcome.test, outcome.totals
+    if totals.filter.n_fatal_draws < totals.n_draws:
+        return ZeroDensityDiagnosis()
+    chosen = np.unique(evenly_spaced(max(count(draws), 1), EXAMINED_DRAWS))
+    models = [test.engine.at(draw_at(draws, index)) for index in chosen]
+    rows = np.flatnonzero(totals.filter.zero_density == totals.filter.zero_density.max())
     observed = test.observed
     n_particles = test.sizes.n_particles
     counts = [n_particles]
@@ -47,11 +52,11 @@ def examine(
         counts.append(10 * counts[-1])
         key = key_for(seed, len(counts))
         options = FilterOptions(counts[-1], key)
-        dead = np.vstack([model.run(observed[None], options).z for model in models]) == -np.inf
-        if not dead.any(axis=1).all():
+        is_zero = np.vstack([model.run(observed[None], options).z for model in models]) == -np.inf
+        if not is_zero.any(axis=1).all():
             return ZeroDensityDiagnosis(enough_particles=counts[-1])
-        rows = np.flatnonzero(dead.sum(axis=0) == dead.sum(axis=0).max())
-    n_sets = max(min(N_DATASETS, MOST_NUMBERS // observed.size), FEWEST_DATASETS)
+        rows = np.flatnonzero(is_zero.sum(axis=0) == is_zero.sum(axis=0).max())
+    n_sets = max(min(N_DATASETS, SIMULATED_VALUES // observed.size), FEWEST_DATASETS)
     each = -(-n_sets // len(models))
     simulated = [test.simulate(model, each, key_for(seed, 0, k)) for k, model in enumerate(models)]
     # Either test may find the value impossible, so each p-value is doubled.
@@ -93,13 +98,13 @@ def _survival_test(
 ) -> float:
     """The share of simulated data sets on which the filter still dies, with ever more particles."""
     n_sets = sum(map(len, simulated))
-    dead = simulated
+    failing = simulated
     for level, n_particles in enumerate(counts):
-        if sum(map(len, dead)) * n_particles > BUDGET * counts[0]:
+        if sum(map(len, failing)) * n_particles > SURVIVAL_FILTERS * counts[0]:
             break
         key = key_for(seed, 1, level)
-        dead = [
+        failing = [
             sets[_dies(model, sets, n_particles, key)]
-            for model, sets in zip(models, dead, strict=True)
+            for model, sets in zip(models, failing, strict=True)
         ]
-    return (1 + sum(map(len, dead))) / (1 + n_sets)
+    return (1 + sum(map(len, failing))) / (1 + n_sets)

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._caveats.filter_error import bootstrap_noise_share, gaussian_noise_share
+from ssm_dcc._caveats.filter_error import error_and_correction, poor_filter_note
 from ssm_dcc._caveats.initial_law import start_notes
-from ssm_dcc._caveats.notes import blind_filter_note, run_notes, user_law_notes
+from ssm_dcc._caveats.notes import run_notes, user_law_notes
 from ssm_dcc._caveats.zero_density import ZeroDensityDiagnosis, examine
 from ssm_dcc._engines.noisy_likelihood import Estimate
 from ssm_dcc._fitting.mcmc.diagnostics import effective_size
 from ssm_dcc._inputs.data import Observations
-from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
+from ssm_dcc._inputs.draws import count, select
 from ssm_dcc._pipeline.display import gather, with_states
 from ssm_dcc._pipeline.fitting import Fit
 from ssm_dcc._pipeline.log_likelihood import noise_notes
@@ -27,9 +27,7 @@ from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._results.row_labels import RowLabels
 from ssm_dcc._results.words import LEVEL
 from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import (
-    Stage,
-)
+from ssm_dcc._runtime.streams import Stage
 from ssm_dcc._states.forecasts import Forecasts
 from ssm_dcc._states.smoothing import States
 from ssm_dcc._types import Array
@@ -41,7 +39,6 @@ from ssm_dcc._validation.precision import monte_carlo_error, p_value_error
 from ssm_dcc._validation.totals import Totals
 from ssm_dcc._version import VERSION
 
-DIAGNOSED_DRAWS = 3
 NO_STATES = States(None, None, [])
 NO_FORECASTS = Forecasts()
 
@@ -73,29 +70,24 @@ def conclude(
     totals = outcome.totals
     draws = findings.fit.draws
 
-    zero_density = _diagnose_zero_density(findings, key_for(seed, Stage.ZERO_DENSITY))
+    zero_density = examine(outcome, draws, key_for(seed, Stage.ZERO_DENSITY))
     p_value = outcome.p_value(zero_density.p_value)
     pfa_u = np.zeros(totals.n_draws) if zero_density.impossible else totals.criterion.pfa_u
 
     display = gather(outcome, draws, observations, findings.forecasts.quantiles)
     estimate = findings.estimate
-    error, correction = _error_and_correction(display.z, estimate)
+    error, correction = error_and_correction(display.z, estimate)
     failure = find_note(findings.fit.notes, NoteKind.FAILED_FIT)
-    blindness = None
+    poor_filter = None
     if p_value > LEVEL and not failure and estimate:
-        share = gaussian_noise_share(test, correction.sum())
-        if test.engine.has_noisy_z:
-            share = bootstrap_noise_share(test, draws)
-        elif error == np.inf and np.isfinite(display.z).all():  # Only the twisted filter died.
-            share = 1.0
-        blindness = blind_filter_note(test, totals, share)
-    kind = "unreliable" if failure or blindness else outcome.ranking.kind
+        poor_filter = poor_filter_note(outcome, draws, estimate, display.z)
+    kind = "unreliable" if failure or poor_filter else outcome.ranking.kind
     display = replace(display, z=display.z + correction)
     display, naming_notes = with_states(display, findings.states, test.engine.spec.example)
 
     # Only such a rejection can be set beside a short run with no calibration.
     is_plain = kind in ("exact", "conservative") and not totals.filter.n_fatal_draws
-    notes = [blindness] if blindness else []
+    notes = [poor_filter] if poor_filter else []
     notes += findings.notes + naming_notes
     notes += totals.filter.notes.tolist()
     notes += run_notes(test, totals, zero_density, display)
@@ -150,15 +142,6 @@ def _by_row(findings: Findings, observations: Observations) -> dict[str, Any]:
     return ordered | {"paths": paths, "forecast_paths": future}
 
 
-def _error_and_correction(z: Array, estimate: Estimate | None) -> tuple[float, Array]:
-    """The log-likelihood's standard error, and what takes the bias out of the checks' own z."""
-    if estimate is None:
-        return 0.0, np.zeros(len(z))
-    if estimate.variance == np.inf or (z == -np.inf).any():
-        return np.inf, np.zeros(len(z))
-    return estimate.standard_error, np.where(np.isfinite(z), estimate.z - z, 0.0)
-
-
 def _unbiased(findings: Findings, correction: Array, display: Display) -> FitSummary | None:
     """The pointwise terms share the Gaussian filter's bias, but not a bootstrap filter's noise."""
     fit = findings.summary
@@ -202,18 +185,6 @@ def _p_value_error(findings: Findings) -> float:
         for observed in (outcome.replicates[0], *findings.repeats)
     ]
     return float(np.hypot(error, np.std([ranking.p_value for ranking in tries], ddof=1)))
-
-
-def _diagnose_zero_density(findings: Findings, seed: int) -> ZeroDensityDiagnosis:
-    test = findings.outcome.test
-    totals = findings.outcome.totals
-    draws = findings.fit.draws
-    if totals.filter.n_fatal_draws < totals.n_draws:
-        return ZeroDensityDiagnosis()
-    chosen = np.unique(evenly_spaced(max(count(draws), 1), DIAGNOSED_DRAWS))
-    models = [test.engine.at(draw_at(draws, index)) for index in chosen]
-    rows = np.flatnonzero(totals.filter.zero_density == totals.filter.zero_density.max())
-    return examine(test, models, rows, seed)
 
 
 def _standard_error(pfa_u: Array, n_test: int, are_correlated: bool) -> float:

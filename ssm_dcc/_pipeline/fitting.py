@@ -6,11 +6,11 @@ Between its steps, the engines are compared at the best parameters so far.
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from ssm_dcc._caveats.noisy_tails import noisy_tail
 from ssm_dcc._engines.guided.choice import BOOTSTRAP_PARTICLES, TWISTED_PARTICLES, Choice, Engines
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._fitting.coordinates import with_circles, with_thresholds
 from ssm_dcc._fitting.maximum import Refinement, Top
+from ssm_dcc._fitting.mcmc.summary import noisy_tail
 from ssm_dcc._fitting.optimise.search import UNSURE
 from ssm_dcc._fitting.posterior import Start, initial_points, sample_posterior
 from ssm_dcc._fitting.runner import Runner

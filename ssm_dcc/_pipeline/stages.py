@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._caveats.informative_design import Reaction, informative_design
-from ssm_dcc._caveats.notes import design_note
+from ssm_dcc._caveats.informative_design import DependentEvent, informative_design
 from ssm_dcc._diagnosis.blame import diagnose
 from ssm_dcc._engines.guided.choice import TWISTED_PARTICLES, Choice, Engines
 from ssm_dcc._engines.interface import Engine
@@ -62,13 +61,13 @@ class Plan:
 def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     problem = plan.problem
     observations = problem.observations
-    reaction = _informative_design(problem)
+    dependent_event = _informative_design(problem)
     test = MonteCarloTest(
         engines.first,
         observations.values,
         plan.sizes,
         key_for(execution.seed, Stage.TESTING),
-        has_informative_design=reaction is not None,
+        has_informative_design=dependent_event is not None,
         kinds=observations.kinds,
         probes=plan.probes,
     )
@@ -83,8 +82,8 @@ def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     fit = findings.fit
 
     notes = fit.all_notes(problem)
-    if reaction:
-        notes.append(design_note(reaction, observations.names))
+    if dependent_event:
+        notes.append(dependent_event.note(observations.names))
     notes += findings.notes
     smoother = _smoother(fit.choice, diagnosed_by, findings.estimate)
     n_particles = _n_particles(findings, smoother, SMOOTHING_VARIANCE, budget)
@@ -246,7 +245,7 @@ def _smoothing(plan: Plan, execution: Execution, findings: Findings, n_particles
     )
 
 
-def _informative_design(problem: Problem) -> Reaction | None:
+def _informative_design(problem: Problem) -> DependentEvent | None:
     spec = problem.spec
     observations = problem.observations
     times = time_axis(observations, spec.example, spec.build.fixed)

@@ -1,11 +1,12 @@
 """From the chains to the draws that the user gets, with their diagnostics and notes."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm_dcc._engines.noisy_likelihood import is_hopeless
+from ssm_dcc._engines.noisy_likelihood import HOPELESS_VARIANCE, is_hopeless
 from ssm_dcc._errors import number_text
 from ssm_dcc._fitting.mcmc.chains import GOOD_R_HAT, LEAST_ACCEPTANCE, Chains, Mixing, mixing_of
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
@@ -13,6 +14,8 @@ from ssm_dcc._fitting.undefined import why_undefined
 from ssm_dcc._inputs.draws import Draws, evenly_spaced, scalars, unflatten
 from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._results.posterior import PosteriorData
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
 POOR_R_HAT = 1.05
@@ -26,6 +29,11 @@ MOST_BETWEEN = 1.0
 """The variance of z between the chains, over that within them. It is an R-hat of 1.4."""
 LEAST_DISAGREEMENT = 0.5
 """That variance, summed over the rows. Within a chain it is about the number of parameters."""
+BEYOND = 0.5
+"""A probe lies past a coordinate's most extreme draw, by this share of its way from the median."""
+LEAST_TAIL_FALL = 2.0
+"""A normal tail loses over 5 log units on that step. One that loses less than this goes on."""
+NOISY_VARIANCE = 4.0
 _REMEDIES = "Narrow the prior to the values that you believe, fix a parameter, or use fewer states."
 
 
@@ -135,7 +143,7 @@ def _notes(
         )
     if mixing.ignores_labels:
         yield "ESS and R-hat ignore the states' labels. Sort the states before you average `draws`."
-    if variance > 4 and not is_hopeless(variance):
+    if variance > NOISY_VARIANCE and not is_hopeless(variance):
         yield (
             f"The log-likelihood is still noisy with {target.n_particles:,} particles (variance "
             f"{variance:.3g}). Outliers or very precise observations usually cause that."
@@ -151,3 +159,49 @@ def _notes(
             "funnel, so the draws may miss a narrow part of the posterior. A prior that keeps "
             "scales from zero usually helps."
         )
+
+
+class Tail(NamedTuple):
+    unconstrained: Array
+    """A point in it."""
+    note: str
+
+
+def _measured(target: Target, point: Array, key: int) -> tuple[float, float]:
+    """The log posterior at one point, and the variance of one filter's estimate of it."""
+    _, density, jacobian = target.prior.constrain(point[None])
+    if not np.isfinite(density + jacobian):
+        return -np.inf, 0.0
+    found = target.noise_at(point, key).measure(target.n_particles)
+    if found.variance == np.inf:
+        return -np.inf, 0.0
+    return found.log_likelihood + density[0] + jacobian[0], found.variance
+
+
+def noisy_tail(target: Target, posterior: PosteriorData, seed: int) -> Tail | None:
+    """A tail of the posterior that PMMH has missed, because the filter is too noisy there.
+
+    The chains avoid such a region without any sign in their ESS or R-hat. An observation noise that
+    may be near zero is the usual case.
+    """
+    prior = target.prior
+    target = replace(target, n_particles=posterior.n_particles or target.n_particles)
+    visited = prior.unconstrain(posterior.draws, stream(seed))
+    median = np.median(visited, axis=0)
+    for k in np.flatnonzero(~prior.is_angle & ~prior.is_discrete):
+        for side, edge in enumerate(visited[[visited[:, k].argmin(), visited[:, k].argmax()]]):
+            probe = edge.copy()
+            probe[k] += BEYOND * (edge[k] - median[k])
+            at_edge, edge_variance = _measured(
+                target, edge, key_for(seed, FitStream.TAILS, k, side)
+            )
+            at_probe, variance = _measured(target, probe, key_for(seed, FitStream.TAILS, side))
+            goes_on = variance > NOISY_VARIANCE and at_probe > at_edge - LEAST_TAIL_FALL
+            if goes_on or (edge_variance > HOPELESS_VARIANCE and variance > edge_variance):
+                return Tail(
+                    probe if goes_on else edge,
+                    f"The posterior of `{prior.owners[k]}` seems to go on where the filter is too "
+                    "noisy for the chains to follow, so its interval may be too narrow. Try `fit` "
+                    f"with n_particles={10 * target.n_particles}, or a prior without that tail.",
+                )
+    return None
