@@ -8,8 +8,7 @@ from typing import Any, Literal
 from ssm_dcc._inputs.options import whole_number
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._output.public import Result, as_result
-from ssm_dcc._pipeline.automatic_sizes import MANY_THETAS, Automatic
-from ssm_dcc._pipeline.memory_use import check_run_memory
+from ssm_dcc._pipeline.costs import MANY_THETAS, check_run_memory
 from ssm_dcc._pipeline.request import Request
 from ssm_dcc._pipeline.stages import Plan, run
 from ssm_dcc._runtime.head_start import compile_ahead
@@ -157,6 +156,6 @@ def validate(
     functions = read_probes(probes, problem.observations.values, problem.spec.panel)
     if n_jobs != 1 and is_state_space(problem.spec.example):
         compile_ahead()
-    plan = Plan(problem, sizes, calibrate, functions, Automatic(given) if is_automatic else None)
-    settings = sizes.as_settings(), given if is_automatic else None, calibrate, [*functions.items()]
+    plan = Plan(problem, sizes, calibrate, functions, given if is_automatic else None)
+    settings = sizes.as_settings(), plan.given_sizes, calibrate, [*functions.items()]
     return as_result(request.run(problem, settings, partial(run, plan)))

@@ -17,8 +17,8 @@ from ssm_dcc._fitting.mcmc.diagnostics import effective_size
 from ssm_dcc._inputs.data import Observations
 from ssm_dcc._inputs.draws import count, select
 from ssm_dcc._pipeline.display import gather, with_states
+from ssm_dcc._pipeline.fit_summary import noise_notes
 from ssm_dcc._pipeline.fitting import Fit
-from ssm_dcc._pipeline.log_likelihood import noise_notes
 from ssm_dcc._results.diagnosis import Diagnosis
 from ssm_dcc._results.display import Display
 from ssm_dcc._results.fit_summary import FitSummary, sums_by_unit

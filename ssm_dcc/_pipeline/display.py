@@ -11,9 +11,7 @@ from ssm_dcc._inputs.draws import Draws, draw_at
 from ssm_dcc._results.display import Display, SeriesTable
 from ssm_dcc._results.row_labels import RowLabels
 from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import (
-    Trial,
-)
+from ssm_dcc._runtime.streams import Trial
 from ssm_dcc._setup.components import as_given
 from ssm_dcc._states.smoothing import States
 from ssm_dcc._types import Array
@@ -28,7 +26,7 @@ SHOWN_DRAWS = 8
 SHOWN_SETS = 100
 
 
-def series_table(test: MonteCarloTest, totals: Totals, by: str | None) -> SeriesTable | None:
+def _series_table(test: MonteCarloTest, totals: Totals, by: str | None) -> SeriesTable | None:
     panel = test.engine.spec.panel
     if panel.names is None:
         return None
@@ -123,7 +121,7 @@ def gather(
     totals = outcome.totals
     p_values = outcome.ranking.marginals[:1] if outcome.replicates is None else outcome.replicates
     spec = test.engine.spec
-    table = series_table(test, totals, observations.by)
+    table = _series_table(test, totals, observations.by)
     shown = _shown(test, table)
     simulated = totals
     rows = spec.panel.rows_of_all(shown)

@@ -1,25 +1,40 @@
-"""Summarises a run's parameters: their estimates, and each draw's pointwise log-likelihood."""
+"""Summarises a run's parameters: their estimates, and their log-likelihood, whole and by row."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 
 import numpy as np
 
+from ssm_dcc._engines.guided.choice import TWISTED_PARTICLES, Choice
 from ssm_dcc._engines.interface import CHUNK_NUMBERS
+from ssm_dcc._engines.noisy_likelihood import Estimate, NoisyLikelihood
 from ssm_dcc._fitting import standard_errors
 from ssm_dcc._inputs.draws import Draws, count, evenly_spaced, flatten, scalars, select
 from ssm_dcc._pipeline.fitting import Fit
 from ssm_dcc._results.fit_summary import FitSummary, posterior_estimates, sums_by_unit
+from ssm_dcc._results.maximum import MaximumData
+from ssm_dcc._results.notes import Note, NoteKind
+from ssm_dcc._results.words import number
 from ssm_dcc._runtime.parallel import Pool
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._runtime.streams import Stage
 from ssm_dcc._types import Array
 from ssm_dcc._validation.definition import MonteCarloTest
 
 SAMPLING_DRAWS = 128
-FEWEST_DRAWS = 400
+FEWEST_POINTWISE_DRAWS = 400
 TEST_FILTERS_PER_DRAW = 10
 """Where a filter is costly, the user's own draws are thinned to one for so many of the test's."""
 DRAWS_PER_TASK = 128
+WANTED_ERROR = 0.08
+MOST_VARIANCE = 0.5
+"""Of one filter. With more, the mean of a few would be too low by more than can be made good."""
+NOISY_SD = 2.0
+"""A log-likelihood estimate is low by half its variance, which from here on exceeds its sd."""
+MOST_ADVISED = 10**7
+SAME_MAXIMUM = 5.0
+"""In standard errors of the difference."""
 _NO_ERROR = {
     standard_errors.BOUNDARY: (
         "the maximum lies at the end of the range, and the other errors take that value as known. "
@@ -28,7 +43,7 @@ _NO_ERROR = {
     standard_errors.NOT_IDENTIFIED: "the likelihood is flat, so the data do not identify the value",
     standard_errors.JUMP: "the likelihood jumps there, so the other errors take the value as known",
 }
-MOST_NAMED = 6
+NAMED_IN_A_NOTE = 6
 
 
 def of_maximum(fit: Fit) -> tuple[FitSummary, list[str]]:
@@ -41,9 +56,10 @@ def of_maximum(fit: Fit) -> tuple[FitSummary, list[str]]:
         return FitSummary(size, names, table, leaves_out_held_rows=True), []
     notes = []
     for reason, cause in _NO_ERROR.items():
-        if own := [f"`{name}`" for name in compress(names, errors.reasons == reason)]:
-            listed = ", ".join(own[:MOST_NAMED])
-            more = f" and {len(own) - MOST_NAMED} more" if len(own) > MOST_NAMED else ""
+        if quoted := [f"`{name}`" for name in compress(names, errors.reasons == reason)]:
+            listed = ", ".join(quoted[:NAMED_IN_A_NOTE])
+            n_more = len(quoted) - NAMED_IN_A_NOTE
+            more = f" and {n_more} more" if n_more > 0 else ""
             notes.append(f"There is no standard error for {listed}{more}: {cause}.")
     return FitSummary(
         size,
@@ -74,15 +90,15 @@ def of_draws(fit: Fit, test: MonteCarloTest, seed: int, pool: Pool) -> FitSummar
     sizes = test.sizes
     if not posterior and (test.engine.has_noisy_z or not test.engine.is_vectorised):
         n_filters = sizes.n_draws * (sizes.n_reference + sizes.n_test)
-        most = max(n_filters // TEST_FILTERS_PER_DRAW, FEWEST_DRAWS)
+        most = max(n_filters // TEST_FILTERS_PER_DRAW, FEWEST_POINTWISE_DRAWS)
         draws = select(draws, evenly_spaced(count(draws), min(count(draws), most)))
     keys = stream(seed).integers(2**63, size=count(draws))
     size = int(np.clip(CHUNK_NUMBERS // len(test.observed), 1, DRAWS_PER_TASK))
     parts = (slice(first, first + size) for first in range(0, len(keys), size))
     tasks = [(select(draws, part), keys[part]) for part in parts]
     pointwise = np.vstack(list(pool.map(partial(_pointwise, test), tasks)))
-    own = {} if posterior else draws
-    return FitSummary(n_parameters, names, estimates, pointwise=pointwise, draws=own)
+    users_draws = {} if posterior else draws
+    return FitSummary(n_parameters, names, estimates, pointwise=pointwise, draws=users_draws)
 
 
 def _pointwise(test: MonteCarloTest, task: tuple[Draws, Array]) -> Array:
@@ -102,3 +118,57 @@ def _n_free(draws: Draws) -> int:
         return 0
     standardised = (varying - varying.mean(axis=0)) / varying.std(axis=0)
     return int(np.linalg.matrix_rank(standardised, tol=1e-4 * np.sqrt(len(values))))
+
+
+def precise_estimate(
+    choice: Choice,
+    draws: Draws,
+    data: Array,
+    seed: int,
+    n_particles: int,
+    *,
+    budget: float = np.inf,
+    is_conditional: bool = False,
+) -> Estimate:
+    """It takes as many particles as it needs, if it can afford them or `n_particles` allows them.
+
+    Its filters get more than they start with only within a `budget` of particles for them all.
+    """
+    if all((values == values[0]).all() for values in draws.values()):
+        draws = {name: values[:1] for name, values in draws.items()}
+    key = key_for(seed, Stage.LIKELIHOOD)
+    noisy = NoisyLikelihood(choice.likelihood, draws, data, key, is_conditional)
+    variance = min(WANTED_ERROR**2 * noisy.n_filters, MOST_VARIANCE)
+    most = int(min(max(noisy.affordable_particles, n_particles), budget / noisy.n_filters))
+    count = TWISTED_PARTICLES if noisy.engine.approximation else n_particles
+    if known := choice.estimate_by(noisy.engine):
+        count = int(np.clip(known.particles_for(variance), count, max(count, known.n_particles)))
+    estimate = noisy.refined(noisy.measure(count), variance, most)
+    return replace(estimate, shortfall=known.shortfall) if known else estimate
+
+
+def noise_notes(estimate: Estimate) -> list[str]:
+    if not NOISY_SD**2 < estimate.variance < np.inf:
+        return []
+    needed = float(f"{min(2 * estimate.particles_for(1.0), MOST_ADVISED):.0e}")
+    detail = (
+        f"with {estimate.n_particles:,} particles, one filter's log-likelihood has a standard "
+        f"deviation of {number(estimate.variance**0.5)}. So noisy an estimate is also too low, "
+        "which `log_likelihood_standard_error` does not cover. Before you compare it with another "
+        f"model's, try n_particles={needed:.0f}."
+    )
+    return [Note(NoteKind.APPROXIMATE, detail)]
+
+
+def as_plain_draws(fit: Fit, maximum: MaximumData, here: float, error: float) -> Fit | None:
+    """None if the maximum is that of this run's likelihood, whose value at it is `here`."""
+    noise = np.hypot(error, maximum.log_likelihood_standard_error)
+    tolerance = SAME_MAXIMUM * noise + 1e-6 * (1 + abs(here))
+    if abs(here - maximum.log_likelihood) <= tolerance < np.inf:
+        return None
+    note = (
+        f"The maximum in `draws` had a log-likelihood of {maximum.log_likelihood:.6g}, and has "
+        f"{here:.6g} here, so the data, the model, `fixed` or `condition_on` differ. Its estimates "
+        "were checked as if they were known values."
+    )
+    return replace(fit, top=None, notes=[*fit.notes, note])

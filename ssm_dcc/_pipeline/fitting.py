@@ -17,7 +17,7 @@ from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.standard_errors import errors_at
 from ssm_dcc._fitting.target import METHODS, POSTERIOR, Target
 from ssm_dcc._inputs.draws import Draws
-from ssm_dcc._pipeline.long_runs import announce_slow_route
+from ssm_dcc._pipeline.costs import announce_slow_route
 from ssm_dcc._results.fit_summary import posterior_estimates
 from ssm_dcc._results.notes import Note, NoteKind, find_note
 from ssm_dcc._results.posterior import PosteriorData

@@ -10,8 +10,8 @@ from ssm_dcc._engines.guided.choice import Engines
 from ssm_dcc._engines.selection import run_on_best_engine
 from ssm_dcc._errors import WorkerLostError
 from ssm_dcc._inputs.options import check_execution, check_memory, whole_number
+from ssm_dcc._pipeline.costs import MEMORY_REMEDY
 from ssm_dcc._pipeline.fitting import Execution
-from ssm_dcc._pipeline.memory_use import REMEDY
 from ssm_dcc._runtime.checkpoint import Checkpoint, exclusive_use
 from ssm_dcc._runtime.files import writable_path
 from ssm_dcc._runtime.memory import tightest_room
@@ -60,8 +60,8 @@ class Request:
         spec, parameters = problem.spec, problem.parameters
         with exclusive_use(path):
             if path:
-                own = self._engine, seed if self._has_seed else None, n_particles
-                settings = settings, own, spec.condition_on, parameters.origin, parameters.start
+                options = self._engine, seed if self._has_seed else None, n_particles
+                settings = settings, options, spec.condition_on, parameters.origin, parameters.start
                 data = problem.observations.values
                 saved = open_checkpoint(path, spec, data, parameters, settings)
                 seed = int(saved.put("run", saved.get("run", _Seed) or _Seed(str(seed))).digits)
@@ -70,7 +70,7 @@ class Request:
                 return run_on_best_engine(self._engine, spec, partial(work, execution))
             except MemoryError as error:
                 limit = tightest_room().limit
-                message = f"The run used up the memory that is free {limit}. {REMEDY}"
+                message = f"The run used up the memory that is free {limit}. {MEMORY_REMEDY}"
                 raise MemoryError(message) from error
             except WorkerLostError as error:
                 kept = "With `checkpoint`, no work is lost."

@@ -15,14 +15,9 @@ from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE
 from ssm_dcc._inputs.data import time_axis
 from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
 from ssm_dcc._model.model_class import is_state_space
-from ssm_dcc._pipeline import fit_summary
-from ssm_dcc._pipeline.automatic_sizes import Automatic
+from ssm_dcc._pipeline import costs, fit_summary
 from ssm_dcc._pipeline.conclusion import Findings, conclude
 from ssm_dcc._pipeline.fitting import Execution, Fit, Fitter, given_fit
-from ssm_dcc._pipeline.log_likelihood import NOISY_SD, precise_estimate
-from ssm_dcc._pipeline.long_runs import warn_if_long
-from ssm_dcc._pipeline.maximum import as_plain_draws
-from ssm_dcc._pipeline.memory_use import check_run_memory
 from ssm_dcc._results.diagnosis import Diagnosis
 from ssm_dcc._results.notes import NoteKind, find_note
 from ssm_dcc._results.result import ResultData
@@ -55,7 +50,12 @@ class Plan:
     sizes: Sizes
     n_replicates: int
     probes: dict[str, Any]
-    automatic: Automatic | None
+    given_sizes: dict[str, int] | None
+    """With `n_draws="auto"`, the sizes that the user has set."""
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.given_sizes is not None
 
 
 def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
@@ -105,7 +105,7 @@ def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     notes += [*states.notes, *forecasts.notes, *pool.notes]
     findings = replace(findings, states=states, summary=summary, forecasts=forecasts, notes=notes)
     result = conclude(findings, diagnosis, observations, execution.seed, plan.n_replicates)
-    if plan.automatic:
+    if plan.is_automatic:
         result.settings["sizes"] = "auto"
     return result
 
@@ -115,20 +115,24 @@ def _fit(plan: Plan, execution: Execution, engines: Engines, test: MonteCarloTes
     problem = plan.problem
     parameters = problem.parameters
     n_workers = count_workers(execution.n_jobs)
-    guard = partial(check_run_memory, plan.sizes, problem.spec.panel, problem.spec.n_components)
+    guard = partial(
+        costs.check_run_memory, plan.sizes, problem.spec.panel, problem.spec.n_components
+    )
     guard(execution.n_jobs, engines.first)
-    is_short = plan.automatic is not None
+    is_short = plan.is_automatic
     if parameters.draws or not parameters.prior:
         fit = given_fit(engines, problem, plan.sizes.n_particles)
     else:
-        is_short = is_short or warn_if_long(test, problem.spec.theta, n_workers)
+        is_short = is_short or costs.warn_if_long(test, problem.spec.theta, n_workers)
         # The chains run that long anyway.
         n_draws = FEWEST_EFFECTIVE * (2 if engines.first.approximation else 1)
         fit = Fitter(engines, problem, execution).fit(max(plan.sizes.n_draws, n_draws))
     guard(execution.n_jobs, fit.choice.engine)
     if not is_short and not find_note(fit.notes, NoteKind.FAILED_FIT):
         # A filter may cost more at the fitted parameters.
-        warn_if_long(replace(test, engine=fit.choice.engine), draw_at(fit.draws, 0), n_workers)
+        costs.warn_if_long(
+            replace(test, engine=fit.choice.engine), draw_at(fit.draws, 0), n_workers
+        )
     return fit
 
 
@@ -137,8 +141,8 @@ def _check(
 ) -> Findings:
     has_failed = find_note(fit.notes, NoteKind.FAILED_FIT) is not None
     checkpoint, progress = execution.checkpoint, execution.progress
-    if plan.automatic:
-        test = plan.automatic.first_look(test, fit.draws)
+    if plan.given_sizes is not None:
+        test = costs.first_look(test, fit.draws, plan.given_sizes)
     if has_failed:  # The figures will be void, so they are not worth a wait.
         n_draws = min(test.sizes.n_draws, DRAWS_OF_A_FAILED_FIT)
         test = replace(test, sizes=replace(test.sizes, n_draws=n_draws, is_open_ended=False))
@@ -182,7 +186,7 @@ def _with_log_likelihood(
             budget = 0
         n_particles = outcome.test.sizes.n_particles
         data = outcome.test.observed
-        estimate = precise_estimate(
+        estimate = fit_summary.precise_estimate(
             fit.choice, draws, data, execution.seed, n_particles, budget=budget
         )
         findings = replace(findings, estimate=estimate)
@@ -190,7 +194,7 @@ def _with_log_likelihood(
     if maximum := plan.problem.parameters.maximum:
         here = float(z[plan.problem.spec.is_free].sum())
         error = findings.estimate.standard_error if findings.estimate else 0.0
-        if plain := as_plain_draws(fit, maximum, here, error):
+        if plain := fit_summary.as_plain_draws(fit, maximum, here, error):
             return replace(findings, fit=plain, origin="draws")
     return findings
 
@@ -211,7 +215,7 @@ def _diagnose(plan: Plan, execution: Execution, findings: Findings) -> tuple[Dia
 
 def _smoother(choice: Choice, diagnosed_by: Engine, estimate: Estimate | None) -> Engine:
     """Where a model fails, a bootstrap filter may fail too. The diagnosis then found a better."""
-    has_collapsed = estimate is not None and estimate.variance > NOISY_SD**2
+    has_collapsed = estimate is not None and estimate.variance > fit_summary.NOISY_SD**2
     is_other = diagnosed_by is not choice.engine
     return (
         diagnosed_by if is_other and (diagnosed_by.is_exact or has_collapsed) else choice.smoothing
@@ -223,7 +227,7 @@ def _n_particles(findings: Findings, engine: Engine, variance: float, budget: fl
     choice = findings.fit.choice
     estimate = findings.estimate if engine is choice.likelihood else choice.estimate_by(engine)
     least = TWISTED_PARTICLES if engine.approximation else findings.outcome.test.sizes.n_particles
-    if estimate is None or estimate.variance > NOISY_SD**2:
+    if estimate is None or estimate.variance > fit_summary.NOISY_SD**2:
         return least
     needed = estimate.particles_for(variance * engine.spec.panel.n_series)
     return max(int(min(needed, budget / max(FILTERS))), least)
@@ -233,8 +237,8 @@ def _smoothing(plan: Plan, execution: Execution, findings: Findings, n_particles
     fit = findings.fit
     sizes = findings.outcome.test.sizes
     draws, chosen = fit.aligned or fit.draws, findings.outcome.used
-    if plan.automatic or fit.aligned:
-        chosen = evenly_spaced(count(draws), SMOOTHED_DRAWS if plan.automatic else len(chosen))
+    if plan.is_automatic or fit.aligned:
+        chosen = evenly_spaced(count(draws), SMOOTHED_DRAWS if plan.is_automatic else len(chosen))
     return Smoothing(
         data=plan.problem.observations.values,
         draws=select(draws, np.unique(chosen)),

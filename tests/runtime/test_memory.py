@@ -60,14 +60,14 @@ def test_the_limit_of_a_job_or_container_is_respected(line, files, tmp_path, mon
 LONG_CHAIN = """
 import resource, psutil, numpy as np, ssm_dcc
 from models.gaussian_hmm import GaussianHMM
-from ssm_dcc._pipeline import memory_use
+from ssm_dcc._pipeline import costs
 y = np.resize(ssm_dcc.simulate(GaussianHMM(), 999, rng=0), 50_000)
 options = {"n_jobs": 1, "n_draws": 2}
 ssm_dcc.validate(GaussianHMM(), y[:300], **options)
 def allow_just_that(numbers, remedy):
     limit = psutil.Process().memory_info().vms + int(SHARE * 8 * numbers)
     resource.setrlimit(resource.RLIMIT_AS, (limit, resource.getrlimit(resource.RLIMIT_AS)[1]))
-memory_use.check_memory = allow_just_that
+costs.check_memory = allow_just_that
 ssm_dcc.validate(GaussianHMM(), y, **options)
 """
 

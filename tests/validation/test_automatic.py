@@ -10,7 +10,7 @@ from scipy import stats
 import ssm_dcc
 from models import gaussian
 from ssm_dcc._cli.main import main
-from ssm_dcc._pipeline import long_runs
+from ssm_dcc._pipeline import costs
 from ssm_dcc._validation import monte_carlo_test
 from ssm_dcc._validation.definition import Sizes
 from ssm_dcc._validation.p_value import min_p_value
@@ -132,11 +132,11 @@ def test_the_stated_error_is_that_between_seeds():
 
 def test_a_long_run_says_so_before_it_starts_and_keeps_its_result(monkeypatch, capsys):
     options = {"n_draws": 4, "engine": "compiled"}
-    monkeypatch.setattr(long_runs, "FEWEST_STEPS", 0)
-    monkeypatch.setattr(long_runs, "LONG_SECONDS", 1e9)
+    monkeypatch.setattr(costs, "FEWEST_STEPS", 0)
+    monkeypatch.setattr(costs, "LONG_SECONDS", 1e9)
     quiet = auto(**options)
     assert not capsys.readouterr().err
-    monkeypatch.setattr(long_runs, "LONG_SECONDS", 0.0)
+    monkeypatch.setattr(costs, "LONG_SECONDS", 0.0)
     assert str(auto(**options)) == str(quiet)
     assert re.match(r'Checking 1,600 data sets will take .*n_draws="auto"', capsys.readouterr().err)
 
