@@ -18,8 +18,7 @@ from ssm_dcc._fitting.profile import FAR, WIDER_THAN_PRIOR
 from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.standard_errors import Errors, Z, boundaries, by_profile, errors_at, rescaled
 from ssm_dcc._fitting.surface import RADIUS, Sample
-from ssm_dcc._fitting.target import LIKELIHOOD, LOG_LIKELIHOOD, Target
-from ssm_dcc._fitting.undefined import why_undefined
+from ssm_dcc._fitting.target import LIKELIHOOD, LOG_LIKELIHOOD, Target, why_undefined
 from ssm_dcc._runtime.progress import start_stage
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._runtime.streams import FitStream

@@ -13,8 +13,7 @@ from scipy import stats
 from ssm_dcc._engines.gaussian.engine import KalmanEngine
 from ssm_dcc._engines.particle.compiled import CompiledEngine
 from ssm_dcc._fitting.mcmc import nuts_adaptation
-from ssm_dcc._fitting.mcmc.metropolis import Proposal, walk
-from ssm_dcc._fitting.mcmc.warping import SCORES, Warp
+from ssm_dcc._fitting.mcmc.metropolis import SCORES, MarginalTransform, Proposal, walk
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import draw_at
 from ssm_dcc._priors.prior import Prior
@@ -44,8 +43,12 @@ def by_nuts(target, starts, rng):
 
 def by_metropolis(target, starts, rng):
     """With steps, jumps, screening and a warp, none of which may change the posterior."""
-    warp = Warp(np.outer([0.6, 1.5, 0.3], np.sinh(SCORES / 2) * 2) - [[0], [0], [0.36]])
-    proposal = Proposal(warp.apply(PRIOR.sample(500, rng))[0], 0.5, 0.2, screens=True, warp=warp)
+    warp = MarginalTransform(
+        np.outer([0.6, 1.5, 0.3], np.sinh(SCORES / 2) * 2) - [[0], [0], [0.36]]
+    )
+    proposal = Proposal(
+        warp.apply(PRIOR.sample(500, rng))[0], 0.5, 0.2, screens=True, transform=warp
+    )
     path = walk(target, proposal, 100 + 50 * N_KEPT, target.evaluate(starts, rng), rng).path
     return path[149::50]
 

@@ -7,14 +7,14 @@ from scipy import stats
 
 import ssm_dcc
 from models.gaussian import Gaussian
-from ssm_dcc._fitting.mcmc.warping import SCORES, Warp, straightening
+from ssm_dcc._fitting.mcmc.metropolis import SCORES, MarginalTransform, straightening
 from tests.helpers import matches
 
 
 @given(st.integers(0, 2**32 - 1))
 def test_a_warp_is_undone_and_has_its_jacobian(seed):
     rng = np.random.default_rng(seed)
-    warp = Warp(np.cumsum(rng.uniform(0.1, 2, (3, len(SCORES))), axis=1))
+    warp = MarginalTransform(np.cumsum(rng.uniform(0.1, 2, (3, len(SCORES))), axis=1))
     points = rng.uniform(-10, 30, (5, 3))
     warped, log_jacobians = warp.apply(points)
     np.testing.assert_allclose(warp.undo(warped), points, atol=1e-10)
@@ -45,11 +45,11 @@ def test_a_posterior_that_knows_only_a_product_matches_quadrature(monkeypatch):
     posteriors = [fitted(seed) for seed in range(3)]
     assert all(matches(posterior, "a", a, density) for posterior in posteriors)
     assert np.median([posterior.ess["a"] for posterior in posteriors]) >= 400
-    apply = Warp.apply
+    apply = MarginalTransform.apply
     monkeypatch.setattr(
-        Warp,
+        MarginalTransform,
         "apply",
         lambda warp, unconstrained: (apply(warp, unconstrained)[0], 0 * unconstrained[:, 0]),
     )
-    monkeypatch.setattr("ssm_dcc._fitting.mcmc.warping.LEAST_GAIN", -np.inf)
+    monkeypatch.setattr("ssm_dcc._fitting.mcmc.metropolis.LEAST_GAIN", -np.inf)
     assert not matches(fitted(0), "a", a, density)  # Without the Jacobian.

@@ -10,8 +10,8 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from ssm_dcc._fitting.mcmc.warping import Warp
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, LOG_PRIOR, UNCONSTRAINED, Target
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._types import Array
@@ -19,6 +19,62 @@ from ssm_dcc._types import Array
 DEGREES_OF_FREEDOM = 5
 MOST_SCREENING = math.log(30)
 """The surrogate may change a step's odds by this factor at most (Banterle et al. 2019)."""
+SCORES = np.linspace(-2.3, 2.3, 9)
+"""The normal scores of the knots. Between and beyond them the transform is linear."""
+LEAST_GAIN = 0.15
+"""The gain in log density for each point that a transform needs. Less may be the pool's noise."""
+
+
+@dataclass(frozen=True)
+class MarginalTransform:
+    """A monotone change of each coordinate, which straightens a curved ridge of the posterior.
+
+    Where only a product or a ratio of parameters is known, as of an epidemic's contact rate and its
+    share of susceptibles, they rise and fall together along a curve. Their normal scores lie on a
+    line.
+    """
+
+    knots: Array | None = None
+    """(coordinate, knot). None leaves the coordinates as they are."""
+
+    def apply(self, unconstrained: Array) -> tuple[Array, Array]:
+        """The transformed points, and the logarithm of the Jacobian at each."""
+        if self.knots is None:
+            return unconstrained, np.zeros(len(unconstrained))
+        pairs = [
+            _linear(x, knots, SCORES) for x, knots in zip(unconstrained.T, self.knots, strict=True)
+        ]
+        transformed, slopes = np.transpose(pairs, (1, 2, 0))
+        return transformed, np.log(slopes).sum(axis=1)
+
+    def undo(self, transformed: Array) -> Array:
+        if self.knots is None:
+            return transformed
+        columns = zip(transformed.T, self.knots, strict=True)
+        return np.column_stack([_linear(u, SCORES, knots)[0] for u, knots in columns])
+
+
+def _linear(x: Array, x_knots: Array, y_knots: Array) -> tuple[Array, Array]:
+    """The broken line through the knots, and its slope."""
+    piece = np.searchsorted(x_knots[1:-1], x)
+    slopes = (np.diff(y_knots) / np.diff(x_knots))[piece]
+    return y_knots[piece] + slopes * (x - x_knots[piece]), slopes
+
+
+def _normal_fit(transform: MarginalTransform, pool: Array) -> float:
+    """The pool's mean log density under a normal law of the transformed points, but for a constant."""
+    transformed, log_jacobians = transform.apply(pool)
+    sign, log_determinant = np.linalg.slogdet(np.atleast_2d(np.cov(transformed, rowvar=False)))
+    return float(log_jacobians.mean() - log_determinant / 2) if sign > 0 else np.nan
+
+
+def straightening(pool: Array) -> MarginalTransform:
+    """The transform to the pool's normal scores, if a normal law then fits it clearly better."""
+    knots = np.quantile(pool, special.ndtr(SCORES), axis=0).T
+    if not (np.diff(knots) > 0).all():
+        return MarginalTransform()
+    gain = _normal_fit(MarginalTransform(knots), pool) - _normal_fit(MarginalTransform(), pool)
+    return MarginalTransform(knots) if gain > LEAST_GAIN else MarginalTransform()
 
 
 @dataclass(frozen=True)
@@ -35,7 +91,7 @@ class Proposal:
     smallest_step: float = 0.4
     screens: bool = False
     """Whether to use delayed acceptance, with the jumps' Student-t density as the surrogate."""
-    warp: Warp = field(default_factory=Warp)
+    transform: MarginalTransform = field(default_factory=MarginalTransform)
     """The pool, the steps and the jumps are on its scale."""
 
     @cached_property
@@ -98,10 +154,11 @@ def walk(
     path = np.empty((n_steps, *points.shape))
     accepted = np.empty(shape, bool)
     undefined = []
+    transform = proposal.transform
     near = partial(target.prior.near, centre=proposal.mean)
     for s in range(n_steps):
         stop_if_cancelled()
-        current, log_jacobian = proposal.warp.apply(near(points[:, UNCONSTRAINED]))
+        current, log_jacobian = transform.apply(near(points[:, UNCONSTRAINED]))
         proposed = jumps[s] if jumped[s] else near(current + steps[s])
         correction = np.zeros(len(points))
         is_tried = np.ones(len(points), bool)
@@ -112,8 +169,8 @@ def walk(
             surrogate = proposal.log_jump_density(proposed) - proposal.log_jump_density(current)
             correction = -np.clip(surrogate, -MOST_SCREENING, MOST_SCREENING)
             is_tried = correction < rng.exponential(size=len(points))
-        unconstrained = proposal.warp.undo(proposed)
-        correction = correction + log_jacobian - proposal.warp.apply(unconstrained)[1]
+        unconstrained = transform.undo(proposed)
+        correction = correction + log_jacobian - transform.apply(unconstrained)[1]
         new = np.full(points.shape, -np.inf)
         new[is_tried] = target.evaluate(unconstrained[is_tried], rng, np.flatnonzero(is_tried))
         with np.errstate(invalid="ignore"):

@@ -8,8 +8,7 @@ import numpy as np
 from ssm_dcc._engines.noisy_likelihood import is_hopeless
 from ssm_dcc._fitting.mcmc import label_switching
 from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, Limits
-from ssm_dcc._fitting.mcmc.metropolis import Proposal
-from ssm_dcc._fitting.mcmc.warping import Warp, straightening
+from ssm_dcc._fitting.mcmc.metropolis import MarginalTransform, Proposal, straightening
 from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import evenly_spaced
@@ -22,7 +21,7 @@ VARIANCE = 0.7
 """Of the log-likelihood estimate. About 1 costs least (Doucet et al. 2015); less is safer."""
 WARM_UP_ROUNDS = 3
 ROUNDS_ON_A_RIDGE = 5
-"""Each round reaches further along a curved ridge, and the warp must know its ends."""
+"""Each round reaches further along a curved ridge, and the transform must know its ends."""
 SEGMENT = 25
 HOPELESS_STEPS = 4
 
@@ -48,15 +47,15 @@ def central(target: Target, points: Array) -> Array:
     return unconstrained[distances.argmin()]
 
 
-def _warp(target: Target, points: Array) -> Warp:
-    """A circle has no quantiles, so a model with an angle is not warped."""
-    return Warp() if target.prior.periods else straightening(points[:, UNCONSTRAINED])
+def _transform(target: Target, points: Array) -> MarginalTransform:
+    """A circle has no quantiles, so a model with an angle is not transformed."""
+    return MarginalTransform() if target.prior.periods else straightening(points[:, UNCONSTRAINED])
 
 
 def _proposal(target: Target, points: Array, jump_share: float, **options: Any) -> Proposal:
     pool = target.prior.centred(points[:, UNCONSTRAINED])
-    warp = _warp(target, points)
-    return Proposal(warp.apply(pool)[0], jump_share, warp=warp, **options)
+    transform = _transform(target, points)
+    return Proposal(transform.apply(pool)[0], jump_share, transform=transform, **options)
 
 
 def _jump_share(jump_acceptance: float) -> float:
@@ -82,7 +81,7 @@ class Metropolis:
         """Each round is longer than the last."""
         if is_hopeless(tuning.variance):
             return 1.0
-        is_straight = _warp(self.target, tuning.pool).knots is None
+        is_straight = _transform(self.target, tuning.pool).knots is None
         return (tuning.n_rounds / (WARM_UP_ROUNDS if is_straight else ROUNDS_ON_A_RIDGE)) ** 2
 
     def adapt(self, tuning: WarmUp) -> WarmUp:

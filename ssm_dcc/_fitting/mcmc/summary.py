@@ -9,8 +9,7 @@ import numpy as np
 from ssm_dcc._engines.noisy_likelihood import HOPELESS_VARIANCE, is_hopeless
 from ssm_dcc._errors import number_text
 from ssm_dcc._fitting.mcmc.chains import GOOD_R_HAT, LEAST_ACCEPTANCE, Chains, Mixing, mixing_of
-from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
-from ssm_dcc._fitting.undefined import why_undefined
+from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target, why_undefined
 from ssm_dcc._inputs.draws import Draws, evenly_spaced, scalars, unflatten
 from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._results.posterior import PosteriorData

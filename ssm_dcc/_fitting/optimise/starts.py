@@ -9,8 +9,13 @@ from ssm_dcc._engines.interface import Starts
 from ssm_dcc._fitting.optimise.bfgs import BfgsState, ascend
 from ssm_dcc._fitting.optimise.climb import climb
 from ssm_dcc._fitting.optimise.scan import scan
-from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target, log_posterior_of
-from ssm_dcc._fitting.undefined import no_possible_draw
+from ssm_dcc._fitting.target import (
+    LOG_LIKELIHOOD,
+    UNCONSTRAINED,
+    Target,
+    log_posterior_of,
+    no_possible_draw,
+)
 from ssm_dcc._inputs.draws import draw_at
 from ssm_dcc._types import Array
 
