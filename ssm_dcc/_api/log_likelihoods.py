@@ -91,7 +91,8 @@ def log_likelihoods(
         if doubt := find_note(choice.notes, NoteKind.APPROXIMATE):
             notes.append(doubt)
         size = math.ceil(len(values) / (1 if chosen.is_exact else count_workers(n_jobs)))
-        if chosen.name == "numpy":  # Only its numbers depend on how the data sets are split.
+        # A filter in plain Python draws numbers that depend on how the data sets are split.
+        if chosen.has_noisy_z and not chosen.is_vectorised:
             size = SETS_PER_TASK
         parts = [(first, values[first : first + size]) for first in range(0, len(values), size)]
         pool = Pool(n_jobs, releases_gil=chosen.releases_gil)

@@ -5,10 +5,10 @@ import sys
 import textwrap
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 
 from ssm_dcc._api.compare import compare
+from ssm_dcc._cli.arguments import in_flags
 from ssm_dcc._output.public import load
 from ssm_dcc._output.spreadsheet import write_table
 from ssm_dcc._output.verdict import WIDTH, printable
@@ -16,7 +16,7 @@ from ssm_dcc._results.words import probability
 from ssm_dcc._runtime.files import writable_path
 
 
-def run(args: Namespace, reword: Callable[[str], str]) -> None:
+def run(args: Namespace) -> None:
     paths = [Path(text).expanduser() for text in args.results]
     target = None if args.table is None else writable_path(args.table, "table")
     if target and target.resolve() in [path.resolve() for path in paths]:
@@ -27,7 +27,7 @@ def run(args: Namespace, reword: Callable[[str], str]) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # They are printed as notes.
         table = compare(dict(zip(names, map(load, paths), strict=True)))
-    notes = [reword(note) for note in table.attrs["notes"]]
+    notes = [in_flags(note) for note in table.attrs["notes"]]
     if args.json:
         rows = json.loads(table.reset_index().to_json(orient="records"))
         print(json.dumps({"models": rows, "notes": notes}))

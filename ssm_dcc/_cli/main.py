@@ -1,7 +1,6 @@
 """The entry point: exit statuses, messages and Ctrl-C."""
 
 import os
-import re
 import shlex
 import signal
 import sys
@@ -14,7 +13,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ssm_dcc._cli import examples
-from ssm_dcc._cli.arguments import COUNTS, make_parser
+from ssm_dcc._cli.arguments import in_flags, make_parser
 from ssm_dcc._dependencies import require_particles
 from ssm_dcc._errors import WorkerLostError
 from ssm_dcc._runtime.head_start import collect_garbage_rarely, compile_ahead
@@ -24,26 +23,6 @@ BAD_INPUT = 2
 INTERRUPTED = 130
 GRACE_SECONDS = 1.2
 """After Ctrl-C, the time left for writing the checkpoint."""
-_OTHERS = (
-    "engine decimal sheet time_unit time_format missing draws fixed start checkpoint by "
-    "covariates time encoding"
-)
-_KEYWORDS = "|".join([*COUNTS, *_OTHERS.split()])
-
-
-def in_flags(text: str) -> str:
-    """The library's advice, with its keywords spelt as options."""
-    text = text.replace("day_first=True", "--day-first").replace("day_first=False", "--month-first")
-    text = text.replace('draws="mle"', "--draws mle")
-    text = text.replace("`rng`", "`--seed`").replace(", or a numpy Generator", "")
-
-    text = re.sub(r"time=\[(.*?)\]", lambda m: "--time " + re.sub('"|(?<=,) ', "", m[1]), text)
-
-    def flag(match: re.Match[str]) -> str:
-        space = " " if match[0].endswith("=") else ""
-        return "--" + match[1].replace("_", "-") + space
-
-    return re.sub(rf"(?<=[ `])({_KEYWORDS})(?:=(?=[\d\"'-])|(?=`))", flag, text)
 
 
 def _example(args: Namespace) -> None:
@@ -59,7 +38,7 @@ def _example(args: Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         table = make_parser().parse_args(examples.copy(args.name, Path(folder), args.seed))
         given = {name: value for name, value in vars(args).items() if value is not None}
-        run(Namespace(**vars(table) | given), in_flags)
+        run(Namespace(**vars(table) | given))
     if caution:
         print(f"\n{caution}", file=sys.stderr if args.json else sys.stdout)
 
@@ -88,7 +67,7 @@ def execute(args: Namespace) -> int:
         elif args.command == "compare":
             from ssm_dcc._cli import comparing
 
-            comparing.run(args, in_flags)
+            comparing.run(args)
         else:
             from ssm_dcc._tables.size_limit import check_size
 
@@ -96,12 +75,12 @@ def execute(args: Namespace) -> int:
                 check_size(Path(path))
             from ssm_dcc._cli.running import run
 
-            run(args, in_flags)
+            run(args)
     except BrokenPipeError:  # The reader of our output has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (ValueError, TypeError, OSError) as error:
+    except (ValueError, TypeError, OSError, WorkerLostError) as error:
         print(f"ssm-dcc: {in_flags(str(error))}", file=sys.stderr)
-        return BAD_INPUT
+        return WORKERS_LOST if isinstance(error, WorkerLostError) else BAD_INPUT
     except MemoryError as error:
         print(f"ssm-dcc: Out of memory. {in_flags(str(error))}", file=sys.stderr)
         return BAD_INPUT
@@ -110,9 +89,6 @@ def execute(args: Namespace) -> int:
             raise
         print(f"ssm-dcc: {error}", file=sys.stderr)
         return BAD_INPUT
-    except WorkerLostError as error:
-        print(f"ssm-dcc: {in_flags(str(error))}", file=sys.stderr)
-        return WORKERS_LOST
     return 0
 
 

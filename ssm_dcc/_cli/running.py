@@ -15,7 +15,7 @@ import joblib
 import numpy as np
 
 from ssm_dcc._api.validate import validate
-from ssm_dcc._cli.arguments import COUNTS
+from ssm_dcc._cli.arguments import COUNTS, in_flags
 from ssm_dcc._cli.table_data import TableData, read_data
 from ssm_dcc._errors import ModelError, WidthError
 from ssm_dcc._fitting.target import METHODS
@@ -122,12 +122,11 @@ def _with_right_types(call: Callable[[Any], Any], table: TableData, is_panel: bo
 
 
 def _validate(args: Namespace) -> Any:
-    notes: list[str] = []
     values = _named_values("--fixed", args.fixed)
     start = _named_values("--start", args.start)
     model, laws, defined = read_model_file(args.model)
     table = read_data(args)
-    notes += table.notes
+    notes = list(table.notes)
     from_table = set(args.covariates)
     if args.time:
         from_table.add("times")
@@ -178,12 +177,12 @@ def _write_rows(result: Any, path: str) -> None:
     write_table(result.to_frame(), Path(path).expanduser())
 
 
-def run(args: Namespace, reword: Callable[[str], str]) -> None:
+def run(args: Namespace) -> None:
     _check_outputs(args)
     with redirect_stdout(sys.stderr):  # A model's own prints must not spoil the JSON.
         result = _validate(args)
     try:
-        print(as_json(result) if args.json else as_text(result, reword), flush=True)
+        print(as_json(result) if args.json else as_text(result, in_flags), flush=True)
     finally:
         writers = result.save, partial(_write_rows, result), result.report
         for path, write in zip((args.save, args.table, args.report), writers, strict=True):

@@ -62,10 +62,10 @@ def _forms(
     if len(options) > 1:
         options.append(("", scores.reshape(len(scores), -1)))
     found = []
-    for component, own in options:
-        if SETS_PER_DIRECTION * own.shape[1] < len(own):
-            values, sign = gains.score_gains(own, sample.scores, longest_step)
-            form = replace(repair, component=component, sign=sign if own.shape[1] == 1 else 0)
+    for component, chosen in options:
+        if SETS_PER_DIRECTION * chosen.shape[1] < len(chosen):
+            values, sign = gains.score_gains(chosen, sample.scores, longest_step)
+            form = replace(repair, component=component, sign=sign if chosen.shape[1] == 1 else 0)
             found.append(Candidate(form, gains.net_of_chance(values)))
     return found
 
@@ -142,7 +142,7 @@ def function_of_state(law: Law, sample: Sample) -> Iterator[Candidate]:
     repair = _repair(law, "mean", "the state")
     step = LONGEST_STEP if law.has_noise and law.name == "PY" else np.inf
     forms = [_forms(law, sample, repair, np.concatenate(pair, axis=2), step) for pair in pairs]
-    for best in _best([form for own in forms for form in own]):
+    for best in _best([form for group in forms for form in group]):
         yield replace(best, gains=best.gains * sample.scale)
 
 
@@ -168,7 +168,7 @@ def spread(law: Law, sample: Sample) -> Iterator[Candidate]:
     }
     for subject, options in scores.items():
         repair = _repair(law, "spread", subject)
-        forms = [form for own in options for form in _forms(law, sample, repair, own)]
+        forms = [form for option in options for form in _forms(law, sample, repair, option)]
         if subject == "earlier noise":  # No larger model makes sizes alternate.
             forms = [form for form in forms if form.repair.sign > 0]
         yield from _best(forms)
@@ -202,7 +202,7 @@ def memory(law: Law, sample: Sample) -> Iterator[Candidate]:
         is_bounded = law.has_noise and (not is_px or "noise" in subject)
         step = LONGEST_STEP if is_bounded else np.inf
         repair = _repair(law, "memory", subject)
-        forms = [form for own in options for form in _forms(law, sample, repair, own, step)]
+        forms = [form for option in options for form in _forms(law, sample, repair, option, step)]
         for best in _best(forms):
             yield replace(best, gains=best.gains * sample.scale)
 
@@ -231,7 +231,7 @@ def dispersions(sample: Sample) -> Iterator[Candidate]:
             options = [(name, law.mean_square[:, j]) for j, name in enumerate(law.components)]
             if len(options) > 1:
                 options.append(("", law.mean_square.mean(axis=1)))
-            tests += [(law, name, *_dispersion_test(own, sample)) for name, own in options]
+            tests += [(law, name, *_dispersion_test(values, sample)) for name, values in options]
     if not tests:
         return
     # The log-likelihood of a variance is not quadratic. The clearest test says how far it is off.
@@ -239,7 +239,7 @@ def dispersions(sample: Sample) -> Iterator[Candidate]:
     curvature = (excess - np.log1p(excess) + 1e-12) / (excess**2 / 2 + 1e-12)
     for law in sample.laws:
         found = []
-        for component, z in ((name, z) for own, name, z, _ in tests if own is law):
+        for component, z in ((name, z) for tested, name, z, _ in tests if tested is law):
             values = curvature * z**2 / 2
             repair = _repair(law, "dispersion", "too little" if z[0] > 0 else "too much")
             found.append(
@@ -255,41 +255,32 @@ def _dispersion_test(squares: Array, sample: Sample) -> tuple[Array, Array]:
     return np.where(np.abs(z[0]) > np.abs(z[1]), z[0], z[1]), squares / (squares[1:].mean() + TINY)
 
 
-def _excess_gains(squares: Array, n: float | None = None) -> Array:
-    """For a sum of squares that a new variance component would raise."""
-    ratios = squares / (squares[1:].mean() + TINY)
-    freedom = 2 / (ratios[1:].var() + TINY)
-    n = n or freedom
-    excess = np.maximum(ratios - 1, 0.0) * np.sqrt(freedom / n)
-    return gains.net_of_chance(gains.variance_gains(1 + excess, n))
+def _variance_component(
+    law: Law, fault: str, squares: Array, n: float | None = None
+) -> Iterator[Candidate]:
+    """For sums of `squares` (data set, component) that a new variance component would raise."""
+    found = []
+    for component, sums in zip(law.components, squares.T, strict=True):
+        ratios = sums / (sums[1:].mean() + TINY)
+        freedom = 2 / (ratios[1:].var() + TINY)
+        excess = np.maximum(ratios - 1, 0.0) * np.sqrt(freedom / (n or freedom))
+        values = gains.net_of_chance(gains.variance_gains(1 + excess, n or freedom))
+        found.append(Candidate(replace(_repair(law, fault), component=component), values))
+    return _best(found)
 
 
 def no_noise(law: Law, sample: Sample) -> Iterator[Candidate]:
-    if law.has_noise:
-        return
-    shifts = gains.without_fit(law.shifts, sample.scores)
-    squares = inner(shifts, shifts)
-    options = [(name, squares[:, j]) for j, name in enumerate(law.components)]
-    repair = _repair(law, "no noise")
-    yield from _best(
-        [Candidate(replace(repair, component=name), _excess_gains(own)) for name, own in options]
-    )
+    if not law.has_noise:
+        shifts = gains.without_fit(law.shifts, sample.scores)
+        yield from _variance_component(law, "no noise", inner(shifts, shifts))
 
 
 def series(law: Law, sample: Sample) -> Iterator[Candidate]:
     """A random effect for each series of a panel."""
     starts = np.flatnonzero(sample.t == 0)
-    if len(starts) < 2:
-        return
-    squares = (np.add.reduceat(law.shifts, starts, axis=2) ** 2).sum(axis=2)
-    options = [(name, squares[:, j]) for j, name in enumerate(law.components)]
-    repair = _repair(law, "series")
-    yield from _best(
-        [
-            Candidate(replace(repair, component=name), _excess_gains(own, len(starts)))
-            for name, own in options
-        ]
-    )
+    if len(starts) > 1:
+        squares = (np.add.reduceat(law.shifts, starts, axis=2) ** 2).sum(axis=2)
+        yield from _variance_component(law, "series", squares, len(starts))
 
 
 def seasons(sample: Sample, fault: str) -> tuple[list[Candidate], Array]:
@@ -304,7 +295,7 @@ def seasons(sample: Sample, fault: str) -> tuple[list[Candidate], Array]:
     n_times = sample.t.max() + 1
     periods = []
     if n_times >= SHORTEST_SERIES:
-        periods = [_period(own, sample.t) for _, values in pairs for own in values.swapaxes(0, 1)]
+        periods = [_period(one, sample.t) for _, values in pairs for one in values.swapaxes(0, 1)]
     period = max(filter(None, periods), key=lambda period: period.evidence, default=None)
     if period is None:
         return [], np.empty((len(sample.t), 0))

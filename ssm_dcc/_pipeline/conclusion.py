@@ -77,11 +77,10 @@ def conclude(
     display = gather(outcome, draws, observations, findings.forecasts.quantiles)
     estimate = findings.estimate
     error, correction = error_and_correction(display.z, estimate)
-    failure = find_note(findings.fit.notes, NoteKind.FAILED_FIT)
     poor_filter = None
-    if p_value > LEVEL and not failure and estimate:
+    if p_value > LEVEL and not findings.fit.has_failed and estimate:
         poor_filter = poor_filter_note(outcome, draws, estimate, display.z)
-    kind = "unreliable" if failure or poor_filter else outcome.ranking.kind
+    kind = "unreliable" if findings.fit.has_failed or poor_filter else outcome.ranking.kind
     display = replace(display, z=display.z + correction)
     display, naming_notes = with_states(display, findings.states, test.engine.spec.example)
 

@@ -69,6 +69,10 @@ class Fit:
     aligned: Draws | None = None
     """What the estimates and the states average, if some `draws` are mirror images."""
 
+    @property
+    def has_failed(self) -> bool:
+        return find_note(self.notes, NoteKind.FAILED_FIT) is not None
+
     def all_notes(self, problem: Problem) -> list[str]:
         choice = self.choice
         return [*choice.notes, *choice.engine.notes, *problem.notes, *self.notes]

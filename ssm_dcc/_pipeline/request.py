@@ -28,46 +28,42 @@ class _Seed:
     """The seed as text, since it may not fit an array's integers."""
 
 
+@dataclass(kw_only=True)
 class Request:
     """Making one checks the options, before any work."""
 
-    def __init__(
-        self,
-        *,
-        engine: str,
-        rng: Any,
-        n_jobs: int,
-        progress: bool,
-        checkpoint: str | os.PathLike[str] | None,
-        n_particles: int | None = None,
-    ) -> None:
-        check_execution(engine, n_jobs)
-        if n_particles is not None:
-            n_particles = whole_number("n_particles", n_particles, 2)
-            check_memory(n_particles * NUMBERS_PER_PARTICLE, "Lower `n_particles`.")
-        self._engine = engine
-        self._path = None if checkpoint is None else writable_path(checkpoint, "checkpoint")
-        self._seed = seed_from(rng)
-        self._has_seed = rng is not None
-        self._options = n_jobs, progress, n_particles
+    engine: str
+    rng: Any
+    n_jobs: int
+    progress: bool
+    checkpoint: str | os.PathLike[str] | None
+    n_particles: int | None = None
+
+    def __post_init__(self) -> None:
+        check_execution(self.engine, self.n_jobs)
+        if self.n_particles is not None:
+            self.n_particles = whole_number("n_particles", self.n_particles, 2)
+            check_memory(self.n_particles * NUMBERS_PER_PARTICLE, "Lower `n_particles`.")
+        path = self.checkpoint
+        self._path = None if path is None else writable_path(path, "checkpoint")
+        self._seed = seed_from(self.rng)
 
     def run(
         self, problem: Problem, settings: Any, work: Callable[[Execution, Engines], Answer]
     ) -> Answer:
         """A checkpoint belongs to the problem and to these further `settings`."""
-        n_jobs, progress, n_particles = self._options
         path, seed, saved = self._path, self._seed, Checkpoint()
         spec, parameters = problem.spec, problem.parameters
         with exclusive_use(path):
             if path:
-                options = self._engine, seed if self._has_seed else None, n_particles
+                options = self.engine, None if self.rng is None else seed, self.n_particles
                 settings = settings, options, spec.condition_on, parameters.origin, parameters.start
                 data = problem.observations.values
                 saved = open_checkpoint(path, spec, data, parameters, settings)
                 seed = int(saved.put("run", saved.get("run", _Seed) or _Seed(str(seed))).digits)
-            execution = Execution(seed, n_jobs, progress, saved, n_particles)
+            execution = Execution(seed, self.n_jobs, self.progress, saved, self.n_particles)
             try:
-                return run_on_best_engine(self._engine, spec, partial(work, execution))
+                return run_on_best_engine(self.engine, spec, partial(work, execution))
             except MemoryError as error:
                 limit = tightest_room().limit
                 message = f"The run used up the memory that is free {limit}. {MEMORY_REMEDY}"

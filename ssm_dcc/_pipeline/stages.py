@@ -19,7 +19,6 @@ from ssm_dcc._pipeline import costs, fit_summary
 from ssm_dcc._pipeline.conclusion import Findings, conclude
 from ssm_dcc._pipeline.fitting import Execution, Fit, Fitter, given_fit
 from ssm_dcc._results.diagnosis import Diagnosis
-from ssm_dcc._results.notes import NoteKind, find_note
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import LEVEL
 from ssm_dcc._runtime.parallel import Pool, count_workers
@@ -128,7 +127,7 @@ def _fit(plan: Plan, execution: Execution, engines: Engines, test: MonteCarloTes
         n_draws = FEWEST_EFFECTIVE * (2 if engines.first.approximation else 1)
         fit = Fitter(engines, problem, execution).fit(max(plan.sizes.n_draws, n_draws))
     guard(execution.n_jobs, fit.choice.engine)
-    if not is_short and not find_note(fit.notes, NoteKind.FAILED_FIT):
+    if not is_short and not fit.has_failed:
         # A filter may cost more at the fitted parameters.
         costs.warn_if_long(
             replace(test, engine=fit.choice.engine), draw_at(fit.draws, 0), n_workers
@@ -139,16 +138,15 @@ def _fit(plan: Plan, execution: Execution, engines: Engines, test: MonteCarloTes
 def _check(
     plan: Plan, execution: Execution, test: MonteCarloTest, fit: Fit, pool: Pool
 ) -> Findings:
-    has_failed = find_note(fit.notes, NoteKind.FAILED_FIT) is not None
     checkpoint, progress = execution.checkpoint, execution.progress
     if plan.given_sizes is not None:
         test = costs.first_look(test, fit.draws, plan.given_sizes)
-    if has_failed:  # The figures will be void, so they are not worth a wait.
+    if fit.has_failed:  # The figures will be void, so they are not worth a wait.
         n_draws = min(test.sizes.n_draws, DRAWS_OF_A_FAILED_FIT)
         test = replace(test, sizes=replace(test.sizes, n_draws=n_draws, is_open_ended=False))
     outcome = run_test(test, fit.draws, pool, checkpoint, progress)
     findings = Findings(outcome, fit, plan.problem.parameters.origin, [])
-    if not plan.n_replicates or (fit.target and has_failed):
+    if not plan.n_replicates or (fit.target and fit.has_failed):
         return findings
     if not fit.target:
         note = "One fixed model needs no calibration: its p-value is already exact."
@@ -182,7 +180,7 @@ def _with_log_likelihood(
     if not fit.choice.likelihood.is_exact:
         draws = select(fit.draws, np.unique(outcome.used))
         # Other notes say what to do about a filter that died, or a fit that failed.
-        if (z == -np.inf).any() or find_note(fit.notes, NoteKind.FAILED_FIT):
+        if (z == -np.inf).any() or fit.has_failed:
             budget = 0
         n_particles = outcome.test.sizes.n_particles
         data = outcome.test.observed
@@ -203,8 +201,8 @@ def _diagnose(plan: Plan, execution: Execution, findings: Findings) -> tuple[Dia
     """Also returns the engine that smoothed the noise."""
     outcome = findings.outcome
     engine = outcome.test.engine
-    has_failed = find_note(findings.fit.notes, NoteKind.FAILED_FIT) is not None
-    if outcome.p_value() > LEVEL or has_failed or not is_state_space(engine.spec.example):
+    is_rejected = outcome.p_value() <= LEVEL and not findings.fit.has_failed
+    if not is_rejected or not is_state_space(engine.spec.example):
         return Diagnosis(), engine
     if engine.is_exact and outcome.totals.filter.n_fatal_draws == outcome.totals.n_draws:
         return Diagnosis(obstacle="an observation is impossible under the model"), engine

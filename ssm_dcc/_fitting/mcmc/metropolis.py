@@ -62,7 +62,7 @@ def _linear(x: Array, x_knots: Array, y_knots: Array) -> tuple[Array, Array]:
 
 
 def _normal_fit(transform: MarginalTransform, pool: Array) -> float:
-    """The pool's mean log density under a normal law of the transformed points, but for a constant."""
+    """The pool's mean log density if its transform is normal, but for a constant."""
     transformed, log_jacobians = transform.apply(pool)
     sign, log_determinant = np.linalg.slogdet(np.atleast_2d(np.cov(transformed, rowvar=False)))
     return float(log_jacobians.mean() - log_determinant / 2) if sign > 0 else np.nan
