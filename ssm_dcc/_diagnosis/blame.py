@@ -78,14 +78,14 @@ def _with_noise_for_px(candidates: list[Candidate], sample: Sample) -> list[Cand
     """
     if sample.has_noise("PX") or sample.is_finite_state:
         return candidates
-    own = [c for c in candidates if (c.repair.law, c.repair.fault) == ("PX", "no noise")]
+    noiseless = [c for c in candidates if (c.repair.law, c.repair.fault) == ("PX", "no noise")]
     persistent = [c for c in candidates if c.repair.fault in ("memory", "trend", "mean")]
-    if not own + persistent:
+    if not noiseless + persistent:
         return candidates
     noise = Candidate(
-        Repair("PX", "no noise", "", 0.0), np.max([c.gains for c in own + persistent], axis=0)
+        Repair("PX", "no noise", "", 0.0), np.max([c.gains for c in noiseless + persistent], axis=0)
     )
-    return [noise, *(c for c in candidates if not any(c is other for other in own))]
+    return [noise, *(c for c in candidates if not any(c is other for other in noiseless))]
 
 
 def _with_noise_for_py(candidates: list[Candidate]) -> list[Candidate]:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from ssm_dcc._diagnosis import gains
-from ssm_dcc._diagnosis.sample import MOST_PREDICTORS, Law, Sample
+from ssm_dcc._diagnosis.sample import MOST_PREDICTORS, LawNoise, Sample
 from ssm_dcc._results.diagnosis import Repair
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.periods import Period, period_text
@@ -42,7 +42,7 @@ class Candidate:
         return self.repair.law, self.repair.fault, self.repair.subject
 
 
-Fault = Callable[[Law, Sample], Iterator[Candidate]]
+Fault = Callable[[LawNoise, Sample], Iterator[Candidate]]
 
 
 def _best(candidates: list[Candidate]) -> Iterator[Candidate]:
@@ -55,7 +55,7 @@ def _best(candidates: list[Candidate]) -> Iterator[Candidate]:
 
 
 def _forms(
-    law: Law, sample: Sample, repair: Repair, scores: Array, longest_step: float = np.inf
+    law: LawNoise, sample: Sample, repair: Repair, scores: Array, longest_step: float = np.inf
 ) -> list[Candidate]:
     """From `scores` (data set, component, direction): for each component alone, and for all."""
     options = [(name, scores[:, j]) for j, name in enumerate(law.components)]
@@ -70,7 +70,7 @@ def _forms(
     return found
 
 
-def _repair(law: Law, fault: str, subject: str = "", form: str = "") -> Repair:
+def _repair(law: LawNoise, fault: str, subject: str = "", form: str = "") -> Repair:
     return Repair(law.name, fault, subject, 0.0, form=form)
 
 
@@ -84,12 +84,12 @@ def _time(sample: Sample) -> Array:
     return (sample.t - sample.t.mean()) / (sample.t.std() + TINY)
 
 
-def _present_state(law: Law, sample: Sample) -> Array:
+def _present_state(law: LawNoise, sample: Sample) -> Array:
     """The state that the law is given."""
     return sample.lagged(sample.state_predictors, 1 if law.name == "PX" else 0)
 
 
-def outliers(law: Law, sample: Sample) -> Iterator[Candidate]:
+def outliers(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if not (law.is_normal and law.has_noise):
         return
     # A row that reveals next to nothing has a residual that is one small number over another.
@@ -109,7 +109,7 @@ def outliers(law: Law, sample: Sample) -> Iterator[Candidate]:
     yield from _best(found)
 
 
-def covariate(law: Law, sample: Sample) -> Iterator[Candidate]:
+def covariate(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     rows = slice(len(sample.t))
     for basis in sample.bases:
         forms = {"curved": basis.curves[rows]} if basis.has_pattern else {}
@@ -122,7 +122,7 @@ def covariate(law: Law, sample: Sample) -> Iterator[Candidate]:
         yield from _best(found)
 
 
-def trend(law: Law, sample: Sample) -> Iterator[Candidate]:
+def trend(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     constant = law.shifts.sum(axis=2, keepdims=True)
     yield from _best(_forms(law, sample, _repair(law, "mean"), constant))
     yield from _best(
@@ -134,7 +134,7 @@ def _trends(sample: Sample) -> Array:
     return np.vander(_time(sample), 3)
 
 
-def function_of_state(law: Law, sample: Sample) -> Iterator[Candidate]:
+def function_of_state(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if not law.is_normal:
         return
     state = _present_state(law, sample)
@@ -146,7 +146,7 @@ def function_of_state(law: Law, sample: Sample) -> Iterator[Candidate]:
         yield replace(best, gains=best.gains * sample.scale)
 
 
-def _clustering(law: Law, sample: Sample) -> Array:
+def _clustering(law: LawNoise, sample: Sample) -> Array:
     """The autocovariance of the sizes, beyond what that of normal noise would cause."""
     n = np.maximum((law.shares > 0).sum(axis=2), 1)
     total = np.zeros(law.mean_square.shape)
@@ -157,7 +157,7 @@ def _clustering(law: Law, sample: Sample) -> Array:
     return total
 
 
-def spread(law: Law, sample: Sample) -> Iterator[Candidate]:
+def spread(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if not (law.is_normal and law.has_noise):
         return
     sizes = law.sizes
@@ -178,7 +178,7 @@ def spread(law: Law, sample: Sample) -> Iterator[Candidate]:
         yield from _best(_forms(law, sample, repair, sizes @ columns))
 
 
-def memory(law: Law, sample: Sample) -> Iterator[Candidate]:
+def memory(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     is_px = law.name == "PX"
     predictors = {
         "an earlier state": sample.lagged(sample.state_predictors, 2 if is_px else 1),
@@ -207,7 +207,7 @@ def memory(law: Law, sample: Sample) -> Iterator[Candidate]:
             yield replace(best, gains=best.gains * sample.scale)
 
 
-def correlation(law: Law, sample: Sample) -> Iterator[Candidate]:
+def correlation(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if not (law.is_normal and law.has_noise):
         return
     found = []
@@ -256,7 +256,7 @@ def _dispersion_test(squares: Array, sample: Sample) -> tuple[Array, Array]:
 
 
 def _variance_component(
-    law: Law, fault: str, squares: Array, n: float | None = None
+    law: LawNoise, fault: str, squares: Array, n: float | None = None
 ) -> Iterator[Candidate]:
     """For sums of `squares` (data set, component) that a new variance component would raise."""
     found = []
@@ -269,13 +269,13 @@ def _variance_component(
     return _best(found)
 
 
-def no_noise(law: Law, sample: Sample) -> Iterator[Candidate]:
+def no_noise(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if not law.has_noise:
         shifts = gains.without_fit(law.shifts, sample.scores)
         yield from _variance_component(law, "no noise", inner(shifts, shifts))
 
 
-def series(law: Law, sample: Sample) -> Iterator[Candidate]:
+def series(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     """A random effect for each series of a panel."""
     starts = np.flatnonzero(sample.t == 0)
     if len(starts) > 1:

@@ -11,9 +11,9 @@ from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.covariates import Basis
 from ssm_dcc._validation.residuals import TINY, inner
 
-NEGLIGIBLE = 1e-10
+LEAST_INFORMATION = 1e-10
 """A row with under this share of a component's largest information has only rounding error."""
-LARGEST = 1e6
+LARGEST_RESIDUAL = 1e6
 """The powers of a larger residual could overflow."""
 CLIP = 3.0
 """In root mean squares. Clipping keeps a few outliers from passing for another fault."""
@@ -24,7 +24,7 @@ MOST_PREDICTORS = 4
 
 
 @dataclass(frozen=True)
-class Law:
+class LawNoise:
     """The smoothed noise of PX or of PY. The arrays are (data set, component, row)."""
 
     name: str
@@ -66,10 +66,14 @@ class Law:
 
 
 def laws_from(
-    name: str, components: tuple[str, ...], found: LawScores, is_sound: Array, counted: Array,
+    name: str,
+    components: tuple[str, ...],
+    found: LawScores,
+    is_sound: Array,
+    counted: Array,
     is_normal: bool,
-) -> list[Law]:  # fmt: skip
-    """One `Law` for the components that have noise, and one for those that have none."""
+) -> list[LawNoise]:
+    """One `LawNoise` for the components that have noise, and one for those that have none."""
 
     def arranged(values: Array) -> Array:
         return np.ascontiguousarray(np.where(counted, values[is_sound], 0.0).swapaxes(1, 2))
@@ -80,13 +84,13 @@ def laws_from(
         information = np.broadcast_to((scores[1:] ** 2).mean(axis=0), scores.shape)
     else:
         information = np.nan_to_num(arranged(found.information))
-    is_informed = information > NEGLIGIBLE * np.abs(information).max(axis=2, keepdims=True)
+    is_informed = information > LEAST_INFORMATION * np.abs(information).max(axis=2, keepdims=True)
     information = np.where(is_informed, information, 0.0)
     residuals = np.divide(
         scores, np.sqrt(information), out=np.zeros(scores.shape), where=is_informed
     )
 
-    residuals = np.clip(residuals, -LARGEST, LARGEST)
+    residuals = np.clip(residuals, -LARGEST_RESIDUAL, LARGEST_RESIDUAL)
 
     has_noise = (variances[0] > 0).any(axis=1)
     shares = np.where(has_noise[:, None], information * variances, information)
@@ -107,7 +111,7 @@ def laws_from(
         if len(chosen):
             names = [components[j] if len(components) > 1 else "" for j in chosen]
             arrays = residuals[:, chosen], shares[:, chosen], shifts[:, chosen]
-            laws.append(Law(name, names, *arrays, is_noisy, is_normal))
+            laws.append(LawNoise(name, names, *arrays, is_noisy, is_normal))
     return laws
 
 
@@ -128,7 +132,7 @@ def _as_predictor_shifts(shifts: Array, by_predictor: Array) -> Array:
 
 @dataclass(frozen=True)
 class Sample:
-    laws: list[Law]
+    laws: list[LawNoise]
     states: Array
     """(data set, column, row): the smoothed states, or a finite chain's probabilities."""
     observations: Array
@@ -179,7 +183,7 @@ class Sample:
         ]
         return np.exp(np.log(np.maximum(ratios, TINY)).mean(axis=0)) if ratios else np.ones(1)
 
-    def is_examined(self, law: Law) -> bool:
+    def is_examined(self, law: LawNoise) -> bool:
         """Beside noisy components, those with no noise are mostly copies of earlier values."""
         return law.has_noise or not self.has_noise(law.name)
 

@@ -28,13 +28,13 @@ NULL_SETS = (50, 200)
 FEWEST_NULL_SETS = 30
 TEST_FILTERS_PER_SET = 4
 """There is one simulated set for so many of the test's filters, and at least 100 for short data."""
-MOST_NUMBERS = 2**22
+SAMPLE_NUMBERS = 2**22
 """Longer data get fewer simulated sets, and beyond that only their first rows are examined."""
-SETS_PER_PARAMETER = 5
+NULL_SETS_PER_SCORE = 5
 BOUNDARY_SCORE = 2.5
 """In standard deviations of the score."""
-TRIED_DRAWS = 32
-FEWEST_PARTICLES = 256
+CANDIDATE_DRAWS = 32
+SMOOTHER_PARTICLES = 256
 AGREEMENT_SETS = 8
 MOST_LOSS = 0.03
 """In each value's log density: how far the Gaussian filter may fall behind a particle filter."""
@@ -84,7 +84,7 @@ def _first_rows(found: AuxiliaryResiduals, n_rows: int) -> AuxiliaryResiduals:
 def _likeliest(test: MonteCarloTest, draws: Draws) -> Theta:
     if count(draws) <= 1:
         return draw_at(draws, 0)
-    some = select(draws, np.unique(evenly_spaced(count(draws), TRIED_DRAWS)))
+    some = select(draws, np.unique(evenly_spaced(count(draws), CANDIDATE_DRAWS)))
     engine = test.engine.approximation or test.engine
     keys = np.zeros(count(some), np.int64)
     totals = engine.likelihoods(some, test.observed[None], test.sizes.n_particles, keys)
@@ -128,8 +128,8 @@ def set_up(test: MonteCarloTest, draws: Draws, seed: int) -> tuple[Smoother, Arr
     theta = _likeliest(test, draws)
     width = _numbers_per_row(test.engine)
     n_sets = max(sizes.n_draws * (sizes.n_reference + sizes.n_test) // TEST_FILTERS_PER_SET, 100)
-    n_sets = int(np.clip(min(n_sets, MOST_NUMBERS // (spec.n_rows * width)), *NULL_SETS))
-    n_rows = min(spec.n_rows, MOST_NUMBERS // (n_sets * width))
+    n_sets = int(np.clip(min(n_sets, SAMPLE_NUMBERS // (spec.n_rows * width)), *NULL_SETS))
+    n_rows = min(spec.n_rows, SAMPLE_NUMBERS // (n_sets * width))
 
     # Under a vague initial law, free simulations would have another scale than the data.
     held = sizes.condition_on if test.engine.is_exact else max(sizes.condition_on, 1)
@@ -138,10 +138,10 @@ def set_up(test: MonteCarloTest, draws: Draws, seed: int) -> tuple[Smoother, Arr
     simulated = simulated[(np.isfinite(simulated) == np.isfinite(test.observed)).all(axis=(1, 2))]
     datasets = np.concatenate([test.observed[None], simulated])
 
-    n_particles = max(sizes.n_particles, FEWEST_PARTICLES)
+    n_particles = max(sizes.n_particles, SMOOTHER_PARTICLES)
     engine = _most_accurate(test.engine, theta, simulated[:AGREEMENT_SETS], n_particles)
     steps = _posterior_steps(theta, draws) if engine.has_noisy_z else None
-    has_scores = 0 < SETS_PER_PARAMETER * spec.n_parameters <= n_sets
+    has_scores = 0 < NULL_SETS_PER_SCORE * spec.n_parameters <= n_sets
     has_scores &= count(draws) > 1 or not engine.has_noisy_z
     smoother = Smoother(engine, theta, steps, has_scores, n_rows, n_particles, key_for(seed, 1))
     return smoother, datasets

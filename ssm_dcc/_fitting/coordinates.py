@@ -19,7 +19,7 @@ LINE_COST = 5e7
 FOLLOWED = 3
 MOST_HALVINGS = 30
 LEAST_JUMP = 1e-3
-ROUNDING = 1e-7
+RELATIVE_ERROR = 1e-7
 MOST_ENTRIES = 10
 """The entries of a longer array are moved together, and a jump makes thresholds of them all."""
 _PERIODIC_NAMES = ("sin", "cos", "tan", "VonMises", "WrappedCauchy", "vonmises", "wrapcauchy")
@@ -62,8 +62,8 @@ def with_thresholds(target: Target) -> Target:
     else:
         lines = []
         for name in prior.names if names is None else sorted(names):
-            own = np.eye(prior.size)[(prior.owners == name) & ~prior.is_angle & ~is_threshold]
-            lines += [own.sum(axis=0)] if len(own) > MOST_ENTRIES else list(own)
+            axes = np.eye(prior.size)[(prior.owners == name) & ~prior.is_angle & ~is_threshold]
+            lines += [axes.sum(axis=0)] if len(axes) > MOST_ENTRIES else list(axes)
         if lines:
             likelihood, is_moved = replace(target, weights=LIKELIHOOD), np.array(lines)
             base = prior.examples[likelihood.log_density(prior.examples).argmax()]
@@ -88,7 +88,7 @@ def jumping(target: Target, middles: Array, halves: Array) -> Array:
     numbers = np.arange(len(middles))
     positions = np.tile(np.linspace(-1, 1, n + 1), len(numbers))
     knots = knots_at(numbers.repeat(n + 1), positions).reshape(len(numbers), n + 1, 2)
-    # Where the likelihood is hopeless, rounding makes steps of its own, as in 1 - expit(35).
+    # Where the likelihood is hopeless, rounding makes steps of its axes, as in 1 - expit(35).
     floors = np.ma.median(np.ma.masked_invalid(knots[..., 1]), axis=1).filled(np.inf)
     lines = numbers.repeat(n)
     left, right = knots[:, :-1].reshape(-1, 2), knots[:, 1:].reshape(-1, 2)
@@ -96,7 +96,7 @@ def jumping(target: Target, middles: Array, halves: Array) -> Array:
         middle = knots_at(lines, (left[:, 0] + right[:, 0]) / 2)
         with np.errstate(all="ignore"):
             gaps = np.abs(middle[:, 1] - (left[:, 1] + right[:, 1]) / 2)
-            excess = gaps / (LEAST_JUMP + ROUNDING * np.abs(middle[:, 1]))
+            excess = gaps / (LEAST_JUMP + RELATIVE_ERROR * np.abs(middle[:, 1]))
         is_high = np.maximum(left[:, 1], right[:, 1]) >= floors[lines]
         excess = np.where(np.isfinite(excess) & is_high, excess, 0.0)
         order = np.lexsort([-excess, lines])

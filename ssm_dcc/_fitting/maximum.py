@@ -17,18 +17,18 @@ from ssm_dcc._fitting.optimise.search import Peak
 from ssm_dcc._fitting.profile import FAR, WIDER_THAN_PRIOR
 from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.standard_errors import Errors, Z, boundaries, by_profile, errors_at, rescaled
-from ssm_dcc._fitting.surface import RADIUS, Sample
+from ssm_dcc._fitting.surface import RADIUS, NoisyValues
 from ssm_dcc._fitting.target import LIKELIHOOD, LOG_LIKELIHOOD, Target, why_undefined
 from ssm_dcc._runtime.progress import start_stage
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
-VARIANCE = 0.25
+SURFACE_VARIANCE = 0.25
 """Of one filter's log-likelihood. Its bias is half that, and so varies too little to matter."""
-LEAST_VARIANCE = 1e-4
+VARIANCE_FLOOR = 1e-4
 MOST_ROUNDS = 16
-MOST_POINTS = 160
+MOST_PAIRS = 80
 MOST_CHECKS = 3
 """The ends of the intervals are tried so often."""
 END_FILTERS = 4
@@ -41,9 +41,9 @@ HOPELESS_FALL = 1e9
 """Points that lie lower by this much are left out, since their squares may overflow."""
 SMALL_GAIN = 0.4
 """A top that has moved by less than one standard error gains about this much."""
-EDGE = 4.0
+FURTHEST_START = 4.0
 """On a log or logit scale, a start lies further from the prior's middle only if it is better."""
-WIDEST_LOG = 1.5
+LONGEST_LOG_AXIS = 1.5
 """The longest axis on a log or logit scale, where a likelihood may be flat for ever."""
 CLEARLY_BETTER = 0.7
 """An approximation may have jumps of its own, so it stays only if it predicts that much better."""
@@ -63,7 +63,7 @@ class Refinement:
     def __init__(self, noisy: Target, approximate: Target | None, runner: Runner) -> None:
         self._noisy = noisy
         self._approximate = approximate
-        self._variance = VARIANCE
+        self._variance = SURFACE_VARIANCE
         self._runner = runner
         self._rng = stream(runner.seed, FitStream.SURFACE)
         self._n_filtered = 0
@@ -86,7 +86,7 @@ class Refinement:
         centre, axes = self._design(self._approximate, peak)
         d = axes.shape[1]
         self._tune(centre + 2 * self._directions(NOISE_POINTS, d) @ axes.T)
-        n_pairs = min(8 + (d + 1) * (d + 2), MOST_POINTS // 2)
+        n_pairs = min(8 + (d + 1) * (d + 2), MOST_PAIRS)
         n_checks, was_settled = 0, False
         for _ in range(MOST_ROUNDS):
             n_left = (4 - 2 * was_settled) * n_pairs
@@ -113,9 +113,9 @@ class Refinement:
         """Sets the particle count by the noise at these points, and forgets far noisier filters."""
         before, runner = self._noisy.n_particles, self._runner
         key = key_for(runner.seed, FitStream.PARTICLE_COUNT, self._n_filtered)
-        wanted = VARIANCE if runner.tunes_particles else None
+        wanted = SURFACE_VARIANCE if runner.tunes_particles else None
         self._noisy, variance = self._noisy.tuned(unconstrained, wanted, key, known)
-        self._variance = float(np.clip(variance, LEAST_VARIANCE, HOPELESS_VARIANCE))
+        self._variance = float(np.clip(variance, VARIANCE_FLOOR, HOPELESS_VARIANCE))
         if self._noisy.n_particles > 2 * before:
             self._points, self._values = self._points[:0], self._values[:0]
 
@@ -135,7 +135,9 @@ class Refinement:
     def _best_start(self, peak: Peak) -> Peak:
         """A poor approximation may propose a flat edge of the range, which gives no way back."""
         prior, is_free = self._noisy.prior, self._noisy.is_free
-        inside = np.clip(peak.unconstrained, prior.centre - EDGE, prior.centre + EDGE)
+        inside = np.clip(
+            peak.unconstrained, prior.centre - FURTHEST_START, prior.centre + FURTHEST_START
+        )
         inside = np.where(prior.is_logarithmic & is_free, inside, peak.unconstrained)
         shares = self._rng.uniform(0, 1, (len(prior.examples), 1)) ** 2 * is_free
         tried = np.vstack([inside, peak.unconstrained, inside + shares * (prior.examples - inside)])
@@ -169,7 +171,7 @@ class Refinement:
         values, rough = self._values[is_used].T
         falls = values.max() - values
         variances = self._variance + (falls / max(FAR_FALL, np.median(falls))) ** 4
-        sample = Sample(self._points[is_used], values, variances)
+        sample = NoisyValues(self._points[is_used], values, variances)
         alone = surface.replacement(sample, centre, axes) if may_replace else None
         if self._approximate:
             fitted = surface.kriging(sample._replace(values=values - rough), centre, axes)
@@ -190,7 +192,7 @@ class Refinement:
         centre = peak.unconstrained + boundaries(target, peak.unconstrained)[2].sum(axis=0)
         is_logarithmic = self._noisy.prior.is_logarithmic
         most = np.where(
-            is_logarithmic, WIDEST_LOG, WIDER_THAN_PRIOR * target.prior.widths_at(centre)
+            is_logarithmic, LONGEST_LOG_AXIS, WIDER_THAN_PRIOR * target.prior.widths_at(centre)
         )
         return centre, rescaled(target, centre, axes, most, is_wide=True)
 

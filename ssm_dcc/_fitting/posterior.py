@@ -9,7 +9,7 @@ import numpy as np
 from ssm_dcc._fitting.mcmc import importance
 from ssm_dcc._fitting.mcmc.chains import GOOD_R_HAT, LEAST_ACCEPTANCE, Chains, mixing_of
 from ssm_dcc._fitting.mcmc.metropolis_adaptation import Metropolis, central
-from ssm_dcc._fitting.mcmc.nuts_adaptation import CHAINS, Nuts
+from ssm_dcc._fitting.mcmc.nuts_adaptation import NUTS_CHAINS, Nuts
 from ssm_dcc._fitting.mcmc.summary import summarise
 from ssm_dcc._fitting.mcmc.tempering import population_size, temper
 from ssm_dcc._fitting.optimise.search import Peak, maximise
@@ -40,7 +40,7 @@ MayStop = Callable[[Array], bool] | None
 
 
 @dataclass(frozen=True)
-class Start:
+class FitStart:
     points: Array
     """(point, column): a population in the bulk of the posterior. A maximum may need none."""
     peak: Peak
@@ -52,7 +52,7 @@ def uses_nuts(target: Target) -> bool:
     return target.prior.size >= FEWEST_FOR_NUTS and target.has_gradient and not target.thresholds
 
 
-def initial_points(target: Target, runner: Runner, may_stop: MayStop = None) -> Start:
+def initial_points(target: Target, runner: Runner, may_stop: MayStop = None) -> FitStart:
     """Tempering weighs the modes rightly, but may miss a narrow one that a search finds.
 
     It ends early if `may_stop` says so of its best point.
@@ -60,7 +60,7 @@ def initial_points(target: Target, runner: Runner, may_stop: MayStop = None) -> 
     if not target.is_worth_searching:
         return _tempered(target, runner, may_stop)
     if target.weights != POSTERIOR:
-        return Start(np.empty((0, target.prior.size + 2)), maximise(target, runner))
+        return FitStart(np.empty((0, target.prior.size + 2)), maximise(target, runner))
     # The search would end in the neck of a funnel, so what only shapes one is left to the warm-up.
     prior, usage = target.prior, target.engine.spec.build.usage
     names = [name for name in prior.funnels if uses_nuts(target) and not usage.mentions(name)]
@@ -72,19 +72,19 @@ def initial_points(target: Target, runner: Runner, may_stop: MayStop = None) -> 
     if (prior.size < FEWEST_FOR_NUTS and is_cheap) or target.thresholds:
         points = _tempered(target, runner).points
         if log_posterior_of(points).max() > log_posterior_of(mode)[0] - MISSED_MODE:
-            return Start(points, peak)
+            return FitStart(points, peak)
     # Draws from the Laplace approximation, drawn in until they are not far too low.
-    size = CHAINS if uses_nuts(target) else population_size(target)
+    size = NUTS_CHAINS if uses_nuts(target) else population_size(target)
     shifts = rng.normal(size=(size, prior.size)) @ np.linalg.cholesky(peak.covariance).T
     points, left = mode.repeat(size, axis=0), np.arange(size)
     for share in 0.5 ** np.arange(8):
         found = target.evaluate(peak.unconstrained + share * shifts[left], rng)
         is_near = log_posterior_of(found) > log_posterior_of(mode) - prior.size - MISSED_MODE
         points[left[is_near]], left = found[is_near], left[~is_near]
-    return Start(points, peak)
+    return FitStart(points, peak)
 
 
-def _tempered(target: Target, runner: Runner, may_stop: MayStop = None) -> Start:
+def _tempered(target: Target, runner: Runner, may_stop: MayStop = None) -> FitStart:
     for population in temper(target, runner):
         points = population.points
         best = points[log_posterior_of(points).argmax(), UNCONSTRAINED]
@@ -95,7 +95,7 @@ def _tempered(target: Target, runner: Runner, may_stop: MayStop = None) -> Start
     distances = ((shifts / (shifts.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
     shifts = shifts[distances <= np.median(distances)]
     covariance = shifts.T @ shifts / len(shifts) + np.diag((1e-3 * target.prior.widths) ** 2)
-    return Start(points, Peak(best, covariance), not population.is_level)
+    return FitStart(points, Peak(best, covariance), not population.is_level)
 
 
 def sample(kernel: Nuts | Metropolis, points: Array, n_draws: int) -> tuple[Chains, Any]:
@@ -129,12 +129,12 @@ def sample(kernel: Nuts | Metropolis, points: Array, n_draws: int) -> tuple[Chai
 
 
 def sample_posterior(
-    target: Target, approximate: Target | None, start: Start, n_draws: int, runner: Runner
+    target: Target, approximate: Target | None, start: FitStart, n_draws: int, runner: Runner
 ) -> PosteriorData:
     """The chains run on the `approximate` likelihood, if there is one and it is good enough."""
     points, peak = start.points, start.peak
     if approximate:
-        wanted = importance.VARIANCE if runner.tunes_particles else None
+        wanted = importance.WEIGHT_VARIANCE if runner.tunes_particles else None
         key = key_for(runner.seed, FitStream.PARTICLE_COUNT)
         target, variance = target.tuned(central(target, points), wanted, key)
         rough = importance.corrected(approximate, target, points, variance, runner)

@@ -16,9 +16,9 @@ from ssm_dcc._types import Array
 
 SLACK = 0.03
 """The penalty's standard deviation, as a share of the way from the estimate, up to 3 log units."""
-STEPS = 60
-TOLERANCE = 2e-3
-MOST_GROWTH = 4.0
+PROFILE_STEPS = 60
+PROFILE_TOLERANCE = 2e-3
+BRACKET_GROWTH = 4.0
 THRESHOLD_POINTS = 128
 FAR = 8.0
 """A move towards an edge, on a log or logit scale, or else in widths of the prior."""
@@ -100,7 +100,9 @@ class Profile:
         slope = target.miss(start)[1]
         pull = self._covariance @ slope
         inverse = self._covariance - np.outer(pull, pull) / (1 + pull @ slope)
-        bfgs = ascend(target, BfgsState.starting(target, start, inverse), STEPS, TOLERANCE)
+        bfgs = ascend(
+            target, BfgsState.starting(target, start, inverse), PROFILE_STEPS, PROFILE_TOLERANCE
+        )
         # The way back to the goal would lose twice the penalty.
         lost = min(target.miss(bfgs.unconstrained)[0] ** 2 / 2, 0.1)
         self.points[position] = bfgs.unconstrained[0]
@@ -131,7 +133,7 @@ class Profile:
             inner = max(distance for distance in grid if excess(distance) < 0)
             outer = grid[grid > inner].min(initial=far)
         while excess(outer) < 0 and outer < far:
-            inner, outer = outer, min(outer / max(1 + excess(outer), 1 / MOST_GROWTH), far)
+            inner, outer = outer, min(outer / max(1 + excess(outer), 1 / BRACKET_GROWTH), far)
         if is_closed := excess(outer) >= 0:
             outer = optimize.brentq(excess, inner, outer, xtol=1e-300, rtol=precision / 10)
             if self._jumps:

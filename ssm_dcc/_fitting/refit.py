@@ -7,7 +7,7 @@ import numpy as np
 from ssm_dcc._fitting.mcmc.metropolis import Proposal, walk
 from ssm_dcc._fitting.mcmc.nuts_adaptation import Tuning, advance, first_step
 from ssm_dcc._fitting.optimise.bfgs import BfgsState, ascend
-from ssm_dcc._fitting.optimise.climb import STEPS, climb, tolerance_for
+from ssm_dcc._fitting.optimise.climb import ASCENT_STEPS, climb, tolerance_for
 from ssm_dcc._fitting.posterior import uses_nuts
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, POSTERIOR, UNCONSTRAINED, Target
 from ssm_dcc._runtime.randomness import stream
@@ -47,7 +47,7 @@ def refit(target: Target, truths: Array, pool: Array, n_draws: int, seed: int) -
 def _maxima(target: Target, truths: Array, covariance: Array) -> Array:
     if not target.thresholds:
         bfgs = BfgsState.starting(target, truths, covariance)
-        return ascend(target, bfgs, 2 * STEPS, tolerance_for(target)).unconstrained
+        return ascend(target, bfgs, 2 * ASCENT_STEPS, tolerance_for(target)).unconstrained
     pairs = zip(target.datasets, truths, strict=True)
     tops = [climb(replace(target, datasets=y[None]), truth, covariance)[0] for y, truth in pairs]
     return np.vstack([top.unconstrained for top in tops])

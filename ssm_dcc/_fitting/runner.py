@@ -56,9 +56,14 @@ class Runner:
         return known.points
 
     def walk(
-        self, target: Target, points: Array, proposal: Proposal, n_steps: int, *path: int,
+        self,
+        target: Target,
+        points: Array,
+        proposal: Proposal,
+        n_steps: int,
+        *path: int,
         inverse_temperature: float = 1.0,
-    ) -> ChainSegment:  # fmt: skip
+    ) -> ChainSegment:
         task = partial(walk, target, proposal, n_steps, inverse_temperature=inverse_temperature)
         walks = self._share(target, task, points, path)
         self.bar.update(n_steps * len(points))

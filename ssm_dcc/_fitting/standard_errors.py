@@ -20,7 +20,7 @@ NO_LOSS = 0.01
 """An estimate is on a boundary if a far move loses less log-likelihood than this."""
 NARROW, WIDE = 0.02, 1.5
 """The steps of the differences, in standard errors. Kinks need the wide one, to average out."""
-MISMATCH = 2.0
+KINK_FACTOR = 2.0
 """A narrow step has met or missed a kink if its curvature is off the real fall by this factor."""
 WEAK = 0.01
 """A direction with less information than this, on that scale, is tested for a ridge."""
@@ -139,7 +139,7 @@ def _principal_axes(target: Target, peak: Peak, held: Array) -> tuple[Array, Arr
     for _ in range(2 if axes.size else 0):
         axes = rescaled(target, point, axes, most)
         information = _information(target, point, axes, NARROW) @ axes
-        is_off = ~(np.abs(np.log(np.diag(information))) < np.log(MISMATCH))
+        is_off = ~(np.abs(np.log(np.diag(information))) < np.log(KINK_FACTOR))
         if is_off.any():
             information[is_off] = _information(target, point, axes[:, is_off], WIDE) @ axes
             information[np.ix_(~is_off, is_off)] = information[np.ix_(is_off, ~is_off)].T

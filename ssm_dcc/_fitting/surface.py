@@ -20,7 +20,7 @@ AMPLITUDES = 0.0, 0.3, 1.0, 3.0, 10.0
 """The process's length scale and standard deviation. The marginal likelihood picks among them."""
 VAGUE = 10.0
 """The prior standard deviation of the trend's coefficients, over that of the values."""
-LEAST_CURVATURE = 0.01
+FLATTEST_TREND = 0.01
 JITTER = 1e-12
 
 
@@ -49,14 +49,14 @@ class Surface:
         return trend + _kernel(v, self.nodes, self.length) @ self.weights
 
 
-class Sample(NamedTuple):
+class NoisyValues(NamedTuple):
     unconstrained: Array
     """(point, coordinate)."""
     values: Array
     variances: Array
 
 
-def replacement(sample: Sample, centre: Array, axes: Array) -> Surface:
+def replacement(sample: NoisyValues, centre: Array, axes: Array) -> Surface:
     """For the log-likelihoods themselves. Its trend is made to have a top, within the radius."""
     fitted = kriging(sample, centre, axes, degree=2)
     d = axes.shape[1]
@@ -64,7 +64,7 @@ def replacement(sample: Sample, centre: Array, axes: Array) -> Surface:
     half = np.zeros((d, d))
     half[rows, columns] = -fitted.trend[1 + d :]
     sizes, directions = np.linalg.eigh(half + half.T)
-    least = np.maximum(np.abs(fitted.trend[1 : 1 + d] @ directions) / RADIUS, LEAST_CURVATURE)
+    least = np.maximum(np.abs(fitted.trend[1 : 1 + d] @ directions) / RADIUS, FLATTEST_TREND)
     curvature = directions * np.maximum(sizes, least) @ directions.T
     trend = np.r_[fitted.trend[: 1 + d], -(curvature * (1 - np.eye(d) / 2))[rows, columns]]
     residuals = sample.values - _monomials(fitted.nodes, 2) @ trend
@@ -85,7 +85,7 @@ def _kernel(v: Array, nodes: Array, length: float) -> Array:
     return np.exp(-spatial.distance.cdist(v, nodes, "sqeuclidean") / (2 * length**2))
 
 
-def kriging(sample: Sample, centre: Array, axes: Array, degree: int = 1) -> Surface:
+def kriging(sample: NoisyValues, centre: Array, axes: Array, degree: int = 1) -> Surface:
     """A linear trend suits the errors of an approximation. `axes` is (coordinate, axis)."""
     unconstrained, values, variances = sample
     sizes = np.linalg.norm(axes, axis=1, keepdims=True)

@@ -18,7 +18,7 @@ UNCONSTRAINED = slice(0, -2)
 LOG_PRIOR = -2
 """The column of the log prior density of the unconstrained coordinates."""
 LOG_LIKELIHOOD = -1
-FEWEST_PARTICLES = 32
+FEWEST_FIT_PARTICLES = 32
 _EDGE = "Give a value on the edge of its range a point mass of its own, or move it just inside."
 
 
@@ -105,7 +105,7 @@ class Target:
             return self, found.variance
         found = noisy.refined(found, variance, MOST_FIT_PARTICLES)
         most = min(found.n_particles, MOST_FIT_PARTICLES)
-        count = int(np.clip(found.particles_for(variance), FEWEST_PARTICLES, most))
+        count = int(np.clip(found.particles_for(variance), FEWEST_FIT_PARTICLES, most))
         return replace(self, n_particles=count), found.variance * found.n_particles / count
 
     def _terms(self, unconstrained: Array, which: Array | None, keys: Array | None) -> Array:

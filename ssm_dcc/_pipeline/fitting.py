@@ -12,7 +12,7 @@ from ssm_dcc._fitting.coordinates import with_circles, with_thresholds
 from ssm_dcc._fitting.maximum import Refinement, Top
 from ssm_dcc._fitting.mcmc.summary import noisy_tail
 from ssm_dcc._fitting.optimise.search import UNSURE
-from ssm_dcc._fitting.posterior import Start, initial_points, sample_posterior
+from ssm_dcc._fitting.posterior import FitStart, initial_points, sample_posterior
 from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.standard_errors import errors_at
 from ssm_dcc._fitting.target import METHODS, POSTERIOR, Target
@@ -126,7 +126,7 @@ class Fitter:
         self._execution = execution
         self._data = problem.observations.values
         self._pool = Pool(execution.n_jobs, releases_gil=engines.first.releases_gil)
-        self._started: dict[Engine, tuple[Target, Start]] = {}
+        self._started: dict[Engine, tuple[Target, FitStart]] = {}
         self._notes: list[str] = []
 
     def fit(self, n_draws: int) -> Fit:
@@ -174,7 +174,7 @@ class Fitter:
         seed = key_for(execution.seed, Stage.FITTING)
         return Runner(self._pool, seed, execution.checkpoint, self._bar, not execution.n_particles)
 
-    def _start(self, engine: Engine, may_stop: bool = False) -> tuple[Target, Start]:
+    def _start(self, engine: Engine, may_stop: bool = False) -> tuple[Target, FitStart]:
         if engine not in self._started or self._started[engine][1].is_cut_short:
             target = _target(engine, self._problem, self._execution.n_particles)
             self._notes += announce_slow_route(target) if not self._started else []

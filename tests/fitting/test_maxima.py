@@ -356,7 +356,7 @@ WAVE_PRIOR = {"size": stats.uniform(0, 9), "pace": stats.uniform(0, 30), "sd": s
 
 @pytest.mark.slow
 def test_a_search_that_keeps_finding_other_modes_says_so_and_its_advice_works(monkeypatch):
-    monkeypatch.setattr(scan, "MOST_POINTS", 32)  # As if the peaks were too many to scan.
+    monkeypatch.setattr(scan, "MOST_LINE_POINTS", 32)  # As if the peaks were too many to scan.
     assert has_note(maximum(Wave, WAVE, WAVE_PRIOR), "The search is unsure")
     found = maximum(Wave, WAVE, WAVE_PRIOR, start={"pace": 1.234})
     assert found.draws["size"][0] == pytest.approx(3.0, abs=0.2)
@@ -364,7 +364,7 @@ def test_a_search_that_keeps_finding_other_modes_says_so_and_its_advice_works(mo
 
 @pytest.mark.slow
 def test_start_reaches_the_posterior_too(monkeypatch):
-    monkeypatch.setattr(scan, "MOST_POINTS", 32)
+    monkeypatch.setattr(scan, "MOST_LINE_POINTS", 32)
     fitted = ssm_dcc.fit(
         Wave, WAVE, WAVE_PRIOR, start={"pace": 1.234}, n_draws=50, rng=0, progress=False
     )

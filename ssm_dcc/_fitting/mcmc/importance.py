@@ -12,7 +12,7 @@ from scipy import special
 
 from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, mixing_of
 from ssm_dcc._fitting.runner import Runner
-from ssm_dcc._fitting.surface import Sample, kriging
+from ssm_dcc._fitting.surface import NoisyValues, kriging
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import evenly_spaced
 from ssm_dcc._numerics.resampling import systematic_sample
@@ -21,10 +21,10 @@ from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
-VARIANCE = 0.2
+WEIGHT_VARIANCE = 0.2
 """Of the log-likelihood estimate. It is low, as the twist itself costs much."""
-FEWEST_ROUNDS = 4
-MOST_ROUNDS = 16
+FEWEST_BATCHES = 4
+MOST_BATCHES = 16
 MARGIN = 1.2
 """Thinning to the draws that the user gets loses a little of the effective size."""
 FEWEST_WEIGHTS = 100
@@ -49,8 +49,10 @@ def corrected(
     is_finite = np.isfinite(errors)
     if is_finite.sum() < 2 * unbiased.prior.size + 2:
         return approximate
-    variances = np.full(is_finite.sum(), np.clip(variance, VARIANCE / 10, 1 / VARIANCE))
-    sample = Sample(unconstrained[is_finite], errors[is_finite], variances)
+    variances = np.full(
+        is_finite.sum(), np.clip(variance, WEIGHT_VARIANCE / 10, 1 / WEIGHT_VARIANCE)
+    )
+    sample = NoisyValues(unconstrained[is_finite], errors[is_finite], variances)
     axes = np.diag(unconstrained.std(axis=0) + 1e-300)
     return replace(approximate, surface=kriging(sample, unconstrained.mean(axis=0), axes))
 
@@ -62,34 +64,34 @@ def reweight(target: Target, chains: Chains, n_draws: int, runner: Runner) -> tu
     """
     path = chains.path[1:]
     n_chains = path.shape[1]
-    n_steps = -(-max(n_draws, 2 * FEWEST_EFFECTIVE) // (n_chains * FEWEST_ROUNDS))
-    steps = evenly_spaced(len(path), n_steps * MOST_ROUNDS).reshape(n_steps, MOST_ROUNDS).T
-    # The first rounds lie evenly spread over the chains.
-    rounds = np.arange(MOST_ROUNDS).reshape(FEWEST_ROUNDS, -1).T.ravel()
-    log_weights = np.empty((MOST_ROUNDS, n_steps, n_chains))
-    for n_done, round_ in enumerate(rounds):
-        if n_done == 0 or n_done >= FEWEST_ROUNDS:
-            n_points = n_steps * n_chains * max(FEWEST_ROUNDS - n_done, 1)
+    n_steps = -(-max(n_draws, 2 * FEWEST_EFFECTIVE) // (n_chains * FEWEST_BATCHES))
+    steps = evenly_spaced(len(path), n_steps * MOST_BATCHES).reshape(n_steps, MOST_BATCHES).T
+    # The first batches lie evenly spread over the chains.
+    batches = np.arange(MOST_BATCHES).reshape(FEWEST_BATCHES, -1).T.ravel()
+    log_weights = np.empty((MOST_BATCHES, n_steps, n_chains))
+    for n_done, batch in enumerate(batches):
+        if n_done == 0 or n_done >= FEWEST_BATCHES:
+            n_points = n_steps * n_chains * max(FEWEST_BATCHES - n_done, 1)
             start_stage(runner.bar, "Weighting by the twisted filter", n_points)
         for part, some in enumerate(np.array_split(np.arange(n_steps), -(-n_steps // 16))):
-            points = np.vstack(path[steps[round_, some]])
+            points = np.vstack(path[steps[batch, some]])
             found = runner.evaluate(
                 target, points[:, UNCONSTRAINED], FitStream.WEIGHTS, n_done, part
             )
             ratios = found[:, LOG_LIKELIHOOD] - points[:, LOG_LIKELIHOOD]
-            log_weights[round_, some] = np.fmax(ratios, -np.inf).reshape(-1, n_chains)
-        if len(done := np.sort(rounds[: n_done + 1])) >= FEWEST_ROUNDS:
+            log_weights[batch, some] = np.fmax(ratios, -np.inf).reshape(-1, n_chains)
+        if len(done := np.sort(batches[: n_done + 1])) >= FEWEST_BATCHES:
             resampled = _resampled(path[steps[done]], log_weights[done], runner.seed)
             n_effective = _effective_size(log_weights[done])
             ess = mixing_of(target, resampled.swapaxes(0, 1)).ess.min()
-            if ess >= MARGIN * FEWEST_EFFECTIVE or n_effective * FEWEST_ROUNDS < FEWEST_WEIGHTS:
+            if ess >= MARGIN * FEWEST_EFFECTIVE or n_effective * FEWEST_BATCHES < FEWEST_WEIGHTS:
                 break
     path = np.concatenate([resampled[:1], resampled])
     return replace(chains, path=path), n_effective >= FEWEST_WEIGHTS
 
 
 def _resampled(points: Array, log_weights: Array, seed: int) -> Array:
-    """(step, chain, column), from `points` (round, step, chain, column).
+    """(step, chain, column), from `points` (batch, step, chain, column).
 
     Systematic resampling keeps the order of the chains, so that their diagnostics see its repeats.
     """

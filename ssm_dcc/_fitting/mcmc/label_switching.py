@@ -8,7 +8,7 @@ from ssm_dcc._inputs.draws import draw_at, evenly_spaced
 from ssm_dcc._states.relabelling import MOST_LABELS, Relabeller, as_forward_engine
 from ssm_dcc._types import Array
 
-TRIAL_DRAWS = 100
+SCREENED_DRAWS = 100
 STEADY_SHARE = 0.95
 """If this many draws label the states alike, the labels do not switch."""
 
@@ -58,7 +58,7 @@ def invariants(target: Target, chains: Array) -> Array | None:
     if not _has_labels(target):
         return None
     points = chains.reshape(-1, chains.shape[2])
-    some = points[np.unique(evenly_spaced(len(points), TRIAL_DRAWS))]
+    some = points[np.unique(evenly_spaced(len(points), SCREENED_DRAWS))]
     if _relabelled(target, some)[0].mean() > STEADY_SHARE:
         return None
     summaries = _relabelled(target, points)[1]

@@ -16,13 +16,13 @@ from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
-CHAINS = 8
-VARIANCE = 0.7
+FEWEST_CHAINS = 8
+PMMH_VARIANCE = 0.7
 """Of the log-likelihood estimate. About 1 costs least (Doucet et al. 2015); less is safer."""
 WARM_UP_ROUNDS = 3
 ROUNDS_ON_A_RIDGE = 5
 """Each round reaches further along a curved ridge, and the transform must know its ends."""
-SEGMENT = 25
+SEGMENT_STEPS = 25
 HOPELESS_STEPS = 4
 
 
@@ -72,7 +72,7 @@ class Metropolis:
 
     def start(self, points: Array) -> WarmUp:
         alike = label_switching.commonest_labelling(self.target, points)
-        n_chains = max(CHAINS, self.target.engine.batch_size)
+        n_chains = max(FEWEST_CHAINS, self.target.engine.batch_size)
         rng = stream(self.runner.seed, FitStream.WARM_UP)
         chosen = rng.permutation(max(len(alike), n_chains))[:n_chains] % len(alike)
         return WarmUp(alike if len(alike) > 1 else points, alike[chosen], self.target.n_particles)
@@ -90,13 +90,13 @@ class Metropolis:
         target, variance = replace(self.target, n_particles=tuning.n_particles), tuning.variance
         if target.engine.has_noisy_likelihood and round_ != 1:
             key = key_for(runner.seed, FitStream.PARTICLE_COUNT, round_)
-            wanted = VARIANCE if runner.tunes_particles else None
+            wanted = PMMH_VARIANCE if runner.tunes_particles else None
             target, variance = target.tuned(central(target, pool), wanted, key)
             if is_hopeless(variance):
                 return replace(tuning, n_particles=target.n_particles, variance=variance)
         fresh = runner.evaluate(target, tuning.points[:, UNCONSTRAINED], FitStream.WARM_UP, round_)
         points = np.where(np.isfinite(fresh[:, LOG_LIKELIHOOD:]), fresh, tuning.points)
-        n_steps = (20 + 10 * target.prior.size) * (round_ + 1) * CHAINS // len(points)
+        n_steps = (20 + 10 * target.prior.size) * (round_ + 1) * FEWEST_CHAINS // len(points)
         proposal = _proposal(target, pool, 0.5, smallest_step=0.4 if round_ else 0.1)
         walked = runner.walk(target, points, proposal, n_steps, FitStream.WARM_UP, round_, 1)
         visited = walked.path[n_steps // 4 :].reshape(-1, points.shape[1])
@@ -121,6 +121,6 @@ class Metropolis:
         screens = target.engine.has_noisy_likelihood
         proposal = _proposal(target, tuning.pool, tuning.jump_share, screens=screens)
         points, done = chains.path[-1], len(chains.path)
-        n_steps = HOPELESS_STEPS if is_hopeless(tuning.variance) else max(SEGMENT, done // 20)
+        n_steps = HOPELESS_STEPS if is_hopeless(tuning.variance) else max(SEGMENT_STEPS, done // 20)
         walked = self.runner.walk(target, points, proposal, n_steps, FitStream.SAMPLING, done)
         return Chains(walked.path, walked.undefined, walked.accepted.sum(), walked.accepted.size)

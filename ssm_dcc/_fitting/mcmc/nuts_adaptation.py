@@ -13,10 +13,10 @@ from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
-CHAINS = 4
+NUTS_CHAINS = 4
 WINDOWS = (12, 25, 50, 25)
 """The draws of each chain. After each but the last, the mass matrix is learnt anew."""
-SEGMENT = 50
+SEGMENT_DRAWS = 50
 MOST_GRADIENTS = 100_000
 PRIOR_DRAWS = 10
 """The last mass matrix counts for this many draws, and for one more with each coordinate."""
@@ -117,7 +117,7 @@ class Nuts:
 
     def start(self, points: Array) -> Tuning:
         size = self.target.prior.size
-        return Tuning(points[:CHAINS], np.linalg.cholesky(self.covariance), first_step(size))
+        return Tuning(points[:NUTS_CHAINS], np.linalg.cholesky(self.covariance), first_step(size))
 
     def share_done(self, tuning: Tuning) -> float:
         return sum(WINDOWS[: tuning.n_windows]) / sum(WINDOWS)
@@ -136,12 +136,12 @@ class Nuts:
         return Tuning(window.path[-1], factor, window.step, number + 1)
 
     def limits(self, tuning: Tuning, n_draws: int) -> Limits:
-        fewest = max(-(-n_draws // CHAINS), 100)
+        fewest = max(-(-n_draws // NUTS_CHAINS), 100)
         wanted = max(FEWEST_EFFECTIVE, 0.55 * n_draws)
         return Limits(wanted, fewest, max(2000, 4 * fewest), MOST_GRADIENTS)
 
     def extend(self, tuning: Tuning, chains: Chains) -> Chains:
-        n_draws = min(SEGMENT, max(chains.goal - len(chains.path), 10))
+        n_draws = min(SEGMENT_DRAWS, max(chains.goal - len(chains.path), 10))
         tuning = replace(tuning, points=chains.path[-1])
         window = self._advance(tuning, n_draws, False, FitStream.SAMPLING, len(chains.path))
         moves = window.transitions

@@ -13,17 +13,17 @@ from ssm_dcc._fitting.target import LIKELIHOOD, Target
 from ssm_dcc._inputs.draws import draw_at
 from ssm_dcc._types import Array
 
-STEPS = 150
+ASCENT_STEPS = 150
 MOST_RESTARTS = 8
 STRIDES = 12
 STATIONARY = 0.02
 """The most that a Newton step may promise. In a collapse it promises about 1 for each value."""
-ROUNDING = 1e-6
+TINY_STEP = 1e-6
 """A collapse is lost by a step of this relative size to either side. A kink or a wall is not."""
 LAST_DIGITS = 1e-12
 """At this width, rounding can fake a stationary point."""
-LOST = 0.25
-NECK = 10.0
+COLLAPSE_FALL = 0.25
+FUNNEL_RISE = 10.0
 """The rise of the log prior for each coordinate, once a spread has shrunk by about e**10."""
 HIGHEST_Z = 200.0
 """A spread that collapses around a fixed value has no such peak, but its density overflows.
@@ -44,7 +44,7 @@ def climb(target: Target, unconstrained: Array, inverse: Array) -> tuple[BfgsSta
     bfgs = BfgsState.starting(target, unconstrained[None], inverse)
     for restart in range(MOST_RESTARTS):
         before = bfgs.log_densities[0]
-        reached = ascend(target, bfgs, STEPS, tolerance_for(target)).log_densities[0]
+        reached = ascend(target, bfgs, ASCENT_STEPS, tolerance_for(target)).log_densities[0]
         scanned = scan(target, _strided(target, bfgs), target.thresholds)
         if (scanned != bfgs.unconstrained[0]).any():
             bfgs = BfgsState.starting(target, scanned[None], inverse)
@@ -62,7 +62,7 @@ def _strided(target: Target, bfgs: BfgsState) -> Array:
     """The best of ever longer moves uphill, since a maximum may lie any distance from the prior."""
     prior, point = target.prior, bfgs.unconstrained[0]
     slopes = bfgs.gradients[0] * prior.widths_at(point) * prior.is_linear
-    if target.weights != LIKELIHOOD or not (np.abs(slopes) > ROUNDING).any():
+    if target.weights != LIKELIHOOD or not (np.abs(slopes) > TINY_STEP).any():
         return point
     k = np.abs(slopes).argmax()
     points = np.tile(point, (STRIDES, 1))
@@ -74,23 +74,23 @@ def _strided(target: Target, bfgs: BfgsState) -> Array:
 def is_degenerate(target: Target, unconstrained: Array, is_stationary: bool) -> bool:
     """Whether an ascent that could go no further has ended in a collapse."""
     return (
-        _is_narrower(target, unconstrained, LAST_DIGITS if is_stationary else ROUNDING)
-        or _is_in_the_neck(target, unconstrained)
+        _is_narrower(target, unconstrained, LAST_DIGITS if is_stationary else TINY_STEP)
+        or _is_in_a_funnel(target, unconstrained)
         or (not is_stationary and _overflows(target, unconstrained))
     )
 
 
 def _is_narrower(target: Target, unconstrained: Array, rounding: float) -> bool:
     steps = np.diag(rounding * target.prior.scales_at(unconstrained))
-    return bool((target.falls(unconstrained, steps).min(axis=0) > LOST).any())
+    return bool((target.falls(unconstrained, steps).min(axis=0) > COLLAPSE_FALL).any())
 
 
-def _is_in_the_neck(target: Target, unconstrained: Array) -> bool:
+def _is_in_a_funnel(target: Target, unconstrained: Array) -> bool:
     """Whether the effects of a hierarchy have collapsed onto their mean, for a joint density."""
     if target.weights.density == target.weights.jacobian or not target.prior.hyperparameters:
         return False
     at_point, at_centre = target.prior.constrain(np.vstack([unconstrained, target.prior.centre]))[1]
-    return bool(at_point > at_centre + NECK * target.prior.size)
+    return bool(at_point > at_centre + FUNNEL_RISE * target.prior.size)
 
 
 def _overflows(target: Target, unconstrained: Array) -> bool:

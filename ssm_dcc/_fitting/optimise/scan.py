@@ -16,10 +16,10 @@ from ssm_dcc._types import Array
 FEWEST_POINTS = 15
 DENSE_POINTS = 207
 """For a threshold, or a wave, whose many peaks a few points may all miss."""
-MOST_POINTS = 2**14
+MOST_LINE_POINTS = 2**14
 MOST_COST = 2e9
 """Nanoseconds of likelihoods for one line."""
-ROUNDING = 1e-3
+LEAST_PEAK = 1e-3
 """A smaller rise between neighbours is no peak."""
 SMOOTH_PEAKS = 2
 """A line with no more has been resolved, however few its points."""
@@ -44,7 +44,7 @@ def _best_value(target: Target, point: Array, k: int, rng: np.random.Generator) 
     positions = np.r_[point[k], target.prior.sample(count, rng)[:, k]]
     values = along(positions)
     n_peaks = SMOOTH_PEAKS
-    while len(positions) < min(MOST_POINTS, MOST_COST / target.engine.cost):
+    while len(positions) < min(MOST_LINE_POINTS, MOST_COST / target.engine.cost):
         before, n_peaks = n_peaks, _count_peaks(values[np.argsort(positions)])
         if n_peaks <= before or target.engine.has_noisy_likelihood:
             break
@@ -60,5 +60,5 @@ def _best_value(target: Target, point: Array, k: int, rng: np.random.Generator) 
 
 def _count_peaks(values: Array) -> int:
     rises = np.diff(values[np.isfinite(values)])
-    directions = np.sign(rises[np.abs(rises) > ROUNDING])
+    directions = np.sign(rises[np.abs(rises) > LEAST_PEAK])
     return int((np.diff(np.r_[1, directions, -1]) < 0).sum())

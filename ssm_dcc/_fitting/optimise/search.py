@@ -10,9 +10,9 @@ import numpy as np
 
 from ssm_dcc._fitting.coordinates import MOST_ENTRIES, jumping
 from ssm_dcc._fitting.optimise.bfgs import BfgsState, ascend
-from ssm_dcc._fitting.optimise.climb import MOST_RESTARTS, STEPS, climb, is_degenerate
+from ssm_dcc._fitting.optimise.climb import ASCENT_STEPS, MOST_RESTARTS, climb, is_degenerate
 from ssm_dcc._fitting.optimise.scan import scan
-from ssm_dcc._fitting.optimise.starts import TOLERANCE, InitialPoints
+from ssm_dcc._fitting.optimise.starts import LEAST_RISE, InitialPoints
 from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.target import LIKELIHOOD, POSTERIOR, PriorWeights, Target
 from ssm_dcc._results.notes import Note, NoteKind
@@ -24,13 +24,13 @@ from ssm_dcc._types import Array
 GUARD = PriorWeights(0.1, 0.1)
 """While it searches, this much of the prior keeps it off the flat edges of the coordinates."""
 MOST_SEARCHES = 3
-MOST_ROUNDS = 10
+ROUNDS_PER_SEARCH = 10
 SAME_MODE = 0.1
 """Modes whose log densities differ by less are taken for one, or for its mirror image."""
 SAME_ROUGH_MODE = 10.0
 """The same for an approximation with jumps of its own, as under heavy tails. They make many local
 modes, which only the filters that follow the search can rank."""
-NEIGHBOURS = np.array([-0.3, -0.1, -0.03, 0.03, 0.1, 0.3])
+THRESHOLD_MOVES = np.array([-0.3, -0.1, -0.03, 0.03, 0.1, 0.3])
 """Moves of a threshold, in the prior's standard deviations."""
 MOST_RIVALS = 3
 RIVAL_GAP = 3.0
@@ -68,8 +68,8 @@ class _Search:
         self._target = replace(target, weights=guarded)
         # A prior may bound a collapse, which is still no mode. A hierarchy has one of its own.
         is_joint = target.weights != POSTERIOR and target.prior.hyperparameters
-        is_own = target.weights == LIKELIHOOD or is_joint
-        self._judged = target if is_own else replace(target, weights=GUARD)
+        is_judged_as_it_is = target.weights == LIKELIHOOD or is_joint
+        self._judged = target if is_judged_as_it_is else replace(target, weights=GUARD)
         self._same = SAME_MODE
         self._climbed: dict[tuple[PriorWeights, bytes], BfgsState] = {}
 
@@ -95,11 +95,11 @@ class _Search:
         if not target.thresholds or target.weights == POSTERIOR or top.is_degenerate[0]:
             return top
         axes = np.diag(target.prior.widths)[list(target.thresholds)]
-        moves = np.vstack([share * axes for share in NEIGHBOURS])
+        moves = np.vstack([share * axes for share in THRESHOLD_MOVES])
         for _ in range(MOST_RESTARTS):
             near = BfgsState.starting(target, top.unconstrained + moves, top.inverse_hessians[0])
-            near = ascend(target, near, STEPS, TOLERANCE).best_first()
-            if not (near.log_densities > top.log_densities[0] + TOLERANCE).any():
+            near = ascend(target, near, ASCENT_STEPS, LEAST_RISE).best_first()
+            if not (near.log_densities > top.log_densities[0] + LEAST_RISE).any():
                 break
             if (higher := self._top(target, near, 0)).is_degenerate[0]:
                 break
@@ -143,7 +143,7 @@ class _Search:
 
     def _modes_from(self, starts: BfgsState, best: float) -> BfgsState:
         """Only a mode that would become the best is worth the test for a collapse."""
-        modes = ascend(self._target, starts, STEPS, TOLERANCE).best_first()
+        modes = ascend(self._target, starts, ASCENT_STEPS, LEAST_RISE).best_first()
         for k in range(len(modes.points) if self._target.thresholds else 0):
             top = self._top(self._target, modes, k)
             modes.points[k], modes.log_densities[k] = top.points[0], top.log_densities[0]
@@ -160,7 +160,7 @@ class _Search:
         initial = InitialPoints(target, stream(seed, FitStream.SEARCH, number))
         modes = None
         best, point, n_idle = -np.inf, None, 0
-        for round_ in range(MOST_ROUNDS):
+        for round_ in range(ROUNDS_PER_SEARCH):
             guesses = initial.guesses(point)
             section = f"search {number}.{round_}"
             if not (new := saved.get(section, BfgsState)):

@@ -25,8 +25,8 @@ STEP_COST = 1e6
 """Nanoseconds of likelihoods for one step of a round's starts."""
 FEWEST_STARTS = 3
 MOST_STARTS = 12
-TRIAL_STEPS = 15
-TOLERANCE = 2e-3
+SHORT_ASCENT = 15
+LEAST_RISE = 2e-3
 PRIOR_ROUNDS = 24
 STARTED_SHARE = 16
 """One in so many of the prior's draws has the user's starting values."""
@@ -120,7 +120,7 @@ class InitialPoints:
         bfgs = BfgsState.starting(target, points, np.diag(widths**2))
         steepest = np.abs(bfgs.gradients * widths).max(axis=1)
         bfgs.inverse_hessians /= np.maximum(steepest, 1.0)[:, None, None]
-        return ascend(target, bfgs, TRIAL_STEPS, TOLERANCE).best_first()
+        return ascend(target, bfgs, SHORT_ASCENT, LEAST_RISE).best_first()
 
     def _expected(self, starts: Starts, guesses: list[Array]) -> Target:
         """EM's objective, whose data sets are guesses at the states."""
@@ -153,7 +153,7 @@ class InitialPoints:
         expected = self._expected(starts, rearranged + fresh)
         points = pooled.unconstrained.repeat(len(expected.datasets), axis=0)
         fitted = BfgsState.starting(expected, points, pooled.inverse_hessians[0])
-        ascend(expected, fitted, TRIAL_STEPS, 0.1)
+        ascend(expected, fitted, SHORT_ASCENT, 0.1)
         bfgs = BfgsState.starting(self._target, fitted.unconstrained, fitted.inverse_hessians)
         bfgs.is_independent[: len(rearranged)] = False
-        return ascend(self._target, bfgs, TRIAL_STEPS, TOLERANCE)
+        return ascend(self._target, bfgs, SHORT_ASCENT, LEAST_RISE)
