@@ -89,12 +89,8 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
         metavar="CODE",
         help="a further code for a gap, such as -999; repeat for more",
     )
-    add(
-        "--time-unit",
-        default="years",
-        metavar="UNIT",
-        help="for dates: years (default), weeks, days, hours, minutes or seconds",
-    )
+    add("--time-unit", default="years", metavar="UNIT",
+        help="for dates: years (default), weeks, days, hours, minutes or seconds")  # fmt: skip
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--day-first", action="store_true", default=None, help="01/02/2020 is 1 February")
     add(
@@ -110,31 +106,15 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the run").add_argument
-    add(
-        "--fixed",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="a known parameter, taken out of the prior; repeat for more",
-    )
-    add(
-        "--start",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="one more starting value for the fit; repeat for more",
-    )
+    add("--fixed", action="append", default=[], metavar="NAME=VALUE",
+        help="a known parameter, taken out of the prior; repeat for more")  # fmt: skip
+    add("--start", action="append", default=[], metavar="NAME=VALUE",
+        help="one more starting value for the fit; repeat for more")  # fmt: skip
     add(
         "--draws", metavar="FILE", help="a table of posterior draws; or mle or map, for an estimate"
     )
-    add(
-        "--probes",
-        type=_names,
-        action="extend",
-        default=[],
-        metavar="A,B",
-        help="your own statistics: functions of the model file, or of NumPy",
-    )
+    add("--probes", type=_names, action="extend", default=[], metavar="A,B",
+        help="your own statistics: functions of the model file, or of NumPy")  # fmt: skip
     for name, text in COUNTS.items():
         add(
             f"--{name.replace('_', '-')}",
@@ -164,12 +144,9 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"ssm-dcc {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
     validate = commands.add_parser(
-        "validate",
-        help="check a model file against a table",
-        description=question,
-        usage="%(prog)s MODEL.py[:Name] DATA [options]",
-        epilog=_EXAMPLES,
-    )
+        "validate", help="check a model file against a table", description=question,
+        usage="%(prog)s MODEL.py[:Name] DATA [options]", epilog=_EXAMPLES,
+    )  # fmt: skip
     validate.add_argument(
         "model", help="a file with a model class and a `prior`; it is run as code"
     )
@@ -178,23 +155,20 @@ def make_parser() -> argparse.ArgumentParser:
     _add_run_options(validate)
     listed = "\n".join(f"  {name:<23}{example.summary}" for name, example in EXAMPLES.items())
     example = commands.add_parser(
-        "example",
-        help="run or copy a ready-made example",
-        usage="%(prog)s NAME [options]",
+        "example", help="run or copy a ready-made example", usage="%(prog)s NAME [options]",
         description=f"Run an example and write NAME-report.html. The names:\n\n{listed}",
         epilog=_EXAMPLES,
-    )
+    )  # fmt: skip
     example.add_argument(
         "name", choices=EXAMPLES, metavar="NAME", type=lambda s: s.replace("_", "-")
     )
     example.add_argument("--copy", action="store_true", help="copy its model and data here instead")
     _add_run_options(example)
     compare = commands.add_parser(
-        "compare",
-        help="rank the saved results of several models",
+        "compare", help="rank the saved results of several models",
         description="Rank results of the same data by their AIC, or by their elpd if they are "
         "posteriors.",
-    )
+    )  # fmt: skip
     compare.add_argument("results", nargs="+", metavar="RESULT", help="a file written by --save")
     compare.add_argument("--table", metavar="FILE", help="write the table too; .csv or .xlsx")
     compare.add_argument("--json", action="store_true", help="print JSON in place of the table")

@@ -49,9 +49,8 @@ def corrected(
     is_finite = np.isfinite(errors)
     if is_finite.sum() < 2 * unbiased.prior.size + 2:
         return approximate
-    variances = np.full(
-        is_finite.sum(), np.clip(variance, WEIGHT_VARIANCE / 10, 1 / WEIGHT_VARIANCE)
-    )
+    variance = np.clip(variance, WEIGHT_VARIANCE / 10, 1 / WEIGHT_VARIANCE)
+    variances = np.full(is_finite.sum(), variance)
     sample = NoisyValues(unconstrained[is_finite], errors[is_finite], variances)
     axes = np.diag(unconstrained.std(axis=0) + 1e-300)
     return replace(approximate, surface=kriging(sample, unconstrained.mean(axis=0), axes))
