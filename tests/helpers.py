@@ -29,6 +29,8 @@ RARE = 1e-4
 Z = stats.norm.isf(RARE / 2)
 N_FOR_SIZE = 200
 """As many p-values as `keeps_its_size` needs."""
+PROMISED_ESS = 400
+"""The effective sample size that a fit runs until."""
 USUAL_SPREAD = 0.1
 """Of the log-likelihood that `particles` estimates for the tests' short series."""
 
@@ -187,13 +189,17 @@ def engine_for(kind, model, theta, n_times, n_components=1):
 
 
 def matches(posterior, name, grid, density):
-    """Whether the draws have the mean and the variance of a density on a grid."""
+    """Whether the draws have the mean and the variance of a density on a grid.
+
+    The tolerance comes from that density and the promised ESS, so chains that mix worse fail.
+    """
     weights, draws = density / density.sum(), posterior.draws[name]
     for values, on_grid in (
         (draws, grid),
         ((draws - weights @ grid) ** 2, (grid - weights @ grid) ** 2),
     ):
-        if abs(values.mean() - weights @ on_grid) > Z * values.std() / np.sqrt(posterior.ess[name]):
+        mean = weights @ on_grid
+        if abs(values.mean() - mean) > Z * np.sqrt(weights @ (on_grid - mean) ** 2 / PROMISED_ESS):
             return False
     return True
 

@@ -39,6 +39,19 @@ def share(probability, n):
     return tuple(np.array(stats.binom.interval(1 - RARE, n, probability)) / n)
 
 
+def few(probability, n):
+    """The range of a share of n rare events, which a new seed exceeds once in a hundred times.
+
+    A quick study has so few data sets that `share` would let half of them be false alarms.
+    """
+    return 0, stats.binom.isf(0.01, n, probability) / n
+
+
+def most(probability, n):
+    """The same for events that seldom fail to happen."""
+    return 1 - few(1 - probability, n)[1], 1
+
+
 def cell(label, column):
     """The pattern of a number in a table's row. It skips standard errors and bracketed figures."""
     number = r"[\d.]+"
@@ -109,10 +122,20 @@ FIGURES = {
     "studies/fitting": [(cell("Maximum", 1), (1, 1)), (cell("Posterior", 1), (1, 1))],
     # "auto" takes 8 to 64 draws of 150 data sets, and the default takes 80,000 filters.
     "studies/agreement": [(cell("All", 4), (0.01, 0.12))],
-    "studies/false_alarms": [(cell("All", 2), share(0.05, 8)), (cell("All", 4), (0, 0))],
+    "studies/false_alarms": [(cell("All", 2), few(0.05, 8)), (cell("All", 4), (0, 0))],
     # On the exact engine, every likelihood and every maximum is that of enumeration.
     "studies/accuracy": [(cell("All", 2), (1, 1)), (cell("All", 3), (1, 1))],
-    "studies/size": [(r" 3 +([\d.]+)$", share(0.05, 9 * 3))],
+    "studies/size": [(r" 3 +([\d.]+)$", few(0.05, 9 * 3))],
+    # Of eight faults about six are found, at the rates in docs/measurements.md.
+    "studies/blame": [
+        (cell("All", 1), (3, 8)),
+        (cell("All", 2), most(0.88, 6)),
+        (cell("All", 3), few(0.01, 6)),
+        (cell("All", 4), most(0.96, 6)),
+    ],
+    # The rates 3, 10 and 22 lie far apart, so two states never win, and four never clearly.
+    "studies/comparison": [(cell("1", 2), (0, 0))],
+    "studies/forecasts": [(r" 2 +([\d.]+)$", most(0.95, 6 * 2))],
     # benchmarks/run prints only times, and itself asserts that its likelihoods equal the peers'.
 }
 

@@ -17,7 +17,15 @@ from models import gaussian_hmm
 from ssm_dcc._cli.main import main
 from ssm_dcc._comparison import psis
 from ssm_dcc._engines import noisy_likelihood
-from tests.helpers import ROOT, Level, ar1_covariance, gaussian_terms, model_from, verdict
+from tests.helpers import (
+    PROMISED_ESS,
+    ROOT,
+    Level,
+    ar1_covariance,
+    gaussian_terms,
+    model_from,
+    verdict,
+)
 
 SLOW = pytest.mark.slow
 
@@ -114,7 +122,7 @@ def test_a_panel_leaves_out_whole_series_as_refitting_does():
     without = special.log_softmax(terms.sum(0) - terms + stats.norm(0, 5).logpdf(grid), axis=1)
     refitted = special.logsumexp(without + terms, axis=1)
     # One free parameter spreads the log-likelihood with a variance of about one.
-    error = 2 / np.sqrt(result.posterior.ess["mean"])
+    error = 2 / np.sqrt(PROMISED_ESS)
     assert ssm_dcc.compare({"a": result}).elpd["a"] == pytest.approx(refitted.sum(), abs=4 * error)
     assert result.to_arviz().log_likelihood["z"].shape[2] == 12
 

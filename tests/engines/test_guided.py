@@ -16,7 +16,6 @@ from ssm_dcc._compiler.graph import PARTICLE, Graph
 from ssm_dcc._engines.guided.engine import GuidedEngine
 from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._numerics import matrices
-from ssm_dcc._states.smoothing import DRAWN_PATHS
 from ssm_dcc.distributions import EulerSteps
 from tests.helpers import (
     Level,
@@ -178,7 +177,7 @@ def test_it_agrees_with_the_bootstrap_filter(name):
     )
     guided = engine_of(model, y, engine="guided", condition_on=2)
     plain = engine_of(model, y, engine="compiled", n_particles=20_000)
-    error = plain.paths.std(axis=0).mean() * np.sqrt(2 / DRAWN_PATHS)  # Each is a mean of paths.
+    error = plain.paths.std(axis=0).mean() * np.sqrt(2 / 1000)  # Each is a mean of 1,000 paths.
     assert np.abs(guided.states - plain.states).mean() < Z * error
     assert np.abs(guided.residuals - plain.residuals).mean() < 0.02
 

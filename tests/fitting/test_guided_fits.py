@@ -144,7 +144,9 @@ def test_the_maximum_is_that_of_quadrature():
     )
     assert found.engine == "guided"
     assert counts_likelihood(SMALL_COUNTS, found.draws["sd"][0], 2.0) > -best.fun - 0.01
-    assert abs(found.log_likelihood + best.fun) < 0.01 + Z * found.log_likelihood_standard_error
+    most_error = 0.03
+    assert found.log_likelihood_standard_error < most_error
+    assert abs(found.log_likelihood + best.fun) < 0.01 + Z * most_error
 
 
 @pytest.mark.slow

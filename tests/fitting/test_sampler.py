@@ -15,7 +15,15 @@ from ssm_dcc._engines.interface import Engine
 from ssm_dcc._fitting.mcmc.diagnostics import diagnose
 from ssm_dcc._inputs.draws import draw_at
 from ssm_dcc._priors.prior import Prior
-from tests.helpers import SMALL, Z, ar1_covariance, engine_for, gaussian_terms, matches
+from tests.helpers import (
+    PROMISED_ESS,
+    SMALL,
+    Z,
+    ar1_covariance,
+    engine_for,
+    gaussian_terms,
+    matches,
+)
 
 QUIET = {"rng": 0, "progress": False}
 
@@ -88,7 +96,7 @@ def test_a_dirichlet_prior_gives_its_conjugate_posterior():
 
     posterior = ssm_dcc.fit(Die, [0, 0, 0, 2], {"p": stats.dirichlet([1, 2, 0.5])}, **QUIET)
     exact = stats.dirichlet([4, 2, 1.5])
-    errors = np.sqrt(exact.var() / posterior.ess["p"])
+    errors = np.sqrt(exact.var() / PROMISED_ESS)
     assert np.all(np.abs(posterior.draws["p"].mean(axis=0) - exact.mean()) < Z * errors)
 
 
@@ -97,7 +105,8 @@ def test_swapped_labels_are_no_failure_to_mix():
     posterior = ssm_dcc.fit(PoissonHMM, y, prior_for(2, 10), **QUIET)
     assert not any("poorly" in note for note in posterior.notes)
     rates = np.sort(posterior.draws["rates"], axis=1)
-    assert np.all(np.abs(rates.mean(axis=0) - [3, 12]) < Z * rates.std(axis=0))
+    errors = np.sqrt([3 / 53, 12 / 27])  # Of a Poisson mean, from the expected rows in each state.
+    assert np.all(np.abs(rates.mean(axis=0) - [3, 12]) < Z * errors)
 
 
 def test_the_recorded_forward_algorithm_agrees_with_one_model_at_a_time():
