@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import re
 from typing import Any, NoReturn
 
 from ssm_dcc._cli.examples import EXAMPLES
@@ -15,6 +16,11 @@ COUNTS = {
     "calibrate": "calibrate the p-value on N refitted replicates; try 100 (0)",
     "n_jobs": "workers (all cores)",
 }
+_OTHERS = (
+    "engine decimal sheet time_unit time_format missing draws fixed start checkpoint by "
+    "covariates time encoding"
+)
+_KEYWORDS = "|".join([*COUNTS, *_OTHERS.split()])
 _EXAMPLES = """examples:
   ssm-dcc example kangaroo --n-draws auto    run an example, and write its report
   ssm-dcc example kangaroo --copy            copy its model and data here, to edit
@@ -25,6 +31,21 @@ _EXAMPLES = """examples:
   ssm-dcc compare plain.npz rain.npz         rank results that --save wrote
 
 The exit status is 0 for a finished run, whatever its verdict, and 2 for bad input."""
+
+
+def in_flags(text: str) -> str:
+    """The library's advice, with its keywords spelt as options."""
+    text = text.replace("day_first=True", "--day-first").replace("day_first=False", "--month-first")
+    text = text.replace('draws="mle"', "--draws mle")
+    text = text.replace("`rng`", "`--seed`").replace(", or a numpy Generator", "")
+
+    text = re.sub(r"time=\[(.*?)\]", lambda m: "--time " + re.sub('"|(?<=,) ', "", m[1]), text)
+
+    def flag(match: re.Match[str]) -> str:
+        space = " " if match[0].endswith("=") else ""
+        return "--" + match[1].replace("_", "-") + space
+
+    return re.sub(rf"(?<=[ `])({_KEYWORDS})(?:=(?=[\d\"'-])|(?=`))", flag, text)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from ssm_dcc._diagnosis import gains
-from ssm_dcc._diagnosis.sample import MOST_PREDICTORS, Law, Sample
+from ssm_dcc._diagnosis.sample import MOST_PREDICTORS, LawNoise, Sample
 from ssm_dcc._results.diagnosis import Repair
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.periods import Period, period_text
@@ -42,7 +42,7 @@ class Candidate:
         return self.repair.law, self.repair.fault, self.repair.subject
 
 
-Fault = Callable[[Law, Sample], Iterator[Candidate]]
+Fault = Callable[[LawNoise, Sample], Iterator[Candidate]]
 
 
 def _best(candidates: list[Candidate]) -> Iterator[Candidate]:
@@ -55,22 +55,22 @@ def _best(candidates: list[Candidate]) -> Iterator[Candidate]:
 
 
 def _forms(
-    law: Law, sample: Sample, repair: Repair, scores: Array, longest_step: float = np.inf
+    law: LawNoise, sample: Sample, repair: Repair, scores: Array, longest_step: float = np.inf
 ) -> list[Candidate]:
     """From `scores` (data set, component, direction): for each component alone, and for all."""
     options = [(name, scores[:, j]) for j, name in enumerate(law.components)]
     if len(options) > 1:
         options.append(("", scores.reshape(len(scores), -1)))
     found = []
-    for component, own in options:
-        if SETS_PER_DIRECTION * own.shape[1] < len(own):
-            values, sign = gains.score_gains(own, sample.scores, longest_step)
-            form = replace(repair, component=component, sign=sign if own.shape[1] == 1 else 0)
+    for component, chosen in options:
+        if SETS_PER_DIRECTION * chosen.shape[1] < len(chosen):
+            values, sign = gains.score_gains(chosen, sample.scores, longest_step)
+            form = replace(repair, component=component, sign=sign if chosen.shape[1] == 1 else 0)
             found.append(Candidate(form, gains.net_of_chance(values)))
     return found
 
 
-def _repair(law: Law, fault: str, subject: str = "", form: str = "") -> Repair:
+def _repair(law: LawNoise, fault: str, subject: str = "", form: str = "") -> Repair:
     return Repair(law.name, fault, subject, 0.0, form=form)
 
 
@@ -84,12 +84,12 @@ def _time(sample: Sample) -> Array:
     return (sample.t - sample.t.mean()) / (sample.t.std() + TINY)
 
 
-def _present_state(law: Law, sample: Sample) -> Array:
+def _present_state(law: LawNoise, sample: Sample) -> Array:
     """The state that the law is given."""
     return sample.lagged(sample.state_predictors, 1 if law.name == "PX" else 0)
 
 
-def outliers(law: Law, sample: Sample) -> Iterator[Candidate]:
+def outliers(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if not (law.is_normal and law.has_noise):
         return
     # A row that reveals next to nothing has a residual that is one small number over another.
@@ -109,7 +109,7 @@ def outliers(law: Law, sample: Sample) -> Iterator[Candidate]:
     yield from _best(found)
 
 
-def covariate(law: Law, sample: Sample) -> Iterator[Candidate]:
+def covariate(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     rows = slice(len(sample.t))
     for basis in sample.bases:
         forms = {"curved": basis.curves[rows]} if basis.has_pattern else {}
@@ -122,7 +122,7 @@ def covariate(law: Law, sample: Sample) -> Iterator[Candidate]:
         yield from _best(found)
 
 
-def trend(law: Law, sample: Sample) -> Iterator[Candidate]:
+def trend(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     constant = law.shifts.sum(axis=2, keepdims=True)
     yield from _best(_forms(law, sample, _repair(law, "mean"), constant))
     yield from _best(
@@ -134,7 +134,7 @@ def _trends(sample: Sample) -> Array:
     return np.vander(_time(sample), 3)
 
 
-def function_of_state(law: Law, sample: Sample) -> Iterator[Candidate]:
+def function_of_state(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if not law.is_normal:
         return
     state = _present_state(law, sample)
@@ -142,11 +142,11 @@ def function_of_state(law: Law, sample: Sample) -> Iterator[Candidate]:
     repair = _repair(law, "mean", "the state")
     step = LONGEST_STEP if law.has_noise and law.name == "PY" else np.inf
     forms = [_forms(law, sample, repair, np.concatenate(pair, axis=2), step) for pair in pairs]
-    for best in _best([form for own in forms for form in own]):
+    for best in _best([form for group in forms for form in group]):
         yield replace(best, gains=best.gains * sample.scale)
 
 
-def _clustering(law: Law, sample: Sample) -> Array:
+def _clustering(law: LawNoise, sample: Sample) -> Array:
     """The autocovariance of the sizes, beyond what that of normal noise would cause."""
     n = np.maximum((law.shares > 0).sum(axis=2), 1)
     total = np.zeros(law.mean_square.shape)
@@ -157,7 +157,7 @@ def _clustering(law: Law, sample: Sample) -> Array:
     return total
 
 
-def spread(law: Law, sample: Sample) -> Iterator[Candidate]:
+def spread(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if not (law.is_normal and law.has_noise):
         return
     sizes = law.sizes
@@ -168,7 +168,7 @@ def spread(law: Law, sample: Sample) -> Iterator[Candidate]:
     }
     for subject, options in scores.items():
         repair = _repair(law, "spread", subject)
-        forms = [form for own in options for form in _forms(law, sample, repair, own)]
+        forms = [form for option in options for form in _forms(law, sample, repair, option)]
         if subject == "earlier noise":  # No larger model makes sizes alternate.
             forms = [form for form in forms if form.repair.sign > 0]
         yield from _best(forms)
@@ -178,7 +178,7 @@ def spread(law: Law, sample: Sample) -> Iterator[Candidate]:
         yield from _best(_forms(law, sample, repair, sizes @ columns))
 
 
-def memory(law: Law, sample: Sample) -> Iterator[Candidate]:
+def memory(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     is_px = law.name == "PX"
     predictors = {
         "an earlier state": sample.lagged(sample.state_predictors, 2 if is_px else 1),
@@ -202,12 +202,12 @@ def memory(law: Law, sample: Sample) -> Iterator[Candidate]:
         is_bounded = law.has_noise and (not is_px or "noise" in subject)
         step = LONGEST_STEP if is_bounded else np.inf
         repair = _repair(law, "memory", subject)
-        forms = [form for own in options for form in _forms(law, sample, repair, own, step)]
+        forms = [form for option in options for form in _forms(law, sample, repair, option, step)]
         for best in _best(forms):
             yield replace(best, gains=best.gains * sample.scale)
 
 
-def correlation(law: Law, sample: Sample) -> Iterator[Candidate]:
+def correlation(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if not (law.is_normal and law.has_noise):
         return
     found = []
@@ -231,7 +231,7 @@ def dispersions(sample: Sample) -> Iterator[Candidate]:
             options = [(name, law.mean_square[:, j]) for j, name in enumerate(law.components)]
             if len(options) > 1:
                 options.append(("", law.mean_square.mean(axis=1)))
-            tests += [(law, name, *_dispersion_test(own, sample)) for name, own in options]
+            tests += [(law, name, *_dispersion_test(values, sample)) for name, values in options]
     if not tests:
         return
     # The log-likelihood of a variance is not quadratic. The clearest test says how far it is off.
@@ -239,7 +239,7 @@ def dispersions(sample: Sample) -> Iterator[Candidate]:
     curvature = (excess - np.log1p(excess) + 1e-12) / (excess**2 / 2 + 1e-12)
     for law in sample.laws:
         found = []
-        for component, z in ((name, z) for own, name, z, _ in tests if own is law):
+        for component, z in ((name, z) for tested, name, z, _ in tests if tested is law):
             values = curvature * z**2 / 2
             repair = _repair(law, "dispersion", "too little" if z[0] > 0 else "too much")
             found.append(
@@ -255,41 +255,32 @@ def _dispersion_test(squares: Array, sample: Sample) -> tuple[Array, Array]:
     return np.where(np.abs(z[0]) > np.abs(z[1]), z[0], z[1]), squares / (squares[1:].mean() + TINY)
 
 
-def _excess_gains(squares: Array, n: float | None = None) -> Array:
-    """For a sum of squares that a new variance component would raise."""
-    ratios = squares / (squares[1:].mean() + TINY)
-    freedom = 2 / (ratios[1:].var() + TINY)
-    n = n or freedom
-    excess = np.maximum(ratios - 1, 0.0) * np.sqrt(freedom / n)
-    return gains.net_of_chance(gains.variance_gains(1 + excess, n))
+def _variance_component(
+    law: LawNoise, fault: str, squares: Array, n: float | None = None
+) -> Iterator[Candidate]:
+    """For sums of `squares` (data set, component) that a new variance component would raise."""
+    found = []
+    for component, sums in zip(law.components, squares.T, strict=True):
+        ratios = sums / (sums[1:].mean() + TINY)
+        freedom = 2 / (ratios[1:].var() + TINY)
+        excess = np.maximum(ratios - 1, 0.0) * np.sqrt(freedom / (n or freedom))
+        values = gains.net_of_chance(gains.variance_gains(1 + excess, n or freedom))
+        found.append(Candidate(replace(_repair(law, fault), component=component), values))
+    return _best(found)
 
 
-def no_noise(law: Law, sample: Sample) -> Iterator[Candidate]:
-    if law.has_noise:
-        return
-    shifts = gains.without_fit(law.shifts, sample.scores)
-    squares = inner(shifts, shifts)
-    options = [(name, squares[:, j]) for j, name in enumerate(law.components)]
-    repair = _repair(law, "no noise")
-    yield from _best(
-        [Candidate(replace(repair, component=name), _excess_gains(own)) for name, own in options]
-    )
+def no_noise(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
+    if not law.has_noise:
+        shifts = gains.without_fit(law.shifts, sample.scores)
+        yield from _variance_component(law, "no noise", inner(shifts, shifts))
 
 
-def series(law: Law, sample: Sample) -> Iterator[Candidate]:
+def series(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     """A random effect for each series of a panel."""
     starts = np.flatnonzero(sample.t == 0)
-    if len(starts) < 2:
-        return
-    squares = (np.add.reduceat(law.shifts, starts, axis=2) ** 2).sum(axis=2)
-    options = [(name, squares[:, j]) for j, name in enumerate(law.components)]
-    repair = _repair(law, "series")
-    yield from _best(
-        [
-            Candidate(replace(repair, component=name), _excess_gains(own, len(starts)))
-            for name, own in options
-        ]
-    )
+    if len(starts) > 1:
+        squares = (np.add.reduceat(law.shifts, starts, axis=2) ** 2).sum(axis=2)
+        yield from _variance_component(law, "series", squares, len(starts))
 
 
 def seasons(sample: Sample, fault: str) -> tuple[list[Candidate], Array]:
@@ -304,7 +295,7 @@ def seasons(sample: Sample, fault: str) -> tuple[list[Candidate], Array]:
     n_times = sample.t.max() + 1
     periods = []
     if n_times >= SHORTEST_SERIES:
-        periods = [_period(own, sample.t) for _, values in pairs for own in values.swapaxes(0, 1)]
+        periods = [_period(one, sample.t) for _, values in pairs for one in values.swapaxes(0, 1)]
     period = max(filter(None, periods), key=lambda period: period.evidence, default=None)
     if period is None:
         return [], np.empty((len(sample.t), 0))

@@ -6,18 +6,18 @@ Between its steps, the engines are compared at the best parameters so far.
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from ssm_dcc._caveats.noisy_tails import noisy_tail
 from ssm_dcc._engines.guided.choice import BOOTSTRAP_PARTICLES, TWISTED_PARTICLES, Choice, Engines
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._fitting.coordinates import with_circles, with_thresholds
 from ssm_dcc._fitting.maximum import Refinement, Top
+from ssm_dcc._fitting.mcmc.summary import noisy_tail
 from ssm_dcc._fitting.optimise.search import UNSURE
-from ssm_dcc._fitting.posterior import Start, initial_points, sample_posterior
+from ssm_dcc._fitting.posterior import FitStart, initial_points, sample_posterior
 from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.standard_errors import errors_at
 from ssm_dcc._fitting.target import METHODS, POSTERIOR, Target
 from ssm_dcc._inputs.draws import Draws
-from ssm_dcc._pipeline.long_runs import announce_slow_route
+from ssm_dcc._pipeline.costs import announce_slow_route
 from ssm_dcc._results.fit_summary import posterior_estimates
 from ssm_dcc._results.notes import Note, NoteKind, find_note
 from ssm_dcc._results.posterior import PosteriorData
@@ -68,6 +68,10 @@ class Fit:
     """What a quick refit works with: the likelihood, or its approximation."""
     aligned: Draws | None = None
     """What the estimates and the states average, if some `draws` are mirror images."""
+
+    @property
+    def has_failed(self) -> bool:
+        return find_note(self.notes, NoteKind.FAILED_FIT) is not None
 
     def all_notes(self, problem: Problem) -> list[str]:
         choice = self.choice
@@ -122,7 +126,7 @@ class Fitter:
         self._execution = execution
         self._data = problem.observations.values
         self._pool = Pool(execution.n_jobs, releases_gil=engines.first.releases_gil)
-        self._started: dict[Engine, tuple[Target, Start]] = {}
+        self._started: dict[Engine, tuple[Target, FitStart]] = {}
         self._notes: list[str] = []
 
     def fit(self, n_draws: int) -> Fit:
@@ -170,7 +174,7 @@ class Fitter:
         seed = key_for(execution.seed, Stage.FITTING)
         return Runner(self._pool, seed, execution.checkpoint, self._bar, not execution.n_particles)
 
-    def _start(self, engine: Engine, may_stop: bool = False) -> tuple[Target, Start]:
+    def _start(self, engine: Engine, may_stop: bool = False) -> tuple[Target, FitStart]:
         if engine not in self._started or self._started[engine][1].is_cut_short:
             target = _target(engine, self._problem, self._execution.n_particles)
             self._notes += announce_slow_route(target) if not self._started else []

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._caveats.informative_design import Reaction, informative_design
-from ssm_dcc._caveats.notes import design_note
+from ssm_dcc._caveats.informative_design import DependentEvent, informative_design
 from ssm_dcc._diagnosis.blame import diagnose
 from ssm_dcc._engines.guided.choice import TWISTED_PARTICLES, Choice, Engines
 from ssm_dcc._engines.interface import Engine
@@ -16,16 +15,10 @@ from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE
 from ssm_dcc._inputs.data import time_axis
 from ssm_dcc._inputs.draws import count, draw_at, evenly_spaced, select
 from ssm_dcc._model.model_class import is_state_space
-from ssm_dcc._pipeline import fit_summary
-from ssm_dcc._pipeline.automatic_sizes import Automatic
+from ssm_dcc._pipeline import costs, fit_summary
 from ssm_dcc._pipeline.conclusion import Findings, conclude
 from ssm_dcc._pipeline.fitting import Execution, Fit, Fitter, given_fit
-from ssm_dcc._pipeline.log_likelihood import NOISY_SD, precise_estimate
-from ssm_dcc._pipeline.long_runs import warn_if_long
-from ssm_dcc._pipeline.maximum import as_plain_draws
-from ssm_dcc._pipeline.memory_use import check_run_memory
 from ssm_dcc._results.diagnosis import Diagnosis
-from ssm_dcc._results.notes import NoteKind, find_note
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import LEVEL
 from ssm_dcc._runtime.parallel import Pool, count_workers
@@ -34,17 +27,20 @@ from ssm_dcc._runtime.streams import Stage
 from ssm_dcc._setup.components import LOWEST_ANGLES
 from ssm_dcc._setup.problem import Problem
 from ssm_dcc._states.forecasts import Forecasting, forecast
-from ssm_dcc._states.smoothing import Smoothing, smooth
+from ssm_dcc._states.smoothing import FILTERS, Smoothing, smooth
 from ssm_dcc._validation import calibration
 from ssm_dcc._validation.definition import MonteCarloTest, Sizes
-from ssm_dcc._validation.monte_carlo_test import run_test
+from ssm_dcc._validation.monte_carlo_test import Outcome, run_test
 
 DRAWS_OF_A_FAILED_FIT = 2
 SMOOTHED_DRAWS = 32
 """A run that chooses its sizes smooths under this many: a few draws settle only the verdict."""
 POOL_SIZE = 200
+SMOOTHING_VARIANCE = 1.0
 FILTERING_VARIANCE = 10.0
 """Of the log-likelihood. A forecast needs a filter to follow the data only a row at a time."""
+SHARE_OF_CHECKS = 0.05
+"""After a rejection with no blame, a stage may add particles for this share of the checks' work."""
 
 
 @dataclass(frozen=True)
@@ -53,19 +49,24 @@ class Plan:
     sizes: Sizes
     n_replicates: int
     probes: dict[str, Any]
-    automatic: Automatic | None
+    given_sizes: dict[str, int] | None
+    """With `n_draws="auto"`, the sizes that the user has set."""
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.given_sizes is not None
 
 
 def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     problem = plan.problem
     observations = problem.observations
-    reaction = _informative_design(problem)
+    dependent_event = _informative_design(problem)
     test = MonteCarloTest(
         engines.first,
         observations.values,
         plan.sizes,
         key_for(execution.seed, Stage.TESTING),
-        has_informative_design=reaction is not None,
+        has_informative_design=dependent_event is not None,
         kinds=observations.kinds,
         probes=plan.probes,
     )
@@ -74,16 +75,18 @@ def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     execution.checkpoint.prefix = f"{type(test.engine).__name__}."
     pool = Pool(execution.n_jobs, releases_gil=test.engine.releases_gil, cluster=True)
     findings = _check(plan, execution, test, fit, pool)
-    findings = _with_log_likelihood(plan, execution, findings)
+    diagnosis, diagnosed_by = _diagnose(plan, execution, findings)
+    budget = _particle_budget(findings.outcome, diagnosis)
+    findings = _with_log_likelihood(plan, execution, findings, budget)
     fit = findings.fit
 
     notes = fit.all_notes(problem)
-    if reaction:
-        notes.append(design_note(reaction, observations.names))
+    if dependent_event:
+        notes.append(dependent_event.note(observations.names))
     notes += findings.notes
-    diagnosis, diagnosed_by = _diagnose(plan, execution, findings)
     smoother = _smoother(fit.choice, diagnosed_by, findings.estimate)
-    states = smooth(smoother, _smoothing(plan, execution, findings, smoother), pool)
+    n_particles = _n_particles(findings, smoother, SMOOTHING_VARIANCE, budget)
+    states = smooth(smoother, _smoothing(plan, execution, findings, n_particles), pool)
     seed = key_for(execution.seed, Stage.SUMMARISING)
     if fit.top:
         summary, error_notes = fit_summary.of_maximum(fit)
@@ -93,7 +96,7 @@ def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     task = Forecasting(
         data=observations.values,
         draws=fit_summary.uncertain_draws(fit, seed),
-        n_particles=_n_particles(findings, fit.choice.filtering, FILTERING_VARIANCE),
+        n_particles=_n_particles(findings, fit.choice.filtering, FILTERING_VARIANCE, budget),
         seed=key_for(execution.seed, Stage.FORECASTING),
         lowest_angles=np.array([LOWEST_ANGLES.get(kind, np.nan) for kind in observations.kinds]),
     )
@@ -101,7 +104,7 @@ def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     notes += [*states.notes, *forecasts.notes, *pool.notes]
     findings = replace(findings, states=states, summary=summary, forecasts=forecasts, notes=notes)
     result = conclude(findings, diagnosis, observations, execution.seed, plan.n_replicates)
-    if plan.automatic:
+    if plan.is_automatic:
         result.settings["sizes"] = "auto"
     return result
 
@@ -111,36 +114,39 @@ def _fit(plan: Plan, execution: Execution, engines: Engines, test: MonteCarloTes
     problem = plan.problem
     parameters = problem.parameters
     n_workers = count_workers(execution.n_jobs)
-    guard = partial(check_run_memory, plan.sizes, problem.spec.panel, problem.spec.n_components)
+    guard = partial(
+        costs.check_run_memory, plan.sizes, problem.spec.panel, problem.spec.n_components
+    )
     guard(execution.n_jobs, engines.first)
-    is_short = plan.automatic is not None
+    is_short = plan.is_automatic
     if parameters.draws or not parameters.prior:
         fit = given_fit(engines, problem, plan.sizes.n_particles)
     else:
-        is_short = is_short or warn_if_long(test, problem.spec.theta, n_workers)
+        is_short = is_short or costs.warn_if_long(test, problem.spec.theta, n_workers)
         # The chains run that long anyway.
         n_draws = FEWEST_EFFECTIVE * (2 if engines.first.approximation else 1)
         fit = Fitter(engines, problem, execution).fit(max(plan.sizes.n_draws, n_draws))
     guard(execution.n_jobs, fit.choice.engine)
-    if not is_short and not find_note(fit.notes, NoteKind.FAILED_FIT):
+    if not is_short and not fit.has_failed:
         # A filter may cost more at the fitted parameters.
-        warn_if_long(replace(test, engine=fit.choice.engine), draw_at(fit.draws, 0), n_workers)
+        costs.warn_if_long(
+            replace(test, engine=fit.choice.engine), draw_at(fit.draws, 0), n_workers
+        )
     return fit
 
 
 def _check(
     plan: Plan, execution: Execution, test: MonteCarloTest, fit: Fit, pool: Pool
 ) -> Findings:
-    has_failed = find_note(fit.notes, NoteKind.FAILED_FIT) is not None
     checkpoint, progress = execution.checkpoint, execution.progress
-    if plan.automatic:
-        test = plan.automatic.first_look(test, fit.draws)
-    if has_failed:  # The figures will be void, so they are not worth a wait.
+    if plan.given_sizes is not None:
+        test = costs.first_look(test, fit.draws, plan.given_sizes)
+    if fit.has_failed:  # The figures will be void, so they are not worth a wait.
         n_draws = min(test.sizes.n_draws, DRAWS_OF_A_FAILED_FIT)
         test = replace(test, sizes=replace(test.sizes, n_draws=n_draws, is_open_ended=False))
     outcome = run_test(test, fit.draws, pool, checkpoint, progress)
     findings = Findings(outcome, fit, plan.problem.parameters.origin, [])
-    if not plan.n_replicates or (fit.target and has_failed):
+    if not plan.n_replicates or (fit.target and fit.has_failed):
         return findings
     if not fit.target:
         note = "One fixed model needs no calibration: its p-value is already exact."
@@ -153,23 +159,40 @@ def _check(
     return replace(findings, outcome=outcome, notes=notes, repeats=repeats)
 
 
-def _with_log_likelihood(plan: Plan, execution: Execution, findings: Findings) -> Findings:
+def _particle_budget(outcome: Outcome, diagnosis: Diagnosis) -> float:
+    """For all the filters of a later stage together.
+
+    Data that reject a model surprise its bootstrap filter, which then needs very many particles.
+    With no law to blame, precise figures are not worth a longer wait than the verdict itself.
+    """
+    sizes = outcome.test.sizes
+    if not outcome.test.engine.has_noisy_z or outcome.p_value() > LEVEL or diagnosis.blame:
+        return np.inf
+    return SHARE_OF_CHECKS * sizes.n_draws * (sizes.n_reference + sizes.n_test) * sizes.n_particles
+
+
+def _with_log_likelihood(
+    plan: Plan, execution: Execution, findings: Findings, budget: float
+) -> Findings:
     outcome, fit = findings.outcome, findings.fit
     totals = outcome.totals
     z = totals.criterion.z / totals.n_draws
     if not fit.choice.likelihood.is_exact:
         draws = select(fit.draws, np.unique(outcome.used))
         # Other notes say what to do about a filter that died, or a fit that failed.
-        is_lost = bool((z == -np.inf).any() or find_note(fit.notes, NoteKind.FAILED_FIT))
+        if (z == -np.inf).any() or fit.has_failed:
+            budget = 0
         n_particles = outcome.test.sizes.n_particles
         data = outcome.test.observed
-        estimate = precise_estimate(fit.choice, draws, data, execution.seed, n_particles, is_lost)
+        estimate = fit_summary.precise_estimate(
+            fit.choice, draws, data, execution.seed, n_particles, budget=budget
+        )
         findings = replace(findings, estimate=estimate)
         z = estimate.z
     if maximum := plan.problem.parameters.maximum:
         here = float(z[plan.problem.spec.is_free].sum())
         error = findings.estimate.standard_error if findings.estimate else 0.0
-        if plain := as_plain_draws(fit, maximum, here, error):
+        if plain := fit_summary.as_plain_draws(fit, maximum, here, error):
             return replace(findings, fit=plain, origin="draws")
     return findings
 
@@ -178,8 +201,8 @@ def _diagnose(plan: Plan, execution: Execution, findings: Findings) -> tuple[Dia
     """Also returns the engine that smoothed the noise."""
     outcome = findings.outcome
     engine = outcome.test.engine
-    has_failed = find_note(findings.fit.notes, NoteKind.FAILED_FIT) is not None
-    if outcome.p_value() > LEVEL or has_failed or not is_state_space(engine.spec.example):
+    is_rejected = outcome.p_value() <= LEVEL and not findings.fit.has_failed
+    if not is_rejected or not is_state_space(engine.spec.example):
         return Diagnosis(), engine
     if engine.is_exact and outcome.totals.filter.n_fatal_draws == outcome.totals.n_draws:
         return Diagnosis(obstacle="an observation is impossible under the model"), engine
@@ -190,41 +213,41 @@ def _diagnose(plan: Plan, execution: Execution, findings: Findings) -> tuple[Dia
 
 def _smoother(choice: Choice, diagnosed_by: Engine, estimate: Estimate | None) -> Engine:
     """Where a model fails, a bootstrap filter may fail too. The diagnosis then found a better."""
-    has_collapsed = estimate is not None and estimate.variance > NOISY_SD**2
+    has_collapsed = estimate is not None and estimate.variance > fit_summary.NOISY_SD**2
     is_other = diagnosed_by is not choice.engine
     return (
         diagnosed_by if is_other and (diagnosed_by.is_exact or has_collapsed) else choice.smoothing
     )
 
 
-def _n_particles(findings: Findings, engine: Engine, variance: float) -> int:
+def _n_particles(findings: Findings, engine: Engine, variance: float, budget: float) -> int:
     """Enough for this variance of one series' log-likelihood, if they can be had."""
     choice = findings.fit.choice
     estimate = findings.estimate if engine is choice.likelihood else choice.estimate_by(engine)
     least = TWISTED_PARTICLES if engine.approximation else findings.outcome.test.sizes.n_particles
-    if estimate is None or estimate.variance > NOISY_SD**2:
+    if estimate is None or estimate.variance > fit_summary.NOISY_SD**2:
         return least
-    needed = int(estimate.particles_for(variance * engine.spec.panel.n_series))
-    return max(needed, least)
+    needed = estimate.particles_for(variance * engine.spec.panel.n_series)
+    return max(int(min(needed, budget / max(FILTERS))), least)
 
 
-def _smoothing(plan: Plan, execution: Execution, findings: Findings, engine: Engine) -> Smoothing:
+def _smoothing(plan: Plan, execution: Execution, findings: Findings, n_particles: int) -> Smoothing:
     fit = findings.fit
     sizes = findings.outcome.test.sizes
     draws, chosen = fit.aligned or fit.draws, findings.outcome.used
-    if plan.automatic or fit.aligned:
-        chosen = evenly_spaced(count(draws), SMOOTHED_DRAWS if plan.automatic else len(chosen))
+    if plan.is_automatic or fit.aligned:
+        chosen = evenly_spaced(count(draws), SMOOTHED_DRAWS if plan.is_automatic else len(chosen))
     return Smoothing(
         data=plan.problem.observations.values,
         draws=select(draws, np.unique(chosen)),
         prior=plan.problem.parameters.prior,
-        n_particles=_n_particles(findings, engine, 1.0),
+        n_particles=n_particles,
         n_filters=sizes.n_draws * (sizes.n_reference + sizes.n_test),
         seed=key_for(execution.seed, Stage.SMOOTHING),
     )
 
 
-def _informative_design(problem: Problem) -> Reaction | None:
+def _informative_design(problem: Problem) -> DependentEvent | None:
     spec = problem.spec
     observations = problem.observations
     times = time_axis(observations, spec.example, spec.build.fixed)

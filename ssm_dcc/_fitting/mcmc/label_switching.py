@@ -9,7 +9,7 @@ from ssm_dcc._states.relabelling import MOST_LABELS, Relabeller
 from ssm_dcc._engines.selection import as_forward_engine
 from ssm_dcc._types import Array
 
-TRIAL_DRAWS = 100
+SCREENED_DRAWS = 100
 STEADY_SHARE = 0.95
 """If this many draws label the states alike, the labels do not switch."""
 
@@ -59,7 +59,7 @@ def invariants(target: Target, chains: Array) -> Array | None:
     if not _has_labels(target):
         return None
     points = chains.reshape(-1, chains.shape[2])
-    some = points[np.unique(evenly_spaced(len(points), TRIAL_DRAWS))]
+    some = points[np.unique(evenly_spaced(len(points), SCREENED_DRAWS))]
     if _relabelled(target, some)[0].mean() > STEADY_SHARE:
         return None
     summaries = _relabelled(target, points)[1]

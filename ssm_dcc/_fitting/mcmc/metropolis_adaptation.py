@@ -8,8 +8,7 @@ import numpy as np
 from ssm_dcc._engines.noisy_likelihood import is_hopeless
 from ssm_dcc._fitting.mcmc import label_switching
 from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, Limits
-from ssm_dcc._fitting.mcmc.metropolis import Proposal
-from ssm_dcc._fitting.mcmc.warping import Warp, straightening
+from ssm_dcc._fitting.mcmc.metropolis import MarginalTransform, Proposal, straightening
 from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import evenly_spaced
@@ -17,13 +16,13 @@ from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._runtime.streams import FitStream
 from ssm_dcc._types import Array
 
-CHAINS = 8
-VARIANCE = 0.7
+FEWEST_CHAINS = 8
+PMMH_VARIANCE = 0.7
 """Of the log-likelihood estimate. About 1 costs least (Doucet et al. 2015); less is safer."""
 WARM_UP_ROUNDS = 3
 ROUNDS_ON_A_RIDGE = 5
-"""Each round reaches further along a curved ridge, and the warp must know its ends."""
-SEGMENT = 25
+"""Each round reaches further along a curved ridge, and the transform must know its ends."""
+SEGMENT_STEPS = 25
 HOPELESS_STEPS = 4
 
 
@@ -48,15 +47,15 @@ def central(target: Target, points: Array) -> Array:
     return unconstrained[distances.argmin()]
 
 
-def _warp(target: Target, points: Array) -> Warp:
-    """A circle has no quantiles, so a model with an angle is not warped."""
-    return Warp() if target.prior.periods else straightening(points[:, UNCONSTRAINED])
+def _transform(target: Target, points: Array) -> MarginalTransform:
+    """A circle has no quantiles, so a model with an angle is not transformed."""
+    return MarginalTransform() if target.prior.periods else straightening(points[:, UNCONSTRAINED])
 
 
 def _proposal(target: Target, points: Array, jump_share: float, **options: Any) -> Proposal:
     pool = target.prior.centred(points[:, UNCONSTRAINED])
-    warp = _warp(target, points)
-    return Proposal(warp.apply(pool)[0], jump_share, warp=warp, **options)
+    transform = _transform(target, points)
+    return Proposal(transform.apply(pool)[0], jump_share, transform=transform, **options)
 
 
 def _jump_share(jump_acceptance: float) -> float:
@@ -73,7 +72,7 @@ class Metropolis:
 
     def start(self, points: Array) -> WarmUp:
         alike = label_switching.commonest_labelling(self.target, points)
-        n_chains = max(CHAINS, self.target.engine.batch_size)
+        n_chains = max(FEWEST_CHAINS, self.target.engine.batch_size)
         rng = stream(self.runner.seed, FitStream.WARM_UP)
         chosen = rng.permutation(max(len(alike), n_chains))[:n_chains] % len(alike)
         return WarmUp(alike if len(alike) > 1 else points, alike[chosen], self.target.n_particles)
@@ -82,7 +81,7 @@ class Metropolis:
         """Each round is longer than the last."""
         if is_hopeless(tuning.variance):
             return 1.0
-        is_straight = _warp(self.target, tuning.pool).knots is None
+        is_straight = _transform(self.target, tuning.pool).knots is None
         return (tuning.n_rounds / (WARM_UP_ROUNDS if is_straight else ROUNDS_ON_A_RIDGE)) ** 2
 
     def adapt(self, tuning: WarmUp) -> WarmUp:
@@ -91,13 +90,13 @@ class Metropolis:
         target, variance = replace(self.target, n_particles=tuning.n_particles), tuning.variance
         if target.engine.has_noisy_likelihood and round_ != 1:
             key = key_for(runner.seed, FitStream.PARTICLE_COUNT, round_)
-            wanted = VARIANCE if runner.tunes_particles else None
+            wanted = PMMH_VARIANCE if runner.tunes_particles else None
             target, variance = target.tuned(central(target, pool), wanted, key)
             if is_hopeless(variance):
                 return replace(tuning, n_particles=target.n_particles, variance=variance)
         fresh = runner.evaluate(target, tuning.points[:, UNCONSTRAINED], FitStream.WARM_UP, round_)
         points = np.where(np.isfinite(fresh[:, LOG_LIKELIHOOD:]), fresh, tuning.points)
-        n_steps = (20 + 10 * target.prior.size) * (round_ + 1) * CHAINS // len(points)
+        n_steps = (20 + 10 * target.prior.size) * (round_ + 1) * FEWEST_CHAINS // len(points)
         proposal = _proposal(target, pool, 0.5, smallest_step=0.4 if round_ else 0.1)
         walked = runner.walk(target, points, proposal, n_steps, FitStream.WARM_UP, round_, 1)
         visited = walked.path[n_steps // 4 :].reshape(-1, points.shape[1])
@@ -122,6 +121,6 @@ class Metropolis:
         screens = target.engine.has_noisy_likelihood
         proposal = _proposal(target, tuning.pool, tuning.jump_share, screens=screens)
         points, done = chains.path[-1], len(chains.path)
-        n_steps = HOPELESS_STEPS if is_hopeless(tuning.variance) else max(SEGMENT, done // 20)
+        n_steps = HOPELESS_STEPS if is_hopeless(tuning.variance) else max(SEGMENT_STEPS, done // 20)
         walked = self.runner.walk(target, points, proposal, n_steps, FitStream.SAMPLING, done)
         return Chains(walked.path, walked.undefined, walked.accepted.sum(), walked.accepted.size)
