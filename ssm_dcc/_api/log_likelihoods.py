@@ -95,7 +95,7 @@ def log_likelihoods(
         if chosen.has_noisy_z and not chosen.is_vectorised:
             size = SETS_PER_TASK
         parts = [(first, values[first : first + size]) for first in range(0, len(values), size)]
-        pool = Pool(n_jobs, releases_gil=chosen.releases_gil)
+        pool = Pool(n_jobs, releases_gil=chosen.is_vectorised)
         z = np.vstack(list(pool.map(partial(_filter_part, chosen, options), parts)))
         notes.extend(pool.notes)
         return z

@@ -6,12 +6,10 @@ from functools import partial
 from typing import Any, Literal
 
 from ssm_dcc._inputs.options import whole_number
-from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._output.public import Result, as_result
 from ssm_dcc._pipeline.costs import MANY_THETAS, check_run_memory
 from ssm_dcc._pipeline.request import Request
 from ssm_dcc._pipeline.stages import Plan, run
-from ssm_dcc._runtime.head_start import compile_ahead
 from ssm_dcc._runtime.tracebacks import with_short_traceback
 from ssm_dcc._setup.parameters import read_parameters
 from ssm_dcc._setup.problem import build_problem, read_observations
@@ -154,8 +152,6 @@ def validate(
     parameters = read_parameters(prior, draws, calibrate, start)
     problem = build_problem(model, fixed, parameters, observations, condition_on)
     functions = read_probes(probes, problem.observations.values, problem.spec.panel)
-    if n_jobs != 1 and is_state_space(problem.spec.example):
-        compile_ahead()
     plan = Plan(problem, sizes, calibrate, functions, given if is_automatic else None)
     settings = sizes.as_settings(), plan.given_sizes, calibrate, [*functions.items()]
     return as_result(request.run(problem, settings, partial(run, plan)))

@@ -1,5 +1,7 @@
 """The entry point: exit statuses, messages and Ctrl-C."""
 
+import atexit
+import gc
 import os
 import shlex
 import signal
@@ -16,7 +18,6 @@ from ssm_dcc._cli import examples
 from ssm_dcc._cli.arguments import in_flags, make_parser
 from ssm_dcc._dependencies import require_particles
 from ssm_dcc._errors import WorkerLostError
-from ssm_dcc._runtime.head_start import collect_garbage_rarely, compile_ahead
 
 WORKERS_LOST = 1
 BAD_INPUT = 2
@@ -60,8 +61,6 @@ def execute(args: Namespace) -> int:
     try:
         if args.command != "compare" and not getattr(args, "copy", False):
             require_particles()
-            if args.n_jobs != 1:
-                compile_ahead()
         if args.command == "example":
             _example(args)
         elif args.command == "compare":
@@ -93,8 +92,9 @@ def execute(args: Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if argv is None:  # The process is ours.
-        collect_garbage_rarely()
+    if argv is None:  # The process is ours, and its imports make many objects that last.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     args = make_parser().parse_args(argv)
     # Compiled code may swallow the exception, or take long to return, so a timer backs it up.
     timer = threading.Timer(GRACE_SECONDS, _stop_now, [args.checkpoint])

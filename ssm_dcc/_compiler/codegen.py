@@ -86,7 +86,7 @@ def particle_kernel(role: str, step: Step, n_components: int) -> tuple[Kernel, l
 def guided_kernel(
     name: str, graph: Graph, outputs: Mapping[Place, int], places: Mapping[int, Place]
 ) -> Kernel:
-    """The graph's leaves are `x` and `normal`. All that is free of those has one of the `places`."""
+    """The graph's leaves are `x` and `normal`. The nodes that are free of those have `places`."""
     structure, constants = separate(graph, list(outputs.values()), ~PARTICLE)
     arrays = "x, noise, value, first, second"
     given = tuple(places[node] for node in constants)
@@ -251,7 +251,7 @@ class _Writer:
             stores.append(f"{target} = {name}")
             if array == "x":
                 stores.append(f"invalid |= {name} != {name}")
-        self._loops[last] += stores  # After all the loads, since an Euler step overwrites its input.
+        self._loops[last] += stores  # After all the loads, as an Euler step overwrites its input.
 
     def source(self) -> str:
         name = self.definition.name

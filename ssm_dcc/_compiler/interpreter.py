@@ -8,15 +8,12 @@ code does, and a new model needs no compiling. The code of an instruction is
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from ssm_dcc._compiler import without_jit
 from ssm_dcc._numerics.intrinsics import call
 from ssm_dcc._numerics.random_bits import subkey
 from ssm_dcc._runtime.jit import if_disabled, jit, jit_no_refcount
-from ssm_dcc._types import Array, Integers1, Floats2, Floats3, Floats4
+from ssm_dcc._types import Array, Floats2, Floats3, Floats4, Integers1
 
 LANES = 128
 # The built-in instructions, which move numbers between the registers and the outside.
@@ -76,8 +73,9 @@ def run_block(
 
 @jit()
 def evaluate(
-    code: Integers1, n_registers: int, n_outputs: int, scalars: Floats2, inputs: Floats2, columns: Integers1,
-    rows: Integers1, targets: Integers1, data: Floats3, states: Floats4, key: int, out: Floats4,
+    code: Integers1, n_registers: int, n_outputs: int, scalars: Floats2, inputs: Floats2,
+    columns: Integers1, rows: Integers1, targets: Integers1, data: Floats3, states: Floats4,
+    key: int, out: Floats4,
 ) -> None:  # fmt: skip
     """Fill `out` (case, output, target, particle), where a case is a draw or a data set.
 
@@ -123,8 +121,8 @@ def evaluate(
 
 @jit()
 def accumulate(
-    code: Integers1, n_registers: int, n_outputs: int, scalars: Floats2, inputs: Floats2, columns: Integers1,
-    rows: Integers1, targets: Integers1, data: Floats3, states: Floats3,
+    code: Integers1, n_registers: int, n_outputs: int, scalars: Floats2, inputs: Floats2,
+    columns: Integers1, rows: Integers1, targets: Integers1, data: Floats3, states: Floats3,
 ) -> Array:  # fmt: skip
     """(case, output): as `evaluate`, summed over the rows. `states` is (case, column, target)."""
     registers = np.empty(n_registers * LANES)

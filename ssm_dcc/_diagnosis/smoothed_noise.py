@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._diagnosis.sample import Sample, laws_from
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
@@ -17,6 +16,7 @@ from ssm_dcc._engines.interface import (
 from ssm_dcc._engines.selection import smoothing_engines
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, evenly_spaced, select
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._types import Array
@@ -168,7 +168,7 @@ def smooth_noise(
     if engine.is_exact:
         size = max(CHUNK_NUMBERS // (8 * engine.spec.n_rows * _numbers_per_row(test.engine)), 1)
     tasks = list(enumerate(np.split(datasets, range(size, len(datasets), size))))
-    parts = list(Pool(n_jobs, releases_gil=engine.releases_gil).map(smoother, tasks))
+    parts = list(Pool(n_jobs, releases_gil=engine.is_vectorised).map(smoother, tasks))
     found = [part for part, _ in parts]
     px = _joined([part.px for part in found])
     py = _joined([part.py for part in found])

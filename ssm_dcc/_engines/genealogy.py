@@ -11,7 +11,7 @@ import numpy as np
 from ssm_dcc._numerics.random_bits import uniform
 from ssm_dcc._numerics.resampling import systematic_sample
 from ssm_dcc._runtime.jit import jit
-from ssm_dcc._types import Array, Integers2, Floats3, Floats2
+from ssm_dcc._types import Array, Floats2, Floats3, Integers2
 
 MOST_NUMBERS = 2**23
 FEWEST_PARTICLES = 64

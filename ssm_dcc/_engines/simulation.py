@@ -40,7 +40,9 @@ class Simulator:
         self.tapes = tapes = [
             Tape(step.graph, step.outputs, BEFORE_DATA, self.layouts.width) for _, step in steps
         ]
-        scheduled = [Scheduled(*step, tape.scalars) for step, tape in zip(steps, tapes, strict=True)]
+        scheduled = [
+            Scheduled(*step, tape.scalars) for step, tape in zip(steps, tapes, strict=True)
+        ]
         self.schedule = Schedule(spec, scheduled)
         self.ends = np.cumsum([0, *map(len, tapes)])
         self.n_registers = max((tape.n_registers for tape in tapes), default=0)

@@ -3,16 +3,16 @@
 import numpy as np
 
 from ssm_dcc._compiler.interpreter import DATASET, LANES, ROW, run_block
-from ssm_dcc._engines.plan import VALUE, VARYING, EMISSION, REPEATS
+from ssm_dcc._engines.plan import EMISSION, REPEATS, VALUE, VARYING
 from ssm_dcc._numerics.random_bits import subkey
 from ssm_dcc._runtime.jit import jit
-from ssm_dcc._types import Array, Integers3, Integers1, Floats1, Integers2, Floats3, Flags2
+from ssm_dcc._types import Array, Flags2, Floats1, Floats3, Integers1, Integers2, Integers3
 
 
 @jit()
 def simulate(
-    plan: Integers3, code: Integers1, ends: Integers1, n_registers: int, constants: Floats1, spans: Integers2,
-    first_states: Floats3, width: int, needed: Flags2, key: int, data: Floats3,
+    plan: Integers3, code: Integers1, ends: Integers1, n_registers: int, constants: Floats1,
+    spans: Integers2, first_states: Floats3, width: int, needed: Flags2, key: int, data: Floats3,
 ) -> tuple[int, Array]:  # fmt: skip
     """Fill the rows `spans` of `data`, and leave NaN where a value is not `needed`.
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from ssm_dcc._compiler import instructions
 from ssm_dcc._engines import predictive, simulation_kernel
-from ssm_dcc._runtime.head_start import Compilable, missing_from_cache
 from ssm_dcc._engines.interface import CHUNK_NUMBERS, Conditioning, Engine, Filter, datasets_of
 from ssm_dcc._engines.predictive import CdfTerms, Prediction
 from ssm_dcc._engines.simulation import FirstStates, Simulator, fill_by_calls
@@ -20,6 +19,7 @@ from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.roles import Role
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._numerics.normal_scores import score_moments
+from ssm_dcc._runtime.head_start import Compilable, missing_from_cache
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._runtime.streams import FilterStream

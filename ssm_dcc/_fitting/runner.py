@@ -39,7 +39,7 @@ class Runner:
         count = MAX_GROUPS
         if not engine.has_noisy_likelihood:
             count = 1 if engine.is_vectorised or len(rows) <= MAX_GROUPS else 4
-        elif engine.releases_gil:
+        elif engine.is_vectorised:
             effort = len(rows) * target.n_particles * engine.effort
             count = 2 ** int(np.clip(np.log2(effort / GROUP_STEPS), 0, np.log2(MAX_GROUPS)))
         groups = np.array_split(rows, min(count, len(rows)))

@@ -69,9 +69,6 @@ def dry_run(methods: Methods, rows: Iterable[int]) -> Iterator[DryRow]:
             yield DryRow(methods, row, methods.arguments(row, xp, x, (), noise))
 
 
-
-
-
 def leading_to(spec: ModelSpec, rows: Iterable[int]) -> list[int]:
     """These rows, after the first rows of their series, which give the state its type."""
     chosen = set()

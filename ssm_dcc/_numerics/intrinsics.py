@@ -49,10 +49,15 @@ def _loop_hint(hints: Callable[[Any], list[list[Any]]]) -> Any:
 
 
 import os
+
+
 def _two_wide_vectors(function: Any) -> list[list[Any]]:
-    X=os.environ.get("X","")
-    if "n" not in X: set.add(function.attributes, '"prefer-vector-width"="512"')
-    return [["llvm.loop.interleave.count", ir.IntType(32)(1 if "1" in X else 4 if "4" in X else 2)]]+[["llvm.loop.vectorize.predicate.enable", ir.IntType(1)(1)]]*("p" in X)
+    X = os.environ.get("X", "")
+    if "n" not in X:
+        set.add(function.attributes, '"prefer-vector-width"="512"')
+    return [
+        ["llvm.loop.interleave.count", ir.IntType(32)(1 if "1" in X else 4 if "4" in X else 2)]
+    ] + [["llvm.loop.vectorize.predicate.enable", ir.IntType(1)(1)]] * ("p" in X)
 
 
 interleave: Any = _loop_hint(_two_wide_vectors)

@@ -22,7 +22,8 @@ from ssm_dcc._results.fit_summary import posterior_estimates
 from ssm_dcc._results.notes import Note, NoteKind, find_note
 from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._runtime.checkpoint import Checkpoint
-from ssm_dcc._runtime.parallel import Pool
+from ssm_dcc._runtime.head_start import Compilable
+from ssm_dcc._runtime.parallel import Pool, count_workers
 from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._runtime.streams import Stage
@@ -52,6 +53,17 @@ class Execution:
     checkpoint: Checkpoint
     n_particles: int | None = None
     """With None, a fit tunes the count."""
+
+    def compile_ahead(self, engines: Engines, *, fits: bool, checks: bool) -> None:
+        """Lets a second core compile what this call will need of each engine that it turns to."""
+
+        def kernels_of(engine: Engine) -> list[Compilable]:
+            fitting = engine.fitting_kernels() if fits else []
+            checking = engine.checking_kernels() if checks else []
+            return [*engine.likelihood_kernels(), *fitting, *checking]
+
+        if count_workers(self.n_jobs) > 1:
+            engines.kernels_of = kernels_of
 
 
 @dataclass(frozen=True)
@@ -125,7 +137,7 @@ class Fitter:
         self._problem = problem
         self._execution = execution
         self._data = problem.observations.values
-        self._pool = Pool(execution.n_jobs, releases_gil=engines.first.releases_gil)
+        self._pool = Pool(execution.n_jobs, releases_gil=engines.first.is_vectorised)
         self._started: dict[Engine, tuple[Target, FitStart]] = {}
         self._notes: list[str] = []
 
@@ -176,6 +188,7 @@ class Fitter:
 
     def _start(self, engine: Engine, may_stop: bool = False) -> tuple[Target, FitStart]:
         if engine not in self._started or self._started[engine][1].is_cut_short:
+            self._engines.prepare(engine)
             target = _target(engine, self._problem, self._execution.n_particles)
             self._notes += announce_slow_route(target) if not self._started else []
             is_poor = partial(self._is_poor, target, is_early=True) if may_stop else None

@@ -70,10 +70,11 @@ def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
         kinds=observations.kinds,
         probes=plan.probes,
     )
+    execution.compile_ahead(engines, fits=problem.spec.is_fitted, checks=True)
     fit = _fit(plan, execution, engines, test)
     test = replace(test, engine=fit.choice.engine)
     execution.checkpoint.prefix = f"{type(test.engine).__name__}."
-    pool = Pool(execution.n_jobs, releases_gil=test.engine.releases_gil, cluster=True)
+    pool = Pool(execution.n_jobs, releases_gil=test.engine.is_vectorised, cluster=True)
     findings = _check(plan, execution, test, fit, pool)
     diagnosis, diagnosed_by = _diagnose(plan, execution, findings)
     budget = _particle_budget(findings.outcome, diagnosis)

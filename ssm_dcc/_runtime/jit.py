@@ -71,6 +71,9 @@ class _Pipeline:
             gc.set_threshold(*thresholds)
 
 
+_PIPELINE: Any = _Pipeline
+
+
 @cache
 def _processor() -> Any:
     from numba.core.registry import cpu_target
@@ -131,7 +134,7 @@ class DiskCache:
 def _dispatcher(function: Callable[..., Any], options: dict[str, Any], disk: DiskCache) -> Any:
     with _private_api():
         _processor()
-        dispatcher: Any = numba.njit(pipeline_class=_Pipeline, **options)(function)
+        dispatcher: Any = numba.njit(pipeline_class=_PIPELINE, **options)(function)
         disk.attach_to(dispatcher)
         compile_for = dispatcher.compile
 
@@ -230,7 +233,7 @@ def compile_callback(function: Callable[..., Any], signature: Any, disk: DiskCac
 
         typed = sigutils.normalize_signature(signature)
         options = {"error_model": "numpy"}
-        callback: Any = ccallback.CFunc(function, typed, {}, options, _Pipeline)
+        callback: Any = ccallback.CFunc(function, typed, {}, options, _PIPELINE)
         disk.attach_to(callback)
         with disk.turn(signature):
             callback.compile()

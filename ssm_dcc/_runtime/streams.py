@@ -42,7 +42,6 @@ class Trial(IntEnum):
     """The streams under the seed of a test. The numbers of its draws stay below these."""
 
     DISPLAY = 2**32
-    CONDITIONING = 2**33
     PILOT = 2**34
     REPEATED_FILTER = 2**34 + 1
 

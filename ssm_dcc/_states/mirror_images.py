@@ -10,6 +10,7 @@ import numpy as np
 
 from ssm_dcc._engines.interface import Engine, SmoothingOptions
 from ssm_dcc._engines.noisy_likelihood import NoisyLikelihood
+from ssm_dcc._engines.selection import as_forward_engine
 from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import (
     Draws,
@@ -25,7 +26,6 @@ from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._results.words import list_names
 from ssm_dcc._states.relabelling import Relabeller
-from ssm_dcc._engines.selection import as_forward_engine
 from ssm_dcc._types import Array
 
 FIRST_RELABELLED = 64

@@ -11,12 +11,9 @@ import numpy as np
 from ssm_dcc._engines.finite.engine import ForwardEngine
 from ssm_dcc._engines.finite.labels import closest_order
 from ssm_dcc._engines.finite.tables import MOST_LABELS
-from ssm_dcc._engines.interface import Engine
-from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._states.label_symmetry import LabelSymmetry
-from ssm_dcc._tracing.programs import Traces
 from ssm_dcc._types import Array
 
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ssm_dcc._engines.interface import Engine, Smoothed, SmoothingOptions
+from ssm_dcc._engines.selection import as_forward_engine
 from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import (
     Draws,
@@ -29,7 +30,6 @@ from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.randomness import key_for, stream
 from ssm_dcc._states.missing_covariates import MissingCovariates
 from ssm_dcc._states.relabelling import Relabeller
-from ssm_dcc._engines.selection import as_forward_engine
 from ssm_dcc._types import Array
 
 EXACT_ROWS = 400_000
@@ -205,5 +205,7 @@ def _outcomes(dry_row: DryRow, j: int, turn: float) -> tuple[Array, Array]:
 
     xp = None if dry_row.given.xp is None else turned(dry_row.given.xp)
     moved = as_matrix(methods.move(row, xp, noise))
-    logs = methods.log_potential(row, xp, turned(dry_row.given.x), list(methods.history[row]), noise)
+    logs = methods.log_potential(
+        row, xp, turned(dry_row.given.x), list(methods.history[row]), noise
+    )
     return moved, logs

@@ -137,8 +137,8 @@ def _backward_in_logarithms(
 
 @jit()
 def expected_likelihoods(
-    transitions: Floats3, columns: Integers1, emissions: Floats3, spans: Integers2, guesses: Floats3,
-    d_transitions: Floats3, d_emissions: Floats3,
+    transitions: Floats3, columns: Integers1, emissions: Floats3, spans: Integers2,
+    guesses: Floats3, d_transitions: Floats3, d_emissions: Floats3,
 ) -> Array:  # fmt: skip
     """EM's expected log-likelihood, under the state probabilities `guesses` (case, row, state)."""
     n_cases, _, n_states = guesses.shape

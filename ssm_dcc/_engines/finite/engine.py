@@ -6,13 +6,12 @@ from functools import partial
 import numpy as np
 
 from ssm_dcc._engines.finite import backward, forward, paths, tables
-from ssm_dcc._engines.predictive_kernel import cdf_bounds
-from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._engines.finite.filter import ForwardFilter, run_forward
 from ssm_dcc._engines.finite.state_guesses import StateGuesser
 from ssm_dcc._engines.finite.structure import ChainStructure
 from ssm_dcc._engines.finite.tables import CalledHmm, Hmm, TooManyStatesError, TracedHmm
 from ssm_dcc._engines.interface import Engine, FilterOptions, Starts, undefined_gradients
+from ssm_dcc._engines.predictive_kernel import cdf_bounds
 from ssm_dcc._engines.state_space import TableEngine, chunks
 from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, count
@@ -20,6 +19,7 @@ from ssm_dcc._laws.noise import NoNoise
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.roles import Arguments
+from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._types import Array
 

@@ -14,7 +14,7 @@ import numpy as np
 from ssm_dcc._numerics.elementary import exp, log
 from ssm_dcc._numerics.random_bits import subkey, uniform
 from ssm_dcc._runtime.jit import IS_DISABLED, jit, jit_no_refcount
-from ssm_dcc._types import Array, Floats2, Integers1, Integers2, Floats3
+from ssm_dcc._types import Array, Floats2, Floats3, Integers1, Integers2
 
 SMALL = 1e-130
 """If the states' weighted emissions sum to less, the scaling has lost the states that matter."""
@@ -239,7 +239,9 @@ def in_logarithms(
 
 
 @jit()
-def draw_states(transitions: Floats2, columns: Integers1, spans: Integers2, key: int, paths: Integers2) -> bool:
+def draw_states(
+    transitions: Floats2, columns: Integers1, spans: Integers2, key: int, paths: Integers2
+) -> bool:
     """Fill the rows `spans` of `paths` (data set, row). Returns False if a probability is NaN."""
     n_states = int(math.sqrt(len(transitions)))
     for b in range(len(paths)):

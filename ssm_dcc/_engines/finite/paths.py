@@ -12,7 +12,12 @@ from ssm_dcc._types import Array, Floats2, Integers1, Integers2
 
 @jit()
 def sample_backwards(
-    transitions: Floats2, columns: Integers1, emissions: Floats2, spans: Integers2, key: int, paths: Integers2
+    transitions: Floats2,
+    columns: Integers1,
+    emissions: Floats2,
+    spans: Integers2,
+    key: int,
+    paths: Integers2,
 ) -> None:
     """Forward filtering and backward sampling (Chib 1996), into `paths` (row, path)."""
     n_outcomes, n_rows = emissions.shape
@@ -64,7 +69,11 @@ def _accumulate(log_weights: Array) -> None:
 
 @jit()
 def viterbi(
-    log_transitions: Floats2, columns: Integers1, emissions: Floats2, spans: Integers2, path: Integers1
+    log_transitions: Floats2,
+    columns: Integers1,
+    emissions: Floats2,
+    spans: Integers2,
+    path: Integers1,
 ) -> float:
     """Fills `path` (row,) by Viterbi's (1967) algorithm, and returns its joint log density.
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssm_dcc._engines.gaussian import kalman, kalman_gradient, kalman_smoother
-from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._engines.gaussian.filter import NOT_KEPT, KalmanFilter
 from ssm_dcc._engines.gaussian.linear_system import LinearSystem
 from ssm_dcc._engines.interface import CHUNK_NUMBERS, Filter, undefined_gradients
 from ssm_dcc._engines.state_space import Chunk, TableEngine, chunks
 from ssm_dcc._inputs.draws import Draws, Theta, count
+from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._types import Array
 

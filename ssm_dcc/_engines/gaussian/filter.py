@@ -60,7 +60,12 @@ class KalmanFilter(StateSpaceFilter):
         return z[0].T, errors[0].transpose(2, 0, 1)
 
     def _filter(
-        self, matrices: Pair, y: Array, spans: Array, history: Array = NOT_KEPT, gains: Array = NOT_KEPT
+        self,
+        matrices: Pair,
+        y: Array,
+        spans: Array,
+        history: Array = NOT_KEPT,
+        gains: Array = NOT_KEPT,
     ) -> Pair:
         """z and the standardised errors, for y as (case, row, component, data set)."""
         z = np.zeros(y[:, :, 0].shape)

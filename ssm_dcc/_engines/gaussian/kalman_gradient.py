@@ -11,7 +11,7 @@ import numpy as np
 
 from ssm_dcc._engines.gaussian.kalman import run_series
 from ssm_dcc._runtime.jit import jit, jit_no_refcount
-from ssm_dcc._types import Array, Floats4, Integers2, Floats3
+from ssm_dcc._types import Array, Floats3, Floats4, Integers2
 
 
 @jit()
@@ -148,8 +148,8 @@ def _backward(
 
 @jit()
 def likelihoods(
-    transitions: Floats4, observations: Floats4, order: Integers2, spans: Integers2, datasets: Floats3,
-    needs_coefficients: bool, d_transitions: Floats4, d_observations: Floats4,
+    transitions: Floats4, observations: Floats4, order: Integers2, spans: Integers2,
+    datasets: Floats3, needs_coefficients: bool, d_transitions: Floats4, d_observations: Floats4,
 ) -> Array:  # fmt: skip
     """Each case's log-likelihood. The gradients are added to zeros."""
     _, n_rows, dy = datasets.shape

@@ -13,7 +13,9 @@ LEAST_PIVOT = 1e-14
 
 
 @jit()
-def sample_backwards(history: Floats3, errors: Floats3, spans: Integers2, key: int, out: Floats3) -> None:
+def sample_backwards(
+    history: Floats3, errors: Floats3, spans: Integers2, key: int, out: Floats3
+) -> None:
     """Fills `out` (row, component, 1 + path) with the smoothed mean, and then with joint draws.
 
     A filtered state is its mean plus its Cholesky factor times standard normals u. The `history` of

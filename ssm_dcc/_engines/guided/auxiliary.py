@@ -8,13 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.guided.gaussian_filter import Forecasts, new_forecasts, predictors_at
 from ssm_dcc._engines.guided.sites import Sites, site_gradient
-from ssm_dcc._engines.guided.stages import Model, Rule, evaluate
-from ssm_dcc._engines.plan import DERIVATIVES, EMISSION, FIXED, IS_FIRST, N_FIXED, N_VARYING, NORMALS, PREDICTORS, TRANSITION, VALUE, VARYING
+from ssm_dcc._engines.guided.stages import Model
 from ssm_dcc._engines.guided.update import Update
+from ssm_dcc._engines.plan import (
+    EMISSION,
+    NORMALS,
+    PREDICTORS,
+    TRANSITION,
+)
 from ssm_dcc._numerics.matrices import (
+    LANES,
     LEFT_TRANSPOSED,
     PLAIN,
     RIGHT_TRANSPOSED,
@@ -26,7 +31,7 @@ from ssm_dcc._numerics.matrices import (
     solve,
 )
 from ssm_dcc._runtime.jit import jit_no_refcount
-from ssm_dcc._types import Array, Floats3, Floats2, Floats4
+from ssm_dcc._types import Array, Floats2, Floats3, Floats4
 
 CERTAIN_SD = 0.01
 """A predictor that is certain gets this relative spread, or else its site could not be fitted."""
@@ -56,7 +61,7 @@ def new_disturbances(n_stages: int, n_states: int, n_predictors: int) -> Disturb
 @jit_no_refcount
 def record_scores(
     model: Model, stage: int, sites: Sites, look_ahead: tuple[Array, Array],
-    smoothed: tuple[Array, Array, Array], by_noise: Array, disturbances: Disturbances, predictors: Array,
+    smoothed: tuple[Array, Array, Array], by_noise: Array, record: Disturbances, predictors: Array,
     work: Array,
 ) -> None:  # fmt: skip
     """With P the precision that the data from here on give the state, N is P - P covariance P.
@@ -90,14 +95,20 @@ def record_scores(
             variance = 0.0
             for k in range(model.plan[stage, TRANSITION, NORMALS]):
                 variance += by_noise[i, k, lane] ** 2
-            disturbances.scores[stage, i, lane] = score[i, 0, lane]
-            disturbances.information[stage, i, lane] = information
-            disturbances.noise_variance[stage, i, lane] = variance
+            record.scores[stage, i, lane] = score[i, 0, lane]
+            record.information[stage, i, lane] = information
+            record.noise_variance[stage, i, lane] = variance
 
 
 @jit_no_refcount
 def record_cavity(
-    model: Model, stage: int, mean: Array, update: Update, disturbances: Disturbances, gap: Array, work: Array
+    model: Model,
+    stage: int,
+    mean: Array,
+    update: Update,
+    record: Disturbances,
+    gap: Array,
+    work: Array,
 ) -> None:
     """Finds states that have the cavity's predictors, by the pseudo-inverse of their Jacobian."""
     n = model.n
@@ -112,9 +123,9 @@ def record_cavity(
     cholesky(n, factor, square, r, 0.0)
     solve(n, factor, inverse, r, d, PLAIN)
     solve(n, factor, inverse, r, d, LEFT_TRANSPOSED)
-    copy(n, disturbances.cavities.mean[stage], mean, d, 1)
-    add_product(n, disturbances.cavities.mean[stage], -1.0, inverse, gap, d, r, 1, LEFT_TRANSPOSED)
-    multiply(n, disturbances.cavities.loading[stage], update.factor, inverse, r, r, d, LEFT_TRANSPOSED)
+    copy(n, record.cavities.mean[stage], mean, d, 1)
+    add_product(n, record.cavities.mean[stage], -1.0, inverse, gap, d, r, 1, LEFT_TRANSPOSED)
+    multiply(n, record.cavities.loading[stage], update.factor, inverse, r, r, d, LEFT_TRANSPOSED)
 
 
 @jit_no_refcount
@@ -129,9 +140,11 @@ def widen_if_certain(n: int, r: int, update: Update) -> None:
 
 
 @jit_no_refcount
-def record_update(n: int, r: int, stage: int, update: Update, sites: Sites, disturbances: Disturbances) -> None:
-    copy(n, disturbances.predictor_scores[stage], sites.gradient[stage], r, 1)
-    copy(n, disturbances.cavities.posterior_mean[stage], update.mean, r, 1)
-    cholesky(n, disturbances.cavities.posterior_factor[stage], update.covariance, r, 0.0)
+def record_update(
+    n: int, r: int, stage: int, update: Update, sites: Sites, record: Disturbances
+) -> None:
+    copy(n, record.predictor_scores[stage], sites.gradient[stage], r, 1)
+    copy(n, record.cavities.posterior_mean[stage], update.mean, r, 1)
+    cholesky(n, record.cavities.posterior_factor[stage], update.covariance, r, 0.0)
     for lane in range(n):
-        disturbances.log_mass[stage, lane] = update.log_mass[lane]
+        record.log_mass[stage, lane] = update.log_mass[lane]

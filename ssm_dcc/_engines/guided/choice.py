@@ -77,15 +77,15 @@ class Engines:
         self._may_switch = may_switch
         self._reason = "a maximum needs a likelihood with little noise"
         self.has_tried_guided = False
-        self.kernels_of: Callable[[Engine], list[Compilable]] | None = None
-        """What the call will need of an engine, if a second core may compile that."""
+        self.kernels_of: Callable[[Engine], list[Compilable]] = lambda _: []
+        """Which of an engine's kernels a second core is to compile."""
         self._prepared: set[Engine] = set()
         if isinstance(first, GuidedEngine):
             check_memory(first.working_numbers, MEMORY_REMEDY)
 
     def prepare(self, engine: Engine) -> None:
         """Says that this engine is about to run."""
-        if self.kernels_of and engine not in self._prepared:
+        if engine not in self._prepared:
             self._prepared.add(engine)
             compile_ahead(self.kernels_of(engine))
 

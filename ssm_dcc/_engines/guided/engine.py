@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssm_dcc._numerics.matrices import LANES
+from ssm_dcc._engines.genealogy import draw_paths
+from ssm_dcc._engines.guided import gaussian_filter, twist, twisted_filter
 from ssm_dcc._engines.guided.filter import GuidedFilter
 from ssm_dcc._engines.guided.lanes import Lanes
 from ssm_dcc._engines.guided.program import GuidedProgram
 from ssm_dcc._engines.interface import Engine, Filter
+from ssm_dcc._engines.predictive_kernel import cdf_bounds
 from ssm_dcc._engines.state_space import StateSpaceEngine, chunks
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta
-from ssm_dcc._engines.genealogy import draw_paths
-from ssm_dcc._engines.guided import gaussian_filter, twist, twisted_filter
-from ssm_dcc._engines.predictive_kernel import cdf_bounds
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._runtime.jit import IS_DISABLED
 from ssm_dcc._tracing.programs import Programs, Traces

@@ -6,7 +6,6 @@ the model itself, so its bias cannot hurt the test's size. The twisted filter gi
 
 import numpy as np
 
-from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines import predictive
 from ssm_dcc._engines.guided.auxiliary import Disturbances
 from ssm_dcc._engines.guided.gaussian_filter import Forecasts
@@ -30,6 +29,7 @@ from ssm_dcc._errors import ModelError, NoCdfError
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._numerics.normal_scores import EDGE, score_moments
 from ssm_dcc._runtime.parallel import stop_if_cancelled
 from ssm_dcc._runtime.randomness import key_for, stream
@@ -185,22 +185,24 @@ class GuidedFilter(StateSpaceFilter):
 
     def auxiliary(self, datasets: Array, options: FilterOptions) -> AuxiliaryResiduals:
         """For at most `LANES` data sets."""
-        states, disturbances = self._lanes(datasets).smoothed()
+        states, record = self._lanes(datasets).smoothed()
 
         def by_set(values: Array) -> Array:
             return values[:, : self.program.smooth.width, : len(datasets)].transpose(2, 0, 1)
 
-        px = LawScores(*map(by_set, disturbances[:3]))
-        py = self._cavity_scores(datasets, disturbances, options)
+        px = LawScores(*map(by_set, record[:3]))
+        py = self._cavity_scores(datasets, record, options)
         return AuxiliaryResiduals(px, py, by_set(states), self.layouts.distinct[0].names)
 
-    def _cavity_scores(self, datasets: Array, disturbances: Disturbances, options: FilterOptions) -> LawScores:
-        lower, upper = self._predict(datasets, disturbances.cavities, options, 0)[0]
+    def _cavity_scores(
+        self, datasets: Array, record: Disturbances, options: FilterOptions
+    ) -> LawScores:
+        lower, upper = self._predict(datasets, record.cavities, options, 0)[0]
         is_observed = ~np.isnan(datasets)
         residuals = np.where(is_observed, score_moments(lower, upper, 1)[0], 0.0)
 
         # Where a CDF has run out of digits or of draws, the density tells how far out y lies.
-        log_mass = np.where(is_observed.any(axis=2), disturbances.log_mass[:, : len(datasets)].T, np.nan)
+        log_mass = np.where(is_observed.any(axis=2), record.log_mass[:, : len(datasets)].T, np.nan)
         by_density = np.sqrt(2 * np.fmax(np.nanmedian(log_mass, axis=1)[:, None] - log_mass, 0.0))
         sizes = np.abs(residuals)
         is_cut_off = (np.minimum(lower, 1 - upper) <= EDGE) & (sizes > FAR_RESIDUAL)
@@ -209,10 +211,10 @@ class GuidedFilter(StateSpaceFilter):
         residuals = np.where(is_cut_off, farther, residuals)
 
         # In a Gaussian model, the variance that u keeps is the share of y's noise that shows.
-        factors = disturbances.cavities.posterior_factor[..., : len(datasets)]
+        factors = record.cavities.posterior_factor[..., : len(datasets)]
         kept = np.minimum((factors**2).sum(axis=2).mean(axis=1), 1.0).T
         shares = is_observed * kept[..., None]
-        of_predictors = disturbances.predictor_scores[:, :, 0, : len(datasets)].transpose(2, 0, 1)
+        of_predictors = record.predictor_scores[:, :, 0, : len(datasets)].transpose(2, 0, 1)
         return LawScores(residuals * np.sqrt(shares), shares, 1.0 * is_observed, of_predictors)
 
     def filtered_states(

@@ -9,12 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.guided.sites import Sites, fit_site
 from ssm_dcc._engines.guided.stages import Model, Rule, evaluate
-from ssm_dcc._engines.plan import DERIVATIVES, EMISSION, FIXED, IS_FIRST, N_FIXED, N_VARYING, NORMALS, PREDICTORS, TRANSITION, VALUE, VARYING
 from ssm_dcc._engines.guided.update import Update, match_moments
+from ssm_dcc._engines.plan import (
+    DERIVATIVES,
+    EMISSION,
+    IS_FIRST,
+    NORMALS,
+    PREDICTORS,
+    TRANSITION,
+)
 from ssm_dcc._numerics.matrices import (
+    LANES,
     LEFT_TRANSPOSED,
     PLAIN,
     RIGHT_TRANSPOSED,
@@ -26,7 +33,7 @@ from ssm_dcc._numerics.matrices import (
     solve,
 )
 from ssm_dcc._runtime.jit import jit, jit_no_refcount
-from ssm_dcc._types import Array, Floats4, Floats2
+from ssm_dcc._types import Array, Floats2, Floats4
 
 
 class Forecasts(NamedTuple):
@@ -64,7 +71,11 @@ def linearise(
     step = model.plan[stage, TRANSITION]
     is_like_last = stage > 0 and model.plan[stage - 1, TRANSITION, DERIVATIVES] == step[DERIVATIVES]
     is_last = stage == len(model.plan) - 1
-    if not is_like_last or is_last or model.plan[stage + 1, TRANSITION, DERIVATIVES] != step[DERIVATIVES]:
+    if (
+        not is_like_last
+        or is_last
+        or model.plan[stage + 1, TRANSITION, DERIVATIVES] != step[DERIVATIVES]
+    ):
         fill(model.n, by_state, 0.0, model.size, model.size)
         fill(model.n, by_noise, 0.0, model.size, model.size)
     evaluate(model, step, DERIVATIVES, x, normal, value, by_state, by_noise)

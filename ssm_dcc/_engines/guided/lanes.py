@@ -5,14 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ssm_dcc._numerics.matrices import LANES
-from ssm_dcc._engines.genealogy import NO_HISTORY, History, affordable_particles, draw_paths, new_history
+from ssm_dcc._engines.genealogy import (
+    NO_HISTORY,
+    History,
+    affordable_particles,
+    draw_paths,
+    new_history,
+)
 from ssm_dcc._engines.guided import gaussian_filter, twist, twisted_filter
 from ssm_dcc._engines.guided.auxiliary import Disturbances, new_disturbances
 from ssm_dcc._engines.guided.gaussian_filter import Forecasts, new_forecasts
 from ssm_dcc._engines.guided.program import GuidedProgram
 from ssm_dcc._engines.guided.sites import new_sites
 from ssm_dcc._engines.guided.update import new_update
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._runtime.randomness import key_for
 from ssm_dcc._runtime.streams import FilterStream
 from ssm_dcc._types import Array
@@ -87,14 +93,14 @@ class Lanes:
         by_row[:, has_stage] = z[self.program.bounds[1:][has_stage] - 1].T
         return by_row, Forecasts(*map(self._by_row, forecasts)) if with_forecasts else None
 
-    def _sweep(self, disturbances: Disturbances, n_sweeps: int) -> twist.Twist:
+    def _sweep(self, record: Disturbances, n_sweeps: int) -> twist.Twist:
         program = self.program
         found = twist.new_twist(self._n_stages, program.n_states, program.n_normals)
         sites = new_sites(self._n_stages, program.n_predictors)
         self._filter(0, found.path, sites)
         twist.look_ahead(self._model, sites, found)
         for _ in range(n_sweeps):
-            twist.refit(self._model, program.rule, self._update, sites, found, disturbances)
+            twist.refit(self._model, program.rule, self._update, sites, found, record)
             twist.look_ahead(self._model, sites, found)
         return found
 
@@ -104,16 +110,16 @@ class Lanes:
 
     def smoothed(self) -> tuple[Array, Disturbances]:
         """The smoothed states (row, state, lane), and the disturbances of the last sweep by row."""
-        disturbances = new_disturbances(self._n_stages, self.program.n_states, self.program.n_predictors)
-        path = self._sweep(disturbances, SWEEPS + 1).path
+        record = new_disturbances(self._n_stages, self.program.n_states, self.program.n_predictors)
+        path = self._sweep(record, SWEEPS + 1).path
         n_moves = np.diff(self.program.bounds)[:, None, None]  # Each Euler step adds its variance.
         by_row = Disturbances(
-            scores=self._by_row(disturbances.scores),
-            information=self._by_row(disturbances.information),
-            noise_variance=self._by_row(disturbances.noise_variance) * n_moves,
-            cavities=Forecasts(*map(self._by_row, disturbances.cavities)),
-            log_mass=self._by_row(disturbances.log_mass),
-            predictor_scores=self._by_row(disturbances.predictor_scores),
+            scores=self._by_row(record.scores),
+            information=self._by_row(record.information),
+            noise_variance=self._by_row(record.noise_variance) * n_moves,
+            cavities=Forecasts(*map(self._by_row, record.cavities)),
+            log_mass=self._by_row(record.log_mass),
+            predictor_scores=self._by_row(record.predictor_scores),
         )
         return self._by_row(path)[:, :, 0], by_row
 

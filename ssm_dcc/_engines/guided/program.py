@@ -13,10 +13,10 @@ from ssm_dcc._engines.guided.quadrature import rule_for
 from ssm_dcc._engines.guided.smooth_model import Emission, Move, SmoothModel, not_smooth
 from ssm_dcc._engines.guided.stages import Model
 from ssm_dcc._engines.schedule import Schedule, Scheduled
-from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._laws import composites, continuous
 from ssm_dcc._laws.user_defined import UserDefined
 from ssm_dcc._model import roles
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._types import Array
 
@@ -30,7 +30,9 @@ _HEAVY_TAILED = (
 )  # fmt: skip
 
 
-def _scheduled(role: int, step: Step, outputs: dict[int, tuple[str, dict[Place, int]]]) -> Scheduled:
+def _scheduled(
+    role: int, step: Step, outputs: dict[int, tuple[str, dict[Place, int]]]
+) -> Scheduled:
     """`outputs` has each kernel's name and outputs, under its field of the plan."""
     graph = step.graph
     nodes = [node for _, listed in outputs.values() for node in listed.values()]

@@ -1,7 +1,6 @@
 """Rules for integrals over a standard normal vector."""
 
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special

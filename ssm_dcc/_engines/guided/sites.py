@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.guided.update import CHOLESKY, CURVATURE, PRODUCT, Update
 from ssm_dcc._numerics.matrices import (
+    LANES,
     LEFT_TRANSPOSED,
     PLAIN,
     add_product,

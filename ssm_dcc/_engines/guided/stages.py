@@ -45,4 +45,6 @@ def evaluate(
 ) -> None:  # fmt: skip
     """Derivatives that are always zero are not written, so the caller must clear them."""
     fixed, varying = step[FIXED], step[VARYING]
-    call(step[field], model.n, 0, 0, fixed, varying, model.constants, x, noise, value, first, second)
+    call(
+        step[field], model.n, 0, 0, fixed, varying, model.constants, x, noise, value, first, second
+    )

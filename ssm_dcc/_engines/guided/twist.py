@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.guided.auxiliary import (
     Disturbances,
     record_cavity,
@@ -20,10 +19,17 @@ from ssm_dcc._engines.guided.auxiliary import (
 )
 from ssm_dcc._engines.guided.gaussian_filter import linearise, predictors_at
 from ssm_dcc._engines.guided.sites import Sites, fit_site, site_gradient
-from ssm_dcc._engines.guided.stages import Model, Rule, evaluate
-from ssm_dcc._engines.plan import DERIVATIVES, EMISSION, FIXED, IS_FIRST, N_FIXED, N_VARYING, NORMALS, PREDICTORS, TRANSITION, VALUE, VARYING
+from ssm_dcc._engines.guided.stages import Model, Rule
 from ssm_dcc._engines.guided.update import LEAST_CURVATURE, Update, match_moments
+from ssm_dcc._engines.plan import (
+    EMISSION,
+    IS_FIRST,
+    NORMALS,
+    PREDICTORS,
+    TRANSITION,
+)
 from ssm_dcc._numerics.matrices import (
+    LANES,
     LEFT_TRANSPOSED,
     PLAIN,
     RIGHT_TRANSPOSED,
@@ -146,12 +152,12 @@ def look_ahead(model: Model, sites: Sites, twist: Twist) -> None:
 
 @jit()
 def refit(
-    model: Model, rule: Rule, update: Update, sites: Sites, twist: Twist, disturbances: Disturbances
+    model: Model, rule: Rule, update: Update, sites: Sites, twist: Twist, record: Disturbances
 ) -> None:
-    """The forward pass. It fills the `disturbances`, unless that is empty."""
+    """The forward pass. It fills the `record`, unless that is empty."""
     n = model.n
     d = model.n_states
-    is_recorded = len(disturbances.scores) > 0
+    is_recorded = len(record.scores) > 0
     work = np.zeros((5, model.size, model.size, LANES))
     vectors = np.zeros((5, model.size, 1, LANES))
     old = vectors[0]
@@ -189,17 +195,17 @@ def refit(
         if is_recorded:
             look = twist.gradient[stage], twist.precision[stage]
             smoothed = mean, change, covariance
-            record_scores(model, stage, sites, look, smoothed, by_noise, disturbances, vectors[4], work)
+            record_scores(model, stage, sites, look, smoothed, by_noise, record, vectors[4], work)
 
         if model.plan[stage, EMISSION, PREDICTORS]:
             _cavity(model, stage, sites, mean, covariance, update, vectors[3], matrices[3:])
             if is_recorded:
-                record_cavity(model, stage, mean, update, disturbances, vectors[4], work)
+                record_cavity(model, stage, mean, update, record, vectors[4], work)
                 widen_if_certain(n, model.n_predictors, update)
             match_moments(model, model.plan[stage, EMISSION], rule, update)
             fit_site(n, model.n_predictors, update, sites, stage)
             if is_recorded:
-                record_update(n, model.n_predictors, stage, update, sites, disturbances)
+                record_update(n, model.n_predictors, stage, update, sites, record)
 
 
 @jit_no_refcount

@@ -11,17 +11,28 @@ import math
 
 import numpy as np
 
-from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.genealogy import History
-from ssm_dcc._engines.guided.stages import Model, Rule, evaluate
-from ssm_dcc._engines.plan import DERIVATIVES, EMISSION, FIXED, IS_FIRST, N_FIXED, N_VARYING, NORMALS, PREDICTORS, TRANSITION, VALUE, VARYING
+from ssm_dcc._engines.guided.stages import Model
 from ssm_dcc._engines.guided.twist import Twist
+from ssm_dcc._engines.plan import (
+    EMISSION,
+    FIXED,
+    IS_FIRST,
+    N_FIXED,
+    N_VARYING,
+    NORMALS,
+    PREDICTORS,
+    TRANSITION,
+    VALUE,
+    VARYING,
+)
 from ssm_dcc._numerics.elementary import log_add_exp
 from ssm_dcc._numerics.intrinsics import call
+from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._numerics.random_bits import fill_normal, subkey, uniform
 from ssm_dcc._numerics.resampling import RUN, reweight_and_resample
 from ssm_dcc._runtime.jit import jit, jit_no_refcount
-from ssm_dcc._types import Array, Floats3, Floats1
+from ssm_dcc._types import Array, Floats1, Floats3
 
 
 @jit()
@@ -106,7 +117,20 @@ def _evaluate(
         for lane in range(LANES):
             constants[k, lane] = model.constants[place, case]
     for b in range(len(x)):
-        call(step[field], LANES, 0, 0, 0, n_fixed, constants, x[b], noise[b], value[b], unused, unused)
+        call(
+            step[field],
+            LANES,
+            0,
+            0,
+            0,
+            n_fixed,
+            constants,
+            x[b],
+            noise[b],
+            value[b],
+            unused,
+            unused,
+        )
 
 
 @jit(_nrt=False, fastmath={"contract"})

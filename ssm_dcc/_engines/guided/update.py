@@ -9,11 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._engines.guided.stages import Model, Rule, evaluate
-from ssm_dcc._engines.plan import DERIVATIVES, EMISSION, FIXED, IS_FIRST, N_FIXED, N_VARYING, NORMALS, TRANSITION, VALUE, VARYING
+from ssm_dcc._engines.plan import (
+    DERIVATIVES,
+    VALUE,
+)
 from ssm_dcc._numerics.elementary import exp, log, log_add_exp
 from ssm_dcc._numerics.matrices import (
+    LANES,
     LEFT_TRANSPOSED,
     PLAIN,
     add_product,
@@ -25,7 +28,7 @@ from ssm_dcc._numerics.matrices import (
     solve,
 )
 from ssm_dcc._runtime.jit import jit, jit_no_refcount
-from ssm_dcc._types import Array, Floats3, Floats1, Floats2, Floats4
+from ssm_dcc._types import Array, Floats1, Floats2, Floats3, Floats4
 
 MOST_NEWTON_STEPS = 60
 CONVERGED = 1e-9

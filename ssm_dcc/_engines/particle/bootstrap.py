@@ -11,8 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ssm_dcc._engines.genealogy import History
-from ssm_dcc._engines.plan import EMISSION, IS_FIRST, NORMALS, REPEATS, SHARED, TRANSITION, UNIFORMS, VALUE, VARYING
-from ssm_dcc._numerics.intrinsics import call, interleave
+from ssm_dcc._engines.plan import (
+    EMISSION,
+    IS_FIRST,
+    NORMALS,
+    REPEATS,
+    SHARED,
+    TRANSITION,
+    UNIFORMS,
+    VALUE,
+    VARYING,
+)
+from ssm_dcc._numerics.intrinsics import call
 from ssm_dcc._numerics.random_bits import fill_normal, fill_uniform, subkey, uniform
 from ssm_dcc._numerics.resampling import RUN, reweight_and_resample, systematic_sample
 from ssm_dcc._runtime.jit import jit, jit_no_refcount
@@ -121,7 +131,12 @@ def drop_undefined(
 
 @jit()
 def advance(
-    filters: Filters, start: int, stop: int, may_drop_any: bool, predicted: Floats4, history: History
+    filters: Filters,
+    start: int,
+    stop: int,
+    may_drop_any: bool,
+    predicted: Floats4,
+    history: History,
 ) -> tuple[int, int, Array, Array]:
     """Run every filter from `start` to `stop`, updating it in place.
 

@@ -1,14 +1,19 @@
 """The compiled engine: a bootstrap filter made of kernels generated from the step functions."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from ssm_dcc._compiler import codegen
 from ssm_dcc._compiler.rewriting import rewritten
-from ssm_dcc._engines.genealogy import NO_HISTORY, History, affordable_particles, draw_paths, new_history
+from ssm_dcc._engines.genealogy import (
+    NO_HISTORY,
+    History,
+    affordable_particles,
+    draw_paths,
+    new_history,
+)
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
     RANK_DRAWS,
@@ -21,6 +26,7 @@ from ssm_dcc._engines.particle import bootstrap
 from ssm_dcc._engines.particle.particle_filter import ParticleFilter
 from ssm_dcc._engines.plan import EMISSION, NORMALS, REPEATS, VALUE
 from ssm_dcc._engines.predictive import Prediction
+from ssm_dcc._engines.predictive_kernel import cdf_bounds
 from ssm_dcc._engines.schedule import Schedule, Scheduled, with_roles
 from ssm_dcc._engines.state_space import StateSpaceEngine
 from ssm_dcc._errors import NoCdfError, UnsupportedError
@@ -28,7 +34,6 @@ from ssm_dcc._inputs.draws import Draws, Theta, evenly_spaced, select
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.nan_causes import explain_nan, require_overflow
-from ssm_dcc._engines.predictive_kernel import cdf_bounds
 from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._runtime.jit import IS_DISABLED
 from ssm_dcc._runtime.parallel import stop_if_cancelled
@@ -128,7 +133,10 @@ class CompiledEngine(StateSpaceEngine):
         self.effort = int(self.programs.first.effort.sum())
 
     def likelihood_kernels(self) -> list[Compilable]:
-        return [bootstrap.advance, *(kernel.code for kernel in self.programs.first.schedule.kernels)]
+        return [
+            bootstrap.advance,
+            *(kernel.code for kernel in self.programs.first.schedule.kernels),
+        ]
 
     def checking_kernels(self) -> list[Compilable]:
         return [*super().checking_kernels(), cdf_bounds, draw_paths]

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ssm_dcc._engines.interface import SmoothingOptions
+from ssm_dcc._engines.selection import as_forward_engine
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import draw_at, evenly_spaced
 from ssm_dcc._states.relabelling import MOST_LABELS, Relabeller
-from ssm_dcc._engines.selection import as_forward_engine
 from ssm_dcc._types import Array
 
 SCREENED_DRAWS = 100
