@@ -13,7 +13,7 @@ from ssm_dcc._types import Array
 
 PINNED = 10.0
 """The effects' mean square, in units of their own standard errors. With no spread it is one."""
-STEP = 1e-3
+CURVATURE_STEP = 1e-3
 
 
 def better_form(
@@ -25,14 +25,14 @@ def better_form(
     """
     names = set()
     for name in np.unique(prior.owners[prior.is_non_centred]):
-        moves = STEP * np.eye(prior.size)[prior.owners == name]
-        precisions = falls(mode, moves).sum(axis=0) / STEP**2
+        moves = CURVATURE_STEP * np.eye(prior.size)[prior.owners == name]
+        precisions = falls(mode, moves).sum(axis=0) / CURVATURE_STEP**2
         if len(moves) > 1 and np.mean(precisions * mode[prior.owners == name] ** 2) > PINNED:
             names.add(name)
     if not names:
         return prior, covariance
     centred = prior.with_centred(names)
-    axes = STEP * np.linalg.cholesky(covariance).T
+    axes = CURVATURE_STEP * np.linalg.cholesky(covariance).T
     moved = centred.points_of(prior, np.vstack([mode, mode + axes]))
-    axes = (moved[1:] - moved[0]) / STEP
+    axes = (moved[1:] - moved[0]) / CURVATURE_STEP
     return centred, axes.T @ axes

@@ -12,16 +12,16 @@ from ssm_dcc._priors.prior import Prior
 from ssm_dcc._runtime.randomness import stream
 from ssm_dcc._types import Array
 
-TRIES = 40
+N_PRIOR_DRAWS = 40
 """The range of a conditional prior moves with the other parameters."""
-EDGE = 1e-4
+EDGE_SHARE = 1e-4
 """A value on the edge of its range is moved inside by less than this share of the range."""
 
 
 def read_start(start: Any, prior: Prior) -> Theta:
     if not isinstance(start, Mapping):
         raise TypeError('`start` must be a dict from names to values, as in {"mean": [1, 5]}.')
-    unconstrained = prior.sample(TRIES, stream(0))
+    unconstrained = prior.sample(N_PRIOR_DRAWS, stream(0))
     examples = prior.constrain(unconstrained)[0]
     values = {}
     periodic = set(prior.owners[prior.is_angle])
@@ -37,9 +37,9 @@ def read_start(start: Any, prior: Prior) -> Theta:
             raise ValueError(f"`start` for `{name}` must be {wanted}, not {given!r:.60}.") from None
         # A value that the prior can take survives the way to its coordinates and back.
         back, density, _ = prior.constrain(prior.with_values(unconstrained, values, stream(0)))
-        edge = EDGE * max(np.ptp(examples[name]), 1.0)
+        edge = EDGE_SHARE * max(np.ptp(examples[name]), 1.0)
         is_kept = np.isclose(back[name], values[name], rtol=SUM_TOLERANCE, atol=edge)
-        is_kept = is_kept.reshape(TRIES, -1).all(axis=1) | (name in periodic)
+        is_kept = is_kept.reshape(N_PRIOR_DRAWS, -1).all(axis=1) | (name in periodic)
         if not (is_kept & np.isfinite(density)).any():
             raise ValueError(
                 f"`start` has {describe({name: values[name]})}, which the prior of `{name}` rules "
