@@ -10,13 +10,13 @@ from particles import distributions as _dists
 from ssm_dcc._errors import ModelError as _ModelError
 from ssm_dcc._laws import base as _base
 from ssm_dcc._laws import circular as _circular
-from ssm_dcc._laws import compartments as _compartments
 from ssm_dcc._laws import composites as _composites
 from ssm_dcc._laws import continuous as _continuous
 from ssm_dcc._laws import discrete as _discrete
 from ssm_dcc._laws import foreign as _foreign
 from ssm_dcc._laws import noise as _noise
 from ssm_dcc._laws import recognise as _recognise
+from ssm_dcc._laws import vectors as _vectors
 from ssm_dcc._types import holds_traced as _holds_traced
 
 __all__ = [
@@ -266,18 +266,17 @@ class EulerMultinomial(_FromLaw, _dists.DiscreteDist):
         self.n = n
         self.rates = rates
         self.dt = dt
-        self.dim = len(_compartments.by_route(rates))
+        self.dim = len(_vectors.by_route(rates))
 
     def _law(self) -> _base.Law:
-        return _compartments.EulerMultinomial(self.n, self.rates, self.dt)
+        return _vectors.EulerMultinomial(self.n, self.rates, self.dt)
 
     def _columns(self, x: Any) -> list[Any]:
-        return _compartments.by_route(_base.as_array(x).astype(float))
+        return _vectors.by_route(_base.as_array(x).astype(float))
 
 
 class EulerSteps(_dists.ProbDist):
     """The state after `duration`, reached from `start` in equal steps of at most `max_step`.
-
 
     Parameters
     ----------

@@ -1,6 +1,6 @@
 """What a law is."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -82,22 +82,9 @@ class FiniteProblem(str):
     """The words for an invalid value that no overflow or underflow can have made."""
 
 
-def describe_problem(owner: str, value: Value, valid: Value, rule: str) -> Iterator[str]:
-    value, valid = np.broadcast_arrays(value, valid)
-    if not valid.all():
-        invalid = value[~valid].flat[0]
-        words = f"{owner} is {number_text(invalid)}, but must be {rule}"
-        yield FiniteProblem(words) if np.isfinite(invalid) and invalid != 0 else words
-
-
-def only_component(y: Columns, owner: str) -> Value:
-    if len(y) != 1:
-        raise ModelError(f"The data have {len(y)} columns, but {owner} describes one.")
-    return y[0]
-
-
-RULES = {
+_RULES: dict[str, Callable[[Value], Value]] = {
     "a number": lambda v: v == v,
+    "finite": np.isfinite,
     "above 0": lambda v: v > 0,
     "0 or above": lambda v: v >= 0,
     "between 0 and 1": lambda v: (v >= 0) & (v <= 1),
@@ -106,6 +93,21 @@ RULES = {
     "a whole number": lambda v: v == np.floor(v),
     "a whole number, 0 or above": lambda v: (v >= 0) & (v == np.floor(v)),
 }
+
+
+def broken_rule(owner: str, value: Value, rule: str, valid: Value = None) -> Iterator[str]:
+    """The words for the first invalid value, if any. `valid` is for a rule that is not listed."""
+    value, valid = np.broadcast_arrays(value, _RULES[rule](value) if valid is None else valid)
+    if not valid.all():
+        invalid = value[~valid].flat[0]
+        words = f"{owner} is {number_text(invalid)}, but must be {rule}"
+        yield FiniteProblem(words) if np.isfinite(invalid) and invalid != 0 else words
+
+
+def check_width(y: Columns, width: int, owner: str) -> None:
+    if len(y) != width:
+        described = "one" if width == 1 else width
+        raise ModelError(f"The data have {len(y)} columns, but {owner} describes {described}.")
 
 
 class Family(Law):
@@ -143,7 +145,7 @@ class Family(Law):
 
     def _conditions(self) -> Iterator[tuple[str, Value, str]]:
         for name, rule in self.rules.items():
-            yield name, RULES[rule](getattr(self, name)), rule
+            yield name, _RULES[rule](getattr(self, name)), rule
         if self.ordered:
             low, high = self.ordered
             yield high, getattr(self, high) > getattr(self, low), f"above `{low}`"
@@ -163,10 +165,10 @@ class Family(Law):
         return noise.counts(values) if self.discrete else values
 
     def log_density(self, y: Columns) -> Value:
-        value = only_component(y, type(self).__name__)
+        check_width(y, 1, type(self).__name__)
         valid = self._valid()
-        otherwise = np.where(np.isnan(value), 0.0, np.where(valid, -np.inf, np.nan))
-        return np.where(valid & self.inside(value), self.formula(value), otherwise)
+        otherwise = np.where(np.isnan(y[0]), 0.0, np.where(valid, -np.inf, np.nan))
+        return np.where(valid & self.inside(y[0]), self.formula(y[0]), otherwise)
 
     def cdf(self, y: Columns, j: int) -> Interval | None:
         low, high = self.support()
@@ -187,7 +189,7 @@ class Family(Law):
     def problems(self) -> Iterator[str]:
         for name, holds, rule in self._conditions():
             owner = f"{type(self).__name__}'s `{name}`"
-            yield from describe_problem(owner, getattr(self, name), holds, rule)
+            yield from broken_rule(owner, getattr(self, name), rule, holds)
 
 
 def times_log(factor: Value, logarithm: Value) -> Value:
@@ -209,6 +211,5 @@ def without_cancellation(
     squared = deviation * deviation
     is_near_mean = squared < n_events * variance / NEARLY_NORMAL
     normal = squared * (-0.5 / variance) - 0.5 * np.log(2 * np.pi * variance)
-    return np.where(
-        n_events > NEARLY_NORMAL, np.where(is_near_mean, normal, log_density), log_density
-    )
+    limit = np.where(is_near_mean, normal, log_density)
+    return np.where(n_events > NEARLY_NORMAL, limit, log_density)

@@ -13,13 +13,13 @@ from ssm_dcc._laws.base import (
     Interval,
     Law,
     as_array,
-    describe_problem,
-    only_component,
+    broken_rule,
+    check_width,
     per_particle,
 )
 from ssm_dcc._laws.layout import Layout
 from ssm_dcc._laws.noise import Noise
-from ssm_dcc._laws.vectors import Categorical, check_width
+from ssm_dcc._laws.vectors import Categorical
 from ssm_dcc._types import Value
 
 
@@ -145,12 +145,12 @@ class ZeroInflated(Law):
         return noise.counts(values) if drawn.dtype.kind == "i" else values
 
     def log_density(self, y: Columns) -> Value:
-        value = only_component(y, "ZeroInflated")
+        check_width(y, 1, "ZeroInflated")
         from_base = np.log1p(-self.p) + self.parts[0].log_density(y)
         # A point mass outweighs any density.
         at_zero = np.logaddexp(np.log(self.p), from_base) if self.discrete else np.log(self.p)
-        density = np.where(self.valid, np.where(value == 0, at_zero, from_base), np.nan)
-        return np.where(np.isnan(value), 0.0, density)
+        density = np.where(self.valid, np.where(y[0] == 0, at_zero, from_base), np.nan)
+        return np.where(np.isnan(y[0]), 0.0, density)
 
     def cdf(self, y: Columns, j: int) -> Interval | None:
         if (interval := self.parts[0].cdf(y, j)) is None:
@@ -159,7 +159,7 @@ class ZeroInflated(Law):
         return lower + self.p * (y[0] > 0), upper + self.p * (y[0] >= 0)
 
     def problems(self) -> Iterator[str]:
-        yield from describe_problem("ZeroInflated's `p`", self.p, self.valid, "between 0 and 1")
+        yield from broken_rule("ZeroInflated's `p`", self.p, "between 0 and 1")
         yield from super().problems()
 
 
@@ -185,8 +185,7 @@ class SometimesMissing(Law):
         return self.parts[0].cdf(y, j)
 
     def problems(self) -> Iterator[str]:
-        owner = "MixMissing's `pmiss`"
-        yield from describe_problem(owner, self.probability, self.valid, "between 0 and 1")
+        yield from broken_rule("MixMissing's `pmiss`", self.probability, "between 0 and 1")
         yield from super().problems()
 
 

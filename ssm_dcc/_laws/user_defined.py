@@ -15,7 +15,7 @@ from ssm_dcc._types import Array, Value, is_traced
 
 SHAPE_ERRORS = (AssertionError, AttributeError, LookupError, TypeError, ValueError)
 """What a `logpdf` raises when y has another shape or type than it was written for."""
-JUST = 1e-9
+LEFT_STEP = 1e-9
 """The relative step to a CDF's limit from the left."""
 SAME_MASS = 1e-4
 
@@ -26,7 +26,7 @@ def _implements(dist: Any, name: str) -> bool:
     return method is not None and not getattr(method, "__qualname__", "").startswith("ProbDist.")
 
 
-def _has_own_cdf(dist: Any) -> bool:
+def _defines_cdf(dist: Any) -> bool:
     """One that it inherits describes another law, if it has replaced the sampler or the density."""
     for kind in (dist, *type(dist).__mro__):
         defined = getattr(kind, "__dict__", {}).keys() & {"cdf", "rvs", "logpdf", "logpmf"}
@@ -96,13 +96,12 @@ class UserDefined(Law):
 
     def cdf(self, y: Columns, j: int) -> Interval | None:
         """The law's own. It is a staircase, or a smooth curve that is read at whole numbers."""
-        if len(y) > 1 or not _has_own_cdf(self.dist):
+        if len(y) > 1 or not _defines_cdf(self.dist):
             return None
         value = np.where(np.isnan(y[0]), 0.0, y[0])
         try:
-            upper, one_less, just_less = (
-                as_array(self.dist.cdf(value - step)) for step in (0, 1, JUST * (1 + abs(value)))
-            )
+            steps = (0, 1, LEFT_STEP * (1 + abs(value)))
+            upper, one_less, just_less = (as_array(self.dist.cdf(value - step)) for step in steps)
         except UnsupportedError:
             raise
         except SHAPE_ERRORS:  # It was written for one plain number.
@@ -167,9 +166,8 @@ class UserDefined(Law):
             density = np.where(np.isinf(y).any(axis=-1), -np.inf, density)
             sums = np.nansum(rows, axis=1)
             probes = {0, len(rows) - 1, int(sums.argmin()), int(sums.argmax())}
-            if density.ndim == y.ndim - 1 and all(
-                np.allclose(density[i], for_row(i)) for i in probes
-            ):
+            has_shape = density.ndim == y.ndim - 1
+            if has_shape and all(np.allclose(density[i], for_row(i)) for i in probes):
                 return density
         if crossed:
             return np.stack(np.broadcast_arrays(*map(for_row, range(len(rows)))))

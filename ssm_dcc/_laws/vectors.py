@@ -1,4 +1,4 @@
-"""Laws whose parameters or values are vectors: point masses, categories and Gaussian vectors."""
+"""Laws with vectors as parameters or values: point masses, categories, normals, multinomials."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,20 +12,17 @@ from ssm_dcc._laws.base import (
     Interval,
     Law,
     as_array,
-    describe_problem,
-    only_component,
+    broken_rule,
+    check_width,
+    per_particle,
 )
 from ssm_dcc._laws.continuous import standard_normal
+from ssm_dcc._laws.discrete import Binomial
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._types import Value
 
 SUM_TOLERANCE = 5e-4
 """Probabilities that were printed to four or more decimals pass, and are rescaled to sum to 1."""
-
-
-def check_width(y: Columns, width: int, owner: str) -> None:
-    if len(y) != width:
-        raise ModelError(f"The data have {len(y)} columns, but {owner} describes {width}.")
 
 
 class Dirac(Law):
@@ -59,7 +56,7 @@ class Dirac(Law):
         return 1.0 * ((loc < y[j]) & ~equal), 1.0 * ((loc < y[j]) | equal)
 
     def problems(self) -> Iterator[str]:
-        return describe_problem("Dirac's `loc`", self.loc, self.loc == self.loc, "a number")
+        return broken_rule("Dirac's `loc`", self.loc, "a number")
 
 
 class Categorical(Law):
@@ -82,11 +79,11 @@ class Categorical(Law):
         return noise.counts(np.where(self.valid, category, np.nan))
 
     def log_density(self, y: Columns) -> Value:
-        value = only_component(y, "Categorical")
+        check_width(y, 1, "Categorical")
         probability: Value = 0.0
         for k in range(self.size):
-            probability = np.where(value == k, self.p[..., k], probability)
-        return np.where(np.isnan(value), 0.0, np.where(self.valid, np.log(probability), np.nan))
+            probability = np.where(y[0] == k, self.p[..., k], probability)
+        return np.where(np.isnan(y[0]), 0.0, np.where(self.valid, np.log(probability), np.nan))
 
     def cdf(self, y: Columns, j: int) -> Interval:
         lower, upper = (
@@ -102,8 +99,8 @@ class Categorical(Law):
         return "category"
 
     def problems(self) -> Iterator[str]:
-        yield from describe_problem(f"An entry of {self.owner}", self.p, self.p >= 0, "0 or above")
-        yield from describe_problem(f"The sum of {self.owner}", self.total, self.valid, "1")
+        yield from broken_rule(f"An entry of {self.owner}", self.p, "0 or above")
+        yield from broken_rule(f"The sum of {self.owner}", self.total, "1", self.valid)
 
 
 class MvNormal(Law):
@@ -161,6 +158,70 @@ class MvNormal(Law):
 
     def problems(self) -> Iterator[str]:
         for loc, scale in zip(self.loc, self.scale, strict=True):
-            yield from describe_problem("MvNormal's `loc`", loc, loc == loc, "a number")
-            yield from describe_problem("MvNormal's `scale`", scale, scale > 0, "above 0")
-        yield from describe_problem("MvNormal's `cov`", self.cov, np.isfinite(self.cov), "finite")
+            yield from broken_rule("MvNormal's `loc`", loc, "a number")
+            yield from broken_rule("MvNormal's `scale`", scale, "above 0")
+        yield from broken_rule("MvNormal's `cov`", self.cov, "finite")
+
+
+def by_route(rates: Any) -> list[Any]:
+    if isinstance(rates, list | tuple):
+        return list(rates)
+    rates = as_array(rates)
+    return [rates[..., j] for j in range(rates.shape[-1])] if rates.ndim else [rates]
+
+
+class EulerMultinomial(Law):
+    """A multinomial law, taken as one binomial law for each route given the routes before it."""
+
+    discrete = dependent = True
+
+    def __init__(self, n: Any, rates: Any, dt: Any) -> None:
+        self.n = per_particle(n, "EulerMultinomial's `n`")
+        self.dt = per_particle(dt, "`dt`")
+        self.rates = [per_particle(rate, "A rate of EulerMultinomial") for rate in by_route(rates)]
+        total: Value = sum(self.rates)
+        self.staying = np.exp(-total * self.dt)
+        for value in (*self.rates, self.dt):
+            self.staying = np.where(value >= 0, self.staying, np.nan)
+        per_rate = np.where(total > 0, -np.expm1(-total * self.dt) / total, 0.0)
+        self.probabilities = [rate * per_rate for rate in self.rates]
+
+    def _route(self, j: int, left: Value, passed_over: Value = 0.0) -> Binomial:
+        """`passed_over` is the probability of the earlier routes whose numbers are not known."""
+        p_elsewhere = sum(self.probabilities[j + 1 :]) + self.staying + passed_over
+        p_open = self.probabilities[j] + p_elsewhere
+        return Binomial(n=left, p=np.where(p_open == 0, 0.0, self.probabilities[j] / p_open))
+
+    def sample(self, noise: Noise) -> Value:
+        left = self.n
+        counts = []
+        for j in range(len(self.rates)):
+            counts.append(self._route(j, left).sample(noise))
+            left = left - counts[-1]
+        return np.stack(counts, axis=1)
+
+    def _given_earlier(self, y: Columns) -> Iterator[Binomial]:
+        check_width(y, len(self.rates), "EulerMultinomial")
+        left = self.n
+        passed_over = 0.0
+        for j, value in enumerate(y):
+            yield self._route(j, left, passed_over)
+            left = np.where(np.isnan(value), left, np.maximum(left - np.floor(np.abs(value)), 0))
+            passed_over = passed_over + np.where(np.isnan(value), self.probabilities[j], 0.0)
+
+    def log_density(self, y: Columns) -> Value:
+        pairs = zip(self._given_earlier(y), y, strict=True)
+        return sum(route.log_density([value]) for route, value in pairs)
+
+    def cdf(self, y: Columns, j: int) -> Interval | None:
+        return list(self._given_earlier(y))[j].cdf([y[j]], 0)
+
+    def is_count(self, j: int) -> bool:
+        return True
+
+    def problems(self) -> Iterator[str]:
+        owner = "EulerMultinomial's"
+        yield from broken_rule(f"{owner} `n`", self.n, "a whole number, 0 or above")
+        yield from broken_rule(f"{owner} `dt`", self.dt, "0 or above")
+        for rate in self.rates:
+            yield from broken_rule(f"{owner} rate", rate, "0 or above")
