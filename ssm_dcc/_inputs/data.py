@@ -22,8 +22,6 @@ class Observations:
     names: tuple[str, ...]
     index: Array | None
     """(row,): the times that a pandas index holds."""
-    labels: Any
-    """The pandas index itself."""
     notes: list[str]
     panel: Panel
     order: Array
@@ -38,6 +36,11 @@ class Observations:
     """A pandas index of the rows' times, where `index` loses their zone, period or words."""
     measures: tuple[str, ...] = ()
     """What PY gives each component, once the model is known."""
+
+    @property
+    def labels(self) -> Any:
+        """The pandas index of a single series."""
+        return self.row_index if self.panel.names is None else None
 
     def in_users_order(self, values: Array) -> Array:
         return values[np.argsort(self.order)]
@@ -67,7 +70,6 @@ def read_data(data: Any, what: str = "`data`", may_be_all_missing: bool = False)
         flat=flat,
         names=_names(data, values.shape[1]),
         index=index_of(data),
-        labels=_labels(data),
         notes=_index_notes(data, what),
         panel=Panel.of_one(len(values)),
         order=np.arange(len(values)),
@@ -115,7 +117,7 @@ def _names(data: Any, width: int) -> tuple[str, ...]:
 def time_axis(observations: Observations, model: Any, fixed: dict[str, Any]) -> Array:
     """Each row's time: from `time`, the model's `times`, the data's index, or else 0, 1, ..."""
     panel = observations.panel
-    candidates = [observations.index]
+    candidates = [] if observations.index is None else [observations.index]
     if "times" in panel.covariates:
         candidates.append(panel.covariates["times"])
     else:
@@ -123,9 +125,9 @@ def time_axis(observations: Observations, model: Any, fixed: dict[str, Any]) -> 
         long_enough = [axis for axis in shared if axis.ndim == 1 and len(axis) > panel.t.max()]
         candidates[:0] = [axis[panel.t] for axis in long_enough]
     for times in candidates:
-        is_usable = times is not None and times.ndim == 1 and times.dtype.kind in "iufM"
-        if is_usable and np.all((times[1:] >= times[:-1]) | (panel.t[1:] == 0)):  # type: ignore[index]
-            return times  # type: ignore[return-value]
+        is_usable = times.ndim == 1 and times.dtype.kind in "iufM"
+        if is_usable and np.all((times[1:] >= times[:-1]) | (panel.t[1:] == 0)):
+            return times
     return panel.t
 
 

@@ -32,7 +32,7 @@ def flatten(draws: Draws, n: int) -> Array:
 
 def unflatten(values: Array, like: Draws) -> Draws:
     """The inverse of `flatten`, for any number of draws."""
-    ends = np.cumsum([own[0].size for own in like.values()])
+    ends = np.cumsum([old[0].size for old in like.values()])
     parts = zip(like.items(), np.split(values, ends[:-1], axis=1), strict=True)
     return {name: new.reshape(-1, *old.shape[1:]) for (name, old), new in parts}
 

@@ -83,9 +83,9 @@ def _from_dict(data: Mapping[Any, Any], covariates: list[str], time: Any) -> Obs
                 f"The series {name!r} has the columns {list(tables[-1].columns)}, but the first "
                 f"has {list(tables[0].columns)}. Give all the series the same."
             )
-    numbers = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
-    observations = _from_table(pd.concat(tables), numbers, list(data), [], covariates, time)
-    names_by_row = pd.Index(list(data), tupleize_cols=False, name="series")[numbers]
+    codes = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+    observations = _from_table(pd.concat(tables), codes, list(data), [], covariates, time)
+    names_by_row = pd.Index(list(data), tupleize_cols=False, name="series")[codes]
     within = observations.row_index
     levels = [names_by_row, *map(within.get_level_values, range(within.nlevels))]
     observations = replace(observations, row_index=pd.MultiIndex.from_arrays(levels))
@@ -98,10 +98,10 @@ def _from_dict(data: Mapping[Any, Any], covariates: list[str], time: Any) -> Obs
 
 
 def _from_table(
-    table: pd.DataFrame, numbers: Array, series: list[Any] | None, by: list[Any],
-    covariates: list[str], time: Any,
-) -> Observations:  # fmt: skip
-    order = np.argsort(numbers, kind="stable")
+    table: pd.DataFrame, codes: Array, series: Any, by: list[Any], covariates: list[str], time: Any
+) -> Observations:
+    """`codes` numbers each row's series. `series` lists their names, or is None if there is one."""
+    order = np.argsort(codes, kind="stable")
     keywords = {
         name: columns.covariate(columns.column_of(table, name, "covariates"))[order]
         for name in covariates
@@ -116,7 +116,7 @@ def _from_table(
         dates = given if columns.has_zone_or_period(given) else dates_in(given, table)
         keywords["times"] = times[order]
     observed = _observed(table, [*by, *covariates, time])
-    panel = Panel(np.r_[0, np.bincount(numbers).cumsum()], keywords, series)
+    panel = Panel(np.r_[0, np.bincount(codes).cumsum()], keywords, series)
     labels = None if labels is None else labels[order]
     if time is not None:
         _check_rising(table, order, panel, time)
@@ -128,7 +128,6 @@ def _from_table(
         observed,
         values=observed.values[order],
         index=labels,
-        labels=table.index if series is None else None,
         notes=notes,
         panel=panel,
         order=order,

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from ssm_dcc._runtime.archive import read_archive, write_archive
 
-FORMAT = 1
+CHECKPOINT_FORMAT = 1
 INTERVAL_SECONDS = 0.5
 WRITING_SHARE = 1 / 20
 """The most of the time that a large checkpoint may take."""
@@ -27,16 +27,14 @@ def exclusive_use(path: Path | None) -> Iterator[None]:
     target = path.resolve()
     lock = FileLock(target.with_name(f".{target.name}.lock"), timeout=0)
     try:
-        lock.acquire()
+        held = lock.acquire()
     except Timeout:
         raise ValueError(
             f"Another run is using the checkpoint {path}. Wait for it to end, or choose another "
             "path."
         ) from None
-    try:
+    with held:
         yield
-    finally:
-        lock.release()
 
 
 class Checkpoint:
@@ -57,7 +55,7 @@ class Checkpoint:
             self._resume(path)
 
     def _resume(self, path: Path) -> None:
-        stored, arrays = read_archive(path, "checkpoint", FORMAT)
+        stored, arrays = read_archive(path, "checkpoint", CHECKPOINT_FORMAT)
         if changed := [part for part, value in self._identity.items() if stored.get(part) != value]:
             raise self.refusal(" and ".join(changed))
         for key, array in arrays.items():
@@ -78,18 +76,16 @@ class Checkpoint:
         """Fields that are None are not stored, so their default must be None."""
         if self._path:
             self._sections[self.prefix + section] = _flattened(vars(record))
-        if self._path and time.monotonic() > self._due:
-            self.flush()
+            if time.monotonic() > self._due:
+                self.flush()
         return record
 
     def flush(self) -> None:
         if self._path and self._sections:
             start = time.monotonic()
             sections = self._sections.items()
-            arrays = {
-                f"{section}/{k}": v for section, values in sections for k, v in values.items()
-            }
-            write_archive(self._path, "checkpoint", FORMAT, self._identity, arrays)
+            arrays = {f"{name}/{k}": v for name, values in sections for k, v in values.items()}
+            write_archive(self._path, "checkpoint", CHECKPOINT_FORMAT, self._identity, arrays)
             self._due = start + max(INTERVAL_SECONDS, (time.monotonic() - start) / WRITING_SHARE)
 
 

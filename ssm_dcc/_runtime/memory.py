@@ -9,6 +9,9 @@ import psutil
 
 MEMBERSHIP = Path("/proc/self/cgroup")
 CGROUPS = Path("/sys/fs/cgroup")
+# For each version of cgroups: its folder, two of its files, and the prefix of its statistics.
+_VERSION_1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+_VERSION_2 = ("", "memory.max", "memory.current", "")
 
 
 class Room(NamedTuple):
@@ -27,10 +30,8 @@ def _under_ulimit() -> Iterator[Room]:
         return
     import resource
 
-    for kind, usage, flag in (
-        (resource.RLIMIT_AS, "vms", "-v"),
-        (resource.RLIMIT_DATA, "data", "-d"),
-    ):
+    kinds = [(resource.RLIMIT_AS, "vms", "-v"), (resource.RLIMIT_DATA, "data", "-d")]
+    for kind, usage, flag in kinds:
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:
             used = getattr(psutil.Process().memory_info(), usage)
@@ -41,20 +42,11 @@ def _in_cgroups() -> Iterator[Room]:
     """The limits that SLURM and containers set, on the process's group or on any above it."""
     for line in _read(MEMBERSHIP).splitlines():
         _, controllers, group = line.split(":", 2)
-        if not controllers:  # Version 2.
-            root = CGROUPS
-            limit_file = "memory.max"
-            usage_file = "memory.current"
-            prefix = ""
-        elif "memory" in controllers.split(","):
-            root = CGROUPS / "memory"
-            prefix = "total_"
-            limit_file = "memory.limit_in_bytes"
-            usage_file = "memory.usage_in_bytes"
-        else:
+        if controllers and "memory" not in controllers.split(","):
             continue
+        subfolder, limit_file, usage_file, prefix = _VERSION_1 if controllers else _VERSION_2
         group_path = Path(group.lstrip("/"))
-        for folder in (root / path for path in (group_path, *group_path.parents)):
+        for folder in (CGROUPS / subfolder / path for path in (group_path, *group_path.parents)):
             limit = _read(folder / limit_file).strip()
             if limit.isdigit() and int(limit) < psutil.virtual_memory().total:
                 used = int(_read(folder / usage_file) or 0) - _file_cache(folder, prefix)

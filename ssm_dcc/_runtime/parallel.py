@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import joblib
@@ -100,18 +101,13 @@ class Pool:
 
 def _on_processes(packed: bytes, items: Sequence[Any], backend: Any, n_jobs: int) -> Iterator[Any]:
     """If a worker is killed, new ones go on from the first task that has no result."""
-    streams = getattr(backend, "supports_return_generator", True)
-    options = {
-        "backend": backend,
-        "n_jobs": n_jobs,
-        "return_as": "generator" if streams else "list",
-    }
+    return_as = "generator" if getattr(backend, "supports_return_generator", True) else "list"
     done = losses = 0
     while done < len(items):
         tasks = (joblib.delayed(run_packed)(packed, item) for item in items[done:])
         try:
-            for result in joblib.Parallel(**options)(tasks):
-                done = done + 1
+            for result in joblib.Parallel(n_jobs, backend, return_as=return_as)(tasks):
+                done += 1
                 losses = 0
                 yield result
         except BrokenExecutor as error:
@@ -125,8 +121,8 @@ def _on_processes(packed: bytes, items: Sequence[Any], backend: Any, n_jobs: int
 
 def _on_threads(task: Task, items: Sequence[Any], n_workers: int) -> Iterator[Any]:
     cancelled = threading.Event()
-    setup = {"initializer": setattr, "initargs": (_worker, "cancelled", cancelled)}
-    executor = ThreadPoolExecutor(n_workers, **setup)  # type: ignore[call-overload]
+    share_event = partial(setattr, _worker, "cancelled", cancelled)
+    executor = ThreadPoolExecutor(n_workers, initializer=share_event)
     running: deque[Future[Any]] = deque()
     try:
         for item in items:
