@@ -1,12 +1,14 @@
 """Dates as people and statistical offices spell them, as seconds since 1970.
 
-A quarter, a month or a week stands for its first day.
+A quarter, a month or a week stands for its first day. pandas reads only dates of a known
+format: it would guess the order of day and month, and some versions fail before 1678.
 """
 
 import datetime
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -21,40 +23,50 @@ MONTH_NUMBERS = {
 }
 MONTH_NAME = "|".join(MONTH_NUMBERS)
 _PARTS = {
-    "Y": r"(?P<year>\d{4})",
-    "y": r"(?P<short_year>\d\d)",
-    "Q": r"(?P<quarter>[1-4])",
-    "K": r"q(?:uarter |tr\.? ?)?",
-    "M": r"(?P<month>\d\d?)",
-    "B": rf"(?P<month>{MONTH_NAME})\.?",
-    "W": r"(?P<week>\d\d?)",
-    "U": r"(?P<weekday>[1-7])",
-    "D": r"(?P<day>\d\d?)",
-    "E": r"(?P<first>\d\d?)[-/.](?P<second>\d\d?)",
+    "year": r"(?P<year>\d{4})",
+    "yy": r"(?P<short_year>\d\d)",
+    "quarter": r"(?P<quarter>[1-4])",
+    "q": r"q(?:uarter |tr\.? ?)?",
+    "month": r"(?P<month>\d\d?)",
+    "name": rf"(?P<month>{MONTH_NAME})\.?",
+    "week": r"(?P<week>\d\d?)(?:-(?P<weekday>[1-7]))?",
+    "day": r"(?P<day>\d\d?)",
+    "day_and_month": r"(?P<first>\d\d?)[-/.](?P<second>\d\d?)",  # In either order.
     "_": r"[-/., :_]{0,2}",
 }
-_FORMS = [
-    re.compile("".join(_PARTS.get(letter, letter) for letter in form), re.IGNORECASE)
-    for form in (
-        *("Y[-/.]M[-/.]D", "E[-/.]Y", "D_B_Y", "B_D,? Y", "Y_B_D"),
-        *("Y[-/]M", "M[-/]Y", "Y_mM", "Y_B", "B_Y"),
-        *("Y_KQ", "KQ_Y", "Qq_Y", "Y_wW", "Y_wW-U"),
-        *("E[-/.]y", "D_B_y", "B[-/ ]y"),
-    )
-]
+_SPELLINGS = (
+    "{year}[-/.]{month}[-/.]{day}",
+    "{day_and_month}[-/.]{year}",
+    "{day}{_}{name}{_}{year}",
+    "{name}{_}{day},? {year}",
+    "{year}{_}{name}{_}{day}",
+    "{year}[-/]{month}",
+    "{month}[-/]{year}",
+    "{year}{_}m{month}",
+    "{year}{_}{name}",
+    "{name}{_}{year}",
+    "{year}{_}{q}{quarter}",
+    "{q}{quarter}{_}{year}",
+    "{quarter}q{_}{year}",
+    "{year}{_}w{week}",
+    "{day_and_month}[-/.]{yy}",
+    "{day}{_}{name}{_}{yy}",
+    "{name}[-/ ]{yy}",
+)
+_FORMS = [spelling.format(**_PARTS) for spelling in _SPELLINGS]
 COMPACT = r"(?P<year>1[6-9]\d\d|2[01]\d\d)(?P<month>0[1-9]|1[0-2])(?P<day>0[1-9]|[12]\d|3[01])"
 """Such as 19730701, whose differences as numbers would be wrong."""
-_FORMS.append(re.compile(COMPACT))
+_BEFORE_CLOCK = re.compile(r",?[ Tt](?=\d\d?:\d\d)")
 _CLOCK = re.compile(
     r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)? ?"
     r"(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?",
     re.IGNORECASE,
 )
 _SEASON = re.compile(r"(\d{4})[-/](\d{2}|\d{4})")
-_UNNAMED = "|".join(re.sub(r"\?P<\w+>", "?:", form.pattern) for form in _FORMS[:-1])
-PATTERN = rf"(?:{_UNNAMED}|\d{{4}}[-/]\d{{4}})(?:,?[ t]\d\d?:\d\d.*)?"
+_UNNAMED = "|".join(re.sub(r"\?P<\w+>", "?:", form) for form in _FORMS)
+ANY_DATE = rf"(?:{_UNNAMED}|\d{{4}}[-/]\d{{4}})(?:,?[ t]\d\d?:\d\d.*)?"
 """Matches all that looks like a date, whether or not it can be read."""
-_LOOKS = re.compile(PATTERN, re.IGNORECASE)
+_LOOKS = re.compile(ANY_DATE, re.IGNORECASE)
 
 
 def is_date(text: str) -> bool:
@@ -73,27 +85,30 @@ def by_pandas(texts: Sequence[str], form: str) -> Array:
     return np.full(len(texts), np.nan)
 
 
-def for_each_distinct(read: Callable[[str], float], texts: Sequence[str]) -> Array:
+def _for_each_distinct(read: Callable[[str], float], texts: Sequence[str]) -> Array:
     codes, distinct = pd.factorize(np.asarray(texts, object))
     return np.array([read(text) for text in distinct], float)[codes]
 
 
 def _parts(text: str) -> dict[str, str]:
-    return next((match.groupdict() for form in _FORMS if (match := form.fullmatch(text))), {})
+    matches = (re.fullmatch(form, text, re.IGNORECASE) for form in (*_FORMS, COMPACT))
+    return next((match.groupdict() for match in matches if match), {})
 
 
-def _day_seconds(text: str, day_first: bool) -> float:
+def _day_seconds(text: str, day_first: bool, earliest: int | None) -> float:
     parts = _parts(text)
     if "first" in parts:
-        parts["day"], parts["month"] = (parts["first"], parts["second"])[:: 1 if day_first else -1]
+        parts["day"] = parts["first" if day_first else "second"]
+        parts["month"] = parts["second" if day_first else "first"]
+    if "short_year" in parts and earliest:
+        parts["year"] = str(earliest + (int(parts["short_year"]) - earliest) % 100)
     month = parts.get("month") or str(3 * int(parts.get("quarter", 1)) - 2)
     with suppress(KeyError, ValueError):
         year = int(parts["year"])
         number = MONTH_NUMBERS.get(month.lower()) or int(month)
         if "week" in parts:
-            week = int(parts["week"])
-            weekday = int(parts.get("weekday", 1))
-            return seconds_of(datetime.datetime.fromisocalendar(year, week, weekday))
+            weekday = int(parts["weekday"] or 1)
+            return seconds_of(datetime.datetime.fromisocalendar(year, int(parts["week"]), weekday))
         return seconds_of(datetime.datetime(year, number, int(parts.get("day", 1))))
     return np.nan
 
@@ -110,44 +125,35 @@ def _clock_seconds(text: str) -> float:
     return 3600 * hour + 60 * minute + second - offset
 
 
-def _readings(column: Sequence[str], day_first: bool | None) -> list[Array]:
-    """One reading for each order of day and month that is left open."""
-    pieces = re.sub(r",?[ Tt](?=\d\d?:\d\d)", "\0", "\n".join(column)).split("\n")
-    if len(pieces) != len(column):  # A cell spans lines.
-        pieces = list(column)
-    days = [piece.partition("\0")[0] for piece in pieces]
-    clocks = for_each_distinct(_clock_seconds, [piece.partition("\0")[2] for piece in pieces])
-    is_open = day_first is None and "first" in _parts(days[0])
-    orders = (True, False) if is_open else (bool(day_first),)
-    return [
-        for_each_distinct(lambda text, order=order: _day_seconds(text, order), days) + clocks  # type: ignore[misc]
-        for order in orders
-    ]
+def _readings(column: Sequence[str], day_first: bool | None, earliest: int | None) -> list[Array]:
+    """The seconds, under each order of day and month that leaves the fewest unread, as NaN.
 
-
-def readings(column: Sequence[str], day_first: bool | None) -> list[Array]:
-    """The readings that leave the fewest cells unread, as NaN."""
+    A year of two digits is read only if the `earliest` year that it may stand for is given.
+    """
     if re.match(r"\d{4}[-/]\d\d?[-/]\d|\d{8}", column[0]):
         seconds = by_pandas(column, "ISO8601")
         if np.isfinite(seconds).all():
             return [seconds]
-    found = _readings(column, day_first)
+    days = [_BEFORE_CLOCK.split(text, maxsplit=1)[0] for text in column]
+    clocks = [text[len(day) :].lstrip(", Tt") for text, day in zip(column, days, strict=True)]
+    time_of_day = _for_each_distinct(_clock_seconds, clocks)
+    is_open = day_first is None and "first" in _parts(days[0])
+    found = []
+    for order in (True, False) if is_open else (bool(day_first),):
+        read_day = partial(_day_seconds, day_first=order, earliest=earliest)
+        found.append(_for_each_distinct(read_day, days) + time_of_day)
     most = max(np.isfinite(reading).sum() for reading in found)
     return [reading for reading in found if np.isfinite(reading).sum() == most]
 
 
-def orders(column: Sequence[str], day_first: bool | None) -> list[Array]:
+def sort_keys(column: Sequence[str], day_first: bool | None) -> list[Array]:
     """Numbers that rise as the dates do, under each reading, even where that is not certain."""
     if all(map(_SEASON.fullmatch, column)):
         return [np.array([int(text[:4]) * 10_000 + int(text[5:]) for text in column], float)]
-    if "short_year" not in _parts(column[0].split(":")[0].rsplit(" ", ":" in column[0])[0]):
-        return readings(column, day_first)
-    year = re.compile(r"\d\d(?=$|,? \d\d?:)")
-    found = []
-    for first in (1900, 1950):  # The turn of the century may fall among them.
-        full = {f"{k % 100:02}": str(k) for k in range(first, first + 100)}
-        found += readings([year.sub(lambda m, full=full: full[m[0]], t) for t in column], day_first)  # type: ignore[misc]
-    return found
+    if "short_year" not in _parts(_BEFORE_CLOCK.split(column[0])[0]):
+        return _readings(column, day_first, earliest=None)
+    # The turn of the century may fall among them.
+    return _readings(column, day_first, 1900) + _readings(column, day_first, 1950)
 
 
 def season_years(column: Sequence[str]) -> Array | None:
@@ -187,7 +193,7 @@ def _seconds_of_pairs(column: Sequence[str]) -> Array | None:
 def to_seconds(column: Sequence[str], day_first: bool | None) -> Array:
     if _SEASON.fullmatch(column[0]) and (seconds := _seconds_of_pairs(column)) is not None:
         return seconds
-    seconds, *other = readings(column, day_first)
+    seconds, *other = _readings(column, day_first, earliest=None)
     unread = np.flatnonzero(np.isnan(seconds))
     if len(unread):
         position = unread[0]

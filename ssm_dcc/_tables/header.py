@@ -15,8 +15,8 @@ TYPED_COLUMNS = 60
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/%^\N{DEGREE SIGN}].*")
 
 
-class Start:
-    """The first row that holds only values, and what kind each column holds."""
+class Body:
+    """The rows of values: the `position` of the first, their `width`, and each column's kind."""
 
     def __init__(self, rows: list[Row]) -> None:
         valued = [row.cells for row in rows if any(map(cells.is_value, row.cells))]
@@ -79,104 +79,109 @@ def counts_up(texts: Sequence[str]) -> bool:
     return all(map(str.isdecimal, texts)) and all(int(b) == int(a) + 1 for a, b in pairwise(texts))
 
 
-def _can_name(row: Row, start: Start) -> bool:
-    numbers = [text for text in start.values_in(row) if not text.isalpha()]  # `inf` may be a name.
-    width = start.width
-    fits = sum(map(bool, row.cells)) > min(width - 1, 1) or len(row.cells) == width - 1
+def _can_name(row: Row, body: Body) -> bool:
+    numbers = [text for text in body.values_in(row) if not text.isalpha()]  # `inf` may be a name.
+    fits = sum(map(bool, row.cells)) >= min(body.width, 2) or len(row.cells) == body.width - 1
     return fits and (not numbers or (len(numbers) > 1 and counts_up(numbers)))
 
 
-def _merit(row: Row, start: Start) -> tuple[bool, bool, int, bool]:
+def _n_units(row: Row) -> int:
+    return sum(bool(_UNIT.fullmatch(text)) for text in row.cells)
+
+
+def _merit(row: Row, width: int) -> tuple[bool, bool, int, bool]:
     """How well a row would serve as the names, among rows of titles, groups and units."""
     filled = [text for text in row.cells if text]
-    n_units = sum(bool(_UNIT.fullmatch(text)) for text in filled)
-    return (
-        len(filled) > 0 and not all(map(cells.starts_as_number, filled)),
-        2 * n_units < len(filled),
-        min(len(set(filled)), start.width - 1) if start.width > 2 else len(set(filled)),
-        any(map(times.is_named_as_time, filled[:TYPED_COLUMNS])),
-    )
+    has_words = not all(map(cells.starts_as_number, filled))
+    has_few_units = 2 * _n_units(row) < len(filled)
+    # An index may lack its name, so one name short counts as complete.
+    n_names = min(len(set(filled)), width - 1) if width > 2 else len(set(filled))
+    names_a_time = any(map(times.is_named_as_time, filled[:TYPED_COLUMNS]))
+    return has_words, has_few_units, n_names, names_a_time
 
 
-def _block(above: list[Row], start: Start, is_spaced: bool) -> list[Row]:
-    """The last run of adjacent rows that could name the columns."""
+def _candidates(sheet: Sheet, above: list[Row], body: Body) -> list[Row]:
+    """The last run of adjacent rows, all of one width, that could name the columns."""
     block: list[Row] = []
     for row in reversed(above):
         is_adjacent = bool(block) and row.number == block[0].number - 1
         is_as_wide = is_adjacent and len(row.cells) == len(block[0].cells)
-        if _can_name(row, start) and (not block or is_as_wide):
+        if _can_name(row, body) and (not block or is_as_wide):
             block.insert(0, row)
         elif block:
             break
-    # In one column, or between spaces, a title fits as well as a row of names does.
-    return block[::-1] if is_spaced else block
+    if block and len(block[0].cells) not in (body.width - 1, body.width):
+        # Comments between a row of another width and the data show that it is a title.
+        is_above = sheet.numbers < sheet.head[body.position].number
+        last_comment = sheet.numbers[sheet.is_comment & is_above].max(initial=0)
+        return [row for row in block if row.number > last_comment]
+    return block
 
 
-def _row_of_names(
-    sheet: Sheet, start: Start, wanted: Sequence[str]
-) -> tuple[Row | None, list[Row]]:
-    """The row of names, and all those that could have been it."""
-    rows = sheet.head
-    above = rows[: start.position]
-    keys = {cells.name_key(name) for name in wanted}
-    if start.width == 1:  # Text that repeats is data, such as a code for a value below a limit.
+def _rows_to_names(sheet: Sheet, body: Body, wanted: Sequence[str]) -> list[Row]:
+    """The header's rows, down to the one that holds the names. Empty if there is no header."""
+    above = sheet.head[: body.position]
+    if body.width == 1:  # Text that repeats is data, such as a code for a value below a limit.
         texts = [row.cells[0] for row in above]
-        above = above[: next((k for k, t in enumerate(texts) if k and t in texts[k + 1 :]), None)]
-    block = _block(above, start, start.width == 1 or sheet.separator == " ")
-    # Comments between a row of another width and the data show that it is a title.
-    comments = sheet.numbers[sheet.is_comment & (sheet.numbers < rows[start.position].number)]
-    if block and len(block[0].cells) not in (start.width - 1, start.width):
-        block = [row for row in block if not (comments > row.number).any()]
-    for row in reversed(rows[: start.position + 1]):
+        repeated = [k for k in range(1, len(texts)) if texts[k] in texts[k + 1 :]]
+        above = above[: repeated[0]] if repeated else above
+    block = _candidates(sheet, above, body)
+    keys = {cells.name_key(name) for name in wanted}
+    for row in reversed(sheet.head[: body.position + 1]):
         if keys and keys <= set(map(cells.name_key, row.cells)):
-            return row, block if row in block else [row]
+            return block[: block.index(row) + 1] if row in block else [row]
     if block:
-        best = max(block, key=lambda row: _merit(row, start))
-        if start.width == 1 and cells.is_qualified(best.cells[0]):
+        # In one column, or between spaces, a title fits as well as names do. The later row wins.
+        ranked = block[::-1] if body.width == 1 or sheet.separator == " " else block
+        best = max(ranked, key=lambda row: _merit(row, body.width))
+        if body.width == 1 and cells.is_qualified(best.cells[0]):
             raise ValueError(
-                f"row {min(block).number} holds {min(block).cells[0]!r}, which may be a value or a "
+                f"row {block[0].number} holds {block[0].cells[0]!r}, which may be a value or a "
                 "name. Add a header, or ask for the column by that name."
             )
-        return best, block if start.width > 1 else [best]
-    if above and len(above[-1].cells) == start.width:
-        if not start.values_in(above[-1]):
-            return above[-1], above[-1:]
-        raise ValueError(
-            f"row {above[-1].number} mixes names and numbers. Correct it, or add a header."
-        )
-    disguised = _names_in_disguise(sheet, rows[start.position], rows[start.position + 1 :], keys)
-    return disguised, [disguised] if disguised else []
+        return block[: block.index(best) + 1] if body.width > 1 else [best]
+    if above and len(above[-1].cells) == body.width:
+        if body.values_in(above[-1]):
+            raise ValueError(
+                f"row {above[-1].number} mixes names and numbers. Correct it, or add a header."
+            )
+        return above[-1:]
+    first, *rest = sheet.head[body.position :]
+    return [first] if rest and _are_names(first, rest) else _names_in_comment(sheet, first, keys)
 
 
-def _names_in_disguise(sheet: Sheet, start: Row, rest: list[Row], keys: set[str]) -> Row | None:
-    """Names may be years, the numbers that pandas gives to columns, or a comment from NumPy."""
-    labels = [cell for cell in start.cells if cell]
+def _are_names(first: Row, rest: list[Row]) -> bool:
+    """A first row of numbers may hold years as names, or the numbers that pandas gives columns."""
+    labels = [cell for cell in first.cells if cell]
     years = list(filter(cells.is_number, labels))
     is_wide = len(years) >= times.FEWEST_ROWS and counts_up(years)
-    if is_wide and times.FIRST_YEAR <= int(years[0]) <= times.LAST_YEAR and rest:
-        return start
-    if labels[0] == "0" and counts_up(labels) and rest:
-        if not start.cells[0] and counts_up([row.cells[0] for row in rest]):
-            return start
+    if is_wide and times.FIRST_YEAR <= int(years[0]) <= times.LAST_YEAR:
+        return True
+    if labels[0] == "0" and counts_up(labels):
+        if not first.cells[0] and counts_up([row.cells[0] for row in rest]):
+            return True
         if len(labels) > 2 or not any(row.cells[0].isdecimal() for row in rest):
             raise ValueError(
-                f"row {start.number} may be data or column numbers. Add a header of names."
+                f"row {first.number} may be data or column numbers. Add a header of names."
             )
+    return False
+
+
+def _names_in_comment(sheet: Sheet, first: Row, keys: set[str]) -> list[Row]:
+    """The comment just above the data that names their columns, as NumPy writes it, if any."""
     found: list[Row] = []
-    previous = max((row.number for row in sheet.head if row.number < start.number), default=0)
-    for number, row in reversed(
-        sheet.rows(np.flatnonzero(sheet.is_comment & (sheet.numbers < start.number)))
-    ):
+    previous = max((row.number for row in sheet.head if row.number < first.number), default=0)
+    comments = sheet.rows(np.flatnonzero(sheet.is_comment & (sheet.numbers < first.number)))
+    for number, row in reversed(comments):
         names = [name.rstrip(",") for name in [row[0].lstrip("# "), *row[1:]] if name]
-        fits = len(names) == len(start.cells) and not any(map(cells.is_value, names))
+        fits = len(names) == len(first.cells) and not any(map(cells.is_value, names))
         if not fits or number < previous:
             break
         if keys and keys <= set(map(cells.name_key, names)):
-            return Row(number, names)
+            return [Row(number, names)]
         found.append(Row(number, names))
-    if keys and all(map(str.isdecimal, keys)):  # The columns are asked for by position.
-        return None
-    return min(found, key=lambda row: sum(map(bool, map(_UNIT.fullmatch, row.cells))), default=None)
+    is_asked_by_position = bool(keys) and all(map(str.isdecimal, keys))
+    return [min(found, key=_n_units)] if found and not is_asked_by_position else []
 
 
 def _or_left(left: str, text: str) -> str:
@@ -204,23 +209,24 @@ def _merged_names(chosen: Row, rows: list[Row]) -> list[str]:
 
 def find_header(sheet: Sheet, wanted: Sequence[str]) -> tuple[Header, int]:
     """The header, and the usual number of cells in a row."""
-    start = Start(sheet.head)
-    chosen, block = _row_of_names(sheet, start, wanted)
-    above = sheet.head[: start.position]
-    first = sheet.head[start.position].number
-    top = min(block).number if block else first
+    body = Body(sheet.head)
+    rows = _rows_to_names(sheet, body, wanted)
+    above = sheet.head[: body.position]
+    first = sheet.head[body.position].number
+    top = rows[0].number if rows else first
     if titles := [row for row in above if row.number < top]:
+        ends = [titles[0], titles[-1]] if len(titles) > 1 else titles
         sheet.notes.append(
             f"The text from row {titles[0].number}, above the table, was left out: "
-            f"{' to '.join(cells.quoted(row.cells) for row in [*titles[:1], *titles[1:][-1:]])}."
+            f"{' to '.join(cells.quoted(row.cells) for row in ends)}."
         )
-    if chosen is None:
+    if not rows:
         sheet.notes.append(f"The table has no header, so row {first} was read as data.")
-        return Header([str(j + 1) for j in range(start.width)], first, is_given=False), start.width
-    rows = sorted(row for row in block if row.number <= chosen.number)
+        return Header([str(j + 1) for j in range(body.width)], first, is_given=False), body.width
+    chosen = rows[-1]
     below = [row for row in above if row.number > chosen.number]
     for row in below:
-        if start.is_like_data(row, chosen) or sum(o.cells == row.cells for o in below) > 1:
+        if body.is_like_data(row, chosen) or sum(o.cells == row.cells for o in below) > 1:
             break
         rows.append(row)
     if others := [row for row in rows if row != chosen]:
@@ -230,4 +236,4 @@ def find_header(sheet: Sheet, wanted: Sequence[str]) -> tuple[Header, int]:
         )
     names = _merged_names(chosen, rows) if others else list(chosen.cells)
     aliases = [row.cells for row in rows if others and len(row.cells) == len(names)]
-    return Header(names, rows[-1].number + 1, aliases), start.width
+    return Header(names, rows[-1].number + 1, aliases), body.width

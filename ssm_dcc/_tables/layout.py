@@ -10,7 +10,6 @@ from ssm_dcc._tables import cells, times
 from ssm_dcc._tables.header import Header, counts_up, find_header
 from ssm_dcc._tables.sheet import Sheet
 from ssm_dcc._tables.summaries import find_summaries, footer_start
-from ssm_dcc._tables.time_formats import CALENDAR_PARTS
 from ssm_dcc._types import Array
 
 _JOINS = {",": r"\d\0(?=\d)", " ": r"\d\0(?=\d{3}(?!\d))"}
@@ -63,9 +62,8 @@ def _check_widths(sheet: Sheet, rows: Array, width: int) -> None:
     if len(faulty):
         k = faulty[0]
         cause = "A cell may hold the separator. Put it in quotes, or correct the row."
-        joins = re.findall(
-            _JOINS.get(sheet.separator or "", "$^"), "\0".join(sheet.rows([k])[0].cells)
-        )
+        row = "\0".join(sheet.rows([k])[0].cells)
+        joins = re.findall(_JOINS[sheet.separator], row) if sheet.separator in _JOINS else []
         if len(joins) >= sheet.lengths[k] - width:
             cause = "A thousands separator or a decimal comma may have split a number. Correct it."
         if sheet.lengths[k] < width:
@@ -132,31 +130,6 @@ def _names(sheet: Sheet, header: Header, rows: Array, width: int) -> list[str]:
     return names
 
 
-def _is_clock(name: str, text: str) -> bool:
-    return CALENDAR_PARTS.get(name) == "%H" or bool(re.match(r"\d\d?:\d\d", text))
-
-
-def _key_columns(names: list[str], texts: Array, time: Sequence[str]) -> list[int]:
-    """The columns named as the time, or else the first that looks like it, with its parts."""
-    if len(names) == 1:
-        return []
-    spelt = [cells.name_key(name) for name in names[: times.SAMPLE_COLUMNS]]
-    if named := [j for j, key in enumerate(spelt) if key in map(cells.name_key, time)]:
-        return [j for j in named if any(map(cells.is_value, texts[: times.SAMPLE_ROWS, j]))]
-    found = [j for j in range(len(spelt)) if times.looks_like_times(names[j], texts[:, j], j == 0)]
-    if not found:
-        return []
-    dated = [j for j in found if cells.is_text(texts[:, j])]
-    first = [*dated, *(j for j in found if times.is_named_as_time(names[j])), *found][0]
-    if dated:
-        row = texts[len(texts) // 2]
-        clocks = [j for j, name in enumerate(spelt) if _is_clock(name, row[j])]
-        return [first] if ":" in row[first] else [first, *clocks[:1]]
-    parts = [j for j, name in enumerate(spelt) if name in CALENDAR_PARTS]
-    has_year = any(CALENDAR_PARTS[spelt[j]] == "%Y" for j in parts)
-    return parts if first in parts and has_year else [first]
-
-
 def arrange(sheet: Sheet, wanted: Sequence[str], time: Sequence[str], is_labelled: bool) -> Grid:
     """`is_labelled` says that a column marks each row, so that a blank row is no missing value."""
     header, width = find_header(sheet, wanted)
@@ -178,7 +151,7 @@ def arrange(sheet: Sheet, wanted: Sequence[str], time: Sequence[str], is_labelle
         sheet.notes.append(f"Row {sheet.numbers[rows[0]]} holds nothing, and was read as units.")
         rows, texts = rows[1:], texts[1:]
     footer = footer_start(texts, sheet.numbers[rows])
-    keys = _key_columns(names, texts[:footer], time)
+    keys = times.key_columns(names, texts[:footer], time)
     left_out = find_summaries(texts, sheet.numbers[rows], keys, footer, sheet.notes)
     end = sheet.numbers[rows[left_out[0]]] if left_out else np.inf
     if left_out:

@@ -11,9 +11,9 @@ import numpy as np
 from ssm_dcc._tables.cells import is_error
 from ssm_dcc._types import Array
 
-SAMPLE_ROWS = 300
-SAMPLE_CELLS = 30_000
-FEWEST_SAMPLE_ROWS = 12
+HEAD_ROWS = 300
+HEAD_CELLS = 30_000
+FEWEST_HEAD_ROWS = 12
 
 
 class Row(NamedTuple):
@@ -86,8 +86,8 @@ class Sheet:
     @cached_property
     def head(self) -> list[Row]:
         """The first rows with content, from which the layout is read."""
-        first = self.content[:SAMPLE_ROWS]
-        count = np.searchsorted(np.cumsum(self.lengths[first]), SAMPLE_CELLS)
-        rows = self.rows(first[: max(count, FEWEST_SAMPLE_ROWS)])
+        first = self.content[:HEAD_ROWS]
+        count = np.searchsorted(np.cumsum(self.lengths[first]), HEAD_CELLS)
+        rows = self.rows(first[: max(count, FEWEST_HEAD_ROWS)])
         width = max((len(row.cells) for row in rows), default=0) if self.is_workbook else 0
         return [Row(number, texts + [""] * (width - len(texts))) for number, texts in rows]

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ssm_dcc._runtime.memory import tightest_room
 
-MAX_BYTES = 200 * 10**6
+MAX_TABLE_BYTES = 200 * 10**6
 MEMORY_PER_BYTE = 40
 """While it is read, a table of short numbers takes about this many times its size."""
 _REMEDY = "Save only the columns and rows that the model needs."
@@ -18,7 +18,7 @@ def check_size(path: Path) -> None:
 
 
 def check_bytes(n_bytes: int) -> None:
-    if n_bytes > MAX_BYTES:
+    if n_bytes > MAX_TABLE_BYTES:
         raise too_large()
     room = tightest_room()
     if n_bytes * MEMORY_PER_BYTE > room.free_bytes:
@@ -29,4 +29,5 @@ def check_bytes(n_bytes: int) -> None:
 
 
 def too_large() -> ValueError:
-    return ValueError(f"it holds over {MAX_BYTES // 10**6} MB, the limit for a table. {_REMEDY}")
+    megabytes = MAX_TABLE_BYTES // 10**6
+    return ValueError(f"it holds over {megabytes} MB, the limit for a table. {_REMEDY}")

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from ssm_dcc._tables import cells
-from ssm_dcc._tables.header import TYPED_COLUMNS, Start
-from ssm_dcc._tables.sheet import FEWEST_SAMPLE_ROWS, SAMPLE_ROWS, Sheet
-from ssm_dcc._tables.size_limit import MAX_BYTES, check_bytes
+from ssm_dcc._tables.header import TYPED_COLUMNS, Body
+from ssm_dcc._tables.sheet import FEWEST_HEAD_ROWS, HEAD_ROWS, Sheet
+from ssm_dcc._tables.size_limit import MAX_TABLE_BYTES, check_bytes
 
-SAMPLE_CHARACTERS = 100_000
+HEAD_CHARACTERS = 100_000
 SEPARATORS = ("\t", ";", "|", " ", ",", None)
 """The separators in order of preference. None is a file of one column."""
 _CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 936, 949, 950)
@@ -28,7 +28,7 @@ _ESCAPED_CELL = re.compile(r'(?<![^,;| \t])"(?:[^"\\]|\\.)*"(?![^,;| \t\n])')
 def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
+            content = file.read(MAX_TABLE_BYTES + 1)
     except FileNotFoundError:
         raise ValueError("there is no such file. Check the path.") from None
     except OSError as error:
@@ -61,6 +61,12 @@ def _lines_of(text: str) -> list[str]:
     return io.StringIO(re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text).readlines()
 
 
+def _swallows_data(row: list[str]) -> bool:
+    """A quoted cell may span lines, but those of the data do not belong in one."""
+    later_lines = (re.split(r"[,;\t|]", line) for cell in row for line in cell.split("\n")[1:])
+    return any(len(words) > 1 and any(map(cells.is_number, words)) for words in later_lines)
+
+
 def _split(lines: list[str], separator: str | None, is_sample: bool = False) -> Sheet:
     """A sample ends before a row that cannot be read."""
     if separator == " ":
@@ -73,7 +79,7 @@ def _split(lines: list[str], separator: str | None, is_sample: bool = False) -> 
     numbers = [1]
     try:
         for row in reader:
-            if reader.line_num > numbers[-1] and any(map(cells.is_number, _last_words(row))):
+            if reader.line_num > numbers[-1] and _swallows_data(row):
                 raise csv.Error
             texts += row
             lengths.append(len(row))
@@ -84,28 +90,27 @@ def _split(lines: list[str], separator: str | None, is_sample: bool = False) -> 
                 f"row {numbers[-1]} has a quote that is not closed, or a very long cell. Correct "
                 "that row."
             ) from None
-    tidied = np.array(
-        [*map(str.strip if all(map(str.isascii, lines)) else cells.tidy, texts)], object
-    )
+    tidy = str.strip if all(map(str.isascii, lines)) else cells.tidy
+    tidied = np.array([*map(tidy, texts)], object)
     first_lines = np.array(numbers[:-1], int)
     is_quoted = np.array(lines, "U1")[first_lines - 1] == '"'
     return Sheet(tidied, np.array(lengths, int), first_lines, is_quoted, separator)
 
 
 def _merit(sample: Sheet) -> tuple[bool, bool, bool, float] | None:
-    """Whether the header has about the rows' width, or just that; they too; and their values."""
-    rows = sample.head
-    start = Start(sample.head)
-    if start.width == 1 and sample.separator is not None:
+    """How well a separator splits the sample, by criteria of which the first weighs most."""
+    body = Body(sample.head)
+    if body.width == 1 and sample.separator is not None:
         return None
-    body = [row.cells[:TYPED_COLUMNS] for row in rows[start.position :]]
-    n_values = sum(cells.is_value(cell) for row in body for cell in row)
-    n_read = sum(any(map(cells.is_value, row)) or all(map(cells.is_missing, row)) for row in body)
-    n_names = len(rows[max(start.position - 1, 0)].cells)
-    fits = n_names == start.width or n_names == start.width - 1 > 1
-    fits = fits and 2 * n_read > len(body)
-    density = round(n_values / len(rows), 1)
-    return fits, fits and n_names == start.width, fits and start.is_regular, density
+    rows = [row.cells[:TYPED_COLUMNS] for row in sample.head[body.position :]]
+    n_values = sum(cells.is_value(cell) for row in rows for cell in row)
+    n_read = sum(any(map(cells.is_value, row)) or all(map(cells.is_missing, row)) for row in rows)
+    n_names = len(sample.head[max(body.position - 1, 0)].cells)
+    has_all_names = n_names == body.width
+    lacks_one_name = n_names == body.width - 1 and n_names > 1  # As R writes a header.
+    fits = (has_all_names or lacks_one_name) and 2 * n_read > len(rows)
+    values_per_row = round(n_values / len(sample.head), 1)
+    return fits, fits and has_all_names, fits and body.is_regular, values_per_row
 
 
 def _has_percent_comments(text: str) -> bool:
@@ -122,9 +127,9 @@ def read_text(text: str) -> Sheet:
     if _has_percent_comments(text):
         text = re.sub("(?m)^%", "#", text)
     lines = _lines_of(text)
-    sample = list(islice((line for line in lines if line.strip() and line[0] != "#"), SAMPLE_ROWS))
-    count = int(np.searchsorted(np.cumsum([len(line) for line in sample]), SAMPLE_CHARACTERS))
-    sample = sample[: max(count, FEWEST_SAMPLE_ROWS)]
+    sample = list(islice((line for line in lines if line.strip() and line[0] != "#"), HEAD_ROWS))
+    count = int(np.searchsorted(np.cumsum([len(line) for line in sample]), HEAD_CHARACTERS))
+    sample = sample[: max(count, FEWEST_HEAD_ROWS)]
     merits = {}
     for separator in SEPARATORS:
         if separator is None or any(separator in line for line in sample):
@@ -132,11 +137,3 @@ def read_text(text: str) -> Sheet:
                 if merit := _merit(_split(sample, separator, is_sample=True)):
                     merits[separator] = merit
     return _split(lines, max(merits, key=merits.__getitem__, default=None))
-
-
-def _last_words(row: list[str]) -> list[str]:
-    """A quoted cell may span lines, but those of the data do not belong in one."""
-    inner = [line for cell in row for line in cell.split("\n")[1:]]
-    return [
-        word for line in inner if len(words := re.split(r"[,;\t|]", line)) > 1 for word in words
-    ]

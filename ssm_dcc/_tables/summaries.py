@@ -18,9 +18,11 @@ _CLOCK = r"\d\d?:\d\d.*"
 _PART = rf"{dates.MONTH_NAME}|(?:[mqw]|month|quarter|qtr|week) ?\d\d?"
 _USUAL_LABELS = ("total", "totals", "sum", "mean", "average")
 """These labels only add to the evidence, for a table with no times."""
-FEWEST_TERMS = 3
+FEWEST_SUMMANDS = 3
 DWARFS = 3.0
 """A sum this many times the largest of its terms is no coincidence."""
+POSSIBLE = np.inf
+"""Beside a label, any match will do."""
 CLEAR = 0.02
 """A match is clear if its probability by coincidence is below this. That probability is about
 the rounding of the value, relative to the spread of the rest."""
@@ -32,7 +34,7 @@ def _without_time(column: Array) -> Array:
     """The positions of the cells that are not of the kind that most of the column is."""
     sample = column[:SAMPLE_ROWS]
     is_numeric = 2 * sum(map(cells.is_number, sample)) > len(sample)
-    kind = r"[+-]?[\d.,]+(?:e[+-]?\d+)?" if is_numeric else f"{dates.PATTERN}|{_CLOCK}|{_PART}"
+    kind = r"[+-]?[\d.,]+(?:e[+-]?\d+)?" if is_numeric else f"{dates.ANY_DATE}|{_CLOCK}|{_PART}"
     # Long columns have few distinct shapes, such as 0000-00-00.
     shapes = "\0".join(column).translate(str.maketrans("023456789", "111111111")).split("\0")
     odd = {shape for shape in set(shapes) if not re.fullmatch(kind, shape, re.IGNORECASE)}
@@ -47,7 +49,7 @@ def _relation(text: str, value: float, others: Array, probability: float) -> str
     decimals = len(re.split("[.,]", text)[-1]) if value % 1 else 0
     exact = 1e-9 * np.abs(terms).sum()
     rounded = exact + (0.0 if "e" in text.lower() else 0.501 * 10.0**-decimals)
-    is_sharp = rounded < probability * terms.std() if terms.std() else False
+    is_sharp = terms.std() > 0 and rounded < probability * terms.std()
     if abs(terms.sum() - value) <= (rounded if decimals else exact):
         is_large = abs(value) > DWARFS * np.abs(terms).max()
         return "sum" if probability > CERTAIN or is_sharp or is_large else ""
@@ -64,7 +66,7 @@ def footer_start(grid: Array, numbers: Array) -> int:
     tests = [cells.is_value if cells.is_text(grid[:9, j]) else cells.is_number for j in valued]
     start = len(grid)
     n_with_numbers = 0
-    for row in range(len(grid) - 1, max(len(grid) - SAMPLE_ROWS, FEWEST_TERMS), -1):
+    for row in range(len(grid) - 1, max(len(grid) - SAMPLE_ROWS, FEWEST_SUMMANDS), -1):
         texts = [text for text in grid[row, valued] if not cells.is_missing(text)]
         n_values = sum(test(text) for test, text in zip(tests, grid[row, valued], strict=True))
         n_with_numbers += any(map(cells.is_number, grid[row, 1:SAMPLE_COLUMNS]))
@@ -73,9 +75,8 @@ def footer_start(grid: Array, numbers: Array) -> int:
             break
         if n_with_numbers > 1:  # They may be a series with a name of another kind.
             return len(grid)
-        is_set_off = ":" in grid[row, 0] or (
-            numbers[row] > numbers[row - 1] + 1 and len(columns) > 1
-        )
+        follows_blank = numbers[row] > numbers[row - 1] + 1 and len(columns) > 1
+        is_set_off = follows_blank or ":" in grid[row, 0]
         if is_set_off and cells.is_label(grid[row, 0]) and (0 in valued or not any(grid[row, 1:])):
             start = row
     return start
@@ -140,15 +141,15 @@ class _Summaries:
             has_label = any(cells.is_label(text) for text in texts)
             block = usual[slice(*np.searchsorted(usual, [block_start, row]))]
             rests = [block] if usual[0] < row < usual[-1] else [block, usual]
-            probability = np.inf if has_label else CLEAR
+            probability = POSSIBLE if has_label else CLEAR
             has_numbers = any(cells.is_number(self._grid[row, j]) for j in self._values)
-            is_remark = row > usual[-1] and not has_numbers and has_label
-            is_remark |= row < usual[0] and all(map(cells.is_missing, self._grid[row]))  # Units.
+            is_remark = row > usual[-1] and not has_numbers and (has_label or self._is_remark(row))
+            is_units = row < usual[0] and all(map(cells.is_missing, self._grid[row]))
             if is_in_footer or any(self._summary(row, rest, probability) for rest in rests):
                 left_out.append(row)
                 block_start = row
                 is_in_footer = row > usual[-1]
-            elif is_remark or (row > usual[-1] and self._is_remark(row)):
+            elif is_remark or is_units:
                 left_out.append(row)
             elif has_label:
                 raise self._refuse(row, "the label where the times are")
@@ -171,8 +172,8 @@ class _Summaries:
         labels = list(filter(cells.is_label, self._grid[last, :SAMPLE_COLUMNS]))
         if any(label.lower().rstrip(":") in _USUAL_LABELS for label in labels):
             raise self._refuse(last, "its label")
-        for row in range(max(last - 2, FEWEST_TERMS), last + 1):
-            kind = self._summary(row, np.arange(row), np.inf if labels else CLEAR)
+        for row in range(max(last - 2, FEWEST_SUMMANDS), last + 1):
+            kind = self._summary(row, np.arange(row), POSSIBLE if labels else CLEAR)
             if kind and self._summary(row, np.arange(row), CERTAIN):
                 raise self._refuse(row, f"its being the {kind} of the rows above")
             if kind and row == last:

@@ -18,7 +18,6 @@ from ssm_dcc._tables.workbook import read_workbook
 from ssm_dcc._types import Array
 
 _STAN_WARM_UP_ENDS = "# Adaptation terminated"
-_INDEX_NAMES = ("", "unnamed:_0")
 _BLANK_NAMES = ("", "NA", "NaN", "nan", "#N/A", "<NA>")
 _WHOLE = re.compile(r"[+-]?\d{1,15}")
 _YEAR_NAME = re.compile(r"[XY]?(1[5-9]|2[01])\d\d( .*)?")
@@ -100,10 +99,9 @@ class Table:
         try:
             yield
         except CellError as error:
-            problem = f"{error} {TIMES_ACROSS * self.has_times_across}".rstrip()
-            raise ValueError(
-                f"{self._path}, {self.place(error.position, name)}: {problem}"
-            ) from None
+            problem = f"{error} {TIMES_ACROSS}" if self.has_times_across else str(error)
+            place = self.place(error.position, name)
+            raise ValueError(f"{self._path}, {place}: {problem}") from None
         except UnicodeDecodeError as error:
             row = error.object[: error.start].count(b"\n") + 1
             problem = f"row {row} is not in that encoding. Correct the row, or `encoding`."
@@ -115,7 +113,8 @@ class Table:
     def names(self) -> list[str]:
         """The columns' names, without a first column of row names."""
         names = self._grid.names
-        return names[len(names) > 1 and cells.name_key(names[0]) in _INDEX_NAMES :]
+        has_index = len(names) > 1 and cells.name_key(names[0]) in cells.INDEX_NAMES
+        return names[1:] if has_index else names
 
     @property
     def has_times_across(self) -> bool:
@@ -147,9 +146,8 @@ class Table:
         with self.located():
             names = [self._grid.names[j] for j in found]
             if len(set(names)) > 1:
-                raise ValueError(
-                    f"{name!r} may be {' or '.join(map(repr, names[:9]))}. Choose one."
-                )
+                options = " or ".join(map(repr, names[:9]))
+                raise ValueError(f"{name!r} may be {options}. Choose one.")
             if found:
                 raise ValueError(
                     f"{len(found)} columns are named {name!r}. Give each its own name."
@@ -203,10 +201,9 @@ class Table:
         if is_code:
             self.notes.append(f"NA in {name!r} was read as the name of a series, not as a gap.")
         elif blanks := names.intersection(_BLANK_NAMES):
+            position = min(map(column.index, blanks))
             with self.located(name):
-                raise CellError(
-                    min(map(column.index, blanks)), "the series name is blank. Fill it in."
-                )
+                raise CellError(position, "the series name is blank. Fill it in.")
         return column
 
     def is_whole(self, name: str) -> bool:

@@ -1,20 +1,14 @@
-"""A column of times, as the numbers that a model gets, and the order of the rows."""
+"""Tells which columns hold the times, by their names and their first cells."""
 
 import re
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
-from ssm_dcc._errors import CellError
-from ssm_dcc._inputs import row_order
-from ssm_dcc._inputs.years import decimal_years
 from ssm_dcc._tables import cells, dates
 from ssm_dcc._tables.time_formats import CALENDAR_PARTS
 from ssm_dcc._types import Array
 
-SECONDS = {"weeks": 7 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
-UNITS = ("years", *SECONDS)
 SAMPLE_ROWS = 100
 SAMPLE_COLUMNS = 30
 MOST = 0.75
@@ -44,8 +38,9 @@ def _numbers_look_like_times(name: str, values: Array, is_first: bool) -> bool:
         return _goes_one_way(values) or (cells.name_key(name) in ("year", "t") and any(steps))
     if len(values) < FEWEST_ROWS or not _goes_one_way(values):
         return False
-    are_years = values.min() >= FIRST_YEAR and values.max() < LAST_YEAR + 1
-    return bool((is_even or steps.sum() > 0) if are_years else is_first and is_even and steps.all())
+    if values.min() >= FIRST_YEAR and values.max() < LAST_YEAR + 1:
+        return bool(is_even or steps.sum() > 0)
+    return bool(is_first and is_even and steps.all())
 
 
 def looks_like_times(name: str, column: Sequence[str] | Array, is_first: bool) -> bool:
@@ -59,7 +54,7 @@ def looks_like_times(name: str, column: Sequence[str] | Array, is_first: bool) -
     if 2 * sum(map(dates.is_date, values)) > len(values) or are_compact_dates(values):
         # Dates in no order, among words or gaps, tell of some event and not of the row.
         is_pure = len(values) == len(sample) and len(set(values)) > 1
-        return is_pure or any(map(_goes_one_way, dates.orders(values, None)))
+        return is_pure or any(map(_goes_one_way, dates.sort_keys(values, None)))
     numbers = cells.loosely(values)[0]
     return _numbers_look_like_times(name, numbers[np.isfinite(numbers)], is_first)
 
@@ -68,53 +63,26 @@ def are_compact_dates(column: Sequence[str]) -> bool:
     return all(map(re.compile(dates.COMPACT).fullmatch, column))
 
 
-def in_unit(seconds: Array, unit: str, first: str) -> tuple[Array, str]:
-    """The times, and their unit in words."""
-    if unit == "years":
-        return decimal_years(seconds), "decimal years"
-    return (seconds - seconds[0]) / SECONDS[unit], f"{unit} since {first}"
+def _is_clock(name: str, text: str) -> bool:
+    return CALENDAR_PARTS.get(name) == "%H" or bool(re.match(r"\d\d?:\d\d", text))
 
 
-def check_present(column: Sequence[str]) -> None:
-    absent = {text for text in set(column) if cells.is_missing(text) or "inf" in text.lower()}
-    if absent:
-        position = min(map(column.index, absent))
-        raise CellError(position, "the time is missing. Fill it in, or remove the row.")
-
-
-class Steps(row_order.Steps):
-    """The steps of a table's times, with the words for their faults."""
-
-    def __init__(self, times: Array, series: Sequence[str] | None) -> None:
-        super().__init__(times, None if series is None else pd.factorize(np.array(series))[0])
-        self._series = series
-
-    @property
-    def run_backwards(self) -> bool:
-        """Whether they do so throughout, as in a table with the newest row first."""
-        n_falls = self.falls.sum()
-        return bool(n_falls and n_falls >= MOST * (n_falls + self.rises.sum()))
-
-    def problem(self, position: int, repeats: bool, likely_by: str | None = None) -> str:
-        if self._series is None and likely_by:
-            fault = "the time repeats" if repeats else "the times start again"
-            return f'{fault}, as if the rows held several series. Name them with by="{likely_by}".'
-        if repeats:
-            fault = "the time repeats"
-            remedy = "Put all the values of a time in one row."
-        else:
-            fault = "the times run backwards"
-            remedy = "Sort the rows by time, or correct it."
-        if self._series is not None:
-            return f"{fault} within the series {self._series[position]!r}. {remedy}"
-        if self.run_backwards:
-            return f"{fault}. Put the oldest row first."
-        return f"{fault}. {remedy} But if the rows hold several series, name their column in `by`."
-
-
-def separates_series(times: Array, column: Sequence[str]) -> bool:
-    """Whether the times would rise, or all fall, within the groups of a column with few values."""
-    if not 1 < len(set(column)) <= len(column) / 2:
-        return False
-    steps = Steps(times, column)
-    return bool(steps.rises.all() or steps.falls.all())
+def key_columns(names: list[str], texts: Array, time: Sequence[str]) -> list[int]:
+    """The columns named as the time, or else the first that looks like it, with its parts."""
+    if len(names) == 1:
+        return []
+    spelt = [cells.name_key(name) for name in names[:SAMPLE_COLUMNS]]
+    if named := [j for j, key in enumerate(spelt) if key in map(cells.name_key, time)]:
+        return [j for j in named if any(map(cells.is_value, texts[:SAMPLE_ROWS, j]))]
+    found = [j for j in range(len(spelt)) if looks_like_times(names[j], texts[:, j], j == 0)]
+    if not found:
+        return []
+    dated = [j for j in found if cells.is_text(texts[:, j])]
+    first = (dated or [j for j in found if is_named_as_time(names[j])] or found)[0]
+    if dated:
+        row = texts[len(texts) // 2]
+        clocks = [j for j, name in enumerate(spelt) if _is_clock(name, row[j])]
+        return [first] if ":" in row[first] else [first, *clocks[:1]]
+    parts = [j for j, name in enumerate(spelt) if name in CALENDAR_PARTS]
+    has_year = any(CALENDAR_PARTS[spelt[j]] == "%Y" for j in parts)
+    return parts if first in parts and has_year else [first]

@@ -9,7 +9,7 @@ from typing import Any
 from ssm_dcc._runtime.files import DAMAGE
 from ssm_dcc._tables import cells
 from ssm_dcc._tables.sheet import Sheet
-from ssm_dcc._tables.size_limit import MAX_BYTES, too_large
+from ssm_dcc._tables.size_limit import MAX_TABLE_BYTES, too_large
 
 Rows = list[tuple[Any, ...]]
 
@@ -45,8 +45,8 @@ def read_workbook(content: bytes, name: str | None) -> Sheet:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            if is_small := sum(entry.file_size for entry in archive.infolist()) <= MAX_BYTES:
-                parts = (archive.read(own) for own in archive.namelist() if own.endswith(".xml"))
+            if is_small := sum(entry.file_size for entry in archive.infolist()) <= MAX_TABLE_BYTES:
+                parts = (archive.read(xml) for xml in archive.namelist() if xml.endswith(".xml"))
                 has_formulas = any(re.search(rb"<(\w+:)?f[ >]", part) for part in parts)
                 values = _sheets(content, data_only=True)
                 formulas = _sheets(content, data_only=False) if has_formulas else {}
