@@ -14,6 +14,8 @@ from ssm_dcc._types import Array
 
 _JOINS = {",": r"\d\0(?=\d)", " ": r"\d\0(?=\d{3}(?!\d))"}
 """For a separator that may stand within a number, the places between two cells where it could."""
+_DOUBTFUL_NAMES = ("T", "mm", "min")
+"""These may name a time, but also a temperature, a rainfall or a minimum."""
 Column = tuple[str, Array]
 """A name, and the texts under it."""
 
@@ -74,14 +76,23 @@ def _check_widths(sheet: Sheet, rows: Array, width: int) -> None:
 
 
 def _marks_the_rows(name: str, column: Array) -> bool:
-    """Whether it holds a label, a time or the row's number in each. Counts may rise as well."""
+    """Whether it seems to hold a label, a time or the row's number in each."""
     if any(map(cells.is_missing, column)):
         return False
     if cells.is_text(column) or times.are_compact_dates([*column]) or counts_up([*column]):
         return True
-    steps = np.diff(cells.loosely([*column])[0])
-    is_even = len(steps) >= times.FEWEST_ROWS and steps.all() and np.allclose(steps, steps[0])
-    return is_even or (times.is_named_as_time(name) and times.looks_like_times(name, column, True))
+    values = cells.loosely([*column])[0]
+    if len(values) > times.FEWEST_ROWS and values[0] != values[1] and times.even_share(values) == 1:
+        return True
+    return times.is_named_as_time(name) and times.looks_like_times(name, column, is_first=True)
+
+
+def _is_surely_no_measurement(name: str, column: Array) -> bool:
+    """Counts may rise just as times do, so plain numbers prove nothing without their name."""
+    if cells.is_text(column) or times.are_compact_dates([*column]):
+        return True
+    is_index = cells.name_key(name) in cells.INDEX_NAMES
+    return is_index or (times.is_named_as_time(name) and name not in _DOUBTFUL_NAMES)
 
 
 def _gaps(sheet: Sheet, rows: Array, columns: list[Column], first_row: int, end: float) -> Array:
@@ -89,14 +100,25 @@ def _gaps(sheet: Sheet, rows: Array, columns: list[Column], first_row: int, end:
     width = len(columns)
     is_blank = (sheet.n_filled() == 0) & (sheet.numbers >= first_row) & (sheet.numbers < end)
     blank = np.flatnonzero(is_blank & ((sheet.lengths >= width) | (width == 1) | sheet.is_workbook))
-    columns = [column for column in columns if len(blank) and column[1].any()]
-    if not len(blank) or (len(columns) > 1 and any(_marks_the_rows(*own) for own in columns)):
-        return blank[:0]
+    if not len(blank):
+        return blank
     marked = np.flatnonzero(sheet.lengths)[-1] if end == np.inf else rows[-1]
     gaps = blank[blank <= marked]
-    if len(gaps) > 2 and np.isin(rows[:-1] + 1, gaps).all():
-        if len(columns) > 1 and times.looks_like_times(*columns[0], is_first=True):
-            return gaps[:0]
+    alternate = len(gaps) > 2 and np.isin(rows[:-1] + 1, gaps).all()
+    columns = [column for column in columns if column[1].any()]
+    if len(columns) > 1:
+        markers = [column for column in columns if _marks_the_rows(*column)]
+        if alternate and times.looks_like_times(*columns[0], is_first=True):
+            markers.append(columns[0])
+        if markers and not any(_is_surely_no_measurement(*column) for column in markers):
+            sheet.notes.append(
+                f"Blank rows were left out, as {markers[0][0]!r} seems to hold the times: "
+                f"{len(blank)}, from row {sheet.numbers[blank[0]]} on. If they are missing values, "
+                "write NA in them."
+            )
+        if markers:
+            return blank[:0]
+    if alternate:
         raise ValueError(
             f"from row {sheet.numbers[gaps[0]]} on, every other row is blank, which may be spacing "
             "or missing values. Remove those rows, or write NA in them."

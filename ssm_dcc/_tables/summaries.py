@@ -187,7 +187,7 @@ class _Summaries:
         """A remark is several words and no number, alone in its row or where the numbers are."""
         filled = np.flatnonzero(self._grid[row] != "")
         texts = self._grid[row, filled]
-        if any(map(cells.is_number, texts)) or not _REMARK.search(texts[0]):
+        if not len(texts) or any(map(cells.is_number, texts)) or not _REMARK.search(texts[0]):
             return False
         if len(filled) == 1 and (":" in texts[0] or texts[0].count(" ") > 2):
             return True

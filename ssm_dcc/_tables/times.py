@@ -30,10 +30,16 @@ def _goes_one_way(values: Array) -> bool:
     return bool(max(n_rises, n_falls) >= MOST * max(n_rises + n_falls, 1))
 
 
+def even_share(values: Array) -> float:
+    """The share of the steps that are of the usual size."""
+    steps = np.diff(values)
+    return float(np.isclose(steps, np.median(steps)).mean()) if len(steps) else 0.0
+
+
 def _numbers_look_like_times(name: str, values: Array, is_first: bool) -> bool:
     """Times are named so, are rising years, or step evenly. A `T` may be a temperature."""
     steps = np.diff(values)
-    is_even = len(steps) and np.mean(np.isclose(steps, np.median(steps))) >= MOST
+    is_even = even_share(values) >= MOST
     if is_named_as_time(name) and (name != "T" or is_even):
         return _goes_one_way(values) or (cells.name_key(name) in ("year", "t") and any(steps))
     if len(values) < FEWEST_ROWS or not _goes_one_way(values):

@@ -74,6 +74,28 @@ def test_an_empty_row_among_times_is_spacing(read, name, row):
         assert read(f"{name},y\n{text}", "y").y.tolist() == VALUES
 
 
+@pytest.mark.parametrize("name", ["north", "T", "mm", "year", ""])
+@pytest.mark.parametrize("row", ["{},{}", "{}0,{}"])
+def test_only_sure_times_let_an_empty_row_go_without_a_note(read, name, row):
+    text = f"{name},y\n" + lines(row, 11).replace("\n15", "\n,\n15")
+    table = read(text, "y")
+    assert table.y.tolist() == VALUES
+    assert has_note(table, "from row 6 on") == (name not in ("year", ""))
+    assert read(text.replace("\n,\n", "\nNA,NA\n"), "y").y.isna().sum() == 1
+
+
+def test_the_order_of_short_years_with_a_time_of_day_is_checked(read):
+    rows = [f"{day}/01/99 10:30,{day % 3}\n" for day in range(13, 20)]
+    assert not read("date,y\n" + "".join(rows), "y").attrs["notes"]
+    with pytest.raises(ValueError, match="oldest row first"):
+        read("date,y\n" + "".join(rows[::-1]), "y")
+
+
+def test_a_row_that_is_filled_only_past_the_last_name_is_refused(read):
+    with pytest.raises(ValueError, match="row 10 has 3 cells"):
+        read("a,y\n" + lines("{1},{1}") + ",,7\n")
+
+
 @pytest.mark.parametrize("label", ["c.2000", "baseline", "Latitude"])
 def test_a_number_beside_a_word_in_the_place_of_a_date_is_refused(read, label):
     with pytest.raises(ValueError, match="row 2"):
