@@ -19,8 +19,6 @@ class Law:
     """A distribution whose parameters may differ from particle to particle."""
 
     discrete = False
-    dependent = False
-    """Whether its components depend on each other, given the particle."""
     unbounded = False
     """Whether its density can be infinite, at the edge of its range."""
     parts: Sequence["Law"] = ()

@@ -78,8 +78,6 @@ class Product(Law):
 
 
 class Mixture(Law):
-    dependent = True
-
     def __init__(self, probabilities: Any, parts: Sequence[Law]) -> None:
         self.choice = Categorical(probabilities, "Mixture's `pk`")
         self.parts = parts
@@ -170,7 +168,6 @@ class SometimesMissing(Law):
         self.probability = as_array(probability)
         self.parts = [base]
         self.discrete = base.discrete
-        self.dependent = base.dependent
         self.valid = (self.probability >= 0) & (self.probability <= 1)
 
     def sample(self, noise: Noise) -> Value:
@@ -210,7 +207,6 @@ class Transformed(Law):
         self.log_jacobian = log_jacobian
         self.slope = slope
         self.discrete = base.discrete
-        self.dependent = base.dependent
 
     def sample(self, noise: Noise) -> Value:
         return self.dist.f(self.parts[0].sample(noise))

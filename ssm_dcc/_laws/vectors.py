@@ -106,8 +106,6 @@ class Categorical(Law):
 class MvNormal(Law):
     """loc + scale * (L z). The covariance may differ from particle to particle."""
 
-    dependent = True
-
     def __init__(self, dist: Any) -> None:
         self.cov = as_array(dist.cov)
         self.cholesky = as_array(dist.L)
@@ -173,7 +171,7 @@ def by_route(rates: Any) -> list[Any]:
 class EulerMultinomial(Law):
     """A multinomial law, taken as one binomial law for each route given the routes before it."""
 
-    discrete = dependent = True
+    discrete = True
 
     def __init__(self, n: Any, rates: Any, dt: Any) -> None:
         self.n = per_particle(n, "EulerMultinomial's `n`")
