@@ -7,24 +7,20 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import joblib
 from joblib.parallel import SequentialBackend, ThreadingBackend, get_active_backend
 
-from ssm_dcc._errors import WorkerLostError
-from ssm_dcc._runtime.cluster import on_cluster
-from ssm_dcc._runtime.sending import NotSendableError, pack, run_packed
+from ssm_dcc._runtime.processes import NotSendableError, on_cluster, on_processes, pack
 
 PROCESS_START_SECONDS = 4.0
 """Work that holds the GIL moves to processes once it costs more than starting them."""
 PROCESS_CALL_SECONDS = 0.15
 THREAD_LIMIT = 4
 """With more threads than this, even the Python between the kernels queues for the GIL."""
-MOST_LOSSES = 3
-"""The run gives up once local workers have died this often, with no task finished in between."""
 _worker = threading.local()
 
 Task = Callable[[Any], Any]
@@ -74,7 +70,7 @@ class Pool:
             return self._locally(task, items)
         if type(self._backend).__name__ == "DaskDistributedBackend":
             return on_cluster(self._backend, pack(task), items)
-        return _on_processes(pack(task), items, self._backend, self._n_jobs)
+        return on_processes(pack(task), items, self._backend, self._n_jobs)
 
     def _locally(self, task: Task, items: Sequence[Any]) -> Iterator[Any]:
         """The first tasks run here, and their cost decides where the others go."""
@@ -90,33 +86,13 @@ class Pool:
             self._seconds_spent += seconds
             yield result
             if parallel and left > 2 and self._is_worth_processes(seconds * (left - 1)):
-                yield from _on_processes(pack(task), items[done + 1 :], "loky", self._workers)
+                yield from on_processes(pack(task), items[done + 1 :], "loky", self._workers)
                 return
 
     def _is_worth_processes(self, seconds_left: float) -> bool:
         seconds = seconds_left / THREAD_LIMIT if self._releases_gil else seconds_left
         cost = max(PROCESS_CALL_SECONDS, PROCESS_START_SECONDS - self._seconds_spent)
         return self._sendable and seconds > cost
-
-
-def _on_processes(packed: bytes, items: Sequence[Any], backend: Any, n_jobs: int) -> Iterator[Any]:
-    """If a worker is killed, new ones go on from the first task that has no result."""
-    return_as = "generator" if getattr(backend, "supports_return_generator", True) else "list"
-    done = losses = 0
-    while done < len(items):
-        tasks = (joblib.delayed(run_packed)(packed, item) for item in items[done:])
-        try:
-            for result in joblib.Parallel(n_jobs, backend, return_as=return_as)(tasks):
-                done += 1
-                losses = 0
-                yield result
-        except BrokenExecutor as error:
-            losses += 1
-            if losses == MOST_LOSSES:
-                raise WorkerLostError(
-                    f"A worker process died {MOST_LOSSES} times in a row. The workers may be "
-                    "running out of memory, or the model may crash them: try n_jobs=1."
-                ) from error
 
 
 def _on_threads(task: Task, items: Sequence[Any], n_workers: int) -> Iterator[Any]:

@@ -16,7 +16,7 @@ from particles import distributions as dists
 import ssm_dcc
 from models.stochastic_volatility import StochasticVolatility
 from ssm_dcc._output.json_text import as_json
-from ssm_dcc._runtime import cluster as cluster_module
+from ssm_dcc._runtime import processes
 from tests.helpers import SMALL, has_note
 
 pytestmark = pytest.mark.slow
@@ -195,7 +195,7 @@ def test_a_cluster_with_no_worker_is_waited_for_and_one_worker_does_the_work(mon
         joblib.parallel_config(backend="dask", client=client, wait_for_workers_timeout=1),
     ):
         with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="had no worker"):
-            patch.setattr(cluster_module, "WAIT_SECONDS", 0.0)
+            patch.setattr(processes, "WAIT_SECONDS", 0.0)
             ssm_dcc.validate(**call)
         assert "Waiting up to" in capsys.readouterr().err
         threading.Timer(1.0, cluster.scale, [1]).start()
