@@ -10,11 +10,12 @@ from ssm_dcc._tables import cells, times
 from ssm_dcc._tables.header import Header, counts_up, find_header
 from ssm_dcc._tables.sheet import Sheet
 from ssm_dcc._tables.summaries import find_summaries, footer_start
-from ssm_dcc._tables.time_formats import CALENDAR_PARTS
 from ssm_dcc._types import Array
 
 _JOINS = {",": r"\d\0(?=\d)", " ": r"\d\0(?=\d{3}(?!\d))"}
 """For a separator that may stand within a number, the places between two cells where it could."""
+_DOUBTFUL_NAMES = ("T", "mm", "min")
+"""These may name a time, but also a temperature, a rainfall or a minimum."""
 Column = tuple[str, Array]
 """A name, and the texts under it."""
 
@@ -63,9 +64,8 @@ def _check_widths(sheet: Sheet, rows: Array, width: int) -> None:
     if len(faulty):
         k = faulty[0]
         cause = "A cell may hold the separator. Put it in quotes, or correct the row."
-        joins = re.findall(
-            _JOINS.get(sheet.separator or "", "$^"), "\0".join(sheet.rows([k])[0].cells)
-        )
+        row = "\0".join(sheet.rows([k])[0].cells)
+        joins = re.findall(_JOINS[sheet.separator], row) if sheet.separator in _JOINS else []
         if len(joins) >= sheet.lengths[k] - width:
             cause = "A thousands separator or a decimal comma may have split a number. Correct it."
         if sheet.lengths[k] < width:
@@ -76,14 +76,23 @@ def _check_widths(sheet: Sheet, rows: Array, width: int) -> None:
 
 
 def _marks_the_rows(name: str, column: Array) -> bool:
-    """Whether it holds a label, a time or the row's number in each. Counts may rise as well."""
+    """Whether it seems to hold a label, a time or the row's number in each."""
     if any(map(cells.is_missing, column)):
         return False
     if cells.is_text(column) or times.are_compact_dates([*column]) or counts_up([*column]):
         return True
-    steps = np.diff(cells.loosely([*column])[0])
-    is_even = len(steps) >= times.FEWEST_ROWS and steps.all() and np.allclose(steps, steps[0])
-    return is_even or (times.is_named_as_time(name) and times.looks_like_times(name, column, True))
+    values = cells.loosely([*column])[0]
+    if len(values) > times.FEWEST_ROWS and values[0] != values[1] and times.even_share(values) == 1:
+        return True
+    return times.is_named_as_time(name) and times.looks_like_times(name, column, is_first=True)
+
+
+def _is_surely_no_measurement(name: str, column: Array) -> bool:
+    """Counts may rise just as times do, so plain numbers prove nothing without their name."""
+    if cells.is_text(column) or times.are_compact_dates([*column]):
+        return True
+    is_index = cells.name_key(name) in cells.INDEX_NAMES
+    return is_index or (times.is_named_as_time(name) and name not in _DOUBTFUL_NAMES)
 
 
 def _gaps(sheet: Sheet, rows: Array, columns: list[Column], first_row: int, end: float) -> Array:
@@ -91,14 +100,25 @@ def _gaps(sheet: Sheet, rows: Array, columns: list[Column], first_row: int, end:
     width = len(columns)
     is_blank = (sheet.n_filled() == 0) & (sheet.numbers >= first_row) & (sheet.numbers < end)
     blank = np.flatnonzero(is_blank & ((sheet.lengths >= width) | (width == 1) | sheet.is_workbook))
-    columns = [column for column in columns if len(blank) and column[1].any()]
-    if not len(blank) or (len(columns) > 1 and any(_marks_the_rows(*own) for own in columns)):
-        return blank[:0]
+    if not len(blank):
+        return blank
     marked = np.flatnonzero(sheet.lengths)[-1] if end == np.inf else rows[-1]
     gaps = blank[blank <= marked]
-    if len(gaps) > 2 and np.isin(rows[:-1] + 1, gaps).all():
-        if len(columns) > 1 and times.looks_like_times(*columns[0], is_first=True):
-            return gaps[:0]
+    alternate = len(gaps) > 2 and np.isin(rows[:-1] + 1, gaps).all()
+    columns = [column for column in columns if column[1].any()]
+    if len(columns) > 1:
+        markers = [column for column in columns if _marks_the_rows(*column)]
+        if alternate and times.looks_like_times(*columns[0], is_first=True):
+            markers.append(columns[0])
+        if markers and not any(_is_surely_no_measurement(*column) for column in markers):
+            sheet.notes.append(
+                f"Blank rows were left out, as {markers[0][0]!r} seems to hold the times: "
+                f"{len(blank)}, from row {sheet.numbers[blank[0]]} on. If they are missing values, "
+                "write NA in them."
+            )
+        if markers:
+            return blank[:0]
+    if alternate:
         raise ValueError(
             f"from row {sheet.numbers[gaps[0]]} on, every other row is blank, which may be spacing "
             "or missing values. Remove those rows, or write NA in them."
@@ -132,31 +152,6 @@ def _names(sheet: Sheet, header: Header, rows: Array, width: int) -> list[str]:
     return names
 
 
-def _is_clock(name: str, text: str) -> bool:
-    return CALENDAR_PARTS.get(name) == "%H" or bool(re.match(r"\d\d?:\d\d", text))
-
-
-def _key_columns(names: list[str], texts: Array, time: Sequence[str]) -> list[int]:
-    """The columns named as the time, or else the first that looks like it, with its parts."""
-    if len(names) == 1:
-        return []
-    spelt = [cells.name_key(name) for name in names[: times.SAMPLE_COLUMNS]]
-    if named := [j for j, key in enumerate(spelt) if key in map(cells.name_key, time)]:
-        return [j for j in named if any(map(cells.is_value, texts[: times.SAMPLE_ROWS, j]))]
-    found = [j for j in range(len(spelt)) if times.looks_like_times(names[j], texts[:, j], j == 0)]
-    if not found:
-        return []
-    dated = [j for j in found if cells.is_text(texts[:, j])]
-    first = [*dated, *(j for j in found if times.is_named_as_time(names[j])), *found][0]
-    if dated:
-        row = texts[len(texts) // 2]
-        clocks = [j for j, name in enumerate(spelt) if _is_clock(name, row[j])]
-        return [first] if ":" in row[first] else [first, *clocks[:1]]
-    parts = [j for j, name in enumerate(spelt) if name in CALENDAR_PARTS]
-    has_year = any(CALENDAR_PARTS[spelt[j]] == "%Y" for j in parts)
-    return parts if first in parts and has_year else [first]
-
-
 def arrange(sheet: Sheet, wanted: Sequence[str], time: Sequence[str], is_labelled: bool) -> Grid:
     """`is_labelled` says that a column marks each row, so that a blank row is no missing value."""
     header, width = find_header(sheet, wanted)
@@ -178,7 +173,7 @@ def arrange(sheet: Sheet, wanted: Sequence[str], time: Sequence[str], is_labelle
         sheet.notes.append(f"Row {sheet.numbers[rows[0]]} holds nothing, and was read as units.")
         rows, texts = rows[1:], texts[1:]
     footer = footer_start(texts, sheet.numbers[rows])
-    keys = _key_columns(names, texts[:footer], time)
+    keys = times.key_columns(names, texts[:footer], time)
     left_out = find_summaries(texts, sheet.numbers[rows], keys, footer, sheet.notes)
     end = sheet.numbers[rows[left_out[0]]] if left_out else np.inf
     if left_out:
