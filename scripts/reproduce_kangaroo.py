@@ -1,5 +1,6 @@
 """The kangaroo study of Lindholm et al. (2019), at the paper's size."""
 
+from functools import partial
 from typing import Any
 
 import common
@@ -50,11 +51,14 @@ def main() -> None:
     parser.add_argument("--initial-laws", action="store_true", help="try other initial laws too")
     parser.add_argument("--calibrate", type=int, default=0, metavar="R", help="use R replicates")
     parser.add_argument("--compare", action="store_true", help="compare three models of growth")
+    parser.add_argument(
+        "--particles", type=int, help="such as 1000 (default: chosen by the filter's error)"
+    )
     args = parser.parse_args()
     surveys = common.read_data("kangaroo")
     counts = surveys[["count_1", "count_2"]]
     rng = np.random.default_rng(args.seed)
-    n_draws, n_sets, n_particles = (40, 100, 300) if args.quick else (1000, 200, 1000)
+    n_draws, n_sets = (40, 100) if args.quick else (1000, 200)
 
     posteriors = {}
     results = []
@@ -65,17 +69,30 @@ def main() -> None:
             posteriors[mean, sd] = ssm_dcc.fit(
                 Kangaroo, counts, prior, fixed=fixed, engine=ENGINE, rng=rng
             )
-        result = ssm_dcc.validate(
-            Kangaroo, counts, draws=posteriors[mean, sd], fixed=fixed, condition_on=held,
-            n_draws=n_draws, n_reference=n_sets, n_test=n_sets, n_particles=n_particles,
-            calibrate=args.calibrate, prior=prior if args.calibrate else None, engine=ENGINE,
+        validate = partial(
+            ssm_dcc.validate,
+            Kangaroo,
+            counts,
+            draws=posteriors[mean, sd],
+            fixed=fixed,
+            condition_on=held,
+            engine=ENGINE,
             rng=rng,
-        )  # fmt: skip
+        )
+        # A short run takes the fewest particles with which two filters agree.
+        n_particles = args.particles or validate(n_draws="auto").settings["n_particles"]
+        result = validate(
+            n_draws=n_draws,
+            n_reference=n_sets,
+            n_test=n_sets,
+            n_particles=n_particles,
+            calibrate=args.calibrate,
+            prior=prior if args.calibrate else None,
+        )
         results.append(result)
         pfa_u = f"{result.pfa_u:.3f} ± {result.standard_error:.3f}"
-        rows.append(
-            [name, pfa_u, result.pfa, PAPER, result.checks["criterion"].p_value, result.p_value]
-        )
+        p_values = result.checks["criterion"].p_value, result.p_value
+        rows.append([name, pfa_u, result.pfa, PAPER, *p_values, n_particles])
 
     print(f"\nPosterior, on the {results[0].engine} engine\n{posteriors[0.0, 5.0]}")
     model = Kangaroo(sigma=0.5, tau=0.06, times=surveys["year"])
@@ -84,7 +101,7 @@ def main() -> None:
     )
     print(f"Log-likelihood at sigma = 0.5, tau = 0.06: {z.sum():.2f}")
     header = ["First log population", "pfa_u", "pfa", "paper's pfa", "criterion's p", "overall p"]
-    common.print_table(header, rows)
+    common.print_table([*header, "particles"], rows)
     print(f"Given the first survey:\n{results[1]}\n")
     print("docs/paper.md explains why no reading gives the paper's value.")
     common.save(draw_figure(results[:2]), args.output, "kangaroo.png")

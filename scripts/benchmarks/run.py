@@ -3,9 +3,6 @@
 import importlib.util
 import os
 import platform
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -25,6 +22,7 @@ from scripts.benchmarks import peers
 from scripts.benchmarks.filters import KANGAROO, draws, filters
 from scripts.benchmarks.fits import fitting
 from scripts.benchmarks.guided import guided
+from scripts.benchmarks.rejections import rejections
 from scripts.common import race
 from ssm_dcc._fitting.mcmc.diagnostics import effective_size
 
@@ -148,31 +146,9 @@ def scaling(scale: float) -> None:
     common.print_table(["validate", "ratio of times"], [*rows, ["one core against two", one / two]])
 
 
-def cache(scale: float) -> None:
-    command = [
-        sys.executable,
-        "-m",
-        "ssm_dcc",
-        "example",
-        "kangaroo",
-        "--json",
-        "--n-draws",
-        "auto",
-    ]
-    with tempfile.TemporaryDirectory() as folder:
-        options: dict[str, Any] = {"cwd": folder, "env": os.environ | {"SSM_DCC_CACHE": folder}}
-        times = []
-        for _ in range(2):
-            start = time.perf_counter()
-            subprocess.run(command, check=True, capture_output=True, **options)
-            times.append(time.perf_counter() - start)
-    row = ["kangaroo, auto, with PMMH and a report", *times, times[1] / times[0]]
-    common.print_table(["Seconds in a new process", "empty cache", "full cache", "ratio"], [row])
-
-
 PARTS = {
     part.__name__: part
-    for part in (filters, draws, pypomp, exact, set_up, fitting, guided, pmmh, scaling, cache)
+    for part in (filters, draws, pypomp, exact, set_up, fitting, guided, pmmh, scaling, rejections)
 }
 
 
@@ -183,7 +159,7 @@ def main() -> None:
     print(f"{platform.machine()}, {os.cpu_count()} cores, NumPy {np.__version__}")
     np.random.seed(args.seed)
     with threadpool_limits(1), np.errstate(all="ignore"):
-        for name in args.part or list(PARTS)[: -1 if args.quick else None]:
+        for name in args.part or PARTS:
             PARTS[name](0.05 if args.quick else 1.0)
 
 

@@ -256,6 +256,8 @@ class _Writer:
     def source(self) -> str:
         name = self.definition.name
         lines = [f'"""{_TITLES[name]}"""'] if name in _TITLES else []
+        if not self.definition.is_guided:
+            lines.append("no_overlap()")
         lines += [*self._before, "invalid = False"]
         if self._first_unshared_stage:
             lines.append("if is_first_set:")

@@ -16,7 +16,7 @@ from numba import types
 
 from ssm_dcc._compiler.operations import SOURCE
 from ssm_dcc._numerics import elementary, random_bits, samplers, special
-from ssm_dcc._numerics.intrinsics import interleave
+from ssm_dcc._numerics.intrinsics import interleave, no_overlap
 from ssm_dcc._numerics.scipy_functions import native
 from ssm_dcc._runtime.jit import DiskCache, compile_callback
 from ssm_dcc._runtime.kernel_cache import digest
@@ -26,8 +26,10 @@ _NAMES = {
     **{name: value for name, value in vars(elementary).items() if not name.startswith("_")},
     **{name: getattr(random_bits, name) for name in ("subkey", "fill_normal", "fill_uniform")},
     **{name: getattr(special, name) for name in ("beta_binomial_cdf", "expm", "solve")},
+    "poisson_cdf": special.poisson_cdf,
     "samplers": samplers,
     "interleave": interleave,
+    "no_overlap": no_overlap,
     "np": np,
     "math": math,
     "carray": numba.carray,
@@ -37,7 +39,12 @@ _NAMES = {
 def expression(op: str, operands: list[str]) -> str:
     if op in SOURCE:
         return SOURCE[op].format(*operands)
-    return f"scipy_{op}_{len(operands)}({', '.join(operands)}, 0)"
+    call = f"scipy_{op}_{len(operands)}({', '.join(operands)}, 0)"
+    if op != "gammaincc":
+        return call
+    a, x = operands  # With a whole a, it is Poisson's CDF at a - 1.
+    is_small_count = f"1.0 <= {a} <= 64.0 and {a} == np.floor({a}) and 0.0 <= {x} < 700.0"
+    return f"poisson_cdf({a} - 1.0, {x}) if {is_small_count} else {call}"
 
 
 def assignment(name: str, op: str, operands: list[str]) -> list[str]:

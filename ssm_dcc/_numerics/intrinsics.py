@@ -48,16 +48,10 @@ def _loop_hint(hints: Callable[[Any], list[list[Any]]]) -> Any:
     return intrinsic(typer)
 
 
-import os
-
-
 def _two_wide_vectors(function: Any) -> list[list[Any]]:
-    X = os.environ.get("X", "")
-    if "n" not in X:
-        set.add(function.attributes, '"prefer-vector-width"="512"')
-    return [
-        ["llvm.loop.interleave.count", ir.IntType(32)(1 if "1" in X else 4 if "4" in X else 2)]
-    ] + [["llvm.loop.vectorize.predicate.enable", ir.IntType(1)(1)]] * ("p" in X)
+    # llvmlite has no name for this attribute. A processor with narrower vectors ignores it.
+    set.add(function.attributes, '"prefer-vector-width"="512"')
+    return [["llvm.loop.interleave.count", ir.IntType(32)(2)]]
 
 
 interleave: Any = _loop_hint(_two_wide_vectors)
@@ -67,3 +61,17 @@ A polynomial is one chain of operations, each waiting for the last, so the proce
 stand mostly idle. The results do not change."""
 unroll: Any = _loop_hint(lambda _: [["llvm.loop.unroll.full"]])
 """Last in the body of a loop of fixed length, it lets the loop around that one vectorise."""
+
+
+def _no_overlap_typer(context: Any) -> Any:
+    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for argument in builder.function.args:
+            if isinstance(argument.type, ir.PointerType):
+                argument.add_attribute("noalias")
+        return target.get_dummy_value()
+
+    return types.void(), emit
+
+
+no_overlap: Any = intrinsic(_no_overlap_typer)
+"""Promises that no array which the function writes shares memory with another of its arguments."""

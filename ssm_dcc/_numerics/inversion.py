@@ -38,6 +38,7 @@ def _invert(counts: Array, rests: Array, masses: Array, firsts: Array, declines:
         for i in range(len(count)):
             count[i] = 1.0 if rest[i] > 0.0 else 0.0
             unfinished += rest[i] > 0.0
+            interleave()
         done = 0.0
         while unfinished and done < MOST_STEPS:
             unfinished = 0
@@ -73,9 +74,11 @@ def poisson(out: Array, key: int, rates: Array) -> None:
         decline[i] = 0.0
         mass[i] = exp_in_range(-first[i])
         rest[i] = uniform(key, i) - mass[i]
+        interleave()
     _invert(counts, rest, mass, first, decline)
     for i in range(len(out)):
         out[i] = counts[i] if out[i] == SMALL else out[i]
+        interleave()
 
 
 @jit(fastmath={"contract"})
@@ -103,3 +106,4 @@ def binomial(out: Array, key: int, trials: Array, probabilities: Array) -> None:
         k = counts[i] if counts[i] < trials[i] else trials[i]
         k = trials[i] - k if probabilities[i] > 0.5 else k
         out[i] = k if out[i] == SMALL else out[i]
+        interleave()

@@ -62,6 +62,7 @@ def normal_pair(key: int, position: int) -> tuple[float, float]:
 def fill_uniform(out: Array, key: int) -> None:
     for i in range(len(out)):
         out[i] = uniform(key, i)
+        interleave()
 
 
 @if_disabled(without_jit.fill_normal)

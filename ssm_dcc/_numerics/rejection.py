@@ -83,6 +83,7 @@ def poisson(out: Array, key: int, places: Array, rates: Array) -> None:
         log_probability = excess - (x - 0.5) * log_ratio(rates[j], excess) - _stirling_error(x)
         is_kept = log_in_range(threshold * math.sqrt(rates[j])) <= log_probability - HALF_LOG_2PI
         out[j] = k if is_kept & (k >= 0.0) else PENDING
+        interleave()
 
 
 @inlined
@@ -146,3 +147,4 @@ def binomial(out: Array, key: int, places: Array, trials: Array, probabilities: 
         at_k += (y - 0.5) * log_ratio(expected_y, expected_x - x) + _stirling_error(y)
         is_kept = (at_k <= bounds[j]) & (k >= 0.0) & (k <= n)
         out[j] = (n - k if probabilities[j] > 0.5 else k) if is_kept else PENDING
+        interleave()

@@ -18,7 +18,9 @@ RESAMPLE_BELOW = 0.5
 """The share of the particles under which the effective sample size triggers resampling."""
 FRACTION_BITS = 24
 SUM_UNIT = 2.0**30
-RUN = 8
+RUN = 16
+LARGEST = 1e308
+"""It stands for infinity and NaN in a running maximum, which then vectorises."""
 F = np.float32
 
 
@@ -70,6 +72,7 @@ def _exponentiate(weights: Array) -> tuple[float, float]:
     for i in range(len(weights)):
         total += _fixed(weights[i])
         squares += _fixed(weights[i] * weights[i])
+        interleave()
     return total / SUM_UNIT, squares / SUM_UNIT
 
 
@@ -83,62 +86,69 @@ def reweight(densities: Array, log_weights: Array, weights: Array) -> tuple[floa
     peak = -np.inf
     for i in range(len(densities)):
         total = densities[i] + log_weights[i]
-        peak = _larger(peak, total if total < np.inf else np.inf)
-    if not math.isfinite(peak):
+        peak = _larger(peak, total if total < LARGEST else LARGEST)
+        interleave()
+    if not abs(peak) < LARGEST:
         for i in range(len(densities)):
             if densities[i] != densities[i]:
                 return np.nan, 0.0, 0.0
-        return peak, 0.0, 0.0
+        return math.copysign(np.inf, peak), 0.0, 0.0
     for i in range(len(densities)):
         weights[i] = log_weights[i] = densities[i] + log_weights[i] - peak
+        interleave()
     total, squares = _exponentiate(weights)
     return peak, total, total * total / squares
 
 
-def _store_run_typer(context: Any, array: Any, start: Any, value: Any) -> Any:
+def _running_maximum_typer(context: Any, array: Any, start: Any, floor: Any) -> Any:
     def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector_type = ir.VectorType(ir.IntType(32), RUN)
-        vector = ir.Constant(vector_type, None)
-        for lane in range(RUN):
-            vector = builder.insert_element(vector, args[2], ir.IntType(32)(lane))
+        word = ir.IntType(32)
+        vector_type = ir.VectorType(word, RUN)
+
+        def larger(a: Any, b: Any) -> Any:
+            return builder.select(builder.icmp_unsigned(">", a, b), a, b)
+
+        def shuffled(vector: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(vector, vector, ir.Constant(vector_type, lanes))
+
         data = target.make_array(array)(target, builder, args[0]).data
         where = builder.bitcast(builder.gep(data, [args[1]]), vector_type.as_pointer())
-        builder.store(vector, where, align=4)
-        return target.get_dummy_value()
+        vector = builder.load(where, align=4)
+        for power in range(RUN.bit_length() - 1):
+            vector = larger(vector, shuffled(vector, [max(k - 2**power, 0) for k in range(RUN)]))
+        floors = shuffled(builder.insert_element(vector, args[2], word(0)), [0] * RUN)
+        builder.store(larger(vector, floors), where, align=4)
+        return larger(builder.extract_element(vector, word(RUN - 1)), args[2])
 
-    return types.void(array, types.uint64, types.uint32), emit
+    return types.uint32(array, types.int64, types.uint32), emit
 
 
-_store_run: Any = intrinsic(_store_run_typer)
-"""array[start : start + RUN] = value, as one vector store."""
+_running_maximum: Any = intrinsic(_running_maximum_typer)
+"""Of array[start : start + RUN] and `floor`, in place and as one vector. Returns the last."""
 
 
 @jit_no_refcount
 def resample(weights: Array, total: float, offset: float, parents: Array, shares: Array) -> None:
-    """Fill all but the last `RUN` entries of `parents` by systematic resampling.
+    """Fill all but the last `RUN` entries of `parents` by systematic resampling, with no branch.
 
-    Each particle writes `RUN` children whatever its weight, and the next overwrites the excess,
-    so the one branch is rarely taken. The prefix sum is in fixed point, because an integer
-    addition takes one cycle. `shares` is scratch.
+    Each particle marks the place of its first child, where the next overwrites it if it has none.
+    A running maximum then gives the other children. The prefix sum is in fixed point, because an
+    integer addition takes one cycle. `shares` is scratch.
     """
     n = len(parents) - RUN
     # Rounded up, so that the children never run out before the last particle with any weight.
     stride = n * 2.0**FRACTION_BITS / total * (1.0 + 1e-6)
     for i in range(len(weights)):
         shares[i] = bits(weights[i] * stride + 0.5 + ROUNDER) - ROUNDER_BITS
+        interleave()
+    parents[:] = 0
     position = np.uint64(offset * 2.0**FRACTION_BITS)
-    start = np.uint64(0)
-    end = np.uint64(n)
     for i in range(len(weights)):
+        parents[min(position >> np.uint64(FRACTION_BITS), np.uint64(n))] = i
         position += np.uint64(shares[i])
-        stop = min(position >> np.uint64(FRACTION_BITS), end)
-        _store_run(parents, start, np.uint32(i))
-        while start + np.uint64(RUN) < stop:
-            start += np.uint64(RUN)
-            _store_run(parents, start, np.uint32(i))
-        start = stop
-    for i in range(np.int64(start), n):
-        parents[i] = len(weights) - 1
+    parent = np.uint32(0)
+    for start in range(0, n, RUN):
+        parent = _running_maximum(parents, start, parent)
 
 
 @if_disabled(without_jit.systematic_sample)

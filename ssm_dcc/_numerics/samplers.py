@@ -77,12 +77,15 @@ def gamma(out: Array, key: int, shapes: Array) -> None:
     n_small = 0
     for i in range(len(out)):
         n_small += shapes[i] < 1.0
+        interleave()
     if n_small:  # Gamma(a) is Gamma(a + 1) * U^(1 / a).
         logs = np.empty(len(out))
         for i in range(len(out)):
             logs[i] = log_in_range(uniform(key, i)) / abs(shapes[i]) if shapes[i] < 1.0 else 0.0
+            interleave()
         for i in range(len(out)):
             out[i] *= exp(logs[i])
+            interleave()
 
 
 @jit_no_refcount
@@ -94,6 +97,7 @@ def _choose_methods(out: Array, means: Array) -> tuple[int, int, int]:
     n_large = 0
     for i in range(len(out)):
         n_large += means[i] > LARGEST_MEAN
+        interleave()
     limit = rejection.LEAST_MEAN if n_large else LARGEST_MEAN
     n_small = 0
     n_huge = 0
@@ -105,6 +109,7 @@ def _choose_methods(out: Array, means: Array) -> tuple[int, int, int]:
         n_small += is_drawn & (not is_large)
         n_large += is_large
         n_huge += means[i] > NORMAL_MEAN
+        interleave()
     return n_small, n_large, n_huge
 
 
@@ -114,6 +119,7 @@ def poisson(out: Array, key: int, rates: Array) -> None:
     rejection_key = subkey(key, -2)
     for i in range(size):
         out[i] = 0.0 if rates[i] >= 0.0 else np.nan
+        interleave()
     n_small, n_large, n_huge = _choose_methods(out, rates)
     if 2 * n_small > size:
         inversion.poisson(out, key, rates)
@@ -132,6 +138,7 @@ def poisson(out: Array, key: int, rates: Array) -> None:
         for i in range(size):
             quick = rejection.quick_poisson(rejection_key, i, rates[i])
             out[i] = quick if out[i] == PENDING else out[i]
+            interleave()
     count, places, rows = _pack(out, PENDING, rates, rates)
     while count:  # The first round settles the doubts, with the numbers that raised them.
         rejection.poisson(_tries(rows, count), rejection_key, places, rows[1])
@@ -151,6 +158,7 @@ def binomial(out: Array, key: int, trials: Array, probabilities: Array) -> None:
         is_valid = (n >= 0.0) & (n < np.inf) & (p >= 0.0) & (n == np.floor(n))
         means[i] = n * p if is_valid else np.nan
         out[i] = (n if probabilities[i] > 0.5 else 0.0) if is_valid else np.nan
+        interleave()
     n_small, n_large, n_huge = _choose_methods(out, means)
     if 2 * n_small > size:
         inversion.binomial(out, key, trials, probabilities)

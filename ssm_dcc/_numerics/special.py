@@ -5,12 +5,22 @@ import math
 import numpy as np
 
 from ssm_dcc._numerics.elementary import exp, log, log_beta
-from ssm_dcc._runtime.jit import inlined, jit
+from ssm_dcc._runtime.jit import inlined, jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 TAYLOR_TERMS = 14
 """At a norm of at most a half, the next term is below 1e-16."""
 MOST_SQUARINGS = 200
+
+
+@jit_no_refcount
+def poisson_cdf(count: float, rate: float) -> float:
+    """The sum of its terms, which for a small count is much quicker than SciPy's general method."""
+    term = total = exp(-rate)
+    for k in range(1, int(count) + 1):
+        term *= rate / k
+        total += term
+    return min(total, 1.0)
 
 
 @jit()

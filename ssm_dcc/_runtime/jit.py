@@ -26,6 +26,14 @@ RARE_COLLECTIONS = 200_000
 """Compiling makes many lasting objects, which each garbage collection would visit."""
 _CHANGED_API = (AttributeError, ImportError, TypeError)
 """What Numba's private interface raises once it is no longer the one that we know."""
+_OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": False,
+    "_nrt": True,
+    "forceinline": False,
+    "no_cfunc_wrapper": True,
+}
+"""A function would inherit from its first caller whatever is not stated."""
 _faults: list[str] = []
 
 
@@ -116,7 +124,9 @@ class DiskCache:
     def save_overload(self, sig: Any, data: Any) -> None:
         with _private_api():
             if not data.library.has_dynamic_globals:
-                payload = numba.core.serialize.dumps(data._replace(type_annotation="")._reduce())
+                # The last part serves only Python objects, and would import Numba's compiler.
+                *parts, _ = data._replace(type_annotation="")._reduce()
+                payload = numba.core.serialize.dumps((*parts, ()))
                 kernel_cache.write_entry(self._path(sig), payload)
 
     def attach_to(self, compiled: Any) -> None:
@@ -167,7 +177,7 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         update_wrapper(self, function)
         self._function = function
-        self._options = {"error_model": "numpy", "no_cfunc_wrapper": True, **options}
+        self._options = _OPTIONS | options
         self.disk = DiskCache(function.__module__, function.__qualname__)
 
     def __reduce__(self) -> str:

@@ -110,7 +110,9 @@ def _backward(
     half = np.empty((dx, dx + dy))
     r = np.zeros(dx + dy)
     n = np.zeros((dx + dy, dx + dy))
-    joint = np.eye(dx + dy, dx)
+    joint = np.zeros((dx + dy, dx))
+    for i in range(dx):
+        joint[i, i] = 1.0
     drift = np.empty((dx, dx))
     for t in range(stop - 1, start - 1, -1):
         transition = transitions[order[t, 0]]
@@ -160,7 +162,8 @@ def likelihoods(
     for c in range(len(transitions)):
         y = datasets[c % len(datasets)].reshape((n_rows, dy, 1))
         z = np.zeros((n_rows, 1))
-        errors = np.full(y.shape, np.nan)
+        errors = np.zeros(y.shape)
+        errors[:] = np.nan
         for series in range(len(spans)):
             start = spans[series, 0]
             stop = spans[series, 1]

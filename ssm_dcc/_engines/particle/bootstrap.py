@@ -17,14 +17,16 @@ from ssm_dcc._engines.plan import (
     NORMALS,
     REPEATS,
     SHARED,
+    SUBSTEP,
     TRANSITION,
     UNIFORMS,
     VALUE,
     VARYING,
 )
-from ssm_dcc._numerics.intrinsics import call
+from ssm_dcc._numerics.intrinsics import call, interleave, no_overlap
 from ssm_dcc._numerics.random_bits import fill_normal, fill_uniform, subkey, uniform
 from ssm_dcc._numerics.resampling import RUN, reweight_and_resample, systematic_sample
+from ssm_dcc._numerics.stratified import fill_stratified
 from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array, Floats1, Floats2, Floats3, Floats4, Integers1, Integers3
 
@@ -50,25 +52,53 @@ class Filters(NamedTuple):
     ess: Floats2
 
 
+class _Scratch(NamedTuple):
+    pair: Array
+    """(2, column, particle): xp and x, in either order."""
+    work: Array
+    densities: Array
+    log_weights: Array
+    weights: Array
+    shares: Array
+    parents: Array
+    chosen: Array
+    """The particles that stand for the predictive law."""
+
+
+@jit()
+def _aligned(size: int) -> Array:
+    """An array that starts a line of the processor's cache, so that no vector straddles two."""
+    numbers = np.empty(size + 8)
+    first = -np.int64(numbers.ctypes.data) // 8 % 8
+    return numbers[first : first + size]
+
+
 @jit()
 def draw_noise(plan: Array, key: int, start: int, stop: int, n: int) -> Array:
+    """Each Euler step explains too little of a particle's weight to be worth stratifying."""
     rows = 0
     for t in range(start, stop):
         for role in range(EMISSION):
             step = plan[t, role]
             rows += step[REPEATS] * (step[NORMALS] + step[UNIFORMS] + step[SHARED])
-    noise = np.empty(rows * n)
+    noise = _aligned(rows * n)
+    places = _aligned(n).view(np.uint32)
     at = 0
     for t in range(start, stop):
-        for role in range(EMISSION):
-            step = plan[t, role]
-            for repeat in range(step[REPEATS]):
-                stream = subkey(subkey(key, t), role + repeat)
-                middle = at + step[NORMALS] * n
-                end = at + (step[NORMALS] + step[UNIFORMS]) * n
-                fill_normal(noise[at:middle], subkey(stream, -2))
-                fill_uniform(noise[middle:end], subkey(stream, -3))
-                at = end + step[SHARED] * n
+        step = plan[t, TRANSITION]
+        for k in range(step[NORMALS] + step[UNIFORMS]):
+            stream = subkey(subkey(subkey(key, t), -5), k)
+            fill_stratified(noise[at : at + n], stream, k < step[NORMALS], places)
+            at += n
+        at += step[SHARED] * n
+        step = plan[t, SUBSTEP]
+        for repeat in range(step[REPEATS]):
+            stream = subkey(subkey(key, t), SUBSTEP + repeat)
+            middle = at + step[NORMALS] * n
+            end = middle + step[UNIFORMS] * n
+            fill_normal(noise[at:middle], subkey(stream, -2))
+            fill_uniform(noise[middle:end], subkey(stream, -3))
+            at = end + step[SHARED] * n
     return noise
 
 
@@ -147,81 +177,108 @@ def advance(
     A NaN that `drop_undefined` cannot drop becomes that filter's z. If all have one key, the work
     ends there, and the filter, the row, xp and x are returned. Otherwise the first two are -1.
     """
-    plan, n_work, all_constants, keys, datasets, states, log_weights, masses, z, ess = filters
-    n_filters, width, n = states.shape
-    noise = np.empty(0)
-    pair = np.empty((2, width, n))
-    work = np.empty((n_work, n))
-    densities = np.empty(n)
-    weights = np.empty(n, np.float32)
-    shares = np.empty(n, np.int64)
-    parents = np.empty(n + RUN, np.uint32)
-    half = predicted.shape[3] // 2
-    chosen = np.empty(predicted.shape[3], np.uint32)
+    n_filters, width, n = filters.states.shape
+    scratch = _Scratch(
+        _aligned(2 * width * n).reshape((2, width, n)),
+        _aligned(filters.n_work * n),
+        _aligned(n),
+        _aligned(n),
+        _aligned(n).view(np.float32)[:n],
+        _aligned(n).view(np.int64),
+        _aligned(n + RUN).view(np.uint32)[: n + RUN],
+        _aligned(predicted.shape[3]).view(np.uint32)[: predicted.shape[3]],
+    )
+    noise = _aligned(0)
     for b in range(n_filters):
-        key = keys[b % len(keys)]
-        constants = all_constants[b % len(all_constants)]
-        data = datasets[b % len(datasets)]
-        is_first_set = b < len(keys)
-        if is_first_set:
-            noise = draw_noise(plan, key, start, stop, n)
-        xp = pair[0]
-        x = pair[1]
-        log_w = log_weights[b]
-        used = 0
-        _copy(states[b], xp)
-        for t in range(start, stop):
-            now = subkey(key, t)
-            steps = plan[t]
-            y = data[t]
-            if steps[TRANSITION, IS_FIRST]:
-                log_w[:] = 0.0
-                masses[b] = n
-            rows = noise[used:]
-            consumed, has_nan = move(steps, constants, now, is_first_set, xp, x, y, rows, work)
-            used += consumed
-            if b < len(predicted):
-                before = systematic_sample(log_w, uniform(now, -2), half)
-                for i in range(half):
-                    chosen[i] = before[i]
-            log_potential(steps, constants, xp, x, y, densities, work)
-            resampled = False
-            while not has_nan or drop_undefined(xp, x, densities, log_w, may_drop_any):
-                z[b, t], ess[b, t], masses[b], resampled = reweight_and_resample(
-                    densities, log_w, masses[b], uniform(now, -3), weights, shares, parents
-                )
-                has_nan = np.isnan(z[b, t])  # Then the weights are still as they were.
-                if not has_nan:
-                    break
-            if has_nan:
-                z[b, t] = np.nan
-                if len(keys) == 1:
-                    return b, t, xp, x
+        if b < len(filters.keys):
+            noise = draw_noise(filters.plan, filters.keys[b], start, stop, n)
+        row, old = _run(filters, b, start, stop, may_drop_any, noise, scratch, predicted, history)
+        if row >= 0 and len(filters.keys) == 1:
+            return b, row, scratch.pair[old], scratch.pair[1 - old]
+    return -1, -1, scratch.pair[0], scratch.pair[1]
+
+
+@jit_no_refcount
+def _run(
+    filters: Filters, b: int, start: int, stop: int, may_drop_any: bool, noise: Array,
+    scratch: _Scratch, predicted: Array, history: History,
+) -> tuple[int, int]:  # fmt: skip
+    """Filter `b`. Returns the row of a NaN or -1, and which of the scratch's pair is xp there."""
+    pair, work, densities, log_weights, weights, shares, parents, chosen = scratch
+    half = len(chosen) // 2
+    key = filters.keys[b % len(filters.keys)]
+    constants = filters.constants[b % len(filters.constants)]
+    data = filters.datasets[b % len(filters.datasets)]
+    is_first_set = b < len(filters.keys)
+    z, ess, mass = filters.z[b], filters.ess[b], filters.masses[b]
+    old = 0
+    _copy(filters.log_weights[b], log_weights)
+    for j in range(pair.shape[1]):
+        _copy(filters.states[b, j], pair[old, j])
+    for t in range(start, stop):
+        now = subkey(key, t)
+        steps = filters.plan[t]
+        xp, x = pair[old], pair[1 - old]
+        if steps[TRANSITION, IS_FIRST]:
+            log_weights[:] = 0.0
+            mass = float(len(weights))
+        used, has_nan = move(steps, constants, now, is_first_set, xp, x, data[t], noise, work)
+        noise = noise[used:]
+        if b < len(predicted):
+            _choose(log_weights, uniform(now, -2), chosen[:half])
+        log_potential(steps, constants, xp, x, data[t], densities, work)
+        is_resampled = False
+        while not has_nan or drop_undefined(xp, x, densities, log_weights, may_drop_any):
+            z[t], ess[t], mass, is_resampled = reweight_and_resample(
+                densities, log_weights, mass, uniform(now, -3), weights, shares, parents
+            )
+            has_nan = np.isnan(z[t])  # Then the weights are still as they were.
+            if not has_nan:
                 break
-            if b < len(predicted):
-                after = systematic_sample(log_w, uniform(now, -4), half)
-                for i in range(half):
-                    chosen[half + i] = parents[after[i]] if resampled else after[i]
-                for j in range(width):
-                    _gather(xp[j], chosen, predicted[b, j, t - start])
-                    _gather(x[j], chosen, predicted[b, width + j, t - start])
-                for i in range(2 * half):
-                    odds = 1.0
-                    if math.isfinite(z[b, t]):
-                        odds = math.exp(densities[chosen[i]] - z[b, t])
-                    predicted[b, 2 * width, t - start, i] = 1.0 / (1.0 + odds)
-            if len(history.parents):
-                _copy(x, history.particles[t])
-                for i in range(n):
-                    history.parents[t, i] = parents[i] if resampled else i
-                    history.log_weights[t, i] = log_w[i]
-            if resampled:
-                for j in range(width):
-                    _gather(x[j], parents, xp[j])
-            else:
-                xp, x = x, xp
-        _copy(xp, states[b])
-    return -1, -1, pair[0], pair[1]
+        if has_nan:
+            z[t] = np.nan
+            return t, old
+        if b < len(predicted):
+            _choose(log_weights, uniform(now, -4), chosen[half:])
+            if is_resampled:
+                for i in range(half, len(chosen)):
+                    chosen[i] = parents[chosen[i]]
+            _predict(xp, x, z[t], scratch, predicted[b], t - start)
+        if len(history.parents):
+            for j in range(len(x)):
+                _copy(x[j], history.particles[t, j])
+            _copy(log_weights, history.log_weights[t])
+            for i in range(len(weights)):
+                history.parents[t, i] = parents[i] if is_resampled else i
+        if is_resampled:
+            for j in range(len(x)):
+                _gather(x[j], parents, xp[j])
+        else:
+            old = 1 - old
+    filters.masses[b] = mass
+    _copy(log_weights, filters.log_weights[b])
+    for j in range(pair.shape[1]):
+        _copy(pair[old, j], filters.states[b, j])
+    return -1, old
+
+
+@jit()
+def _choose(log_weights: Array, offset: float, chosen: Array) -> None:
+    sample = systematic_sample(log_weights, offset, len(chosen))
+    for i in range(len(chosen)):
+        chosen[i] = sample[i]
+
+
+@jit_no_refcount
+def _predict(xp: Array, x: Array, z: float, scratch: _Scratch, out: Array, row: int) -> None:
+    """Records the chosen particles and their weights at this row of `out`."""
+    chosen = scratch.chosen
+    for j in range(len(x)):
+        _gather(xp[j], chosen, out[j, row])
+        _gather(x[j], chosen, out[len(x) + j, row])
+    for i in range(len(chosen)):
+        odds = math.exp(scratch.densities[chosen[i]] - z) if math.isfinite(z) else 1.0
+        out[2 * len(x), row, i] = 1.0 / (1.0 + odds)
 
 
 @jit()
@@ -239,12 +296,15 @@ def move_each_row(
 
 @jit_no_refcount
 def _gather(source: Array, index: Array, out: Array) -> None:
+    no_overlap()
     for i in range(len(out)):
         out[i] = source[index[i]]
+        interleave()
 
 
 @jit_no_refcount
 def _copy(source: Array, out: Array) -> None:
-    for j in range(out.shape[0]):
-        for i in range(out.shape[1]):
-            out[j, i] = source[j, i]
+    no_overlap()
+    for i in range(len(out)):
+        out[i] = source[i]
+        interleave()
