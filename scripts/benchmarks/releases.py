@@ -96,7 +96,8 @@ def main() -> None:
     archive = subprocess.check_output(["git", "-C", common.ROOT, "archive", args.commit])
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder / "source", filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder / "source", filter="data")
         versions = [
             Version(folder / "source", folder / "before"),
             Version(common.ROOT, folder / "now"),

@@ -62,7 +62,9 @@ class Smoother:
         with np.errstate(all="ignore"):
             found = self.engine.at(self.theta).auxiliary(datasets, options)
             if self.has_scores:
-                scores = parameter_scores(self.engine, self.theta, datasets, options, self.steps)
+                scores = parameter_scores(
+                    self.engine, self.theta, datasets, options, steps=self.steps
+                )
         return _first_rows(found, self.n_rows), scores
 
     def least_ess(self, observed: Array) -> float:

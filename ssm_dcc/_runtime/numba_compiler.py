@@ -77,6 +77,10 @@ class _Entry(_Library):
         passes = builder.getModulePassManager()
         passes.add_refprune_pass()
         passes.run(self._final_module, builder)
+        # No caller links this code, so the cache needs only the names that Numba will look up.
+        names = [function.name for function in self._functions(llvm.Linkage.external)]
+        stubs = "\n".join(f'define void @"{name}"() {{ ret void }}' for name in names)
+        self._shared_module = llvm.parse_assembly(stubs)
 
 
 class Compiler(compiler.Compiler):

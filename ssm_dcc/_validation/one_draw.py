@@ -127,7 +127,9 @@ class _Draw:
             return
         if self._test.adjusted_columns:
             options = FilterOptions(0, self._filter_key)
-            self._scores.append(parameter_scores(self._test.engine, self._theta, datasets, options))
+            engine = self._test.engine
+            scores = parameter_scores(engine, self._theta, datasets, options, z=filtered.z)
+            self._scores.append(scores)
         size = max(CHECKED_NUMBERS // self._test.observed.size, 1)
         for first in range(0, len(datasets), size):
             sets = slice(first, first + size)

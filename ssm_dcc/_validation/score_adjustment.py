@@ -24,11 +24,14 @@ def parameter_scores(
     theta: Theta,
     datasets: Array,
     options: FilterOptions,
+    *,
     steps: Theta | None = None,
+    z: Array | None = None,
 ) -> Array:
     """(data set, direction): the gradient of each log-likelihood, on any scale.
 
     Differences take the `steps`, or else a small one towards zero, which stays within most ranges.
+    `z` is that at `theta`, if it is known.
     """
     if engine.n_states and engine.has_gradient:
         draws = {name: np.repeat([value], len(datasets), axis=0) for name, value in theta.items()}
@@ -37,7 +40,7 @@ def parameter_scores(
     def log_likelihoods(at: Theta) -> Array:
         return engine.at(at).run(datasets, options).z.sum(axis=1)
 
-    base = log_likelihoods(theta)
+    base = log_likelihoods(theta) if z is None else z.sum(axis=1)
     differences = np.zeros((len(datasets), engine.spec.n_parameters))
     scalars = [(name, k) for name, value in theta.items() for k in np.ndindex(np.shape(value))]
     for column, (name, k) in enumerate(scalars):

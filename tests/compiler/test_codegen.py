@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from particles import distributions as dists
 from scipy import special, stats
 
 import ssm_dcc
+from ssm_dcc._compiler.graph import PARAMETER, Graph
+from ssm_dcc._compiler.tape import Formula
 from ssm_dcc.distributions import EulerSteps
 from tests.helpers import agree, estimates, model_from
 
@@ -57,3 +61,13 @@ def test_a_division_whose_last_digit_matters_stays_one():
     )
     z = ssm_dcc.log_likelihoods(model, [[1.0, 1.0]], engine="compiled")
     np.testing.assert_allclose(z, stats.norm.logpdf(0), atol=1e-6)
+
+
+@given(st.integers(0, 80), st.floats(0, 800))
+def test_the_shortcut_for_poissons_cdf_agrees_with_scipy(count, rate):
+    graph = Graph()
+    a, x = (graph.source("parameter", k, PARAMETER) for k in range(2))
+    formula = Formula(graph, [graph.apply("gammaincc", a, x)])
+    pairs = np.array([[count + 1.0, rate], [count + 0.5, rate], [count + 1.0, -1.0], [0.0, 1.0]])
+    expected = special.gammaincc(*pairs.T)
+    np.testing.assert_allclose(formula.scalars(pairs)[:, 0], expected, rtol=1e-11, atol=1e-300)

@@ -3,15 +3,25 @@ import os
 import subprocess
 import sys
 
+import numba
 import pytest
+from filelock import FileLock
+from scipy import stats
 
+import ssm_dcc
+from models import gaussian_hmm
+from models.ar1_noise import AR1PlusNoise
+from models.gaussian_hmm import GaussianHMM
+from ssm_dcc._engines.guided import choice
+from ssm_dcc._runtime import kernel_cache
+from ssm_dcc._runtime.jit import Kernel
 from tests.helpers import ROOT
 
 PROGRAM = """
 import numpy as np
 from ssm_dcc._numerics.random_bits import fill_uniform
 fill_uniform(out := np.empty(1), 5)
-print(out[0], len(fill_uniform.stats.cache_misses))
+print(out[0], len(fill_uniform.entry.stats.cache_misses))
 """
 FILTER = """
 import ssm_dcc
@@ -41,7 +51,7 @@ def test_a_second_process_compiles_nothing(tmp_path):
 def test_concurrent_writers_damaged_entries_and_an_unwritable_folder(tmp_path):
     (answer,) = {answer for answer, _ in run_together(PROGRAM, tmp_path, count=3)}
     assert run_together(PROGRAM, tmp_path) == [(answer, False)]
-    for entry in tmp_path.iterdir():
+    for entry in tmp_path.glob("*.kernel"):
         entry.write_bytes(entry.read_bytes()[:-200] + bytes(200))
     assert run_together(PROGRAM, tmp_path) == [(answer, True)]
     assert run_together(PROGRAM, tmp_path) == [(answer, False)]
@@ -54,11 +64,96 @@ def test_a_numba_whose_private_interface_changed_compiles_without_the_cache(tmp_
 from numba.core import caching
 caching.NullCache.load_overload = lambda self, sig, target_context, more=None: None
 from ssm_dcc._runtime.jit import numba_notes
-""" + PROGRAM.replace("len(fill_uniform.stats.cache_misses)", "len(numba_notes())")
+""" + PROGRAM.replace("len(fill_uniform.entry.stats.cache_misses)", "len(numba_notes())")
     [(answer, has_note)] = run_together(program, tmp_path)
     assert has_note
     assert not list(tmp_path.iterdir())
     assert run_together(PROGRAM, tmp_path)[0][0] == answer
+
+
+@pytest.mark.slow
+def test_if_our_compiler_fails_numbas_own_gives_the_same_answer(tmp_path):
+    program = """
+from llvmlite import binding
+del binding.ModulePassManager.add_global_dead_code_eliminate_pass
+from ssm_dcc._runtime.jit import numba_notes
+""" + PROGRAM.replace("len(fill_uniform.entry.stats.cache_misses)", "len(numba_notes())")
+    [(answer, has_note)] = run_together(program, tmp_path / "changed")
+    assert has_note
+    assert run_together(PROGRAM, tmp_path / "usual")[0][0] == answer
+
+
+def test_only_the_kernels_that_no_installation_can_load_are_removed(tmp_path):
+    def entry(build):
+        return tmp_path / f"{build}-{'0' * 16}-{'0' * 16}.kernel"
+
+    for name, place, build in [("kept", tmp_path, "a" * 16), ("gone", tmp_path / "no", "b" * 16)]:
+        record = json.dumps({"places": [str(place)], "builds": [build]})
+        kernel_cache.write_entry(tmp_path / f"{name}.installation", record.encode())
+    ours = kernel_cache.build_of("ssm_dcc._numerics.resampling")
+    kept = [entry(ours), entry("a" * 16), tmp_path / "notes.txt", tmp_path / "my.kernel"]
+    stale = [entry("b" * 16), entry("c" * 16), tmp_path / f"{'d' * 40}.kernel"]
+    for path in kept + stale:
+        path.touch()
+    with kernel_cache.turn_to_write(tmp_path / "new"):
+        assert all(path.exists() for path in kept)
+        assert not any(path.exists() for path in [*stale, tmp_path / "gone.installation"])
+
+
+def test_an_entry_that_another_holds_for_too_long_is_compiled_anyway(tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "LONGEST_WAIT", 0.05)
+    with FileLock(tmp_path / "entry.lock"), kernel_cache.turn_to_write(tmp_path / "entry"):
+        kernel_cache.write_entry(tmp_path / "entry", b"code")
+    assert kernel_cache.read_entry(tmp_path / "entry") == b"code"
+
+
+FIT = """
+import os, sys
+import ssm_dcc
+from scipy import stats
+from models.ar1_noise import AR1PlusNoise
+from ssm_dcc._engines.gaussian import kalman_gradient
+prior = {"sigma_x": stats.uniform(0, 2)}
+ssm_dcc.fit(AR1PlusNoise, [0.1, 0.5, -0.3], prior, rng=0, progress=False, n_jobs=2)
+print(0, len(kalman_gradient.likelihoods.entry.stats.cache_hits))
+"""
+
+
+@pytest.mark.slow
+def test_a_second_process_compiles_for_a_fit_however_many_stale_files_there_are(tmp_path):
+    for k in range(20):
+        (tmp_path / f"{k:040}.kernel").touch()
+    [(_, was_compiled_by_the_other)] = run_together(FIT, tmp_path)
+    assert was_compiled_by_the_other
+
+
+@pytest.mark.parametrize(
+    ("model", "prior", "engine"),
+    [
+        (AR1PlusNoise, {"sigma_x": stats.uniform(0, 2)}, "exact"),
+        (GaussianHMM, gaussian_hmm.prior, "exact"),
+        (AR1PlusNoise, {"sigma_x": stats.uniform(0, 2)}, "guided"),
+        (AR1PlusNoise, None, "compiled"),
+    ],
+)
+def test_what_is_compiled_ahead_is_what_the_run_calls(model, prior, engine, monkeypatch):
+    """Annotations that were wrong, or a kernel that no run calls, would only waste time."""
+    ahead, called = [], set()
+    call = Kernel.__call__
+
+    def recording(kernel, *args):
+        if kernel in ahead:
+            called.add((kernel, tuple(map(numba.typeof, args))))
+        return call(kernel, *args)
+
+    monkeypatch.setattr(choice, "compile_ahead", ahead.extend)
+    monkeypatch.setattr(Kernel, "__call__", recording)
+    y = ssm_dcc.simulate(model(), 30, rng=0)[0]
+    options = {"prior": prior, "draws": "mle"} if prior else {}
+    sizes = {"n_draws": 1, "n_reference": 10, "n_test": 10, "n_jobs": 2}
+    ssm_dcc.validate(model, y, engine=engine, rng=0, progress=False, **sizes, **options)
+    assert len(called) >= 3
+    assert called == {(k, k.annotated_types) for k in ahead if isinstance(k, Kernel)}
 
 
 EVERY_ENGINE = """

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from ssm_dcc._runtime import sources
+from ssm_dcc._runtime import kernel_cache
 from tests.helpers import ROOT
 from tests.test_layers import MODULES, imports_of
 
@@ -26,16 +26,18 @@ def all_imports_of(module):
 
 
 def digest_after_editing(module, edited, monkeypatch):
-    text = sources._text
+    text = kernel_cache._text
     with monkeypatch.context() as patch:
-        patch.setattr(sources, "_text", lambda name: text(name) + "# An edit." * (name == edited))
-        return sources.source_digest.__wrapped__(module)
+        patch.setattr(
+            kernel_cache, "_text", lambda name: text(name) + "# An edit." * (name == edited)
+        )
+        return kernel_cache.build_of.__wrapped__(module)
 
 
 def test_editing_any_file_that_a_kernel_can_reach_changes_its_key(monkeypatch):
     assert len(WITH_KERNELS) > 15
     for module in WITH_KERNELS:
-        before = sources.source_digest(module)
+        before = kernel_cache.build_of(module)
         for edited in all_imports_of(module):
             assert digest_after_editing(module, edited, monkeypatch) != before, (module, edited)
         assert digest_after_editing(module, "ssm_dcc._cli.main", monkeypatch) == before

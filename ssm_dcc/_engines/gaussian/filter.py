@@ -37,8 +37,11 @@ class KalmanFilter(StateSpaceFilter):
         super().__init__(engine, theta)
         self.system = system
         self.layouts = self.system.layouts
+        self._last_matrices: Pair | None = None
 
-    def _matrices(self, datasets: Array) -> tuple[Array, Array]:
+    def _matrices(self, datasets: Array) -> Pair:
+        if self._last_matrices and not self.system.reads_data:
+            return self._last_matrices
         transitions, observations, is_finite = self.system.matrices(self.parameters, datasets)
         if not is_finite.all():
             case = is_finite.argmin()
@@ -48,7 +51,8 @@ class KalmanFilter(StateSpaceFilter):
             is_sound = is_sound.all(axis=1) & has_finite_transition
             check_row(self.spec, self.theta, int(is_sound.argmin()), datasets[case])
             raise ModelError("A mean or a scale of the model is infinite. Keep them finite.")
-        return transitions, observations
+        self._last_matrices = transitions, observations
+        return self._last_matrices
 
     def _run(self, datasets: Array) -> tuple[Array, Array]:
         """z and the standardised errors, for data sets with the same gaps."""
