@@ -33,6 +33,9 @@ class FilterOptions:
     n_state_rows: int = 0
     """For a finite chain: at how many of the first rows those data sets need `decoding`."""
     n_forecasts: int = 0
+    is_stratified: bool = True
+    """Whether the bootstrap filter may stratify its noise. A fit's filters do not: the gain fades
+    in the posterior's tails, where particles counted at its centre would then be too few."""
 
 
 @dataclass(frozen=True)
@@ -264,7 +267,7 @@ class Engine:
         """
         totals = np.full(len(keys), np.nan)
         for c, key in enumerate(keys):
-            options = FilterOptions(n_particles, int(key))
+            options = FilterOptions(n_particles, int(key), is_stratified=False)
             with skipping_undefined():
                 totals[c] = self.likelihood(draw_at(draws, c), datasets[c % len(datasets)], options)
         return totals

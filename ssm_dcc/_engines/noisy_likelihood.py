@@ -103,7 +103,8 @@ class NoisyLikelihood:
 
     def _repeats(self, index: int, n_particles: int) -> Array:
         """(filter, row). A value of infinite density is left out, as it is of the checks."""
-        options = FilterOptions(n_particles, key_for(self.key, index, n_particles))
+        key = key_for(self.key, index, n_particles)
+        options = FilterOptions(n_particles, key, is_stratified=False)  # As in a fit.
         with skipping_undefined():  # More particles may meet a rare NaN.
             model = self.engine.at(draw_at(self.draws, index))
             z = model.repeat(self.data, options, self._n_repeats)

@@ -66,8 +66,10 @@ class _Callee(_Library):
 
 class _Entry(_Library):
     def _optimize_final_module(self) -> None:
+        # LLVM can then drop their unused arguments. They keep no symbol, or else other compiled
+        # code, the user's too, could be linked to such a changed copy.
         for function in self._functions(llvm.Linkage.linkonce_odr):
-            function.linkage = llvm.Linkage.internal  # Unused arguments can then be dropped.
+            function.linkage = llvm.Linkage.private
         self._simplify()
         # Copies of a loop's body are most of LLVM's work. A loop that gains by them asks for them.
         options = llvm.create_pipeline_tuning_options(speed_level=3)

@@ -83,6 +83,18 @@ from ssm_dcc._runtime.jit import numba_notes
     assert run_together(PROGRAM, tmp_path / "usual")[0][0] == answer
 
 
+@pytest.mark.slow
+def test_the_users_own_numba_code_is_not_linked_to_a_kernels_changed_copies(tmp_path):
+    program = """
+import numba, numpy as np
+from ssm_dcc._numerics.resampling import systematic_sample
+def total(w):
+    return systematic_sample(w, 0.5, 4).sum() + np.empty(3).size
+print(total(np.zeros(8)) - numba.njit(total)(np.zeros(8)), 0)
+"""
+    assert run_together(program, tmp_path) == [(0.0, False)]
+
+
 def test_only_the_kernels_that_no_installation_can_load_are_removed(tmp_path):
     def entry(build):
         return tmp_path / f"{build}-{'0' * 16}-{'0' * 16}.kernel"

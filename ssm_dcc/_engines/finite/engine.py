@@ -167,7 +167,9 @@ def _adjoints(
         return backward.likelihoods(*arguments, *adjoints), adjoints
     if guesses.shape[2] != hmm.size:
         return np.full(len(parameters), np.nan), adjoints
-    return backward.expected_likelihoods(*arguments, guesses, *adjoints), adjoints
+    return backward.expected_likelihoods(
+        *arguments, np.ascontiguousarray(guesses), *adjoints
+    ), adjoints
 
 
 def _calls_note(reason: UnsupportedError) -> str:

@@ -17,7 +17,6 @@ from ssm_dcc._engines.plan import (
     NORMALS,
     REPEATS,
     SHARED,
-    SUBSTEP,
     TRANSITION,
     UNIFORMS,
     VALUE,
@@ -40,6 +39,7 @@ class Filters(NamedTuple):
     plan: Integers3
     n_work: int
     """How many scratch rows the steps need."""
+    is_stratified: bool
     constants: Floats2
     keys: Integers1
     datasets: Floats3
@@ -74,8 +74,8 @@ def _aligned(size: int) -> Array:
 
 
 @jit()
-def draw_noise(plan: Array, key: int, start: int, stop: int, n: int) -> Array:
-    """Each Euler step explains too little of a particle's weight to be worth stratifying."""
+def draw_noise(plan: Array, key: int, start: int, stop: int, n: int, is_stratified: bool) -> Array:
+    """An Euler step explains too little of a particle's weight to be worth stratifying."""
     rows = 0
     for t in range(start, stop):
         for role in range(EMISSION):
@@ -85,20 +85,20 @@ def draw_noise(plan: Array, key: int, start: int, stop: int, n: int) -> Array:
     places = _aligned(n).view(np.uint32)
     at = 0
     for t in range(start, stop):
-        step = plan[t, TRANSITION]
-        for k in range(step[NORMALS] + step[UNIFORMS]):
-            stream = subkey(subkey(subkey(key, t), -5), k)
-            fill_stratified(noise[at : at + n], stream, k < step[NORMALS], places)
-            at += n
-        at += step[SHARED] * n
-        step = plan[t, SUBSTEP]
-        for repeat in range(step[REPEATS]):
-            stream = subkey(subkey(key, t), SUBSTEP + repeat)
-            middle = at + step[NORMALS] * n
-            end = middle + step[UNIFORMS] * n
-            fill_normal(noise[at:middle], subkey(stream, -2))
-            fill_uniform(noise[middle:end], subkey(stream, -3))
-            at = end + step[SHARED] * n
+        for role in range(EMISSION):
+            step = plan[t, role]
+            for repeat in range(step[REPEATS]):
+                stream = subkey(subkey(key, t), role + repeat)
+                middle = at + step[NORMALS] * n
+                end = middle + step[UNIFORMS] * n
+                if is_stratified and role == TRANSITION:
+                    for first in range(at, end, n):
+                        row_key = subkey(subkey(stream, -2), first - at)
+                        fill_stratified(noise[first : first + n], row_key, first < middle, places)
+                else:
+                    fill_normal(noise[at:middle], subkey(stream, -2))
+                    fill_uniform(noise[middle:end], subkey(stream, -3))
+                at = end + step[SHARED] * n
     return noise
 
 
@@ -191,7 +191,7 @@ def advance(
     noise = _aligned(0)
     for b in range(n_filters):
         if b < len(filters.keys):
-            noise = draw_noise(filters.plan, filters.keys[b], start, stop, n)
+            noise = draw_noise(filters.plan, filters.keys[b], start, stop, n, filters.is_stratified)
         row, old = _run(filters, b, start, stop, may_drop_any, noise, scratch, predicted, history)
         if row >= 0 and len(filters.keys) == 1:
             return b, row, scratch.pair[old], scratch.pair[1 - old]
@@ -289,7 +289,7 @@ def move_each_row(
     after = before.copy()
     work = np.empty((n_work, before.shape[2]))
     for t in range(len(before)):
-        noise = draw_noise(plan, key, t, t + 1, before.shape[2])
+        noise = draw_noise(plan, key, t, t + 1, before.shape[2], False)
         move(plan[t], constants, subkey(key, t), True, before[t], after[t], data[t], noise, work)
     return after
 

@@ -87,13 +87,14 @@ class ParticleProgram:
         """For each row, about how many passes over the particles it needs."""
 
     def filters(
-        self, constants: Array, keys: Array, datasets: Array, n_particles: int
+        self, constants: Array, keys: Array, datasets: Array, n_particles: int, is_stratified: bool
     ) -> bootstrap.Filters:
         """One for each draw or for each data set, before its first row."""
         n_filters = max(len(constants), len(datasets))
         return bootstrap.Filters(
             plan=self.schedule.plan,
             n_work=self.n_work,
+            is_stratified=is_stratified,
             constants=constants,
             keys=keys,
             datasets=datasets,
@@ -151,7 +152,9 @@ class CompiledEngine(StateSpaceEngine):
         for program, positions, parameters in self.programs.groups(draws, len(keys)):
             constants = program.schedule.constants(parameters)
             data = datasets_of(datasets, positions)
-            filters = program.filters(constants, keys[positions], data, n_particles)
+            filters = program.filters(
+                constants, keys[positions], data, n_particles, is_stratified=False
+            )
             for start, stop in pairwise(program.blocks(range(self.spec.n_rows), n_particles)):
                 bootstrap.advance(filters, start, stop, False, _NO_PREDICTION, NO_HISTORY)
             sums = filters.z.sum(axis=1, where=self.spec.is_free)
@@ -204,7 +207,8 @@ class CompiledFilter(ParticleFilter):
     ) -> tuple[Filtered, Array, Array]:
         program = self.program
         n = options.n_particles
-        filters = program.filters(self.constants[None], np.array([options.key]), datasets, n)
+        keys = np.array([options.key])
+        filters = program.filters(self.constants[None], keys, datasets, n, options.is_stratified)
         checked = datasets[: options.n_with_cdf]
         count = self._n_predictive(options) if len(checked) else 0
         bounds = np.empty((2, *checked.shape))
