@@ -167,6 +167,7 @@ def test_the_p_values_of_a_true_model_are_uniform():
     assert is_uniform([result.by_series.p_value for result in results])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
@@ -222,6 +223,7 @@ def test_records_cut_at_death_are_noticed_and_keep_the_size():
     assert "void" in str(results[0])
 
 
+@pytest.mark.slow
 def test_categories_get_no_advice_on_scales():
     model = model_from(py=lambda t, xp, x: dists.Categorical(p=np.array([0.3, 0.4, 0.3])))
     y = np.random.default_rng(0).choice(3, 300, p=[0.1, 0.85, 0.05])

@@ -43,6 +43,7 @@ def test_pfa_u_is_uniform_for_finite_states_and_for_no_state():
         assert is_uniform(pfa_values(model, model, "exact"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_wrong_model_is_rejected(engine):
     assert not is_uniform(pfa_values(model_from(), AR1PlusNoise(sigma_y=2.0), engine, count=20))
@@ -154,6 +155,7 @@ def test_every_form_of_draws_gives_one_result():
     assert len({result.contributions.tobytes() for result in results}) == 1
 
 
+@pytest.mark.slow
 def test_a_degenerate_filter_is_reported_with_its_time_and_a_particle_count():
     y = ssm_dcc.simulate(StochasticVolatility(), 30, rng=0)[0]
     assert not ssm_dcc.validate(StochasticVolatility(), y, rng=0, **SMALL).notes
@@ -164,6 +166,7 @@ def test_a_degenerate_filter_is_reported_with_its_time_and_a_particle_count():
     assert float(note.split("n_particles=")[1].rstrip(".")) > SMALL["n_particles"]
 
 
+@pytest.mark.slow
 def test_impossible_observations_and_dead_filters_are_reported():
     model = model_from(py=lambda t, xp, x: dists.Uniform(x - 0.1, x + 0.1))
     y = ssm_dcc.simulate(model, 8, rng=0)[0]

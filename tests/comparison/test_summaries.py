@@ -21,6 +21,7 @@ def arc(a, b):
     return np.abs(np.angle(np.exp(1j * (a - b))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("centre", "lowest"), [(np.pi, -np.pi), (0.0, 0.0), (1.0, -np.pi)])
 def test_the_forecast_of_an_angle_is_an_arc(centre, lowest):
     y = lowest + (np.random.default_rng(0).vonmises(centre, 8.0, 60) - lowest) % (2 * np.pi)
@@ -33,6 +34,7 @@ def test_the_forecast_of_an_angle_is_an_arc(centre, lowest):
     assert ((result.forecast_paths - lowest) // (2 * np.pi) == 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("move", "centre"),
     [
@@ -222,6 +224,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 def test_a_probability_is_not_set_beside_a_density():
     y = np.random.default_rng(0).poisson(2.0, 20)
     results = {
@@ -252,6 +255,7 @@ class Walk(StateSpaceModel):
         return dists.Normal(loc=x[:, 0], scale=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [ssm_dcc.maximum_likelihood, verdict])
 def test_vague_initial_laws_that_decide_are_named_and_the_advice_works(call):
     y = np.cumsum(0.25 + 0.5 * NOISE[1, :80]) + 0.5 * NOISE[2, :80]

@@ -87,6 +87,7 @@ def test_the_gain_of_a_covariate_is_what_the_repair_gains():
     assert (after.blame, after.repairs.empty, "Worst fit" in str(after)) == (None, True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_linear", [True, pytest.param(False, marks=SLOW)])
 def test_jumps_are_blamed_on_px_though_the_bootstrap_filter_cannot_follow_them(is_linear):
     x = signal.lfilter([0.1], [1, -0.9], SHOCKS + 9 * np.isin(T, [50, 170]))

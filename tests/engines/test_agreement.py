@@ -69,6 +69,7 @@ def test_the_list_has_every_model_of_particles():
     assert found <= {type(model) for model, _ in MODELS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "engine"), MODELS, ids=[type(m).__name__ for m, _ in MODELS])
 def test_models_run_unchanged_and_agree_with_particles(model, engine):
     np.random.seed(3)

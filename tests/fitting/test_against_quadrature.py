@@ -24,6 +24,7 @@ def test_the_quadrature_itself_matches_a_closed_form():
     assert GridFilter(model, FINE).log_likelihood(y[None], 2) == pytest.approx(right, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "seed"),
     [
@@ -51,6 +52,7 @@ def test_a_twist_that_diverges_gives_no_likelihood():
     assert figures["marked"] == [True] or np.all(figures["likelihoods"] + figures["maxima"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["auto", pytest.param("guided", marks=SLOW)])
 def test_a_mode_that_the_twisted_filter_misses_is_found_by_the_bootstrap(engine, monkeypatch):
     model = Floor(first=1.0, mu=0.8, sy=0.1)
@@ -102,6 +104,7 @@ def test_only_a_log_concave_model_needs_no_second_filter(name, monkeypatch):
     assert (has_note(result, "could bear it out") or has_note(result, "gave the")) != has_one_mode
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["auto", pytest.param("compiled", marks=SLOW)])
 def test_a_break_leaves_the_other_standard_errors(engine):
     class Break(Counts):

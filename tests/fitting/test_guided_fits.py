@@ -53,6 +53,7 @@ LARGE_COUNTS = ssm_dcc.simulate(Counts(sd=0.6, effort=2000.0), 30, rng=0)[0]
 FINE = {"reach": 3.0, "n_points": 1501}
 
 
+@pytest.mark.slow
 def test_auto_keeps_a_good_bootstrap_filter_and_replaces_a_poor_one():
     assert engine_of(Counts(sd=0.6, effort=2.0), SMALL_COUNTS).engine == "compiled"
     model = Counts(sd=0.6, effort=2000.0)

@@ -70,6 +70,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "n_groups", "n_times", "spread"),
     [
@@ -92,6 +93,7 @@ def test_the_spread_gets_its_exact_posterior(form, n_groups, n_times, spread):
     assert not matches(fitted, "spread", 1.5 * GRID, np.exp(logs - logs.max()))
 
 
+@pytest.mark.slow
 def test_gamma_effects_get_their_exact_posterior():
     """They have no location and scale, so they stay centred."""
 
@@ -134,6 +136,7 @@ def test_a_posterior_with_its_spread_can_be_checked_and_calibrated():
     assert calibrated.p_value_kind == "calibrated"
 
 
+@pytest.mark.slow
 def test_the_joint_mode_in_the_neck_of_the_funnel_gives_no_verdict():
     y = np.random.default_rng(0).normal(size=(8, 4))
     prior = {"spread": SPREAD, "level": FORMS["centred"](8)[1]}

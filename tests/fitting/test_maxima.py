@@ -173,6 +173,7 @@ def stages_prior(k):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [[2, 5, 4, 1, 3, 0], [0, 1, 0, 2, 1], [3, 7, 0, 5, 2, 6, 1, 4]])
 def test_a_left_to_right_chain_gets_its_best_mode(levels):
     rng, levels, k = np.random.default_rng(0), 3.0 * np.array(levels), len(levels)
@@ -202,6 +203,7 @@ def with_break(form):
     return truth, ssm_dcc.simulate(truth, 120, rng=0)[0], prior | {"sd": stats.uniform(0, 5)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", BREAKS)
 def test_a_break_time_is_not_left_to_the_gradient(form):
     truth, y, prior = with_break(form)
@@ -210,6 +212,7 @@ def test_a_break_time_is_not_left_to_the_gradient(form):
     assert 80 <= found.draws["when"][0] <= 81
 
 
+@pytest.mark.slow
 def test_a_pulse_under_a_vague_prior_is_found():
     class Pulse(Level):
         def PY(self, t, xp, x):
@@ -221,6 +224,7 @@ def test_a_pulse_under_a_vague_prior_is_found():
     assert found.log_likelihood >= at_truth(truth, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_break", [True, False])
 def test_a_break_time_is_found_in_the_middle_of_a_long_array(has_break):
     class Packed(Level):
@@ -238,6 +242,7 @@ def test_a_break_time_is_found_in_the_middle_of_a_long_array(has_break):
         assert 1.0 <= np.median(posterior.draws["theta"][:, 6]) <= 1.1
 
 
+@pytest.mark.slow
 def test_the_posterior_of_a_break_time_fills_its_step():
     truth, y, prior = with_break("fading")
     draws = ssm_dcc.fit(type(truth), y, prior, n_draws=400, rng=0, progress=False).draws["when"]

@@ -112,6 +112,7 @@ class Kinked(Regimes):
         return dists.Laplace(loc=self.level[x] + self.slope * t / 100, scale=1.0)
 
 
+@pytest.mark.slow
 def test_intervals_under_laplace_noise_have_the_expected_width():
     prior = {"level": [stats.norm(0, 10)] * 2}
     ratios = []
@@ -294,6 +295,7 @@ class Sample:
         return density(np.reshape(datasets, np.shape(datasets)[:2]))
 
 
+@pytest.mark.slow
 def test_a_wall_is_a_jump_and_leaves_the_other_errors_alone():
     y = 2 + np.random.default_rng(0).exponential(1.3, 30)
     prior = {"onset": stats.norm(), "scale": stats.expon()}
@@ -309,6 +311,7 @@ def test_a_wall_is_a_jump_and_leaves_the_other_errors_alone():
     np.testing.assert_allclose(onset.attrs["interval"], [lowest, y.min()], atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_count_of_trials_moves_with_its_probability(seed):
     y = np.random.default_rng(seed).binomial(12, 0.4, 40)

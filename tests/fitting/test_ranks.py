@@ -59,6 +59,7 @@ def target_for(kind, datasets):
     return Target(engine, PRIOR, datasets, n_particles=30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sample", "kind"),
     [(by_nuts, KalmanEngine), (by_metropolis, KalmanEngine), (by_metropolis, CompiledEngine)],

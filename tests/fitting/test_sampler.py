@@ -123,6 +123,7 @@ def test_the_recorded_forward_algorithm_agrees_with_one_model_at_a_time():
     )
 
 
+@pytest.mark.slow
 def test_poor_mixing_reaches_the_result():
     def ridge(a, b):
         return Gaussian(mean=1e5 * (a**2 + b**2 - 1))

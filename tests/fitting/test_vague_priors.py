@@ -53,6 +53,7 @@ def simulated(means, n_times):
     return y, ssm_dcc.log_likelihoods(truth, [y]).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("means", [[0.0, 5.0], [300.0, 304.0, 309.0, 320.0]])
 def test_no_state_is_left_empty(means):
     y, _ = simulated(means, 75 * len(means))
@@ -63,6 +64,7 @@ def test_no_state_is_left_empty(means):
     assert (result.p_value_kind, result.p_value > 0.05) == ("conservative", True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Levels, Untraceable])
 def test_the_maximum_is_the_one_that_em_reaches_from_the_truth(kind):
     y, _ = simulated([0.0, 4.0], 150)
@@ -138,6 +140,7 @@ class Sum(Level):
         return dists.Normal(loc=x + self.a + self.b + np.array([np.sin(t), np.cos(t)]) @ self.c)
 
 
+@pytest.mark.slow
 def test_nuts_matches_a_closed_form_with_a_ridge_which_is_no_failure():
     t, y = np.arange(25), np.random.default_rng(0).normal(3, 1, 25)
     prior = {"a": dists.Normal(0, 30), "b": stats.norm(0, 30), "c": [stats.norm(0, 30)] * 2}

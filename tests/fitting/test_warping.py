@@ -1,6 +1,7 @@
 """Metropolis-Hastings along a curved ridge."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -29,6 +30,7 @@ def test_only_a_curved_pool_is_warped():
     assert straightening(np.column_stack([a, np.round(noise)])).knots is None
 
 
+@pytest.mark.slow
 def test_a_posterior_that_knows_only_a_product_matches_quadrature(monkeypatch):
     def fitted(seed):
         return ssm_dcc.fit(

@@ -36,6 +36,7 @@ def draws(make, engine, y=(1.0,)):
 CIRCULAR = [(VonMises, 2.0), (VonMises, 0.0), (VonMises, 300.0), (WrappedCauchy, 0.7)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(("kind", "size"), CIRCULAR)
 def test_circular_laws(kind, size, engine):
@@ -69,6 +70,7 @@ class Turns(Regimes):
         return VonMises(np.pi * x, 2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["exact", *ENGINES])
 def test_angles_give_one_verdict_in_either_range(engine):
     y = ssm_dcc.simulate(Turns(), 60, rng=0)[0]
@@ -100,6 +102,7 @@ def test_values_that_ones_own_law_never_draws_get_a_note():
     assert has_note(verdict(model, y % (2 * np.pi), n_particles=4), "outside everything")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("is_discrete", [True, False])
 def test_zero_inflation(is_discrete, engine):
@@ -118,6 +121,7 @@ def test_zero_inflation(is_discrete, engine):
         np.testing.assert_allclose((drawn <= y).mean(axis=0), cdf, atol=Z * 0.5 / 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_euler_multinomial(engine):
     def make(x):

@@ -97,6 +97,7 @@ def _compiled_draws(kind, values, n):
     return engine.at({}).filter(np.zeros((1, 2, 1)), FilterOptions(n, 5), 0, range(2))[1][:, 0]
 
 
+@pytest.mark.slow
 @each_case
 def test_samplers_follow_the_law(kind, values):
     reference, n = FAMILIES[kind][0](*values), 20_000

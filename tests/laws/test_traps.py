@@ -117,6 +117,7 @@ def test_density(name, engine):
     np.testing.assert_allclose(z_of(law, y, engine), expected, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if name != "FlatNormal"])
 def test_draws_agree_with_the_density(name, engine):
     model = observing(CASES[name][0])

@@ -39,6 +39,7 @@ def test_each_particle_keeps_the_law_of_its_noise(particle):
     assert stats.kstest(np.sort(draws)[:, particle], "norm").pvalue < RARE
 
 
+@pytest.mark.slow
 def test_the_likelihood_stays_unbiased_with_less_variance_than_plain_noise_gives():
     model = LinearGauss(sigmaX=1.0, sigmaY=0.7, rho=0.5)
     y = ssm_dcc.simulate(model, 8, rng=0)[0]

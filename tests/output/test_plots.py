@@ -65,6 +65,7 @@ def test_a_short_logarithmic_axis_of_the_criterion_can_be_read():
     assert sum(low <= tick <= high for tick in ax.get_xticks()) >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [[40, 41, 43], [0, 1, 2], [95, 98, 99], [10, 50, 52]])
 @pytest.mark.parametrize("values", [[15, 20, 14], [-1, -1, -1]])
 def test_every_worst_fit_is_named_and_left_in_view(rows, values):

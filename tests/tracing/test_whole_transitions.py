@@ -31,6 +31,7 @@ def by_iterator(first):
     return lambda: first + next(days)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counter", "effect"),
     [(by_list, np.sqrt), (by_iterator, np.sqrt), (by_nonlocal, lambda day: 50.0 * (day == 23))],
@@ -88,6 +89,7 @@ class Wider(Rounded):
         return np.random.normal(self.loc, 3, size=size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [Rounded, Censored, Wider])
 def test_ones_own_law_gives_uniform_residuals(law):
     model = model_from(px=lambda t, xp: dists.Normal(0 * xp, 0.1), py=lambda t, xp, x: law(x))

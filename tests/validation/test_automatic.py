@@ -43,6 +43,7 @@ def test_a_close_call_goes_on_to_the_limit_and_says_that_it_is_close(monkeypatch
     assert len(result._display.trajectories) == 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calibrate", [0, 19])
 def test_the_monte_carlo_error_is_stated_once(calibrate):
     result = auto(gaussian.Gaussian, prior=gaussian.prior, calibrate=calibrate, n_jobs=1)
@@ -111,6 +112,7 @@ def sequential_p_value(rng, n_statistics, settles):
     return p_value
 
 
+@pytest.mark.slow
 def test_stopping_keeps_the_size_and_stopping_at_any_rejection_would_not():
     def size(settles):
         rng = np.random.default_rng(0)
@@ -130,6 +132,7 @@ def test_the_stated_error_is_that_between_seeds():
     assert low < spread / stated < high
 
 
+@pytest.mark.slow
 def test_a_long_run_says_so_before_it_starts_and_keeps_its_result(monkeypatch, capsys):
     options = {"n_draws": 4, "engine": "compiled"}
     monkeypatch.setattr(costs, "FEWEST_STEPS", 0)

@@ -67,6 +67,7 @@ TRUE_MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "engine", [pytest.param(e, marks=[pytest.mark.slow] if e == "numpy" else []) for e in ENGINES]
 )

@@ -32,6 +32,7 @@ EVEN = model_from(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["compiled", "numpy"])
 @pytest.mark.parametrize(
     ("model", "fault"),
@@ -53,6 +54,7 @@ def test_an_impossible_value_is_rejected_although_other_filters_die_too(model, f
     assert has_note(result, "t=4 is impossible")
 
 
+@pytest.mark.slow
 def test_a_value_is_impossible_only_if_it_is_so_under_every_draw():
     y = ssm_dcc.simulate(reported(0.5, 20), 10, rng=0)[0]
     y[4] = 21
@@ -96,6 +98,7 @@ class Shares(Regimes):
         return dists.Beta(a=np.array([2.0, 1.0])[x], b=np.array([5.0, 0.05])[x])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["exact", "compiled", "numpy"])
 def test_an_infinite_density_is_not_called_impossible(engine):
     y = ssm_dcc.simulate(Steps(rate=1.0), 50, rng=0)[0]
@@ -116,6 +119,7 @@ def test_an_impossible_component_outweighs_an_infinite_one():
     assert ssm_dcc.log_likelihoods(model, [[[0.0, -1.0]]])[0, 0] == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["exact", "compiled"])
 @pytest.mark.parametrize("top", [1.0, 1 - 1e-16])
 def test_draws_that_round_onto_an_edge_leave_a_true_model_consistent(engine, top):
@@ -144,6 +148,7 @@ def level_and_size(rate=4.0):
     return model_from(py=lambda t, xp, x: dists.IndepProd(dists.Normal(x), dists.Gamma(2, rate)))
 
 
+@pytest.mark.slow
 def test_swapped_columns_are_named_as_a_cause_and_the_advice_works():
     y = ssm_dcc.simulate(level_and_size(), 20, rng=0)[0]
     options = {"n_draws": 8, "n_reference": 100, "n_test": 100, "n_particles": 100, "rng": 0}

@@ -45,6 +45,7 @@ class Seasonal(Level):
         return dists.Poisson(rate=np.exp(x[:, 0] + x[:, 1] + self.effect * (t > 70)))
 
 
+@pytest.mark.slow
 def test_a_collapsed_filter_does_not_pass_an_absurd_model(tmp_path):
     y = np.random.default_rng(0).poisson(9.0, 90)
     results = [
@@ -97,6 +98,7 @@ def test_a_filter_is_not_poor_merely_because_z_hardly_varies():
     assert verdict(model, ssm_dcc.simulate(model, 40, rng=1)[0]).p_value_kind == "exact"
 
 
+@pytest.mark.slow
 def test_a_filter_that_died_passes_nothing_and_prints_no_inf():
     model = model_from(py=lambda t, xp, x: dists.Uniform(x - 0.02, x + 0.02))
     result = verdict(model, ssm_dcc.simulate(model, 12, rng=2)[0], n_particles=30, n_draws=2)
@@ -172,6 +174,7 @@ def test_a_particle_that_overflows_gets_weight_zero(place, engine):
     assert agree(estimates(overflowing, y, engine), estimates(guarded, y, engine, repeats=16))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_volatility_that_runs_away_does_not_end_the_run(engine):
     class Leverage(Level):

@@ -56,6 +56,7 @@ def test_a_season_and_a_long_lag_are_named_by_their_lag():
     assert says(verdict(Gaussian(), echo), "predicts one much later, at lag 52")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "words"),
     [
@@ -73,6 +74,7 @@ def test_a_missing_covariate_is_named(y, words):
     assert verdict(Gaussian(), table.assign(y=NOISE), **options).checks["covariates"].p_value > 0.01
 
 
+@pytest.mark.slow
 def test_stays_of_a_set_length_and_heavy_tails_in_one_state_are_named():
     states = np.arange(400) // 10 % 2
     assert says(verdict(CHAIN, 8 * states + NOISE), r"stays in state \d are more alike")
@@ -166,6 +168,7 @@ def test_a_particle_filters_residuals_reach_into_the_tails(kind):
     np.testing.assert_allclose(np.median(scores, axis=0), right, atol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["exact", "compiled", "numpy"])
 @pytest.mark.parametrize("model", [model_from(), CHAIN])
 def test_the_forecast_band_holds_nineteen_observations_in_twenty(model, engine):
@@ -197,6 +200,7 @@ def test_the_advice_for_a_vague_start_counts_the_states():
     assert not verdict(Level(), y).notes
 
 
+@pytest.mark.slow
 def test_an_outbreak_that_took_off_is_judged_from_there():
     model = model_from(
         lambda: dists.Dirac(1.0),
