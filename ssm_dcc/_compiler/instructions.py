@@ -8,7 +8,6 @@ from functools import cache
 from numba import types
 
 from ssm_dcc._compiler import linking, without_jit
-from ssm_dcc._compiler.operations import COSTLY
 from ssm_dcc._runtime.jit import if_disabled
 
 _SIGNATURE = types.int64(
@@ -58,16 +57,14 @@ def _body(op: str, n_args: int) -> list[str]:
     if op in ("normal", "uniform"):
         return [f"fill_{op}(carray(registers, 2**40)[operands[0] : operands[0] + n], {stream})"]
     names = [f"v{k}" for k in range(n_args)]
-    lines = [
+    return [
         "out = operands[0]",
         *(f"at{k} = operands[{k + 1}]" for k in range(n_args)),
         "for i in range(n):",
         *(f"    v{k} = registers[at{k} + i]" for k in range(n_args)),
         f"    registers[out + i] = {linking.expression(op, names)}",
+        "    interleave()",
     ]
-    if op in COSTLY:
-        lines.append("    interleave()")
-    return lines
 
 
 @cache

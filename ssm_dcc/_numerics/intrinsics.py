@@ -7,6 +7,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ssm_dcc._runtime.jit import if_disabled
+
 _WORD = ir.IntType(64)
 
 
@@ -45,7 +47,7 @@ def _loop_hint(hints: Callable[[Any], list[list[Any]]]) -> Any:
     def typer(context: Any) -> Any:
         return types.void(), emit
 
-    return intrinsic(typer)
+    return if_disabled(lambda: None)(intrinsic(typer))
 
 
 def _two_wide_vectors(function: Any) -> list[list[Any]]:

@@ -6,7 +6,8 @@ lanes is innermost, so it vectorises whatever the size of the matrices.
 
 import math
 
-from ssm_dcc._runtime.jit import jit, jit_no_refcount
+from ssm_dcc._numerics.intrinsics import interleave
+from ssm_dcc._runtime.jit import inlined, jit, jit_no_refcount
 from ssm_dcc._types import Array
 
 LANES = 16
@@ -63,9 +64,10 @@ def add_product(
                 other = right[j, k] if transposed == RIGHT_TRANSPOSED else right[k, j]
                 for lane in range(n):
                     out[i, j, lane] += scale * factor[lane] * other[lane]
+                    interleave()
 
 
-@jit_no_refcount
+@inlined
 def _is_zero(n: int, values: Array) -> bool:
     is_zero = True
     for lane in range(n):
@@ -106,7 +108,7 @@ def cholesky(n: int, out: Array, matrix: Array, size: int, least_pivot: float) -
             _divide(n, out[i, j], out[j, j])
 
 
-@jit_no_refcount
+@inlined
 def _divide(n: int, values: Array, pivots: Array) -> None:
     for lane in range(n):
         values[lane] = values[lane] / pivots[lane] if pivots[lane] != 0.0 else 0.0

@@ -18,6 +18,7 @@ from ssm_dcc._engines.finite.forward import (
     with_scaling,
 )
 from ssm_dcc._numerics.elementary import log
+from ssm_dcc._numerics.intrinsics import interleave
 from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array, Floats3, Integers1, Integers2
 
@@ -70,6 +71,7 @@ def likelihoods(
                 totals[start:stop] = 1.0
         for t in range(n_rows):
             peaks[t] += log(totals[t])
+            interleave()
         for series in range(len(spans)):
             values[c] += peaks[spans[series, 0] : spans[series, 1]].sum()
     return values

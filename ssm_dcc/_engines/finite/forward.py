@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._numerics.elementary import exp, log
+from ssm_dcc._numerics.intrinsics import interleave
 from ssm_dcc._numerics.random_bits import subkey, uniform
 from ssm_dcc._runtime.jit import IS_DISABLED, jit, jit_no_refcount
 from ssm_dcc._types import Array, Floats2, Floats3, Integers1, Integers2
@@ -64,6 +65,7 @@ def run(
                 totals[start:stop] = 1.0
         for t in range(n_rows):
             z[case, t] = log(totals[t]) + peaks[t]
+            interleave()
 
 
 @jit_no_refcount
@@ -73,9 +75,11 @@ def exponentiate(logs: Array, peaks: Array, scaled: Array) -> None:
     for s in range(1, len(logs)):
         for t in range(len(peaks)):
             peaks[t] = logs[s, t] if logs[s, t] > peaks[t] else peaks[t]
+            interleave()
     for s in range(len(logs)):
         for t in range(len(peaks)):
             scaled[s, t] = exp(logs[s, t] - peaks[t])
+            interleave()
 
 
 @jit()
