@@ -24,7 +24,7 @@ from scripts.benchmarks.fits import fitting
 from scripts.benchmarks.guided import guided
 from scripts.benchmarks.rejections import rejections
 from scripts.common import race
-from ssm_dcc._fitting.mcmc.diagnostics import effective_size
+from ssm_dcc._fitting.mcmc.chains import effective_size
 
 SURVEYS = common.read_data("kangaroo")
 YEARS = SURVEYS["year"]

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ssm_dcc._comparison.criteria import rank
-from ssm_dcc._comparison.entries import read_entries
-from ssm_dcc._comparison.requirements import check_comparable
+from ssm_dcc._comparison.entries import check_comparable, read_entries
 from ssm_dcc._output.public import Result
 from ssm_dcc._runtime.tracebacks import CALLER, with_short_traceback
 

@@ -17,7 +17,7 @@ from ssm_dcc._model.model_class import read_model
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._results.notes import NoteKind, find_note
 from ssm_dcc._runtime.parallel import Pool, count_workers
-from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.streams import key_for
 from ssm_dcc._runtime.tracebacks import CALLER, with_short_traceback
 from ssm_dcc._setup.labelled_covariates import align_covariates
 from ssm_dcc._setup.past_reading import with_integers_if_needed

@@ -11,7 +11,7 @@ from ssm_dcc._inputs.options import check_memory, whole_number
 from ssm_dcc._model.latent_free import simulate_directly
 from ssm_dcc._model.model_class import is_state_space, read_model
 from ssm_dcc._model.spec import ModelSpec
-from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.streams import key_for
 from ssm_dcc._runtime.tracebacks import CALLER, with_short_traceback
 from ssm_dcc._setup.labelled_covariates import align_covariates
 from ssm_dcc._setup.preparation import NUMBERS_PER_PARTICLE, check_names, seed_from, shaped_by_model

@@ -9,8 +9,7 @@ from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._engines.noisy_likelihood import Estimate, NoisyLikelihood
 from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced, select
 from ssm_dcc._results.notes import Note, NoteKind
-from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._runtime.streams import Trial
+from ssm_dcc._runtime.streams import TestStream, key_for
 from ssm_dcc._types import Array
 from ssm_dcc._validation.definition import MonteCarloTest
 from ssm_dcc._validation.monte_carlo_test import Outcome
@@ -71,7 +70,7 @@ def run_pilot(test: MonteCarloTest, draws: Draws, n_particles: int) -> Pilot:
     models = [test.engine.at(draw_at(some, k)) for k in range(max(count(some), 1))]
     n_sets = PILOT_SETS // len(models) if len(test.observed) <= LONG_DATA else LONG_SETS
     for number, model in enumerate(models):
-        key = key_for(test.seed, Trial.PILOT, number)
+        key = key_for(test.seed, TestStream.PILOT, number)
         simulated = test.simulate(model, n_sets, key)
         datasets = np.concatenate([test.observed[None], simulated])
         runs = [model.run(datasets, FilterOptions(n_particles, key_for(key, k))) for k in range(2)]
@@ -83,7 +82,7 @@ def run_pilot(test: MonteCarloTest, draws: Draws, n_particles: int) -> Pilot:
 def _bootstrap_noise_share(test: MonteCarloTest, draws: Draws) -> float:
     """The larger of `Pilot.share_of` for the observed and for the simulated data."""
     n_particles = test.sizes.n_particles
-    key = key_for(test.seed, Trial.REPEATED_FILTER)
+    key = key_for(test.seed, TestStream.REPEATED_FILTER)
     noisy = NoisyLikelihood(test.engine, _pilot_draws(test, draws), test.observed, key)
     on_observed = noisy.measure(n_particles).row_variances[test.present.any(axis=1)]
     pilot = run_pilot(test, draws, n_particles)
@@ -113,7 +112,7 @@ def poor_filter_note(outcome: Outcome, draws: Draws, estimate: Estimate, z: Arra
     if not test.engine.has_noisy_z:
         if test.engine.approximation and _gaussian_noise_share(test, estimate, z) > MOST_NOISE:
             return Note(
-                NoteKind.BLIND_FILTER,
+                NoteKind.POOR_FILTER,
                 "The Gaussian filter disagrees with the particle filters, as it does where the "
                 'state\'s law has several modes. Try engine="compiled".',
             )
@@ -128,7 +127,7 @@ def poor_filter_note(outcome: Outcome, draws: Draws, estimate: Estimate, z: Arra
     else:
         return None
     return Note(
-        NoteKind.BLIND_FILTER,
+        NoteKind.POOR_FILTER,
         f"{cause} Try n_particles={advised_particles(test, totals)}. If that does not help, look "
         "for a state that hardly moves, a vague initial law, or observations far more precise than "
         "the dynamics.",

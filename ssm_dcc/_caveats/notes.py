@@ -94,11 +94,10 @@ def _filter_notes(test: MonteCarloTest, totals: Totals, display: Display) -> Ite
             f"{sizes.n_particles:,} particles. That overstates the misfit there. "
             f"Try n_particles={advised_particles(test, totals)}."
         )
-    if totals.filter.n_dead_sets:
-        n_sets = sizes.n_draws * (sizes.n_reference + sizes.n_test)
+    if totals.filter.n_zero_density_sets:
         yield (
-            f"The filter died on {totals.filter.n_dead_sets:,} of {n_sets:,} simulated data sets, "
-            "which count as infinite T and so weaken the criterion. "
+            f"The filter died on {totals.filter.n_zero_density_sets:,} of {sizes.n_filters:,} "
+            "simulated data sets, which count as infinite T and so weaken the criterion. "
             + (_ROUNDING if exact else "More particles make that rarer.")
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssm_dcc._engines.interface import Filter, FilterOptions
 from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced
-from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.streams import key_for
 from ssm_dcc._types import Array
 from ssm_dcc._validation.monte_carlo_test import Outcome
 from ssm_dcc._validation.p_value import IMPOSSIBLE_SHARE

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import special
 
 from ssm_dcc._comparison import psis
-from ssm_dcc._comparison.entries import Entry
-from ssm_dcc._comparison.requirements import POSTERIORS, of_origin
+from ssm_dcc._comparison.entries import POSTERIORS, Entry, of_origin
 from ssm_dcc._results.fit_summary import sums_by_unit
 from ssm_dcc._results.maximum import FittedRows, information_criteria
 from ssm_dcc._results.notes import NoteKind, find_note

@@ -39,7 +39,7 @@ Place = tuple[str, int]
 
 
 @dataclass(frozen=True)
-class Kernel:
+class StepKernel:
     code: linking.Generated
     n_work: int
     """How many scratch rows it needs."""
@@ -61,7 +61,7 @@ class _Definition:
     n_components: int = 0
 
 
-def particle_kernel(role: str, step: Step, n_components: int) -> tuple[Kernel, list[int]]:
+def particle_kernel(role: str, step: Step, n_components: int) -> tuple[StepKernel, list[int]]:
     """The kernel, and the nodes that fill its table of constants."""
     structure, constants = separate(step.graph, step.outputs, BEFORE_DATA)
     if len(structure.nodes) > MOST_OPERATIONS:
@@ -85,7 +85,7 @@ def particle_kernel(role: str, step: Step, n_components: int) -> tuple[Kernel, l
 
 def guided_kernel(
     name: str, graph: Graph, outputs: Mapping[Place, int], places: Mapping[int, Place]
-) -> Kernel:
+) -> StepKernel:
     """The graph's leaves are `x` and `normal`. The nodes that are free of those have `places`."""
     structure, constants = separate(graph, list(outputs.values()), ~PARTICLE)
     arrays = "x, noise, value, first, second"
@@ -94,9 +94,11 @@ def guided_kernel(
 
 
 @lru_cache(maxsize=256)
-def _kernel(definition: _Definition) -> Kernel:
+def _kernel(definition: _Definition) -> StepKernel:
     writer = _Writer(definition)
-    return Kernel(linking.Generated(writer.source(), _SIGNATURE), writer.n_work, writer.n_shared)
+    return StepKernel(
+        linking.Generated(writer.source(), _SIGNATURE), writer.n_work, writer.n_shared
+    )
 
 
 def _is_costly(node: Node) -> bool:

@@ -15,7 +15,7 @@ from ssm_dcc._numerics.random_bits import subkey
 from ssm_dcc._runtime.jit import if_disabled, jit, jit_no_refcount
 from ssm_dcc._types import Array, Floats2, Floats3, Floats4, Integers1
 
-LANES = 128
+TAPE_LANES = 128
 # The built-in instructions, which move numbers between the registers and the outside.
 SCALAR, PICK, INPUT, STATE, OBSERVED, PAST, STORE = range(-7, 0)
 # What each lane stands for.
@@ -83,17 +83,17 @@ def evaluate(
     For each lane, `columns` is its place in `inputs`, `rows` in `data`, and `targets` in `out`.
     """
     count = out.shape[3]
-    places = np.zeros((3, LANES), np.uint64)
-    registers = np.empty(n_registers * LANES)
-    results = np.empty((n_outputs, LANES))
-    lane_states = np.empty((states.shape[1], LANES))
-    flat_targets = np.empty(LANES, np.uint64)
+    places = np.zeros((3, TAPE_LANES), np.uint64)
+    registers = np.empty(n_registers * TAPE_LANES)
+    results = np.empty((n_outputs, TAPE_LANES))
+    lane_states = np.empty((states.shape[1], TAPE_LANES))
+    flat_targets = np.empty(TAPE_LANES, np.uint64)
     flat_out = out.reshape((out.shape[0], out.shape[1], out.shape[2] * count))
     flat_states = states.reshape((states.shape[0], states.shape[1], states.shape[2] * count))
     position = 0
     particle = 0
-    for first in range(0, len(rows) * count, LANES):
-        n = min(LANES, len(rows) * count - first)
+    for first in range(0, len(rows) * count, TAPE_LANES):
+        n = min(TAPE_LANES, len(rows) * count - first)
         for i in range(n):
             places[COLUMN, i] = columns[position]
             places[ROW, i] = rows[position]
@@ -125,17 +125,17 @@ def accumulate(
     columns: Integers1, rows: Integers1, targets: Integers1, data: Floats3, states: Floats3,
 ) -> Array:  # fmt: skip
     """(case, output): as `evaluate`, summed over the rows. `states` is (case, column, target)."""
-    registers = np.empty(n_registers * LANES)
-    results = np.empty((n_outputs, LANES))
-    lane_states = np.empty((states.shape[1], LANES))
-    places = np.zeros((3, LANES), np.uint64)
-    sums = np.empty((n_outputs, LANES))
+    registers = np.empty(n_registers * TAPE_LANES)
+    results = np.empty((n_outputs, TAPE_LANES))
+    lane_states = np.empty((states.shape[1], TAPE_LANES))
+    places = np.zeros((3, TAPE_LANES), np.uint64)
+    sums = np.empty((n_outputs, TAPE_LANES))
     totals = np.empty((len(states), n_outputs))
     for case in range(len(states)):
         places[DATASET] = case % len(data)
         sums[:] = 0.0
-        for first in range(0, len(rows), LANES):
-            n = min(LANES, len(rows) - first)
+        for first in range(0, len(rows), TAPE_LANES):
+            n = min(TAPE_LANES, len(rows) - first)
             for i in range(n):
                 places[COLUMN, i] = columns[first + i]
                 places[ROW, i] = rows[first + i]

@@ -3,18 +3,27 @@
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ssm_dcc._compiler import instructions, interpreter
 from ssm_dcc._compiler.graph import PARAMETER, Graph, Node
-from ssm_dcc._compiler.interpreter import LANES
+from ssm_dcc._compiler.interpreter import TAPE_LANES
 from ssm_dcc._compiler.operations import MATRIX_OPERATIONS, n_results
 from ssm_dcc._types import Array
 
 _STREAMS = {"normal": 0, "uniform": 1}
 NO_DATA = np.empty((1, 0, 0))
 _NO_STATES = np.empty((1, 0, 0, 1))
+
+
+class Places(NamedTuple):
+    """For each of a step's rows, its place in the graph's inputs, in the data and in the output."""
+
+    columns: Array
+    rows: Array
+    targets: Array
 
 
 class Tape:
@@ -63,12 +72,17 @@ class Tape:
             code[place] = instructions.address(*instruction)
         return code
 
+    @property
+    def program(self) -> tuple[Array, int, int]:
+        """The interpreter's first arguments."""
+        return self.code, self.n_registers, self.n_outputs
+
     def __len__(self) -> int:
         return len(self._code)
 
     def _new_register(self, index: int | None) -> int:
         if not self._free:
-            self._free.append(self.n_registers * LANES)
+            self._free.append(self.n_registers * TAPE_LANES)
             self.n_registers += 1
         register = self._free.pop()
         if index is not None:
@@ -146,46 +160,37 @@ class Formula:
             lanes = np.arange(len(parameters))
             out = np.empty((1, len(self._drawn), len(values), 1))
             inputs = np.ascontiguousarray(parameters.T, float)
-            _run(self._by_draw, self._constants, inputs, lanes, lanes, lanes, out)
+            tape, places = self._by_draw.program, Places(lanes, lanes, lanes)
+            interpreter.evaluate(
+                *tape, self._constants, inputs, *places, NO_DATA, _NO_STATES, 0, out
+            )
             values[:, self._drawn] = out[0, :, :, 0].T
         return values
 
     def fill(
-        self, out: Array, parameters: Array, columns: Array, rows: Array, targets: Array,
-        data: Array = NO_DATA, states: Array = _NO_STATES, key: int = 0,
-    ) -> None:  # fmt: skip
+        self,
+        out: Array,
+        parameters: Array,
+        places: Places,
+        data: Array = NO_DATA,
+        states: Array = _NO_STATES,
+        key: int = 0,
+    ) -> None:
         """The arguments are those of `interpreter.evaluate`."""
         scalars = self.scalars(parameters)
         if self._by_row is None:
-            out[:, : scalars.shape[1], targets] = scalars[:, :, None, None]
+            out[:, : scalars.shape[1], places.targets] = scalars[:, :, None, None]
         else:
-            _run(
-                self._by_row, scalars, self._inputs, columns, rows, targets, out, data, states, key
-            )
+            tape = self._by_row.program
+            interpreter.evaluate(*tape, scalars, self._inputs, *places, data, states, key, out)
 
-    def sums(
-        self, parameters: Array, columns: Array, rows: Array, targets: Array, data: Array,
-        states: Array,
-    ) -> Array:  # fmt: skip
+    def sums(self, parameters: Array, places: Places, data: Array, states: Array) -> Array:
         """The arguments are those of `interpreter.accumulate`."""
-        tape = self._by_row
-        assert tape is not None
-        return interpreter.accumulate(
-            tape.code, tape.n_registers, tape.n_outputs, self.scalars(parameters), self._inputs,
-            columns, rows, targets, data, states,
-        )  # fmt: skip
+        assert self._by_row is not None
+        tape, scalars = self._by_row.program, self.scalars(parameters)
+        return interpreter.accumulate(*tape, scalars, self._inputs, *places, data, states)
 
     @property
     def cost(self) -> int:
         """About how many nanoseconds a row takes."""
         return len(self._by_row) // 5 if self._by_row else 0
-
-
-def _run(
-    tape: Tape, scalars: Array, inputs: Array, columns: Array, rows: Array, targets: Array,
-    out: Array, data: Array = NO_DATA, states: Array = _NO_STATES, key: int = 0,
-) -> None:  # fmt: skip
-    sizes = tape.n_registers, tape.n_outputs
-    interpreter.evaluate(
-        tape.code, *sizes, scalars, inputs, columns, rows, targets, data, states, key, out
-    )

@@ -18,7 +18,7 @@ from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, evenly_spaced, select
 from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._runtime.parallel import Pool
-from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.streams import key_for
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.covariates import covariate_bases
 from ssm_dcc._validation.definition import MonteCarloTest
@@ -129,7 +129,7 @@ def set_up(test: MonteCarloTest, draws: Draws, seed: int) -> tuple[Smoother, Arr
     spec = test.engine.spec
     theta = _likeliest(test, draws)
     width = _numbers_per_row(test.engine)
-    n_sets = max(sizes.n_draws * (sizes.n_reference + sizes.n_test) // TEST_FILTERS_PER_SET, 100)
+    n_sets = max(sizes.n_filters // TEST_FILTERS_PER_SET, 100)
     n_sets = int(np.clip(min(n_sets, SAMPLE_NUMBERS // (spec.n_rows * width)), *NULL_SETS))
     n_rows = min(spec.n_rows, SAMPLE_NUMBERS // (n_sets * width))
 

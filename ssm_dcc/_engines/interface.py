@@ -12,7 +12,7 @@ from ssm_dcc._model.model_errors import skipping_undefined
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._runtime.parallel import stop_if_cancelled
-from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.streams import key_for
 from ssm_dcc._types import Array
 
 CHUNK_NUMBERS = 2**21

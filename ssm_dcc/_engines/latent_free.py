@@ -13,8 +13,7 @@ from ssm_dcc._model.latent_free import simulate_directly
 from ssm_dcc._model.model_errors import model_error_context
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._numerics.random_bits import fill_normal
-from ssm_dcc._runtime.randomness import new_seed, stream
-from ssm_dcc._runtime.streams import FilterStream
+from ssm_dcc._runtime.streams import FilterStream, new_seed, stream
 from ssm_dcc._types import Array
 
 FAST_NORMALS = 4000

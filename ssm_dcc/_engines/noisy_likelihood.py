@@ -8,7 +8,7 @@ from scipy import special
 from ssm_dcc._engines.interface import Engine, FilterOptions
 from ssm_dcc._inputs.draws import Draws, count, draw_at
 from ssm_dcc._model.model_errors import skipping_undefined
-from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.streams import key_for
 from ssm_dcc._types import Array
 
 N_FILTERS = 16

@@ -15,7 +15,7 @@ import numpy as np
 
 from ssm_dcc._compiler.graph import BEFORE_DATA
 from ssm_dcc._compiler.operations import SOURCE
-from ssm_dcc._compiler.tape import Formula
+from ssm_dcc._compiler.tape import Formula, Places
 from ssm_dcc._engines import predictive_kernel
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._laws.layout import Layout, as_matrix
@@ -23,7 +23,7 @@ from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.roles import Arguments, Role
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
 from ssm_dcc._types import Array
 
@@ -73,10 +73,8 @@ class CdfTerms:
         for number, (formula, rows) in enumerate(self._parts):
             positions = np.arange(*np.searchsorted(rows, [at.start, at.start + n_rows]))
             served = rows[positions]
-            targets = served - at.start
-            formula.fill(
-                terms, parameters, positions, served, targets, datasets, at.states, key ^ number
-            )
+            places = Places(positions, served, served - at.start)
+            formula.fill(terms, parameters, places, datasets, at.states, key ^ number)
         return terms
 
 

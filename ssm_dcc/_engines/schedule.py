@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ssm_dcc._compiler.codegen import Kernel
+from ssm_dcc._compiler.codegen import StepKernel
 from ssm_dcc._compiler.step import Step
-from ssm_dcc._compiler.tape import NO_DATA, Formula
+from ssm_dcc._compiler.tape import NO_DATA, Formula, Places
 from ssm_dcc._engines import plan
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._tracing.step_functions import Dynamics
@@ -29,7 +29,7 @@ class Scheduled:
     varying: Sequence[int]
     """The table holds these for each row, unless they turn out to be the same at all."""
     fixed: Sequence[int] = ()
-    kernels: Mapping[int, Kernel] = field(default_factory=dict)
+    kernels: Mapping[int, StepKernel] = field(default_factory=dict)
     """Under their fields of the plan."""
 
 
@@ -100,9 +100,9 @@ class Schedule:
             formula = self._varying[number]
             rows = each.step.rows if formula.varies else each.step.rows[:1]
             formula = self._varying_for_observed[number] if is_observed else formula
-            places = np.arange(len(rows))
+            each_row = np.arange(len(rows))
             out = np.empty((len(table), len(each.varying), len(rows), 1))
-            formula.fill(out, parameters, places, rows, places, datasets)
+            formula.fill(out, parameters, Places(each_row, rows, each_row), datasets)
             part = table[:, start : start + out[0].size]
             part.reshape(len(table), len(rows), -1)[:] = out[..., 0].swapaxes(1, 2)
             start += out[0].size

@@ -14,8 +14,7 @@ from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.nan_causes import explain_nan
 from ssm_dcc._runtime.parallel import stop_if_cancelled
-from ssm_dcc._runtime.randomness import key_for, new_seed, stream
-from ssm_dcc._runtime.streams import FilterStream
+from ssm_dcc._runtime.streams import FilterStream, key_for, new_seed, stream
 from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._types import Array
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssm_dcc._compiler.interpreter import DATASET, LANES, ROW, run_block
+from ssm_dcc._compiler.interpreter import DATASET, ROW, TAPE_LANES, run_block
 from ssm_dcc._engines.plan import EMISSION, REPEATS, VALUE, VARYING
 from ssm_dcc._numerics.random_bits import subkey
 from ssm_dcc._runtime.jit import jit
@@ -20,13 +20,13 @@ def simulate(
     `first_states` is (series, column, data set), or empty if each series starts afresh.
     Returns the row of the first NaN, or -1, and the states (xp, x) of some data sets there.
     """
-    registers = np.empty(n_registers * LANES)
-    places = np.zeros((3, LANES), np.uint64)
-    states = np.zeros((2 * width, LANES))
+    registers = np.empty(n_registers * TAPE_LANES)
+    places = np.zeros((3, TAPE_LANES), np.uint64)
+    states = np.zeros((2 * width, TAPE_LANES))
     no_inputs = np.empty((0, 0))
-    results = np.empty((max(width, data.shape[2]), LANES))
-    for first in range(0, len(data), LANES):
-        n = min(LANES, len(data) - first)
+    results = np.empty((max(width, data.shape[2]), TAPE_LANES))
+    for first in range(0, len(data), TAPE_LANES):
+        n = min(TAPE_LANES, len(data) - first)
         for i in range(n):
             places[DATASET, i] = first + i
         for series in range(len(spans)):

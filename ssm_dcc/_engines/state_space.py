@@ -21,8 +21,7 @@ from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._numerics.normal_scores import score_moments
 from ssm_dcc._runtime.head_start import Compilable, missing_from_cache
 from ssm_dcc._runtime.parallel import stop_if_cancelled
-from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._runtime.streams import FilterStream
+from ssm_dcc._runtime.streams import FilterStream, key_for
 from ssm_dcc._tracing.programs import Program, Programs, Traces
 from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
 from ssm_dcc._types import Array

@@ -7,7 +7,7 @@ import numpy as np
 from ssm_dcc._compiler.derivatives import backward, pullback
 from ssm_dcc._compiler.graph import OBSERVATION, PARAMETER, PARTICLE, Graph
 from ssm_dcc._compiler.step import Step
-from ssm_dcc._compiler.tape import Formula
+from ssm_dcc._compiler.tape import Formula, Places
 from ssm_dcc._types import Array
 
 LONG_TABLE = 16
@@ -20,12 +20,8 @@ class Part:
     graph: Graph
     outputs: list[int]
     formula: Formula
-    positions: Array
-    """(row of the step,): each row's place in the graph's inputs."""
-    rows: Array
-    """(row of the step,): each row's place in a data set."""
-    targets: Array
-    """(row of the step or 1,): the table's columns that it fills."""
+    places: Places
+    """Its targets are the table's columns that it fills: one for each row, or the only one."""
 
 
 class StepTable:
@@ -54,7 +50,9 @@ class StepTable:
                 targets = self.n_columns + (positions if formula.varies else positions[:1])
                 self.columns[step.rows] = targets
                 self.n_columns += len(targets)
-            self.parts.append(Part(step.graph, nodes, formula, positions, step.rows, targets))
+            self.parts.append(
+                Part(step.graph, nodes, formula, Places(positions, step.rows, targets))
+            )
 
     @property
     def size(self) -> int:
@@ -63,14 +61,14 @@ class StepTable:
     @property
     def cost(self) -> int:
         """About how many nanoseconds it takes to fill."""
-        return sum(part.formula.cost * len(part.rows) for part in self.parts)
+        return sum(part.formula.cost * len(part.places.rows) for part in self.parts)
 
     def __call__(self, parameters: Array, datasets: Array) -> Array:
         """(case, output, column), where a case is a draw or a data set."""
         n_cases = max(len(parameters), len(datasets) if self.reads_data else 1)
         out = np.zeros((n_cases, self.width, self.n_columns, 1))
         for part in self.parts:
-            part.formula.fill(out, parameters, part.positions, part.rows, part.targets, datasets)
+            part.formula.fill(out, parameters, part.places, datasets)
         return out[..., 0]
 
 
@@ -109,8 +107,7 @@ def _scattered(step: _Backward, parameters: Array, datasets: Array, adjoint: Arr
     part = step.part
     n_draws = len(parameters)
     terms = np.zeros((n_draws, step.by_row.n_outputs, adjoint.shape[2], 1))
-    places = part.positions, part.rows, part.targets
-    step.by_row.fill(terms, parameters, *places, datasets, adjoint[..., None])
+    step.by_row.fill(terms, parameters, part.places, datasets, adjoint[..., None])
     n_plain = terms.shape[1] - 2 * len(step.picks)
     columns = [terms[:, :n_plain, :, 0].sum(axis=2)]
     for k, length in enumerate(step.picks):
@@ -162,8 +159,7 @@ class TableGradient:
             if step.picks:
                 columns += _scattered(step, parameters, datasets, adjoint)
             elif step.by_row:
-                places = part.positions, part.rows, part.targets
-                columns.append(step.by_row.sums(parameters, *places, datasets, adjoint))
+                columns.append(step.by_row.sums(parameters, part.places, datasets, adjoint))
             else:
-                columns.append(adjoint[:, :, part.targets].sum(axis=2)[:, step.entries])
+                columns.append(adjoint[:, :, part.places.targets].sum(axis=2)[:, step.entries])
         return self._by_draw.scalars(np.concatenate(columns, axis=1))

@@ -20,8 +20,7 @@ from ssm_dcc._fitting.standard_errors import Errors, Z, boundaries, by_profile, 
 from ssm_dcc._fitting.surface import RADIUS, NoisyValues
 from ssm_dcc._fitting.target import LIKELIHOOD, LOG_LIKELIHOOD, Target, why_undefined
 from ssm_dcc._runtime.progress import start_stage
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import FitStream
+from ssm_dcc._runtime.streams import FitStream, key_for, stream
 from ssm_dcc._types import Array
 
 SURFACE_VARIANCE = 0.25

@@ -22,10 +22,9 @@ from ssm_dcc._fitting.target import (
     log_posterior_of,
 )
 from ssm_dcc._priors.centring import better_form
-from ssm_dcc._results.posterior import PosteriorData
+from ssm_dcc._results.fit_summary import PosteriorData
 from ssm_dcc._runtime.progress import expect, start_stage
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import FitStream
+from ssm_dcc._runtime.streams import FitStream, key_for, stream
 from ssm_dcc._types import Array
 
 FEWEST_FOR_NUTS = 4

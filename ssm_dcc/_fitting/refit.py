@@ -10,7 +10,7 @@ from ssm_dcc._fitting.optimise.bfgs import BfgsState, ascend
 from ssm_dcc._fitting.optimise.climb import ASCENT_STEPS, climb, tolerance_for
 from ssm_dcc._fitting.posterior import uses_nuts
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, POSTERIOR, UNCONSTRAINED, Target
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._types import Array
 
 ADAPTING_DRAWS = 8

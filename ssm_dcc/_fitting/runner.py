@@ -10,7 +10,7 @@ from ssm_dcc._fitting.mcmc.metropolis import ChainSegment, Proposal, walk
 from ssm_dcc._fitting.target import Target
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.parallel import Pool
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._types import Array
 
 MAX_GROUPS = 8

@@ -19,7 +19,7 @@ from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._model.model_errors import model_error_context
 from ssm_dcc._model.roles import Arguments
 from ssm_dcc._model.spec import ModelSpec
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._types import Array
 
 DRY_PARTICLES = 3

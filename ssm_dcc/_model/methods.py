@@ -21,7 +21,7 @@ from ssm_dcc._model.model_errors import model_error_context, raise_invalid
 from ssm_dcc._model.past import EarlierRows, reading_past
 from ssm_dcc._model.roles import Arguments, Role
 from ssm_dcc._model.spec import ModelSpec
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._types import Array, Value
 
 Guard = Callable[[Law, Arguments, Value], None]

@@ -15,6 +15,7 @@ from ssm_dcc._errors import (
 )
 from ssm_dcc._laws.base import FiniteProblem, Law
 
+RANGE_ADVICE = " Keep it in range, in the model or through the prior."
 NAMES_OF_DATA = ("data", "y", "obs", "observations")
 
 
@@ -88,5 +89,5 @@ def raise_invalid(law: Law, symptom: str, advice: str = "") -> NoReturn:
     problem = next(law.problems(), None)
     if problem:
         kind = OutOfRangeError if isinstance(problem, FiniteProblem) else ModelError
-        raise kind(f"{problem}. Keep it in range, in the model or through the prior.")
+        raise kind(f"{problem}.{RANGE_ADVICE}")
     raise ModelError(f"{symptom}.{advice or ' Look for an overflow, or a root or log below zero.'}")

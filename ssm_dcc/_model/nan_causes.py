@@ -13,7 +13,7 @@ from ssm_dcc._laws.layout import as_matrix
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.roles import Arguments
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._types import Array
 
 RETRIES = 20

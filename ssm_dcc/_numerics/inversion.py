@@ -18,7 +18,7 @@ SMALL = -2.0
 """Marks the draws that are to be made here."""
 LARGEST_MEAN = 32.0
 """Above it, rejection is faster."""
-MOST_STEPS = 128
+LARGEST_COUNT = 128
 """A count beyond this has a probability below 1e-30."""
 BLOCK = 64
 STEPS_AT_ONCE = 8
@@ -40,7 +40,7 @@ def _invert(counts: Array, rests: Array, masses: Array, firsts: Array, declines:
             unfinished += rest[i] > 0.0
             interleave()
         done = 0.0
-        while unfinished and done < MOST_STEPS:
+        while unfinished and done < LARGEST_COUNT:
             unfinished = 0
             for i in range(len(count)):
                 r = rest[i]

@@ -15,7 +15,7 @@ from ssm_dcc._runtime.jit import if_disabled, inlined, jit
 from ssm_dcc._types import Array
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-ONE_BITS = np.uint64(0x3FF0000000000000)
+UNSIGNED_ONE_BITS = np.uint64(0x3FF0000000000000)
 
 
 @if_disabled(without_jit.subkey)
@@ -31,7 +31,7 @@ def subkey(key: int, position: int) -> int:
 @inlined
 def uniform(key: int, position: int) -> float:
     """A uniform, strictly between 0 and 1."""
-    word = (np.uint64(subkey(key, position)) >> np.uint64(12)) | ONE_BITS
+    word = (np.uint64(subkey(key, position)) >> np.uint64(12)) | UNSIGNED_ONE_BITS
     return from_bits(np.int64(word)) - (1.0 - 2.0**-53)
 
 
@@ -39,8 +39,8 @@ def uniform(key: int, position: int) -> float:
 def uniform_pair(key: int, position: int) -> tuple[float, float]:
     """Two uniforms of 32 bits each, from one hash."""
     word = np.uint64(subkey(key, position))
-    high = ((word >> np.uint64(32)) << np.uint64(20)) | ONE_BITS
-    low = ((word << np.uint64(32)) >> np.uint64(12)) | ONE_BITS
+    high = ((word >> np.uint64(32)) << np.uint64(20)) | UNSIGNED_ONE_BITS
+    low = ((word << np.uint64(32)) >> np.uint64(12)) | UNSIGNED_ONE_BITS
     return from_bits(np.int64(high)) - (1.0 - 2.0**-33), from_bits(np.int64(low)) - (1.0 - 2.0**-33)
 
 

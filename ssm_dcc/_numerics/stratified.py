@@ -18,7 +18,7 @@ from ssm_dcc._runtime.jit import inlined, jit_no_refcount
 from ssm_dcc._types import Array
 
 TAIL = 0.125
-LEAST_PROBABILITY = 1e-18
+FARTHEST_TAIL = 1e-18
 
 
 def _fitted(function: Callable[[Array], Array], degree: int, low: float, high: float) -> Array:
@@ -54,7 +54,7 @@ def _to_normal(uniforms: Array) -> None:
         interleave()
     for tail in (uniforms[:n_outer], uniforms[max(n - n_outer, n_outer) :]):
         for i in range(len(tail)):
-            smaller = max(min(tail[i], 1.0 - tail[i]), LEAST_PROBABILITY)
+            smaller = max(min(tail[i], 1.0 - tail[i]), FARTHEST_TAIL)
             quantile = _polynomial(OUTER, math.sqrt(-2.0 * log_in_range(smaller)))
             tail[i] = math.copysign(quantile, tail[i] - 0.5)
             interleave()

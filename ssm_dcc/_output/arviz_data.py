@@ -6,8 +6,7 @@ import numpy as np
 
 from ssm_dcc._inputs.draws import Draws
 from ssm_dcc._output.storage import storable_names
-from ssm_dcc._results.fit_summary import unit_starts
-from ssm_dcc._results.posterior import PosteriorData
+from ssm_dcc._results.fit_summary import PosteriorData, unit_starts
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._types import Array
 

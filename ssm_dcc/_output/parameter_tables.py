@@ -3,8 +3,7 @@
 import numpy as np
 
 from ssm_dcc._inputs.draws import scalars
-from ssm_dcc._results.fit_summary import FitSummary, posterior_estimates
-from ssm_dcc._results.posterior import PosteriorData
+from ssm_dcc._results.fit_summary import FitSummary, PosteriorData, posterior_estimates
 
 
 def posterior_table(posterior: PosteriorData) -> list[list[str]]:

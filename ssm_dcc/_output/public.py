@@ -13,7 +13,7 @@ from ssm_dcc._output import arviz_data, storage, verdict
 from ssm_dcc._output.parameter_tables import posterior_table, table_text
 from ssm_dcc._output.repairs import repair_columns
 from ssm_dcc._output.series_table import series_columns
-from ssm_dcc._results.posterior import PosteriorData
+from ssm_dcc._results.fit_summary import PosteriorData
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._runtime.archive import not_ours
 from ssm_dcc._runtime.tracebacks import with_short_traceback

@@ -9,9 +9,8 @@ import numpy as np
 
 from ssm_dcc._results.diagnosis import Diagnosis, Repair
 from ssm_dcc._results.display import Display, SeriesTable
-from ssm_dcc._results.fit_summary import FitSummary
+from ssm_dcc._results.fit_summary import FitSummary, PosteriorData
 from ssm_dcc._results.notes import Note, NoteKind
-from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._results.row_labels import RowLabels
 from ssm_dcc._runtime.archive import not_ours, read_archive, write_archive
@@ -43,7 +42,7 @@ _OLD_KEYS = {"display.mean_z": "display.usual_z", "display.p_values": "display.e
 """The arrays that a file holds under another name than their field's."""
 _OLD_OPENINGS = {
     "FAILED_FIT": "The fit failed. ",
-    "BLIND_FILTER": "The filter was too poor to have seen a fault. ",
+    "POOR_FILTER": "The filter was too poor to have seen a fault. ",
     "START_EXPLAINS": "The start alone explains this rejection. ",
 }
 """In a file with no `note_kinds`, only these first words tell a note's kind."""

@@ -174,7 +174,7 @@ def _no_verdict(result: ResultData) -> Verdict:
     if note is None:
         cause = "the filter was too poor to have seen a fault"
         source = "that filter"
-        note = find_note(result.notes, NoteKind.BLIND_FILTER)
+        note = find_note(result.notes, NoteKind.POOR_FILTER)
     headline = f"No verdict on {result.settings['model']}: {cause}."
     paragraphs = [
         note.detail if note else "",

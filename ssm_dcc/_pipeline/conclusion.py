@@ -13,7 +13,7 @@ from ssm_dcc._caveats.initial_law import start_notes
 from ssm_dcc._caveats.notes import run_notes, user_law_notes
 from ssm_dcc._caveats.zero_density import ZeroDensityDiagnosis, examine
 from ssm_dcc._engines.noisy_likelihood import Estimate
-from ssm_dcc._fitting.mcmc.diagnostics import effective_size
+from ssm_dcc._fitting.mcmc.chains import effective_size
 from ssm_dcc._inputs.data import Observations
 from ssm_dcc._inputs.draws import count, select
 from ssm_dcc._pipeline.display import gather, with_states
@@ -26,8 +26,7 @@ from ssm_dcc._results.notes import NoteKind, find_note
 from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._results.row_labels import RowLabels
 from ssm_dcc._results.words import LEVEL
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import Stage
+from ssm_dcc._runtime.streams import Stage, key_for, stream
 from ssm_dcc._states.forecasts import Forecasts
 from ssm_dcc._states.smoothing import States
 from ssm_dcc._types import Array

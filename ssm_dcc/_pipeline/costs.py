@@ -126,7 +126,7 @@ def _seconds_per_dataset(test: MonteCarloTest, theta: Theta, harmless: float) ->
 def warn_if_long(test: MonteCarloTest, theta: Theta, n_workers: int) -> bool:
     """Returns whether it printed a warning."""
     sizes = test.sizes
-    n_sets = sizes.n_draws * (sizes.n_reference + sizes.n_test)
+    n_sets = sizes.n_filters
     steps_per_row = sizes.n_particles if test.engine.has_noisy_z else EXACT_STEPS
     if n_sets * test.observed.size * steps_per_row < FEWEST_STEPS:
         return False

@@ -10,8 +10,7 @@ from ssm_dcc._inputs.data import Observations, time_axis
 from ssm_dcc._inputs.draws import Draws, draw_at
 from ssm_dcc._results.display import Display, SeriesTable
 from ssm_dcc._results.row_labels import RowLabels
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import Trial
+from ssm_dcc._runtime.streams import TestStream, key_for, stream
 from ssm_dcc._setup.components import as_given
 from ssm_dcc._states.smoothing import States
 from ssm_dcc._types import Array
@@ -58,7 +57,7 @@ def _simulated_again(test: MonteCarloTest, draws: Draws, shown: list[int]) -> To
         n_test=min(sizes.n_test, SHOWN_SETS),
     )
     engine = test.engine.for_spec(spec)
-    seed = key_for(test.seed, Trial.DISPLAY)
+    seed = key_for(test.seed, TestStream.DISPLAY)
     return run_test(MonteCarloTest(engine, spec.history, sizes, seed), draws).totals
 
 
@@ -67,7 +66,7 @@ def _state_residuals(test: MonteCarloTest, draws: Draws) -> Array | None:
     n_rows = test.n_decoded_rows
     if not n_rows:
         return None
-    key = key_for(test.seed, Trial.DISPLAY, 1)
+    key = key_for(test.seed, TestStream.DISPLAY, 1)
     options = FilterOptions(test.sizes.n_particles, key, n_with_cdf=1, n_state_rows=n_rows)
     model = test.engine.at(draw_at(draws, 0))
     found = model.run(test.observed[None], options).decoding

@@ -17,8 +17,7 @@ from ssm_dcc._results.maximum import MaximumData
 from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._results.words import number
 from ssm_dcc._runtime.parallel import Pool
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import Stage
+from ssm_dcc._runtime.streams import Stage, key_for, stream
 from ssm_dcc._types import Array
 from ssm_dcc._validation.definition import MonteCarloTest
 
@@ -89,7 +88,7 @@ def of_draws(fit: Fit, test: MonteCarloTest, seed: int, pool: Pool) -> FitSummar
         return FitSummary(0, names, estimates)
     sizes = test.sizes
     if not posterior and (test.engine.has_noisy_z or not test.engine.is_vectorised):
-        n_filters = sizes.n_draws * (sizes.n_reference + sizes.n_test)
+        n_filters = sizes.n_filters
         most = max(n_filters // TEST_FILTERS_PER_DRAW, FEWEST_POINTWISE_DRAWS)
         draws = select(draws, evenly_spaced(count(draws), min(count(draws), most)))
     keys = stream(seed).integers(2**63, size=count(draws))

@@ -18,15 +18,13 @@ from ssm_dcc._fitting.standard_errors import errors_at
 from ssm_dcc._fitting.target import METHODS, POSTERIOR, Target
 from ssm_dcc._inputs.draws import Draws
 from ssm_dcc._pipeline.costs import announce_slow_route
-from ssm_dcc._results.fit_summary import posterior_estimates
+from ssm_dcc._results.fit_summary import PosteriorData, posterior_estimates
 from ssm_dcc._results.notes import Note, NoteKind, find_note
-from ssm_dcc._results.posterior import PosteriorData
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._runtime.parallel import Pool, count_workers
 from ssm_dcc._runtime.progress import progress_bar
-from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._runtime.streams import Stage
+from ssm_dcc._runtime.streams import Stage, key_for
 from ssm_dcc._setup.problem import Problem
 from ssm_dcc._states.mirror_images import Alignment
 from ssm_dcc._types import Array

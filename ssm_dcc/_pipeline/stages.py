@@ -22,8 +22,7 @@ from ssm_dcc._results.diagnosis import Diagnosis
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import LEVEL
 from ssm_dcc._runtime.parallel import Pool, count_workers
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import Stage
+from ssm_dcc._runtime.streams import Stage, key_for, stream
 from ssm_dcc._setup.components import LOWEST_ANGLES
 from ssm_dcc._setup.problem import Problem
 from ssm_dcc._states.forecasts import Forecasting, forecast
@@ -169,7 +168,7 @@ def _particle_budget(outcome: Outcome, diagnosis: Diagnosis) -> float:
     sizes = outcome.test.sizes
     if not outcome.test.engine.has_noisy_z or outcome.p_value() > LEVEL or diagnosis.blame:
         return np.inf
-    return SHARE_OF_CHECKS * sizes.n_draws * (sizes.n_reference + sizes.n_test) * sizes.n_particles
+    return SHARE_OF_CHECKS * sizes.n_filters * sizes.n_particles
 
 
 def _with_log_likelihood(
@@ -243,7 +242,7 @@ def _smoothing(plan: Plan, execution: Execution, findings: Findings, n_particles
         draws=select(draws, np.unique(chosen)),
         prior=plan.problem.parameters.prior,
         n_particles=n_particles,
-        n_filters=sizes.n_draws * (sizes.n_reference + sizes.n_test),
+        n_filters=sizes.n_filters,
         seed=key_for(execution.seed, Stage.SMOOTHING),
     )
 

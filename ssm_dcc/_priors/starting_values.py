@@ -9,7 +9,7 @@ from ssm_dcc._errors import suggestion
 from ssm_dcc._inputs.draws import Theta, describe
 from ssm_dcc._laws.vectors import SUM_TOLERANCE
 from ssm_dcc._priors.prior import Prior
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._types import Array
 
 N_PRIOR_DRAWS = 40

@@ -10,7 +10,8 @@ class NoteKind(Enum):
 
     FAILED_FIT = "The fit failed."
     UNSURE_SEARCH = "The search is unsure:"
-    BLIND_FILTER = "The filter was too poor to have seen a fault."
+    POOR_FILTER = "The filter was too poor to have seen a fault."
+    BLIND_FILTER = POOR_FILTER  # Its name in some saved files.
     GUIDED = "The guided filters ran,"
     APPROXIMATE = "The likelihood is approximate, and so is all that rests on it:"
     START_EXPLAINS = "The start alone explains this rejection."

@@ -7,8 +7,7 @@ import numpy as np
 
 from ssm_dcc._results.diagnosis import Diagnosis
 from ssm_dcc._results.display import Display
-from ssm_dcc._results.fit_summary import FitSummary
-from ssm_dcc._results.posterior import PosteriorData
+from ssm_dcc._results.fit_summary import FitSummary, PosteriorData
 from ssm_dcc._results.row_labels import RowLabels
 from ssm_dcc._types import Array
 

@@ -1,9 +1,24 @@
-"""The numbers that keep the streams of random numbers apart. Each class is one level of the work.
+"""Seeds. Each piece of work has a stream of random numbers of its own, and no generator is shared.
 
-To change a number changes what a seed gives.
+Each class numbers the streams of one level of the work. To change a number changes the results.
 """
 
 from enum import IntEnum, unique
+
+import numpy as np
+
+
+def new_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**63))
+
+
+def stream(seed: int, *path: int) -> np.random.Generator:
+    """A generator that depends on its place in the work, not on who runs it or when."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
+
+
+def key_for(seed: int, *path: int) -> int:
+    return new_seed(stream(seed, *path))
 
 
 @unique
@@ -38,7 +53,7 @@ class FitStream(IntEnum):
 
 
 @unique
-class Trial(IntEnum):
+class TestStream(IntEnum):
     """The streams under the seed of a test. The numbers of its draws stay below these."""
 
     DISPLAY = 2**32

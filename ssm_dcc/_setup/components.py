@@ -14,7 +14,7 @@ from ssm_dcc._model.dry_run import DryRow, dry_run, leading_to
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._model.spec import ModelSpec
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._types import Array
 
 MOST_LEVELS = 6

@@ -9,8 +9,8 @@ from ssm_dcc._inputs.draws import Draws, Theta
 from ssm_dcc._inputs.draws_reader import GivenDraws, read_draws
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._priors.starting_values import read_start
+from ssm_dcc._results.fit_summary import PosteriorData
 from ssm_dcc._results.maximum import MaximumData
-from ssm_dcc._results.posterior import PosteriorData
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ssm_dcc._types import Array
 LONGEST_SHIFT = 13
 FEWEST_MATCHES = 8
 MOST_COLUMNS = 30
-COMPARED_ROWS = 300
+ROWS_TRIED_FOR_PAST = 300
 
 
 def with_integers_if_needed(spec: ModelSpec, theta: Theta) -> ModelSpec:
@@ -84,7 +84,7 @@ def _is_copy(values: Array, data: Array) -> bool:
 
 
 def _repeats_data(values: Array, spec: ModelSpec, is_column: bool) -> bool:
-    n = min(spec.n_rows if is_column else spec.panel.lengths[0], COMPARED_ROWS)
+    n = min(spec.n_rows if is_column else spec.panel.lengths[0], ROWS_TRIED_FOR_PAST)
     rows = np.arange(n)
     data = spec.history[:n]
     for shift in range(-LONGEST_SHIFT, LONGEST_SHIFT + 1):

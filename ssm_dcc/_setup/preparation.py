@@ -14,7 +14,7 @@ from ssm_dcc._model.dry_run import attributes_read, check_fit, observation_width
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._priors.prior import Prior
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._setup.past_reading import check_before, with_integers_if_needed
 from ssm_dcc._types import Array
 

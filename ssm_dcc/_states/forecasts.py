@@ -23,8 +23,9 @@ from ssm_dcc._inputs.draws import (
     evenly_spaced,
 )
 from ssm_dcc._model.model_class import is_state_space
+from ssm_dcc._model.model_errors import RANGE_ADVICE
 from ssm_dcc._runtime.parallel import Pool
-from ssm_dcc._runtime.randomness import key_for
+from ssm_dcc._runtime.streams import key_for
 from ssm_dcc._states.missing_covariates import MissingCovariates
 from ssm_dcc._types import Array
 
@@ -102,7 +103,7 @@ def forecast(engine: Engine, task: Forecasting, pool: Pool) -> Forecasts:
         try:
             paths = _future(_defined_at(engine, is_ahead), task, is_future, pool)
         except (ModelError, UnsupportedError) as error:
-            cause = str(error).partition(" Keep it in range")[0]
+            cause = str(error).partition(RANGE_ADVICE)[0]  # The data's own rows are in range.
         else:
             paths[:, lacks_covariate[is_future]] = np.nan
             if (is_ahead & ~is_filtered).any():

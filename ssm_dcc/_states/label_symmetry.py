@@ -12,7 +12,7 @@ from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Theta, evenly_spaced, flatten, unflatten
 from ssm_dcc._laws.vectors import SUM_TOLERANCE
 from ssm_dcc._priors.prior import Prior
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._types import Array
 
 COMPARED_ROWS = 60

@@ -21,7 +21,7 @@ from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model.dry_run import leading_to
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.spec import ModelSpec
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._types import Array
 
 N_FILLINGS = 5

@@ -9,7 +9,7 @@ from collections import Counter
 import numpy as np
 
 from ssm_dcc._engines.finite.engine import ForwardEngine
-from ssm_dcc._engines.finite.labels import closest_order
+from ssm_dcc._engines.finite.state_guesses import closest_order
 from ssm_dcc._engines.finite.tables import MOST_LABELS
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._priors.prior import Prior

@@ -27,7 +27,7 @@ from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc._runtime.parallel import Pool
-from ssm_dcc._runtime.randomness import key_for, stream
+from ssm_dcc._runtime.streams import key_for, stream
 from ssm_dcc._states.missing_covariates import MissingCovariates
 from ssm_dcc._states.relabelling import Relabeller
 from ssm_dcc._types import Array

@@ -22,7 +22,7 @@ from ssm_dcc._model.dry_run import leading_to
 from ssm_dcc._model.methods import Methods, method_name
 from ssm_dcc._model.roles import Arguments, Role
 from ssm_dcc._model.spec import ModelSpec
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._tracing.leaves import NumberedNoise
 from ssm_dcc._types import Array, Value
 from ssm_dcc._user_code import definition_line

@@ -17,8 +17,7 @@ from ssm_dcc._inputs.draws import draw_at, evenly_spaced
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.progress import progress_bar
-from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._runtime.streams import ReplicateStream
+from ssm_dcc._runtime.streams import ReplicateStream, key_for
 from ssm_dcc._types import Array
 from ssm_dcc._validation.criterion import NoReferenceError
 from ssm_dcc._validation.definition import MonteCarloTest

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._compiler.interpreter import LANES
+from ssm_dcc._compiler.interpreter import TAPE_LANES
 from ssm_dcc._engines.interface import Conditioning, Engine, Filter
 from ssm_dcc._inputs.draws import evenly_spaced
 from ssm_dcc._types import Array
@@ -32,7 +32,7 @@ def batch_size(n_values: int) -> int:
 
 
 def simulation_size(n_values: int) -> int:
-    return max(batch_size(n_values), min(LANES, SIMULATED_NUMBERS // n_values))
+    return max(batch_size(n_values), min(TAPE_LANES, SIMULATED_NUMBERS // n_values))
 
 
 def n_kept(n_values: int) -> int:
@@ -48,6 +48,10 @@ class Sizes:
     condition_on: int
     is_open_ended: bool = False
     """Whether more draws may follow. They all check the residuals, and add nothing to the plots."""
+
+    @property
+    def n_filters(self) -> int:
+        return self.n_draws * (self.n_reference + self.n_test)
 
     def as_settings(self) -> dict[str, int]:
         return {name: size for name, size in asdict(self).items() if name != "is_open_ended"}

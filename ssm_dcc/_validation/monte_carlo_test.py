@@ -61,7 +61,7 @@ class Outcome:
 
     def p_value(self, p_impossible: float = 1.0) -> float:
         n_sets = self.totals.n_draws * (self.test.sizes.n_reference + self.test.sizes.n_test)
-        zero_density_share = self.totals.filter.n_dead_sets / n_sets
+        zero_density_share = self.totals.filter.n_zero_density_sets / n_sets
         return with_impossible_values(self.ranking.p_value, zero_density_share, p_impossible)
 
 

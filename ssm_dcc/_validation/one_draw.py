@@ -9,8 +9,7 @@ import numpy as np
 from ssm_dcc._engines.interface import Filtered, FilterOptions
 from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Theta, describe
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import DrawStream
+from ssm_dcc._runtime.streams import DrawStream, key_for, stream
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.interface import Batch, Check
 from ssm_dcc._validation.criterion import Criterion, NoReferenceError, share_above
@@ -178,7 +177,7 @@ class _Draw:
             zero_density=1 * (z == -np.inf),
             infinite_density=1 * (z == np.inf),
             n_fatal_draws=int((z == -np.inf).any()),
-            n_dead_sets=self._n_zero_density_sets,
+            n_zero_density_sets=self._n_zero_density_sets,
             n_rounded_sets=self._n_rounded_sets,
             notes=np.array(list(dict.fromkeys(self._model.notes)), str),
         )

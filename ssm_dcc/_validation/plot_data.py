@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from ssm_dcc._engines.interface import Filter, FilterOptions
-from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._runtime.streams import DrawStream
+from ssm_dcc._runtime.streams import DrawStream, key_for
 from ssm_dcc._types import Array
 from ssm_dcc._validation import residuals
 from ssm_dcc._validation.checks.interface import Batch

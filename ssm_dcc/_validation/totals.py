@@ -63,7 +63,7 @@ class FilterTotals(_Additive):
     """(row,): under how many it has an infinite one."""
     n_fatal_draws: int = 0
     """The draws under which some observation has a density of zero."""
-    n_dead_sets: int = 0
+    n_zero_density_sets: int = 0
     """The simulated data sets in which some value has a density of zero."""
     n_rounded_sets: int = 0
     """The simulated data sets in which some value has an infinite density."""

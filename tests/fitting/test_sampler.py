@@ -12,7 +12,7 @@ from models.poisson import Poisson
 from models.poisson_hmm import PoissonHMM, prior_for
 from ssm_dcc._engines.finite.engine import ForwardEngine
 from ssm_dcc._engines.interface import Engine
-from ssm_dcc._fitting.mcmc.diagnostics import diagnose
+from ssm_dcc._fitting.mcmc.chains import diagnose
 from ssm_dcc._inputs.draws import draw_at
 from ssm_dcc._priors.prior import Prior
 from tests.helpers import (

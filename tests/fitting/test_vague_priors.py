@@ -14,8 +14,7 @@ from scipy import stats
 import ssm_dcc
 from ssm_dcc._fitting import posterior
 from ssm_dcc._fitting.mcmc import nuts
-from ssm_dcc._fitting.mcmc.chains import Chains
-from ssm_dcc._fitting.mcmc.diagnostics import diagnose
+from ssm_dcc._fitting.mcmc.chains import Chains, diagnose
 from ssm_dcc._output.json_text import as_json
 from ssm_dcc._priors.prior import Prior
 from ssm_dcc.distributions import VonMises

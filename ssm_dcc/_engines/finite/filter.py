@@ -30,8 +30,7 @@ from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.nan_causes import unexplained_nan
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import FilterStream
+from ssm_dcc._runtime.streams import FilterStream, key_for, stream
 from ssm_dcc._tracing.step_functions import Layouts
 from ssm_dcc._types import Array
 

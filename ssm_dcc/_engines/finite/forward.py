@@ -17,7 +17,7 @@ from ssm_dcc._numerics.random_bits import subkey, uniform
 from ssm_dcc._runtime.jit import IS_DISABLED, jit, jit_no_refcount
 from ssm_dcc._types import Array, Floats2, Floats3, Integers1, Integers2
 
-SMALL = 1e-130
+LEAST_TOTAL = 1e-130
 """If the states' weighted emissions sum to less, the scaling has lost the states that matter."""
 LOST = 1e-280
 """A smaller probability is set to zero, and counts towards a bound on what has been lost."""
@@ -146,7 +146,7 @@ def with_scaling(
             joint = probability * scaled[s, t]
             total += joint
             may_lose |= (joint < LOST) & (logs[s, t] > -np.inf)
-        if not total > SMALL:
+        if not total > LEAST_TOTAL:
             return False
         totals[t] = total
         inverse = 1.0 / total

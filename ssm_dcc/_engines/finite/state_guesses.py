@@ -8,11 +8,10 @@ the distinct laws of the observations, and then shared out among the states that
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage, optimize, stats
 from scipy.cluster import vq
 
 from ssm_dcc._engines.finite.filter import ForwardFilter
-from ssm_dcc._engines.finite.labels import closest_order
 from ssm_dcc._engines.finite.structure import ChainStructure
 from ssm_dcc._engines.interface import Engine, SmoothingOptions, Starts
 from ssm_dcc._inputs.draws import Theta
@@ -187,3 +186,9 @@ class StateGuesser(Starts):
         if self.is_ordered:
             probabilities = probabilities[:, structure.best_order(probabilities, self.rng)]
         return self._for_states(probabilities, shares)
+
+
+def closest_order(reference: Array, probabilities: Array) -> Array:
+    """The order of the columns that brings `probabilities` (row, state) closest to `reference`."""
+    overlaps = np.nan_to_num(reference).T @ np.nan_to_num(probabilities)
+    return optimize.linear_sum_assignment(overlaps, maximize=True)[1]

@@ -19,8 +19,7 @@ from ssm_dcc._engines.state_space import StateSpaceEngine, StateSpaceFilter
 from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._model.dry_run import check_row
-from ssm_dcc._runtime.randomness import stream
-from ssm_dcc._runtime.streams import FilterStream
+from ssm_dcc._runtime.streams import FilterStream, stream
 from ssm_dcc._types import Array
 
 NOT_KEPT = np.empty((0, 0, 0))

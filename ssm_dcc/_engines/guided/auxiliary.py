@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_dcc._engines.guided.gaussian_filter import Forecasts, new_forecasts, predictors_at
+from ssm_dcc._engines.guided.gaussian_filter import GaussianForecasts, new_forecasts, predictors_at
 from ssm_dcc._engines.guided.sites import Sites, site_gradient
 from ssm_dcc._engines.guided.stages import Model
 from ssm_dcc._engines.guided.update import Update
@@ -44,7 +44,7 @@ class Disturbances(NamedTuple):
     """(stage, state, lane): the diagonal of N, which is the variance of r."""
     noise_variance: Floats3
     """(stage, state, lane)."""
-    cavities: Forecasts
+    cavities: GaussianForecasts
     log_mass: Floats2
     """(stage, lane): the log density of the observation under its cavity."""
     predictor_scores: Floats4

@@ -40,7 +40,7 @@ USABLE_VARIANCE = 1.5
 """With more, the spread of a few filters no longer shows their error."""
 TOLERANCE = 0.4
 """The most log-likelihood that the twisted filter may have missed, with two standard errors."""
-MEMORY_REMEDY = 'Use engine="compiled", a smaller state, or a part of the data.'
+GUIDED_MEMORY_REMEDY = 'Use engine="compiled", a smaller state, or a part of the data.'
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Engines:
         """Which of an engine's kernels a second core is to compile."""
         self._prepared: set[Engine] = set()
         if isinstance(first, GuidedEngine):
-            check_memory(first.working_numbers, MEMORY_REMEDY)
+            check_memory(first.working_numbers, GUIDED_MEMORY_REMEDY)
 
     def prepare(self, engine: Engine) -> None:
         """Says that this engine is about to run."""

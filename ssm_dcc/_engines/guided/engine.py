@@ -6,8 +6,8 @@ import numpy as np
 
 from ssm_dcc._engines.genealogy import draw_paths
 from ssm_dcc._engines.guided import gaussian_filter, twist, twisted_filter
+from ssm_dcc._engines.guided.batch import GuidedBatch
 from ssm_dcc._engines.guided.filter import GuidedFilter
-from ssm_dcc._engines.guided.lanes import Lanes
 from ssm_dcc._engines.guided.program import GuidedProgram
 from ssm_dcc._engines.interface import Engine, Filter
 from ssm_dcc._engines.predictive_kernel import cdf_bounds
@@ -59,26 +59,28 @@ class GuidedEngine(StateSpaceEngine):
     def at(self, theta: Theta) -> GuidedFilter:
         return GuidedFilter(self, theta, self.programs.at(theta))
 
-    def lanes(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[tuple[Array, Lanes]]:
+    def batches(
+        self, draws: Draws, n_draws: int, datasets: Array
+    ) -> Iterator[tuple[Array, GuidedBatch]]:
         """A few of the draws at a time, with their positions among all."""
         for program, positions, parameters, data in chunks(
             self.programs, draws, n_draws, datasets, lambda _: LANES
         ):
-            yield positions, Lanes(program, parameters, data)
+            yield positions, GuidedBatch(program, parameters, data)
 
     def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
         totals = np.full(len(keys), np.nan)
-        for positions, lanes in self.lanes(draws, len(keys), datasets):
+        for positions, batch in self.batches(draws, len(keys), datasets):
             for case, position in enumerate(positions):
-                _, free = lanes.twisted_by_series(case, n_particles, keys[position])
+                _, free = batch.twisted_by_series(case, n_particles, keys[position])
                 totals[position] = free.sum()
         return totals
 
     def z_by_draw(self, draws: Draws, data: Array, n_particles: int, keys: Array) -> Array:
         z = np.full((len(keys), len(data)), np.nan)
-        for positions, lanes in self.lanes(draws, len(keys), data[None]):
+        for positions, batch in self.batches(draws, len(keys), data[None]):
             with np.errstate(all="ignore"):
-                z[positions] = lanes.gaussian()[0]
+                z[positions] = batch.gaussian()[0]
         return z
 
 
@@ -108,7 +110,7 @@ class _GaussianLikelihood(Engine):
 
     def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
         totals = np.full(len(keys), np.nan)
-        for positions, lanes in self._engine.lanes(draws, len(keys), datasets):
+        for positions, batch in self._engine.batches(draws, len(keys), datasets):
             with np.errstate(all="ignore"):
-                totals[positions] = lanes.gaussian()[0].sum(axis=1, where=self.spec.is_free)
+                totals[positions] = batch.gaussian()[0].sum(axis=1, where=self.spec.is_free)
         return totals

@@ -8,8 +8,8 @@ import numpy as np
 
 from ssm_dcc._engines import predictive
 from ssm_dcc._engines.guided.auxiliary import Disturbances
-from ssm_dcc._engines.guided.gaussian_filter import Forecasts
-from ssm_dcc._engines.guided.lanes import Lanes
+from ssm_dcc._engines.guided.batch import GuidedBatch
+from ssm_dcc._engines.guided.gaussian_filter import GaussianForecasts
 from ssm_dcc._engines.guided.predictive_nodes import N_POINTS, predictive_nodes
 from ssm_dcc._engines.guided.program import GuidedProgram
 from ssm_dcc._engines.interface import (
@@ -32,8 +32,7 @@ from ssm_dcc._model import roles
 from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._numerics.normal_scores import EDGE, score_moments
 from ssm_dcc._runtime.parallel import stop_if_cancelled
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import FilterStream
+from ssm_dcc._runtime.streams import FilterStream, key_for, stream
 from ssm_dcc._types import Array
 
 FAR_RESIDUAL = 2.0
@@ -48,14 +47,14 @@ class GuidedFilter(StateSpaceFilter):
         self.program = program
         self.layouts = program.layouts
 
-    def _lanes(self, datasets: Array) -> Lanes:
-        return Lanes(self.program, self.parameters, datasets)
+    def _batch(self, datasets: Array) -> GuidedBatch:
+        return GuidedBatch(self.program, self.parameters, datasets)
 
     def chunk_size(self, n_particles: int) -> int:
         return LANES
 
     def run_chunk(self, datasets: Array, options: FilterOptions, first: int) -> Filtered:
-        z, forecasts = self._lanes(datasets).gaussian(with_forecasts=options.n_with_cdf > 0)
+        z, forecasts = self._batch(datasets).gaussian(with_forecasts=options.n_with_cdf > 0)
         z[np.isnan(datasets).all(axis=2) & (np.abs(z) < 1e-12)] = 0.0  # Not merely up to rounding.
         filtered = Filtered(z)
         if forecasts is not None:
@@ -66,7 +65,7 @@ class GuidedFilter(StateSpaceFilter):
         return filtered
 
     def _predict(
-        self, datasets: Array, forecasts: Forecasts, options: FilterOptions, first: int
+        self, datasets: Array, forecasts: GaussianForecasts, options: FilterOptions, first: int
     ) -> tuple[Array, Array | None]:
         """The `cdf_bounds` and the `forecasts` of `Filtered`."""
         bounds = np.empty((2, *datasets.shape))
@@ -75,7 +74,7 @@ class GuidedFilter(StateSpaceFilter):
         size = max(CHUNK_NUMBERS // (len(datasets) * n_nodes * self.program.size), 1)
         for start in range(0, self.spec.n_rows, size):
             rows = slice(start, start + size)
-            part = Forecasts(*(values[rows] for values in forecasts))
+            part = GaussianForecasts(*(values[rows] for values in forecasts))
             key = key_for(options.key, FilterStream.PREDICTIVE, first, start)
             bounds[:, :, rows] = self._cdf_bounds(datasets, part, start, key)
             if options.n_forecasts:
@@ -84,7 +83,7 @@ class GuidedFilter(StateSpaceFilter):
                 drawn.append(self.forecasts(datasets[0], start, states[0], key))
         return bounds, np.hstack(drawn) if drawn else None
 
-    def _states(self, forecasts: Forecasts, nodes: Array) -> Array:
+    def _states(self, forecasts: GaussianForecasts, nodes: Array) -> Array:
         """(data set, column, row, node): the columns of xp and then of x, at values of u."""
         n_sets = nodes.shape[1]
         x = forecasts.mean[:, :, 0, :n_sets].transpose(1, 2, 0)[..., None]
@@ -95,7 +94,9 @@ class GuidedFilter(StateSpaceFilter):
         before, present = self.program.model_states(x)
         return np.ascontiguousarray(np.concatenate([before, present]).swapaxes(0, 1))
 
-    def _cdf_bounds(self, datasets: Array, forecasts: Forecasts, start: int, key: int) -> Array:
+    def _cdf_bounds(
+        self, datasets: Array, forecasts: GaussianForecasts, start: int, key: int
+    ) -> Array:
         try:
             return self._mixture(roles.EMISSION_CDF, 0, datasets, forecasts, start, key)
         except NoCdfError:
@@ -106,7 +107,7 @@ class GuidedFilter(StateSpaceFilter):
         role: roles.Role,
         n_ranks: int,
         datasets: Array,
-        forecasts: Forecasts,
+        forecasts: GaussianForecasts,
         start: int,
         key: int,
     ) -> Array:
@@ -122,24 +123,30 @@ class GuidedFilter(StateSpaceFilter):
     def unbiased_z(self, datasets: Array, options: FilterOptions, offset: int = 0) -> Array:
         z = np.empty(datasets.shape[:2])
         for first in range(0, len(datasets), LANES):
-            lanes = self._lanes(datasets[first : first + LANES])
-            for case, gaussian in enumerate(lanes.gaussian()[0]):
+            batch = self._batch(datasets[first : first + LANES])
+            for case, gaussian in enumerate(batch.gaussian()[0]):
                 data = datasets[first + case]
                 z[first + case] = self._corrected(
-                    lanes, case, gaussian, data, options.n_particles, options.key
+                    batch, case, gaussian, data, options.n_particles, options.key
                 )
         return z
 
     def repeat(self, data: Array, options: FilterOptions, n_filters: int) -> Array:
-        lanes = self._lanes(data[None])
-        gaussian = lanes.gaussian()[0][0]
+        batch = self._batch(data[None])
+        gaussian = batch.gaussian()[0][0]
         keys = (key_for(options.key, k) for k in range(n_filters))
         return np.array(
-            [self._corrected(lanes, 0, gaussian, data, options.n_particles, key) for key in keys]
+            [self._corrected(batch, 0, gaussian, data, options.n_particles, key) for key in keys]
         )
 
     def _corrected(
-        self, lanes: Lanes, case: int, gaussian: Array, data: Array, n_particles: int, key: int
+        self,
+        batch: GuidedBatch,
+        case: int,
+        gaussian: Array,
+        data: Array,
+        n_particles: int,
+        key: int,
     ) -> Array:
         """The Gaussian z, moved evenly so that each series sums to the twisted estimate."""
         stop_if_cancelled()
@@ -148,7 +155,7 @@ class GuidedFilter(StateSpaceFilter):
         if not np.isfinite(z).all():  # Such a value is passed over, and the sum is not finite.
             return z
         panel = self.spec.panel
-        totals = lanes.twisted_by_series(case, n_particles, key)
+        totals = batch.twisted_by_series(case, n_particles, key)
         parts = np.array([~self.spec.is_free, self.spec.is_free])
         shortfalls = np.where(np.isnan(totals), -np.inf, totals) - panel.sums(parts * z)
         shifts = shortfalls / np.maximum(panel.sums(1.0 * (parts & is_observed)), 1)
@@ -162,7 +169,7 @@ class GuidedFilter(StateSpaceFilter):
         """
         if not self.program.smooth.is_linear:
             return False
-        forecasts = self._lanes(data[None]).gaussian(with_forecasts=True)[1]
+        forecasts = self._batch(data[None]).gaussian(with_forecasts=True)[1]
         assert forecasts is not None
         rng = stream(0)
         shape = (self.spec.n_rows, self.program.n_predictors, N_CHORDS)
@@ -175,17 +182,17 @@ class GuidedFilter(StateSpaceFilter):
             return not ((left + right) / 2 > middle + 1e-6 * (1 + np.abs(middle))).any()
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
-        lanes = self._lanes(data[None])
+        batch = self._batch(data[None])
         count = -(-options.n_paths // options.n_filters)
         keys = (key_for(options.key, k) for k in range(options.n_filters))
-        drawn = np.dstack([lanes.paths(count, options.n_particles, key) for key in keys])
+        drawn = np.dstack([batch.paths(count, options.n_particles, key) for key in keys])
         paths = self.program.model_states(drawn.swapaxes(0, 1))[1].T
         paths[:, ~self.spec.moved] = np.nan
         return Smoothed(paths.mean(axis=0), self.layouts.distinct[0].names, paths)
 
     def auxiliary(self, datasets: Array, options: FilterOptions) -> AuxiliaryResiduals:
         """For at most `LANES` data sets."""
-        states, record = self._lanes(datasets).smoothed()
+        states, record = self._batch(datasets).smoothed()
 
         def by_set(values: Array) -> Array:
             return values[:, : self.program.smooth.width, : len(datasets)].transpose(2, 0, 1)
@@ -221,12 +228,12 @@ class GuidedFilter(StateSpaceFilter):
         self, given: Conditioning, spans: Array, n_sets: int, key: int
     ) -> list[Array]:
         rng = stream(key, FilterStream.FIRST_STATES)
-        whole = self._lanes(given.observed[None])
+        whole = self._batch(given.observed[None])
         rows = np.arange(self.spec.n_rows)
         drawn = []
         for series, (start, stop) in enumerate(spans):
-            lanes = whole.only((rows >= start) & (rows < stop))
-            z, x, log_weights = lanes.twisted(
+            batch = whole.only((rows >= start) & (rows < stop))
+            z, x, log_weights = batch.twisted(
                 0, given.n_particles, key_for(key, FilterStream.PARTICLES, series)
             )
             if not np.isfinite(z).all():

@@ -36,7 +36,7 @@ from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array, Floats2, Floats4
 
 
-class Forecasts(NamedTuple):
+class GaussianForecasts(NamedTuple):
     """At each observed stage, the state is mean + loading u, as far as PY can tell.
 
     The u are standard normal before the observation. Lanes are the last axis.
@@ -52,9 +52,9 @@ class Forecasts(NamedTuple):
     """(stage, predictor, predictor, lane): the Cholesky factor of its covariance."""
 
 
-def new_forecasts(n_stages: int, n_states: int, n_predictors: int) -> Forecasts:
+def new_forecasts(n_stages: int, n_states: int, n_predictors: int) -> GaussianForecasts:
     shapes = (n_states, 1), (n_predictors, n_states), (n_predictors, 1), (n_predictors,) * 2
-    return Forecasts(*(np.zeros((n_stages, *shape, LANES)) for shape in shapes))
+    return GaussianForecasts(*(np.zeros((n_stages, *shape, LANES)) for shape in shapes))
 
 
 @jit_no_refcount
@@ -94,7 +94,7 @@ def run(
     rule: Rule,
     update: Update,
     z: Floats2,
-    forecasts: Forecasts,
+    forecasts: GaussianForecasts,
     path: Floats4,
     sites: Sites,
 ) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from ssm_dcc._engines.guided.gaussian_filter import Forecasts
+from ssm_dcc._engines.guided.gaussian_filter import GaussianForecasts
 from ssm_dcc._engines.guided.quadrature import normal_points
 from ssm_dcc._types import Array
 
@@ -14,7 +14,9 @@ N_POINTS = 64
 LEAST_SD = 1e-8
 
 
-def predictive_nodes(forecasts: Forecasts, n_sets: int, n_ranks: int) -> tuple[Array, Array]:
+def predictive_nodes(
+    forecasts: GaussianForecasts, n_sets: int, n_ranks: int
+) -> tuple[Array, Array]:
     """The values of u as (predictor, data set, row, node), and the weights (data set, row, node).
 
     With `n_ranks`, PY has no CDF, and the observation is ranked among that many draws.

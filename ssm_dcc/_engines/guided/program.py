@@ -20,9 +20,9 @@ from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._types import Array
 
-MOST_STEPS = 12
-MOST_OPERATIONS = 4000
-VECTOR = 4
+MOST_FORMS = 12
+MOST_OPERATIONS_WITH_DERIVATIVES = 4000
+LANE_MULTIPLE = 4
 """The lanes in use are padded to a multiple of this, which leaves no scalar remainder."""
 _HEAVY_TAILED = (
     continuous.Student, continuous.Laplace, composites.Mixture, composites.ZeroInflated,
@@ -37,7 +37,7 @@ def _scheduled(
     graph = step.graph
     nodes = [node for _, listed in outputs.values() for node in listed.values()]
     structure, uses = separate(graph, nodes, ~PARTICLE)
-    if len(structure.nodes) > MOST_OPERATIONS:
+    if len(structure.nodes) > MOST_OPERATIONS_WITH_DERIVATIVES:
         raise not_smooth("one step and its derivatives are too long to compile")
     given = list(dict.fromkeys(uses))
     fixed = [node for node in given if not graph.nodes[node].depends & ~PARAMETER]
@@ -88,7 +88,7 @@ class GuidedProgram:
         emissions = functions.of(roles.LOG_EMISSION, self.layouts, spec.weighed)
         model = SmoothModel(dynamics, [rewritten(step, is_density=True) for step in emissions])
         moves = [*model.transitions, *model.substeps]
-        if len(moves) + len(emissions) > MOST_STEPS:
+        if len(moves) + len(emissions) > MOST_FORMS:
             raise not_smooth("the model takes too many different forms over time")
         self.smooth = model
         self.n_states = len(model.is_logarithmic)
@@ -122,7 +122,7 @@ class GuidedProgram:
     def model(self, parameters: Array, datasets: Array) -> Model:
         """For at most `LANES` cases. Each has its own parameters and data set, or the only ones."""
         n_cases = max(len(parameters), len(datasets))
-        n = -(-n_cases // VECTOR) * VECTOR
+        n = -(-n_cases // LANE_MULTIPLE) * LANE_MULTIPLE
         table = np.empty((self.schedule.size, LANES))
         self.schedule.fill(table.T[:n_cases], parameters, datasets)
         table[:, n_cases:n] = table[:, :1]

@@ -37,8 +37,7 @@ from ssm_dcc._model.nan_causes import explain_nan, require_overflow
 from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._runtime.jit import IS_DISABLED
 from ssm_dcc._runtime.parallel import stop_if_cancelled
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import FilterStream
+from ssm_dcc._runtime.streams import FilterStream, key_for, stream
 from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._types import Array

@@ -21,8 +21,7 @@ from ssm_dcc._model.nan_causes import require_overflow
 from ssm_dcc._model.roles import Arguments, Role
 from ssm_dcc._numerics.resampling import reweight_and_resample_all, systematic_sample_all
 from ssm_dcc._runtime.parallel import stop_if_cancelled
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import FilterStream
+from ssm_dcc._runtime.streams import FilterStream, key_for, stream
 from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._tracing.step_functions import Layouts, StepFunctions
 from ssm_dcc._types import Array

@@ -17,8 +17,7 @@ from ssm_dcc._engines.interface import (
 )
 from ssm_dcc._engines.state_space import StateSpaceFilter
 from ssm_dcc._inputs.draws import evenly_spaced
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import FilterStream
+from ssm_dcc._runtime.streams import FilterStream, key_for, stream
 from ssm_dcc._types import Array
 
 CONDITIONING_FACTOR = 10

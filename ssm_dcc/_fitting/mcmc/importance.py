@@ -17,8 +17,7 @@ from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import evenly_spaced
 from ssm_dcc._numerics.resampling import systematic_sample
 from ssm_dcc._runtime.progress import start_stage
-from ssm_dcc._runtime.randomness import stream
-from ssm_dcc._runtime.streams import FitStream
+from ssm_dcc._runtime.streams import FitStream, stream
 from ssm_dcc._types import Array
 
 WEIGHT_VARIANCE = 0.2

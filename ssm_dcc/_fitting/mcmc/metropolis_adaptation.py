@@ -12,8 +12,7 @@ from ssm_dcc._fitting.mcmc.metropolis import MarginalTransform, Proposal, straig
 from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import evenly_spaced
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import FitStream
+from ssm_dcc._runtime.streams import FitStream, key_for, stream
 from ssm_dcc._types import Array
 
 FEWEST_CHAINS = 8

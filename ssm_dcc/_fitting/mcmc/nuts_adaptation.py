@@ -9,8 +9,7 @@ from ssm_dcc._fitting.mcmc import nuts
 from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, Limits
 from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
-from ssm_dcc._runtime.randomness import stream
-from ssm_dcc._runtime.streams import FitStream
+from ssm_dcc._runtime.streams import FitStream, stream
 from ssm_dcc._types import Array
 
 NUTS_CHAINS = 4

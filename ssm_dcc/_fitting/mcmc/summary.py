@@ -11,10 +11,9 @@ from ssm_dcc._errors import number_text
 from ssm_dcc._fitting.mcmc.chains import GOOD_R_HAT, LEAST_ACCEPTANCE, Chains, Mixing, mixing_of
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target, why_undefined
 from ssm_dcc._inputs.draws import Draws, evenly_spaced, scalars, unflatten
+from ssm_dcc._results.fit_summary import PosteriorData
 from ssm_dcc._results.notes import Note, NoteKind
-from ssm_dcc._results.posterior import PosteriorData
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import FitStream
+from ssm_dcc._runtime.streams import FitStream, key_for, stream
 from ssm_dcc._types import Array
 
 POOR_R_HAT = 1.05

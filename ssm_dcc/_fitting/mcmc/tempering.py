@@ -12,8 +12,7 @@ from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target, log_posterior_of
 from ssm_dcc._numerics.resampling import systematic_sample
 from ssm_dcc._runtime.progress import expect, start_stage
-from ssm_dcc._runtime.randomness import stream
-from ssm_dcc._runtime.streams import FitStream
+from ssm_dcc._runtime.streams import FitStream, stream
 from ssm_dcc._types import Array
 
 MAX_STAGES = 300

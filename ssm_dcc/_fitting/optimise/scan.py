@@ -10,7 +10,7 @@ import numpy as np
 
 from ssm_dcc._fitting.coordinates import may_be_periodic
 from ssm_dcc._fitting.target import Target
-from ssm_dcc._runtime.randomness import stream
+from ssm_dcc._runtime.streams import stream
 from ssm_dcc._types import Array
 
 FEWEST_POINTS = 15

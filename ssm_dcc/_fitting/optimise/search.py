@@ -17,8 +17,7 @@ from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.target import LIKELIHOOD, POSTERIOR, PriorWeights, Target
 from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._runtime.progress import expect, start_stage
-from ssm_dcc._runtime.randomness import key_for, stream
-from ssm_dcc._runtime.streams import FitStream
+from ssm_dcc._runtime.streams import FitStream, key_for, stream
 from ssm_dcc._types import Array
 
 GUARD = PriorWeights(0.1, 0.1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssm_dcc._inputs.draws import scalars, unwound
 from ssm_dcc._output.plots import style
-from ssm_dcc._results.posterior import PosteriorData
+from ssm_dcc._results.fit_summary import PosteriorData
 
 MOST_PARAMETERS = 16
 

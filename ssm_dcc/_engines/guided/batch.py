@@ -14,13 +14,12 @@ from ssm_dcc._engines.genealogy import (
 )
 from ssm_dcc._engines.guided import gaussian_filter, twist, twisted_filter
 from ssm_dcc._engines.guided.auxiliary import Disturbances, new_disturbances
-from ssm_dcc._engines.guided.gaussian_filter import Forecasts, new_forecasts
+from ssm_dcc._engines.guided.gaussian_filter import GaussianForecasts, new_forecasts
 from ssm_dcc._engines.guided.program import GuidedProgram
 from ssm_dcc._engines.guided.sites import new_sites
 from ssm_dcc._engines.guided.update import new_update
 from ssm_dcc._numerics.matrices import LANES
-from ssm_dcc._runtime.randomness import key_for
-from ssm_dcc._runtime.streams import FilterStream
+from ssm_dcc._runtime.streams import FilterStream, key_for
 from ssm_dcc._types import Array
 
 SWEEPS = 1
@@ -31,7 +30,7 @@ LARGEST_FACTOR = 1e12
 """A twist that has diverged gives factors whose sum is only rounding error, of either sign."""
 
 
-class Lanes:
+class GuidedBatch:
     def __init__(self, program: GuidedProgram, parameters: Array, datasets: Array) -> None:
         """For at most `LANES` cases."""
         self.program = program
@@ -43,7 +42,7 @@ class Lanes:
     def _n_stages(self) -> int:
         return len(self._model.plan)
 
-    def only(self, is_kept: Array) -> "Lanes":
+    def only(self, is_kept: Array) -> "GuidedBatch":
         """For the twisted filter on the first rows of some series. `is_kept` is (row,)."""
         part = copy.copy(self)
         stages = is_kept.repeat(np.diff(self.program.bounds))
@@ -53,7 +52,7 @@ class Lanes:
         return part
 
     @cached_property
-    def _held(self) -> "Lanes":
+    def _held(self) -> "GuidedBatch":
         return self.only(~self.program.spec.is_free)
 
     def twisted_by_series(self, case: int, n_particles: int, key: int) -> Array:
@@ -76,13 +75,15 @@ class Lanes:
         """(row, ...): the entry of each row's last stage. A row with no stage gets any."""
         return by_stage[np.maximum(self.program.bounds[1:] - 1, 0)]
 
-    def _filter(self, n_forecasts: int, path: Array, sites: twist.Sites) -> tuple[Array, Forecasts]:
+    def _filter(
+        self, n_forecasts: int, path: Array, sites: twist.Sites
+    ) -> tuple[Array, GaussianForecasts]:
         z = np.zeros((self._n_stages, LANES))
         forecasts = new_forecasts(n_forecasts, self.program.n_states, self.program.n_predictors)
         gaussian_filter.run(self._model, self.program.rule, self._update, z, forecasts, path, sites)
         return z[:, : self.n_cases], forecasts
 
-    def gaussian(self, with_forecasts: bool = False) -> tuple[Array, Forecasts | None]:
+    def gaussian(self, with_forecasts: bool = False) -> tuple[Array, GaussianForecasts | None]:
         """The Gaussian filter's z as (case, row), and its forecasts by row."""
         no_path = np.empty((0, 1, 1, LANES))
         z, forecasts = self._filter(
@@ -91,7 +92,7 @@ class Lanes:
         has_stage = np.diff(self.program.bounds) > 0
         by_row = np.zeros((self.n_cases, len(has_stage)))
         by_row[:, has_stage] = z[self.program.bounds[1:][has_stage] - 1].T
-        return by_row, Forecasts(*map(self._by_row, forecasts)) if with_forecasts else None
+        return by_row, GaussianForecasts(*map(self._by_row, forecasts)) if with_forecasts else None
 
     def _sweep(self, record: Disturbances, n_sweeps: int) -> twist.Twist:
         program = self.program
@@ -117,7 +118,7 @@ class Lanes:
             scores=self._by_row(record.scores),
             information=self._by_row(record.information),
             noise_variance=self._by_row(record.noise_variance) * n_moves,
-            cavities=Forecasts(*map(self._by_row, record.cavities)),
+            cavities=GaussianForecasts(*map(self._by_row, record.cavities)),
             log_mass=self._by_row(record.log_mass),
             predictor_scores=self._by_row(record.predictor_scores),
         )
