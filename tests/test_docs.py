@@ -11,6 +11,7 @@ from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+OUTPUT = re.compile(r"print\([^`]*```\n\n```text\n(.*?)```", re.S)
 PUBLIC = {
     **{
         f"ssm_dcc.{name}": getattr(ssm_dcc, name)
@@ -28,17 +29,26 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
+def without_numbers(text):
+    """Those differ between processors, and so does the layout around them."""
+    return "".join(re.sub(r"-?\d[\d.,]*(e-?\d+)?", "#", text).split())
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(text_of(p))], ids=lambda p: p.name
 )
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     (tmp_path / "data").symlink_to(ROOT / "data")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for example in EXAMPLE.findall(text_of(page)):
         exec(compile(example, page.name, "exec"), names)
     assert "ssm_dcc" in names
+    printed = without_numbers(capsys.readouterr().out)
+    for output in OUTPUT.findall(text_of(page)):
+        for passage in output.split("..."):
+            assert without_numbers(passage) in printed
     shown = set(re.findall(r"\]\(figures/(.*?)\)", text_of(page)))
     assert shown <= {path.name for path in tmp_path.glob("*.png")}
 
