@@ -110,7 +110,7 @@ def fit(
     problem = build_problem(model, fixed, parameters, observations, condition_on)
 
     def sample(execution: Execution, engines: Engines) -> Posterior:
-        execution.compile_ahead(engines, fits=True, checks=False)
+        engines.expect(fit=True, checks=False, n_jobs=execution.n_jobs)
         fitted = Fitter(engines, problem, execution).fit(n_draws)
         assert fitted.posterior is not None
         return Posterior(**vars(replace(fitted.posterior, notes=fitted.all_notes(problem))))

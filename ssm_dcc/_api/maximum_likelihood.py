@@ -108,7 +108,7 @@ def maximum_likelihood(
 
 
 def _find_maximum(problem: Problem, execution: Execution, engines: Engines) -> Maximum:
-    execution.compile_ahead(engines, fits=True, checks=False)
+    engines.expect(fit=True, checks=False, n_jobs=execution.n_jobs)
     fit = Fitter(engines, problem, execution).fit(1)
     assert fit.top is not None and fit.target is not None
     summary, error_notes = of_maximum(fit)

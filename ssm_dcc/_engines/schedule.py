@@ -43,11 +43,13 @@ class Schedule:
         self.outline = np.zeros((spec.n_rows, 3, plan.N_FIELDS), np.int64)
         """The plan, with the number of each step in place of its address."""
         self.size = 0
+        self._starts: list[int] = []
         for number, each in enumerate(steps):
             self._place(number, each)
 
     def _place(self, number: int, scheduled: Scheduled) -> None:
         step = scheduled.step
+        self._starts.append(self.size)
         n_varying = len(scheduled.varying)
         stride = n_varying if self._varying[number].varies else 0
         first_varying = self.size + len(scheduled.fixed)
@@ -92,11 +94,10 @@ class Schedule:
         """`table` is (case, position). A case has its own draw and data set, or the only ones."""
         is_fit = len(parameters) > 1 and len(datasets) == 1
         is_observed = is_fit and datasets.tobytes() == self._spec.history.tobytes()
-        start = 0
         for number, each in enumerate(self._steps):
+            start = self._starts[number] + len(each.fixed)
             if each.fixed:
-                table[:, start : start + len(each.fixed)] = self._fixed[number].scalars(parameters)
-                start += len(each.fixed)
+                table[:, self._starts[number] : start] = self._fixed[number].scalars(parameters)
             formula = self._varying[number]
             rows = each.step.rows if formula.varies else each.step.rows[:1]
             formula = self._varying_for_observed[number] if is_observed else formula
@@ -105,4 +106,3 @@ class Schedule:
             formula.fill(out, parameters, Places(each_row, rows, each_row), datasets)
             part = table[:, start : start + out[0].size]
             part.reshape(len(table), len(rows), -1)[:] = out[..., 0].swapaxes(1, 2)
-            start += out[0].size

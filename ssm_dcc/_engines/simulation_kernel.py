@@ -16,7 +16,7 @@ def simulate(
 ) -> tuple[int, Array]:  # fmt: skip
     """Fill the rows `spans` of `data`, and leave NaN where a value is not `needed`.
 
-    The plan's addresses count the tapes, and tape k is `code[ends[k] : ends[k + 1]]`.
+    The plan holds the numbers of the tapes, and tape k is `code[ends[k] : ends[k + 1]]`.
     `first_states` is (series, column, data set), or empty if each series starts afresh.
     Returns the row of the first NaN, or -1, and the states (xp, x) of some data sets there.
     """

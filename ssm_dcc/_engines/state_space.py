@@ -107,6 +107,8 @@ class StateSpaceEngine(Engine):
         return type(self)(Traces(spec))
 
     def checking_kernels(self) -> list[Compilable]:
+        if self.simulators is None:
+            return []
         kernels: list[Compilable] = [simulation_kernel.simulate]
         if missing_from_cache(kernels):  # Then so are the samplers, which take longest of all.
             # A trace of its own, because the run's must not depend on what the cache holds.

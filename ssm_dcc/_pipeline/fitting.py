@@ -21,8 +21,7 @@ from ssm_dcc._pipeline.costs import announce_slow_route
 from ssm_dcc._results.fit_summary import PosteriorData, posterior_estimates
 from ssm_dcc._results.notes import Note, NoteKind, find_note
 from ssm_dcc._runtime.checkpoint import Checkpoint
-from ssm_dcc._runtime.head_start import Compilable
-from ssm_dcc._runtime.parallel import Pool, count_workers
+from ssm_dcc._runtime.parallel import Pool
 from ssm_dcc._runtime.progress import progress_bar
 from ssm_dcc._runtime.streams import Stage, key_for
 from ssm_dcc._setup.problem import Problem
@@ -51,17 +50,6 @@ class Execution:
     checkpoint: Checkpoint
     n_particles: int | None = None
     """With None, a fit tunes the count."""
-
-    def compile_ahead(self, engines: Engines, *, fits: bool, checks: bool) -> None:
-        """Lets a second core compile what this call will need of each engine that it turns to."""
-
-        def kernels_of(engine: Engine) -> list[Compilable]:
-            fitting = engine.fitting_kernels() if fits else []
-            checking = engine.checking_kernels() if checks else []
-            return [*engine.likelihood_kernels(), *fitting, *checking]
-
-        if count_workers(self.n_jobs) > 1:
-            engines.kernels_of = kernels_of
 
 
 @dataclass(frozen=True)

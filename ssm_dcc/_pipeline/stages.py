@@ -69,7 +69,7 @@ def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
         kinds=observations.kinds,
         probes=plan.probes,
     )
-    execution.compile_ahead(engines, fits=problem.spec.is_fitted, checks=True)
+    engines.expect(fit=problem.spec.is_fitted, checks=True, n_jobs=execution.n_jobs)
     fit = _fit(plan, execution, engines, test)
     test = replace(test, engine=fit.choice.engine)
     execution.checkpoint.prefix = f"{type(test.engine).__name__}."

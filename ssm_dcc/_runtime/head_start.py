@@ -30,7 +30,9 @@ _handed_over: set[Compilable] = set()
 def missing_from_cache(kernels: Sequence[Compilable]) -> list[Compilable]:
     if IS_DISABLED:
         return []
-    stems = {path.name.rpartition("-")[0] for path in cache_folder().glob("*.kernel")}
+    stems = set[str]()
+    with suppress(OSError):  # The folder is out of reach.
+        stems = {path.name.rpartition("-")[0] for path in cache_folder().glob("*.kernel")}
     return [kernel for kernel in kernels if kernel.disk.is_missing(stems)]
 
 

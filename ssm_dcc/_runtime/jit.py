@@ -8,7 +8,7 @@ import gc
 import inspect
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, cached_property, update_wrapper, wraps
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
@@ -24,7 +24,7 @@ from ssm_dcc._runtime.kernel_cache import build_of, cache_folder, digest
 IS_DISABLED = bool(vars(numba.config)["DISABLE_JIT"])
 RARE_COLLECTIONS = 200_000
 """Compiling makes many lasting objects, which each garbage collection would visit."""
-_CHANGED_API = (AttributeError, ImportError, TypeError)
+_CHANGED_API = (AttributeError, ImportError, RuntimeError, TypeError)
 """What Numba's private interface raises once it is no longer the one that we know."""
 _OPTIONS = {
     "error_model": "numpy",
@@ -83,14 +83,18 @@ _PIPELINE: Any = _Pipeline
 
 
 @cache
-def _processor() -> Any:
+def _target() -> Any:
+    """The processor, and whether the machine code checks its indices."""
     from numba.core.registry import cpu_target
 
-    return cpu_target.target_context.codegen().magic_tuple()
+    return cpu_target.target_context.codegen().magic_tuple(), vars(numba.config)["BOUNDSCHECK"]
 
 
 class DiskCache:
-    """Stands where Numba keeps its own cache, for one function."""
+    """Stands where Numba keeps its own cache, for one function.
+
+    If the package's source cannot be read, or has changed since its import, it holds nothing.
+    """
 
     def __init__(self, home: str, name: str) -> None:
         """`home` is the module that defines the names that the function uses."""
@@ -98,7 +102,7 @@ class DiskCache:
         self._name = name
 
     def _stem(self) -> str:
-        return f"{build_of(self._home)}-{digest(self._name, _processor())}"
+        return f"{build_of(self._home)}-{digest(self._name, _target())}"
 
     def _path(self, signature: Any) -> Path:
         arguments = tuple(numba.core.sigutils.normalize_signature(signature)[0])
@@ -106,12 +110,12 @@ class DiskCache:
 
     def is_missing(self, stems: set[str]) -> bool:
         """`stems` are the names of the folder's entries, without their arguments' part."""
-        with _private_api():
+        with _private_api(), suppress(OSError):
             return self._stem() not in stems
         return False
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with _private_api():
+        with _private_api(), suppress(OSError):
             if payload := kernel_cache.read_entry(self._path(sig)):
                 # Enough to run a kernel. Numba's own `refresh` would load its whole compiler.
                 from numba.core.runtime import rtsys
@@ -122,7 +126,7 @@ class DiskCache:
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with _private_api():
+        with _private_api(), suppress(OSError):
             if not data.library.has_dynamic_globals:
                 # The last part serves only Python objects, and would import Numba's compiler.
                 *parts, _ = data._replace(type_annotation="")._reduce()
@@ -138,12 +142,14 @@ class DiskCache:
         compiled._cache.save_overload = self.save_overload
 
     def turn(self, signature: Any) -> Any:
-        return kernel_cache.turn_to_write(self._path(signature))
+        with suppress(OSError):
+            return kernel_cache.turn_to_write(self._path(signature))
+        return nullcontext()
 
 
 def _dispatcher(function: Callable[..., Any], options: dict[str, Any], disk: DiskCache) -> Any:
     with _private_api():
-        _processor()
+        _target()
         dispatcher: Any = numba.njit(pipeline_class=_PIPELINE, **options)(function)
         disk.attach_to(dispatcher)
         compile_for = dispatcher.compile

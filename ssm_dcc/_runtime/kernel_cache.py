@@ -9,6 +9,7 @@ import json
 import os
 import re
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -24,11 +25,14 @@ from ssm_dcc._runtime.files import write_atomically
 
 LONGEST_WAIT = 60.0
 """Seconds. A process that has held an entry for so long may have been suspended."""
+UNSEEN_SECONDS = 30 * 24 * 3600
+"""An installation that is not on this machine may be on another, so its kernels stay this long."""
 ROOT = Path(__file__).parents[2]
 """The folder that holds the package."""
 _IMPORT = re.compile(r"^ *from (ssm_dcc[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _ENTRY = re.compile(r"([0-9a-f]{16})[0-9a-f-]{24,}\.kernel(\.lock)?")
 _CHECKSUM_BYTES = 32
+_IMPORTED = time.time()
 
 
 def cache_folder() -> Path:
@@ -45,7 +49,10 @@ def _path(module: str) -> Path:
 
 @cache
 def _text(module: str) -> str:
-    return _path(module).read_text(encoding="utf-8")
+    text = _path(module).read_text(encoding="utf-8")
+    if _IMPORTED < _path(module).stat().st_ctime <= time.time():
+        raise OSError(f"{module} is no longer the source of the code that this process runs")
+    return text
 
 
 @cache
@@ -74,8 +81,7 @@ def build_of(module: str) -> str:
         reached |= new
         waiting += new
     versions = [library.__version__ for library in (numba, llvmlite, np, scipy)]
-    checks_bounds = vars(numba.config)["BOUNDSCHECK"]
-    return digest(sys.version, versions, checks_bounds, *map(_text, sorted(reached)))
+    return digest(sys.version, versions, *map(_text, sorted(reached)))
 
 
 def read_entry(path: Path) -> bytes | None:
@@ -100,7 +106,8 @@ def turn_to_write(path: Path) -> Iterator[None]:
             from filelock import FileLock
 
             with suppress(OSError, NotImplementedError):  # No folder, no locks, or a timeout.
-                _open_for_writing(path.parent)
+                path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+                _prune(path.parent)
                 lock = FileLock(f"{path}.lock", timeout=LONGEST_WAIT)
                 stack.enter_context(lock.acquire(poll_interval=0.02))
         yield
@@ -109,13 +116,13 @@ def turn_to_write(path: Path) -> Iterator[None]:
 
 
 @cache
-def _open_for_writing(folder: Path) -> None:
+def _prune(folder: Path) -> None:
     """Lists the builds of this installation there, and removes those that no installation lists."""
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     places = [sys.prefix, str(ROOT / "ssm_dcc")]
     modules = [
         ".".join(path.relative_to(ROOT).with_suffix("").parts)
         for path in (ROOT / "ssm_dcc").rglob("*.py")
+        if path.stem.isidentifier() and path.parent.name.isidentifier()
     ]
     builds = [build_of(name) for name in modules if "ssm_dcc._runtime.jit" in _imports(name)]
     record = json.dumps({"places": places, "builds": builds}).encode()
@@ -126,7 +133,8 @@ def _open_for_writing(folder: Path) -> None:
     for path in folder.glob("*.installation"):
         if content := read_entry(path):
             installation = json.loads(content)
-            if all(map(os.path.exists, installation["places"])):
+            is_recent = time.time() - path.stat().st_mtime < UNSEEN_SECONDS
+            if is_recent or all(map(os.path.exists, installation["places"])):
                 loadable.update(installation["builds"])
             else:
                 path.unlink(missing_ok=True)

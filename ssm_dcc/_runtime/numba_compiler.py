@@ -36,6 +36,7 @@ class _Library(codegen.JITCodeLibrary):
 
     def _simplify(self) -> None:
         """Moves variables into registers, and cancels the counts of references where it can."""
+        self._final_module.verify()  # This raises an error, where a pass would end the process.
         passes = llvm.create_new_module_pass_manager()
         passes.add_always_inliner_pass()
         passes.add_sroa_pass()
@@ -51,12 +52,17 @@ class _Library(codegen.JITCodeLibrary):
 
 
 class _Callee(_Library):
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            is_own = not function.is_declaration and function.linkage in ("", "external")
+            if is_own and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
         self._simplify()
         self._finalize_dynamic_globals()
         for function in self._functions(llvm.Linkage.external):
-            if b"alwaysinline" not in b" ".join(function.attributes):
-                function.add_function_attribute("noinline")
             function.linkage = llvm.Linkage.linkonce_odr
         # As it would come from the cache, so that a caller gets the same machine code either way.
         self._shared_module = llvm.parse_bitcode(self._final_module.as_bitcode())

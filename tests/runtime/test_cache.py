@@ -1,7 +1,10 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
+from unittest import mock
 
 import numba
 import pytest
@@ -13,7 +16,9 @@ from models import gaussian_hmm
 from models.ar1_noise import AR1PlusNoise
 from models.gaussian_hmm import GaussianHMM
 from ssm_dcc._engines.guided import choice
+from ssm_dcc._numerics.random_bits import fill_uniform
 from ssm_dcc._runtime import kernel_cache
+from ssm_dcc._runtime.head_start import missing_from_cache
 from ssm_dcc._runtime.jit import Kernel
 from tests.helpers import ROOT
 
@@ -99,17 +104,46 @@ def test_only_the_kernels_that_no_installation_can_load_are_removed(tmp_path):
     def entry(build):
         return tmp_path / f"{build}-{'0' * 16}-{'0' * 16}.kernel"
 
-    for name, place, build in [("kept", tmp_path, "a" * 16), ("gone", tmp_path / "no", "b" * 16)]:
+    for name, place, build in [
+        ("kept", tmp_path, "a" * 16),
+        ("gone", tmp_path / "no", "b" * 16),
+        ("elsewhere", tmp_path / "no", "e" * 16),
+    ]:
         record = json.dumps({"places": [str(place)], "builds": [build]})
         kernel_cache.write_entry(tmp_path / f"{name}.installation", record.encode())
+        if name != "elsewhere":
+            os.utime(tmp_path / f"{name}.installation", (0, 0))
     ours = kernel_cache.build_of("ssm_dcc._numerics.resampling")
-    kept = [entry(ours), entry("a" * 16), tmp_path / "notes.txt", tmp_path / "my.kernel"]
+    kept = [
+        entry(ours),
+        entry("a" * 16),
+        entry("e" * 16),
+        tmp_path / "notes.txt",
+        tmp_path / "my.kernel",
+    ]
     stale = [entry("b" * 16), entry("c" * 16), tmp_path / f"{'d' * 40}.kernel"]
     for path in kept + stale:
         path.touch()
     with kernel_cache.turn_to_write(tmp_path / "new"):
         assert all(path.exists() for path in kept)
         assert not any(path.exists() for path in [*stale, tmp_path / "gone.installation"])
+
+
+def test_a_folder_that_is_out_of_reach_or_was_deleted_stops_nothing(tmp_path, monkeypatch):
+    for _ in range(2):
+        with kernel_cache.turn_to_write(tmp_path / "cache" / "entry"):
+            assert os.name == "nt" or (tmp_path / "cache").stat().st_mode & 0o777 == 0o700
+        shutil.rmtree(tmp_path / "cache")
+    monkeypatch.setattr(Path, "glob", mock.Mock(side_effect=PermissionError))
+    assert missing_from_cache([fill_uniform]) == [fill_uniform]
+
+
+@pytest.mark.slow
+def test_the_package_runs_from_a_zip_file_which_has_no_source_to_read(tmp_path):
+    archive = shutil.make_archive(tmp_path / "package", "zip", ROOT, "ssm_dcc")
+    program = f"import sys; sys.path.insert(0, {archive!r})" + PROGRAM
+    answers = run_together(program, tmp_path / "cache") + run_together(program, tmp_path / "cache")
+    assert answers == run_together(PROGRAM, tmp_path / "cache") * 2
 
 
 def test_an_entry_that_another_holds_for_too_long_is_compiled_anyway(tmp_path, monkeypatch):

@@ -57,16 +57,25 @@ print(out[0])
 """
 
 
+EDIT = """
+import pathlib
+from ssm_dcc._numerics import elementary, random_bits
+path = pathlib.Path(elementary.__file__)
+path.write_text(path.read_text().replace("return k * math.log(2.0)", "return k * 1.0 - 1.0"))
+"""
+
+
 @pytest.mark.slow
 def test_an_edit_of_an_inlined_function_reaches_the_machine_code(tmp_path):
-    def answer():
+    """The process that makes the edit still runs the old code, and must not cache it as the new."""
+
+    def answer(program):
         environment = os.environ | {"SSM_DCC_CACHE": str(tmp_path / "cache")}
-        command = [sys.executable, "-B", "-c", PROGRAM]
+        command = [sys.executable, "-B", "-c", program]
         return float(subprocess.check_output(command, cwd=tmp_path, env=environment))
 
     ignored = shutil.ignore_patterns("__pycache__")
     shutil.copytree(ROOT / "ssm_dcc", tmp_path / "ssm_dcc", ignore=ignored)
-    before = answer()
-    (path,) = tmp_path.rglob("elementary.py")
-    path.write_text(path.read_text().replace("return k * math.log(2.0)", "return k * 1.0 - 1.0"))
-    assert answer() != before
+    before = answer(PROGRAM)
+    assert answer(EDIT + PROGRAM) == before
+    assert answer(PROGRAM) != before

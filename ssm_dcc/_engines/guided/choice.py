@@ -4,7 +4,6 @@ The twisted filter is far less noisy, but sees only the mode of the states that 
 found, and its own spread cannot show another. So a bootstrap filter must bear it out.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,7 +19,8 @@ from ssm_dcc._inputs.draws import Draws, count, draw_at, evenly_spaced, select
 from ssm_dcc._inputs.options import check_memory, fits_in_memory
 from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._results.words import number
-from ssm_dcc._runtime.head_start import Compilable, compile_ahead
+from ssm_dcc._runtime.head_start import compile_ahead
+from ssm_dcc._runtime.parallel import count_workers
 from ssm_dcc._types import Array
 
 TRIED_DRAWS = 4
@@ -77,17 +77,23 @@ class Engines:
         self._may_switch = may_switch
         self._reason = "a maximum needs a likelihood with little noise"
         self.has_tried_guided = False
-        self.kernels_of: Callable[[Engine], list[Compilable]] = lambda _: []
-        """Which of an engine's kernels a second core is to compile."""
+        self._uses_second_core = self._will_fit = self._will_check = False
         self._prepared: set[Engine] = set()
         if isinstance(first, GuidedEngine):
             check_memory(first.working_numbers, GUIDED_MEMORY_REMEDY)
 
+    def expect(self, *, fit: bool, checks: bool, n_jobs: int) -> None:
+        """Says what the call will do, so that a second core can compile its kernels."""
+        self._will_fit, self._will_check = fit, checks
+        self._uses_second_core = count_workers(n_jobs) > 1
+
     def prepare(self, engine: Engine) -> None:
         """Says that this engine is about to run."""
-        if engine not in self._prepared:
+        if self._uses_second_core and engine not in self._prepared:
             self._prepared.add(engine)
-            compile_ahead(self.kernels_of(engine))
+            fitting = engine.fitting_kernels() if self._will_fit else []
+            checking = engine.checking_kernels() if self._will_check else []
+            compile_ahead([*engine.likelihood_kernels(), *fitting, *checking])
 
     @cached_property
     def guided(self) -> GuidedEngine | None:
