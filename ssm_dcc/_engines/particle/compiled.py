@@ -28,7 +28,7 @@ from ssm_dcc._engines.plan import EMISSION, NORMALS, REPEATS, VALUE
 from ssm_dcc._engines.predictive import Prediction
 from ssm_dcc._engines.predictive_kernel import cdf_bounds
 from ssm_dcc._engines.schedule import Schedule, Scheduled, with_roles
-from ssm_dcc._engines.state_space import StateSpaceEngine
+from ssm_dcc._engines.state_space import StateSpaceEngine, chunks
 from ssm_dcc._errors import NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, evenly_spaced, select
 from ssm_dcc._laws.noise import Noise
@@ -144,24 +144,39 @@ class CompiledEngine(StateSpaceEngine):
     def at(self, theta: Theta) -> Filter:
         return CompiledFilter(self, theta)
 
-    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
-        if self.effort * n_particles * len(keys) > BATCH_STEPS:
-            return super().likelihoods(draws, datasets, n_particles, keys)
-        totals = np.full(len(keys), np.nan)
-        for program, positions, parameters in self.programs.groups(draws, len(keys)):
+    def _together(
+        self, draws: Draws, datasets: Array, options: FilterOptions, keys: Array
+    ) -> Array:
+        """z as (draw, row), from few calls of the kernel. A draw that needs more care gets NaN."""
+        z = np.full((len(keys), self.spec.n_rows), np.nan)
+        n = options.n_particles
+        size = min(int(BATCH_STEPS // (self.effort * n)), CHUNK_NUMBERS // self.spec.n_rows)
+        if size == 0:
+            return z
+        for program, positions, parameters, data in chunks(
+            self.programs, draws, len(keys), datasets, lambda _: size
+        ):
             constants = program.schedule.constants(parameters)
-            data = datasets_of(datasets, positions)
-            filters = program.filters(
-                constants, keys[positions], data, n_particles, is_stratified=False
-            )
-            for start, stop in pairwise(program.blocks(range(self.spec.n_rows), n_particles)):
+            filters = program.filters(constants, keys[positions], data, n, options.is_stratified)
+            for start, stop in pairwise(program.blocks(range(self.spec.n_rows), n)):
                 bootstrap.advance(filters, start, stop, False, _NO_PREDICTION, NO_HISTORY)
-            sums = filters.z.sum(axis=1, where=self.spec.is_free)
-            totals[positions] = np.where(np.isnan(filters.z).any(axis=1), np.nan, sums)
-        if (undefined := np.isnan(totals)).any():  # A filter finds out whether that is an overflow.
-            retried = select(draws, undefined), datasets_of(datasets, undefined)
-            totals[undefined] = super().likelihoods(*retried, n_particles, keys[undefined])
+            z[positions] = filters.z
+        return z
+
+    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
+        options = FilterOptions(n_particles, 0, is_stratified=False)
+        z = self._together(draws, datasets, options, keys)
+        totals = z.sum(axis=1, where=self.spec.is_free)
+        if (left := np.isnan(z).any(axis=1)).any():  # A filter finds out whether one overflowed.
+            retried = select(draws, left), datasets_of(datasets, left)
+            totals[left] = super().likelihoods(*retried, n_particles, keys[left])
         return totals
+
+    def z_by_draw(self, draws: Draws, data: Array, n_particles: int, keys: Array) -> Array:
+        z = self._together(draws, data[None].copy(), FilterOptions(n_particles, 0), keys)
+        if (left := np.isnan(z).any(axis=1)).any():
+            z[left] = super().z_by_draw(select(draws, left), data, n_particles, keys[left])
+        return z
 
 
 class CompiledFilter(ParticleFilter):

@@ -38,8 +38,10 @@ class DeterministicEngine(CompiledEngine):
     def at(self, theta: Theta) -> Filter:
         return _DeterministicFilter(self, theta)
 
-    def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
-        return super().likelihoods(draws, datasets, 1, keys)
+    def _together(
+        self, draws: Draws, datasets: Array, options: FilterOptions, keys: Array
+    ) -> Array:
+        return super()._together(draws, datasets, replace(options, n_particles=1), keys)
 
     @property
     def cost(self) -> float:
