@@ -21,11 +21,25 @@ INITIAL_LAWS = [  # Name, mean and sd of the first log population, observations 
 ]
 ENGINE = "compiled"
 """The paper uses the bootstrap filter and PMMH."""
+PARTICLE_COUNTS = 128, 256, 512, 1024
+N_FILTERS = 24
 RIVALS = {
     "random walk": (Kangaroo, prior),
     "exponential": (kangaroo_exponential.ExponentialKangaroo, kangaroo_exponential.prior),
     "logistic": (kangaroo_logistic.LogisticKangaroo, kangaroo_logistic.prior),
 }
+
+
+def enough_particles(
+    counts: Any, posterior: ssm_dcc.Posterior, fixed: dict[str, Any], rng: np.random.Generator
+) -> int:
+    """The fewest with which the log-likelihood has an sd below one, at the posterior mean."""
+    model = Kangaroo(**fixed, **{name: draws.mean() for name, draws in posterior.draws.items()})
+    z = partial(ssm_dcc.log_likelihoods, model, [counts.tolist()], engine=ENGINE, rng=rng)
+    for n_particles in PARTICLE_COUNTS:
+        if np.std([z(n_particles=n_particles).sum() for _ in range(N_FILTERS)], ddof=1) < 1:
+            break
+    return n_particles
 
 
 def draw_figure(results: list[ssm_dcc.Result]) -> Any:
@@ -69,26 +83,13 @@ def main() -> None:
             posteriors[mean, sd] = ssm_dcc.fit(
                 Kangaroo, counts, prior, fixed=fixed, engine=ENGINE, rng=rng
             )
-        validate = partial(
-            ssm_dcc.validate,
-            Kangaroo,
-            counts,
-            draws=posteriors[mean, sd],
-            fixed=fixed,
-            condition_on=held,
-            engine=ENGINE,
+        n_particles = args.particles or enough_particles(counts, posteriors[mean, sd], fixed, rng)
+        result = ssm_dcc.validate(
+            Kangaroo, counts, draws=posteriors[mean, sd], fixed=fixed, condition_on=held,
+            n_draws=n_draws, n_reference=n_sets, n_test=n_sets, n_particles=n_particles,
+            calibrate=args.calibrate, prior=prior if args.calibrate else None, engine=ENGINE,
             rng=rng,
-        )
-        # A short run takes the fewest particles with which two filters agree.
-        n_particles = args.particles or validate(n_draws="auto").settings["n_particles"]
-        result = validate(
-            n_draws=n_draws,
-            n_reference=n_sets,
-            n_test=n_sets,
-            n_particles=n_particles,
-            calibrate=args.calibrate,
-            prior=prior if args.calibrate else None,
-        )
+        )  # fmt: skip
         results.append(result)
         pfa_u = f"{result.pfa_u:.3f} ± {result.standard_error:.3f}"
         p_values = result.checks["criterion"].p_value, result.p_value

@@ -64,7 +64,7 @@ def guided() -> None:
 def kangaroo() -> None:
     """The small command, with PMMH and a report."""
     command = importlib.import_module("ssm_dcc._cli.main")
-    sys.argv[1:] = ["example", "kangaroo", "--n-draws", "auto", "--no-progress"]
+    sys.argv[1:] = ["example", "kangaroo", "--n-draws", "auto", "--no-progress", "--seed", "1"]
     with contextlib.redirect_stdout(io.StringIO()):
         command.main()
 

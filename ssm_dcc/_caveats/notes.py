@@ -63,11 +63,12 @@ def _edge_notes(test: MonteCarloTest, totals: Totals, display: Display) -> Itera
 
 
 def _degenerate_rows(test: MonteCarloTest, totals: Totals) -> Array:
-    """Where the filter's effective sample size on the observed data was tiny, the worst first."""
+    """Where the filter's effective sample size on the checked rows was tiny, the worst first."""
     if totals.filter.ess is None:
         return np.empty(0, int)
     ess = totals.filter.ess / test.sizes.n_draws
-    rows = np.flatnonzero((ess < min(DEGENERATE_ESS, test.sizes.n_particles / 4)) & (ess > 0))
+    is_tiny = (ess < min(DEGENERATE_ESS, test.sizes.n_particles / 4)) & (ess > 0)
+    rows = np.flatnonzero(is_tiny & test.present.any(axis=1))
     return rows[np.argsort(ess[rows])]
 
 

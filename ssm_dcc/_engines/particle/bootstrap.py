@@ -6,7 +6,7 @@ paid for once.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,8 @@ from ssm_dcc._numerics.stratified import fill_stratified
 from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array, Floats1, Floats2, Floats3, Floats4, Integers1, Integers3
 
+CACHE_LINE = 64
+"""In bytes."""
 NO_WEIGHT = -700.0
 """Below this log weight, a weight underflows to zero."""
 
@@ -66,10 +68,10 @@ class _Scratch(NamedTuple):
 
 
 @jit()
-def _aligned(size: int) -> Array:
+def _aligned(size: int, dtype: Any) -> Array:
     """An array that starts a line of the processor's cache, so that no vector straddles two."""
-    numbers = np.empty(size + 8)
-    first = -np.int64(numbers.ctypes.data) // 8 % 8
+    numbers = np.empty(size + CACHE_LINE, dtype)
+    first = -np.int64(numbers.ctypes.data) % CACHE_LINE // numbers.itemsize
     return numbers[first : first + size]
 
 
@@ -81,8 +83,8 @@ def draw_noise(plan: Array, key: int, start: int, stop: int, n: int, is_stratifi
         for role in range(EMISSION):
             step = plan[t, role]
             rows += step[REPEATS] * (step[NORMALS] + step[UNIFORMS] + step[SHARED])
-    noise = _aligned(rows * n)
-    places = _aligned(n).view(np.uint32)
+    noise = _aligned(rows * n, np.float64)
+    places = _aligned(n, np.uint32)
     at = 0
     for t in range(start, stop):
         for role in range(EMISSION):
@@ -179,16 +181,16 @@ def advance(
     """
     n_filters, width, n = filters.states.shape
     scratch = _Scratch(
-        _aligned(2 * width * n).reshape((2, width, n)),
-        _aligned(filters.n_work * n),
-        _aligned(n),
-        _aligned(n),
-        _aligned(n).view(np.float32)[:n],
-        _aligned(n).view(np.int64),
-        _aligned(n + RUN).view(np.uint32)[: n + RUN],
-        _aligned(predicted.shape[3]).view(np.uint32)[: predicted.shape[3]],
+        _aligned(2 * width * n, np.float64).reshape((2, width, n)),
+        _aligned(filters.n_work * n, np.float64),
+        _aligned(n, np.float64),
+        _aligned(n, np.float64),
+        _aligned(n, np.float32),
+        _aligned(n, np.int64),
+        _aligned(n + RUN, np.uint32),
+        _aligned(predicted.shape[3], np.uint32),
     )
-    noise = _aligned(0)
+    noise = _aligned(0, np.float64)
     for b in range(n_filters):
         if b < len(filters.keys):
             noise = draw_noise(filters.plan, filters.keys[b], start, stop, n, filters.is_stratified)

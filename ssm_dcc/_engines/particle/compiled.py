@@ -258,7 +258,8 @@ class CompiledFilter(ParticleFilter):
         n = affordable_particles(options.n_particles, len(data), self.program.width)
         history = new_history(len(data), self.program.width, n)
         for k in range(n_filters):
-            keyed = FilterOptions(n, key_for(options.key, FilterStream.PARTICLES, k))
+            key = key_for(options.key, FilterStream.PARTICLES, k)
+            keyed = FilterOptions(n, key, is_stratified=options.is_stratified)
             yield history, self.filter(data[None].copy(), keyed, 0, range(len(data)), history)[0]
 
     def move_each_row(self, data: Array, before: Array, key: int) -> Array:
