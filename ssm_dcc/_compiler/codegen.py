@@ -2,8 +2,8 @@
 
 For the bootstrap filter a lane is a particle, and all have the same constants. For the guided
 filters it is a data set, a draw of the parameters or a particle, each with constants of its own.
-The constants are read from a table, so one kernel serves every draw and every row whose graph has
-the same structure.
+The constants are all that is free of the state and its noise. They are read from a table, so one
+kernel serves every draw, data set and row whose graph has the same structure.
 """
 
 import itertools
@@ -15,7 +15,7 @@ from functools import lru_cache
 from numba import types
 
 from ssm_dcc._compiler import linking
-from ssm_dcc._compiler.graph import BEFORE_DATA, PARTICLE, Graph, Node
+from ssm_dcc._compiler.graph import OBSERVATION, PARTICLE, Node
 from ssm_dcc._compiler.operations import COSTLY, SOURCE
 from ssm_dcc._compiler.step import GIVEN, Step, Structure, separate
 from ssm_dcc._errors import UnsupportedError
@@ -25,9 +25,10 @@ _SIGNATURE = types.int64(*[types.int64] * 5, *[types.CPointer(types.float64)] * 
 _FIRST_ARGUMENTS = "n, key, is_first_set, fixed, varying, constants"
 """Five arrays (row, lane) follow. A step returns 1 if it put a NaN into `x`, and else 0.
 
-`fixed` and `varying` are places in the `constants`. `y` points at the present row of the data set.
-The first data set adds to the `noise` whatever follows from the noise alone."""
-MOST_OPERATIONS = 5000
+`fixed` and `varying` are places in the `constants`. The first data set adds to the `noise` whatever
+follows from the noise alone."""
+_GUIDED_ARRAYS = "x, noise, value, first, second"
+_BOOTSTRAP_ARRAYS = "xp, x, noise, out, work"
 _TITLES = {
     "transition": "Draws each particle's new state x, given xp and the noise.",
     "substep": "Takes each particle's state x one Euler step further.",
@@ -50,47 +51,36 @@ class StepKernel:
 @dataclass(frozen=True)
 class _Definition:
     name: str
-    arrays: str
     structure: Structure
     constants: tuple[Place, ...]
     """For each given operand of the structure."""
+    reads_data: tuple[bool, ...]
     outputs: tuple[Place, ...]
-    is_guided: bool = False
-    n_normals: int = 0
-    n_uniforms: int = 0
-    n_components: int = 0
+    n_normals: int
+    n_uniforms: int
+    is_guided: bool
 
 
-def particle_kernel(role: str, step: Step, n_components: int) -> tuple[StepKernel, list[int]]:
-    """The kernel, and the nodes that fill its table of constants."""
-    structure, constants = separate(step.graph, step.outputs, BEFORE_DATA)
-    if len(structure.nodes) > MOST_OPERATIONS:
-        raise UnsupportedError(
-            f"One step of the model has {len(structure.nodes):,} operations, too many to compile",
-            "Write repeated updates with ssm_dcc.distributions.EulerSteps.",
-        )
-    is_density = role == "log_emission"
+def step_kernel(
+    name: str,
+    step: Step,
+    outputs: Mapping[Place, int],
+    places: Mapping[int, Place],
+    is_guided: bool,
+) -> StepKernel:
+    """It stores the nodes `outputs`. Those that are free of the lane's state stand at `places`."""
+    structure, given = separate(step.graph, list(outputs.values()), ~PARTICLE)
     definition = _Definition(
-        name=role,
-        arrays=f"xp, x, y, {'out' if is_density else 'noise'}, work",
+        name=name,
         structure=structure,
-        constants=tuple(("varying", k) for k in range(len(constants))),
-        outputs=tuple(("out" if is_density else "x", j) for j in range(len(step.outputs))),
+        constants=tuple(places[node] for node in given),
+        reads_data=tuple(bool(step.graph.nodes[node].depends & OBSERVATION) for node in given),
+        outputs=tuple(outputs),
         n_normals=step.signature.normals,
         n_uniforms=step.signature.uniforms,
-        n_components=n_components,
+        is_guided=is_guided,
     )
-    return _kernel(definition), constants
-
-
-def guided_kernel(
-    name: str, graph: Graph, outputs: Mapping[Place, int], places: Mapping[int, Place]
-) -> StepKernel:
-    """The graph's leaves are `x` and `normal`. The nodes that are free of those have `places`."""
-    structure, constants = separate(graph, list(outputs.values()), ~PARTICLE)
-    arrays = "x, noise, value, first, second"
-    given = tuple(places[node] for node in constants)
-    return _kernel(_Definition(name, arrays, structure, given, tuple(outputs), is_guided=True))
+    return _kernel(definition)
 
 
 @lru_cache(maxsize=256)
@@ -109,12 +99,12 @@ def _is_costly(node: Node) -> bool:
     )
 
 
-def _shared_nodes(nodes: Sequence[Node]) -> list[int]:
+def _shared_nodes(nodes: Sequence[Node], reads_data: Sequence[bool]) -> list[int]:
     """The nodes that all data sets share, if that saves work: functions of the noise."""
     shared: dict[int, Node] = {}
     for position, node in enumerate(nodes):
-        differs_by_dataset = node.op in ("xp", "x", "y", "past")
-        if not differs_by_dataset and all(arg < 0 or arg in shared for arg in node.args):
+        are_shared = (not reads_data[~arg] if arg < 0 else arg in shared for arg in node.args)
+        if node.op not in ("xp", "x") and all(are_shared):
             shared[position] = node
     return list(shared) if any(map(_is_costly, shared.values())) else []
 
@@ -146,7 +136,7 @@ class _Writer:
 
         self.nodes = [node._replace(args=numbered(node.args)) for node in structure.nodes]
         outputs = numbered(structure.outputs)
-        shared = [] if definition.is_guided else _shared_nodes(self.nodes)
+        shared = [] if definition.is_guided else _shared_nodes(self.nodes, definition.reads_data)
         unshared = sorted(set(range(len(self.nodes))) - set(shared))
         for position in shared:
             self._write(position)
@@ -195,7 +185,7 @@ class _Writer:
         node = self.nodes[position]
         stage = max([self._first_unshared_stage, *(self._stage.get(arg, 0) for arg in node.args)])
         follows = any(k in self._follow_costly and self._stage[k] == stage for k in node.args)
-        if node.op.startswith("draw_") or not node.depends & PARTICLE or self.definition.is_guided:
+        if node.op.startswith("draw_") or self.definition.is_guided:
             return stage
         if follows or _is_costly(node):
             self._follow_costly.add(position)
@@ -220,25 +210,15 @@ class _Writer:
             self._draws[stage].append(call)
             self._stage[position] = stage + 1
             self._address[position] = f"work[{result} * n + i]"
-        elif node.depends & PARTICLE:
-            self._loops[stage] += self._statements(name, node, operands)
-            self._stage[position] = stage
-            self._loaded.add((position, stage))
-        else:
-            self._before += self._statements(name, node, operands)
-
-    def _statements(self, name: str, node: Node, operands: list[str]) -> list[str]:
-        if node.op == "y":
-            return [f"{name} = y[{node.label}]"]
-        if node.op == "past":
-            n_components = self.definition.n_components
-            return [f"{name} = y[{node.label} - {n_components} * int({operands[0]})]"]
-        if node.op == "expm":
+        elif node.op == "expm":
             raise UnsupportedError(
-                "The model takes a matrix exponential that depends on the state or the data",
+                "The model takes a matrix exponential that depends on the state",
                 "Take one exponential of the whole rate matrix, and index it by the state.",
             )
-        return linking.assignment(name, node.op, operands)
+        else:
+            self._loops[stage] += linking.assignment(name, node.op, operands)
+            self._stage[position] = stage
+            self._loaded.add((position, stage))
 
     def _finish(self, outputs: tuple[int, ...]) -> None:
         last = max([self._first_unshared_stage, *self._stage.values()])
@@ -269,5 +249,6 @@ class _Writer:
             loop = ["for i in range(n):", *(f"    {line}" for line in body or ["pass"])]
             indent = "    " if stage < self._first_unshared_stage else ""
             lines += [indent + line for line in (*loop, *self._draws.get(stage, ()))]
-        header = f"def {name}({_FIRST_ARGUMENTS}, {self.definition.arrays}):"
+        arrays = _GUIDED_ARRAYS if self.definition.is_guided else _BOOTSTRAP_ARRAYS
+        header = f"def {name}({_FIRST_ARGUMENTS}, {arrays}):"
         return "\n    ".join([header, *lines, "return 1 if invalid else 0"]) + "\n"

@@ -6,13 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ssm_dcc._compiler.codegen import StepKernel
-from ssm_dcc._compiler.step import Step
+from ssm_dcc._compiler.codegen import Place, StepKernel, step_kernel
+from ssm_dcc._compiler.graph import PARAMETER, PARTICLE
+from ssm_dcc._compiler.step import Step, separate
 from ssm_dcc._compiler.tape import NO_DATA, Formula, Places
 from ssm_dcc._engines import plan
+from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._tracing.step_functions import Dynamics
 from ssm_dcc._types import Array
+
+MOST_OPERATIONS = 5000
+Outputs = Mapping[int, tuple[str, Mapping[Place, int]]]
+"""Under each field of the plan that holds an address: a kernel's name, and the nodes it stores."""
 
 
 def with_roles(dynamics: Dynamics, emissions: list[Step]) -> list[tuple[int, Step]]:
@@ -31,6 +37,29 @@ class Scheduled:
     fixed: Sequence[int] = ()
     kernels: Mapping[int, StepKernel] = field(default_factory=dict)
     """Under their fields of the plan."""
+
+
+def with_kernels(role: int, step: Step, outputs: Outputs, is_guided: bool) -> Scheduled:
+    graph = step.graph
+    nodes = [node for _, listed in outputs.values() for node in listed.values()]
+    structure, uses = separate(graph, nodes, ~PARTICLE)
+    if len(structure.nodes) > MOST_OPERATIONS:
+        error = UnsupportedError(
+            f"One step of the model has {len(structure.nodes):,} operations, too many to compile",
+            "Write repeated updates with ssm_dcc.distributions.EulerSteps.",
+        )
+        error.holds_for_plain_numbers = is_guided  # The bootstrap may still take such a trace.
+        raise error
+    given = list(dict.fromkeys(uses))
+    fixed = [node for node in given if not graph.nodes[node].depends & ~PARAMETER]
+    varying = [node for node in given if graph.nodes[node].depends & ~PARAMETER]
+    places = {node: ("fixed", k) for k, node in enumerate(fixed)}
+    places |= {node: ("varying", k) for k, node in enumerate(varying)}
+    kernels = {
+        place: step_kernel(name, step, listed, places, is_guided)
+        for place, (name, listed) in outputs.items()
+    }
+    return Scheduled(role, step, varying, fixed, kernels)
 
 
 class Schedule:
@@ -84,10 +113,10 @@ class Schedule:
         given = [step.given(self._spec.history) for step in steps]
         return [Formula(step.graph, step.outputs) for step in given]
 
-    def constants(self, parameters: Array) -> Array:
-        """(draw, parameter) -> (draw, position), for steps that read the data themselves."""
-        table = np.empty((len(parameters), self.size))
-        self.fill(table, parameters, NO_DATA)
+    def constants(self, parameters: Array, datasets: Array = NO_DATA) -> Array:
+        """A new table for `fill`."""
+        table = np.empty((max(len(parameters), len(datasets)), self.size))
+        self.fill(table, parameters, datasets)
         return table
 
     def fill(self, table: Array, parameters: Array, datasets: Array) -> None:

@@ -27,7 +27,7 @@ def _call_typer(context: Any, address: Any, *arguments: Any) -> Any:
 
 
 call: Any = intrinsic(_call_typer)
-"""call(address, *arguments) calls generated code. Each array is passed as a pointer to its data."""
+"""call(address, *arguments) calls generated code. An array goes as a pointer, and 0 as none."""
 
 
 def _loop_hint(hints: Callable[[Any], list[list[Any]]]) -> Any:

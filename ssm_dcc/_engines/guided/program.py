@@ -4,15 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ssm_dcc._compiler.codegen import Place, guided_kernel
-from ssm_dcc._compiler.graph import PARAMETER, PARTICLE
+from ssm_dcc._compiler.codegen import Place
 from ssm_dcc._compiler.rewriting import rewritten
-from ssm_dcc._compiler.step import Step, separate
 from ssm_dcc._engines import plan
 from ssm_dcc._engines.guided.quadrature import rule_for
 from ssm_dcc._engines.guided.smooth_model import Emission, Move, SmoothModel, not_smooth
 from ssm_dcc._engines.guided.stages import Model
-from ssm_dcc._engines.schedule import Schedule, Scheduled
+from ssm_dcc._engines.schedule import Schedule, Scheduled, with_kernels
 from ssm_dcc._laws import composites, continuous
 from ssm_dcc._laws.user_defined import UserDefined
 from ssm_dcc._model import roles
@@ -21,34 +19,12 @@ from ssm_dcc._tracing.step_functions import StepFunctions
 from ssm_dcc._types import Array
 
 MOST_FORMS = 12
-MOST_OPERATIONS_WITH_DERIVATIVES = 4000
 LANE_MULTIPLE = 4
 """The lanes in use are padded to a multiple of this, which leaves no scalar remainder."""
 _HEAVY_TAILED = (
     continuous.Student, continuous.Laplace, composites.Mixture, composites.ZeroInflated,
     UserDefined,
 )  # fmt: skip
-
-
-def _scheduled(
-    role: int, step: Step, outputs: dict[int, tuple[str, dict[Place, int]]]
-) -> Scheduled:
-    """`outputs` has each kernel's name and outputs, under its field of the plan."""
-    graph = step.graph
-    nodes = [node for _, listed in outputs.values() for node in listed.values()]
-    structure, uses = separate(graph, nodes, ~PARTICLE)
-    if len(structure.nodes) > MOST_OPERATIONS_WITH_DERIVATIVES:
-        raise not_smooth("one step and its derivatives are too long to compile")
-    given = list(dict.fromkeys(uses))
-    fixed = [node for node in given if not graph.nodes[node].depends & ~PARAMETER]
-    varying = [node for node in given if graph.nodes[node].depends & ~PARAMETER]
-    places = {node: ("fixed", k) for k, node in enumerate(fixed)}
-    places |= {node: ("varying", k) for k, node in enumerate(varying)}
-    kernels = {
-        field: guided_kernel(name, graph, listed, places)
-        for field, (name, listed) in outputs.items()
-    }
-    return Scheduled(role, step, varying, fixed, kernels)
 
 
 def _matrix(array: str, rows: dict[int, dict[int, int]], size: int) -> dict[Place, int]:
@@ -63,7 +39,7 @@ def _scheduled_move(role: int, move: Move, size: int) -> Scheduled:
         plan.VALUE: ("move", state),
         plan.DERIVATIVES: ("move_with_jacobians", state | jacobians),
     }
-    return _scheduled(role, move.step, outputs)
+    return with_kernels(role, move.step, outputs, is_guided=True)
 
 
 def _scheduled_emission(emission: Emission, size: int) -> Scheduled:
@@ -77,7 +53,7 @@ def _scheduled_emission(emission: Emission, size: int) -> Scheduled:
         plan.DERIVATIVES: ("log_density_with_derivatives", density | derivatives),
         plan.PREDICTORS: ("linear_predictors", predictors),
     }
-    return _scheduled(plan.EMISSION, emission.step, outputs)
+    return with_kernels(plan.EMISSION, emission.step, outputs, is_guided=True)
 
 
 class GuidedProgram:

@@ -13,6 +13,7 @@ import numpy as np
 from ssm_dcc._engines.genealogy import History
 from ssm_dcc._engines.plan import (
     EMISSION,
+    FIXED,
     IS_FIRST,
     NORMALS,
     REPEATS,
@@ -36,7 +37,7 @@ NO_WEIGHT = -700.0
 
 
 class Filters(NamedTuple):
-    """Some filters of one model. Each has its own constants, key and data set, or the only ones."""
+    """Some filters of one model. Each has its own constants, and its own key or the only one."""
 
     plan: Integers3
     n_work: int
@@ -44,7 +45,6 @@ class Filters(NamedTuple):
     is_stratified: bool
     constants: Floats2
     keys: Integers1
-    datasets: Floats3
     states: Floats3
     """(filter, column, particle)."""
     log_weights: Floats2
@@ -106,7 +106,7 @@ def draw_noise(plan: Array, key: int, start: int, stop: int, n: int, is_stratifi
 
 @jit_no_refcount
 def move(
-    steps: Array, constants: Array, key: int, is_first_set: bool, xp: Array, x: Array, y: Array,
+    steps: Array, constants: Array, key: int, is_first_set: bool, xp: Array, x: Array,
     noise: Array, work: Array,
 ) -> tuple[int, bool]:  # fmt: skip
     """Draw `x` given `xp`. Returns how much noise it used, and whether it made a NaN."""
@@ -116,19 +116,23 @@ def move(
     for role in range(EMISSION):
         for repeat in range(steps[role, REPEATS]):
             stream = subkey(key, role + repeat)
-            address, at, rows = steps[role, VALUE], steps[role, VARYING], noise[used:]
-            n_nan += call(address, n, stream, is_first_set, 0, at, constants, xp, x, y, rows, work)
+            address, fixed, varying = steps[role, VALUE], steps[role, FIXED], steps[role, VARYING]
+            rows = noise[used:]
+            n_nan += call(
+                address, n, stream, is_first_set, fixed, varying, constants, xp, x, rows, 0, work
+            )
             used += (steps[role, NORMALS] + steps[role, UNIFORMS] + steps[role, SHARED]) * n
     return used, n_nan > 0
 
 
 @jit_no_refcount
 def log_potential(
-    steps: Array, constants: Array, xp: Array, x: Array, y: Array, out: Array, work: Array
+    steps: Array, constants: Array, xp: Array, x: Array, out: Array, work: Array
 ) -> None:
-    if steps[EMISSION, REPEATS]:
-        address, at = steps[EMISSION, VALUE], steps[EMISSION, VARYING]
-        call(address, len(out), 0, 0, 0, at, constants, xp, x, y, out, work)
+    step = steps[EMISSION]
+    if step[REPEATS]:
+        fixed, varying = step[FIXED], step[VARYING]
+        call(step[VALUE], len(out), 0, 0, fixed, varying, constants, xp, x, 0, out, work)
     else:
         out[:] = 0.0
 
@@ -209,8 +213,7 @@ def _run(
     pair, work, densities, log_weights, weights, shares, parents, chosen = scratch
     half = len(chosen) // 2
     key = filters.keys[b % len(filters.keys)]
-    constants = filters.constants[b % len(filters.constants)]
-    data = filters.datasets[b % len(filters.datasets)]
+    constants = filters.constants[b]
     is_first_set = b < len(filters.keys)
     z, ess, mass = filters.z[b], filters.ess[b], filters.masses[b]
     old = 0
@@ -224,11 +227,11 @@ def _run(
         if steps[TRANSITION, IS_FIRST]:
             log_weights[:] = 0.0
             mass = float(len(weights))
-        used, has_nan = move(steps, constants, now, is_first_set, xp, x, data[t], noise, work)
+        used, has_nan = move(steps, constants, now, is_first_set, xp, x, noise, work)
         noise = noise[used:]
         if b < len(predicted):
             _choose(log_weights, uniform(now, -2), chosen[:half])
-        log_potential(steps, constants, xp, x, data[t], densities, work)
+        log_potential(steps, constants, xp, x, densities, work)
         is_resampled = False
         while not has_nan or drop_undefined(xp, x, densities, log_weights, may_drop_any):
             z[t], ess[t], mass, is_resampled = reweight_and_resample(
@@ -284,15 +287,13 @@ def _predict(xp: Array, x: Array, z: float, scratch: _Scratch, out: Array, row: 
 
 
 @jit()
-def move_each_row(
-    plan: Array, constants: Array, data: Array, key: int, n_work: int, before: Array
-) -> Array:
+def move_each_row(plan: Array, constants: Array, key: int, n_work: int, before: Array) -> Array:
     """A draw of each row's state from each of the states `before` (row, column, particle)."""
     after = before.copy()
     work = np.empty((n_work, before.shape[2]))
     for t in range(len(before)):
         noise = draw_noise(plan, key, t, t + 1, before.shape[2], False)
-        move(plan[t], constants, subkey(key, t), True, before[t], after[t], data[t], noise, work)
+        move(plan[t], constants, subkey(key, t), True, before[t], after[t], noise, work)
     return after
 
 

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ssm_dcc._compiler import codegen
 from ssm_dcc._compiler.rewriting import rewritten
+from ssm_dcc._compiler.step import Step
 from ssm_dcc._engines.genealogy import (
     NO_HISTORY,
     History,
@@ -27,7 +27,7 @@ from ssm_dcc._engines.particle.particle_filter import ParticleFilter
 from ssm_dcc._engines.plan import EMISSION, NORMALS, REPEATS, VALUE
 from ssm_dcc._engines.predictive import Prediction
 from ssm_dcc._engines.predictive_kernel import cdf_bounds
-from ssm_dcc._engines.schedule import Schedule, Scheduled, with_roles
+from ssm_dcc._engines.schedule import Schedule, Scheduled, with_kernels, with_roles
 from ssm_dcc._engines.state_space import StateSpaceEngine, chunks
 from ssm_dcc._errors import NoCdfError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, evenly_spaced, select
@@ -56,6 +56,13 @@ _NO_PREDICTION = np.empty((0, 0, 0, 0))
 _ROLES = roles.TRANSITION, roles.SUBSTEP, roles.LOG_EMISSION
 
 
+def _scheduled(role: int, step: Step) -> Scheduled:
+    step = rewritten(step, is_density=role == EMISSION)
+    array = "out" if role == EMISSION else "x"
+    stored = {(array, j): node for j, node in enumerate(step.outputs)}
+    return with_kernels(role, step, {VALUE: (_ROLES[role].name, stored)}, is_guided=False)
+
+
 class ParticleProgram:
     """Kernels, a plan that orders them, and a table of their numbers."""
 
@@ -63,15 +70,8 @@ class ParticleProgram:
         spec = functions.spec
         self.layouts = functions.dynamics.layouts
         emissions = functions.of(roles.LOG_EMISSION, self.layouts, spec.weighed)
-        steps = [
-            (role, rewritten(step, role == EMISSION))
-            for role, step in with_roles(functions.dynamics, emissions)
-        ]
-        scheduled = []
-        for role, step in steps:
-            kernel, constants = codegen.particle_kernel(_ROLES[role].name, step, spec.n_components)
-            scheduled.append(Scheduled(role, step, constants, kernels={VALUE: kernel}))
-        self.schedule = Schedule(spec, scheduled)
+        steps = with_roles(functions.dynamics, emissions)
+        self.schedule = Schedule(spec, [_scheduled(role, step) for role, step in steps])
         kernels = self.schedule.kernels
         if len(kernels) > MOST_KERNELS:
             raise UnsupportedError(
@@ -86,22 +86,22 @@ class ParticleProgram:
         """For each row, about how many passes over the particles it needs."""
 
     def filters(
-        self, constants: Array, keys: Array, datasets: Array, n_particles: int, is_stratified: bool
+        self, constants: Array, keys: Array, n_particles: int, is_stratified: bool
     ) -> bootstrap.Filters:
         """One for each draw or for each data set, before its first row."""
-        n_filters = max(len(constants), len(datasets))
+        n_filters = len(constants)
+        n_rows = len(self.effort)
         return bootstrap.Filters(
             plan=self.schedule.plan,
             n_work=self.n_work,
             is_stratified=is_stratified,
             constants=constants,
             keys=keys,
-            datasets=datasets,
             states=np.zeros((n_filters, self.width, n_particles)),
             log_weights=np.zeros((n_filters, n_particles)),
             masses=np.full(n_filters, float(n_particles)),
-            z=np.zeros((n_filters, datasets.shape[1])),
-            ess=np.zeros((n_filters, datasets.shape[1])),
+            z=np.zeros((n_filters, n_rows)),
+            ess=np.zeros((n_filters, n_rows)),
         )
 
     def blocks(self, rows: range, n_particles: int) -> Array:
@@ -132,6 +132,10 @@ class CompiledEngine(StateSpaceEngine):
         self.is_vectorised = self.programs.is_symbolic
         self.effort = int(self.programs.first.effort.sum())
 
+    @property
+    def working_numbers(self) -> int:
+        return self.programs.first.schedule.size + 2 * self.spec.n_rows
+
     def likelihood_kernels(self) -> list[Compilable]:
         return [
             bootstrap.advance,
@@ -150,14 +154,14 @@ class CompiledEngine(StateSpaceEngine):
         """z as (draw, row), from few calls of the kernel. A draw that needs more care gets NaN."""
         z = np.full((len(keys), self.spec.n_rows), np.nan)
         n = options.n_particles
-        size = min(int(BATCH_STEPS // (self.effort * n)), CHUNK_NUMBERS // self.spec.n_rows)
+        size = min(int(BATCH_STEPS // (self.effort * n)), CHUNK_NUMBERS // self.working_numbers)
         if size == 0:
             return z
         for program, positions, parameters, data in chunks(
             self.programs, draws, len(keys), datasets, lambda _: size
         ):
-            constants = program.schedule.constants(parameters)
-            filters = program.filters(constants, keys[positions], data, n, options.is_stratified)
+            constants = program.schedule.constants(parameters, data)
+            filters = program.filters(constants, keys[positions], n, options.is_stratified)
             for start, stop in pairwise(program.blocks(range(self.spec.n_rows), n)):
                 bootstrap.advance(filters, start, stop, False, _NO_PREDICTION, NO_HISTORY)
             z[positions] = filters.z
@@ -184,9 +188,16 @@ class CompiledFilter(ParticleFilter):
         super().__init__(engine, theta)
         self.program = engine.programs.at(theta)
         self.layouts = self.program.layouts
-        self.constants = self.program.schedule.constants(self.parameters)[0]
+        self._last_constants = np.empty(0), np.empty(0)
         self._has_overflowed = False
         """Once a particle has overflowed, the kernel may drop any particle that gives NaN."""
+
+    def _constants(self, datasets: Array) -> Array:
+        """The series of a panel may be filtered one by one, and then ask for the same table."""
+        if self._last_constants[0] is not datasets:
+            table = self.program.schedule.constants(self.parameters, datasets)
+            self._last_constants = datasets, table
+        return self._last_constants[1]
 
     def _require_overflow(self, data: Array, row: int, xp: Array, x: Array) -> None:
         """Raises, unless an overflow explains the NaN in these particles or in their densities."""
@@ -198,7 +209,9 @@ class CompiledFilter(ParticleFilter):
             densities = np.empty(noise.n)
             work = np.empty((self.program.n_work, noise.n))
             steps = self.program.schedule.plan[row]
-            bootstrap.log_potential(steps, self.constants, xp, x, y, densities, work)
+            bootstrap.log_potential(
+                steps, self._constants(data[None].copy())[0], xp, x, densities, work
+            )
             suspects = np.isnan(densities)
         states = self.layouts.pack(row - 1, xp), self.layouts.pack(row, x)
         given = methods.arguments(row, *states, list(y), noise)
@@ -208,7 +221,9 @@ class CompiledFilter(ParticleFilter):
         self._has_overflowed = True
 
     def chunk_size(self, n_particles: int) -> int:
-        by_memory = CHUNK_NUMBERS // (n_particles * (self.program.width + 1))
+        by_memory = CHUNK_NUMBERS // (
+            n_particles * (self.program.width + 1) + self.program.schedule.size
+        )
         return min(by_memory, int(BATCH_STEPS / (self.program.effort.max() * n_particles)))
 
     def filter(
@@ -222,7 +237,7 @@ class CompiledFilter(ParticleFilter):
         program = self.program
         n = options.n_particles
         keys = np.array([options.key])
-        filters = program.filters(self.constants[None], keys, datasets, n, options.is_stratified)
+        filters = program.filters(self._constants(datasets), keys, n, options.is_stratified)
         checked = datasets[: options.n_with_cdf]
         count = self._n_predictive(options) if len(checked) else 0
         bounds = np.empty((2, *checked.shape))
@@ -264,8 +279,9 @@ class CompiledFilter(ParticleFilter):
 
     def move_each_row(self, data: Array, before: Array, key: int) -> Array:
         program = self.program
+        constants = self._constants(data[None].copy())[0]
         return bootstrap.move_each_row(
-            program.schedule.plan, self.constants, data.copy(), key, program.n_work, before
+            program.schedule.plan, constants, key, program.n_work, before
         )
 
     def _n_predictive(self, options: FilterOptions) -> int:

@@ -100,9 +100,10 @@ class ParticleFilter(StateSpaceFilter):
     ) -> list[Array]:
         options = FilterOptions(CONDITIONING_FACTOR * given.n_particles, key)
         rng = stream(key, FilterStream.FIRST_STATES)
+        observed = given.observed[None]
         drawn = []
         for series, span in enumerate(spans):
-            _, x, log_weights = self.filter(given.observed[None], options, series, range(*span))
+            _, x, log_weights = self.filter(observed, options, series, range(*span))
             weights = np.exp(log_weights - log_weights.max())
             drawn.append(x[rng.choice(len(weights), n_sets, p=weights / weights.sum())])
         return drawn
