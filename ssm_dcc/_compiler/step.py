@@ -4,7 +4,6 @@ import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -104,10 +103,6 @@ class Step:
                 else:
                     new[index] = graph.source(op, label, PARAMETER, args)
         return replace(self, graph=graph, outputs=[new[k] for k in self.outputs])
-
-    @cached_property
-    def reads_past(self) -> bool:
-        return any(node.op == "past" for node in self.graph.nodes)
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,7 @@ def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     findings = _check(plan, execution, test, fit, pool)
     diagnosis, diagnosed_by = _diagnose(plan, execution, findings)
     budget = _particle_budget(findings.outcome, diagnosis)
-    findings = _with_log_likelihood(plan, execution, findings, budget)
+    findings = _with_log_likelihood(plan, execution, findings, budget, diagnosed_by)
     fit = findings.fit
 
     notes = fit.all_notes(problem)
@@ -172,20 +172,23 @@ def _particle_budget(outcome: Outcome, diagnosis: Diagnosis) -> float:
 
 
 def _with_log_likelihood(
-    plan: Plan, execution: Execution, findings: Findings, budget: float
+    plan: Plan, execution: Execution, findings: Findings, budget: float, diagnosed_by: Engine
 ) -> Findings:
     outcome, fit = findings.outcome, findings.fit
     totals = outcome.totals
     z = totals.criterion.z / totals.n_draws
     if not fit.choice.likelihood.is_exact:
         draws = select(fit.draws, np.unique(outcome.used))
+        choice = fit.choice
+        if budget < np.inf and diagnosed_by.is_exact:  # It needs no particles at all.
+            choice = replace(choice, likelihood=diagnosed_by)
         # Other notes say what to do about a filter that died, or a fit that failed.
         if (z == -np.inf).any() or fit.has_failed:
             budget = 0
         n_particles = outcome.test.sizes.n_particles
         data = outcome.test.observed
         estimate = fit_summary.precise_estimate(
-            fit.choice, draws, data, execution.seed, n_particles, budget=budget
+            choice, draws, data, execution.seed, n_particles, budget=budget
         )
         findings = replace(findings, estimate=estimate)
         z = estimate.z

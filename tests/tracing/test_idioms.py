@@ -236,8 +236,8 @@ def test_generated_source_is_readable_python():
     source = ssm_dcc.kernel_source(model_from(py=lambda t, xp, x: dists.Poisson(np.exp(x))), 5)
     compile(source, "kernel", "exec")
     before, loop = source[source.index("def log_emission") :].split("for i in range(n):")[:2]
-    assert "log_gamma" in before
-    assert "log" not in loop
+    assert "constants[varying" in before and "log_gamma" not in before  # The table holds it.
+    assert "exp(" in loop and "log" not in loop
 
 
 def test_recording_leaves_the_users_module_as_it_was():
