@@ -1,5 +1,7 @@
 """Draws data sets: from the step functions, or by calling a model whose samplers have none."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ssm_dcc._compiler.graph import BEFORE_DATA
@@ -46,6 +48,10 @@ class Simulator:
         self.ends = np.cumsum([0, *map(len, tapes)])
         self.n_registers = max((tape.n_registers for tape in tapes), default=0)
 
+    @cached_property
+    def _code(self) -> Array:
+        return np.concatenate([np.empty(0, np.int64), *(tape.code for tape in self.tapes)])
+
     def __call__(
         self, methods: Methods, datasets: Array, spans: Array, states: FirstStates, key: int
     ) -> None:
@@ -57,9 +63,8 @@ class Simulator:
             if x is not None:
                 first[series] = as_matrix(x).T
         constants = self.schedule.constants(methods.parameters)[0]
-        code = np.concatenate([np.empty(0, np.int64), *(tape.code for tape in self.tapes)])
         row, columns = simulation_kernel.simulate(
-            self.schedule.outline, code, self.ends, self.n_registers, constants, spans,
+            self.schedule.outline, self._code, self.ends, self.n_registers, constants, spans,
             first, width, self.needed, key_for(key, FilterStream.SIMULATING), datasets,
         )  # fmt: skip
         if row >= 0:
