@@ -18,6 +18,7 @@ __all__ = [
     "ModelError",
     "Past",
     "Posterior",
+    "Repaired",
     "Result",
     "compare",
     "distributions",
@@ -27,6 +28,7 @@ __all__ = [
     "log_likelihoods",
     "maximum_likelihood",
     "read_table",
+    "repair",
     "simulate",
     "validate",
 ]
@@ -39,18 +41,21 @@ if _typing.TYPE_CHECKING:
     from ssm_dcc._api.log_likelihoods import log_likelihoods
     from ssm_dcc._api.maximum_likelihood import maximum_likelihood
     from ssm_dcc._api.read_table import read_table
+    from ssm_dcc._api.repair import repair
     from ssm_dcc._api.simulate import simulate
     from ssm_dcc._api.validate import validate
     from ssm_dcc._errors import ModelError
     from ssm_dcc._model.past import Past
     from ssm_dcc._output.maximum import Maximum
     from ssm_dcc._output.public import Posterior, Result, load
+    from ssm_dcc._output.repaired import Repaired
 
 _HOMES = {
     "Maximum": "_output.maximum",
     "ModelError": "_errors",
     "Past": "_model.past",
     "Posterior": "_output.public",
+    "Repaired": "_output.repaired",
     "Result": "_output.public",
     "compare": "_api.compare",
     "fit": "_api.fit",
@@ -59,6 +64,7 @@ _HOMES = {
     "log_likelihoods": "_api.log_likelihoods",
     "maximum_likelihood": "_api.maximum_likelihood",
     "read_table": "_api.read_table",
+    "repair": "_api.repair",
     "simulate": "_api.simulate",
     "validate": "_api.validate",
 }

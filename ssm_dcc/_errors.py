@@ -26,7 +26,7 @@ class ModelError(ValueError):
     def is_mistake(self) -> bool:
         """Whether the code is at fault, not the values of the parameters."""
         mistakes = (AttributeError, NameError, NotImplementedError, TypeError)
-        return isinstance(self.__cause__, (*mistakes, MissingMethodError, PastError))
+        return isinstance(self.__cause__, (*mistakes, MissingMethodError, PastError, EditError))
 
 
 class MissingMethodError(ModelError):
@@ -39,6 +39,10 @@ class OutOfRangeError(ModelError):
 
 class PastError(ModelError):
     """The model asks `Past` for what it cannot have, whatever the parameters are."""
+
+
+class EditError(ModelError):
+    """A law is of a family that an edit does not apply to."""
 
 
 class WidthError(ValueError):

@@ -13,6 +13,8 @@ from ssm_dcc._laws import circular as _circular
 from ssm_dcc._laws import composites as _composites
 from ssm_dcc._laws import continuous as _continuous
 from ssm_dcc._laws import discrete as _discrete
+from ssm_dcc._laws import edits as _edits
+from ssm_dcc._laws import euler_edits as _euler_edits
 from ssm_dcc._laws import foreign as _foreign
 from ssm_dcc._laws import noise as _noise
 from ssm_dcc._laws import recognise as _recognise
@@ -28,6 +30,17 @@ __all__ = [
     "Weibull",
     "WrappedCauchy",
     "ZeroInflated",
+    "contaminated",
+    "correlated",
+    "heavy_tailed",
+    "joined",
+    "noisy",
+    "overdispersed",
+    "paired",
+    "rescaled",
+    "shifted",
+    "standardised",
+    "zero_inflated",
 ]
 
 
@@ -337,6 +350,288 @@ class EulerSteps(_dists.ProbDist):
         for _ in range(self.n_steps):
             x = self.step(x, self.dt, draw)
         return x
+
+
+class _Edited(_FromLaw):
+    """What an edit returns."""
+
+    def __init__(self, law: _base.Law, dim: int) -> None:
+        self._edited = law
+        self.dim = dim
+        self.dtype = "int64" if law.is_count(0) and dim == 1 else "float64"
+
+    def _law(self) -> _base.Law:
+        return self._edited
+
+    def _shape(self) -> tuple[int, ...]:
+        raise _ModelError("An edited law needs `size` in `rvs`, as `particles` passes it.")
+
+    def _columns(self, x: Any) -> list[Any]:
+        values = _base.as_array(x).astype(float)
+        return [values] if self.dim == 1 else _vectors.by_route(values)
+
+
+def _edit(law: Any, edit: _edits.Edit, component: int | None) -> Any:
+    """An edit of `EulerSteps` is made to the draws of its step."""
+    given = _recognise.law_of(law)
+    apply = _euler_edits.of_draws if isinstance(given, _composites.Substeps) else _edits.edited
+    return _Edited(apply(given, edit, component), _recognise.width_of(law))
+
+
+def shifted(law: Any, by: Any, component: int | None = None, *, category: Any = None) -> Any:
+    """The law with `by` added to its mean, on the family's usual link scale.
+
+    That is the location of a normal law, the log of a rate or of a positive mean, and the log odds
+    of a probability. `EulerSteps` gets a drift that adds up to `by`.
+
+    Parameters
+    ----------
+    law
+        A distribution of `particles` or of this module.
+    by
+        One number, or one for each particle.
+    component
+        The one to edit, counted from 0. By default all are edited.
+    category
+        For a finite chain: the state whose log odds rise by `by`. With `xp`, it is that of staying.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import shifted
+    >>> from particles.distributions import Normal
+    >>> float(shifted(Normal(loc=1.0), 2.0).cdf(3.0))
+    0.5
+    """
+    given, by = _recognise.law_of(law), _base.as_array(by)
+    if category is not None:
+        return _Edited(_edits.shift_category(given, by, category), 1)
+    if isinstance(given, _composites.Substeps):
+        return _Edited(_euler_edits.with_drift(given, by, component), _recognise.width_of(law))
+    return _edit(law, lambda part: _edits.shift(part, by), component)
+
+
+def rescaled(law: Any, factor: Any, component: int | None = None) -> Any:
+    """The law with its spread multiplied by `factor`. A negative binomial keeps its Poisson part.
+
+    Parameters
+    ----------
+    law, component
+        As for `shifted`.
+    factor
+        One positive number, or one for each particle.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import rescaled
+    >>> from particles.distributions import Normal
+    >>> round(float(rescaled(Normal(), 10.0).cdf(19.6)), 3)
+    0.975
+    """
+    return _edit(law, lambda part: _edits.rescale(part, _base.as_array(factor)), component)
+
+
+def heavy_tailed(law: Any, df: Any, component: int | None = None) -> Any:
+    """Student's law in the place of a normal one, with the same location and scale.
+
+    Parameters
+    ----------
+    law, component
+        As for `shifted`.
+    df
+        The degrees of freedom.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import heavy_tailed
+    >>> from particles.distributions import Normal
+    >>> round(float(heavy_tailed(Normal(), df=1.0).cdf(1.0)), 3)
+    0.75
+    """
+    return _edit(law, lambda part: _edits.give_tails(part, df), component)
+
+
+def contaminated(law: Any, share: Any, component: int | None = None) -> Any:
+    """The law with outliers. Those have five times its spread, or for counts a dispersion of 1.
+
+    Parameters
+    ----------
+    law, component
+        As for `shifted`.
+    share
+        The probability of an outlier.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import contaminated
+    >>> from particles.distributions import Poisson
+    >>> round(float(contaminated(Poisson(99.0), share=0.1).cdf(0)), 3)
+    0.001
+    """
+    return _edit(law, lambda part: _edits.contaminate(part, _base.as_array(share)), component)
+
+
+def overdispersed(law: Any, dispersion: Any, component: int | None = None) -> Any:
+    """A law of counts with the same mean and more variance.
+
+    A Poisson law becomes `NegBinomial`, and a binomial law `BetaBinomial` with a + b = 1 /
+    `dispersion`.
+
+    Parameters
+    ----------
+    law, component
+        As for `shifted`.
+    dispersion
+        Zero changes nothing.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import overdispersed
+    >>> from particles.distributions import Poisson
+    >>> round(float(overdispersed(Poisson(1.0), 1.0).cdf(0)), 3)
+    0.5
+    """
+    return _edit(law, lambda part: _edits.overdisperse(part, dispersion), component)
+
+
+def zero_inflated(law: Any, share: Any, component: int | None = None) -> Any:
+    """`ZeroInflated`, for any component of a law.
+
+    Parameters
+    ----------
+    law, component
+        As for `shifted`.
+    share
+        The probability of an extra zero.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import zero_inflated
+    >>> from particles.distributions import Poisson
+    >>> round(float(zero_inflated(Poisson(99.0), share=0.1).cdf(0)), 3)
+    0.1
+    """
+    return _edit(law, lambda part: _composites.ZeroInflated(part, share), component)
+
+
+def noisy(law: Any, scale: Any, component: int | None = None, *, relative: bool = False) -> Any:
+    """`Dirac` or `EulerSteps`, with normal noise added.
+
+    Parameters
+    ----------
+    law, component
+        As for `shifted`.
+    scale
+        The standard deviation of the noise, from one row to the next.
+    relative
+        Whether the noise is added to the logarithm, which keeps a positive state positive.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import noisy
+    >>> from particles.distributions import Dirac
+    >>> round(float(noisy(Dirac(0.0), 1.0).cdf(1.96)), 3)
+    0.975
+    """
+    given = _recognise.law_of(law)
+    if isinstance(given, _composites.Substeps):
+        noisier = _euler_edits.with_noise(given, scale, component, relative)
+        return _Edited(noisier, _recognise.width_of(law))
+    return _edit(law, lambda part: _edits.add_noise(part, scale, relative), component)
+
+
+def correlated(law: Any, correlation: Any, pair: tuple[int, int] | None = None) -> Any:
+    """Normal components, with `correlation` added to that of their noise.
+
+    Parameters
+    ----------
+    law
+        `MvNormal`, or an `IndepProd` of normal laws.
+    correlation
+        One number.
+    pair
+        The two components, counted from 0. By default every pair gets it.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import correlated
+    >>> from particles.distributions import IndepProd, Normal
+    >>> correlated(IndepProd(Normal(), Normal()), 0.9).rvs(size=5).shape
+    (5, 2)
+    """
+    edited = _edits.correlate(_recognise.law_of(law), correlation, pair)
+    return _Edited(edited, _recognise.width_of(law))
+
+
+def joined(law: Any, *others: Any) -> Any:
+    """The state with further, independent components after its own.
+
+    Parameters
+    ----------
+    law
+        The law of the state, which may have several components or be `EulerSteps`.
+    *others
+        A law for each new component. `Dirac` carries a value along.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import joined
+    >>> from particles.distributions import Dirac, IndepProd, Normal
+    >>> joined(IndepProd(Normal(), Normal()), Dirac(0.0)).rvs(size=5).shape
+    (5, 3)
+    """
+    laws = [_recognise.law_of(each) for each in (law, *others)]
+    widths = [_recognise.width_of(each) for each in (law, *others)]
+    if isinstance(laws[0], _composites.Substeps):
+        added = _composites.Product(laws[1:], widths[1:])
+        return _Edited(_euler_edits.joined(laws[0], added), sum(widths))
+    return _Edited(_composites.Product(laws, widths), sum(widths))
+
+
+def paired(law: Any, memory: Any, size: int) -> Any:
+    """A finite chain that remembers a number from 0 to below `size`, such as its stage.
+
+    The new state is `size * state + memory`. So `x // size` is the state, and `x % size` the rest.
+
+    Parameters
+    ----------
+    law
+        The law of the next state.
+    memory
+        What to remember if the next state is 0, 1, 2 and so on: a list, or an array (particle,
+        state).
+    size
+        How many values the memory takes.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import paired
+    >>> from particles.distributions import Categorical
+    >>> paired(Categorical(p=[0.0, 1.0]), [0, 2], size=3).rvs(size=2).tolist()
+    [5, 5]
+    """
+    return _Edited(_edits.pair_with(_recognise.law_of(law), memory, size), 1)
+
+
+def standardised(law: Any, value: Any, component: int = 0) -> Any:
+    """How many standard deviations `value` lies above the law's mean. It is zero for NaN.
+
+    Parameters
+    ----------
+    law
+        As for `shifted`.
+    value
+        A value of one component.
+    component
+        That component, counted from 0.
+
+    Examples
+    --------
+    >>> from ssm_dcc.distributions import standardised
+    >>> from particles.distributions import Poisson
+    >>> float(standardised(Poisson(4.0), 10))
+    3.0
+    """
+    return _edits.standardise(_recognise.law_of(law), value, component)
 
 
 _recognise.register(_FromLaw, lambda dist: dist._law())

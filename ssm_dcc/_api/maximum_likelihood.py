@@ -5,19 +5,13 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from ssm_dcc._engines.guided.choice import BOOTSTRAP_PARTICLES, Engines
 from ssm_dcc._output.maximum import Maximum
-from ssm_dcc._pipeline.fit_summary import noise_notes, of_maximum, precise_estimate
-from ssm_dcc._pipeline.fitting import Execution, Fitter
+from ssm_dcc._pipeline.maximum import find_maximum
 from ssm_dcc._pipeline.request import Request
 from ssm_dcc._priors.prior import Prior
-from ssm_dcc._results.maximum import FittedRows, information_criteria
 from ssm_dcc._runtime.tracebacks import with_short_traceback
-from ssm_dcc._setup.components import as_given
 from ssm_dcc._setup.parameters import read_parameters
-from ssm_dcc._setup.problem import Problem, build_problem, read_observations
+from ssm_dcc._setup.problem import build_problem, read_observations
 
 
 @with_short_traceback
@@ -104,40 +98,5 @@ def maximum_likelihood(
     observations = read_observations(data, by, covariates, time)
     parameters = read_parameters(Prior(prior), "mle", 0, start)
     problem = build_problem(model, fixed, parameters, observations, condition_on)
-    return request.run(problem, "maximum", partial(_find_maximum, problem))
-
-
-def _find_maximum(problem: Problem, execution: Execution, engines: Engines) -> Maximum:
-    engines.expect(fit=True, checks=False, n_jobs=execution.n_jobs)
-    fit = Fitter(engines, problem, execution).fit(1)
-    assert fit.top is not None and fit.target is not None
-    summary, error_notes = of_maximum(fit)
-    notes = fit.all_notes(problem) + error_notes
-    observations, spec = problem.observations, problem.spec
-    data = observations.values
-    if fit.choice.likelihood.is_exact:
-        z = fit.choice.likelihood.z_by_draw(fit.draws, data, 0, np.zeros(1, np.int64))[0]
-        error = 0.0
-    else:
-        n_particles = execution.n_particles or BOOTSTRAP_PARTICLES
-        estimate = precise_estimate(
-            fit.choice, fit.draws, data, execution.seed, n_particles, is_conditional=True
-        )
-        z, error = estimate.z, estimate.standard_error
-        notes += noise_notes(estimate)
-    log_likelihood = float(z[spec.is_free].sum())
-    given = as_given(data, observations.kinds)
-    rows = FittedRows(given, spec.panel, spec.condition_on, z, observations.measures)
-    return Maximum(
-        log_likelihood=log_likelihood,
-        log_likelihood_standard_error=error,
-        **information_criteria(log_likelihood, summary.n_parameters, rows.counted.sum()),
-        engine=fit.choice.engine.name,
-        notes=list(dict.fromkeys(notes)),
-        _fit=summary,
-        _rows=rows,
-        _draws=fit.draws,
-        _fit_notes=fit.notes,
-        _prior=problem.parameters.prior,
-        _top=fit.top,
-    )
+    found, _ = request.run(problem, "maximum", partial(find_maximum, problem))
+    return Maximum(**vars(found))

@@ -5,13 +5,14 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
+from ssm_dcc._inputs.data import Observations
 from ssm_dcc._inputs.options import whole_number
 from ssm_dcc._output.public import Result, as_result
 from ssm_dcc._pipeline.costs import MANY_THETAS, check_run_memory
 from ssm_dcc._pipeline.request import Request
 from ssm_dcc._pipeline.stages import Plan, run
 from ssm_dcc._runtime.tracebacks import with_short_traceback
-from ssm_dcc._setup.parameters import read_parameters
+from ssm_dcc._setup.parameters import Parameters, read_parameters
 from ssm_dcc._setup.problem import build_problem, read_observations
 from ssm_dcc._validation.checks.registry import read_probes
 from ssm_dcc._validation.definition import Sizes
@@ -21,8 +22,8 @@ class _Default(int):
     """Tells a size that was left alone, and that "auto" may choose, from one that was set."""
 
 
-_DATA_SETS = _Default(200)
-_PARTICLES = _Default(1000)
+DATA_SETS = _Default(200)
+PARTICLES = _Default(1000)
 
 
 @with_short_traceback
@@ -39,9 +40,9 @@ def validate(
     time: str | None = None,
     probes: Mapping[str, Callable[[Any], float]] | None = None,
     n_draws: int | Literal["auto"] = 200,
-    n_reference: int = _DATA_SETS,
-    n_test: int = _DATA_SETS,
-    n_particles: int = _PARTICLES,
+    n_reference: int = DATA_SETS,
+    n_test: int = DATA_SETS,
+    n_particles: int = PARTICLES,
     condition_on: int = 0,
     calibrate: int = 0,
     engine: str = "auto",
@@ -134,24 +135,49 @@ def validate(
     request = Request(
         engine=engine, rng=rng, n_jobs=n_jobs, progress=progress, checkpoint=checkpoint
     )
+    plan, settings = read_plan(
+        model,
+        read_observations(data, by, covariates, time),
+        partial(read_parameters, prior, draws, start=start),
+        fixed=fixed,
+        probes=probes,
+        n_draws=n_draws,
+        sizes={"n_reference": n_reference, "n_test": n_test, "n_particles": n_particles},
+        condition_on=condition_on,
+        calibrate=calibrate,
+        n_jobs=n_jobs,
+    )
+    return as_result(request.run(plan.problem, settings, partial(run, plan)))
+
+
+def read_plan(
+    model: Any,
+    observations: Observations,
+    parameters_for: Callable[[int], Parameters],
+    *,
+    fixed: Any,
+    probes: Any,
+    n_draws: int | str,
+    sizes: dict[str, int],
+    condition_on: int,
+    calibrate: int,
+    n_jobs: int,
+) -> tuple[Plan, Any]:
+    """The plan, and the settings that a checkpoint belongs to."""
     if isinstance(n_draws, str) and n_draws != "auto":
         raise TypeError(f'`n_draws` must be a whole number or "auto", not {n_draws!r}.')
     is_automatic = isinstance(n_draws, str)
-    sizes = Sizes(
+    checked = Sizes(
         MANY_THETAS["n_draws"] if is_automatic else whole_number("n_draws", n_draws, 1),
-        whole_number("n_reference", n_reference, 2),
-        whole_number("n_test", n_test, 1),
-        whole_number("n_particles", n_particles, 2),
+        whole_number("n_reference", sizes["n_reference"], 2),
+        whole_number("n_test", sizes["n_test"], 1),
+        whole_number("n_particles", sizes["n_particles"], 2),
         whole_number("condition_on", condition_on, 0),
     )
-    others = {"n_reference": n_reference, "n_test": n_test, "n_particles": n_particles}
-    given = {name: int(size) for name, size in others.items() if not isinstance(size, _Default)}
+    given = {name: int(size) for name, size in sizes.items() if not isinstance(size, _Default)}
     calibrate = whole_number("calibrate", calibrate, 0)
-    observations = read_observations(data, by, covariates, time)
-    check_run_memory(sizes, observations.panel, observations.values.shape[1], n_jobs)
-    parameters = read_parameters(prior, draws, calibrate, start)
-    problem = build_problem(model, fixed, parameters, observations, condition_on)
+    check_run_memory(checked, observations.panel, observations.values.shape[1], n_jobs)
+    problem = build_problem(model, fixed, parameters_for(calibrate), observations, condition_on)
     functions = read_probes(probes, problem.observations.values, problem.spec.panel)
-    plan = Plan(problem, sizes, calibrate, functions, given if is_automatic else None)
-    settings = sizes.as_settings(), plan.given_sizes, calibrate, [*functions.items()]
-    return as_result(request.run(problem, settings, partial(run, plan)))
+    plan = Plan(problem, checked, calibrate, functions, given if is_automatic else None)
+    return plan, (checked.as_settings(), plan.given_sizes, calibrate, [*functions.items()])

@@ -78,9 +78,12 @@ def _outbreak_notes(display: Display, condition_on: int) -> list[str]:
 
 
 def start_notes(
-    test: MonteCarloTest, display: Display, draws: Draws, is_rejected: bool
+    test: MonteCarloTest, display: Display, draws: Draws, is_rejected: bool, has_repair: bool
 ) -> list[str]:
-    """If a model with a vague start is rejected, a short run tells whether that is the cause."""
+    """If a model with a vague start is rejected, a short run tells whether that is the cause.
+
+    It is not the only cause if the model `has_repair`: one of PX or of PY that would pay.
+    """
     sizes = test.sizes
     if not is_state_space(test.engine.spec.example):
         return []
@@ -101,4 +104,4 @@ def start_notes(
     if p_value <= LEVEL:
         return [f"{note} A short run with that rejects too (p = {probability(p_value)})."]
     note += f" A short run with that gives p = {probability(p_value)}."
-    return [Note(NoteKind.START_EXPLAINS, note)]
+    return [note if has_repair else Note(NoteKind.START_EXPLAINS, note)]

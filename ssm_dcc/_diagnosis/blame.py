@@ -1,99 +1,74 @@
-"""Compares the best repair of PX with the best of PY, and blames a law only on a clear lead."""
+"""Ranks the candidates, and blames a law only if its best repair has a clear lead."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ssm_dcc._diagnosis.faults import Candidate, all_candidates
+from ssm_dcc._diagnosis.candidate import Candidate
+from ssm_dcc._diagnosis.faults import FAULTS
 from ssm_dcc._diagnosis.sample import Sample
-from ssm_dcc._diagnosis.smoothed_noise import NoDiagnosisError, set_up, smooth_noise
-from ssm_dcc._engines.interface import Engine
-from ssm_dcc._errors import ModelError, UnsupportedError
-from ssm_dcc._inputs.draws import Draws
-from ssm_dcc._results.diagnosis import Diagnosis, Repair
-from ssm_dcc._validation.definition import MonteCarloTest
+from ssm_dcc._diagnosis.source import write
+from ssm_dcc._results.diagnosis import Diagnosis
 
 LEAD = 2.0
 LEAD_SHARE = 0.05
-"""A law must lead by `LEAD` log units, and by this share of its gain, which is only estimated."""
-CHANCE_LEVEL = 0.75
-"""A repair must gain more than the best one does for this share of the simulated data sets."""
-LEAST_ESS = 10
+"""A law must lead by `LEAD` log units, and by this share of its gain if either is an estimate."""
+TIE = 0.5
+"""Repairs that gain alike to within this much are the same model, as a season in either law."""
+USUAL_LAW = {"break": "PX", "season": "PY", "trend": "PY", "series": "PY", "mean": "PY"}
+LEAST_SHARE = 0.4
+"""A score test may see only a part of the gain, so this share of the price earns a refit."""
 MOST_REPAIRS = 10
 
 
-def diagnose(
-    test: MonteCarloTest, draws: Draws, names: tuple[str, ...], seed: int, n_jobs: int
-) -> tuple[Diagnosis, Engine]:
-    """For a rejected model. Also returns the engine whose paths are the most accurate."""
-    if test.has_informative_design:
-        obstacle = "the design depends on what was observed, so simulations cannot stand for it"
-        return Diagnosis(obstacle=obstacle), test.engine
-    try:
-        with np.errstate(all="ignore"):
-            smoother, datasets = set_up(test, draws, seed)
-            # One filter of the observed data tells whether those of the others would be wasted.
-            if (least_ess := smoother.least_ess(test.observed)) < LEAST_ESS:
-                obstacle = (
-                    "the particles cannot follow the data: their effective number falls to "
-                    f"{least_ess:.0f}, so the hidden paths are not accurate enough"
-                )
-                return Diagnosis(obstacle=obstacle), smoother.engine
-            sample = smooth_noise(test, smoother, datasets, names, n_jobs)
-    except NoDiagnosisError as error:
-        return Diagnosis(obstacle=str(error)), test.engine
-    except (ModelError, UnsupportedError) as error:  # New simulations may meet a rare NaN.
-        return Diagnosis(obstacle=f"the smoother failed. {str(error).rstrip('.')}"), test.engine
-    shown = [law for law in sample.laws if sample.is_examined(law)]
-    return replace(
-        weigh(sample),
+def ranked(sample: Sample) -> list[Candidate]:
+    """The most promising first. One fault shows in its several forms, so those take turns."""
+    with np.errstate(all="ignore"):
+        found = [
+            c for f in FAULTS.values() for law in sample.laws for c in f.candidates(law, sample)
+        ]
+    n = sample.n_counted
+    found = [c for c in found if c.repair.gain > LEAST_SHARE * c.price(n)]
+    found.sort(key=lambda c: c.price(n) - c.repair.gain)
+    seen = Counter[tuple[str, str]]()
+    promise = []
+    for candidate in found:
+        seen[kind := (candidate.repair.law, candidate.repair.fault)] += 1
+        promise.append(candidate.repair.gain / seen[kind] - candidate.price(n))
+    return [found[k] for k in np.argsort(-np.array(promise), kind="stable")]
+
+
+def profit(candidate: Candidate, n_rows: int) -> float:
+    """The gain beyond the price. A tie goes to the law in which such a term is usually put."""
+    is_usual = USUAL_LAW.get(candidate.repair.fault, candidate.repair.law) == candidate.repair.law
+    return candidate.repair.gain - candidate.price(n_rows) - TIE * (not is_usual)
+
+
+def weigh(candidates: Sequence[Candidate], sample: Sample) -> Diagnosis:
+    n = sample.n_counted
+    shown = [law for law in sample.laws if law.name != "PX0"]
+    diagnosis = Diagnosis(
         noise={law.name: np.where(law.shares[0] > 0, law.residuals[0], np.nan) for law in shown},
         noise_names={law.name: law.components for law in shown},
-    ), smoother.engine
-
-
-def weigh(sample: Sample) -> Diagnosis:
-    candidates = _with_noise_for_py(_with_noise_for_px(all_candidates(sample), sample))
-    if not candidates:
-        return Diagnosis(obstacle="the data show none of the noise of either law")
-    by_chance = np.quantile(np.max([c.gains[1:] for c in candidates], axis=0), CHANCE_LEVEL)
-    repairs = sorted(
-        (replace(c.repair, gain=float(c.gains[0])) for c in candidates), key=lambda r: -r.gain
     )
-    best = repairs[0]
-    least = max(by_chance, LEAD)
-    if best.gain <= least:
-        return Diagnosis(obstacle="no single change to PX or to PY would gain more than by chance")
-    listed = [repair for repair in repairs if repair.gain > least][:MOST_REPAIRS]
-    rival = next((repair for repair in repairs if repair.law != best.law), None)
-    if rival is None or best.gain - rival.gain > LEAD + LEAD_SHARE * best.gain:
-        return Diagnosis(best.law, tuple(listed))
-    return Diagnosis(None, tuple(listed if rival in listed else [*listed, rival]))
-
-
-def _with_noise_for_px(candidates: list[Candidate], sample: Sample) -> list[Candidate]:
-    """A state with no noise leaves errors that persist, and these look like memory in PY.
-
-    Noise in PX would explain them as well, though its score test sees only a first, small step.
-    """
-    if sample.has_noise("PX") or sample.is_finite_state:
-        return candidates
-    noiseless = [c for c in candidates if (c.repair.law, c.repair.fault) == ("PX", "no noise")]
-    persistent = [c for c in candidates if c.repair.fault in ("memory", "trend", "mean")]
-    if not noiseless + persistent:
-        return candidates
-    noise = Candidate(
-        Repair("PX", "no noise", "", 0.0), np.max([c.gains for c in noiseless + persistent], axis=0)
+    by_profit = sorted(candidates, key=lambda candidate: -profit(candidate, n))
+    if not by_profit or profit(best := by_profit[0], n) <= 0:
+        return replace(diagnosis, obstacle="no single change to a law would pay for its parameters")
+    rival = next((c for c in by_profit if c.repair.law != best.repair.law), None)
+    blame: str | None = best.repair.law
+    if rival:
+        are_refitted = best.repair.is_refitted and rival.repair.is_refitted
+        lead = LEAD + LEAD_SHARE * best.repair.gain * (not are_refitted)
+        blame = blame if profit(best, n) - profit(rival, n) > lead else None
+    listed = [c for c in by_profit if profit(c, n) > 0 or (c is rival and not blame)]
+    # A repair that gains more than the best one does so only by having more parameters.
+    others = [c.repair for c in listed[1:] if c.repair.gain <= best.repair.gain or c is rival]
+    others.sort(key=lambda repair: -repair.gain)
+    repairs = (best.repair, *others[: MOST_REPAIRS - 1])
+    if rival and not blame and rival.repair not in repairs:
+        repairs = (*repairs[:-1], rival.repair)
+    return replace(
+        diagnosis, blame=blame, repairs=repairs, source=write(sample.parent, [best], None)
     )
-    return [noise, *(c for c in candidates if not any(c is other for other in noiseless))]
-
-
-def _with_noise_for_py(candidates: list[Candidate]) -> list[Candidate]:
-    """Noise that PY lacks makes the noise of PX alternate, so it gains what that memory would."""
-    by_kind = {candidate.kind: candidate for candidate in candidates}
-    more_noise = by_kind.get(("PY", "dispersion", "too little"))
-    memory = by_kind.get(("PX", "memory", "earlier noise"))
-    if more_noise is None or memory is None or memory.repair.sign >= 0:
-        return candidates
-    raised = replace(more_noise, gains=np.maximum(more_noise.gains, memory.gains))
-    return [raised, *(candidate for candidate in candidates if candidate is not more_noise)]

@@ -1,15 +1,22 @@
 """What the score tests work on. In each array the observed data set comes first."""
 
-from dataclasses import dataclass, replace
+import re
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, count
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import linalg
 
+from ssm_dcc._diagnosis.candidate import Candidate
+from ssm_dcc._diagnosis.change import identifier
 from ssm_dcc._engines.interface import LawScores
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.covariates import Basis
 from ssm_dcc._validation.residuals import TINY, inner
+
+if TYPE_CHECKING:  # It needs `particles`, and the words of a saved result do not.
+    from ssm_dcc._diagnosis.parent import Laws, Parent
 
 LEAST_INFORMATION = 1e-10
 """A row with under this share of a component's largest information has only rounding error."""
@@ -19,16 +26,16 @@ CLIP = 3.0
 """In root mean squares. Clipping keeps a few outliers from passing for another fault."""
 SAME_DIRECTION = 0.75
 """The least correlation of a component's noise with the score of its own linear predictor."""
-MOST_PREDICTORS = 4
-"""So many of the first components of the state, and of the observations, serve as predictors."""
 
 
 @dataclass(frozen=True)
 class LawNoise:
-    """The smoothed noise of PX or of PY. The arrays are (data set, component, row)."""
+    """The smoothed noise of PX0, of PX or of PY. The arrays are (data set, component, row)."""
 
     name: str
     components: list[str]
+    indices: list[int]
+    """The components' positions in the law."""
     residuals: Array
     """The auxiliary residuals, which have unit variance under the model."""
     shares: Array
@@ -76,7 +83,8 @@ def laws_from(
     """One `LawNoise` for the components that have noise, and one for those that have none."""
 
     def arranged(values: Array) -> Array:
-        return np.ascontiguousarray(np.where(counted, values[is_sound], 0.0).swapaxes(1, 2))
+        own = values[is_sound, :, : len(components)]  # An earlier repair may have added more.
+        return np.ascontiguousarray(np.where(counted, own, 0.0).swapaxes(1, 2))
 
     scores = arranged(found.scores)
     variances = np.nan_to_num(arranged(found.noise_variance))
@@ -111,7 +119,7 @@ def laws_from(
         if len(chosen):
             names = [components[j] if len(components) > 1 else "" for j in chosen]
             arrays = residuals[:, chosen], shares[:, chosen], shifts[:, chosen]
-            laws.append(LawNoise(name, names, *arrays, is_noisy, is_normal))
+            laws.append(LawNoise(name, names, chosen.tolist(), *arrays, is_noisy, is_normal))
     return laws
 
 
@@ -138,61 +146,117 @@ class Sample:
     observations: Array
     """(data set, component, row)."""
     scores: Array
-    """(data set, direction): the parameters' score, orthonormal over the simulated data sets."""
+    """(data set, direction): the scores of the fitted parameters."""
     t: Array
+    times: Array
+    """(row,): as the user knows them."""
+    covariates: dict[str, Array]
     bases: list[Basis]
+    n_counted: int
+    """The number of observed rows that the BIC counts."""
     is_finite_state: bool
+    parent: "Parent"
+    """The user's model."""
+    kept: tuple[Candidate, ...]
+    """The repairs that have been made to it."""
+    laws_at_hand: "Laws"
+    """Its laws, with those repairs."""
 
-    def has_noise(self, name: str) -> bool:
-        return any(law.name == name and law.has_noise for law in self.laws)
+    @cached_property
+    def is_panel(self) -> bool:
+        return bool((self.t[1:] == 0).any())
 
-    def without(self, columns: Array) -> "Sample":
-        """The sample with the `columns` (row, direction) projected out of each law's noise."""
-        laws = []
-        for law in self.laws:
-            is_known = law.shares > 0
-            basis = linalg.orth(columns * is_known[0].any(axis=0)[:, None], rcond=1e-8)
-            residuals, shifts = (
-                (v - v @ basis @ basis.T) * is_known for v in (law.residuals, law.shifts)
-            )
-            laws.append(replace(law, residuals=residuals, shifts=shifts))
-        return replace(self, laws=laws)
+    @property
+    def may_add_states(self) -> bool:
+        return self.parent.width > 0 and not any(kept.change.memory for kept in self.kept)
+
+    @property
+    def may_add_memory(self) -> bool:
+        return self.may_add_states and self.is_finite_state and self.parent.n_labels > 1
 
     def lagged(self, values: Array, lag: int) -> Array:
         """The values `lag` rows earlier in the same series, or zero. The last axis counts rows."""
         return np.roll(values, lag, axis=-1) * (self.t >= lag)
 
-    @cached_property
-    def state_predictors(self) -> Array:
-        """(data set, predictor, row)."""
-        is_redundant = self.is_finite_state and self.states.shape[1] == 2
-        return _standardised(self.states[:, : 1 if is_redundant else MOST_PREDICTORS])
+    def sums_by_time(self, values: Array) -> Array:
+        """Over the series, where the last axis counts the rows."""
+        order = np.argsort(self.t, kind="stable")
+        starts = np.flatnonzero(np.diff(self.t[order], prepend=-1))
+        return np.add.reduceat(values[..., order], starts, axis=-1)
+
+    def sums_from(self, values: Array) -> Array:
+        """From each row to the end of its series, for `values` (data set, row)."""
+        later = np.pad(values[:, ::-1].cumsum(axis=1)[:, ::-1], [(0, 0), (0, 1)])
+        ends = np.append(np.flatnonzero(self.t == 0)[1:], len(self.t))
+        return later[:, :-1] - later[:, ends[np.cumsum(self.t == 0) - 1]]
 
     @cached_property
-    def observation_predictors(self) -> Array:
-        """(data set, predictor, row)."""
-        return _standardised(self.observations[:, :MOST_PREDICTORS])
+    def decoded(self) -> Array:
+        """(data set, row): a finite chain's most probable state."""
+        return self.states.argmax(axis=1)
 
     @cached_property
-    def scale(self) -> Array:
-        """(data set,): the variance of the noise over the model's, on average over both laws."""
-        ratios = [
-            law.mean_square.mean(axis=1) / law.mean_square[1:].mean()
-            for law in self.laws
-            if law.is_normal and law.has_noise
-        ]
-        return np.exp(np.log(np.maximum(ratios, TINY)).mean(axis=0)) if ratios else np.ones(1)
+    def switches(self) -> Array:
+        """(data set, row): about the probability that a finite chain has just switched."""
+        return (1 - (self.states * self.lagged(self.states, 1)).sum(axis=1)) * (self.t > 0)
 
-    def is_examined(self, law: LawNoise) -> bool:
-        """Beside noisy components, those with no noise are mostly copies of earlier values."""
-        return law.has_noise or not self.has_noise(law.name)
+    def width(self, law: str) -> int:
+        """How many components the user's law has."""
+        if law == "PY":
+            return self.observations.shape[1]
+        return self.parent.n_labels or self.parent.width or self.states.shape[1]
 
+    def takes(self, law: LawNoise, edit: str, j: int, **options: bool) -> bool:
+        """Whether this function of `distributions` applies to the law's component `j`."""
+        if law.name != "PY" and self.parent.n_labels:
+            return edit == "shifted"
+        is_whole = self.laws_at_hand.has_steps(law.name) and edit not in ("shifted", "noisy")
+        return self.laws_at_hand.take(
+            law.name, edit, None if is_whole else law.indices[j], **options
+        )
 
-def _standardised(values: Array) -> Array:
-    """Centred, clipped, and zero at the gaps. Only a data set that is wider than most is shrunk."""
-    is_known = np.isfinite(values)
-    n = np.maximum(is_known.sum(axis=2, keepdims=True), 1)
-    values = np.clip(np.where(is_known, values, 0.0), -1e100, 1e100)
-    centred = (values - values.sum(axis=2, keepdims=True) / n) * is_known
-    sds = np.sqrt(inner(centred, centred)[..., None] / n + TINY)
-    return np.clip(centred / np.maximum(sds, np.median(sds[1:], axis=0)), -CLIP, CLIP)
+    def has_log_link(self, law: str, index: int) -> bool:
+        is_chain = law != "PY" and self.parent.n_labels > 0
+        return is_chain or self.laws_at_hand.has_log_link(law, index)
+
+    def values_of(self, law: LawNoise, j: int) -> Array:
+        """(row,): the observed data's, or its smoothed states."""
+        return (self.observations if law.name == "PY" else self.states)[0, law.indices[j]]
+
+    def range_of(self, law: LawNoise, j: int) -> float:
+        """That of the component's values, or zero if a shift is not in their units."""
+        if self.has_log_link(law.name, law.indices[j]):
+            return 0.0
+        values = self.values_of(law, j)
+        values = values[np.isfinite(values)]
+        return float(np.ptp(values) or np.abs(values).max(initial=0.0))
+
+    def fresh(self, name: str) -> str:
+        """The name, with a number if the model has it already."""
+        taken = self.parent.attributes.union(*(kept.change.names for kept in self.kept))
+        return next(
+            k for k in chain([name], map(f"{name}_{{}}".format, count(2))) if k not in taken
+        )
+
+    @property
+    def past(self) -> str:
+        """The attribute that holds the earlier observations."""
+        return self.fresh("y" if "y" not in self.parent.attributes else "observed")
+
+    def suffix(self, law: LawNoise, j: int) -> str:
+        """What tells a component's parameters from those of the others."""
+        if self.width(law.name) == 1:
+            return ""
+        index = law.indices[j]
+        names = law.components if law.name == "PY" else self.parent.state_names
+        labels = [identifier(name) for name in names]
+        position = j if law.name == "PY" else index
+        is_telling = position < len(labels) == len(set(labels))
+        return f"_{labels[position].removeprefix('column_') if is_telling else index}"
+
+    def label(self, row: int) -> str:
+        """A row's time, as a part of a name."""
+        time = self.times[row]
+        if time.dtype.kind == "M":
+            return re.sub(r"\D", "_", str(np.datetime_as_string(time, unit="auto")))
+        return str(int(time)) if time >= 0 and time == int(time) else f"t{self.t[row]}"

@@ -1,11 +1,13 @@
-"""Smooths the noise of both laws, in the observed data and in data sets from the model."""
+"""Smooths the noise of the laws, in the observed data and in data sets from the model."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm_dcc._diagnosis.sample import Sample, laws_from
+from ssm_dcc._diagnosis.candidate import Candidate
+from ssm_dcc._diagnosis.parent import Laws, Parent
+from ssm_dcc._diagnosis.sample import LawNoise, Sample, laws_from
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
     AuxiliaryResiduals,
@@ -14,15 +16,16 @@ from ssm_dcc._engines.interface import (
     LawScores,
 )
 from ssm_dcc._engines.selection import smoothing_engines
-from ssm_dcc._errors import UnsupportedError
+from ssm_dcc._errors import ModelError, UnsupportedError
+from ssm_dcc._inputs.data import Observations, time_axis
 from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, evenly_spaced, select
 from ssm_dcc._numerics.matrices import LANES
 from ssm_dcc._runtime.parallel import Pool
-from ssm_dcc._runtime.streams import key_for
+from ssm_dcc._runtime.streams import key_for, stream
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.covariates import covariate_bases
 from ssm_dcc._validation.definition import MonteCarloTest
-from ssm_dcc._validation.score_adjustment import parameter_scores, whitened
+from ssm_dcc._validation.score_adjustment import parameter_scores
 
 NULL_SETS = (50, 200)
 FEWEST_NULL_SETS = 30
@@ -35,6 +38,7 @@ BOUNDARY_SCORE = 2.5
 """In standard deviations of the score."""
 CANDIDATE_DRAWS = 32
 SMOOTHER_PARTICLES = 256
+LEAST_ESS = 10
 AGREEMENT_SETS = 8
 MOST_LOSS = 0.03
 """In each value's log density: how far the Gaussian filter may fall behind a particle filter."""
@@ -123,7 +127,7 @@ def _numbers_per_row(engine: Engine) -> int:
     return engine.spec.n_components + engine.state_width + engine.n_states
 
 
-def set_up(test: MonteCarloTest, draws: Draws, seed: int) -> tuple[Smoother, Array]:
+def _set_up(test: MonteCarloTest, draws: Draws, seed: int) -> tuple[Smoother, Array]:
     """The smoother, and the data sets for it, with the observed one first."""
     sizes = test.sizes
     spec = test.engine.spec
@@ -162,9 +166,45 @@ def _joined(parts: list[LawScores]) -> LawScores:
 
 
 def smooth_noise(
-    test: MonteCarloTest, smoother: Smoother, datasets: Array, names: tuple[str, ...], n_jobs: int
-) -> Sample:
-    """`names` are those of the observations."""
+    test: MonteCarloTest,
+    draws: Draws,
+    observations: Observations,
+    seed: int,
+    n_jobs: int,
+    parent: Parent | None = None,
+    kept: tuple[Candidate, ...] = (),
+) -> tuple[Sample | str, Smoother | None]:
+    """The sample, or why there is none, as the end of a sentence.
+
+    The test's model is the `parent` with the repairs that were `kept`.
+    """
+    if test.has_informative_design:
+        return "the design depends on what was observed, so simulations cannot stand for it", None
+    try:
+        with np.errstate(all="ignore"):
+            smoother, datasets = _set_up(test, draws, seed)
+            # One filter of the observed data tells whether those of the others would be wasted.
+            if (least_ess := smoother.least_ess(test.observed)) < LEAST_ESS:
+                return (
+                    "the particles cannot follow the data: their effective number falls to "
+                    f"{least_ess:.0f}, so the hidden paths are not accurate enough"
+                ), smoother
+            parent = parent or Parent.of(smoother.engine, smoother.theta)
+            found = _smoothed(test, smoother, datasets, n_jobs)
+            return _sample(test, smoother, found, observations, parent, kept), smoother
+    except NoDiagnosisError as error:
+        return str(error), None
+    except (ModelError, UnsupportedError) as error:  # New simulations may meet a rare NaN.
+        return f"the smoother failed. {str(error).rstrip('.')}", None
+
+
+class _Smoothed(NamedTuple):
+    noise: AuxiliaryResiduals
+    scores: Array
+    datasets: Array
+
+
+def _smoothed(test: MonteCarloTest, smoother: Smoother, datasets: Array, n_jobs: int) -> _Smoothed:
     engine = smoother.engine
     size = LANES
     if engine.is_exact:
@@ -172,30 +212,87 @@ def smooth_noise(
     tasks = list(enumerate(np.split(datasets, range(size, len(datasets), size))))
     parts = list(Pool(n_jobs, releases_gil=engine.is_vectorised).map(smoother, tasks))
     found = [part for part, _ in parts]
-    px = _joined([part.px for part in found])
-    py = _joined([part.py for part in found])
-    states = np.concatenate([part.states for part in found])
-    scores = np.concatenate([scores for _, scores in parts])
-    rows = slice(smoother.n_rows)
-    panel = engine.spec.panel
-    t = panel.t[rows]
+    noise = AuxiliaryResiduals(
+        _joined([part.px for part in found]),
+        _joined([part.py for part in found]),
+        np.concatenate([part.states for part in found]),
+        found[0].px_names,
+    )
+    return _Smoothed(noise, np.concatenate([s for _, s in parts]), datasets[:, : smoother.n_rows])
+
+
+def _sample(
+    test: MonteCarloTest,
+    smoother: Smoother,
+    found: _Smoothed,
+    observations: Observations,
+    parent: Parent,
+    kept: tuple[Candidate, ...],
+) -> Sample:
+    engine, rows = smoother.engine, slice(smoother.n_rows)
+    spec, px, py, states = engine.spec, found.noise.px, found.noise.py, found.noise.states
+    t = spec.panel.t[rows]
     present = test.present[rows]
-    moves = ((t >= max(test.sizes.condition_on, 1)) & engine.spec.moved[rows])[:, None]
+    moves = ((t >= max(test.sizes.condition_on, 1)) & spec.moved[rows])[:, None]
 
     is_sound = np.isfinite(np.where(moves, px.scores, 0.0)).all(axis=(1, 2))
     is_sound &= np.isfinite(np.where(present, py.scores, 0.0)).all(axis=(1, 2))
     if not is_sound[0] or is_sound.sum() < FEWEST_NULL_SETS:
         raise NoDiagnosisError("the smoother overflowed")
-    laws = [
-        *laws_from("PX", found[0].px_names, px, is_sound, moves, is_normal=not engine.n_states),
-        *laws_from("PY", names, py, is_sound, present, is_normal=True),
-    ]
+    laws = laws_from("PY", observations.names, py, is_sound, present, is_normal=True)
+    names = found.noise.px_names
+    if parent.n_labels and engine.n_states != parent.n_labels:
+        # The noise of the enlarged chain is not that of the user's, whose states it has split.
+        states = _of_parents_chain(states, engine.n_states, parent.n_labels)
+    else:
+        names = names[: parent.n_labels or parent.width or None]
+        laws = laws_from("PX", names, px, is_sound, moves, not engine.n_states) + laws
+        if not test.sizes.condition_on:
+            starts = ((t == 0) & spec.moved[rows])[:, None]
+            is_held = not test.engine.is_exact
+            initial = _initial_noise(found.noise, parent, is_held, smoother.seed)
+            laws += laws_from("PX0", names, initial, is_sound, starts, not parent.n_labels)
     return Sample(
-        laws=laws,
+        laws=[law for law in laws if _is_examined(law, laws)],
         states=states[is_sound].swapaxes(1, 2),
-        observations=datasets[is_sound, rows].swapaxes(1, 2),
-        scores=whitened(_of_free_parameters(scores[is_sound]), among=slice(1, None)),
+        observations=found.datasets[is_sound].swapaxes(1, 2),
+        scores=_of_free_parameters(found.scores[is_sound]),
         t=t,
-        bases=covariate_bases(panel, test.present.any(axis=1)),
+        times=time_axis(observations, spec.example, spec.build.fixed)[rows],
+        covariates={name: column[rows] for name, column in spec.panel.covariates.items()},
+        bases=covariate_bases(spec.panel, test.present.any(axis=1)),
+        n_counted=int(test.present.any(axis=1).sum()),
         is_finite_state=engine.n_states > 0,
+        parent=parent,
+        kept=kept,
+        laws_at_hand=Laws(spec, smoother.theta),
     )
+
+
+def _of_parents_chain(states: Array, n_states: int, n_labels: int) -> Array:
+    """(data set, row, label): the probabilities, or else the nearest label to the mean."""
+    if states.shape[2] == n_states:
+        return states.reshape(*states.shape[:2], n_labels, -1).sum(axis=3)
+    labels = states[..., :1] // (n_states // n_labels) if n_states else np.rint(states[..., :1])
+    return 1.0 * (labels == np.arange(n_labels))
+
+
+def _initial_noise(
+    found: AuxiliaryResiduals, parent: Parent, is_held: bool, seed: int
+) -> LawScores:
+    """That of a first row. Where simulations share that row, normal draws stand in for theirs."""
+    px = found.px
+    if parent.n_labels:  # The score for a state's log odds is the change in its probability.
+        changes = found.states - found.states[1:].mean(axis=0)
+        px = LawScores(changes, None, np.ones(changes.shape))
+    scores = np.nan_to_num(px.scores)
+    if not is_held:
+        return replace(px, scores=scores)
+    information = np.ones(scores.shape) if px.information is None else px.information
+    scores[1:] = np.sqrt(information[1:]) * stream(seed).normal(size=scores[1:].shape)
+    return LawScores(np.nan_to_num(scores), information, px.noise_variance)
+
+
+def _is_examined(law: LawNoise, laws: list[LawNoise]) -> bool:
+    """Beside noisy components, those with no noise are mostly copies of earlier values."""
+    return law.has_noise or not any(other.name == law.name and other.has_noise for other in laws)

@@ -127,7 +127,7 @@ class AuxiliaryResiduals:
     px: LawScores
     py: LawScores
     states: Array
-    """(data set, row, column): the smoothed state, on any monotone scale."""
+    """(data set, row, column): the smoothed state, or the probabilities of a labelled chain."""
     px_names: tuple[str, ...]
     """The names of the components of `px`."""
     least_ess: float = np.inf

@@ -18,6 +18,8 @@ def original(kind: type) -> type:
 
 
 def law_of(dist: Any) -> Law:
+    if isinstance(dist, Law):
+        return dist
     reader = _READERS.get(original(type(dist)))
     if reader and "logpdf" not in vars(dist) and "rvs" not in vars(dist):
         return reader(dist)
@@ -64,15 +66,17 @@ def family_reader(family: type[Family]) -> Callable[[Any], Law]:
     return lambda dist: family(**{name: getattr(dist, name) for name in family.rules})
 
 
-def _width(dist: Any) -> int:
+def width_of(dist: Any) -> int:
     """`particles` counts each part of a product as one component, whatever it holds."""
     if original(type(dist)) is dists.IndepProd:
-        return sum(map(_width, dist.dists))
+        return sum(map(width_of, dist.dists))
+    if original(type(dist)) is dists.Dirac and np.ndim(dist.loc) == 2:
+        return dist.loc.shape[1]
     return int(getattr(dist, "dim", 1))
 
 
 def _product(dist: Any) -> Law:
-    return composites.Product(list(map(law_of, dist.dists)), list(map(_width, dist.dists)))
+    return composites.Product(list(map(law_of, dist.dists)), list(map(width_of, dist.dists)))
 
 
 _FAMILIES = [

@@ -128,13 +128,15 @@ class Result(ResultData):
     def repairs(self) -> Any:
         """A DataFrame of what to change, with the largest `gain` in log-likelihood first.
 
-        `law` is "PX" or "PY", `fault` is the kind of change, and `subject` names its covariate,
-        times, period or component. It is empty if the model passes.
+        `law` is "PX0", "PX" or "PY", `fault` is the kind of change, and `subject` names its
+        covariate, times, period or component. Unless `is_refitted`, the gain is only an estimate.
+        It is empty if the model passes.
         """
         import pandas as pd
 
         columns = repair_columns(self)
-        return None if columns is None else pd.DataFrame(columns).astype({"gain": float})
+        types = {"gain": float, "is_refitted": bool}
+        return None if columns is None else pd.DataFrame(columns).astype(types)
 
     @property
     def estimates(self) -> Any:

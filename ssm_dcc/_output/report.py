@@ -6,7 +6,7 @@ import io
 import os
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -20,17 +20,22 @@ from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import probability
 from ssm_dcc._runtime.files import writable_path, write_atomically
 
+if TYPE_CHECKING:
+    from ssm_dcc._output.repaired import Repaired
+
 MOST_SERIES = 20
 DPI = 150
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.6rem; } h2 { font-size: 1.2rem; margin-top: 2rem; }
+pre { background: #f5f5f5; padding: .8em; overflow-x: auto; line-height: 1.35; }
 img { max-width: 100%; } figure { margin: 0; } figcaption { color: #555; font-size: .9rem; }
 table { border-collapse: collapse; display: block; overflow-x: auto; overflow-wrap: normal; }
 th, td { padding: .25rem 1.2rem .25rem 0; border-bottom: 1px solid #ddd; }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_NO_MATHS = {"class": "tex2jax_ignore mathjax_ignore"}  # Jupyter would typeset a `$` in a name.
 _CAPTION = (
     "Black is the observed data, and blue is what the model produces. Green is its forecast of "
     "each observation from those before, and of any empty rows at the end. "
@@ -93,11 +98,13 @@ def summary_html(result: ResultData) -> _Markup:
     return _tag(
         "div",
         _tag("p", _tag("b", judged.headline), style=banner),
-        *(_prose("p", text) for text in judged.paragraphs),
+        *(_prose("p", text) for text in judged.paragraphs[:1]),
+        *[_tag("pre", judged.change)] * bool(judged.change),
+        *(_prose("p", text) for text in judged.paragraphs[1:]),
         _table(["Check", "p-value", "", "Its most telling statistic"], *rows),
         _list(judged.findings),
         *notes,
-        **{"class": "tex2jax_ignore mathjax_ignore"},  # Jupyter would typeset a `$` in a name.
+        **_NO_MATHS,
     )
 
 
@@ -122,17 +129,24 @@ def _series_section(result: ResultData) -> Iterable[_Markup]:
     yield _table(["Series", "Observations", "Log-likelihood", "p-value", "Adjusted", ""], *rows)
 
 
+def _page_figure(result: ResultData) -> _Markup:
+    figure = page.plot_page(result, _new_figure)
+    picture = _image(figure, "Observed and simulated series, z over time, T and the residuals")
+    return _tag("figure", picture, _tag("figcaption", _CAPTION))
+
+
 def _sections(result: ResultData) -> Iterable[_Markup]:
     yield summary_html(result)
     if (columns := repair_columns(result)) and columns["law"]:
-        columns["gain"] = [f"{gain:.1f}" for gain in columns["gain"]]
+        pairs = zip(columns["gain"], columns.pop("is_refitted"), strict=True)
+        columns["gain"] = [
+            f"{gain:.1f}" + " (an estimate)" * (not is_sure) for gain, is_sure in pairs
+        ]
         yield _tag("h2", "What to change")
         header = ["Law", "Fault", "Subject", "Gain in log-likelihood"]
         yield _table(header, *zip(*columns.values(), strict=True))
     yield _tag("h2", "The data beside the model's own")
-    figure = page.plot_page(result, _new_figure)
-    picture = _image(figure, "Observed and simulated series, z over time, T and the residuals")
-    yield _tag("figure", picture, _tag("figcaption", _CAPTION))
+    yield _page_figure(result)
     if "series" in result.checks:
         yield from _series_section(result)
     if result.states is not None:
@@ -154,8 +168,49 @@ def _sections(result: ResultData) -> Iterable[_Markup]:
 
 
 def write_report(result: ResultData, path: str | os.PathLike[str]) -> None:
+    _write(path, f"Could {result.settings['model']} have produced the data?", _sections(result))
+
+
+def _trials_table(columns: dict[str, list[Any]]) -> _Markup:
+    columns["gain"] = [f"{gain:.1f}" for gain in columns["gain"]]
+    columns["p_value"] = [probability(p_value) for p_value in columns["p_value"]]
+    header = ["Law", "Fault", "Subject", "Gain in log-likelihood", "p-value of the checks"]
+    return _table(header, *zip(*columns.values(), strict=True))
+
+
+def repair_summary_html(repaired: "Repaired") -> _Markup:
+    headline, steps, ending = repaired._paragraphs()
+    return _tag(
+        "div",
+        _tag("p", _tag("b", headline)),
+        _tag("ol", *(_prose("li", step) for step in steps)),
+        _tag("p", ending),
+        *[_tag("pre", repaired.source)] * bool(steps),
+        _list(repaired.notes),
+        **_NO_MATHS,
+    )
+
+
+def _repair_sections(repaired: "Repaired") -> Iterable[_Markup]:
+    yield repair_summary_html(repaired)
+    if repaired._tried:
+        yield _tag("h2", "All the repairs that were refitted")
+        yield _trials_table(repaired._columns(repaired._tried))
+    if repaired._steps:
+        yield _tag("h1", "Before the repair")
+        yield summary_html(repaired.original)
+        yield _page_figure(repaired.original)
+    yield _tag("h1", "After the repair" if repaired._steps else "The checks")
+    yield from _sections(repaired.result)
+
+
+def write_repair_report(repaired: "Repaired", path: str | os.PathLike[str]) -> None:
+    title = f"What does {repaired.original.settings['model']} lack?"
+    _write(path, title, _repair_sections(repaired))
+
+
+def _write(path: str | os.PathLike[str], title: str, sections: Iterable[_Markup]) -> None:
     target = writable_path(path, "report")
-    title = f"Could {result.settings['model']} have produced the data?"
     head = _tag(
         "head",
         _tag("meta", charset="utf-8"),
@@ -164,5 +219,5 @@ def write_report(result: ResultData, path: str | os.PathLike[str]) -> None:
         _tag("title", title),
         _tag("style", _Markup(_STYLE)),
     )
-    document = _tag("html", head, _tag("body", _tag("h1", title), *_sections(result)), lang="en")
+    document = _tag("html", head, _tag("body", _tag("h1", title), *sections), lang="en")
     write_atomically(target, f"<!doctype html>\n{document}\n".encode(errors="replace"))

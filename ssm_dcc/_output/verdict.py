@@ -31,6 +31,8 @@ class Verdict:
     findings: list[str]
     note: Note | None
     """The one note that the paragraphs already give."""
+    change: str
+    """The Python of the repair that the first paragraph names, if it names one."""
 
 
 def worst_rows(result: ResultData, among: slice = slice(None), most: int = 3) -> Array:
@@ -204,6 +206,7 @@ def judge(result: ResultData) -> Verdict:
         paragraphs.append(_chosen_sizes(result))
     if result._diagnosis and (text := diagnosis_text(result._diagnosis, result._display)):
         paragraphs.insert(0, text)
+    change = result._diagnosis.source.strip() if result._diagnosis else ""
     low = low_checks(result)
     findings = []
     if rejected:
@@ -219,7 +222,7 @@ def judge(result: ResultData) -> Verdict:
         findings.append("Among several checks, one this low is not unusual by chance.")
     flags = dict.fromkeys(low, "fails" if rejected else "low")
     flags |= dict.fromkeys(void_checks(result), "void")
-    return Verdict(headline, paragraphs, _rows(result, flags), findings, start)
+    return Verdict(headline, paragraphs, _rows(result, flags), findings, start, change)
 
 
 def printable(text: str) -> str:
@@ -238,8 +241,11 @@ def as_text(result: ResultData, reword: Callable[[str], str] = str) -> str:
         f"  {printable(name):<11} p = {p_value:<6} {flag:<5} {measure}"
         for name, p_value, flag, measure in verdict.rows
     ]
+    opening = [wrap(text) for text in (verdict.headline, *verdict.paragraphs)]
+    if verdict.change:
+        opening.insert(2, f"\n{textwrap.indent(verdict.change, '    ')}\n")
     blocks = [
-        [wrap(text) for text in (verdict.headline, *verdict.paragraphs)],
+        opening,
         table,
         [wrap(text, "  ") for text in verdict.findings],
         [wrap(f"Note: {note}", "  ") for note in result.notes if note is not verdict.note],

@@ -91,7 +91,8 @@ def conclude(
     notes += run_notes(test, totals, zero_density, display)
     notes += noise_notes(estimate) if estimate else []
     notes += user_law_notes(totals, display, observations)
-    notes += start_notes(test, display, draws, is_plain and p_value <= LEVEL)
+    is_elsewhere = any(repair.law != "PX0" for repair in diagnosis.repairs[:1])
+    notes += start_notes(test, display, draws, is_plain and p_value <= LEVEL, is_elsewhere)
     if kind == "unreliable" or find_note(notes, NoteKind.START_EXPLAINS):
         diagnosis = Diagnosis()
     elif zero_density.impossible:

@@ -81,7 +81,7 @@ def given_fit(engines: Engines, problem: Problem, n_particles: int) -> Fit:
     parameters = problem.parameters
     draws, data = parameters.draws, problem.observations.values
     choice = engines.decide(engines.propose(draws, data), draws, data, n_particles)
-    target = _target(choice.likelihood, problem) if parameters.prior else None
+    target = target_of(choice.likelihood, problem) if parameters.prior else None
     fit = Fit(choice, draws, parameters.notes, parameters.posterior, parameters.top, target)
     return _aligned(fit, problem, n_particles)
 
@@ -100,7 +100,7 @@ def _aligned(fit: Fit, problem: Problem, n_particles: int) -> Fit:
     return replace(fit, aligned=aligned, notes=notes, posterior=posterior)
 
 
-def _target(engine: Engine, problem: Problem, n_particles: int | None = None) -> Target:
+def target_of(engine: Engine, problem: Problem, n_particles: int | None = None) -> Target:
     """On the engine's approximation, if it has one."""
     parameters = problem.parameters
     assert parameters.prior is not None
@@ -175,7 +175,7 @@ class Fitter:
     def _start(self, engine: Engine, may_stop: bool = False) -> tuple[Target, FitStart]:
         if engine not in self._started or self._started[engine][1].is_cut_short:
             self._engines.prepare(engine)
-            target = _target(engine, self._problem, self._execution.n_particles)
+            target = target_of(engine, self._problem, self._execution.n_particles)
             self._notes += announce_slow_route(target) if not self._started else []
             is_poor = partial(self._is_poor, target, is_early=True) if may_stop else None
             self._started[engine] = target, initial_points(target, self._runner(engine), is_poor)

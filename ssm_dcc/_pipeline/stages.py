@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._caveats.informative_design import DependentEvent, informative_design
-from ssm_dcc._diagnosis.blame import diagnose
 from ssm_dcc._engines.guided.choice import TWISTED_PARTICLES, Choice, Engines
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._engines.noisy_likelihood import Estimate
@@ -18,6 +17,7 @@ from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._pipeline import costs, fit_summary
 from ssm_dcc._pipeline.conclusion import Findings, conclude
 from ssm_dcc._pipeline.fitting import Execution, Fit, Fitter, given_fit
+from ssm_dcc._pipeline.refits import diagnose
 from ssm_dcc._results.diagnosis import Diagnosis
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import LEVEL
@@ -59,7 +59,7 @@ class Plan:
 def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     problem = plan.problem
     observations = problem.observations
-    dependent_event = _informative_design(problem)
+    dependent_event = design_event(problem)
     test = MonteCarloTest(
         engines.first,
         observations.values,
@@ -209,9 +209,7 @@ def _diagnose(plan: Plan, execution: Execution, findings: Findings) -> tuple[Dia
         return Diagnosis(), engine
     if engine.is_exact and outcome.totals.filter.n_fatal_draws == outcome.totals.n_draws:
         return Diagnosis(obstacle="an observation is impossible under the model"), engine
-    names = plan.problem.observations.names
-    seed = key_for(execution.seed, Stage.DIAGNOSING)
-    return diagnose(outcome.test, findings.fit.draws, names, seed, execution.n_jobs)
+    return diagnose(plan.problem, outcome.test, findings.fit.draws, execution)
 
 
 def _smoother(choice: Choice, diagnosed_by: Engine, estimate: Estimate | None) -> Engine:
@@ -250,7 +248,7 @@ def _smoothing(plan: Plan, execution: Execution, findings: Findings, n_particles
     )
 
 
-def _informative_design(problem: Problem) -> DependentEvent | None:
+def design_event(problem: Problem) -> DependentEvent | None:
     spec = problem.spec
     observations = problem.observations
     times = time_axis(observations, spec.example, spec.build.fixed)

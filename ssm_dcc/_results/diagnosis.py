@@ -8,19 +8,21 @@ from ssm_dcc._types import Array
 @dataclass(frozen=True)
 class Repair:
     law: str
-    """Either "PX" or "PY"."""
+    """Either "PX0", "PX" or "PY"."""
     fault: str
     subject: str
     gain: float
-    """About how much log-likelihood the repair would gain, beyond what chance gives."""
+    """How much log-likelihood the repair gains."""
     component: str = ""
     """The component of the state or of the observations, if one of several is at fault."""
     sign: int = 0
     """The direction of the effect, if it has one."""
     form: str = ""
-    """How a covariate acts, if not in a straight line: "curved" or "delayed"."""
+    """Which of the fault's repairs it is, such as a "curved" or a "delayed" covariate."""
     rows: tuple[int, ...] = ()
-    """The rows of the outliers, the largest first."""
+    """The row of a break, or those of the outliers with the largest first."""
+    is_refitted: bool = False
+    """If not, the gain is a score test's estimate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,3 +35,5 @@ class Diagnosis:
     """For each law, (component, row): its standardised smoothed noise, over the first rows."""
     noise_names: dict[str, list[str]] = field(default_factory=dict)
     """For each law, the names of those components."""
+    source: str = ""
+    """The Python that makes the first repair."""

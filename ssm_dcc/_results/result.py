@@ -95,7 +95,7 @@ class ResultData:
 
     @property
     def blame(self) -> str | None:
-        """The law at fault, "PX" or "PY". None if the model passes, or the data cannot tell."""
+        """The law at fault: "PX0", "PX" or "PY". None if it passes, or the data cannot tell."""
         return self._diagnosis.blame if self._diagnosis else None
 
     @property

@@ -54,6 +54,10 @@ class Checkpoint:
         if path and path.exists():
             self._resume(path)
 
+    def part(self, name: str) -> "Checkpoint":
+        """A view of the same file, whose sections are its own."""
+        return _Part(self, f"{name}:")
+
     def _resume(self, path: Path) -> None:
         stored, arrays = read_archive(path, "checkpoint", CHECKPOINT_FORMAT)
         if changed := [part for part, value in self._identity.items() if stored.get(part) != value]:
@@ -87,6 +91,21 @@ class Checkpoint:
             arrays = {f"{name}/{k}": v for name, values in sections for k, v in values.items()}
             write_archive(self._path, "checkpoint", CHECKPOINT_FORMAT, self._identity, arrays)
             self._due = start + max(INTERVAL_SECONDS, (time.monotonic() - start) / WRITING_SHARE)
+
+
+class _Part(Checkpoint):
+    def __init__(self, whole: Checkpoint, name: str) -> None:
+        super().__init__(identity=whole._identity)
+        self._whole, self._name, self._path = whole, name, whole._path
+
+    def get(self, section: str, kind: type[Record]) -> Record | None:
+        return self._whole.get(self._name + self.prefix + section, kind)
+
+    def put(self, section: str, record: Record) -> Record:
+        return self._whole.put(self._name + self.prefix + section, record)
+
+    def flush(self) -> None:
+        self._whole.flush()
 
 
 def _flattened(values: dict[str, Any]) -> dict[str, Any]:

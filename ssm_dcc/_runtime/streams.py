@@ -35,6 +35,7 @@ class Stage(IntEnum):
     FORECASTING = 7
     SUMMARISING = 8
     LIKELIHOOD = 9
+    REFITTING = 10
 
 
 @unique

@@ -16,7 +16,7 @@ from ssm_dcc._engines.step_table import StepTable, TableGradient
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._inspection.bytecode import ignores
 from ssm_dcc._inspection.side_effects import SideEffectMonitor, changes_itself
-from ssm_dcc._laws import discrete, vectors
+from ssm_dcc._laws import vectors
 from ssm_dcc._laws.base import Law
 from ssm_dcc._laws.layout import Field, Layout
 from ssm_dcc._laws.noise import NoNoise
@@ -51,18 +51,10 @@ def not_finite() -> UnsupportedError:
 
 def n_reachable(law: Law) -> int:
     """How many states the law can reach."""
-    if isinstance(law, vectors.Categorical):
-        return law.size
-    if isinstance(law, vectors.Dirac) and law.loc.ndim < 2 and law.loc.dtype.kind in "iu":
-        low = law.loc
-        high = law.loc
-    elif isinstance(law, discrete.Binomial | discrete.BetaBinomial | discrete.DiscreteUniform):
-        low, high = law.support()
-    else:
+    size = vectors.n_values(law)
+    if size is None or (size > MAX_COUNT_STATES and not isinstance(law, vectors.Categorical)):
         raise not_finite()
-    if not (np.min(low) >= 0 and np.max(high) < MAX_COUNT_STATES):
-        raise not_finite()
-    return int(np.max(high)) + 1
+    return size
 
 
 def _probabilities(law: Law, given: Arguments, least: int) -> Value:

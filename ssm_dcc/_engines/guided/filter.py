@@ -199,7 +199,8 @@ class GuidedFilter(StateSpaceFilter):
 
         px = LawScores(*map(by_set, record[:3]))
         py = self._cavity_scores(datasets, record, options)
-        return AuxiliaryResiduals(px, py, by_set(states), self.layouts.distinct[0].names)
+        states = self.program.model_states(states.swapaxes(0, 1))[1][:, :, : len(datasets)]
+        return AuxiliaryResiduals(px, py, states.T, self.layouts.distinct[0].names)
 
     def _cavity_scores(
         self, datasets: Array, record: Disturbances, options: FilterOptions

@@ -16,6 +16,7 @@ from ssm_dcc._types import Array
 ASCENT_STEPS = 150
 MOST_RESTARTS = 8
 STRIDES = 12
+ROUGH_RISE = 1e-3
 STATIONARY = 0.02
 """The most that a Newton step may promise. In a collapse it promises about 1 for each value."""
 TINY_STEP = 1e-6
@@ -56,6 +57,27 @@ def climb(target: Target, unconstrained: Array, inverse: Array) -> tuple[BfgsSta
         if restart and not bfgs.log_densities[0] > before + STATIONARY:
             break
     return bfgs, False
+
+
+def summit_near(target: Target, rng: np.random.Generator) -> Array | None:
+    """The maximum that an ascent from `target.start` reaches, or None if it ends in a collapse.
+
+    On a log scale the end of a range is flat, so further ascents start from inside the range.
+    """
+    prior = target.prior
+    start = prior.with_values(prior.centre[None], target.start, rng)[0]
+    inside = np.clip(start, prior.centre - 2 * prior.widths, prior.centre + 2 * prior.widths)
+    starts = np.unique([start, np.where(prior.is_logarithmic, inside, start)], axis=0)
+    bfgs = BfgsState.starting(target, starts, laplace_covariance(target, starts[0]))
+    for k in range(1, len(starts)):
+        bfgs.inverse_hessians[k] = laplace_covariance(target, starts[k])
+    ends = ascend(target, bfgs, ASCENT_STEPS, ROUGH_RISE).best_first()
+    if not len(ends.log_densities):
+        return None
+    top, is_stationary = climb(target, ends.unconstrained[0], ends.inverse_hessians[0])
+    return (
+        None if is_degenerate(target, top.unconstrained[0], is_stationary) else top.unconstrained[0]
+    )
 
 
 def _strided(target: Target, bfgs: BfgsState) -> Array:

@@ -19,6 +19,11 @@ LINE_LEVEL = 0.02
 PEAK_LEVEL = 0.3
 """White noise has at most this many peaks as high as a line, on average."""
 HIGHEST_HARMONIC = 12
+FEWEST_FOLDS = 3
+LONGEST_FOLD = 400
+FOLD_LEVEL = 0.002
+"""The chance that white noise shows a season by folding."""
+LEAST_NOISE = 0.02
 
 
 class Period(NamedTuple):
@@ -30,10 +35,36 @@ class Period(NamedTuple):
 
 
 def find_period(frequencies: Array, power: Array, n_times: int, n_series: int) -> Period | None:
-    """`power` is on a fine grid from 0 to 1/2, and about 1 for noise. None if it has no line.
+    """`power` is on a fine grid from 0 to 1/2, and about 1 for noise. None if it has no season."""
+    found = [find(frequencies, power, n_times, n_series) for find in (_by_lines, _by_folding)]
+    return max(filter(None, found), key=lambda period: period.evidence, default=None)
 
-    The highest peak that repeats often enough is some harmonic of the season. Each choice of which
-    gets a Bayes factor, in which every other harmonic is as likely as not to have a similar line.
+
+def _by_folding(frequencies: Array, power: Array, n_times: int, n_series: int) -> Period | None:
+    """For a jagged season, whose power is spread over so many lines that none need stand out.
+
+    Folding the series at a whole period, and averaging, keeps the power at all its harmonics.
+    """
+    periods = range(2, min(n_times // FEWEST_FOLDS, LONGEST_FOLD) + 1)
+    found = []
+    for period in periods:
+        harmonics = np.arange(1, period // 2 + 1)
+        heights = np.interp(harmonics / period, frequencies, power)
+        # Lines take their power from the rest of the spectrum, which is the noise to measure by.
+        rest = max(1 - 2 * heights.sum() / n_times, LEAST_NOISE) / (1 - period / n_times)
+        heights /= _background(frequencies, power, harmonics / period, n_times, rest)
+        n, mean = n_series * len(harmonics), heights.mean()
+        if stats.f.sf(mean, 2 * n, n_series * (n_times - period)) * len(periods) < FOLD_LEVEL:
+            evidence = n * (mean * rest - 1 - np.log(mean * rest)) - 2 * np.log(period)
+            found.append(Period(period, harmonics.tolist(), evidence))
+    return max(found, key=lambda period: period.evidence, default=None)
+
+
+def _by_lines(frequencies: Array, power: Array, n_times: int, n_series: int) -> Period | None:
+    """The highest peak that repeats often enough is some harmonic of the season.
+
+    Each choice of which gets a Bayes factor, in which every other harmonic is as likely as not to
+    have a similar line.
     """
     peak = float(frequencies[np.where(frequencies >= FEWEST_CYCLES / n_times, power, 0.0).argmax()])
     height = float(np.interp(peak, frequencies, power))
@@ -63,11 +94,13 @@ def find_period(frequencies: Array, power: Array, n_times: int, n_series: int) -
     return max(found, key=lambda period: period.evidence)
 
 
-def _background(frequencies: Array, power: Array, at: Array, n_times: int) -> Array:
+def _background(
+    frequencies: Array, power: Array, at: Array, n_times: int, white: float = 1.0
+) -> Array:
     """The median power around each frequency, and at least that of white noise."""
     steps = np.arange(2, SIDE_FREQUENCIES + 1) / n_times
     around = np.abs(at[:, None] + np.r_[-steps, steps])
-    return np.maximum(np.median(np.interp(around, frequencies, power), axis=1), 1.0)
+    return np.maximum(np.median(np.interp(around, frequencies, power), axis=1), white)
 
 
 def period_text(steps: float) -> str:

@@ -1,0 +1,39 @@
+"""A repair that a score test proposes, and the gain that would pay for it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ssm_dcc._diagnosis.change import Change
+from ssm_dcc._results.diagnosis import Repair
+
+LEVEL = 0.004
+"""The chance that one kind of repair pays for a true model. About 25 kinds are tried."""
+
+
+class Words(NamedTuple):
+    finding: str
+    change: str
+    """It reads as the subject of "... in PX would gain"."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    repair: Repair
+    change: Change
+    log_places: float = 0.0
+    """The logarithm of the number of times, periods or components that it was picked among."""
+    is_nonlinear: bool = False
+    """Whether it takes a linear Gaussian model, or a finite chain, off the exact engine."""
+
+    def price(self, n_rows: int) -> float:
+        """The larger of the BIC's penalty, and the critical value of the likelihood ratio."""
+        k = self.change.n_parameters
+        critical = special.gammainccinv(k / 2, LEVEL * np.exp(-min(self.log_places, 600.0)))
+        return float(max(k / 2 * np.log(n_rows), critical))
+
+
+def by_sign(repair: Repair, up: str, down: str, either: str) -> str:
+    return {1: up, -1: down}.get(repair.sign, either)

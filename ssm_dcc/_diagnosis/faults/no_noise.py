@@ -1,0 +1,42 @@
+"""Noise for a component that has none, as in a differential equation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ssm_dcc._diagnosis import change, terms
+from ssm_dcc._diagnosis.candidate import Candidate, Words
+from ssm_dcc._diagnosis.change import Change
+from ssm_dcc._diagnosis.gains import variance_gain
+from ssm_dcc._diagnosis.sample import LawNoise, Sample
+from ssm_dcc._results.diagnosis import Repair
+from ssm_dcc._validation.residuals import inner
+
+MOST_RATIO = 10.0
+"""A positive state that ranges over more than this factor gets noise in proportion to its size."""
+
+
+def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
+    is_lacking = not law.has_noise or sample.laws_at_hand.has_steps(law.name)
+    if is_lacking and not sample.is_finite_state and (law.name != "PX0" or sample.is_panel):
+        yield from terms.best(_forms(law, sample), sample)
+
+
+def _forms(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
+    for group in terms.groups(law, sample, "noisy"):
+        values = np.array([sample.values_of(law, j) for j in group])
+        is_relative = bool(0 <= MOST_RATIO * np.nanmin(values) < np.nanmax(values))
+        span = 1.0 if is_relative else terms.mean_range(law, sample, group)
+        name = sample.fresh("noise_sd" + sample.suffix(law, group[0]) * (len(group) == 1))
+        found = terms.edited(law, sample, "noisy", f"self.{name}", group)
+        if is_relative:
+            found = Change(tuple(f"{line[:-1]}, relative=True)" for line in found.lines))
+        found += Change(parameters={name: change.positive(span / 2, span / 50)})
+        shifts = law.shifts[:, group]
+        gain, sign = variance_gain(inner(shifts, shifts).sum(axis=1), sample.scores)
+        repair = terms.about(Repair(law.name, "no noise", "", 0.0), law, group, gain * sign)
+        yield Candidate(repair, found, is_nonlinear=is_relative)
+
+
+def words(repair: Repair, what: str, when: str) -> Words:
+    return Words(f"{what} has noise that the model lacks", "noise")

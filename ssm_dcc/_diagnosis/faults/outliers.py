@@ -1,0 +1,109 @@
+"""Outliers: each gets a shift of its own, or else the law gets heavy tails."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ssm_dcc._diagnosis import change, terms
+from ssm_dcc._diagnosis.candidate import LEVEL, Candidate, Words
+from ssm_dcc._diagnosis.change import Change, Parameter
+from ssm_dcc._diagnosis.sample import LawNoise, Sample
+from ssm_dcc._results.diagnosis import Repair
+from ssm_dcc._types import Array
+from ssm_dcc._validation.residuals import TINY
+
+MOST_OUTLIERS = 6
+FAINT_SHARE = 0.1
+ORDINARY = 2.0
+DEGREES_OF_FREEDOM = 1.5, 3.0, 6.0, 12.0
+SCALE_ITERATIONS = 8
+NULL_SETS = 8
+
+
+def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
+    if not (law.is_normal and law.has_noise) or (law.name == "PX0" and not sample.is_panel):
+        return
+    # A row that reveals next to nothing has a residual that is one small number over another.
+    shares = law.shares[: 1 + NULL_SETS]
+    usual = shares.sum(axis=2, keepdims=True) / np.maximum((shares > 0).sum(2, keepdims=True), 1)
+    residuals = law.residuals[: 1 + NULL_SETS] * np.sqrt(
+        np.clip(shares / (FAINT_SHARE * usual + TINY), 0.0, 1.0)
+    )
+    yield from terms.best(_heavy_tails(law, sample, _peaks(residuals)), sample)
+    if not sample.is_panel:  # A model cannot tell which series it is in.
+        yield from terms.best(_shifts(law, sample, _peaks(residuals[0])), sample)
+
+
+def _peaks(residuals: Array) -> Array:
+    """One outlier spills into the residuals beside it, so only the largest of them counts."""
+    sizes = np.abs(residuals)
+    is_peak = (sizes >= np.roll(sizes, 1, axis=-1)) & (sizes >= np.roll(sizes, -1, axis=-1))
+    return np.where(is_peak, sizes, np.minimum(sizes, ORDINARY))
+
+
+def _clear_rows(sizes: Array) -> tuple[int, ...]:
+    """The largest first. They stand out from the others, whose spread they have inflated."""
+    seen = sizes[sizes > 0]
+    if not len(seen):
+        return ()
+    scale = min(np.median(seen) / special.ndtri(0.75), 1.0)
+    n_clear = (seen > -special.ndtri(LEVEL / 2 / len(seen)) * scale).sum()
+    return tuple(np.argsort(-sizes)[: max(n_clear, 1)].tolist())
+
+
+def _shifts(law: LawNoise, sample: Sample, sizes: Array) -> Iterator[Candidate]:
+    for j, *others in terms.groups(law, sample, "shifted"):
+        rows = _clear_rows(sizes[j])[:MOST_OUTLIERS]
+        if others or len(rows) <= (law.name == "PX"):  # One jump of the state is a break.
+            continue
+        found = Change()
+        span = change.normal(terms.mean_range(law, sample, [j]))
+        for row in sorted(rows):
+            kind = "jump" if law.name == "PX" else "outlier"
+            name = sample.fresh(f"{kind}_{sample.label(row)}{sample.suffix(law, j)}")
+            found += terms.edited(law, sample, "shifted", f"self.{name} * (t == {row})", [j])
+            found += Change(parameters={name: span})
+        repair = Repair(law.name, "outliers", "", 0.0, form="shifts", rows=rows)
+        n, k = (sizes[j] > 0).sum(), len(rows)
+        log_choices = -special.betaln(n - k + 1, k + 1) - np.log(n + 1)
+        gain = float((sizes[j, list(rows)] ** 2).sum() / 2)
+        yield Candidate(terms.about(repair, law, [j], gain), found, log_choices)
+
+
+def _student_gain(sizes: Array) -> float:
+    """Of Student's law over the normal one, each with its best scale."""
+    squares = sizes[sizes > 0] ** 2
+    if not len(squares):
+        return 0.0
+    squares /= squares.mean()
+    df = np.array(DEGREES_OF_FREEDOM)[:, None]
+    variance = np.ones(df.shape)
+    for _ in range(SCALE_ITERATIONS):  # EM.
+        variance = ((df + 1) * squares / (df + squares / variance)).mean(axis=1, keepdims=True)
+    constant = -special.betaln(df / 2, 0.5) - np.log(df * variance) / 2
+    densities = constant - (df + 1) / 2 * np.log1p(squares / (df * variance))
+    return float(densities.sum(axis=1).max() + len(squares) * np.log(2 * np.pi * np.e) / 2)
+
+
+def _heavy_tails(law: LawNoise, sample: Sample, sizes: Array) -> Iterator[Candidate]:
+    gains = np.array([[_student_gain(one) for one in dataset] for dataset in sizes])
+    gains = gains[0] - np.maximum(gains[1:].mean(axis=0), 0.0)
+    edit, name, parameter = "heavy_tailed", "df", Parameter("stats.uniform(1, 29)", 5.0)
+    if not terms.groups(law, sample, edit):
+        edit, name, parameter = "contaminated", "outlier_share", change.share(0.03)
+    for group in terms.groups(law, sample, edit):
+        own = sample.fresh(name + (sample.suffix(law, group[0]) if len(group) == 1 else ""))
+        found = terms.edited(law, sample, edit, f"self.{own}", group) + Change((), {own: parameter})
+        rows = _clear_rows(sizes[0, group].max(axis=0))
+        repair = terms.about(Repair(law.name, "outliers", "", 0.0), law, group, gains[group].sum())
+        is_nonlinear = not sample.is_finite_state
+        yield Candidate(replace(repair, rows=rows), found, is_nonlinear=is_nonlinear)
+
+
+def words(repair: Repair, what: str, when: str) -> Words:
+    finding = f"{what} {'jumps' if repair.law == 'PX' else 'is an outlier'} at {when}"
+    if repair.form != "shifts":
+        return Words(finding, "heavier tails")
+    return Words(finding, f"a shift at {when}" if len(repair.rows) == 1 else f"shifts at {when}")

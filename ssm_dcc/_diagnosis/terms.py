@@ -1,0 +1,227 @@
+"""Terms that a repair adds to a law's mean or to its log spread, with their score tests.
+
+By Fisher's identity, the score for letting a law's mean depend on a predictor is the sum over the
+rows of that predictor times the smoothed noise. Its squares do the same for the law's variance.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ssm_dcc._diagnosis import change
+from ssm_dcc._diagnosis.candidate import Candidate
+from ssm_dcc._diagnosis.change import Change
+from ssm_dcc._diagnosis.gains import score_gain
+from ssm_dcc._diagnosis.sample import LawNoise, Sample
+from ssm_dcc._results.diagnosis import Repair
+from ssm_dcc._types import Array
+from ssm_dcc._validation.residuals import TINY
+
+MOST_PREDICTORS = 4
+"""So many of the first components of the state, and of the observations, serve as predictors."""
+LOG_RANGE = 3.0
+"""On a log or logit scale, an effect's prior lets it span about this much."""
+LONGEST_SUM = 60
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    """That of its coefficient."""
+    text: str
+    """The predictor, as Python. A constant has none."""
+    values: Array
+    """(data set, row) or (row,). An array of predictors is (1, predictor, row)."""
+    needs: Change = field(default_factory=Change)
+    first: int = 0
+    """The first t at which the text can be evaluated."""
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[1] if self.values.ndim == 3 else 0
+
+    def scores(self, noise: Array) -> Array:
+        """(data set, predictor), for the `noise` (data set, row) of one component."""
+        if self.values.ndim == 2:
+            return np.einsum("br,br->b", noise, self.values)[:, None]
+        return noise @ self.values.reshape(-1, noise.shape[1]).T
+
+    @property
+    def range(self) -> float:
+        observed = self.values if self.values.ndim == 1 else self.values[0]
+        return float(np.ptp(np.append(observed, 0.0))) or 1.0
+
+    def times(self, coefficient: str) -> str:
+        return f"self.{coefficient}" + (self.text and f" {'@' if self.size else '*'} {self.text}")
+
+
+def best(candidates: Iterable[Candidate], sample: Sample) -> Iterator[Candidate]:
+    """The best of several forms of one repair. It pays for having been picked."""
+    if found := list(candidates):
+        chosen = max(found, key=lambda c: c.repair.gain - c.price(sample.n_counted))
+        yield replace(chosen, log_places=chosen.log_places + np.log(len(found)))
+
+
+def groups(law: LawNoise, sample: Sample, edit: str, **options: bool) -> list[list[int]]:
+    """Of the components that take the `edit`: each alone, and then all together."""
+    able = [j for j in range(len(law.indices)) if sample.takes(law, edit, j, **options)]
+    return [[j] for j in able] + [able] * (len(able) > 1)
+
+
+def about(repair: Repair, law: LawNoise, group: list[int], gain: float, sign: int = 0) -> Repair:
+    component = law.components[group[0]] if len(group) == 1 else ""
+    return replace(repair, gain=gain, sign=sign, component=component)
+
+
+def edited(law: LawNoise, sample: Sample, edit: str, value: str, group: list[int]) -> Change:
+    """The lines that make this edit of `distributions` to these components."""
+    indices = [law.indices[j] for j in group]
+    is_whole = len(indices) == sample.width(law.name)
+    if law.name != "PY" and sample.parent.n_labels:
+        if law.name == "PX0":
+            return Change(tuple(f"law = shifted(law, {value}, category={k})" for k in indices))
+        value = f"-({value})" if " + " in value else f"-{value}"  # Its noise is that of leaving.
+        values = [value] if is_whole else [f"{value} * (xp == {k})" for k in indices]
+        return Change(tuple(f"law = shifted(law, {v}, category=xp)" for v in values))
+    if is_whole or (sample.laws_at_hand.has_steps(law.name) and edit not in ("shifted", "noisy")):
+        return Change((f"law = {edit}(law, {value})",))
+    return Change(tuple(f"law = {edit}(law, {value}, component={k})" for k in indices))
+
+
+def mean_range(law: LawNoise, sample: Sample, group: list[int]) -> float:
+    """How far these components range, on the scale of a shift."""
+    return max(sample.range_of(law, j) or LOG_RANGE for j in group)
+
+
+def _with_terms(
+    law: LawNoise, sample: Sample, terms: Sequence[Term], group: list[int], edit: str, suffix: str
+) -> Change:
+    span = mean_range(law, sample, group) if edit == "shifted" else LOG_RANGE
+    named = {sample.fresh(term.name + suffix): term for term in terms}
+    parameters = {k: change.normal(span / term.range, term.size) for k, term in named.items()}
+    products = [term.times(name) for name, term in named.items()]
+    values = [" + ".join(products)]
+    if edit == "overdispersed":
+        level = sample.fresh("dispersion" + suffix)
+        parameters[level] = change.positive(1.0, 0.02)
+        values = [f"self.{level} * np.exp({values[0]})"]
+    else:
+        values = values if len(values[0]) <= LONGEST_SUM else products
+        values = values if edit == "shifted" else [f"np.exp({value})" for value in values]
+    return sum((edited(law, sample, edit, v, group) for v in values), Change((), parameters))
+
+
+def _forms(
+    law: LawNoise, sample: Sample, repair: Repair, terms: Sequence[Term], edit: str
+) -> Iterator[Candidate]:
+    noise = law.scaled if edit == "shifted" else law.sizes
+    needs = sum((term.needs for term in terms), Change())
+    first = max(term.first for term in terms)
+
+    def candidate(parts: list[list[int]]) -> Candidate:
+        """The components of each part share their coefficients."""
+        scores = [term.scores(noise[:, part].sum(axis=1)) for part in parts for term in terms]
+        found = needs
+        for part in parts:
+            suffix = sample.suffix(law, part[0]) if len(part) == 1 else ""
+            found += _with_terms(law, sample, terms, part, edit, suffix)
+        if first > (law.name == "PX"):
+            found = replace(found, lines=(f"if t >= {first}:", *(f"    {k}" for k in found.lines)))
+        gain = score_gain(np.hstack(scores), sample.scores)
+        return Candidate(about(repair, law, [j for part in parts for j in part], *gain), found)
+
+    for group in groups(law, sample, edit):
+        if len(group) == 1 or law.name != "PX0" or not sample.parent.n_labels:
+            yield candidate([group])
+            if 1 < len(group) <= MOST_PREDICTORS:
+                yield candidate([[j] for j in group])
+
+
+def in_mean(
+    law: LawNoise, sample: Sample, repair: Repair, terms: Sequence[Term]
+) -> Iterator[Candidate]:
+    """The terms in each component's mean; in all of them alike; and in each in its own way."""
+    return _forms(law, sample, repair, terms, "shifted")
+
+
+def in_spread(
+    law: LawNoise, sample: Sample, repair: Repair, terms: Sequence[Term]
+) -> Iterator[Candidate]:
+    """As `in_mean`. A count that has no spread of its own gets a dispersion that varies."""
+    if law.is_normal and law.has_noise:
+        edit = "rescaled" if groups(law, sample, "rescaled") else "overdispersed"
+        yield from _forms(law, sample, repair, terms, edit)
+
+
+def constant(sample: Sample) -> Term:
+    return Term("offset", "", np.ones(len(sample.t)))
+
+
+def time(sample: Sample, name: str, is_centred: bool = False) -> Term:
+    middle = int(sample.t.max() + 1) // 2 * is_centred
+    return Term(name, f"(t - {middle})" if middle else "t", 1.0 * (sample.t - middle))
+
+
+def standardised(name: str, text: str, values: Array) -> Term:
+    """A term about a round centre. The simulated `values` (data set, row) may be far wider."""
+    is_known = np.isfinite(values)
+    values = np.where(is_known, values, 0.0).clip(-1e100, 1e100)
+    n = np.maximum(is_known.sum(axis=1, keepdims=True), 1)
+    means = values.sum(axis=1, keepdims=True) / n
+    values = (values - means) * is_known
+    sds = np.sqrt((values**2).sum(axis=1, keepdims=True) / n) + TINY
+    values *= np.minimum(max(np.median(sds), sds[0, 0]) / sds, 1.0)
+    return Term(name, change.centred(text, means[0, 0], sds[0, 0])[0], values)
+
+
+def of_state(law: LawNoise, sample: Sample, name: str) -> list[Term]:
+    """One for each component of the state that the law is given."""
+    parent = sample.parent
+    state, lag = ("xp", 1) if law.name == "PX" else ("x", 0)
+    found = []
+    for j in range(min(parent.n_labels or parent.width, MOST_PREDICTORS)):
+        text = f"({state} == {j})" if parent.n_labels else parent.component(state, j)
+        term = standardised(name, text, sample.states[:, j])
+        term = replace(term, values=sample.lagged(term.values, lag))
+        found.append(replace(term, text=text) if parent.n_labels else term)
+    return found
+
+
+def of_covariates(
+    law: LawNoise, sample: Sample, suffix: str
+) -> Iterator[tuple[str, str, list[Term]]]:
+    """Each covariate's name, a form of its effect, and the terms of that form."""
+    now = "0" if law.name == "PX0" else "t"
+    for basis in sample.bases:
+        column, reads = sample.covariates[basis.name], Change(columns=(basis.name,))
+        name, text = change.identifier(basis.name) + suffix, change.attribute(basis.name)
+        if column.dtype.kind == "U":
+            levels = np.unique(column)[1:]
+            tests = [f"({text}[{now}] == {change.quoted(level)})" for level in levels]
+            names = [f"{name}_{k}" for k in range(1, len(levels) + 1)]
+            dummies = 1.0 * (column == levels[:, None])
+            yield (
+                basis.name,
+                "curved",
+                [Term(*t, reads) for t in zip(names, tests, dummies, strict=True)],
+            )
+            continue
+        is_known = np.isfinite(column := column.astype(float))
+        centre = 0.0 if np.isin(column[is_known], (0, 1)).all() else column[is_known].mean()
+
+        texts = {}
+        for form, when in (("", now), ("delayed", "t - 1")):
+            texts[form], taken = change.centred(f"{text}[{when}]", centre, column[is_known].std())
+            if not is_known.all():  # A missing value has no effect.
+                texts[form] = f"np.nan_to_num({texts[form].removeprefix('(').removesuffix(')')})"
+        line = Term(name, texts[""], np.where(is_known, column - taken, 0.0), reads)
+        yield basis.name, "", [line]
+        if basis.has_pattern:
+            square = Term(f"{name}_squared", f"{line.text} ** 2", line.values**2)
+            yield basis.name, "curved", [line, square]
+        if law.name != "PX0":
+            late = Term(
+                f"delayed_{name}", texts["delayed"], sample.lagged(line.values, 1), reads, 1
+            )
+            yield basis.name, "delayed", [late]

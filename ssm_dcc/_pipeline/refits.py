@@ -1,0 +1,166 @@
+"""Refits repaired models, so that the likelihood decides among what the score tests propose."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+
+from ssm_dcc._diagnosis import blame, source
+from ssm_dcc._diagnosis.candidate import Candidate
+from ssm_dcc._diagnosis.parent import Parent
+from ssm_dcc._diagnosis.sample import Sample
+from ssm_dcc._diagnosis.smoothed_noise import smooth_noise
+from ssm_dcc._engines.guided.choice import BOOTSTRAP_PARTICLES, Choice, Engines
+from ssm_dcc._engines.interface import Engine
+from ssm_dcc._engines.selection import run_on_best_engine
+from ssm_dcc._errors import ModelError, UnsupportedError
+from ssm_dcc._fitting.optimise.climb import summit_near
+from ssm_dcc._inputs.draws import Draws, Theta, draw_at
+from ssm_dcc._pipeline.fit_summary import precise_estimate
+from ssm_dcc._pipeline.fitting import Execution, Fitter, target_of
+from ssm_dcc._priors.prior import Prior
+from ssm_dcc._results.diagnosis import Diagnosis
+from ssm_dcc._runtime.checkpoint import Checkpoint
+from ssm_dcc._runtime.streams import Stage, key_for, stream
+from ssm_dcc._setup.parameters import Parameters
+from ssm_dcc._setup.problem import Problem, build_problem
+from ssm_dcc._validation.definition import MonteCarloTest
+
+MOST_CONFIRMED = 5
+"""`validate` refits at most so many of the candidates."""
+
+
+@dataclass(frozen=True)
+class Refit:
+    log_likelihood: float
+    """At the maximum. It is NaN if the repaired model has none, or does not run."""
+    theta: dict[str, Any] = field(default_factory=dict)
+    failure: str = ""
+
+
+@dataclass(frozen=True)
+class Refitter:
+    original: Problem
+    parent: Parent
+    seed: int
+    engine: str = "auto"
+
+    @property
+    def laws(self) -> dict[str, Any]:
+        prior = self.original.parameters.prior
+        return prior.source if prior else {}
+
+    def define(self, repairs: Sequence[Candidate]) -> tuple[Any, dict[str, Any]]:
+        """The class and its prior."""
+        model = self.original.spec.build.source
+        if not repairs:
+            return model, self.laws
+        return source.run(source.write(self.parent, repairs, None), self.parent, model, self.laws)
+
+    def problem(self, repairs: Sequence[Candidate], start: Mapping[str, Any]) -> Problem:
+        """That of the maximum. New parameters that `start` lacks get their first guesses."""
+        model, laws = self.define(repairs)
+        guesses = {k: p.start for each in repairs for k, p in each.change.parameters.items()}
+        theta = {k: np.asarray(v, float) for k, v in (guesses | dict(start)).items() if k in laws}
+        parameters = Parameters(Prior(laws), {}, "mle", start=theta) if laws else None
+        spec = self.original.spec
+        return build_problem(
+            model,
+            spec.build.fixed,
+            parameters or Parameters(None, {}, "fixed"),
+            self.original.observations,
+            spec.condition_on,
+        )
+
+    def key(self, repairs: Sequence[Candidate]) -> str:
+        return sha256(source.write(self.parent, repairs, None).encode()).hexdigest()[:16]
+
+    def refit(self, start: Theta, repairs: Sequence[Candidate]) -> Refit:
+        """The maximum near `start`."""
+        try:
+            problem = self.problem(repairs, start)
+            return run_on_best_engine(self.engine, problem.spec, partial(self._climb, problem))
+        except (ModelError, UnsupportedError) as error:  # The edit does not suit this model.
+            return Refit(np.nan, failure=str(error))
+
+    def _climb(self, problem: Problem, engines: Engines) -> Refit:
+        engine = engines.guided or engines.first
+        draws: Draws = {}
+        if problem.parameters.prior and engine.has_noisy_z:
+            fit = Fitter(engines, problem, Execution(self.seed, 1, False, Checkpoint())).fit(1)
+            draws = fit.draws
+        elif problem.parameters.prior:
+            target = target_of(engine, problem)
+            if (top := summit_near(target, stream(self.seed))) is None:
+                return Refit(np.nan, failure="Its likelihood has no maximum.")
+            draws = target.draws_at(top)
+        data = problem.observations.values
+        if engine.is_exact:
+            z = engine.z_by_draw(draws, data, 0, np.zeros(1, np.int64))[0]
+        else:
+            choice = Choice.only(engine)
+            z = precise_estimate(
+                choice, draws, data, self.seed, BOOTSTRAP_PARTICLES, is_conditional=True
+            ).z
+        return Refit(float(z[problem.spec.is_free].sum()), draw_at(draws, 0))
+
+
+def with_gain(candidate: Candidate, gain: float) -> Candidate:
+    """The smaller model lies within the larger, so a loss is only the filter's or the search's."""
+    return replace(
+        candidate, repair=replace(candidate.repair, gain=max(gain, 0.0), is_refitted=True)
+    )
+
+
+def diagnose(
+    problem: Problem, test: MonteCarloTest, draws: Draws, execution: Execution
+) -> tuple[Diagnosis, Engine]:
+    """For a rejected model. Also returns the engine whose paths are the most accurate."""
+    seed = key_for(execution.seed, Stage.DIAGNOSING)
+    sample, smoother = smooth_noise(test, draws, problem.observations, seed, execution.n_jobs)
+    if isinstance(sample, str) or smoother is None:
+        return Diagnosis(obstacle=str(sample)), smoother.engine if smoother else test.engine
+    candidates = blame.ranked(sample)
+    # A user's own draws come with no prior, so nothing says where their parameters may lie.
+    if candidates and not smoother.engine.has_noisy_z and (problem.parameters.prior or not draws):
+        refitter = Refitter(problem, sample.parent, key_for(execution.seed, Stage.REFITTING))
+        candidates = _confirmed(candidates, sample, refitter, smoother.theta, smoother.engine)
+    return blame.weigh(candidates, sample), smoother.engine
+
+
+def _confirmed(
+    candidates: list[Candidate], sample: Sample, refitter: Refitter, theta: Theta, engine: Engine
+) -> list[Candidate]:
+    """The cheap ones that were refitted, and the estimates of those that are not cheap."""
+    costly = [
+        c for c in candidates if c.is_nonlinear and (engine.is_exact or sample.is_finite_state)
+    ]
+    waiting = [c for c in candidates if not any(c is other for other in costly)]
+    if not waiting:
+        return costly
+    base = refitter.refit(theta, [])
+    if not np.isfinite(base.log_likelihood):
+        return candidates
+    refitted: list[Candidate] = []
+    for _ in range(min(MOST_CONFIRMED, len(waiting))):
+        found = refitter.refit(
+            base.theta, [candidate := waiting.pop(_next(waiting, refitted, sample))]
+        )
+        if np.isfinite(found.log_likelihood):
+            refitted.append(with_gain(candidate, found.log_likelihood - base.log_likelihood))
+    return refitted + costly
+
+
+def _next(waiting: list[Candidate], refitted: list[Candidate], sample: Sample) -> int:
+    """The blame needs the best repair so far to be tried in the other laws too."""
+    if refitted:
+        best = max(refitted, key=lambda candidate: blame.profit(candidate, sample.n_counted)).repair
+        tried = {(c.repair.law, c.repair.fault) for c in refitted}
+        for k, candidate in enumerate(waiting):
+            kind = candidate.repair.law, candidate.repair.fault
+            if candidate.repair.fault == best.fault and kind not in tried:
+                return k
+    return 0
