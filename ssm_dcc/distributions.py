@@ -598,7 +598,7 @@ def paired(law: Any, memory: Any, size: int) -> Any:
         The law of the next state.
     memory
         What to remember if the next state is 0, 1, 2 and so on: a list, or an array (particle,
-        state).
+        state). Or a law, such as that of an animal's class.
     size
         How many values the memory takes.
 
@@ -609,6 +609,7 @@ def paired(law: Any, memory: Any, size: int) -> Any:
     >>> paired(Categorical(p=[0.0, 1.0]), [0, 2], size=3).rvs(size=2).tolist()
     [5, 5]
     """
+    memory = _recognise.law_of(memory) if hasattr(memory, "rvs") else memory
     return _Edited(_edits.pair_with(_recognise.law_of(law), memory, size), 1)
 
 

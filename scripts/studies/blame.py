@@ -1,58 +1,97 @@
-"""How often a rejection blames the right law, and names the right kind of repair first."""
+"""How often `repair` finds a known fault, or two, and how often the wrong law is blamed."""
 
+import time
 from functools import partial
 from typing import Any
 
+import joblib
 import numpy as np
 
 import ssm_dcc
 from scripts import common
 from scripts.studies.blame_designs import DESIGNS, Design
 
-HEADER = ["Data sets", "Rejected", "Right law", "Wrong law", "Right kind"]
+HEADER = ["Data sets", "Repaired", "True repair first", "Rejected", "Right law", "Wrong law"]
+PAIRS_HEADER = ["Data sets", "Both found", "One found"]
 
 
-def experiment(design: Design, law: str, fault: str, rng: np.random.Generator) -> list[bool]:
-    """Half of the data sets are fitted by their posterior, and the others by their maximum."""
-    table = design.table(law, fault, rng)
-    result = ssm_dcc.validate(
-        design.model, table, by="site", covariates=["rain"], prior=design.prior,
-        draws="mle" if rng.integers(2) else None, n_draws="auto", rng=rng, n_jobs=1, progress=False,
+def repaired(design: Design, faults: list[tuple[str, str]], rng: Any, max_steps: int) -> Any:
+    start = time.process_time()
+    found = ssm_dcc.repair(
+        design.model, design.table(faults, rng), design.prior, by="site", covariates=["rain"],
+        max_steps=max_steps, draws="mle", rng=rng, n_jobs=1, progress=False,
     )  # fmt: skip
-    is_rejected = result.p_value <= 0.05 and result.p_value_kind != "unreliable"
-    is_right_kind = list(result.repairs.fault[:1]) == [fault]
-    return [is_rejected, result.blame == law, result.blame not in (law, None), is_right_kind]
+    return found, time.process_time() - start
+
+
+def one_fault(design: Design, fault: tuple[str, str], seed: list[int]) -> list[float]:
+    found, seconds = repaired(design, [fault], np.random.default_rng(seed), max_steps=1)
+    kept = list(zip(found.steps.law, found.steps.fault, strict=True))
+    before, law = found.original, fault[0]
+    is_rejected = before.p_value <= 0.05 and before.p_value_kind != "unreliable"
+    blames = [before.blame == law, before.blame not in (law, None)]
+    return [bool(kept), kept == [fault], is_rejected, *blames, seconds]
+
+
+def two_faults(design: Design, seed: list[int]) -> list[float]:
+    """Two faults of different kinds, in any laws."""
+    rng = np.random.default_rng(seed)
+    first = design.faults[rng.integers(len(design.faults))]
+    others = [fault for fault in design.faults if fault[1] != first[1]]
+    faults = [first, others[rng.integers(len(others))]]
+    found, seconds = repaired(design, faults, rng, max_steps=5)
+    n_found = len(set(faults) & set(zip(found.steps.law, found.steps.fault, strict=True)))
+    return [n_found == 2, n_found == 1, seconds]
 
 
 def row(label: str, outcomes: Any) -> list[Any]:
-    """The shares are among the rejections."""
-    n_rejected, *counts = outcomes.sum(axis=0)
-    return [label, len(outcomes), n_rejected, *(n / max(n_rejected, 1) for n in counts)]
+    """The shares are among the data sets that were repaired, and among those that were rejected."""
+    n_repaired, n_true, n_rejected, *blames = outcomes[:, :-1].sum(axis=0).astype(int)
+    shares = [f"{n / max(n_rejected, 1):.3f}" for n in blames]
+    true = f"{n_true / max(n_repaired, 1):.3f}"
+    return [label, len(outcomes), n_repaired, true, n_rejected, *shares, outcomes[:, -1].mean()]
+
+
+def pairs_row(label: str, outcomes: Any) -> list[Any]:
+    return [label, len(outcomes), *outcomes.mean(axis=0)]
+
+
+def print_summary(header: list[str], found: dict[str, Any], make_row: Any) -> None:
+    rows = [make_row(*item) for item in found.items()]
+    for label, is_held_out in (("Tuned on", False), ("Held out", True)):
+        if own := [v for name, v in found.items() if DESIGNS[name].is_held_out == is_held_out]:
+            rows.append(make_row(label, np.vstack(own)))
+    rows.append(make_row("All", np.vstack(list(found.values()))))
+    common.print_table(["Class", *header, "CPU s each"], rows)
 
 
 def main() -> None:
     parser = common.options(__doc__)
-    parser.add_argument("--data-sets", type=int, default=20, metavar="N", help="for each fault")
+    parser.add_argument("--data-sets", type=int, default=10, metavar="N", help="for each fault")
+    parser.add_argument("--pairs", type=int, default=20, metavar="N", help="for each class")
     parser.add_argument("--design", action="append", choices=DESIGNS, help="only this class")
     args = parser.parse_args()
-    count = 1 if args.quick else args.data_sets
-    found = {}
-    for number, (name, design) in enumerate(DESIGNS.items()):
-        if args.design and name not in args.design:
-            continue
-        cases = [(law, fault) for law in ("PX", "PY") for fault in design.faults(law)]
-        by_fault = {}
-        for k, (law, fault) in enumerate(cases):
-            label = f"{fault} in {law}"
-            seeds = common.seeds(count, args.seed, number, k)
-            by_fault[label] = common.repeat(partial(experiment, design, law, fault), seeds, label)
-        common.print_table([name, *HEADER], [row(*item) for item in by_fault.items()])
-        found[name] = np.vstack(list(by_fault.values()))
-    rows = [row(*item) for item in found.items()]
-    for label, is_held_out in (("Tuned on", False), ("Held out", True)):
-        if own := [v for name, v in found.items() if DESIGNS[name].is_held_out == is_held_out]:
-            rows.append(row(label, np.vstack(own)))
-    common.print_table(["Class", *HEADER], [*rows, row("All", np.vstack(list(found.values())))])
+    count, n_pairs = (1, 1) if args.quick else (args.data_sets, args.pairs)
+    singles, pairs = {}, {}
+    with joblib.Parallel(n_jobs=1 if args.quick else -1) as parallel:
+
+        def outcomes(task: Any, n: int, *path: int) -> Any:
+            return np.array(parallel(map(joblib.delayed(task), common.seeds(n, args.seed, *path))))
+
+        for number, (name, design) in enumerate(DESIGNS.items()):
+            if args.design and name not in args.design:
+                continue
+            by_fault = {
+                f"{fault[1]} in {fault[0]}": outcomes(
+                    partial(one_fault, design, fault), count, number, k
+                )
+                for k, fault in enumerate(design.faults)
+            }
+            common.print_table([name, *HEADER, "CPU s each"], [row(*k) for k in by_fault.items()])
+            singles[name] = np.vstack(list(by_fault.values()))
+            pairs[name] = outcomes(partial(two_faults, design), n_pairs, number, len(design.faults))
+    print_summary(HEADER, singles, row)
+    print_summary(PAIRS_HEADER, pairs, pairs_row)
 
 
 if __name__ == "__main__":

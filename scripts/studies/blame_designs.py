@@ -20,11 +20,18 @@ FAULTS = "outliers", "covariate", "spread", "memory"
 """These are also the names that `repairs` should give them."""
 CHAIN_FAULTS = "season", "covariate", "trend", "memory"
 """Transitions have no outliers and no spread, so they get a season and a trend instead."""
+INITIAL_FAULTS = "mean", "covariate", "dispersion"
+"""Only a panel has enough first states to show them."""
 
 
-def faulty_noise(fault: str | None, covariate: Any, rng: Rng) -> Any:
-    """(series, time): standard normal noise, but for the fault."""
-    noise = rng.standard_normal(covariate.shape)
+def with_initial_fault(noise: Any, fault: str, covariate: Any) -> Any:
+    first = noise[:, 0]
+    changed = {"mean": first + 3, "covariate": first + 3 * covariate[:, 0], "dispersion": 4 * first}
+    return np.column_stack([changed[fault], noise[:, 1:]])
+
+
+def with_fault(noise: Any, fault: str, covariate: Any, rng: Rng) -> Any:
+    """`noise` is (series, time), and standard normal before its first fault."""
     n_times = noise.shape[1]
     if fault == "outliers":
         inside = noise[:, 2:-2]
@@ -93,18 +100,18 @@ def sites(e: Any, u: Any) -> Any:
     return _counts(np.exp(3.5 + _autoregression(0.8, 0.17 * e)), u)
 
 
-def chain(fault: str | None, covariate: Any, u: Any, rng: Rng) -> Any:
+def chain(faults: list[str], covariate: Any, u: Any, rng: Rng) -> Any:
     """Two states with the means 0 and 3. A fault moves the log odds of a switch."""
     t = np.arange(u.shape[1])
     pushes = {"season": 2 * np.sin(t * np.pi / 12), "covariate": 1.5 * covariate[0]}
     pushes["trend"] = np.linspace(-2, 2, len(t))
-    push = pushes.get(fault or "", np.zeros(len(t)))
+    push = sum((pushes.get(fault, 0.0) for fault in faults), np.zeros(len(t)))
     states = np.zeros(len(t), int)
     dwell_time = 1
     for k in t[1:]:
         log_odds = -2.2 + push[k] * (1 if states[k - 1] == 0 else -1)
-        if fault == "memory":
-            log_odds = -2.2 + 2.5 * np.log(dwell_time / 6)
+        if "memory" in faults:
+            log_odds += 2.5 * np.log(dwell_time / 6)
         switches = rng.random() < special.expit(log_odds)
         states[k] = states[k - 1] ^ switches
         dwell_time = 1 if switches else dwell_time + 1
@@ -120,17 +127,25 @@ class Design(NamedTuple):
     """Maps the noise of PX and that of PY to the observations. A finite chain has none."""
     is_held_out: bool = False
 
-    def faults(self, law: str) -> tuple[str, ...]:
-        return CHAIN_FAULTS if law == "PX" and self.observe is None else FAULTS
+    @property
+    def faults(self) -> list[tuple[str, str]]:
+        """Each is a law and a fault."""
+        by_law = {"PX": FAULTS if self.observe else CHAIN_FAULTS, "PY": FAULTS}
+        by_law["PX0"] = INITIAL_FAULTS if self.shape[0] > 1 else ()
+        return [(law, fault) for law, faults in by_law.items() for fault in faults]
 
-    def table(self, law: str, fault: str, rng: Rng) -> pd.DataFrame:
+    def table(self, faults: list[tuple[str, str]], rng: Rng) -> pd.DataFrame:
         covariate = rng.standard_normal(self.shape)
-        in_px = fault if law == "PX" else None
-        u = faulty_noise(fault if law == "PY" else None, covariate, rng)
+        noise = {law: rng.standard_normal(self.shape) for law in ("PY", "PX")}
+        for law, fault in faults:
+            if law == "PX0":
+                noise["PX"] = with_initial_fault(noise["PX"], fault, covariate)
+            else:
+                noise[law] = with_fault(noise[law], fault, covariate, rng)
         if self.observe:
-            y = self.observe(faulty_noise(in_px, covariate, rng), u)
+            y = self.observe(noise["PX"], noise["PY"])
         else:
-            y = chain(in_px, covariate, u, rng)
+            y = chain([fault for law, fault in faults if law == "PX"], covariate, noise["PY"], rng)
         site = np.arange(self.shape[0]).repeat(self.shape[1])
         return pd.DataFrame({"site": site, "rain": covariate.ravel(), "y": y.ravel()})
 
@@ -138,6 +153,7 @@ class Design(NamedTuple):
 _AR_PRIOR = {"mu": stats.norm(0, 5), "rho": stats.uniform(-0.99, 1.98), "sigma": stats.halfnorm()}
 DESIGNS = {
     "Linear": Design(ar1_noise.AR1PlusNoise, ar1_noise.prior, (1, 200), linear),
+    "Linear panel": Design(ar1_noise.AR1PlusNoise, ar1_noise.prior, (25, 12), linear),
     "Ricker counts": Design(Ricker, RICKER_PRIOR, (1, 200), ricker),
     "Finite chain": Design(gaussian_hmm.GaussianHMM, gaussian_hmm.prior, (1, 400), None),
     "Volatility": Design(Volatility, _AR_PRIOR, (1, 600), volatility, is_held_out=True),

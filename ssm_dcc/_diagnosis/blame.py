@@ -10,7 +10,7 @@ from ssm_dcc._diagnosis.candidate import Candidate
 from ssm_dcc._diagnosis.faults import FAULTS
 from ssm_dcc._diagnosis.sample import Sample
 from ssm_dcc._diagnosis.source import write
-from ssm_dcc._results.diagnosis import Diagnosis
+from ssm_dcc._results.diagnosis import Diagnosis, Repair
 
 LEAD = 2.0
 LEAD_SHARE = 0.05
@@ -18,7 +18,7 @@ LEAD_SHARE = 0.05
 TIE = 0.5
 """Repairs that gain alike to within this much are the same model, as a season in either law."""
 USUAL_LAW = {"break": "PX", "season": "PY", "trend": "PY", "series": "PY", "mean": "PY"}
-LEAST_SHARE = 0.4
+LEAST_SHARE = 0.5
 """A score test may see only a part of the gain, so this share of the price earns a refit."""
 MOST_REPAIRS = 10
 
@@ -46,6 +46,16 @@ def profit(candidate: Candidate, n_rows: int) -> float:
     return candidate.repair.gain - candidate.price(n_rows) - TIE * (not is_usual)
 
 
+def has_lead(best: Candidate, rival: Candidate, n_rows: int) -> bool:
+    are_refitted = best.repair.is_refitted and rival.repair.is_refitted
+    lead = LEAD + LEAD_SHARE * best.repair.gain * (not are_refitted)
+    return profit(best, n_rows) - profit(rival, n_rows) > lead
+
+
+def _kind(repair: Repair) -> tuple[str, str, str]:
+    return repair.law, repair.fault, repair.subject
+
+
 def weigh(candidates: Sequence[Candidate], sample: Sample) -> Diagnosis:
     n = sample.n_counted
     shown = [law for law in sample.laws if law.name != "PX0"]
@@ -57,14 +67,12 @@ def weigh(candidates: Sequence[Candidate], sample: Sample) -> Diagnosis:
     if not by_profit or profit(best := by_profit[0], n) <= 0:
         return replace(diagnosis, obstacle="no single change to a law would pay for its parameters")
     rival = next((c for c in by_profit if c.repair.law != best.repair.law), None)
-    blame: str | None = best.repair.law
-    if rival:
-        are_refitted = best.repair.is_refitted and rival.repair.is_refitted
-        lead = LEAD + LEAD_SHARE * best.repair.gain * (not are_refitted)
-        blame = blame if profit(best, n) - profit(rival, n) > lead else None
+    blame = best.repair.law if rival is None or has_lead(best, rival, n) else None
     listed = [c for c in by_profit if profit(c, n) > 0 or (c is rival and not blame)]
     # A repair that gains more than the best one does so only by having more parameters.
-    others = [c.repair for c in listed[1:] if c.repair.gain <= best.repair.gain or c is rival]
+    by_kind = {_kind(c.repair): c for c in reversed(listed)}
+    listed = [c for c in by_kind.values() if c is not best]
+    others = [c.repair for c in listed if c.repair.gain <= best.repair.gain or c is rival]
     others.sort(key=lambda repair: -repair.gain)
     repairs = (best.repair, *others[: MOST_REPAIRS - 1])
     if rival and not blame and rival.repair not in repairs:

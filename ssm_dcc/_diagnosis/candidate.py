@@ -25,8 +25,8 @@ class Candidate:
     change: Change
     log_places: float = 0.0
     """The logarithm of the number of times, periods or components that it was picked among."""
-    is_nonlinear: bool = False
-    """Whether it takes a linear Gaussian model, or a finite chain, off the exact engine."""
+    is_costly: bool = False
+    """Whether it takes the model beyond what a Gaussian filter or a finite chain can follow."""
 
     def price(self, n_rows: int) -> float:
         """The larger of the BIC's penalty, and the critical value of the likelihood ratio."""

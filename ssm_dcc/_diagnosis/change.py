@@ -91,6 +91,11 @@ def rounded(value: float, digits: int = 1) -> str:
     return repr(float(f"{value:.{digits}g}")).removesuffix(".0")
 
 
+def bare(text: str) -> str:
+    """Without the brackets that `centred` may have put around it."""
+    return text[1:-1] if text.startswith("(") else text
+
+
 def centred(text: str, centre: float, spread: float) -> tuple[str, float]:
     """The text less a round number near the `centre`, and that number."""
     decimals = 1 - int(np.floor(np.log10(spread) + 0.3)) if spread > 0 else 0

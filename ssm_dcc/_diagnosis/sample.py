@@ -172,7 +172,7 @@ class Sample:
 
     @property
     def may_add_memory(self) -> bool:
-        return self.may_add_states and self.is_finite_state and self.parent.n_labels > 1
+        return self.may_add_states and self.is_finite_state
 
     def lagged(self, values: Array, lag: int) -> Array:
         """The values `lag` rows earlier in the same series, or zero. The last axis counts rows."""
@@ -238,6 +238,11 @@ class Sample:
             k for k in chain([name], map(f"{name}_{{}}".format, count(2))) if k not in taken
         )
 
+    def of_noise(self, law: LawNoise, name: str, group: list[int]) -> str:
+        """A fresh name for a property that the noise of any law, or of one component, may have."""
+        prefix = {"PX0": "initial_", "PX": "process_", "PY": ""}[law.name]
+        return self.fresh(prefix + name + self.suffix(law, group[0]) * (len(group) == 1))
+
     @property
     def past(self) -> str:
         """The attribute that holds the earlier observations."""
@@ -251,6 +256,8 @@ class Sample:
         names = law.components if law.name == "PY" else self.parent.state_names
         labels = [identifier(name) for name in names]
         position = j if law.name == "PY" else index
+        if law.name != "PY" and self.parent.n_labels and not names:
+            return f"_state{index}"
         is_telling = position < len(labels) == len(set(labels))
         return f"_{labels[position].removeprefix('column_') if is_telling else index}"
 

@@ -39,7 +39,16 @@ def _call(start: str, arguments: Sequence[str], end: str = ")", indent: int = 8)
     line = start + ", ".join(arguments) + end
     if indent + len(line) <= WIDTH:
         return [line]
-    return [start, *_indented([f"{argument}," for argument in arguments]), end]
+    lines = []
+    for argument in arguments:
+        head, _, rest = argument.partition("(loc=")
+        if rest and indent + len(argument) + 5 > WIDTH:
+            parts = f"loc={rest[:-1]}".replace(", scale=", "\nscale=", 1).split("\n")
+            is_plain = not head.startswith("*")
+            lines += _call(f"{head}(", parts, "),", WIDTH) if is_plain else [f"{argument},"]
+        else:
+            lines.append(f"{argument},")
+    return [start, *_indented(lines), end]
 
 
 def _comment(candidate: Candidate) -> str:

@@ -214,7 +214,7 @@ def of_covariates(
         for form, when in (("", now), ("delayed", "t - 1")):
             texts[form], taken = change.centred(f"{text}[{when}]", centre, column[is_known].std())
             if not is_known.all():  # A missing value has no effect.
-                texts[form] = f"np.nan_to_num({texts[form].removeprefix('(').removesuffix(')')})"
+                texts[form] = f"np.nan_to_num({change.bare(texts[form])})"
         line = Term(name, texts[""], np.where(is_known, column - taken, 0.0), reads)
         yield basis.name, "", [line]
         if basis.has_pattern:

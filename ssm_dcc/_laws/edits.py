@@ -13,7 +13,7 @@ import numpy as np
 from ssm_dcc._errors import EditError
 from ssm_dcc._laws import circular, composites, continuous, discrete, vectors
 from ssm_dcc._laws.base import Law, as_array
-from ssm_dcc._laws.moments import moments
+from ssm_dcc._laws.moments import moments, n_values
 from ssm_dcc._types import Value, is_traced
 
 Edit = Callable[[Law], Law]
@@ -267,9 +267,9 @@ def probabilities(law: Law, size: int = 0) -> Value:
     """(..., value): those of 0, 1, 2, ..., for at least `size` values."""
     if isinstance(law, vectors.Categorical) and law.size >= size:
         return law.p
-    if (n_values := vectors.n_values(law)) is None:
+    if (count := n_values(law)) is None:
         raise _refusal(law, "be taken for a finite chain's")
-    return np.exp(law.log_density([np.arange(max(n_values, size), dtype=float)[:, None]])).T
+    return np.exp(law.log_density([np.arange(max(count, size), dtype=float)[:, None]])).T
 
 
 def _reweighted(p: Value, weights: Value) -> Law:
@@ -284,9 +284,12 @@ def shift_category(law: Law, by: Value, category: Value) -> Law:
     return _reweighted(p, np.where(is_chosen, np.exp(as_array(by)[..., None]), 1.0))
 
 
-def pair_with(law: Law, memory: Value, size: int) -> Law:
-    """The law of `size * state + memory[state]`."""
-    memory = as_array(memory)
-    p = probabilities(law, memory.shape[-1])
-    joint = p[..., None] * (memory[..., None] == np.arange(size))
+def pair_with(law: Law, memory: Value | Law, size: int) -> Law:
+    """The law of `size * state + memory[state]`, or of that with a random `memory`."""
+    if isinstance(memory, Law):
+        joint = probabilities(law)[..., None] * probabilities(memory, size)[..., None, :]
+    else:
+        memory = as_array(memory)
+        p = probabilities(law, memory.shape[-1])
+        joint = p[..., None] * (memory[..., None] == np.arange(size))
     return vectors.Categorical(joint.reshape(*joint.shape[:-2], -1))

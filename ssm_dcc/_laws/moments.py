@@ -1,4 +1,4 @@
-"""The mean and the variance of each scalar family."""
+"""The mean, the variance and the number of values of each scalar family."""
 
 from collections.abc import Callable
 from typing import Any
@@ -82,3 +82,19 @@ def moments(law: Law) -> Moments | None:
         return (1 - law.p) * mean, (1 - law.p) * (variance + law.p * mean**2)
     formula = _FORMULAS.get(type(law))
     return formula(law) if formula else None
+
+
+def n_values(law: Law) -> int | None:
+    """How many of the values 0, 1, 2, ... the law can reach. None if it has others, or no end."""
+    if isinstance(law, vectors.Categorical):
+        return law.size
+    if isinstance(law, composites.Mixture | composites.ZeroInflated):
+        sizes = [size for part in law.parts if (size := n_values(part))]
+        return max(sizes) if len(sizes) == len(law.parts) else None
+    if isinstance(law, vectors.Dirac) and law.loc.ndim < 2 and law.loc.dtype.kind in "iu":
+        low, high = law.loc, law.loc
+    elif isinstance(law, discrete.Binomial | discrete.BetaBinomial | discrete.DiscreteUniform):
+        low, high = law.support()
+    else:
+        return None
+    return int(np.max(high)) + 1 if np.min(low) >= 0 and np.max(high) < np.inf else None

@@ -17,7 +17,7 @@ from ssm_dcc._laws.base import (
     per_particle,
 )
 from ssm_dcc._laws.continuous import standard_normal
-from ssm_dcc._laws.discrete import BetaBinomial, Binomial, DiscreteUniform
+from ssm_dcc._laws.discrete import Binomial
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._types import Value
 
@@ -101,19 +101,6 @@ class Categorical(Law):
     def problems(self) -> Iterator[str]:
         yield from broken_rule(f"An entry of {self.owner}", self.p, "0 or above")
         yield from broken_rule(f"The sum of {self.owner}", self.total, "1", self.valid)
-
-
-def n_values(law: Law) -> int | None:
-    """How many of the values 0, 1, 2, ... the law can reach. None if it has others, or no end."""
-    if isinstance(law, Categorical):
-        return law.size
-    if isinstance(law, Dirac) and law.loc.ndim < 2 and law.loc.dtype.kind in "iu":
-        low, high = law.loc, law.loc
-    elif isinstance(law, Binomial | BetaBinomial | DiscreteUniform):
-        low, high = law.support()
-    else:
-        return None
-    return int(np.max(high)) + 1 if np.min(low) >= 0 and np.max(high) < np.inf else None
 
 
 class MvNormal(Law):

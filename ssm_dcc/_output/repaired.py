@@ -66,10 +66,14 @@ class Repaired:
         return self._frame(self._tried)
 
     def _columns(self, rows: list[tuple[Repair, float]]) -> dict[str, list[Any]]:
+        display = self.original._display
         return {
             "law": [repair.law for repair, _ in rows],
             "fault": [repair.fault for repair, _ in rows],
-            "subject": [subject_of(repair, self.original._display) for repair, _ in rows],
+            "subject": [
+                repair.form if repair.form == "heavy tails" else subject_of(repair, display)
+                for repair, _ in rows
+            ],
             "gain": [repair.gain for repair, _ in rows],
             "p_value": [p_value for _, p_value in rows],
         }

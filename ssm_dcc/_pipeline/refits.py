@@ -1,6 +1,6 @@
 """Refits repaired models, so that the likelihood decides among what the score tests propose."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from hashlib import sha256
@@ -29,6 +29,7 @@ from ssm_dcc._setup.parameters import Parameters
 from ssm_dcc._setup.problem import Problem, build_problem
 from ssm_dcc._validation.definition import MonteCarloTest
 
+Check = Callable[[Problem, Engines, Theta], float] | None
 MOST_CONFIRMED = 5
 """`validate` refits at most so many of the candidates."""
 
@@ -39,6 +40,7 @@ class Refit:
     """At the maximum. It is NaN if the repaired model has none, or does not run."""
     theta: dict[str, Any] = field(default_factory=dict)
     failure: str = ""
+    p_value: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -78,15 +80,17 @@ class Refitter:
     def key(self, repairs: Sequence[Candidate]) -> str:
         return sha256(source.write(self.parent, repairs, None).encode()).hexdigest()[:16]
 
-    def refit(self, start: Theta, repairs: Sequence[Candidate]) -> Refit:
-        """The maximum near `start`."""
+    def refit(self, start: Theta, repairs: Sequence[Candidate], check: Check = None) -> Refit:
+        """The maximum near `start`, and the p-value of a `check` there."""
         try:
             problem = self.problem(repairs, start)
-            return run_on_best_engine(self.engine, problem.spec, partial(self._climb, problem))
+            return run_on_best_engine(
+                self.engine, problem.spec, partial(self._climb, problem, check)
+            )
         except (ModelError, UnsupportedError) as error:  # The edit does not suit this model.
             return Refit(np.nan, failure=str(error))
 
-    def _climb(self, problem: Problem, engines: Engines) -> Refit:
+    def _climb(self, problem: Problem, check: Check, engines: Engines) -> Refit:
         engine = engines.guided or engines.first
         draws: Draws = {}
         if problem.parameters.prior and engine.has_noisy_z:
@@ -105,7 +109,9 @@ class Refitter:
             z = precise_estimate(
                 choice, draws, data, self.seed, BOOTSTRAP_PARTICLES, is_conditional=True
             ).z
-        return Refit(float(z[problem.spec.is_free].sum()), draw_at(draws, 0))
+        theta = draw_at(draws, 0)
+        p_value = check(problem, engines, theta) if check else np.nan
+        return Refit(float(z[problem.spec.is_free].sum()), theta, p_value=p_value)
 
 
 def with_gain(candidate: Candidate, gain: float) -> Candidate:
@@ -113,6 +119,10 @@ def with_gain(candidate: Candidate, gain: float) -> Candidate:
     return replace(
         candidate, repair=replace(candidate.repair, gain=max(gain, 0.0), is_refitted=True)
     )
+
+
+def by_cost(candidates: list[Candidate]) -> tuple[list[Candidate], list[Candidate]]:
+    return [c for c in candidates if not c.is_costly], [c for c in candidates if c.is_costly]
 
 
 def diagnose(
@@ -126,19 +136,19 @@ def diagnose(
     candidates = blame.ranked(sample)
     # A user's own draws come with no prior, so nothing says where their parameters may lie.
     if candidates and not smoother.engine.has_noisy_z and (problem.parameters.prior or not draws):
-        refitter = Refitter(problem, sample.parent, key_for(execution.seed, Stage.REFITTING))
-        candidates = _confirmed(candidates, sample, refitter, smoother.theta, smoother.engine)
+        engine = "exact" if smoother.engine.is_exact else "guided"
+        refitter = Refitter(
+            problem, sample.parent, key_for(execution.seed, Stage.REFITTING), engine
+        )
+        candidates = _confirmed(candidates, sample, refitter, smoother.theta)
     return blame.weigh(candidates, sample), smoother.engine
 
 
 def _confirmed(
-    candidates: list[Candidate], sample: Sample, refitter: Refitter, theta: Theta, engine: Engine
+    candidates: list[Candidate], sample: Sample, refitter: Refitter, theta: Theta
 ) -> list[Candidate]:
     """The cheap ones that were refitted, and the estimates of those that are not cheap."""
-    costly = [
-        c for c in candidates if c.is_nonlinear and (engine.is_exact or sample.is_finite_state)
-    ]
-    waiting = [c for c in candidates if not any(c is other for other in costly)]
+    waiting, costly = by_cost(candidates)
     if not waiting:
         return costly
     base = refitter.refit(theta, [])

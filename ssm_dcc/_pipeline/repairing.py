@@ -1,6 +1,6 @@
 """The loop of `repair`: rank the candidates, refit the best few, keep one, and go round again."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ssm_dcc._diagnosis import blame
 from ssm_dcc._diagnosis.candidate import Candidate
+from ssm_dcc._diagnosis.change import Change
 from ssm_dcc._diagnosis.parent import Parent
 from ssm_dcc._diagnosis.sample import Sample
 from ssm_dcc._diagnosis.smoothed_noise import smooth_noise
@@ -18,7 +19,7 @@ from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, draw_at
 from ssm_dcc._pipeline.fitting import Execution
 from ssm_dcc._pipeline.maximum import find_maximum
-from ssm_dcc._pipeline.refits import Refit, Refitter, with_gain
+from ssm_dcc._pipeline.refits import Refit, Refitter, by_cost, with_gain
 from ssm_dcc._pipeline.stages import Plan, design_event, run
 from ssm_dcc._results.maximum import MaximumData
 from ssm_dcc._results.notes import NoteKind, find_note
@@ -34,7 +35,8 @@ from ssm_dcc._validation.monte_carlo_test import run_test
 REFITS = {"exact": 10, "guided": 6, "bootstrap": 3}
 """How many candidates a round refits, by what each costs."""
 MOST_COSTLY = 3
-"""Of those, so many may leave the exact engine."""
+COSTLY_SHARE = 0.5
+"""So many costly ones get a whole search, if they promise this share of the best profit so far."""
 SHORT_CHECK = Sizes(n_draws=1, n_reference=100, n_test=199, n_particles=200, condition_on=0)
 SMOOTHER_FILTERS = 800
 
@@ -46,6 +48,7 @@ class Model:
     repairs: tuple[Candidate, ...]
     problem: Problem
     engine: Engine
+    log_likelihood: float
     maximum: MaximumData | None
     """None if it has no parameters."""
 
@@ -58,14 +61,10 @@ class Model:
 class Trial:
     candidate: Candidate
     theta: Theta
-    p_value: float
-    """From a short run of the checks, at that maximum."""
-
-
-@dataclass(frozen=True)
-class _Saved:
-    refit: Refit = field(default_factory=Refit)  # type: ignore[arg-type]
     p_value: float = np.nan
+    """From a short run of the checks, at that maximum."""
+    model: Model | None = None
+    """If a whole search found the maximum."""
 
 
 @dataclass(frozen=True)
@@ -89,10 +88,9 @@ def _test(problem: Problem, engine: Engine, sizes: Sizes, seed: int) -> MonteCar
     )
 
 
-def _short_check(problem: Problem, theta: Theta, seed: int, engines: Engines) -> float:
+def _short_check(problem: Problem, theta: Theta, seed: int, engine: Engine) -> float:
     draws = {name: np.asarray(value)[None] for name, value in theta.items()}
-    test = _test(problem, engines.guided or engines.first, SHORT_CHECK, seed)
-    return run_test(test, draws).p_value()
+    return run_test(_test(problem, engine, SHORT_CHECK, seed), draws).p_value()
 
 
 class Search:
@@ -140,10 +138,12 @@ class Search:
         problem = self._refitter.problem(repairs, start)
         if not problem.parameters.prior:
             engine = run_on_best_engine("auto", problem.spec, lambda engines: engines.first)
-            return Model(repairs, problem, engine, None)
+            return Model(
+                repairs, problem, engine, self._refitter.refit({}, ()).log_likelihood, None
+            )
         work = partial(find_maximum, problem, self._part("maximum", repairs))
         maximum, engine = run_on_best_engine(self._refitter.engine, problem.spec, work)
-        return Model(repairs, problem, engine, maximum)
+        return Model(repairs, problem, engine, maximum.log_likelihood, maximum)
 
     def _validated(self, model: Model) -> ResultData:
         plan, given = self._plan, self._plan.problem.parameters
@@ -165,111 +165,129 @@ class Search:
     def _step(
         self, model: Model, paid: list[Candidate]
     ) -> tuple[Model, Trial, list[Candidate]] | None:
-        """The model with one more repair, and the other repairs that would have paid."""
+        """The model with one more repair, and the other repairs that would have paid.
+
+        Those are tried again in the next round, if that has no scores for their law.
+        """
         number = len(model.repairs) + 1
+        start_stage(self._bar, f"Repair {number}", total=0, unit="refits")
+        sample, engine = self._sample(model)
+        n_rows = int(_test(model.problem, engine, SHORT_CHECK, 0).present.any(axis=1).sum())
+
+        def profit(trial: Trial) -> float:
+            return blame.profit(trial.candidate, n_rows)
+
+        scored = {law.name for law in sample.laws} if sample else set()
+        again = [c for c in paid if c.repair.law not in scored and _may_follow(c, model.repairs)]
+        cheap, costly = by_cost([*(blame.ranked(sample) if sample else []), *again])
+        cost = "exact" if engine.is_exact else "bootstrap" if engine.has_noisy_z else "guided"
+        cheap = cheap[: REFITS[cost]] + [c for c in cheap[REFITS[cost] :] if c.repair.is_refitted]
+        untried = []
+        trials = self._near(model, cheap, engine)
+        for candidate in costly[:MOST_COSTLY]:
+            if blame.profit(candidate, n_rows) > COSTLY_SHARE * max([0.0, *map(profit, trials)]):
+                trials += self._searched(model, Trial(candidate, draw_at(model.draws, 0)))
+            else:
+                untried.append(candidate)
+        # The leader gets a whole search, and its gain is put right, until one leads after that.
+        while trials and profit(best := max(trials, key=profit)) > 0 and not best.model:
+            k = next(k for k, trial in enumerate(trials) if trial is best)
+            trials[k : k + 1] = self._searched(model, best)
+        self._tried += [replace(trial, model=None) for trial in trials]
+        if not trials or profit(best) <= 0 or not best.model:
+            return None
+        self._notes += _twin_notes(number, best.candidate, trials, n_rows)
+        others = [*(trial.candidate for trial in trials if trial is not best), *untried]
+        return best.model, best, [c for c in others if blame.profit(c, n_rows) > 0]
+
+    def _sample(self, model: Model) -> tuple[Sample | None, Engine]:
+        """Also returns the engine that smoothed the noise."""
         if model.maximum and (failure := find_note(model.maximum.notes, NoteKind.FAILED_FIT)):
             self._notes.append(f"No repair could be weighed. {failure}")
-            return None
-        start_stage(self._bar, f"Repair {number}", unit="refits")
-        seed = key_for(self._execution.seed, Stage.DIAGNOSING, number)
+            return None, model.engine
+        problem, execution = model.problem, self._execution
+        seed = key_for(execution.seed, Stage.DIAGNOSING, len(model.repairs))
         sizes = replace(self._plan.sizes, n_draws=1, n_reference=0, n_test=SMOOTHER_FILTERS)
         sample, smoother = smooth_noise(
-            _test(model.problem, model.engine, sizes, seed), model.draws, model.problem.observations,
-            seed, self._execution.n_jobs, self._refitter.parent, model.repairs,
+            _test(problem, model.engine, sizes, seed), model.draws, problem.observations,
+            seed, execution.n_jobs, self._refitter.parent, model.repairs,
         )  # fmt: skip
         if isinstance(sample, str) or smoother is None:
-            self._notes.append(f"The search ended early, because {sample}.")
-            return None
-        theta = draw_at(model.draws, 0)
-        shortlist = _shortlist(blame.ranked(sample), paid, sample, smoother.engine)
-        if not shortlist:
-            return None
-        here = self._refitter.refit(theta, model.repairs).log_likelihood
-        trials = self._trials(model, shortlist, here, smoother.engine)
-        found = self._best(model, trials, sample.n_counted, here)
-        self._tried += trials
-        if found is None:
-            return None
-        others = [t.candidate for t in trials if blame.profit(t.candidate, sample.n_counted) > 0]
-        return *found, [c for c in others if c is not found[1].candidate]
+            after = f" after step {len(model.repairs)}" * bool(model.repairs)
+            self._notes.append(f"No new repair could be proposed{after}, because {sample}.")
+            return None, model.engine
+        return sample, smoother.engine
 
-    def _trials(
-        self, model: Model, shortlist: list[Candidate], here: float, engine: Engine
-    ) -> list[Trial]:
-        saved = self._execution.checkpoint
-        sections = [f"refit {self._refitter.key((*model.repairs, c))}" for c in shortlist]
-        known = [saved.get(section, _Saved) for section in sections]
-        left = [(*model.repairs, c) for c, found in zip(shortlist, known, strict=True) if not found]
-        task = partial(_refit_and_check, self._refitter, draw_at(model.draws, 0))
-        fresh = Pool(self._execution.n_jobs, releases_gil=engine.is_vectorised).map(task, left)
-        self._bar.total = len(shortlist)
+    def _near(self, model: Model, candidates: list[Candidate], engine: Engine) -> list[Trial]:
+        """Each candidate, at the maximum near the model's own."""
+        if not candidates:
+            return []
+        saved, theta = self._execution.checkpoint, draw_at(model.draws, 0)
+        here = self._refitter.refit(theta, model.repairs).log_likelihood
+        each = [(*model.repairs, candidate) for candidate in candidates]
+        sections = [f"refit {self._refitter.key(repairs)}" for repairs in each]
+        known = [saved.get(section, Refit) for section in sections]
+        left = [repairs for repairs, refit in zip(each, known, strict=True) if not refit]
+        pool = Pool(self._execution.n_jobs, releases_gil=engine.is_vectorised)
+        fresh = pool.map(partial(_refit_and_check, self._refitter, theta), left)
+        self._bar.total += len(candidates)
         trials = []
-        for candidate, section, found in zip(shortlist, sections, known, strict=True):
-            found = found or saved.put(section, next(fresh))
+        for candidate, section, refit in zip(candidates, sections, known, strict=True):
+            refit = refit or saved.put(section, next(fresh))
             self._bar.update()
-            gain = found.refit.log_likelihood - here
-            if np.isfinite(gain):
-                trials.append(Trial(with_gain(candidate, gain), found.refit.theta, found.p_value))
-            elif candidate is shortlist[0] and self._engine != "exact":
-                self._notes.append(_failure_note(candidate, found.refit.failure))
+            if np.isfinite(gain := refit.log_likelihood - here):
+                trials.append(Trial(with_gain(candidate, gain), refit.theta, refit.p_value))
+            elif candidate is candidates[0]:
+                self._note_failure(candidate, refit.failure)
         return trials
 
-    def _best(
-        self, model: Model, trials: list[Trial], n_rows: int, here: float
-    ) -> tuple[Model, Trial] | None:
-        """The leader gets a whole search and its gain is put right, until one leads after that."""
-        here = model.maximum.log_likelihood if model.maximum else here
-        searched: dict[int, Model] = {}
-        while trials:
-            k = int(np.argmax([blame.profit(trial.candidate, n_rows) for trial in trials]))
-            trial = trials[k]
-            if blame.profit(trial.candidate, n_rows) <= 0:
-                break
-            if k in searched:
-                return replace(searched[k], repairs=(*model.repairs, trial.candidate)), trial
-            gain = 0.0
-            try:
-                searched[k] = self._fitted((*model.repairs, trial.candidate), trial.theta)
-            except (ModelError, UnsupportedError) as error:  # Other starts may not suit the edit.
-                self._notes.append(_failure_note(trial.candidate, str(error)))
-            else:
-                maximum = searched[k].maximum
-                assert maximum is not None
-                if not find_note(maximum.notes, NoteKind.FAILED_FIT):
-                    gain = maximum.log_likelihood - here
-            trials[k] = replace(trial, candidate=with_gain(trial.candidate, gain))
-        return None
+    def _searched(self, model: Model, trial: Trial) -> list[Trial]:
+        """The trial after a whole search, unless that fails."""
+        self._bar.total += 1
+        try:
+            larger = self._fitted((*model.repairs, trial.candidate), trial.theta)
+            theta = draw_at(larger.draws, 0)
+            failure = larger.maximum and find_note(larger.maximum.notes, NoteKind.FAILED_FIT)
+            if not failure:
+                p_value = _short_check(larger.problem, theta, self._refitter.seed, larger.engine)
+        except (ModelError, UnsupportedError) as error:  # The edit does not suit this model.
+            failure = str(error)
+        self._bar.update()
+        if failure:
+            self._note_failure(trial.candidate, failure)
+            return []
+        candidate = with_gain(trial.candidate, larger.log_likelihood - model.log_likelihood)
+        return [Trial(candidate, theta, p_value, larger)]
+
+    def _note_failure(self, candidate: Candidate, failure: str) -> None:
+        repair = candidate.repair
+        if self._engine != "exact":  # Which rules many out by design.
+            self._notes.append(
+                f'The repair "{repair.fault}" in {repair.law} could not be fitted. {failure}'
+            )
 
 
-def _failure_note(candidate: Candidate, failure: str) -> str:
-    repair = candidate.repair
-    return f'The repair "{repair.fault}" in {repair.law} led, but could not be fitted. {failure}'
+def _twin_notes(number: int, kept: Candidate, trials: list[Trial], n_rows: int) -> list[str]:
+    """If a repair of another law does about as well."""
+    rivals = [trial.candidate for trial in trials if trial.candidate.repair.law != kept.repair.law]
+    rival = max(rivals, key=lambda candidate: blame.profit(candidate, n_rows), default=None)
+    if rival is None or blame.has_lead(kept, rival, n_rows):
+        return []
+    return [
+        f'The data cannot tell the law of repair {number}: one of "{rival.repair.fault}" in '
+        f"{rival.repair.law} gains {rival.repair.gain:,.1f}. Choose by what you know of the system."
+    ]
 
 
-def _refit_and_check(refitter: Refitter, theta: Theta, repairs: tuple[Candidate, ...]) -> _Saved:
-    refit = refitter.refit(theta, repairs)
-    if not np.isfinite(refit.log_likelihood):
-        return _Saved(refit)
-    problem = refitter.problem(repairs, refit.theta)
-    check = partial(_short_check, problem, refit.theta, refitter.seed)
-    try:
-        return _Saved(refit, run_on_best_engine(refitter.engine, problem.spec, check))
-    except (ModelError, UnsupportedError) as error:  # Such as one whose simulations explode.
-        return _Saved(Refit(np.nan, failure=str(error)))
+def _refit_and_check(refitter: Refitter, theta: Theta, repairs: tuple[Candidate, ...]) -> Refit:
+    def check(problem: Problem, engines: Engines, theta: Theta) -> float:
+        return _short_check(problem, theta, refitter.seed, engines.guided or engines.first)
+
+    return refitter.refit(theta, repairs, check)
 
 
-def _shortlist(
-    ranked: list[Candidate], paid: list[Candidate], sample: Sample, engine: Engine
-) -> list[Candidate]:
-    """The best new candidates, and those that paid a round before in a law with no scores now."""
-    cost = "exact" if engine.is_exact else "bootstrap" if engine.has_noisy_z else "guided"
-    is_cheap = [not c.is_nonlinear or not engine.is_exact for c in ranked]
-    cheap = [c for c, flag in zip(ranked, is_cheap, strict=True) if flag][: REFITS[cost]]
-    best = max((blame.profit(c, sample.n_counted) for c in cheap), default=0.0)
-    costly = [c for c, flag in zip(ranked, is_cheap, strict=True) if not flag]
-    costly = [c for c in costly if blame.profit(c, sample.n_counted) > max(best, 0.0) / 3]
-    scored = {law.name for law in sample.laws}
-    taken = set().union(*(kept.change.names for kept in sample.kept))
-    again = [c for c in paid if c.repair.law not in scored and not taken & c.change.names]
-    again = [c for c in again if not (c.change.memory or c.change.states)]
-    return [c for c in ranked if any(c is k for k in cheap + costly[:MOST_COSTLY])] + again
+def _may_follow(candidate: Candidate, kept: tuple[Candidate, ...]) -> bool:
+    """A chain's memory leaves no room for another addition to the state."""
+    new, old = candidate.change, sum((each.change for each in kept), Change())
+    are_both_added = bool((new.memory or new.states) and (old.memory or old.states))
+    return not (new.names & old.names or (are_both_added and (new.memory or old.memory)))

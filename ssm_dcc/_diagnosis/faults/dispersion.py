@@ -23,7 +23,7 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
 def _edit(
     law: LawNoise, sample: Sample, group: list[int], edit: str, name: str, parameter: Parameter
 ) -> Change:
-    name = sample.fresh(name + sample.suffix(law, group[0]) * (len(group) == 1))
+    name = sample.of_noise(law, name, group)
     return terms.edited(law, sample, edit, f"self.{name}", group) + Change((), {name: parameter})
 
 
@@ -36,10 +36,8 @@ def _dispersions(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
         if sign > 0 or edit == "rescaled":
             repair = Repair(law.name, "dispersion", "too little" if sign > 0 else "too much", 0.0)
             found = _edit(law, sample, group, edit, name, parameter)
-            is_nonlinear = (
-                law.name != "PY" and edit == "overdispersed" and not sample.is_finite_state
-            )
-            yield Candidate(terms.about(repair, law, group, gain), found, 0.0, is_nonlinear)
+            is_costly = law.name != "PY" and edit == "overdispersed" and not sample.is_finite_state
+            yield Candidate(terms.about(repair, law, group, gain), found, 0.0, is_costly)
 
 
 def _extra_zeros(law: LawNoise, sample: Sample) -> Iterator[Candidate]:

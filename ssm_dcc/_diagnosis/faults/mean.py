@@ -24,14 +24,14 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if not sample.parent.n_labels:
         curves = [c for k in lines for c in terms.in_mean(law, sample, repair, [k, _bend(k)])]
         for best in terms.best(curves, sample):
-            yield replace(best, is_nonlinear=not sample.is_finite_state)
+            yield replace(best, is_costly=not sample.is_finite_state)
 
 
 def _bend(line: Term) -> Term:
     """A hyperbola is straight far out, where a square would make the state explode."""
     sd = change.rounded(line.values[0].std() or 1.0)
     values = np.hypot(line.values, float(sd)) - float(sd)
-    return Term("bend", f"(np.hypot({line.text.strip('()')}, {sd}) - {sd})", values)
+    return Term("bend", f"(np.hypot({change.bare(line.text)}, {sd}) - {sd})", values)
 
 
 def words(repair: Repair, what: str, when: str) -> Words:

@@ -44,6 +44,9 @@ def _earlier_state(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     parent, repair = sample.parent, _repair(law, "an earlier state")
     if law.name == "PX" and (sample.is_finite_state or not sample.may_add_states):
         return
+    if law.name == "PY" and all(each.name != "PX" for each in sample.laws):
+        return  # The state never changes.
+    is_costly = sample.is_finite_state and not parent.n_labels  # Its pairs of states are many.
     for j in range(min(parent.width, terms.MOST_PREDICTORS)):
         now, before = parent.component("x", j), parent.component("xp", j)
         values = terms.standardised("", "", sample.states[:, j]).values
@@ -57,7 +60,8 @@ def _earlier_state(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
             needs = Change(states=(AddedState(name, "dists.Dirac(0.0)", f"dists.Dirac({before})"),))
             text = f"({name} - {before}) * (t > 1)"
             term = Term("second_lag", text, sample.lagged(values, 1), needs)
-        yield from terms.in_mean(law, sample, repair, [term])
+        for found in terms.in_mean(law, sample, repair, [term]):
+            yield replace(found, is_costly=is_costly)
 
 
 def _observation(sample: Sample, j: int, lag: int) -> str:
@@ -79,7 +83,7 @@ def _earlier_observation(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
             text = _observation(sample, j, lag)
             text = terms.standardised("", f"np.log1p({text})" if is_logged else text, values).text
             if np.isnan(values[0]).any():
-                text = f"np.nan_to_num({text})"
+                text = f"np.nan_to_num({change.bare(text)})"
             name = "last_observation" if lag == 1 else f"observation_lag_{lag}"
             term = Term(name, text, sample.lagged(centred, lag), Change(past=sample.past), lag)
             for found in terms.in_mean(law, sample, _repair(law, "an earlier observation"), [term]):
@@ -95,6 +99,8 @@ def _earlier_error(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
             earlier = f"super().PY(t - 1, None, xp), {_observation(sample, k, 1)}{component}"
             needs = Change((f"error = standardised({earlier})",), past=sample.past)
             term = Term("last_error", "error", sample.lagged(errors.clipped[:, j], 1), needs, 1)
+            if sample.has_log_link("PY", k):  # Or a large value would raise the next without bound.
+                term = replace(term, text="np.arcsinh(error)")
             yield from terms.in_mean(law, sample, _repair(law, subject), [term])
 
 
@@ -106,11 +112,11 @@ def _correlated_noise(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
             continue
         gain, sign = score_gain(products[:, group].sum(axis=1, keepdims=True), sample.scores)
         span = terms.mean_range(law, sample, group)
-        sd, rho = sample.fresh("error_sd"), sample.fresh("error_rho")
+        sd, rho = (sample.of_noise(law, f"error_{part}", []) for part in ("sd", "rho"))
         parameters = {sd: change.positive(span / 2, span / 20), rho: change.correlation(sign / 2)}
         found = Change((), parameters)
         for j in group:
-            name = sample.fresh("lasting_error" + sample.suffix(law, j))
+            name = sample.of_noise(law, "lasting_error", [j])
             found += Change(states=(change.autoregression(name, sd, rho),))
             found += terms.edited(law, sample, "shifted", name, [j])
         yield Candidate(terms.about(_repair(law, "earlier noise"), law, group, gain, sign), found)
@@ -160,7 +166,9 @@ def _second_order(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
 
 def words(repair: Repair, what: str, when: str) -> Words:
     if repair.subject not in ("earlier noise", "noise at a longer lag"):
-        return Words(f"{what} depends on {repair.subject}", f"a term for {repair.subject}")
+        is_lag = (repair.law, repair.subject) == ("PX", "an earlier state")
+        edit = "a second lag" if is_lag else f"a term for {repair.subject}"
+        return Words(f"{what} depends on {repair.subject}", edit)
     lag = "" if repair.subject == "earlier noise" else " at a lag of several steps"
     edit = "correlated errors" if repair.law == "PY" else "correlated noise"
     return Words(f"the noise of {what} is autocorrelated{lag}", edit)

@@ -27,7 +27,7 @@ def _forms(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
         values = np.array([sample.values_of(law, j) for j in group])
         is_relative = bool(0 <= MOST_RATIO * np.nanmin(values) < np.nanmax(values))
         span = 1.0 if is_relative else terms.mean_range(law, sample, group)
-        name = sample.fresh("noise_sd" + sample.suffix(law, group[0]) * (len(group) == 1))
+        name = sample.of_noise(law, "sd", group)
         found = terms.edited(law, sample, "noisy", f"self.{name}", group)
         if is_relative:
             found = Change(tuple(f"{line[:-1]}, relative=True)" for line in found.lines))
@@ -35,7 +35,7 @@ def _forms(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
         shifts = law.shifts[:, group]
         gain, sign = variance_gain(inner(shifts, shifts).sum(axis=1), sample.scores)
         repair = terms.about(Repair(law.name, "no noise", "", 0.0), law, group, gain * sign)
-        yield Candidate(repair, found, is_nonlinear=is_relative)
+        yield Candidate(repair, found)
 
 
 def words(repair: Repair, what: str, when: str) -> Words:

@@ -18,6 +18,8 @@ MOST_OUTLIERS = 6
 FAINT_SHARE = 0.1
 ORDINARY = 2.0
 DEGREES_OF_FREEDOM = 1.5, 3.0, 6.0, 12.0
+OUTLIER_SHARES = 0.005, 0.02, 0.08
+WIDER = 5.0
 SCALE_ITERATIONS = 8
 NULL_SETS = 8
 
@@ -87,19 +89,33 @@ def _student_gain(sizes: Array) -> float:
     return float(densities.sum(axis=1).max() + len(squares) * np.log(2 * np.pi * np.e) / 2)
 
 
+def _mixture_gain(sizes: Array) -> float:
+    """Of a share of wider residuals. The scale stays, since that of a count is not free."""
+    shares = np.array(OUTLIER_SHARES)[:, None]
+    wide = np.log(shares / WIDER) + sizes[sizes > 0] ** 2 * (1 - WIDER**-2) / 2
+    return float(np.logaddexp(np.log1p(-shares), wide).sum(axis=1).max())
+
+
 def _heavy_tails(law: LawNoise, sample: Sample, sizes: Array) -> Iterator[Candidate]:
-    gains = np.array([[_student_gain(one) for one in dataset] for dataset in sizes])
-    gains = gains[0] - np.maximum(gains[1:].mean(axis=0), 0.0)
     edit, name, parameter = "heavy_tailed", "df", Parameter("stats.uniform(1, 29)", 5.0)
+    gain = _student_gain
     if not terms.groups(law, sample, edit):
         edit, name, parameter = "contaminated", "outlier_share", change.share(0.03)
+        gain = _mixture_gain
+    gains = np.array([[gain(one) for one in dataset] for dataset in sizes])
+    gains = gains[0] - np.maximum(gains[1:].mean(axis=0), 0.0)
     for group in terms.groups(law, sample, edit):
-        own = sample.fresh(name + (sample.suffix(law, group[0]) if len(group) == 1 else ""))
+        own = sample.of_noise(law, name, group)
         found = terms.edited(law, sample, edit, f"self.{own}", group) + Change((), {own: parameter})
         rows = _clear_rows(sizes[0, group].max(axis=0))
-        repair = terms.about(Repair(law.name, "outliers", "", 0.0), law, group, gains[group].sum())
-        is_nonlinear = not sample.is_finite_state
-        yield Candidate(replace(repair, rows=rows), found, is_nonlinear=is_nonlinear)
+        repair = terms.about(
+            Repair(law.name, "outliers", "", 0.0, form="heavy tails"),
+            law,
+            group,
+            gains[group].sum(),
+        )
+        is_costly = not sample.is_finite_state
+        yield Candidate(replace(repair, rows=rows), found, is_costly=is_costly)
 
 
 def words(repair: Repair, what: str, when: str) -> Words:

@@ -13,11 +13,13 @@ from ssm_dcc._diagnosis.sample import LawNoise, Sample
 from ssm_dcc._diagnosis.terms import Term
 from ssm_dcc._results.diagnosis import Repair
 from ssm_dcc._types import Array
-from ssm_dcc._validation.checks.periods import Period, period_text
+from ssm_dcc._validation.checks.periods import FEWEST_CYCLES, Period
 from ssm_dcc._validation.checks.season import FINE_PADDING, SHORTEST_SERIES, Spectrum
 from ssm_dcc._validation.residuals import TINY, inner
 
 BACKGROUND_SETS = 50
+FINER = 8
+"""There are about so many times as many periods to choose from if they need not be whole."""
 MOST_EVOLVING = 6
 """So many harmonics may evolve. Each adds two components to the state."""
 
@@ -27,13 +29,19 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
         return
     # A season shows in the noise of both laws, and may be clearer in the other's.
     if period := period_of([each.scaled for each in sample.laws if each.name != "PX0"], sample):
-        repair = Repair(law.name, "season", period_text(period.steps), 0.0, form="season")
-        count = _n_harmonics(law, sample, period.steps)
-        found = terms.in_mean(law, sample, repair, waves(sample, "season", period.steps, count))
-        for best in terms.best(found, sample):
-            yield replace(best, log_places=best.log_places + np.log(sample.t.max()))
-    if sample.may_add_states:
+        yield from terms.best(_fixed(law, sample, period.steps), sample)
+    if sample.may_add_states and not sample.is_finite_state:
         yield from terms.best(_evolving(law, sample), sample)
+
+
+def _fixed(law: LawNoise, sample: Sample, period: float) -> Iterator[Candidate]:
+    """The nearest whole period competes, and is one of fewer."""
+    for steps in sorted({period, max(round(period), 2)}):
+        repair = Repair(law.name, "season", change.rounded(steps, 8), 0.0, form="season")
+        found = waves(sample, "season", steps, _n_harmonics(law, sample, steps))
+        n_periods = sample.t.max() * (FINER if steps % 1 else 1) / FEWEST_CYCLES
+        for candidate in terms.in_mean(law, sample, repair, found):
+            yield replace(candidate, log_places=np.log(n_periods))
 
 
 def period_of(noises: list[Array], sample: Sample) -> Period | None:
@@ -46,14 +54,18 @@ def period_of(noises: list[Array], sample: Sample) -> Period | None:
         observed = Spectrum(values[0], sample.t, FINE_PADDING)
         background = np.interp(observed.frequencies, null.frequencies, null.power.mean(axis=0))
         periods.append(observed.period(background + TINY))
-    return max(filter(None, periods), key=lambda period: period.evidence, default=None)
+    best = max(filter(None, periods), key=lambda period: period.evidence, default=None)
+    if best is None:
+        return None
+    # Rounded so that the phase at the last row is off by under a twentieth of a cycle.
+    decimals = int(np.ceil(np.log10(10 * sample.t.max() * max(best.harmonics) / best.steps**2)))
+    return best._replace(steps=round(best.steps, max(decimals, 0)))
 
 
 def waves(sample: Sample, name: str, period: float, count: int) -> list[Term]:
     """The first `count` harmonics. At a period of two steps, the sine is zero at every row."""
-    period = float(change.rounded(period, 5))
     harmonics = f" * np.arange(1, {count + 1})" if count > 1 else ""
-    needs = Change((f"angle = 2 * np.pi * t / {change.rounded(period, 5)}{harmonics}",))
+    needs = Change((f"angle = 2 * np.pi * t / {change.rounded(period, 8)}{harmonics}",))
     angles = 2 * np.pi * np.outer(np.arange(1, count + 1), sample.t) / period
     n_sines = count - (2 * count == period)
     if count == 1:
@@ -86,7 +98,7 @@ def _evolving(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     for kept in sample.kept:
         if (kept.repair.law, kept.repair.fault, kept.repair.form) != (law.name, "season", "season"):
             continue
-        period = float(kept.change.lines[0].partition(" / ")[2].split()[0])
+        period = float(kept.repair.subject)
         sizes = [np.size(p.start) for p in kept.change.parameters.values()]
         name, sd = sample.fresh("season"), sample.fresh("season_sd")
         found = waves(sample, name, period, min(max(sizes), MOST_EVOLVING))
@@ -103,7 +115,7 @@ def _evolving(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
             edit = terms.edited(law, sample, "shifted", f"{name} @ waves", group)
             repair = terms.about(replace(kept.repair, form="evolving"), law, group, gain * sign)
             edit = Change(lines, parameters, (state,)) + edit
-            yield Candidate(repair, edit, is_nonlinear=sample.is_finite_state)
+            yield Candidate(repair, edit)
 
 
 def words(repair: Repair, what: str, when: str) -> Words:

@@ -14,7 +14,6 @@ from ssm_dcc._diagnosis.sample import LawNoise, Sample
 from ssm_dcc._diagnosis.terms import Term
 from ssm_dcc._results.diagnosis import Repair
 from ssm_dcc._types import Array
-from ssm_dcc._validation.checks.periods import period_text
 from ssm_dcc._validation.residuals import TINY
 
 PERSISTENCES = 0.7, 0.9, 0.97
@@ -40,10 +39,10 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
         return
     yield from follows("time", [[terms.time(sample, "spread_trend", is_centred=True)]])
     for best in follows("the state", [[k] for k in terms.of_state(law, sample, "spread_slope")]):
-        yield replace(best, is_nonlinear=not sample.is_finite_state)
+        yield replace(best, is_costly=not sample.is_finite_state)
     if period := season.period_of([law.sizes], sample):
         found = season.waves(sample, "spread", period.steps, min(max(period.harmonics), 3))
-        for best in follows(period_text(period.steps), [found], "season"):
+        for best in follows(change.rounded(period.steps, 8), [found], "season"):
             yield replace(best, log_places=best.log_places + np.log(sample.t.max()))
     if sample.may_add_states:
         yield from terms.best(_stochastic_volatility(law, sample), sample)
@@ -70,15 +69,13 @@ def _clustering_gains(law: LawNoise) -> Array:
 
 def _stochastic_volatility(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     gains = _clustering_gains(law)
-    name, sd, rho = (sample.fresh(f"volatility{part}") for part in ("", "_sd", "_rho"))
+    name, sd, rho = (sample.of_noise(law, f"volatility{part}", []) for part in ("", "_sd", "_rho"))
     parameters = {sd: change.positive(1.0, 0.4), rho: change.share(0.9)}
     added = Change((), parameters, (change.autoregression(name, sd, rho),))
     for group in terms.groups(law, sample, "rescaled"):
         repair = Repair(law.name, "spread", "earlier noise", 0.0)
         edit = added + terms.edited(law, sample, "rescaled", f"np.exp({name})", group)
-        yield Candidate(
-            terms.about(repair, law, group, gains[group].sum()), edit, is_nonlinear=True
-        )
+        yield Candidate(terms.about(repair, law, group, gains[group].sum()), edit, is_costly=True)
 
 
 def words(repair: Repair, what: str, when: str) -> Words:

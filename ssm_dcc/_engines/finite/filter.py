@@ -271,4 +271,5 @@ def _upward_scores(matrices: Array, columns: Array, smoothed: Array) -> LawScore
     probabilities = _by_state(smoothed, len(values))
     expected = np.nan_to_num(matrices @ values)[:, columns]
     shifts = probabilities @ values - (np.roll(probabilities, 1, axis=1) * expected).sum(axis=2)
+    shifts[np.abs(shifts) < 1e-9] = 0.0  # A state that cannot change has only rounding error.
     return LawScores(shifts[..., None], None, np.ones((*shifts.shape, 1)))

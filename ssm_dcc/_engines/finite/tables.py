@@ -19,6 +19,7 @@ from ssm_dcc._inspection.side_effects import SideEffectMonitor, changes_itself
 from ssm_dcc._laws import vectors
 from ssm_dcc._laws.base import Law
 from ssm_dcc._laws.layout import Field, Layout
+from ssm_dcc._laws.moments import n_values
 from ssm_dcc._laws.noise import NoNoise
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
@@ -51,7 +52,7 @@ def not_finite() -> UnsupportedError:
 
 def n_reachable(law: Law) -> int:
     """How many states the law can reach."""
-    size = vectors.n_values(law)
+    size = n_values(law)
     if size is None or (size > MAX_COUNT_STATES and not isinstance(law, vectors.Categorical)):
         raise not_finite()
     return size
