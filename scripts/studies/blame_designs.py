@@ -20,6 +20,7 @@ FAULTS = "outliers", "covariate", "spread", "memory"
 """These are also the names that `repairs` should give them."""
 CHAIN_FAULTS = "season", "covariate", "trend", "memory"
 """Transitions have no outliers and no spread, so they get a season and a trend instead."""
+BURN_IN = 30
 INITIAL_FAULTS = "mean", "covariate", "dispersion"
 """Only a panel has enough first states to show them."""
 
@@ -130,7 +131,7 @@ class Design(NamedTuple):
     @property
     def faults(self) -> list[tuple[str, str]]:
         """Each is a law and a fault."""
-        by_law = {"PX": FAULTS if self.observe else CHAIN_FAULTS, "PY": FAULTS}
+        by_law: dict[str, Any] = {"PX": FAULTS if self.observe else CHAIN_FAULTS, "PY": FAULTS}
         by_law["PX0"] = INITIAL_FAULTS if self.shape[0] > 1 else ()
         return [(law, fault) for law, faults in by_law.items() for fault in faults]
 
@@ -140,12 +141,18 @@ class Design(NamedTuple):
         for law, fault in faults:
             if law == "PX0":
                 noise["PX"] = with_initial_fault(noise["PX"], fault, covariate)
-            else:
+            elif (law, fault) != ("PX", "memory"):
                 noise[law] = with_fault(noise[law], fault, covariate, rng)
-        if self.observe:
-            y = self.observe(noise["PX"], noise["PY"])
-        else:
+        if not self.observe:
             y = chain([fault for law, fault in faults if law == "PX"], covariate, noise["PY"], rng)
+        elif ("PX", "memory") in faults:  # A burn-in keeps the first state from being at fault too.
+            e, u = (
+                np.hstack([rng.standard_normal((self.shape[0], BURN_IN)), noise[k]])
+                for k in ("PX", "PY")
+            )
+            y = self.observe(with_fault(e, "memory", covariate, rng), u)[:, BURN_IN:]
+        else:
+            y = self.observe(noise["PX"], noise["PY"])
         site = np.arange(self.shape[0]).repeat(self.shape[1])
         return pd.DataFrame({"site": site, "rain": covariate.ravel(), "y": y.ravel()})
 

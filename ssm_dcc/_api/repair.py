@@ -120,12 +120,13 @@ def repair(
 
     found = request.run(plan.problem, ("repair", settings), search)
     kept = [step.candidate for step in found.steps]
+    original = as_result(found.original)
     return Repaired(
         model=found.model,
         prior=found.prior,
         source=write(found.refitter.parent, kept, found.refitter.laws),
-        result=as_result(found.result),
-        original=as_result(found.original),
+        result=as_result(found.result) if kept else original,
+        original=original,
         notes=found.notes,
         _steps=[(step.candidate.repair, step.p_value) for step in found.steps],
         _tried=[(trial.candidate.repair, trial.p_value) for trial in found.tried],

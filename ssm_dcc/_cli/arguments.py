@@ -18,7 +18,7 @@ COUNTS = {
 }
 _OTHERS = (
     "engine decimal sheet time_unit time_format missing draws fixed start checkpoint by "
-    "covariates time encoding"
+    "covariates time encoding max_steps"
 )
 _KEYWORDS = "|".join([*COUNTS, *_OTHERS.split()])
 _EXAMPLES = """examples:
@@ -28,6 +28,7 @@ _EXAMPLES = """examples:
   ssm-dcc validate models.py:Growth counts.xlsx --columns adults --covariates rain
   ssm-dcc validate movement.py tracks.csv --by id --covariates dist_water
   ssm-dcc validate model.py data.csv --draws stan.csv --fixed tau=0.06 --json
+  ssm-dcc repair kangaroo.py kangaroo.csv --time year --output repaired.py
   ssm-dcc compare plain.npz rain.npz         rank results that --save wrote
 
 The exit status is 0 for a finished run, whatever its verdict, and 2 for bad input."""
@@ -36,7 +37,9 @@ The exit status is 0 for a finished run, whatever its verdict, and 2 for bad inp
 def in_flags(text: str) -> str:
     """The library's advice, with its keywords spelt as options."""
     text = text.replace("day_first=True", "--day-first").replace("day_first=False", "--month-first")
-    text = text.replace('draws="mle"', "--draws mle")
+    text = text.replace('draws="mle"', "--draws mle").replace(
+        "`ssm_dcc.repair`", "`ssm-dcc repair`"
+    )
     text = text.replace("`rng`", "`--seed`").replace(", or a numpy Generator", "")
 
     text = re.sub(r"time=\[(.*?)\]", lambda m: "--time " + re.sub('"|(?<=,) ', "", m[1]), text)
@@ -147,12 +150,19 @@ def make_parser() -> argparse.ArgumentParser:
         "validate", help="check a model file against a table", description=question,
         usage="%(prog)s MODEL.py[:Name] DATA [options]", epilog=_EXAMPLES,
     )  # fmt: skip
-    validate.add_argument(
-        "model", help="a file with a model class and a `prior`; it is run as code"
-    )
-    validate.add_argument("data", help="a text table or an .xlsx workbook, of up to 200 MB")
-    _add_table_options(validate)
-    _add_run_options(validate)
+    repair = commands.add_parser(
+        "repair", help="write the subclass that has what a model lacks",
+        description="Find what a model lacks, and write the subclass that has it.",
+        usage="%(prog)s MODEL.py[:Name] DATA --output FILE.py [options]", epilog=_EXAMPLES,
+    )  # fmt: skip
+    repair.add_argument("--output", metavar="FILE", help="write the repaired model, for `validate`")
+    repair.add_argument("--max-steps", type=int, default=5, metavar="N", help="repairs to keep (5)")
+    for command in (validate, repair):
+        add = command.add_argument
+        add("model", help="a file with a model class and a `prior`; it is run as code")
+        add("data", help="a text table or an .xlsx workbook, of up to 200 MB")
+        _add_table_options(command)
+        _add_run_options(command)
     listed = "\n".join(f"  {name:<23}{example.summary}" for name, example in EXAMPLES.items())
     example = commands.add_parser(
         "example", help="run or copy a ready-made example", usage="%(prog)s NAME [options]",

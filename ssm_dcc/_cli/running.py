@@ -1,4 +1,4 @@
-"""Calls `validate` with the command line's options, and writes its outputs."""
+"""Calls `validate` or `repair` with the command line's options, and writes its outputs."""
 
 import ast
 import os
@@ -14,14 +14,16 @@ from typing import Any
 import joblib
 import numpy as np
 
+from ssm_dcc._api.repair import repair
 from ssm_dcc._api.validate import validate
+from ssm_dcc._cli import repaired_file
 from ssm_dcc._cli.arguments import COUNTS, in_flags
 from ssm_dcc._cli.table_data import TableData, read_data
 from ssm_dcc._errors import ModelError, WidthError
 from ssm_dcc._fitting.target import METHODS
 from ssm_dcc._model.model_class import ModelClass
 from ssm_dcc._model.model_file import read_model_file, split_name
-from ssm_dcc._output.json_text import as_json
+from ssm_dcc._output.json_text import as_json, repair_as_json
 from ssm_dcc._output.spreadsheet import write_table
 from ssm_dcc._output.verdict import as_text
 from ssm_dcc._runtime.files import writable_path
@@ -40,6 +42,7 @@ def _check_outputs(args: Namespace) -> None:
         "result": args.save,
         "table": args.table,
         "checkpoint": args.checkpoint,
+        "output": getattr(args, "output", None),
     }.items():
         if path is not None:
             other = taken.setdefault(writable_path(path, role).resolve(), role)
@@ -121,7 +124,7 @@ def _with_right_types(call: Callable[[Any], Any], table: TableData, is_panel: bo
     return call(table.with_integers())
 
 
-def _validate(args: Namespace) -> Any:
+def _call(args: Namespace) -> Any:
     values = _named_values("--fixed", args.fixed)
     start = _named_values("--start", args.start)
     model, laws, defined = read_model_file(args.model)
@@ -145,19 +148,32 @@ def _validate(args: Namespace) -> Any:
     elif not laws:
         notes.append("No `prior` applies, so one model was checked, with its given parameters.")
     counts = {name: getattr(args, name) for name in COUNTS if getattr(args, name) is not None}
+    is_repair = args.command == "repair"
     call = partial(
-        validate, model, prior=prior, draws=draws, fixed=values, **table.options, **counts,
+        partial(repair, max_steps=args.max_steps) if is_repair else validate, model, prior=prior, draws=draws, fixed=values, **table.options, **counts,
         engine=args.engine, rng=args.seed, progress=args.progress, checkpoint=args.checkpoint,
         start=start, probes={name: _probe(name, defined) for name in args.probes},
     )  # fmt: skip
     try:
         with _workers(args.scheduler):
-            result = _with_right_types(call, table, is_panel=bool(args.by))
+            found = _with_right_types(call, table, is_panel=bool(args.by))
     except WidthError as error:
         raise ValueError(
             f"{error} The columns were {', '.join(map(repr, table.observed))}; choose among them "
             "with --columns, --by, --time and --covariates."
         ) from None
+    if not is_repair:
+        return _labelled(found, args, table, notes)
+    original = _labelled(found.original, args, table, notes)
+    result = (
+        original if found.result is found.original else _labelled(found.result, args, table, notes)
+    )
+    if args.output:
+        found = replace(found, source=repaired_file.with_import(found, model, defined, args))
+    return replace(found, original=original, result=result)
+
+
+def _labelled(result: Any, args: Namespace, table: TableData, notes: list[str]) -> Any:
     result.notes.extend(notes)
     sources = {
         "model file": split_name(args.model)[0],
@@ -179,13 +195,21 @@ def _write_rows(result: Any, path: str) -> None:
 
 def run(args: Namespace) -> None:
     _check_outputs(args)
+    is_repair = args.command == "repair"
+    if is_repair and args.output:
+        repaired_file.check_path(args.output)
     with redirect_stdout(sys.stderr):  # A model's own prints must not spoil the JSON.
-        result = _validate(args)
+        found = _call(args)
+    result = found.result if is_repair else found
+    files = [(args.output, partial(repaired_file.write, found.source))] if is_repair else []
+    files += [(args.save, result.save), (args.table, partial(_write_rows, result))]
     try:
-        print(as_json(result) if args.json else as_text(result, in_flags), flush=True)
+        if args.json:
+            print(repair_as_json(found) if is_repair else as_json(found), flush=True)
+        else:
+            print(found._text(in_flags) if is_repair else as_text(found, in_flags), flush=True)
     finally:
-        writers = result.save, partial(_write_rows, result), result.report
-        for path, write in zip((args.save, args.table, args.report), writers, strict=True):
+        for path, write in [*files, (args.report, found.report)]:
             if path:
                 write(path)
                 with suppress(BrokenPipeError):  # A closed pipe must not cost the next file.

@@ -18,8 +18,9 @@ LEAD_SHARE = 0.05
 TIE = 0.5
 """Repairs that gain alike to within this much are the same model, as a season in either law."""
 USUAL_LAW = {"break": "PX", "season": "PY", "trend": "PY", "series": "PY", "mean": "PY"}
+USUAL_LAW["dispersion"] = "PX0"  # If PX ties with it, then the scale of PX was free already.
 LEAST_SHARE = 0.5
-"""A score test may see only a part of the gain, so this share of the price earns a refit."""
+"""A score test may see only a part of the gain, so this share of it earns a refit."""
 MOST_REPAIRS = 10
 
 
@@ -44,6 +45,11 @@ def profit(candidate: Candidate, n_rows: int) -> float:
     """The gain beyond the price. A tie goes to the law in which such a term is usually put."""
     is_usual = USUAL_LAW.get(candidate.repair.fault, candidate.repair.law) == candidate.repair.law
     return candidate.repair.gain - candidate.price(n_rows) - TIE * (not is_usual)
+
+
+def may_beat(estimated: Candidate, refitted: Candidate | None, n_rows: int) -> bool:
+    least = max(profit(refitted, n_rows), 0.0) if refitted else 0.0
+    return profit(estimated, n_rows) > LEAST_SHARE * least
 
 
 def has_lead(best: Candidate, rival: Candidate, n_rows: int) -> bool:
@@ -72,6 +78,8 @@ def weigh(candidates: Sequence[Candidate], sample: Sample) -> Diagnosis:
     # A repair that gains more than the best one does so only by having more parameters.
     by_kind = {_kind(c.repair): c for c in reversed(listed)}
     listed = [c for c in by_kind.values() if c is not best]
+    if any(c.repair.is_refitted for c in candidates):  # The best one's fault inflates estimates.
+        listed = [c for c in listed if c.repair.is_refitted or (c is rival and not blame)]
     others = [c.repair for c in listed if c.repair.gain <= best.repair.gain or c is rival]
     others.sort(key=lambda repair: -repair.gain)
     repairs = (best.repair, *others[: MOST_REPAIRS - 1])

@@ -65,8 +65,8 @@ class Change:
 
     @property
     def names(self) -> set[str]:
-        added = [*self.states, *filter(None, [self.memory])]
-        return {*self.parameters, *(part.name for part in added)}
+        names = {*self.parameters, *(state.name for state in self.states)}
+        return names | {self.memory.name} if self.memory else names
 
 
 def identifier(text: str) -> str:

@@ -10,6 +10,7 @@ from ssm_dcc._validation.residuals import TINY
 from ssm_dcc._validation.score_adjustment import adjusted
 
 SETS_PER_DIRECTION = 4
+MOST_EXPLAINED = 0.95
 
 
 def z_scores(statistics: Array, parameter_scores: Array) -> Array:
@@ -30,6 +31,18 @@ def score_gain(scores: Array, parameter_scores: Array) -> tuple[float, int]:
     correlations = z[1:].T @ z[1:] / n_null + 1e-3 * np.eye(size)
     rao = z[0] @ np.linalg.solve(correlations, z[0]) * (n_null - size - 2) / n_null
     return float(rao / 2), int(np.sign(z[0, 0])) if size == 1 else 0
+
+
+def as_regression(gain: float, n: float) -> float:
+    """A mean that explains much of `n` values also lets their variance shrink."""
+    return max(gain, -n / 2 * float(np.log1p(-min(2 * gain / n, MOST_EXPLAINED))))
+
+
+def new_variance_gain(scores: Array, parameter_scores: Array) -> float:
+    """For random effects with the `scores` (data set, effect). Negative if those vary little."""
+    net = adjusted(scores, parameter_scores)
+    gain, sign = variance_gain(((net - net[1:].mean(axis=0)) ** 2).sum(axis=1), parameter_scores)
+    return gain * sign
 
 
 def variance_gain(squares: Array, parameter_scores: Array) -> tuple[float, int]:

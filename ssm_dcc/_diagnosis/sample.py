@@ -1,10 +1,11 @@
 """What the score tests work on. In each array the observed data set comes first."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, count
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ssm_dcc._validation.residuals import TINY, inner
 if TYPE_CHECKING:  # It needs `particles`, and the words of a saved result do not.
     from ssm_dcc._diagnosis.parent import Laws, Parent
 
+Answer = TypeVar("Answer")
 LEAST_INFORMATION = 1e-10
 """A row with under this share of a component's largest information has only rounding error."""
 LARGEST_RESIDUAL = 1e6
@@ -162,6 +164,14 @@ class Sample:
     laws_at_hand: "Laws"
     """Its laws, with those repairs."""
 
+    _answers: dict[Any, Any] = field(default_factory=dict)
+
+    def once(self, question: Callable[["Sample"], Answer]) -> Answer:
+        """For what does not depend on the law."""
+        if question not in self._answers:
+            self._answers[question] = question(self)
+        return self._answers[question]
+
     @cached_property
     def is_panel(self) -> bool:
         return bool((self.t[1:] == 0).any())
@@ -241,7 +251,7 @@ class Sample:
     def of_noise(self, law: LawNoise, name: str, group: list[int]) -> str:
         """A fresh name for a property that the noise of any law, or of one component, may have."""
         prefix = {"PX0": "initial_", "PX": "process_", "PY": ""}[law.name]
-        return self.fresh(prefix + name + self.suffix(law, group[0]) * (len(group) == 1))
+        return self.fresh(prefix + name + (self.suffix(law, group[0]) if len(group) == 1 else ""))
 
     @property
     def past(self) -> str:

@@ -15,6 +15,7 @@ from ssm_dcc._diagnosis.prior_text import prior_text
 
 WIDTH = 100
 ARGUMENTS = {"PX0": "", "PX": "t, xp", "PY": "t, xp, x"}
+_CALL_OF_PARENT = re.compile(r"^(\s*(\w+ = |return )(standardised\()?)super\(\)")
 _IMPORTS = {
     "np": "import numpy as np",
     "dists": "from particles import distributions as dists",
@@ -103,16 +104,11 @@ def _method(parent: Parent, repairs: Sequence[Candidate], law: str) -> list[str]
     body += [f"law = super().{law}({ARGUMENTS[law]})", *edits]
     if ending == ["return law"] and body[-1].startswith("law = "):
         ending = [body.pop().replace("law = ", "return ", 1)]
+    body += ending
     if parent.form == "function":
-        body, ending = (
-            [
-                re.sub(r"^(\s*(\w+ = |return )(standardised\()?)super\(\)", r"\1self.parent", k)
-                for k in lines
-            ]
-            for lines in (body, ending)
-        )
-    arguments = ", ".join(filter(None, ["self", ARGUMENTS[law]]))
-    return [f"def {law}({arguments}):", *_indented(body + ending)]
+        body = [_CALL_OF_PARENT.sub(r"\1self.parent", line) for line in body]
+    signature = ", ".join(filter(None, ["self", ARGUMENTS[law]]))
+    return [f"def {law}({signature}):", *_indented(body)]
 
 
 def _constructor(parent: Parent, whole: Change) -> list[str]:

@@ -12,7 +12,7 @@ import numpy as np
 from ssm_dcc._diagnosis import change
 from ssm_dcc._diagnosis.candidate import Candidate
 from ssm_dcc._diagnosis.change import Change
-from ssm_dcc._diagnosis.gains import score_gain
+from ssm_dcc._diagnosis.gains import as_regression, score_gain
 from ssm_dcc._diagnosis.sample import LawNoise, Sample
 from ssm_dcc._results.diagnosis import Repair
 from ssm_dcc._types import Array
@@ -115,7 +115,9 @@ def _with_terms(
 def _forms(
     law: LawNoise, sample: Sample, repair: Repair, terms: Sequence[Term], edit: str
 ) -> Iterator[Candidate]:
-    noise = law.scaled if edit == "shifted" else law.sizes
+    is_regression = edit == "shifted" and all(term.values.ndim != 2 for term in terms)
+    # A predictor that is made of the data would grow with their variance, as the noise does.
+    noise = law.shifts if is_regression else law.scaled if edit == "shifted" else law.sizes
     needs = sum((term.needs for term in terms), Change())
     first = max(term.first for term in terms)
 
@@ -128,8 +130,11 @@ def _forms(
             found += _with_terms(law, sample, terms, part, edit, suffix)
         if first > (law.name == "PX"):
             found = replace(found, lines=(f"if t >= {first}:", *(f"    {k}" for k in found.lines)))
-        gain = score_gain(np.hstack(scores), sample.scores)
-        return Candidate(about(repair, law, [j for part in parts for j in part], *gain), found)
+        group = [j for part in parts for j in part]
+        gain, sign = score_gain(np.hstack(scores), sample.scores)
+        if is_regression:
+            gain = as_regression(gain, max((law.shares[0, group] > 0).sum(), 1))
+        return Candidate(about(repair, law, group, gain, sign), found)
 
     for group in groups(law, sample, edit):
         if len(group) == 1 or law.name != "PX0" or not sample.parent.n_labels:

@@ -36,7 +36,7 @@ def of_draws(law: Any, edit: Edit, number: int | None) -> Law:
     """The edit is made to the step's draw of this `number`, or to all of its draws."""
 
     def step(x: Value, dt: Value, draw: Draw) -> Value:
-        made = []
+        made: list[Value] = []
 
         def edited_draw(dist: Any) -> Value:
             is_chosen = number in (None, len(made))

@@ -29,6 +29,20 @@ def _plain(value: Any) -> Any:
 
 
 def as_json(result: ResultData) -> str:
+    return json.dumps(_attributes(result), allow_nan=False)
+
+
+def repair_as_json(repaired: Any) -> str:
+    parts = {"source": repaired.source, "notes": repaired.notes}
+    parts |= {
+        "steps": repaired._columns(repaired._steps),
+        "tried": repaired._columns(repaired._tried),
+    }
+    results = {"result": _attributes(repaired.result), "original": _attributes(repaired.original)}
+    return json.dumps(_plain(parts) | results, allow_nan=False)
+
+
+def _attributes(result: ResultData) -> dict[str, Any]:
     names, columns = series_columns(result)
     derived = {name: getattr(result, name) for name in ("pfa", "pfa_u", "log_likelihood", "blame")}
     derived["repairs"] = repair_columns(result)
@@ -40,4 +54,4 @@ def as_json(result: ResultData) -> str:
     derived["by_series"] = {"name": storable_names(names), **columns}
     attributes = _plain(replace(result, paths=None, forecast_paths=None))
     del attributes["paths"], attributes["forecast_paths"]  # They would be nearly all of the text.
-    return json.dumps(_plain(derived) | attributes, allow_nan=False)
+    return _plain(derived) | attributes

@@ -31,7 +31,7 @@ class Verdict:
     findings: list[str]
     note: Note | None
     """The one note that the paragraphs already give."""
-    change: str
+    change: str = ""
     """The Python of the repair that the first paragraph names, if it names one."""
 
 

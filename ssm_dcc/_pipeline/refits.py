@@ -30,7 +30,7 @@ from ssm_dcc._setup.problem import Problem, build_problem
 from ssm_dcc._validation.definition import MonteCarloTest
 
 Check = Callable[[Problem, Engines, Theta], float] | None
-MOST_CONFIRMED = 5
+MOST_CONFIRMED = 7
 """`validate` refits at most so many of the candidates."""
 
 
@@ -155,22 +155,21 @@ def _confirmed(
     if not np.isfinite(base.log_likelihood):
         return candidates
     refitted: list[Candidate] = []
-    for _ in range(min(MOST_CONFIRMED, len(waiting))):
-        found = refitter.refit(
-            base.theta, [candidate := waiting.pop(_next(waiting, refitted, sample))]
-        )
+    for _ in range(MOST_CONFIRMED):
+        if (k := _next(waiting, refitted, sample.n_counted)) is None:
+            break
+        found = refitter.refit(base.theta, [candidate := waiting.pop(k)])
         if np.isfinite(found.log_likelihood):
             refitted.append(with_gain(candidate, found.log_likelihood - base.log_likelihood))
     return refitted + costly
 
 
-def _next(waiting: list[Candidate], refitted: list[Candidate], sample: Sample) -> int:
-    """The blame needs the best repair so far to be tried in the other laws too."""
-    if refitted:
-        best = max(refitted, key=lambda candidate: blame.profit(candidate, sample.n_counted)).repair
-        tried = {(c.repair.law, c.repair.fault) for c in refitted}
-        for k, candidate in enumerate(waiting):
-            kind = candidate.repair.law, candidate.repair.fault
-            if candidate.repair.fault == best.fault and kind not in tried:
-                return k
-    return 0
+def _next(waiting: list[Candidate], refitted: list[Candidate], n_rows: int) -> int | None:
+    """One that may beat the best so far, or is of the same fault. Only a refit tells its law."""
+    best = max(refitted, key=lambda each: blame.profit(each, n_rows), default=None)
+    if best is None or blame.profit(best, n_rows) <= 0:
+        return 0 if waiting else None
+    is_rival = [blame.may_beat(candidate, best, n_rows) for candidate in waiting]
+    is_sibling = [candidate.repair.fault == best.repair.fault for candidate in waiting]
+    order = sorted(range(len(waiting)), key=lambda k: not is_sibling[k])
+    return next((k for k in order if is_rival[k] or is_sibling[k]), None)

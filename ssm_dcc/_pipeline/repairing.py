@@ -35,8 +35,7 @@ from ssm_dcc._validation.monte_carlo_test import run_test
 REFITS = {"exact": 10, "guided": 6, "bootstrap": 3}
 """How many candidates a round refits, by what each costs."""
 MOST_COSTLY = 3
-COSTLY_SHARE = 0.5
-"""So many costly ones get a whole search, if they promise this share of the best profit so far."""
+"""So many costly ones may get a whole search."""
 SHORT_CHECK = Sizes(n_draws=1, n_reference=100, n_test=199, n_particles=200, condition_on=0)
 SMOOTHER_FILTERS = 800
 
@@ -55,6 +54,10 @@ class Model:
     @property
     def draws(self) -> Draws:
         return self.maximum._draws if self.maximum else {}
+
+    @property
+    def failure(self) -> str | None:
+        return find_note(self.maximum.notes, NoteKind.FAILED_FIT) if self.maximum else None
 
 
 @dataclass(frozen=True)
@@ -185,7 +188,9 @@ class Search:
         untried = []
         trials = self._near(model, cheap, engine)
         for candidate in costly[:MOST_COSTLY]:
-            if blame.profit(candidate, n_rows) > COSTLY_SHARE * max([0.0, *map(profit, trials)]):
+            if blame.may_beat(
+                candidate, max(trials, key=profit).candidate if trials else None, n_rows
+            ):
                 trials += self._searched(model, Trial(candidate, draw_at(model.draws, 0)))
             else:
                 untried.append(candidate)
@@ -202,8 +207,8 @@ class Search:
 
     def _sample(self, model: Model) -> tuple[Sample | None, Engine]:
         """Also returns the engine that smoothed the noise."""
-        if model.maximum and (failure := find_note(model.maximum.notes, NoteKind.FAILED_FIT)):
-            self._notes.append(f"No repair could be weighed. {failure}")
+        if model.failure:
+            self._notes.append(f"No repair could be weighed. {model.failure}")
             return None, model.engine
         problem, execution = model.problem, self._execution
         seed = key_for(execution.seed, Stage.DIAGNOSING, len(model.repairs))
@@ -247,7 +252,7 @@ class Search:
         try:
             larger = self._fitted((*model.repairs, trial.candidate), trial.theta)
             theta = draw_at(larger.draws, 0)
-            failure = larger.maximum and find_note(larger.maximum.notes, NoteKind.FAILED_FIT)
+            failure: str | None = larger.failure
             if not failure:
                 p_value = _short_check(larger.problem, theta, self._refitter.seed, larger.engine)
         except (ModelError, UnsupportedError) as error:  # The edit does not suit this model.

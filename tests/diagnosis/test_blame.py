@@ -10,9 +10,9 @@ import ssm_dcc
 from models.gaussian_hmm import GaussianHMM
 from models.poisson import Poisson
 from scripts.studies.blame_designs import DESIGNS
+from ssm_dcc._diagnosis.faults import FAULTS as ALL_FAULTS
 from ssm_dcc._engines.particle.compiled import CompiledFilter
 from ssm_dcc._output.json_text import as_json
-from ssm_dcc._output.repairs import RECIPES
 from tests.helpers import (
     N_FOR_SIZE,
     RARE,
@@ -65,7 +65,7 @@ def test_each_fault_is_placed_in_its_law(law, fault):
     result = verdict(Plain(), pd.DataFrame({"y": y, "rain": RAIN}), covariates=["rain"])
     subject = {"outliers": "t=50 and t=170", "covariate": "rain", "dispersion": "too little"}[fault]
     assert (result.blame, *result.repairs.iloc[0, :3]) == (law, law, fault, subject)
-    assert list(result.repairs) == ["law", "fault", "subject", "gain"]
+    assert list(result.repairs) == ["law", "fault", "subject", "gain", "is_refitted"]
     assert result.repairs.gain.is_monotonic_decreasing
     assert str(result).splitlines()[1].startswith("The fault is in the")
 
@@ -139,7 +139,7 @@ def test_a_rise_at_the_edge_of_the_periodogram_is_no_season():
 )
 def test_a_finite_chain(law, fault):
     design = DESIGNS["Finite chain"]
-    table = design.table(law, fault, np.random.default_rng(0))
+    table = design.table([(law, fault)], np.random.default_rng(0))
     result = verdict(
         design.model, table, by="site", covariates=["rain"], prior=design.prior, draws="mle"
     )
@@ -260,9 +260,9 @@ def test_a_diagnosis_is_saved_and_older_files_have_none(tmp_path):
     assert [old.blame, old.repairs, old.paths, old.state_quantiles, old.viterbi] == [None] * 5
 
 
-def test_each_fault_has_its_recipe():
+def test_the_manual_lists_each_fault():
     page = (ROOT / "docs" / "repairs.md").read_text(encoding="utf-8")
-    assert not [title for title in RECIPES.values() if f"\n## {title}\n" not in page]
+    assert not [fault for fault in ALL_FAULTS if f'| "{fault}" |' not in page]
 
 
 @pytest.mark.parametrize("calibrate", [0, 19])

@@ -22,9 +22,19 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     straight = [c for line in lines for c in terms.in_mean(law, sample, repair, [line])]
     yield from terms.best(straight, sample)
     if not sample.parent.n_labels:
-        curves = [c for k in lines for c in terms.in_mean(law, sample, repair, [k, _bend(k)])]
-        for best in terms.best(curves, sample):
-            yield replace(best, is_costly=not sample.is_finite_state)
+        yield from terms.best(
+            (c for line in lines for c in _curves(law, sample, repair, line)), sample
+        )
+
+
+def _curves(law: LawNoise, sample: Sample, repair: Repair, line: Term) -> Iterator[Candidate]:
+    """A curve is credited only with what it adds to the straight line, which is tried by itself."""
+    straight = terms.in_mean(law, sample, repair, [line])
+    for flat, bent in zip(
+        straight, terms.in_mean(law, sample, repair, [line, _bend(line)]), strict=True
+    ):
+        added = replace(bent.repair, gain=bent.repair.gain - flat.repair.gain)
+        yield replace(bent, repair=added, is_costly=not sample.is_finite_state)
 
 
 def _bend(line: Term) -> Term:

@@ -7,10 +7,9 @@ import numpy as np
 from ssm_dcc._diagnosis import change, terms
 from ssm_dcc._diagnosis.candidate import Candidate, Words
 from ssm_dcc._diagnosis.change import Change
-from ssm_dcc._diagnosis.gains import variance_gain
+from ssm_dcc._diagnosis.gains import new_variance_gain
 from ssm_dcc._diagnosis.sample import LawNoise, Sample
 from ssm_dcc._results.diagnosis import Repair
-from ssm_dcc._validation.residuals import inner
 
 MOST_RATIO = 10.0
 """A positive state that ranges over more than this factor gets noise in proportion to its size."""
@@ -32,9 +31,8 @@ def _forms(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
         if is_relative:
             found = Change(tuple(f"{line[:-1]}, relative=True)" for line in found.lines))
         found += Change(parameters={name: change.positive(span / 2, span / 50)})
-        shifts = law.shifts[:, group]
-        gain, sign = variance_gain(inner(shifts, shifts).sum(axis=1), sample.scores)
-        repair = terms.about(Repair(law.name, "no noise", "", 0.0), law, group, gain * sign)
+        gain = new_variance_gain(law.shifts[:, group].reshape(len(law.shifts), -1), sample.scores)
+        repair = terms.about(Repair(law.name, "no noise", "", 0.0), law, group, gain)
         yield Candidate(repair, found)
 
 

@@ -86,7 +86,7 @@ def _student_gain(sizes: Array) -> float:
         variance = ((df + 1) * squares / (df + squares / variance)).mean(axis=1, keepdims=True)
     constant = -special.betaln(df / 2, 0.5) - np.log(df * variance) / 2
     densities = constant - (df + 1) / 2 * np.log1p(squares / (df * variance))
-    return float(densities.sum(axis=1).max() + len(squares) * np.log(2 * np.pi * np.e) / 2)
+    return float(densities.sum(axis=1).max() + len(squares) * (np.log(2 * np.pi) + 1) / 2)
 
 
 def _mixture_gain(sizes: Array) -> float:

@@ -8,14 +8,14 @@ import numpy as np
 from ssm_dcc._diagnosis import change, terms
 from ssm_dcc._diagnosis.candidate import Candidate, Words
 from ssm_dcc._diagnosis.change import AddedState, Change
-from ssm_dcc._diagnosis.gains import variance_gain, z_scores
+from ssm_dcc._diagnosis.gains import new_variance_gain, z_scores
 from ssm_dcc._diagnosis.sample import LawNoise, Sample
 from ssm_dcc._diagnosis.terms import Term
 from ssm_dcc._results.diagnosis import Repair
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.periods import FEWEST_CYCLES, Period
 from ssm_dcc._validation.checks.season import FINE_PADDING, SHORTEST_SERIES, Spectrum
-from ssm_dcc._validation.residuals import TINY, inner
+from ssm_dcc._validation.residuals import TINY
 
 BACKGROUND_SETS = 50
 FINER = 8
@@ -28,10 +28,14 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if law.name == "PX0":
         return
     # A season shows in the noise of both laws, and may be clearer in the other's.
-    if period := period_of([each.scaled for each in sample.laws if each.name != "PX0"], sample):
+    if period := sample.once(_period_of_means):
         yield from terms.best(_fixed(law, sample, period.steps), sample)
     if sample.may_add_states and not sample.is_finite_state:
         yield from terms.best(_evolving(law, sample), sample)
+
+
+def _period_of_means(sample: Sample) -> Period | None:
+    return period_of([law.scaled for law in sample.laws if law.name != "PX0"], sample)
 
 
 def _fixed(law: LawNoise, sample: Sample, period: float) -> Iterator[Candidate]:
@@ -96,26 +100,28 @@ def _n_harmonics(law: LawNoise, sample: Sample, period: float) -> int:
 def _evolving(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     """The coefficients of a season that was kept before start to walk at random."""
     for kept in sample.kept:
-        if (kept.repair.law, kept.repair.fault, kept.repair.form) != (law.name, "season", "season"):
-            continue
-        period = float(kept.repair.subject)
-        sizes = [np.size(p.start) for p in kept.change.parameters.values()]
-        name, sd = sample.fresh("season"), sample.fresh("season_sd")
-        found = waves(sample, name, period, min(max(sizes), MOST_EVOLVING))
-        values = np.vstack([np.reshape(term.values, (-1, len(sample.t))) for term in found])
-        lines = (*found[0].needs.lines, f"waves = np.hstack([{', '.join(t.text for t in found)}])")
-        walk = f"dists.Normal(loc={name}[:, k], scale=self.{sd})"
-        state = AddedState(name, "dists.Dirac(0.0)", walk, len(values))
-        for group in terms.groups(law, sample, "shifted"):
-            noise = law.scaled[:, group].sum(axis=1)
-            later = (sample.sums_from(noise * wave) for wave in values)
-            gain, sign = variance_gain(sum(inner(sums, sums) for sums in later), sample.scores)
-            span = terms.mean_range(law, sample, group)
-            parameters = {sd: change.positive(span / 10, span / 1000)}
-            edit = terms.edited(law, sample, "shifted", f"{name} @ waves", group)
-            repair = terms.about(replace(kept.repair, form="evolving"), law, group, gain * sign)
-            edit = Change(lines, parameters, (state,)) + edit
-            yield Candidate(repair, edit)
+        if (kept.repair.law, kept.repair.fault, kept.repair.form) == (law.name, "season", "season"):
+            most = max(np.size(parameter.start) for parameter in kept.change.parameters.values())
+            for count in sorted({1, min(most, 2), min(most, MOST_EVOLVING)}):
+                yield from _walking(law, sample, replace(kept.repair, form="evolving"), count)
+
+
+def _walking(law: LawNoise, sample: Sample, repair: Repair, count: int) -> Iterator[Candidate]:
+    name, sd = sample.fresh("season"), sample.fresh("season_sd")
+    found = waves(sample, name, float(repair.subject), count)
+    values = np.vstack([np.reshape(term.values, (-1, len(sample.t))) for term in found])
+    lines = (*found[0].needs.lines, f"waves = np.hstack([{', '.join(t.text for t in found)}])")
+    walk = f"dists.Normal(loc={name}[:, k], scale=self.{sd})"
+    state = AddedState(name, "dists.Dirac(0.0)", walk, len(values))
+    for group in terms.groups(law, sample, "shifted"):
+        noise = law.scaled[:, group].sum(axis=1)
+        later = np.hstack([sample.sums_from(noise * wave) for wave in values])
+        span = terms.mean_range(law, sample, group)
+        edit = Change(lines, {sd: change.positive(span / 10, span / 1000)}, (state,))
+        edit += terms.edited(law, sample, "shifted", f"{name} @ waves", group)
+        yield Candidate(
+            terms.about(repair, law, group, new_variance_gain(later, sample.scores)), edit
+        )
 
 
 def words(repair: Repair, what: str, when: str) -> Words:

@@ -7,7 +7,7 @@ import numpy as np
 from ssm_dcc._diagnosis import change, terms
 from ssm_dcc._diagnosis.candidate import Candidate, Words
 from ssm_dcc._diagnosis.change import AddedState, Change, Memory
-from ssm_dcc._diagnosis.gains import variance_gain
+from ssm_dcc._diagnosis.gains import new_variance_gain
 from ssm_dcc._diagnosis.sample import LawNoise, Sample
 from ssm_dcc._results.diagnosis import Repair
 
@@ -20,10 +20,10 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
 def _forms(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     sums = np.add.reduceat(law.scaled, np.flatnonzero(sample.t == 0), axis=2)
     for group in terms.groups(law, sample, "shifted"):
-        gain, sign = variance_gain((sums[:, group].sum(axis=1) ** 2).sum(axis=1), sample.scores)
+        gain = new_variance_gain(sums[:, group].sum(axis=1), sample.scores)
         effect = _two_classes if sample.is_finite_state else _normal_effect
         found, value = effect(sample, terms.mean_range(law, sample, group))
-        repair = terms.about(Repair(law.name, "series", "", 0.0), law, group, gain * sign)
+        repair = terms.about(Repair(law.name, "series", "", 0.0), law, group, gain)
         yield Candidate(repair, found + terms.edited(law, sample, "shifted", value, group))
 
 

@@ -36,16 +36,19 @@ def tolerance_for(target: Target) -> float:
     return 1e-7 if target.has_gradient else 1e-4
 
 
-def climb(target: Target, unconstrained: Array, inverse: Array) -> tuple[BfgsState, bool]:
+def climb(
+    target: Target, unconstrained: Array, inverse: Array, tolerance: float = 0.0
+) -> tuple[BfgsState, bool]:
     """The end of the ascent, with the curvature there, and whether it is stationary.
 
     BFGS may stall with a wrong curvature, and sees no jumps. So it starts afresh, from a measured
     curvature and the best thresholds, for as long as that gains anything.
     """
     bfgs = BfgsState.starting(target, unconstrained[None], inverse)
+    tolerance = tolerance or tolerance_for(target)
     for restart in range(MOST_RESTARTS):
         before = bfgs.log_densities[0]
-        reached = ascend(target, bfgs, ASCENT_STEPS, tolerance_for(target)).log_densities[0]
+        reached = ascend(target, bfgs, ASCENT_STEPS, tolerance).log_densities[0]
         scanned = scan(target, _strided(target, bfgs), target.thresholds)
         if (scanned != bfgs.unconstrained[0]).any():
             bfgs = BfgsState.starting(target, scanned[None], inverse)
@@ -68,13 +71,13 @@ def summit_near(target: Target, rng: np.random.Generator) -> Array | None:
     start = prior.with_values(prior.centre[None], target.start, rng)[0]
     inside = np.clip(start, prior.centre - 2 * prior.widths, prior.centre + 2 * prior.widths)
     starts = np.unique([start, np.where(prior.is_logarithmic, inside, start)], axis=0)
-    bfgs = BfgsState.starting(target, starts, laplace_covariance(target, starts[0]))
-    for k in range(1, len(starts)):
-        bfgs.inverse_hessians[k] = laplace_covariance(target, starts[k])
+    bfgs = BfgsState.starting(
+        target, starts, np.array([laplace_covariance(target, k) for k in starts])
+    )
     ends = ascend(target, bfgs, ASCENT_STEPS, ROUGH_RISE).best_first()
     if not len(ends.log_densities):
         return None
-    top, is_stationary = climb(target, ends.unconstrained[0], ends.inverse_hessians[0])
+    top, is_stationary = climb(target, ends.unconstrained[0], ends.inverse_hessians[0], ROUGH_RISE)
     return (
         None if is_degenerate(target, top.unconstrained[0], is_stationary) else top.unconstrained[0]
     )

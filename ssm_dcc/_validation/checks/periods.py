@@ -7,7 +7,7 @@ first. A broad rise is no season at all, but a drift or a missing lag.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from ssm_dcc._types import Array
 
@@ -45,19 +45,25 @@ def _by_folding(frequencies: Array, power: Array, n_times: int, n_series: int) -
 
     Folding the series at a whole period, and averaging, keeps the power at all its harmonics.
     """
-    periods = range(2, min(n_times // FEWEST_FOLDS, LONGEST_FOLD) + 1)
-    found = []
-    for period in periods:
-        harmonics = np.arange(1, period // 2 + 1)
-        heights = np.interp(harmonics / period, frequencies, power)
-        # Lines take their power from the rest of the spectrum, which is the noise to measure by.
-        rest = max(1 - 2 * heights.sum() / n_times, LEAST_NOISE) / (1 - period / n_times)
-        heights /= _background(frequencies, power, harmonics / period, n_times, rest)
-        n, mean = n_series * len(harmonics), heights.mean()
-        if stats.f.sf(mean, 2 * n, n_series * (n_times - period)) * len(periods) < FOLD_LEVEL:
-            evidence = n * (mean * rest - 1 - np.log(mean * rest)) - 2 * np.log(period)
-            found.append(Period(period, harmonics.tolist(), evidence))
-    return max(found, key=lambda period: period.evidence, default=None)
+    periods = np.arange(2, min(n_times // FEWEST_FOLDS, LONGEST_FOLD) + 1)
+    if not len(periods):
+        return None
+    counts = periods // 2
+    starts = counts.cumsum() - counts
+    at = (np.arange(counts.sum()) - starts.repeat(counts) + 1) / periods.repeat(counts)
+    heights = np.interp(at, frequencies, power)
+    # Lines take their power from the rest of the spectrum, which is the noise to measure by.
+    rest = np.maximum(1 - 2 * np.add.reduceat(heights, starts) / n_times, LEAST_NOISE)
+    rest /= 1 - periods / n_times
+    heights /= _background(frequencies, power, at, n_times, rest.repeat(counts))
+    means = np.add.reduceat(heights, starts) / counts
+    p_values = special.fdtrc(2 * n_series * counts, n_series * (n_times - periods), means)
+    ratios = np.maximum(means * rest, 1.0)
+    evidence = n_series * counts * (ratios - 1 - np.log(ratios)) - 2 * np.log(periods)
+    evidence[p_values * len(periods) >= FOLD_LEVEL] = -np.inf
+    k = evidence.argmax()
+    found = Period(int(periods[k]), list(range(1, counts[k] + 1)), evidence[k])
+    return found if evidence[k] > -np.inf else None
 
 
 def _by_lines(frequencies: Array, power: Array, n_times: int, n_series: int) -> Period | None:
@@ -95,7 +101,7 @@ def _by_lines(frequencies: Array, power: Array, n_times: int, n_series: int) -> 
 
 
 def _background(
-    frequencies: Array, power: Array, at: Array, n_times: int, white: float = 1.0
+    frequencies: Array, power: Array, at: Array, n_times: int, white: Array | float = 1.0
 ) -> Array:
     """The median power around each frequency, and at least that of white noise."""
     steps = np.arange(2, SIDE_FREQUENCIES + 1) / n_times

@@ -1,0 +1,62 @@
+"""The file that `ssm-dcc repair` writes. It takes the user's model from the user's own file."""
+
+import importlib.util
+import keyword
+import os
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from ssm_dcc._diagnosis.change import quoted
+from ssm_dcc._model.model_file import split_name
+from ssm_dcc._runtime.files import write_atomically
+
+MARK = "# Written by `ssm-dcc repair`."
+
+
+def check_path(output: str) -> None:
+    path = Path(output).expanduser()
+    if path.suffix != ".py":
+        raise ValueError(f"--output is a Python file, so end {output} with .py.")
+    if path.is_file() and not path.read_bytes().startswith(MARK.encode()):
+        raise ValueError(
+            f"{output} exists, and `ssm-dcc repair` did not write it. Choose another path."
+        )
+
+
+def _is_importable(model: Path, folder: Path) -> bool:
+    """A file called particles.py, say, would not be the one that an import finds."""
+    name = model.stem
+    if model.parent != folder or not name.isidentifier() or keyword.iskeyword(name):
+        return False
+    found = importlib.util.find_spec(name)
+    return found is None or Path(found.origin or "").resolve() == model
+
+
+def with_import(repaired: Any, model: Any, defined: dict[str, Any], args: Namespace) -> str:
+    """The source, with the lines that fetch the names that it is given."""
+    path, chosen = split_name(args.model)
+    file, folder = (
+        Path(path).expanduser().resolve(),
+        Path(args.output).expanduser().resolve().parent,
+    )
+    names = {repaired._parent: chosen or next(k for k, value in defined.items() if value is model)}
+    if 'getattr(prior, "laws", prior)' in repaired.source:
+        names["prior"] = "prior"
+    if _is_importable(file, folder):
+        listed = [name if name == own else f"{own} as {name}" for name, own in names.items()]
+        lines = [f"from {file.stem} import {', '.join(listed)}"]
+    else:
+        relative = quoted(Path(os.path.relpath(file, folder)).as_posix())
+        lines = ["import runpy", "import sys", "from pathlib import Path", ""]
+        lines += [f"file = Path(__file__).parent / {relative}", "sys.path.append(str(file.parent))"]
+        lines += ["names = runpy.run_path(str(file))"]
+        lines += [f"{name} = names[{quoted(own)}]" for name, own in names.items()]
+    imports, code = re.split("^(?=class )", repaired.source, maxsplit=1, flags=re.MULTILINE)
+    head = "\n\n".join(filter(None, [imports.strip(), "\n".join(lines)]))
+    return f"{MARK}\n{head}\n\n\n{code}"
+
+
+def write(source: str, output: str) -> None:
+    write_atomically(Path(output).expanduser(), source.encode())
