@@ -149,8 +149,9 @@ def _call(args: Namespace) -> Any:
         notes.append("No `prior` applies, so one model was checked, with its given parameters.")
     counts = {name: getattr(args, name) for name in COUNTS if getattr(args, name) is not None}
     is_repair = args.command == "repair"
+    function: Any = partial(repair, max_steps=args.max_steps) if is_repair else validate
     call = partial(
-        partial(repair, max_steps=args.max_steps) if is_repair else validate, model, prior=prior, draws=draws, fixed=values, **table.options, **counts,
+        function, model, prior=prior, draws=draws, fixed=values, **table.options, **counts,
         engine=args.engine, rng=args.seed, progress=args.progress, checkpoint=args.checkpoint,
         start=start, probes={name: _probe(name, defined) for name in args.probes},
     )  # fmt: skip

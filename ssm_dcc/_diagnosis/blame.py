@@ -16,9 +16,9 @@ LEAD = 2.0
 LEAD_SHARE = 0.05
 """A law must lead by `LEAD` log units, and by this share of its gain if either is an estimate."""
 TIE = 0.5
-"""Repairs that gain alike to within this much are the same model, as a season in either law."""
-USUAL_LAW = {"break": "PX", "season": "PY", "trend": "PY", "series": "PY", "mean": "PY"}
-USUAL_LAW["dispersion"] = "PX0"  # If PX ties with it, then the scale of PX was free already.
+"""Repairs often gain alike, as a season does in either law. This much goes to the plainer one."""
+UNUSUAL = {"PY": {"break"}, "PX": {"season", "trend", "series", "mean", "dispersion"}, "PX0": set()}
+"""If a dispersion in PX ties with one in PX0, then the scale of PX was free already."""
 LEAST_SHARE = 0.5
 """A score test may see only a part of the gain, so this share of it earns a refit."""
 MOST_REPAIRS = 10
@@ -42,9 +42,11 @@ def ranked(sample: Sample) -> list[Candidate]:
 
 
 def profit(candidate: Candidate, n_rows: int) -> float:
-    """The gain beyond the price. A tie goes to the law in which such a term is usually put."""
-    is_usual = USUAL_LAW.get(candidate.repair.fault, candidate.repair.law) == candidate.repair.law
-    return candidate.repair.gain - candidate.price(n_rows) - TIE * (not is_usual)
+    """The gain beyond the price."""
+    repair, change = candidate.repair, candidate.change
+    is_larger = bool(change.states or change.memory or change.past)
+    handicap = TIE * ((repair.fault in UNUSUAL[repair.law]) + 2 * is_larger)
+    return repair.gain - candidate.price(n_rows) - handicap
 
 
 def may_beat(estimated: Candidate, refitted: Candidate | None, n_rows: int) -> bool:

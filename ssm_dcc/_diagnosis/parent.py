@@ -58,7 +58,7 @@ class Laws:
         if law not in self._laws:
             return False
         try:
-            edited = getattr(distributions, edit)(self._laws[law], 0.1, component, **options)
+            edited = getattr(distributions, edit)(self._laws[law], 1e-6, component, **options)
             if self.has_steps(law):  # Such an edit is made only when the step runs.
                 edited._law().sample(self._noise)
         except ModelError:

@@ -184,6 +184,9 @@ class Sample:
     def may_add_memory(self) -> bool:
         return self.may_add_states and self.is_finite_state
 
+    def has_noise(self, name: str) -> bool:
+        return any(law.name == name and law.has_noise for law in self.laws)
+
     def lagged(self, values: Array, lag: int) -> Array:
         """The values `lag` rows earlier in the same series, or zero. The last axis counts rows."""
         return np.roll(values, lag, axis=-1) * (self.t >= lag)
@@ -204,11 +207,6 @@ class Sample:
     def decoded(self) -> Array:
         """(data set, row): a finite chain's most probable state."""
         return self.states.argmax(axis=1)
-
-    @cached_property
-    def switches(self) -> Array:
-        """(data set, row): about the probability that a finite chain has just switched."""
-        return (1 - (self.states * self.lagged(self.states, 1)).sum(axis=1)) * (self.t > 0)
 
     def width(self, law: str) -> int:
         """How many components the user's law has."""

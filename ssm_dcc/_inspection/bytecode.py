@@ -112,7 +112,10 @@ class Usage:
             for name, function in class_attributes(kind).items()
             if isinstance(function, FunctionType) and not name.startswith("__")
         }
-        waiting = {id(f): f for f in reached if isinstance(f, FunctionType)}
+        functions = (f for f in reached if isinstance(f, FunctionType))
+        waiting = {
+            id(f): f for f in functions if f.__name__ != "__repr__"
+        }  # A dataclass's has a `try`.
         kinds = (value if isinstance(value, type) else type(value) for value in reached)
         self.names: set[str] = {kind.__name__ for kind in kinds}
         self.catches_errors = False

@@ -263,6 +263,7 @@ def standardise(law: Law, value: Value, component: int) -> Value:
     return np.where(np.isnan(value), 0.0, residual)
 
 
+@np.errstate(all="ignore")
 def probabilities(law: Law, size: int = 0) -> Value:
     """(..., value): those of 0, 1, 2, ..., for at least `size` values."""
     if isinstance(law, vectors.Categorical) and law.size >= size:

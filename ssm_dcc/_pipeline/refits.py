@@ -15,6 +15,7 @@ from ssm_dcc._diagnosis.sample import Sample
 from ssm_dcc._diagnosis.smoothed_noise import smooth_noise
 from ssm_dcc._engines.guided.choice import BOOTSTRAP_PARTICLES, Choice, Engines
 from ssm_dcc._engines.interface import Engine
+from ssm_dcc._engines.noisy_likelihood import NoisyLikelihood
 from ssm_dcc._engines.selection import run_on_best_engine
 from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._fitting.optimise.climb import summit_near
@@ -30,6 +31,8 @@ from ssm_dcc._setup.problem import Problem, build_problem
 from ssm_dcc._validation.definition import MonteCarloTest
 
 Check = Callable[[Problem, Engines, Theta], float] | None
+COSTLIEST_FILTER = 5e7
+"""In nanoseconds, for a log-likelihood of unit variance. A maximum takes over a thousand."""
 MOST_CONFIRMED = 7
 """`validate` refits at most so many of the candidates."""
 
@@ -89,6 +92,19 @@ class Refitter:
             )
         except (ModelError, UnsupportedError) as error:  # The edit does not suit this model.
             return Refit(np.nan, failure=str(error))
+
+    def check_affordable(self, start: Theta, repairs: Sequence[Candidate]) -> None:
+        """For a model whose states only a bootstrap filter can be trusted to follow."""
+        problem = self.problem(repairs, start)
+        draws = {name: value[None] for name, value in problem.parameters.start.items()}
+
+        def cost(engines: Engines) -> float:
+            noisy = NoisyLikelihood(engines.first, draws, problem.observations.values)
+            found = noisy.measure(BOOTSTRAP_PARTICLES)
+            return found.particles_for(1.0) * engines.first.particle_cost
+
+        if not run_on_best_engine(self.engine, problem.spec, cost) < COSTLIEST_FILTER:
+            raise ModelError("It needs a bootstrap filter with too many particles for these data.")
 
     def _climb(self, problem: Problem, check: Check, engines: Engines) -> Refit:
         engine = engines.guided or engines.first

@@ -249,8 +249,11 @@ class Search:
     def _searched(self, model: Model, trial: Trial) -> list[Trial]:
         """The trial after a whole search, unless that fails."""
         self._bar.total += 1
+        repairs, repair = (*model.repairs, trial.candidate), trial.candidate.repair
         try:
-            larger = self._fitted((*model.repairs, trial.candidate), trial.theta)
+            if trial.candidate.is_costly and repair.law == "PX":
+                self._refitter.check_affordable(trial.theta, repairs)
+            larger = self._fitted(repairs, trial.theta)
             theta = draw_at(larger.draws, 0)
             failure: str | None = larger.failure
             if not failure:

@@ -20,7 +20,14 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     repair = replace(repair, subject="the state")
     lines = terms.of_state(law, sample, "slope")
     straight = [c for line in lines for c in terms.in_mean(law, sample, repair, [line])]
-    yield from terms.best(straight, sample)
+    # One slope in PY would only rescale the state, which is the dispersion of PX.
+    if (
+        law.name == "PX"
+        or sample.is_finite_state
+        or sample.width("PY") > 1
+        or not sample.has_noise("PX")
+    ):
+        yield from terms.best(straight, sample)
     if not sample.parent.n_labels:
         yield from terms.best(
             (c for line in lines for c in _curves(law, sample, repair, line)), sample

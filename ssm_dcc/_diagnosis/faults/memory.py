@@ -23,12 +23,12 @@ FEWEST_STAGES = 3
 def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if law.name == "PX0":
         return
-    forms = [_earlier_state(law, sample), _earlier_observation(law, sample)]
-    if law.name == "PX" and sample.parent.n_labels:
-        forms[0] = _second_order(law, sample)
-        forms.append(_stages(law, sample))
-    elif law.has_noise and sample.may_add_states and not sample.is_finite_state:
-        forms.append(_correlated_noise(law, sample))
+    forms = [_earlier_observation(law, sample)]
+    if law.name == "PX" and sample.parent.n_labels and sample.may_add_memory:
+        forms += [_second_order(law, sample), _stages(law, sample)]
+    elif sample.may_add_states and not sample.is_finite_state:
+        forms += [_second_lag(law, sample)] * (law.name == "PX")
+        forms += [_correlated_noise(law, sample)] * law.has_noise
     if (law.name == "PX" or sample.is_finite_state) and not sample.parent.py_reads_xp:
         forms.append(_earlier_error(law, sample))
     for form in forms:
@@ -39,29 +39,16 @@ def _repair(law: LawNoise, subject: str) -> Repair:
     return Repair(law.name, "memory", subject, 0.0)
 
 
-def _earlier_state(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
+def _second_lag(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     """It enters as a difference, so the sum of the lags' coefficients keeps the user's prior."""
-    parent, repair = sample.parent, _repair(law, "an earlier state")
-    if law.name == "PX" and (sample.is_finite_state or not sample.may_add_states):
-        return
-    if law.name == "PY" and all(each.name != "PX" for each in sample.laws):
-        return  # The state never changes.
-    is_costly = sample.is_finite_state and not parent.n_labels  # Its pairs of states are many.
-    for j in range(min(parent.width, terms.MOST_PREDICTORS)):
-        now, before = parent.component("x", j), parent.component("xp", j)
+    name = sample.fresh("earlier")
+    for j in range(min(sample.parent.width, terms.MOST_PREDICTORS)):
+        last = sample.parent.component("xp", j)
+        needs = Change(states=(AddedState(name, "dists.Dirac(0.0)", f"dists.Dirac({last})"),))
         values = terms.standardised("", "", sample.states[:, j]).values
-        values = (sample.lagged(values, 1) - values) * (sample.t > 0)
-        if parent.n_labels:
-            term = Term("after_a_switch", "(xp != x)", sample.switches, first=1)
-        elif law.name == "PY":
-            term = Term("previous_state", f"({before} - {now})", values, first=1)
-        else:
-            name = sample.fresh("earlier")
-            needs = Change(states=(AddedState(name, "dists.Dirac(0.0)", f"dists.Dirac({before})"),))
-            text = f"({name} - {before}) * (t > 1)"
-            term = Term("second_lag", text, sample.lagged(values, 1), needs)
-        for found in terms.in_mean(law, sample, repair, [term]):
-            yield replace(found, is_costly=is_costly)
+        values = sample.lagged(values, 2) - sample.lagged(values, 1) * (sample.t > 1)
+        term = Term("second_lag", f"({name} - {last}) * (t > 1)", values, needs)
+        yield from terms.in_mean(law, sample, _repair(law, "an earlier state"), [term])
 
 
 def _observation(sample: Sample, j: int, lag: int) -> str:
@@ -125,8 +112,6 @@ def _correlated_noise(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
 def _stages(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     """The log odds of leaving a state change with the logarithm of the time spent in it."""
     n_states = sample.parent.n_labels
-    if not sample.may_add_memory:
-        return
     size, name = max(MOST_STATES // n_states, FEWEST_STAGES), sample.fresh("stage")
     staying = (
         f"(np.arange({n_states}) == xp[:, None]) * np.minimum({name} + 1, {size - 1})[:, None]"
@@ -150,8 +135,6 @@ def _stages(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
 def _second_order(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     """After a switch, the state that the chain came from has other log odds."""
     n_states = sample.parent.n_labels
-    if not sample.may_add_memory:
-        return
     name, effect = sample.fresh("earlier"), sample.fresh("returning")
     states = sample.decoded
     before, earlier = sample.lagged(states, 1), sample.lagged(states, 2)

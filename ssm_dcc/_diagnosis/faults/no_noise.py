@@ -11,20 +11,23 @@ from ssm_dcc._diagnosis.gains import new_variance_gain
 from ssm_dcc._diagnosis.sample import LawNoise, Sample
 from ssm_dcc._results.diagnosis import Repair
 
-MOST_RATIO = 10.0
-"""A positive state that ranges over more than this factor gets noise in proportion to its size."""
-
 
 def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     is_lacking = not law.has_noise or sample.laws_at_hand.has_steps(law.name)
     if is_lacking and not sample.is_finite_state and (law.name != "PX0" or sample.is_panel):
-        yield from terms.best(_forms(law, sample), sample)
+        for is_relative in (False, True):
+            yield from terms.best(_forms(law, sample, is_relative), sample)
 
 
-def _forms(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
+def _forms(law: LawNoise, sample: Sample, is_relative: bool) -> Iterator[Candidate]:
+    """A positive state may have noise in proportion to its size."""
     for group in terms.groups(law, sample, "noisy"):
         values = np.array([sample.values_of(law, j) for j in group])
-        is_relative = bool(0 <= MOST_RATIO * np.nanmin(values) < np.nanmax(values))
+        least = np.nanmin(values)
+        if is_relative and not (
+            least > 0 or (least == 0 and sample.laws_at_hand.has_steps(law.name))
+        ):
+            continue
         span = 1.0 if is_relative else terms.mean_range(law, sample, group)
         name = sample.of_noise(law, "sd", group)
         found = terms.edited(law, sample, "noisy", f"self.{name}", group)

@@ -83,17 +83,17 @@ def waves(sample: Sample, name: str, period: float, count: int) -> list[Term]:
 
 
 def _n_harmonics(law: LawNoise, sample: Sample, period: float) -> int:
-    """By the BIC of a regression of the noise, whose variance falls as they are added."""
+    """By the BIC of a regression of the noise, whose level shows between the harmonics."""
     harmonics = np.arange(1, max(int(period / 2), 1) + 1)
-    angles = 2 * np.pi * np.outer(sample.t, harmonics) / period
-    n = sample.n_counted
+    between = (harmonics[:, None] - np.array([0.3, 0.5, 0.7])).ravel()
+    angles = 2 * np.pi * np.outer(sample.t, np.r_[harmonics, between]) / period
+    penalties = np.minimum(2 * harmonics, period - 1) * np.log(sample.n_counted)
     criteria = []
-    for noise in law.scaled.swapaxes(0, 1):
+    for noise in law.shifts.swapaxes(0, 1):
         z = [z_scores(noise @ wave(angles), sample.scores)[0] for wave in (np.cos, np.sin)]
-        explained = np.cumsum(z[0] ** 2 + z[1] ** 2) / n
-        explained /= max(explained[-1] / 0.98, 1.0)
-        sizes = np.minimum(2 * harmonics, period - 1)
-        criteria.append(-n * np.log1p(-explained) - sizes * np.log(n))
+        lines, others = np.split(z[0] ** 2 + z[1] ** 2, [len(harmonics)])
+        level = np.median(others) / np.log(4) + TINY  # The median of two squared normals is log 4.
+        criteria.append(np.cumsum(lines) / level - penalties)
     return int(harmonics[np.max(criteria, axis=0).argmax()])
 
 

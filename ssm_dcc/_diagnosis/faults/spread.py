@@ -14,7 +14,7 @@ from ssm_dcc._diagnosis.sample import LawNoise, Sample
 from ssm_dcc._diagnosis.terms import Term
 from ssm_dcc._results.diagnosis import Repair
 from ssm_dcc._types import Array
-from ssm_dcc._validation.residuals import TINY
+from ssm_dcc._validation.residuals import MAX_LAG, TINY, inner
 
 PERSISTENCES = 0.7, 0.9, 0.97
 WEIGHTS = np.array([0.3, 0.6, 0.9])
@@ -64,7 +64,11 @@ def _clustering_gains(law: LawNoise) -> Array:
             ((squares - squares / variances - np.log(variances)) * is_seen).sum(axis=3) / 2
         )
     best = np.max(gains, axis=(0, 1))
-    return best[0] - np.maximum(best[1:].mean(axis=0), 0.0)
+    # Where smoothing ties many residuals together, they count as fewer.
+    null = law.clipped[1 : 1 + NULL_SETS]
+    products = [inner(null, np.roll(null, lag, axis=2)).sum(axis=0) for lag in range(MAX_LAG + 1)]
+    tied = 2 * ((np.array(products) / (products[0] + TINY)) ** 2).sum(axis=0) - 1
+    return (best[0] - np.maximum(best[1:].mean(axis=0), 0.0)) / tied
 
 
 def _stochastic_volatility(law: LawNoise, sample: Sample) -> Iterator[Candidate]:

@@ -24,6 +24,8 @@ LONGEST_FOLD = 400
 FOLD_LEVEL = 0.002
 """The chance that white noise shows a season by folding."""
 LEAST_NOISE = 0.02
+LINE_WIDTH = 1.5
+"""In Fourier frequencies, to either side."""
 
 
 class Period(NamedTuple):
@@ -36,14 +38,17 @@ class Period(NamedTuple):
 
 def find_period(frequencies: Array, power: Array, n_times: int, n_series: int) -> Period | None:
     """`power` is on a fine grid from 0 to 1/2, and about 1 for noise. None if it has no season."""
-    found = [find(frequencies, power, n_times, n_series) for find in (_by_lines, _by_folding)]
-    return max(filter(None, found), key=lambda period: period.evidence, default=None)
+    lines = _by_lines(frequencies, power, n_times, n_series)
+    return _by_folding(frequencies, power, n_times, n_series, lines) or lines
 
 
-def _by_folding(frequencies: Array, power: Array, n_times: int, n_series: int) -> Period | None:
+def _by_folding(
+    frequencies: Array, power: Array, n_times: int, n_series: int, lines: Period | None
+) -> Period | None:
     """For a jagged season, whose power is spread over so many lines that none need stand out.
 
-    Folding the series at a whole period, and averaging, keeps the power at all its harmonics.
+    Folding the series at a whole period, and averaging, keeps the power at all its harmonics. It
+    must show some beyond those of the season that the `lines` name.
     """
     periods = np.arange(2, min(n_times // FEWEST_FOLDS, LONGEST_FOLD) + 1)
     if not len(periods):
@@ -56,10 +61,18 @@ def _by_folding(frequencies: Array, power: Array, n_times: int, n_series: int) -
     rest = np.maximum(1 - 2 * np.add.reduceat(heights, starts) / n_times, LEAST_NOISE)
     rest /= 1 - periods / n_times
     heights /= _background(frequencies, power, at, n_times, rest.repeat(counts))
-    means = np.add.reduceat(heights, starts) / counts
-    p_values = special.fdtrc(2 * n_series * counts, n_series * (n_times - periods), means)
-    ratios = np.maximum(means * rest, 1.0)
+    ratios = np.maximum(np.add.reduceat(heights, starts) / counts * rest, 1.0)
     evidence = n_series * counts * (ratios - 1 - np.log(ratios)) - 2 * np.log(periods)
+    is_new = np.ones(len(at), bool)
+    if lines:
+        is_new = np.abs(at - np.rint(at * lines.steps) / lines.steps) > LINE_WIDTH / n_times
+        is_multiple = (
+            np.abs(np.rint(periods / lines.steps) / periods - 1 / lines.steps) < 0.5 / n_times
+        )
+        evidence[~is_multiple & (evidence < lines.evidence)] = -np.inf
+    n_new = np.maximum(np.add.reduceat(1 * is_new, starts), 1)
+    means = np.add.reduceat(heights * is_new, starts) / n_new
+    p_values = special.fdtrc(2 * n_series * n_new, n_series * (n_times - periods), means)
     evidence[p_values * len(periods) >= FOLD_LEVEL] = -np.inf
     k = evidence.argmax()
     found = Period(int(periods[k]), list(range(1, counts[k] + 1)), evidence[k])

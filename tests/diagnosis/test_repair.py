@@ -1,0 +1,395 @@
+"""`repair`: each fault is found, and the source is the model whose gain was reported."""
+
+import json
+import os
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import particles
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from particles import distributions as dists
+from particles import state_space_models as ssms
+from scipy import signal, stats
+
+import ssm_dcc
+from models.poisson import Poisson
+from scripts.studies.blame_designs import DESIGNS
+from ssm_dcc._cli.main import main
+from ssm_dcc._diagnosis import change
+from ssm_dcc._diagnosis.prior_text import prior_text
+from ssm_dcc._pipeline.refits import Refitter
+from ssm_dcc._validation.checks.season import FINE_PADDING, Spectrum
+from ssm_dcc.distributions import NegBinomial
+from tests.helpers import Level, Regimes, model_from, verdict
+
+SLOW = pytest.mark.slow
+T = np.arange(200)
+RAIN, SHOCKS, ERRORS, OTHER = np.random.default_rng(0).normal(size=(4, 200))
+QUICK = {"draws": "mle", "n_draws": 2, "n_reference": 50, "n_test": 50, "rng": 1, "n_jobs": 1}
+SCALE = stats.uniform(0, 9)
+PRIOR = {"rho": stats.uniform(-1, 2), "sigma": SCALE, "tau": SCALE}
+
+
+class Plain(Level):
+    def PX(self, t, xp):
+        return dists.Normal(self.rho * xp, self.sigma)
+
+    def PY(self, t, xp, x):
+        return dists.Normal(x, self.tau)
+
+
+def series(shocks=SHOCKS, errors=ERRORS, lags=(-0.8,)):
+    return signal.lfilter([0.6], [1, *lags], shocks) + 0.7 * errors
+
+
+def repair(model, data, prior=PRIOR, **options):
+    return ssm_dcc.repair(model, data, prior, **QUICK | {"progress": False} | options)
+
+
+def defined_by(source, **names):
+    exec(source, names)
+    return names["Repaired"], names["prior"]
+
+
+def gain_by_running(found, model, data, prior, **options):
+    """What a user gets from the source alone."""
+    fit = partial(ssm_dcc.maximum_likelihood, data=data, rng=2, progress=False, **options)
+    larger, larger_prior = defined_by(found.source, **{model.__name__: model})
+    return fit(larger, prior=larger_prior).log_likelihood - fit(model, prior=prior).log_likelihood
+
+
+def first_step(found):
+    return tuple(found.steps.iloc[0, :3])
+
+
+LINEAR = {
+    ("PX", "break", "t=90"): series(SHOCKS + 12 * (T == 90)),
+    ("PY", "break", "t=120"): series(errors=ERRORS + 7 * (T >= 120)),
+    ("PY", "outliers", "t=40 and t=150"): series(errors=ERRORS + 12 * np.isin(T, [40, 150])),
+    ("PX", "covariate", "rain"): series(SHOCKS + RAIN),
+    ("PY", "trend", "time"): series(errors=ERRORS + T / 8),
+    ("PY", "season", "12"): series(errors=ERRORS + 3 * (T % 12 < 3)) - 0.5,
+    ("PY", "spread", "rain"): series(errors=ERRORS * np.exp(0.8 * RAIN)),
+    ("PX", "memory", "an earlier state"): series(3 * SHOCKS, lags=(-1.3, 0.7)),
+}
+
+
+@pytest.mark.parametrize("step", LINEAR, ids=" ".join)
+def test_a_fault_is_repaired_and_its_source_gains_what_was_said(step):
+    table = pd.DataFrame({"y": LINEAR[step], "rain": RAIN})
+    found = repair(Plain, table, covariates=["rain"], max_steps=1, engine="exact")
+    assert first_step(found) == step
+    gain = gain_by_running(found, Plain, table, PRIOR, covariates=["rain"])
+    assert found.steps.gain[0] == pytest.approx(gain, abs=0.05)
+    assert list(found.steps) == list(found.tried) == ["law", "fault", "subject", "gain", "p_value"]
+    assert found.steps.p_value[0] == found.result.p_value and "optimistic" in str(found)
+    assert found.tried.p_value.between(0, 1).all()
+
+
+def test_a_true_model_is_left_alone():
+    found = repair(Plain, series())
+    assert found.steps.empty and found.model is Plain and found.result is found.original
+    assert set(defined_by(found.source, Plain=Plain)[1]) == set(PRIOR)
+
+
+def test_two_faults_make_one_subclass_that_plain_particles_can_filter():
+    y = series(2 * SHOCKS, ERRORS + 3 * RAIN, lags=(-1.3, 0.7))
+    found = repair(Plain, pd.DataFrame({"y": y, "rain": RAIN}), covariates=["rain"])
+    assert set(found.steps.fault) == {"memory", "covariate"} and found.model.__bases__ == (Plain,)
+    model = found.model(rain=RAIN, **found.result.estimates.estimate)
+    np.random.seed(0)
+    bootstrap = particles.SMC(fk=ssms.Bootstrap(ssm=model, data=y), N=10_000)
+    bootstrap.run()
+    assert bootstrap.logLt == pytest.approx(found.result.log_likelihood, abs=2.0)
+    assert len(model.simulate(5)[1]) == 5
+
+
+class Constructed(Plain):
+    def __init__(self, rho, sigma, tau):
+        self.rho, self.sigma, self.tau = rho, sigma, tau
+
+
+@dataclass(frozen=True)
+class Frozen(Plain):
+    rho: float
+    sigma: float
+    tau: float
+
+
+def build(rho, sigma, tau):
+    return Plain(rho=rho, sigma=sigma, tau=tau)
+
+
+@pytest.mark.parametrize("model", [Constructed, Frozen, build])
+def test_a_model_with_a_constructor_of_its_own(model):
+    table = pd.DataFrame({"y": series(SHOCKS + RAIN), "rain": RAIN, "unused": OTHER, "day": T})
+    options = {"covariates": ["rain", "unused"], "time": "day"}
+    found = repair(model, table, max_steps=1, **options)
+    assert first_step(found) == ("PX", "covariate", "rain")
+    gain = gain_by_running(found, model, table, PRIOR, **options)
+    assert found.steps.gain[0] == pytest.approx(gain, abs=0.05)
+
+
+def test_an_instance_needs_no_prior():
+    model = Plain(rho=0.8, sigma=0.6, tau=0.7)
+    found = repair(model, series(errors=2 * ERRORS), None, draws=None, max_steps=1)
+    assert first_step(found) == ("PY", "dispersion", "too little")
+    assert found.result.estimates.estimate["noise_factor"] == pytest.approx(2.0, abs=0.3)
+    assert list(defined_by(found.source, model=model, prior={})[1]) == ["noise_factor"]
+
+
+@pytest.mark.parametrize("name", ['a"]); raise SystemExit #\n', "Regen (mm)", "class", "雨"])
+def test_a_columns_name_and_its_groups_stay_text(name, tmp_path):
+    groups = np.where(RAIN > 0, "wet'\"\n", "<b>dry")
+    for column in (RAIN, groups):
+        table = pd.DataFrame({"y": series(errors=ERRORS + 3 * (RAIN > 0)) - 1, name: column})
+        found = repair(Plain, table, covariates=[name], max_steps=1)
+        assert first_step(found) == ("PY", "covariate", name)
+        assert len(defined_by(found.source, Plain=Plain)[1]) > len(PRIOR)
+    assert "<b>dry" not in found._repr_html_()
+
+
+@given(st.text())
+def test_any_text_makes_a_name_and_a_literal(text):
+    assert change.identifier(text).isidentifier() and eval(change.quoted(text)) == text
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.truncnorm(0, np.inf, scale=0.1),
+        [stats.gamma(2.5), stats.randint(0, 9)],
+        [stats.dirichlet([1, 2, 3])] * 2,
+        dists.Gamma(2.0, 3.0),
+        dists.TruncNormal(1.0, 2.0, 0.0, 5.0),
+        dists.MvNormal(np.zeros(2), cov=np.eye(2)),
+        dists.IndepProd(dists.LogD(dists.Gamma(2.0, 1.0)), dists.LinearD(dists.Beta(2, 3), 2, -1)),
+        dists.Dirichlet(np.array([1.0, 2.0])),
+    ],
+)
+def test_a_prior_is_written_out_as_it_was(law):
+    names = {"stats": stats, "dists": dists, "np": np}
+    draws = []
+    for each in (law, eval(prior_text("a", law), names)):
+        np.random.seed(0)
+        draws.append([part.rvs(size=3) for part in (each if isinstance(each, list) else [each])])
+    np.testing.assert_array_equal(*draws)
+
+
+class Pair(Plain):
+    def PY(self, t, xp, x):
+        return dists.IndepProd(dists.Normal(x, self.tau), dists.Normal(x, self.tau))
+
+
+def test_one_component_of_several_is_repaired():
+    x = series(errors=0 * T)
+    table = pd.DataFrame({"north": x + ERRORS, "south": x + OTHER + 2 * RAIN, "rain": RAIN})
+    found = repair(Pair, table, covariates=["rain"])
+    assert (
+        len(found.steps) == 1
+        and "self.rain_effect_south * self.rain[t], component=1" in found.source
+    )
+    table = pd.DataFrame({"north": x + ERRORS, "south": x + 0.9 * ERRORS + 0.4 * OTHER})
+    known = {"rho": 0.8, "sigma": 0.6}
+    assert repair(Pair, table, {"tau": SCALE}, fixed=known).steps.fault[0] == "correlation"
+
+
+def test_a_season_that_grows_is_left_to_evolve():
+    drift = np.random.default_rng(1).normal(size=(2, 200)).cumsum(axis=1) * 0.25
+    waves = np.array([np.sin(T * np.pi / 6), np.cos(T * np.pi / 6)])
+    y = series(errors=ERRORS + 9 * (T % 12 < 3) - 2.25 + (drift * waves).sum(axis=0))
+    found = repair(Plain, y, engine="exact")
+    assert "An evolving season of 12" in found.source
+    assert found.steps.gain.sum() == pytest.approx(gain_by_running(found, Plain, y, PRIOR), abs=0.1)
+
+
+@pytest.mark.parametrize("period", [52, 30, 7])
+def test_a_jagged_season_is_named_by_its_own_period(period):
+    named = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        t = np.arange(312)
+        y = rng.normal(size=period)[t % period] + rng.normal(size=312)
+        found = Spectrum(y - y.mean(), t, FINE_PADDING).period()
+        named.append(found and found.steps)
+    assert named.count(period) >= 19
+
+
+@pytest.mark.parametrize("fault", [("PX0", "mean"), ("PX0", "covariate"), ("PY", "covariate")])
+def test_a_panel_of_short_series(fault):
+    design = DESIGNS["Linear panel"]
+    table = design.table([fault], np.random.default_rng(0))
+    found = repair(design.model, table, design.prior, by="site", covariates=["rain"], max_steps=1)
+    assert first_step(found)[:2] == fault and found.original.blame == fault[0]
+
+
+def test_series_that_differ_get_a_random_effect():
+    levels = np.random.default_rng(1).normal(0, 3, 20).repeat(10)
+    table = pd.DataFrame({"site": T // 10, "y": series(4 * SHOCKS, lags=(-0.3,)) + levels})
+    found = repair(Plain, table, {"sigma": SCALE, "tau": SCALE}, fixed={"rho": 0.3}, by="site")
+    assert found.steps.fault[0] == "series"
+
+
+class Abundance(ssms.StateSpaceModel):
+    def PX0(self):
+        p = stats.poisson.pmf(np.arange(25), 1.0) * self.rate ** np.arange(25)
+        return dists.Categorical(p=p / p.sum())
+
+    def PX(self, t, xp):
+        return dists.Dirac(xp)
+
+    def PY(self, t, xp, x):
+        return dists.Binomial(x, self.p)
+
+
+@SLOW
+def test_clumped_animals_are_blamed_on_the_initial_law():
+    rng = np.random.default_rng(0)
+    counts = rng.binomial(np.minimum(rng.negative_binomial(0.5, 0.25, 200), 24).repeat(3), 0.6)
+    table = pd.DataFrame({"site": T.repeat(3), "count": counts})
+    found = repair(Abundance, table, {"rate": SCALE, "p": stats.uniform()}, by="site")
+    assert (
+        first_step(found) == ("PX0", "dispersion", "too little") and found.original.blame == "PX0"
+    )
+
+
+@SLOW
+@pytest.mark.parametrize("fault", ["memory", "covariate"])
+def test_a_finite_chain_stays_exact(fault):
+    design = DESIGNS["Finite chain"]
+    table = design.table([("PX", fault)], np.random.default_rng(0))
+    options = {"by": "site", "covariates": ["rain"]}
+    found = repair(design.model, table, design.prior, max_steps=1, **options)
+    assert (first_step(found)[:2], found.result.engine) == (("PX", fault), "exact")
+    gain = gain_by_running(found, design.model, table, design.prior, **options)
+    assert found.steps.gain[0] == pytest.approx(gain, abs=0.05)
+
+
+@SLOW
+def test_a_chain_that_goes_back_gets_a_second_order():
+    rng, states = np.random.default_rng(0), [0, 1]
+    while len(states) < 500:
+        goes_back = states[-1] != states[-2] and rng.random() < 0.7
+        states.append(states[-2] if goes_back else rng.integers(3))
+    known = {"first": np.full(3, 1 / 3), "means": np.array([0.0, 5.0, 10.0])}
+    prior = {"moves": [stats.dirichlet(np.ones(3))] * 3}
+    found = repair(Regimes, 5 * np.array(states) + rng.normal(size=500), prior, fixed=known)
+    assert first_step(found) == ("PX", "memory", "an earlier state")
+
+
+class Counted(Plain):
+    def PY(self, t, xp, x):
+        return dists.Poisson(20 * np.exp(x))
+
+
+@SLOW
+@pytest.mark.parametrize("subject", ["too little", "extra zeros"])
+def test_counts_on_the_guided_engine(subject):
+    rng = np.random.default_rng(0)
+    means = 20 * np.exp(signal.lfilter([0.1], [1, -0.95], SHOCKS))
+    np.random.seed(0)
+    y = NegBinomial(means, 0.2).rvs()
+    y = y if subject == "too little" else rng.poisson(means) * (rng.random(200) > 0.05)
+    prior, known = {"sigma": stats.uniform()}, {"rho": 0.95}
+    found = repair(Counted, y, prior, fixed=known, max_steps=1)
+    assert first_step(found) == ("PY", "dispersion", subject)
+    gain = gain_by_running(found, Counted, y, prior, fixed=known)
+    assert found.steps.gain[0] == pytest.approx(gain, abs=0.5)
+
+
+@SLOW
+def test_many_outliers_get_heavy_tails():
+    y = series(errors=np.random.default_rng(0).standard_t(1.5, 200))
+    assert first_step(repair(Plain, y, max_steps=1)) == ("PY", "outliers", "heavy tails")
+
+
+def test_a_rejection_prints_a_change_that_gains_what_it_says(tmp_path):
+    y = LINEAR["PX", "memory", "an earlier state"]
+    result = verdict(Plain, y, prior=PRIOR)
+    assert result.repairs.is_refitted.all() and "docs/" not in str(result)
+    lines = str(result).splitlines()
+    source = "\n".join(line[4:] for line in lines[: lines.index("    }") + 1] if line[:4] == "    ")
+    larger, prior = defined_by(source, Plain=Plain, prior=PRIOR)
+    before, after = (
+        ssm_dcc.maximum_likelihood(model, y, laws, rng=1, progress=False).log_likelihood
+        for model, laws in ((Plain, PRIOR), (larger, prior))
+    )
+    assert result.repairs.gain[0] == pytest.approx(after - before, abs=0.05)
+    result.save(tmp_path / "result")
+    assert ssm_dcc.load(tmp_path / "result").repairs.equals(result.repairs)
+
+
+def test_with_draws_of_ones_own_a_gain_is_called_an_estimate():
+    y = LINEAR["PY", "season", "12"]
+    result = verdict(Plain, y, draws={"rho": [0.7, 0.8], "sigma": [0.6, 0.6], "tau": [0.7, 0.7]})
+    assert not result.repairs.is_refitted.any() and "an estimated" in " ".join(str(result).split())
+
+
+def test_the_start_explains_no_rejection_that_a_repair_of_the_dynamics_would_mend():
+    model = model_from(lambda: dists.Normal(scale=1e4))
+    options = {"probes": {"first": lambda y: abs(y[0])}, "covariates": ["rain"]}
+    for effect, is_the_start in ((0.0, True), (0.95, False)):
+        table = pd.DataFrame({"y": series(SHOCKS + effect * RAIN), "rain": RAIN})[:40]
+        result = verdict(model, table, **options)
+        assert ("alone explains" in str(result)) == is_the_start
+    assert result.repairs.fault[0] == "covariate"
+
+
+def test_a_checkpoint_spares_the_refits_and_the_cores_change_nothing(tmp_path, monkeypatch):
+    y = LINEAR["PX", "break", "t=90"]
+    first = repair(Plain, y, checkpoint=tmp_path / "state", n_jobs=2, engine="exact")
+    assert first.tried.equals(repair(Plain, y, engine="exact").tried)
+    calls, refit = [], Refitter.refit
+    monkeypatch.setattr(Refitter, "refit", lambda *given: calls.append(given[3:]) or refit(*given))
+    again = repair(Plain, y, checkpoint=tmp_path / "state", engine="exact")
+    assert again.tried.equals(first.tried) and again.source == first.source and not any(calls)
+
+
+def test_what_cannot_be_repaired_is_refused():
+    with pytest.raises(TypeError, match="edits PX0, PX and PY"):
+        repair(Poisson, [1, 2, 3], {"rate": SCALE})
+    with pytest.raises(ValueError, match="`draws` cannot be your own"):
+        repair(Plain, series(), draws={"rho": [0.5]})
+    with pytest.raises(ValueError, match="max_steps"):
+        repair(Plain, series(), max_steps=-1)
+
+
+MODEL_FILE = """
+from particles import distributions as dists
+from particles.kalman import LinearGauss
+
+class Level(LinearGauss):
+    pass
+
+laws = {"rho": dists.Uniform(0, 0.99), "sigmaY": dists.Cond(lambda theta: dists.Uniform(0.1, 5))}
+prior = dists.StructDist(laws)
+"""
+
+
+@SLOW
+@pytest.mark.parametrize(("file", "output"), [("my_level.py", "new.py"), ("a b.py", "in/new.py")])
+def test_the_command_writes_a_file_that_validate_takes(file, output, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    os.mkdir("in")
+    Path(file).write_text(MODEL_FILE)
+    pd.DataFrame({"y": series(errors=ERRORS + 2 * RAIN), "rain fall": RAIN}).to_csv(
+        "y.csv", index=False
+    )
+    options = ["y.csv", "--covariates", "rain fall", "--draws", "mle", "--seed", "1", "--json"]
+    assert main(["repair", file, *options, "--output", output, "--report", "r.html"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert (
+        printed["steps"]["fault"][0] == "covariate"
+        and "class Repaired" in Path("r.html").read_text()
+    )
+    assert main(["validate", output, *options, "--n-draws", "auto"]) == 0
+    after = json.loads(capsys.readouterr().out)["log_likelihood"]
+    assert after == pytest.approx(printed["result"]["log_likelihood"], abs=0.05)
+    Path("mine.py").write_text("kept = True")
+    assert main(["repair", file, *options, "--output", "mine.py"]) == 2
+    assert Path("mine.py").read_text() == "kept = True"
