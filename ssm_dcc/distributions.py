@@ -395,6 +395,11 @@ def shifted(law: Any, by: Any, component: int | None = None, *, category: Any = 
     category
         For a finite chain: the state whose log odds rise by `by`. With `xp`, it is that of staying.
 
+    Returns
+    -------
+    particles.distributions.ProbDist
+        The new law.
+
     Examples
     --------
     >>> from ssm_dcc.distributions import shifted
@@ -420,6 +425,11 @@ def rescaled(law: Any, factor: Any, component: int | None = None) -> Any:
     factor
         One positive number, or one for each particle.
 
+    Returns
+    -------
+    particles.distributions.ProbDist
+        The new law.
+
     Examples
     --------
     >>> from ssm_dcc.distributions import rescaled
@@ -440,6 +450,11 @@ def heavy_tailed(law: Any, df: Any, component: int | None = None) -> Any:
     df
         The degrees of freedom.
 
+    Returns
+    -------
+    particles.distributions.ProbDist
+        The new law.
+
     Examples
     --------
     >>> from ssm_dcc.distributions import heavy_tailed
@@ -459,6 +474,11 @@ def contaminated(law: Any, share: Any, component: int | None = None) -> Any:
         As for `shifted`.
     share
         The probability of an outlier.
+
+    Returns
+    -------
+    particles.distributions.ProbDist
+        The new law.
 
     Examples
     --------
@@ -483,6 +503,11 @@ def overdispersed(law: Any, dispersion: Any, component: int | None = None) -> An
     dispersion
         Zero changes nothing.
 
+    Returns
+    -------
+    particles.distributions.ProbDist
+        The new law.
+
     Examples
     --------
     >>> from ssm_dcc.distributions import overdispersed
@@ -502,6 +527,11 @@ def zero_inflated(law: Any, share: Any, component: int | None = None) -> Any:
         As for `shifted`.
     share
         The probability of an extra zero.
+
+    Returns
+    -------
+    particles.distributions.ProbDist
+        The new law.
 
     Examples
     --------
@@ -524,6 +554,11 @@ def noisy(law: Any, scale: Any, component: int | None = None, *, relative: bool 
         The standard deviation of the noise, from one row to the next.
     relative
         Whether the noise is added to the logarithm, which keeps a positive state positive.
+
+    Returns
+    -------
+    particles.distributions.ProbDist
+        The new law.
 
     Examples
     --------
@@ -551,6 +586,11 @@ def correlated(law: Any, correlation: Any, pair: tuple[int, int] | None = None) 
     pair
         The two components, counted from 0. By default every pair gets it.
 
+    Returns
+    -------
+    particles.distributions.ProbDist
+        The new law.
+
     Examples
     --------
     >>> from ssm_dcc.distributions import correlated
@@ -571,6 +611,11 @@ def joined(law: Any, *others: Any) -> Any:
         The law of the state, which may have several components or be `EulerSteps`.
     *others
         A law for each new component. `Dirac` carries a value along.
+
+    Returns
+    -------
+    particles.distributions.ProbDist
+        The new law.
 
     Examples
     --------
@@ -602,6 +647,11 @@ def paired(law: Any, memory: Any, size: int) -> Any:
     size
         How many values the memory takes.
 
+    Returns
+    -------
+    particles.distributions.ProbDist
+        The new law.
+
     Examples
     --------
     >>> from ssm_dcc.distributions import paired
@@ -624,6 +674,11 @@ def standardised(law: Any, value: Any, component: int = 0) -> Any:
         A value of one component.
     component
         That component, counted from 0.
+
+    Returns
+    -------
+    numpy.ndarray
+        Pearson's residual, for each particle.
 
     Examples
     --------

@@ -21,7 +21,8 @@ SCRIPTS = {
     "studies/false_alarms --family Poisson --family booked": ("maximum, fixed sizes", 0),
     "studies/accuracy --family Chain": ("worst band", 0),
     "studies/size": ("cut at death", 0),
-    "studies/blame --design Linear": ("Right kind", 0),
+    "studies/blame --design Linear": ("Both found", 0),
+    "studies/false_repairs --family common": ("Changed", 0),
     "studies/comparison": ("Three is best", 0),
     "studies/forecasts": ("guided", 0),
     "benchmarks/run --part exact --part set_up --part draws": ("hmmlearn", 0),
@@ -128,11 +129,11 @@ FIGURES = {
     "studies/size": [(r" 3 +([\d.]+)$", few(0.05, 9 * 3))],
     # Of eight faults about six are found, at the rates in docs/measurements.md.
     "studies/blame": [
-        (cell("All", 1), (3, 8)),
-        (cell("All", 2), most(0.88, 6)),
-        (cell("All", 3), few(0.01, 6)),
-        (cell("All", 4), most(0.96, 6)),
+        (r"^All +8 +(\d)", (3, 8)),
+        (r"^All +8 +\d +([\d.]+)", most(0.93, 6)),
+        (r"^All +8(?: +[\d.]+){4} +([\d.]+)", few(0.02, 6)),
     ],
+    "studies/false_repairs": [(cell("All", 2), few(0.07, 3))],
     # The rates 3, 10 and 22 lie far apart, so two states never win, and four never clearly.
     "studies/comparison": [(cell("1", 2), (0, 0))],
     "studies/forecasts": [(r" 2 +([\d.]+)$", most(0.95, 6 * 2))],

@@ -22,7 +22,7 @@ def outcome(family: Family, seed: list[int]) -> tuple[str, bool, float]:
     start = time.process_time()
     found = ssm_dcc.repair(
         case.model, case.data, case.prior, **case.options | SMALL_CHECKS,
-        max_steps=1, draws="mle", rng=rng, n_jobs=1, progress=False,
+        max_steps=1, draws="mle" if family.has_maximum else None, rng=rng, n_jobs=1, progress=False,
     )  # fmt: skip
     kept = "".join(f"{step.fault} in {step.law}" for step in found.steps.itertuples())
     return kept, not kept and bool(found.notes), time.process_time() - start
@@ -50,7 +50,9 @@ def main() -> None:
     found = {}
     with joblib.Parallel(n_jobs=1 if args.quick else -1) as parallel:
         for number, (name, family) in enumerate(FAMILIES.items()):
-            if family.has_maximum and any(text in name for text in args.family or [""]):
+            model = family.draw(np.random.default_rng(0)).model
+            has_state = not hasattr(model, "log_likelihoods")
+            if has_state and any(text in name for text in args.family or [""]):
                 task = joblib.delayed(partial(outcome, family))
                 found[name] = parallel(map(task, common.seeds(count, args.seed, number)))
                 kept = [repair for repair, _, _ in found[name] if repair]

@@ -135,7 +135,10 @@ class Profile:
         while excess(outer) < 0 and outer < far:
             inner, outer = outer, min(outer / max(1 + excess(outer), 1 / BRACKET_GROWTH), far)
         if is_closed := excess(outer) >= 0:
-            outer = optimize.brentq(excess, inner, outer, xtol=1e-300, rtol=precision / 10)
+            # A profile that drops at once has no root to converge on, and the last try is near 0.
+            outer = optimize.brentq(
+                excess, inner, outer, xtol=1e-300, rtol=precision / 10, disp=False
+            )
             if self._jumps:
                 outer = max(sign * at for at, fall in self.falls.items() if fall < root**2 / 2)
         shift = self.shifts([sign * (outer if is_closed or self._is_angle else 1e4)])[0]

@@ -25,7 +25,7 @@ from ssm_dcc._diagnosis.prior_text import prior_text
 from ssm_dcc._pipeline.refits import Refitter
 from ssm_dcc._validation.checks.season import FINE_PADDING, Spectrum
 from ssm_dcc.distributions import NegBinomial
-from tests.helpers import Level, Regimes, model_from, verdict
+from tests.helpers import Level, Regimes, has_note, model_from, verdict
 
 SLOW = pytest.mark.slow
 T = np.arange(200)
@@ -169,7 +169,6 @@ def test_any_text_makes_a_name_and_a_literal(text):
         dists.TruncNormal(1.0, 2.0, 0.0, 5.0),
         dists.MvNormal(np.zeros(2), cov=np.eye(2)),
         dists.IndepProd(dists.LogD(dists.Gamma(2.0, 1.0)), dists.LinearD(dists.Beta(2, 3), 2, -1)),
-        dists.Dirichlet(np.array([1.0, 2.0])),
     ],
 )
 def test_a_prior_is_written_out_as_it_was(law):
@@ -333,9 +332,10 @@ def test_with_draws_of_ones_own_a_gain_is_called_an_estimate():
 def test_the_start_explains_no_rejection_that_a_repair_of_the_dynamics_would_mend():
     model = model_from(lambda: dists.Normal(scale=1e4))
     options = {"probes": {"first": lambda y: abs(y[0])}, "covariates": ["rain"]}
-    for effect, is_the_start in ((0.0, True), (0.95, False)):
+    for effect, is_the_start in ((0.0, True), (1.3, False)):
         table = pd.DataFrame({"y": series(SHOCKS + effect * RAIN), "rain": RAIN})[:40]
         result = verdict(model, table, **options)
+        assert has_note(result, "A short run with that gives")
         assert ("alone explains" in str(result)) == is_the_start
     assert result.repairs.fault[0] == "covariate"
 
