@@ -12,10 +12,11 @@ from scripts import common
 from scripts.studies.blame_designs import DESIGNS, Design
 
 HEADER = ["Data sets", "Repaired", "True repair first", "Rejected", "Right law", "Wrong law"]
-PAIRS_HEADER = ["Data sets", "Both found", "One found"]
+PAIRS_HEADER = ["Data sets", "Both found", "Each found alone", "Both found, of those"]
 
 
-def repaired(design: Design, faults: list[tuple[str, str]], rng: Any, max_steps: int) -> Any:
+def repaired(design: Design, faults: list[tuple[str, str]], seed: list[int], max_steps: int) -> Any:
+    rng = np.random.default_rng(seed)
     start = time.process_time()
     found = ssm_dcc.repair(
         design.model, design.table(faults, rng), design.prior, by="site", covariates=["rain"],
@@ -24,9 +25,13 @@ def repaired(design: Design, faults: list[tuple[str, str]], rng: Any, max_steps:
     return found, time.process_time() - start
 
 
+def kept_by(found: Any) -> list[tuple[str, str]]:
+    return list(zip(found.steps.law, found.steps.fault, strict=True))
+
+
 def one_fault(design: Design, fault: tuple[str, str], seed: list[int]) -> list[float]:
-    found, seconds = repaired(design, [fault], np.random.default_rng(seed), max_steps=1)
-    kept = list(zip(found.steps.law, found.steps.fault, strict=True))
+    found, seconds = repaired(design, [fault], seed, max_steps=1)
+    kept = kept_by(found)
     before, law = found.original, fault[0]
     is_rejected = before.p_value <= 0.05 and before.p_value_kind != "unreliable"
     blames = [before.blame == law, before.blame not in (law, None)]
@@ -39,9 +44,11 @@ def two_faults(design: Design, seed: list[int]) -> list[float]:
     first = design.faults[rng.integers(len(design.faults))]
     others = [fault for fault in design.faults if fault[1] != first[1]]
     faults = [first, others[rng.integers(len(others))]]
-    found, seconds = repaired(design, faults, rng, max_steps=5)
-    n_found = len(set(faults) & set(zip(found.steps.law, found.steps.fault, strict=True)))
-    return [n_found == 2, n_found == 1, seconds]
+    found, seconds = repaired(design, faults, [*seed, 1], max_steps=3)
+    are_found = set(faults) <= set(kept_by(found))
+    # The same noise, with one of the faults at a time.
+    is_each_found = all(kept_by(repaired(design, [k], [*seed, 1], 1)[0]) == [k] for k in faults)
+    return [are_found, is_each_found, are_found and is_each_found, seconds]
 
 
 def row(label: str, outcomes: Any) -> list[Any]:
@@ -53,7 +60,9 @@ def row(label: str, outcomes: Any) -> list[Any]:
 
 
 def pairs_row(label: str, outcomes: Any) -> list[Any]:
-    return [label, len(outcomes), *outcomes.mean(axis=0)]
+    n_found, n_alone, n_of_those = outcomes[:, :3].sum(axis=0).astype(int)
+    shares = n_found / len(outcomes), n_of_those / max(n_alone, 1)
+    return [label, len(outcomes), shares[0], n_alone, shares[1], outcomes[:, -1].mean()]
 
 
 def print_summary(header: list[str], found: dict[str, Any], make_row: Any) -> None:
@@ -90,6 +99,7 @@ def main() -> None:
             common.print_table([name, *HEADER, "CPU s each"], [row(*k) for k in by_fault.items()])
             singles[name] = np.vstack(list(by_fault.values()))
             pairs[name] = outcomes(partial(two_faults, design), n_pairs, number, len(design.faults))
+            common.print_table([name, *PAIRS_HEADER, "CPU s each"], [pairs_row("Two", pairs[name])])
     print_summary(HEADER, singles, row)
     print_summary(PAIRS_HEADER, pairs, pairs_row)
 

@@ -31,7 +31,7 @@ def ranked(sample: Sample) -> list[Candidate]:
             c for f in FAULTS.values() for law in sample.laws for c in f.candidates(law, sample)
         ]
     n = sample.n_counted
-    found = [c for c in found if c.repair.gain > LEAST_SHARE * c.price(n)]
+    found = [c for c in found if is_promising(c, n)]
     found.sort(key=lambda c: c.price(n) - c.repair.gain)
     seen = Counter[tuple[str, str]]()
     promise = []
@@ -39,6 +39,10 @@ def ranked(sample: Sample) -> list[Candidate]:
         seen[kind := (candidate.repair.law, candidate.repair.fault)] += 1
         promise.append(candidate.repair.gain / seen[kind] - candidate.price(n))
     return [found[k] for k in np.argsort(-np.array(promise), kind="stable")]
+
+
+def is_promising(candidate: Candidate, n_rows: int) -> bool:
+    return candidate.repair.gain > LEAST_SHARE * candidate.price(n_rows)
 
 
 def profit(candidate: Candidate, n_rows: int) -> float:

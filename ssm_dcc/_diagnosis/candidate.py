@@ -8,6 +8,7 @@ from scipy import special
 
 from ssm_dcc._diagnosis.change import Change
 from ssm_dcc._results.diagnosis import Repair
+from ssm_dcc._types import Value
 
 LEVEL = 0.004
 """The chance that one kind of repair pays for a true model. About 25 kinds are tried."""
@@ -31,8 +32,12 @@ class Candidate:
     def price(self, n_rows: int) -> float:
         """The larger of the BIC's penalty, and the critical value of the likelihood ratio."""
         k = self.change.n_parameters
-        critical = special.gammainccinv(k / 2, LEVEL * np.exp(-min(self.log_places, 600.0)))
-        return float(max(k / 2 * np.log(n_rows), critical))
+        return float(max(k / 2 * np.log(n_rows), critical_gain(k, self.log_places)))
+
+
+def critical_gain(n_parameters: Value, log_places: Value) -> Value:
+    """Half of the chi-square quantile, with Bonferroni's correction for the places."""
+    return special.gammainccinv(n_parameters / 2, LEVEL * np.exp(-log_places))
 
 
 def by_sign(repair: Repair, up: str, down: str, either: str) -> str:

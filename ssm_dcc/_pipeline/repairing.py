@@ -115,9 +115,9 @@ class Search:
         with progress_bar(self._execution.progress, "Fitting", "refits") as self._bar:
             first = last = self._fitted((), problem.parameters.start)
             steps: list[Trial] = []
-            paid: list[Candidate] = []
-            while len(steps) < self._max_steps and (found := self._step(last, paid)):
-                last, step, paid = found
+            earlier: list[Candidate] = []
+            while len(steps) < self._max_steps and (found := self._step(last, earlier)):
+                last, step, earlier = found
                 steps.append(step)
         if len(steps) == self._max_steps > 0:
             self._notes.append(
@@ -166,9 +166,9 @@ class Search:
         return run_on_best_engine(self._engine, problem.spec, work)
 
     def _step(
-        self, model: Model, paid: list[Candidate]
+        self, model: Model, earlier: list[Candidate]
     ) -> tuple[Model, Trial, list[Candidate]] | None:
-        """The model with one more repair, and the other repairs that would have paid.
+        """The model with one more repair, and the other repairs that were promising.
 
         Those are tried again in the next round, if that has no scores for their law.
         """
@@ -181,7 +181,7 @@ class Search:
             return blame.profit(trial.candidate, n_rows)
 
         scored = {law.name for law in sample.laws} if sample else set()
-        again = [c for c in paid if c.repair.law not in scored and _may_follow(c, model.repairs)]
+        again = [c for c in earlier if c.repair.law not in scored and _may_follow(c, model.repairs)]
         cheap, costly = by_cost([*(blame.ranked(sample) if sample else []), *again])
         cost = "exact" if engine.is_exact else "bootstrap" if engine.has_noisy_z else "guided"
         cheap = cheap[: REFITS[cost]] + [c for c in cheap[REFITS[cost] :] if c.repair.is_refitted]
@@ -203,7 +203,7 @@ class Search:
             return None
         self._notes += _twin_notes(number, best.candidate, trials, n_rows)
         others = [*(trial.candidate for trial in trials if trial is not best), *untried]
-        return best.model, best, [c for c in others if blame.profit(c, n_rows) > 0]
+        return best.model, best, [c for c in others if blame.is_promising(c, n_rows)]
 
     def _sample(self, model: Model) -> tuple[Sample | None, Engine]:
         """Also returns the engine that smoothed the noise."""

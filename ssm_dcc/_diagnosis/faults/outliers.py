@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ssm_dcc._diagnosis import change, terms
-from ssm_dcc._diagnosis.candidate import LEVEL, Candidate, Words
+from ssm_dcc._diagnosis.candidate import LEVEL, Candidate, Words, critical_gain
 from ssm_dcc._diagnosis.change import Change, Parameter
 from ssm_dcc._diagnosis.sample import LawNoise, Sample
 from ssm_dcc._results.diagnosis import Repair
@@ -15,6 +15,8 @@ from ssm_dcc._types import Array
 from ssm_dcc._validation.residuals import TINY
 
 MOST_OUTLIERS = 6
+MASKING = 1.4
+"""Outliers inflate the fitted noise, so together they gain about this much more than they show."""
 FAINT_SHARE = 0.1
 ORDINARY = 2.0
 DEGREES_OF_FREEDOM = 1.5, 3.0, 6.0, 12.0
@@ -57,8 +59,16 @@ def _clear_rows(sizes: Array) -> tuple[int, ...]:
 
 def _shifts(law: LawNoise, sample: Sample, sizes: Array) -> Iterator[Candidate]:
     for j, *others in terms.groups(law, sample, "shifted"):
-        rows = _clear_rows(sizes[j])[:MOST_OUTLIERS]
-        if others or len(rows) <= (law.name == "PX"):  # One jump of the state is a break.
+        n = (sizes[j] > 0).sum()
+        counts = np.arange(1, min(MOST_OUTLIERS, n // 4) + 1)
+        if others or not len(counts):
+            continue
+        order = np.argsort(-sizes[j])[: len(counts)]
+        gains = np.cumsum(sizes[j, order] ** 2) / 2
+        log_choices = -special.betaln(n - counts + 1, counts + 1) - np.log(n + 1)
+        k = (MASKING * gains - critical_gain(counts, log_choices)).argmax()
+        rows = tuple(order[: k + 1].tolist())
+        if len(rows) == 1 and law.name == "PX":  # That is a break.
             continue
         found = Change()
         span = change.normal(terms.mean_range(law, sample, [j]))
@@ -68,10 +78,7 @@ def _shifts(law: LawNoise, sample: Sample, sizes: Array) -> Iterator[Candidate]:
             found += terms.edited(law, sample, "shifted", f"self.{name} * (t == {row})", [j])
             found += Change(parameters={name: span})
         repair = Repair(law.name, "outliers", "", 0.0, form="shifts", rows=rows)
-        n, k = (sizes[j] > 0).sum(), len(rows)
-        log_choices = -special.betaln(n - k + 1, k + 1) - np.log(n + 1)
-        gain = float((sizes[j, list(rows)] ** 2).sum() / 2)
-        yield Candidate(terms.about(repair, law, [j], gain), found, log_choices)
+        yield Candidate(terms.about(repair, law, [j], float(gains[k])), found, log_choices[k])
 
 
 def _student_gain(sizes: Array) -> float:
