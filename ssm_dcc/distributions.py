@@ -393,7 +393,8 @@ def shifted(law: Any, by: Any, component: int | None = None, *, category: Any = 
     component
         The one to edit, counted from 0. By default all are edited.
     category
-        For a finite chain: the state whose log odds rise by `by`. With `xp`, it is that of staying.
+        For a categorical law: the value whose log odds rise by `by`. In a chain, `xp` is staying.
+        With no `category`, the log odds of each value against the one before it rise.
 
     Returns
     -------
@@ -409,7 +410,7 @@ def shifted(law: Any, by: Any, component: int | None = None, *, category: Any = 
     """
     given, by = _recognise.law_of(law), _base.as_array(by)
     if category is not None:
-        return _Edited(_edits.shift_category(given, by, category), 1)
+        return _edit(law, lambda part: _edits.shift_category(part, by, category), component)
     if isinstance(given, _composites.Substeps):
         return _Edited(_euler_edits.with_drift(given, by, component), _recognise.width_of(law))
     return _edit(law, lambda part: _edits.shift(part, by), component)

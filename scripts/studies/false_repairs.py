@@ -11,7 +11,7 @@ import ssm_dcc
 from scripts import common
 from scripts.studies.false_alarm_families import FAMILIES, Family
 
-SMALL_CHECKS = {"n_draws": 2, "n_reference": 20, "n_test": 20, "n_particles": 200}
+SMALL_CHECKS: dict[str, Any] = {"n_draws": 2, "n_reference": 20, "n_test": 20, "n_particles": 200}
 """They play no part in the choice of a repair."""
 
 

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, Literal
 
 from ssm_dcc._api.validate import DATA_SETS, PARTICLES, read_plan
-from ssm_dcc._diagnosis.source import write
 from ssm_dcc._engines.guided.choice import Engines
 from ssm_dcc._inputs.options import whole_number
 from ssm_dcc._model.model_class import is_state_space
@@ -119,16 +118,5 @@ def repair(
         return Search(plan, execution, engine, max_steps).run(engines)
 
     found = request.run(plan.problem, ("repair", settings), search)
-    kept = [step.candidate for step in found.steps]
     original = as_result(found.original)
-    return Repaired(
-        model=found.model,
-        prior=found.prior,
-        source=write(found.refitter.parent, kept, found.refitter.laws),
-        result=as_result(found.result) if kept else original,
-        original=original,
-        notes=found.notes,
-        _steps=[(step.candidate.repair, step.p_value) for step in found.steps],
-        _tried=[(trial.candidate.repair, trial.p_value) for trial in found.tried],
-        _parent=found.refitter.parent.name,
-    )
+    return Repaired._of(found, original, as_result(found.result) if found.steps else original)

@@ -4,12 +4,14 @@ import importlib.util
 import keyword
 import os
 import re
+import shlex
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 from ssm_dcc._diagnosis.change import quoted
 from ssm_dcc._model.model_file import split_name
+from ssm_dcc._output.verdict import printable
 from ssm_dcc._runtime.files import write_atomically
 
 MARK = "# Written by `ssm-dcc repair`."
@@ -41,7 +43,10 @@ def with_import(repaired: Any, model: Any, defined: dict[str, Any], args: Namesp
         Path(path).expanduser().resolve(),
         Path(args.output).expanduser().resolve().parent,
     )
-    names = {repaired._parent: chosen or next(k for k, value in defined.items() if value is model)}
+    names = {
+        repaired._found.refitter.parent.name: chosen
+        or next(k for k, value in defined.items() if value is model)
+    }
     if 'getattr(prior, "laws", prior)' in repaired.source:
         names["prior"] = "prior"
     if _is_importable(file, folder):
@@ -55,7 +60,25 @@ def with_import(repaired: Any, model: Any, defined: dict[str, Any], args: Namesp
         lines += [f"{name} = names[{quoted(own)}]" for name, own in names.items()]
     imports, code = re.split("^(?=class )", repaired.source, maxsplit=1, flags=re.MULTILINE)
     head = "\n\n".join(filter(None, [imports.strip(), "\n".join(lines)]))
-    return f"{MARK}\n{head}\n\n\n{code}"
+    return f"{MARK}\n# To check it, run:\n# {_command(args)}\n{head}\n\n\n{code}"
+
+
+def _command(args: Namespace) -> str:
+    """With the options that define the model and its data."""
+    words = ["ssm-dcc", "validate", args.output, args.data]
+    given = {name: ",".join(vars(args)[name]) for name in ("columns", "covariates")}
+    given |= {
+        name: vars(args)[name] for name in ("by", "time", "time_format", "sheet", "condition_on")
+    }
+    given["time_unit"] = args.time_unit * (args.time_unit != "years")
+    options = [
+        *given.items(),
+        *(("fixed", k) for k in args.fixed),
+        *(("missing", k) for k in args.missing or ()),
+    ]
+    for name, value in options:
+        words += [f"--{name.replace('_', '-')}={value}"] * bool(value)
+    return printable(shlex.join(words))
 
 
 def write(source: str, output: str) -> None:

@@ -169,9 +169,10 @@ def _call(args: Namespace) -> Any:
     result = (
         original if found.result is found.original else _labelled(found.result, args, table, notes)
     )
+    found = found._of(found._found, original, result)  # With the table's own dates.
     if args.output:
         found = replace(found, source=repaired_file.with_import(found, model, defined, args))
-    return replace(found, original=original, result=result)
+    return found
 
 
 def _labelled(result: Any, args: Namespace, table: TableData, notes: list[str]) -> Any:

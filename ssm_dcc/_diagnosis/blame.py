@@ -70,14 +70,16 @@ def _kind(repair: Repair) -> tuple[str, str, str]:
 
 def weigh(candidates: Sequence[Candidate], sample: Sample) -> Diagnosis:
     n = sample.n_counted
-    shown = [law for law in sample.laws if law.name != "PX0"]
+    shown = [law for law in sample.laws if law.name != "PX0" and law.category is None]
     diagnosis = Diagnosis(
         noise={law.name: np.where(law.shares[0] > 0, law.residuals[0], np.nan) for law in shown},
         noise_names={law.name: law.components for law in shown},
     )
     by_profit = sorted(candidates, key=lambda candidate: -profit(candidate, n))
     if not by_profit or profit(best := by_profit[0], n) <= 0:
-        return replace(diagnosis, obstacle="no single change to a law would pay for its parameters")
+        return replace(
+            diagnosis, obstacle="none of the changes that were tried would pay its price"
+        )
     rival = next((c for c in by_profit if c.repair.law != best.repair.law), None)
     blame = best.repair.law if rival is None or has_lead(best, rival, n) else None
     listed = [c for c in by_profit if profit(c, n) > 0 or (c is rival and not blame)]

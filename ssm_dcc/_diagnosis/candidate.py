@@ -28,6 +28,8 @@ class Candidate:
     """The logarithm of the number of times, periods or components that it was picked among."""
     is_costly: bool = False
     """Whether it takes the model beyond what a Gaussian filter or a finite chain can follow."""
+    when: str = ""
+    """Its times, as the user knows them. They go into a comment."""
 
     def price(self, n_rows: int) -> float:
         """The larger of the BIC's penalty, and the critical value of the likelihood ratio."""

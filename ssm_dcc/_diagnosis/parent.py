@@ -17,6 +17,7 @@ from ssm_dcc._laws.base import Law
 from ssm_dcc._laws.composites import Substeps
 from ssm_dcc._laws.layout import Field, Layout
 from ssm_dcc._laws.noise import Noise
+from ssm_dcc._laws.vectors import Categorical
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
 from ssm_dcc._model.spec import ModelSpec
@@ -64,6 +65,12 @@ class Laws:
         except ModelError:
             return False
         return True
+
+    def n_categories(self, component: int) -> int:
+        """Those of a categorical observation, or else zero."""
+        parts = edits.components(self._laws["PY"])
+        part = parts[component] if component < len(parts) else None
+        return part.size if isinstance(part, Categorical) and part.size <= MOST_LABELS else 0
 
     def has_log_link(self, law: str, component: int) -> bool:
         parts = edits.components(self._laws[law])

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, count
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -47,6 +47,8 @@ class LawNoise:
     has_noise: bool
     is_normal: bool
     """Whether the residuals are about normal, as those of a finite chain's transitions are not."""
+    category: int | None = None
+    """If it is the noise of one observation's falling in this category."""
 
     @cached_property
     def mean_square(self) -> Array:
@@ -123,6 +125,15 @@ def laws_from(
             arrays = residuals[:, chosen], shares[:, chosen], shifts[:, chosen]
             laws.append(LawNoise(name, names, chosen.tolist(), *arrays, is_noisy, is_normal))
     return laws
+
+
+def of_category(name: str, index: int, category: int, values: Array, counted: Array) -> LawNoise:
+    """Categories have no order, so each has a noise of its own. `values` is (data set, row)."""
+    is_hit = (values == category) & counted
+    share = is_hit[1:].sum() / max(counted.sum() * (len(values) - 1), 1)
+    noise = ((is_hit - share) * counted / np.sqrt(share * (1 - share) + TINY))[:, None]
+    shares = np.broadcast_to(1.0 * counted, noise.shape)
+    return LawNoise("PY", [name], [index], noise, shares, noise, True, False, category)
 
 
 def _as_predictor_shifts(shifts: Array, by_predictor: Array) -> Array:
@@ -216,7 +227,7 @@ class Sample:
 
     def takes(self, law: LawNoise, edit: str, j: int, **options: bool) -> bool:
         """Whether this function of `distributions` applies to the law's component `j`."""
-        if law.name != "PY" and self.parent.n_labels:
+        if law.category is not None or (law.name != "PY" and self.parent.n_labels):
             return edit == "shifted"
         is_whole = self.laws_at_hand.has_steps(law.name) and edit not in ("shifted", "noisy")
         return self.laws_at_hand.take(
@@ -258,6 +269,8 @@ class Sample:
 
     def suffix(self, law: LawNoise, j: int) -> str:
         """What tells a component's parameters from those of the others."""
+        if law.category is not None:
+            return f"{self.suffix(replace(law, category=None), j)}_category{law.category}"
         if self.width(law.name) == 1:
             return ""
         index = law.indices[j]

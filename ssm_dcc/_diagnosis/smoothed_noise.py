@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm_dcc._diagnosis.candidate import Candidate
 from ssm_dcc._diagnosis.parent import Laws, Parent
-from ssm_dcc._diagnosis.sample import LawNoise, Sample, laws_from
+from ssm_dcc._diagnosis.sample import LawNoise, Sample, laws_from, of_category
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
     AuxiliaryResiduals,
@@ -252,6 +252,11 @@ def _sample(
             is_held = not test.engine.is_exact
             initial = _initial_noise(found.noise, parent, is_held, smoother.seed)
             laws += laws_from("PX0", names, initial, is_sound, starts, not parent.n_labels)
+    at_hand = Laws(spec, smoother.theta)
+    for j, name in enumerate(observations.names):
+        values, name = found.datasets[is_sound, :, j], name * (spec.n_components > 1)
+        count = at_hand.n_categories(j)  # With two, the observation's own noise is that of either.
+        laws += [of_category(name, j, k, values, present[:, j]) for k in range(count * (count > 2))]
     return Sample(
         laws=[law for law in laws if _is_examined(law, laws)],
         states=states[is_sound].swapaxes(1, 2),
@@ -265,7 +270,7 @@ def _sample(
         is_finite_state=engine.n_states > 0,
         parent=parent,
         kept=kept,
-        laws_at_hand=Laws(spec, smoother.theta),
+        laws_at_hand=at_hand,
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from ssm_dcc import distributions
 from ssm_dcc._diagnosis.candidate import Candidate
-from ssm_dcc._diagnosis.change import AddedState, Change, quoted
+from ssm_dcc._diagnosis.change import AddedState, Change, attribute, quoted
 from ssm_dcc._diagnosis.faults import FAULTS
 from ssm_dcc._diagnosis.parent import Parent
 from ssm_dcc._diagnosis.prior_text import prior_text
@@ -54,7 +54,7 @@ def _call(start: str, arguments: Sequence[str], end: str = ")", indent: int = 8)
 
 def _comment(candidate: Candidate) -> str:
     repair = candidate.repair
-    when = "these times" if len(repair.rows) > 1 else "one time"
+    when = candidate.when or ("these times" if len(repair.rows) > 1 else "one time")
     text = FAULTS[repair.fault].words(repair, "", when).change
     return "# " + "".join(c if c.isprintable() else " " for c in text[0].upper() + text[1:]) + "."
 
@@ -119,21 +119,32 @@ def _constructor(parent: Parent, whole: Change) -> list[str]:
         body = [f"vars(self).update(vars({parent.name}), **keywords)"]
         return ["def __init__(self, **keywords):", *_indented(body)]
     refused = set() if parent.keywords is None else parent.given - set(parent.keywords)
-    popped = [*whole.parameters, *sorted(refused)]
-    body = _call("own = [", [quoted(name) for name in popped], "]")
-    body.append("vars(self).update({name: keywords.pop(name, None) for name in own})")
-    if whole.past:
-        body.append(f'vars(self)["{whole.past}"] = keywords.pop("{whole.past}", self.{whole.past})')
-    body += [
-        f"vars(self)[{quoted(k)}] = keywords[{quoted(k)}]"
-        for k in whole.columns
-        if k not in refused
+    plain = sorted(name for name in refused if attribute(name) == f"self.{name}")
+    optional = [*plain, *filter(None, [whole.past])]
+    arguments = [
+        "self",
+        "*",
+        *whole.parameters,
+        *(f"{name}=None" for name in optional),
+        "**keywords",
     ]
+    body = [f"self.{name} = {name}" for name in whole.parameters]
+    for name in whole.columns:
+        value = name if name in plain else f"keywords[{quoted(name)}]"
+        is_plain = attribute(name) == f"self.{name}"
+        body.append(
+            f"self.{name} = {value}" if is_plain else f"setattr(self, {quoted(name)}, {value})"
+        )
+    body += [f"keywords.pop({quoted(name)}, None)" for name in sorted(refused - set(plain))]
+    if whole.past:
+        body += [f"if {whole.past} is not None:", f"    self.{whole.past} = {whole.past}"]
     if parent.form == "function":
         body.append(f"self.parent = {parent.name}(**keywords)")
     else:
         body.append("super().__init__(**keywords)")
-    return ["def __init__(self, **keywords):", *_indented(body)]
+    if len(arguments) == 3:  # A star must have a name after it.
+        arguments.remove("*")
+    return [*_call("def __init__(", arguments, "):", 4), *_indented(body)]
 
 
 def _attributes(parent: Parent, whole: Change) -> list[str]:

@@ -21,7 +21,7 @@ from ssm_dcc._validation.residuals import TINY
 MOST_PREDICTORS = 4
 """So many of the first components of the state, and of the observations, serve as predictors."""
 LOG_RANGE = 3.0
-"""On a log or logit scale, an effect's prior lets it span about this much."""
+"""On a log or logit scale, an effect is taken to range over about this much."""
 LONGEST_SUM = 60
 
 
@@ -48,9 +48,9 @@ class Term:
         return noise @ self.values.reshape(-1, noise.shape[1]).T
 
     @property
-    def range(self) -> float:
+    def largest(self) -> float:
         observed = self.values if self.values.ndim == 1 else self.values[0]
-        return float(np.ptp(np.append(observed, 0.0))) or 1.0
+        return float(np.abs(observed).max()) or 1.0
 
     def times(self, coefficient: str) -> str:
         return f"self.{coefficient}" + (self.text and f" {'@' if self.size else '*'} {self.text}")
@@ -71,13 +71,16 @@ def groups(law: LawNoise, sample: Sample, edit: str, **options: bool) -> list[li
 
 def about(repair: Repair, law: LawNoise, group: list[int], gain: float, sign: int = 0) -> Repair:
     component = law.components[group[0]] if len(group) == 1 else ""
-    return replace(repair, gain=gain, sign=sign, component=component)
+    return replace(repair, gain=gain, sign=sign, component=component, category=law.category)
 
 
 def edited(law: LawNoise, sample: Sample, edit: str, value: str, group: list[int]) -> Change:
     """The lines that make this edit of `distributions` to these components."""
     indices = [law.indices[j] for j in group]
     is_whole = len(indices) == sample.width(law.name)
+    if law.category is not None:
+        component = f", component={indices[0]}" * (not is_whole)
+        return Change((f"law = shifted(law, {value}{component}, category={law.category})",))
     if law.name != "PY" and sample.parent.n_labels:
         if law.name == "PX0":
             return Change(tuple(f"law = shifted(law, {value}, category={k})" for k in indices))
@@ -99,7 +102,7 @@ def _with_terms(
 ) -> Change:
     span = mean_range(law, sample, group) if edit == "shifted" else LOG_RANGE
     named = {sample.fresh(term.name + suffix): term for term in terms}
-    parameters = {k: change.normal(span / term.range, term.size) for k, term in named.items()}
+    parameters = {k: change.normal(2 * span / term.largest, term.size) for k, term in named.items()}
     products = [term.times(name) for name, term in named.items()]
     values = [" + ".join(products)]
     if edit == "overdispersed":
@@ -117,8 +120,11 @@ def _forms(
 ) -> Iterator[Candidate]:
     is_regression = edit == "shifted" and all(term.values.ndim != 2 for term in terms)
     # A predictor that is made of the data would grow with their variance, as the noise does.
+    if not terms:
+        return
     noise = law.shifts if is_regression else law.scaled if edit == "shifted" else law.sizes
     needs = sum((term.needs for term in terms), Change())
+    needs = replace(needs, lines=tuple(dict.fromkeys(needs.lines)))
     first = max(term.first for term in terms)
 
     def candidate(parts: list[list[int]]) -> Candidate:
@@ -202,15 +208,7 @@ def of_covariates(
         column, reads = sample.covariates[basis.name], Change(columns=(basis.name,))
         name, text = change.identifier(basis.name) + suffix, change.attribute(basis.name)
         if column.dtype.kind == "U":
-            levels = np.unique(column)[1:]
-            tests = [f"({text}[{now}] == {change.quoted(level)})" for level in levels]
-            names = [f"{name}_{k}" for k in range(1, len(levels) + 1)]
-            dummies = 1.0 * (column == levels[:, None])
-            yield (
-                basis.name,
-                "curved",
-                [Term(*t, reads) for t in zip(names, tests, dummies, strict=True)],
-            )
+            yield basis.name, "grouped", _of_groups(column, name, f"{text}[{now}]", reads)
             continue
         is_known = np.isfinite(column := column.astype(float))
         centre = 0.0 if np.isin(column[is_known], (0, 1)).all() else column[is_known].mean()
@@ -230,3 +228,20 @@ def of_covariates(
                 f"delayed_{name}", texts["delayed"], sample.lagged(line.values, 1), reads, 1
             )
             yield basis.name, "delayed", [late]
+
+
+def _of_groups(column: Array, name: str, text: str, reads: Change) -> list[Term]:
+    """Each group is set against the commonest, with which a gap is counted too."""
+    levels, counts = np.unique(column[column != ""], return_counts=True)
+    reference = change.quoted(levels[counts.argmax()])
+    levels = np.delete(levels, counts.argmax())
+    labels = [change.identifier(level).removeprefix("column_") for level in levels]
+    if len(set(labels) - {"column"}) < len(labels):
+        labels = [str(k + 1) for k in range(len(labels))]
+    needs = Change((f"group = {text}  # The reference group is {reference}.",)) + reads
+    return [
+        Term(
+            f"{name}_{label}", f"(group == {change.quoted(level)})", 1.0 * (column == level), needs
+        )
+        for label, level in zip(labels, levels, strict=True)
+    ]

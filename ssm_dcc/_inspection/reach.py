@@ -53,7 +53,11 @@ class Scope:
 
     def has_class(self, kind: type) -> bool:
         is_base = module_of(kind) in _MODELS_OF_PARTICLES and kind.__name__ == "StateSpaceModel"
-        return not is_base and self.has_module(module_of(kind))
+        # A class that `exec` made in an empty namespace has the built-in module for its own.
+        is_from_exec = module_of(kind) == "builtins" and any(
+            isinstance(member, types.FunctionType) for member in vars(kind).values()
+        )
+        return not is_base and (is_from_exec or self.has_module(module_of(kind)))
 
     def has_function(self, function: types.FunctionType) -> bool:
         module = function.__globals__.get("__name__", "builtins")

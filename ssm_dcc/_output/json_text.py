@@ -35,8 +35,8 @@ def as_json(result: ResultData) -> str:
 def repair_as_json(repaired: Any) -> str:
     parts = {"source": repaired.source, "notes": repaired.notes}
     parts |= {
-        "steps": repaired._columns(repaired._steps),
-        "tried": repaired._columns(repaired._tried),
+        "steps": repaired._columns(repaired._found.steps),
+        "tried": repaired._columns(repaired._found.tried),
     }
     results = {"result": _attributes(repaired.result), "original": _attributes(repaired.original)}
     return json.dumps(_plain(parts) | results, allow_nan=False)

@@ -2,19 +2,22 @@
 
 import os
 import textwrap
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
+from ssm_dcc._diagnosis.source import write
 from ssm_dcc._output import verdict
 from ssm_dcc._output.public import Result
-from ssm_dcc._output.repairs import repair_words, subject_of
+from ssm_dcc._output.repairs import repair_words, subject_of, times_of
+from ssm_dcc._pipeline.repairing import Repairing, Trial
 from ssm_dcc._results.diagnosis import Repair
+from ssm_dcc._results.display import Display
 from ssm_dcc._results.words import probability
 
 OPTIMISM = (
-    "The repairs were chosen for these data, so that p-value is optimistic, and so are the "
-    "intervals of the new parameters."
+    "The same data chose the repairs, so the second p-value is optimistic: it is too high, if "
+    "anything. The intervals of the new parameters are too narrow."
 )
 
 
@@ -47,9 +50,21 @@ class Repaired:
     """The checks of your model."""
     notes: list[str]
     """What limited the search."""
-    _steps: list[tuple[Repair, float]]
-    _tried: list[tuple[Repair, float]]
-    _parent: str
+    _found: Repairing
+
+    @classmethod
+    def _of(cls, found: Repairing, original: Result, result: Result) -> "Repaired":
+        display = original._display
+        kept = [
+            replace(s.candidate, when=times_of(s.candidate.repair, display)) for s in found.steps
+        ]
+        source = write(found.refitter.parent, kept, found.refitter.laws)
+        notes = [
+            f"The data cannot tell the law of repair {k}. {_sentence(step.rival.repair, display)}"
+            for k, step in enumerate(found.steps, 1)
+            if step.rival
+        ]
+        return cls(found.model, found.prior, source, result, original, notes + found.notes, found)
 
     @property
     def steps(self) -> Any:
@@ -58,50 +73,52 @@ class Repaired:
         It has the columns `law`, `fault` and `subject` of `Result.repairs`. `gain` is that in the
         maximum log-likelihood over the step before, and `p_value` is that of the checks after it.
         """
-        return self._frame(self._steps)
+        return self._frame(self._found.steps)
 
     @property
     def tried(self) -> Any:
         """The same columns, for every repair that was refitted, round by round."""
-        return self._frame(self._tried)
+        return self._frame(self._found.tried)
 
-    def _columns(self, rows: list[tuple[Repair, float]]) -> dict[str, list[Any]]:
+    def _columns(self, trials: list[Trial]) -> dict[str, list[Any]]:
         display = self.original._display
+        repairs = [trial.candidate.repair for trial in trials]
         return {
-            "law": [repair.law for repair, _ in rows],
-            "fault": [repair.fault for repair, _ in rows],
+            "law": [repair.law for repair in repairs],
+            "fault": [repair.fault for repair in repairs],
             "subject": [
-                repair.form if repair.form == "heavy tails" else subject_of(repair, display)
-                for repair, _ in rows
+                r.form if r.form == "heavy tails" else subject_of(r, display) for r in repairs
             ],
-            "gain": [repair.gain for repair, _ in rows],
-            "p_value": [p_value for _, p_value in rows],
+            "gain": [repair.gain for repair in repairs],
+            "p_value": [trial.p_value for trial in trials],
         }
 
-    def _frame(self, rows: list[tuple[Repair, float]]) -> Any:
+    def _frame(self, trials: list[Trial]) -> Any:
         import pandas as pd
 
-        return pd.DataFrame(self._columns(rows)).astype({"gain": float, "p_value": float})
+        return pd.DataFrame(self._columns(trials)).astype({"gain": float, "p_value": float})
 
     def _paragraphs(self) -> tuple[str, list[str], str]:
-        """The headline, a sentence for each step, and the verdict after them."""
+        """The headline, some sentences for each step, and the verdict after them."""
         before, after = (_outcome(result) for result in (self.original, self.result))
-        if not self._steps:
-            headline = f"No repair was worth keeping, of the {len(self._tried)} that were refitted."
-            if not self._tried:
-                headline = (
-                    "No repair was made." if self.notes else "No repair looked worth a refit."
-                )
-            return headline, [], f"The model {before}."
-        steps = []
-        for repair, _ in self._steps:
-            finding, change = repair_words(repair, self.original._display)
-            gain = f"{change[0].upper()}{change[1:]} in {repair.law} gains {repair.gain:,.1f}"
-            steps.append(f"{gain}: {finding}.")
-        total = sum(repair.gain for repair, _ in self._steps)
+        kept = [step.candidate for step in self._found.steps]
+        if not kept:
+            return "No repair was worth keeping.", [], f"The model {before}."
+        steps = [
+            _sentence(each.repair, self.original._display) + self._estimates(each.change.parameters)
+            for each in kept
+        ]
+        total = sum(each.repair.gain for each in kept)
         count = "One repair raises" if len(steps) == 1 else f"{len(steps)} repairs raise"
         ending = f"Your model {before}. The repaired model {after}. {OPTIMISM}"
         return f"{count} the log-likelihood by {total:,.1f}.", steps, ending
+
+    def _estimates(self, names: Collection[str]) -> str:
+        """Those that are single numbers."""
+        assert self.result._fit is not None
+        pairs = zip(self.result._fit.names, self.result._fit.estimates[:, 0], strict=True)
+        listed = ", ".join(f"{name} = {value:.3g}" for name, value in pairs if name in names)
+        return listed and f" It has {listed}."
 
     def _text(self, reword: Callable[[str], str] = str) -> str:
         def wrap(text: str, indent: str = "") -> str:
@@ -132,6 +149,11 @@ class Repaired:
         from ssm_dcc._output.report import write_repair_report
 
         write_repair_report(self, path)
+
+
+def _sentence(repair: Repair, display: Display) -> str:
+    finding, change = repair_words(repair, display)
+    return f"{change[0].upper()}{change[1:]} in {repair.law} gains {repair.gain:,.1f}: {finding}."
 
 
 def _outcome(result: Result) -> str:

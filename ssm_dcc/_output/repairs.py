@@ -15,7 +15,7 @@ LISTED_TIMES = 4
 PLACES = {"PX0": "the initial law", "PX": "the dynamics", "PY": "the observation law"}
 
 
-def _times(repair: Repair, display: Display) -> str:
+def times_of(repair: Repair, display: Display) -> str:
     panel = display.panel
     labels = []
     for row in sorted(repair.rows[:LISTED_TIMES]):
@@ -31,7 +31,10 @@ def _times(repair: Repair, display: Display) -> str:
 
 def _what_varies(repair: Repair, display: Display) -> str:
     if repair.law == "PY":
-        return f"`{repair.component}`" if repair.component else "the observation"
+        what = f"`{repair.component}`" if repair.component else "the observation"
+        return (
+            what if repair.category is None else f"the probability that {what} is {repair.category}"
+        )
     label = display.state_label(repair.component)
     if repair.law == "PX0" and repair.component.startswith("state"):
         return f"the probability of starting in {label}"
@@ -53,7 +56,7 @@ def repair_words(repair: Repair, display: Display) -> Words:
     if repair.fault == "correlation" and repair.law != "PY":
         labels = map(display.state_label, repair.subject.split(" and "))
         repair = replace(repair, subject=" and ".join(labels))
-    return FAULTS[repair.fault].words(repair, what, _times(repair, display))
+    return FAULTS[repair.fault].words(repair, what, times_of(repair, display))
 
 
 def _gain(repair: Repair) -> str:
@@ -82,7 +85,7 @@ def diagnosis_text(diagnosis: Diagnosis, display: Display) -> str:
 
 
 def subject_of(repair: Repair, display: Display) -> str:
-    return _times(repair, display) or repair.subject or repair.component
+    return times_of(repair, display) or repair.subject or repair.component
 
 
 def repair_columns(result: ResultData) -> dict[str, list[Any]] | None:

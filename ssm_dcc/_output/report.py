@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ssm_dcc._output import verdict
 from ssm_dcc._output.parameter_tables import estimates_table, posterior_table
 from ssm_dcc._output.plots import page, parameters, states, style
-from ssm_dcc._output.repairs import repair_columns
+from ssm_dcc._output.repairs import repair_columns, repair_words
 from ssm_dcc._output.series_table import series_columns
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import probability
@@ -171,11 +171,21 @@ def write_report(result: ResultData, path: str | os.PathLike[str]) -> None:
     _write(path, f"Could {result.settings['model']} have produced the data?", _sections(result))
 
 
-def _trials_table(columns: dict[str, list[Any]]) -> _Markup:
-    columns["gain"] = [f"{gain:.1f}" for gain in columns["gain"]]
-    columns["p_value"] = [probability(p_value) for p_value in columns["p_value"]]
-    header = ["Law", "Fault", "Subject", "Gain in log-likelihood", "p-value of the checks"]
-    return _table(header, *zip(*columns.values(), strict=True))
+def _trials_table(repaired: "Repaired") -> _Markup:
+    kept = [step.candidate for step in repaired._found.steps]
+    rows = [
+        (
+            trial.number,
+            trial.candidate.repair.law,
+            _prose("span", repair_words(trial.candidate.repair, repaired.original._display).change),
+            f"{trial.candidate.repair.gain:.1f}",
+            f"{trial.price:.1f}",
+            probability(trial.p_value),
+            _tag("b", "kept" * any(trial.candidate is each for each in kept)),
+        )
+        for trial in repaired._found.tried
+    ]
+    return _table(["Round", "Law", "Repair", "Gain", "Price", "p-value of the checks", ""], *rows)
 
 
 def repair_summary_html(repaired: "Repaired") -> _Markup:
@@ -193,14 +203,17 @@ def repair_summary_html(repaired: "Repaired") -> _Markup:
 
 def _repair_sections(repaired: "Repaired") -> Iterable[_Markup]:
     yield repair_summary_html(repaired)
-    if repaired._tried:
+    if repaired._found.tried:
         yield _tag("h2", "All the repairs that were refitted")
-        yield _trials_table(repaired._columns(repaired._tried))
-    if repaired._steps:
+        yield _tag(
+            "p", "Each round keeps the one whose gain in log-likelihood most exceeds its price."
+        )
+        yield _trials_table(repaired)
+    if repaired._found.steps:
         yield _tag("h1", "Before the repair")
         yield summary_html(repaired.original)
         yield _page_figure(repaired.original)
-    yield _tag("h1", "After the repair" if repaired._steps else "The checks")
+    yield _tag("h1", "After the repair" if repaired._found.steps else "The checks")
     yield from _sections(repaired.result)
 
 

@@ -104,7 +104,7 @@ class Refitter:
             return found.particles_for(1.0) * engines.first.particle_cost
 
         if not run_on_best_engine(self.engine, problem.spec, cost) < COSTLIEST_FILTER:
-            raise ModelError("It needs a bootstrap filter with too many particles for these data.")
+            raise ModelError("Its fit would need a bootstrap filter with very many particles.")
 
     def _climb(self, problem: Problem, check: Check, engines: Engines) -> Refit:
         engine = engines.guided or engines.first
@@ -181,11 +181,14 @@ def _confirmed(
 
 
 def _next(waiting: list[Candidate], refitted: list[Candidate], n_rows: int) -> int | None:
-    """One that may beat the best so far, or is of the same fault. Only a refit tells its law."""
+    """One of a law that has had none; of the same fault as the best; or that may beat it."""
     best = max(refitted, key=lambda each: blame.profit(each, n_rows), default=None)
     if best is None or blame.profit(best, n_rows) <= 0:
         return 0 if waiting else None
-    is_rival = [blame.may_beat(candidate, best, n_rows) for candidate in waiting]
-    is_sibling = [candidate.repair.fault == best.repair.fault for candidate in waiting]
-    order = sorted(range(len(waiting)), key=lambda k: not is_sibling[k])
-    return next((k for k in order if is_rival[k] or is_sibling[k]), None)
+    laws = {candidate.repair.law for candidate in refitted}
+    by_need = [
+        [c.repair.law not in laws and blame.profit(c, n_rows) > 0 for c in waiting],
+        [c.repair.fault == best.repair.fault for c in waiting],
+        [blame.may_beat(c, best, n_rows) for c in waiting],
+    ]
+    return next((flags.index(True) for flags in by_need if any(flags)), None)

@@ -68,6 +68,11 @@ class Trial:
     """From a short run of the checks, at that maximum."""
     model: Model | None = None
     """If a whole search found the maximum."""
+    number: int = 0
+    """That of its round."""
+    price: float = 0.0
+    rival: Candidate | None = None
+    """A repair of another law that does about as well."""
 
 
 @dataclass(frozen=True)
@@ -198,12 +203,23 @@ class Search:
         while trials and profit(best := max(trials, key=profit)) > 0 and not best.model:
             k = next(k for k, trial in enumerate(trials) if trial is best)
             trials[k : k + 1] = self._searched(model, best)
-        self._tried += [replace(trial, model=None) for trial in trials]
+        self._tried += [
+            replace(
+                trial, model=None, number=number, price=trial.candidate.repair.gain - profit(trial)
+            )
+            for trial in trials
+        ]
         if not trials or profit(best) <= 0 or not best.model:
             return None
-        self._notes += _twin_notes(number, best.candidate, trials, n_rows)
+        rival = max(
+            (t for t in trials if t.candidate.repair.law != best.candidate.repair.law),
+            key=profit,
+            default=None,
+        )
+        is_alike = rival and not blame.has_lead(best.candidate, rival.candidate, n_rows)
+        kept = replace(best, rival=rival.candidate if rival and is_alike else None)
         others = [*(trial.candidate for trial in trials if trial is not best), *untried]
-        return best.model, best, [c for c in others if blame.is_promising(c, n_rows)]
+        return best.model, kept, [c for c in others if blame.is_promising(c, n_rows)]
 
     def _sample(self, model: Model) -> tuple[Sample | None, Engine]:
         """Also returns the engine that smoothed the noise."""
@@ -271,20 +287,8 @@ class Search:
         repair = candidate.repair
         if self._engine != "exact":  # Which rules many out by design.
             self._notes.append(
-                f'The repair "{repair.fault}" in {repair.law} could not be fitted. {failure}'
+                f'The repair "{repair.fault}" in {repair.law} was left out. {failure}'
             )
-
-
-def _twin_notes(number: int, kept: Candidate, trials: list[Trial], n_rows: int) -> list[str]:
-    """If a repair of another law does about as well."""
-    rivals = [trial.candidate for trial in trials if trial.candidate.repair.law != kept.repair.law]
-    rival = max(rivals, key=lambda candidate: blame.profit(candidate, n_rows), default=None)
-    if rival is None or blame.has_lead(kept, rival, n_rows):
-        return []
-    return [
-        f'The data cannot tell the law of repair {number}: one of "{rival.repair.fault}" in '
-        f"{rival.repair.law} gains {rival.repair.gain:,.1f}. Choose by what you know of the system."
-    ]
 
 
 def _refit_and_check(refitter: Refitter, theta: Theta, repairs: tuple[Candidate, ...]) -> Refit:

@@ -21,6 +21,8 @@ class Repair:
     """Which of the fault's repairs it is, such as a "curved" or a "delayed" covariate."""
     rows: tuple[int, ...] = ()
     """The row of a break, or those of the outliers with the largest first."""
+    category: int | None = None
+    """The category of the observation whose odds it changes, if it is about one."""
     is_refitted: bool = False
     """If not, the gain is a score test's estimate."""
 

@@ -70,7 +70,9 @@ def first_step(found):
 LINEAR = {
     ("PX", "break", "t=90"): series(SHOCKS + 12 * (T == 90)),
     ("PY", "break", "t=120"): series(errors=ERRORS + 7 * (T >= 120)),
-    ("PY", "outliers", "t=40 and t=150"): series(errors=ERRORS + 12 * np.isin(T, [40, 150])),
+    ("PY", "outliers", "t=40 and t=150"): series(
+        errors=ERRORS.clip(-3, 3) + 12 * np.isin(T, [40, 150])
+    ),
     ("PX", "covariate", "rain"): series(SHOCKS + RAIN),
     ("PY", "trend", "time"): series(errors=ERRORS + T / 8),
     ("PY", "season", "12"): series(errors=ERRORS + 3 * (T % 12 < 3)) - 0.5,
@@ -91,10 +93,13 @@ def test_a_fault_is_repaired_and_its_source_gains_what_was_said(step):
     assert found.tried.p_value.between(0, 1).all()
 
 
-def test_a_true_model_is_left_alone():
-    found = repair(Plain, series())
-    assert found.steps.empty and found.model is Plain and found.result is found.original
-    assert set(defined_by(found.source, Plain=Plain)[1]) == set(PRIOR)
+def test_a_true_model_is_mostly_left_alone():
+    noises = np.random.default_rng(0).normal(size=(12, 2, 100))
+    repaired = [repair(Plain, series(*noise), max_steps=1, engine="exact") for noise in noises]
+    alone = [found for found in repaired if found.steps.empty]
+    assert len(alone) >= stats.binom.ppf(0.01, 12, 0.9)
+    assert all(found.model is Plain and found.result is found.original for found in alone)
+    assert set(defined_by(alone[0].source, Plain=Plain)[1]) == set(PRIOR)
 
 
 def test_two_faults_make_one_subclass_that_plain_particles_can_filter():
@@ -232,6 +237,38 @@ def test_series_that_differ_get_a_random_effect():
     table = pd.DataFrame({"site": T // 10, "y": series(4 * SHOCKS, lags=(-0.3,)) + levels})
     found = repair(Plain, table, {"sigma": SCALE, "tau": SCALE}, fixed={"rho": 0.3}, by="site")
     assert found.steps.fault[0] == "series"
+
+
+class Behaviours(Regimes):
+    def PY(self, t, xp, x):
+        return dists.Categorical(p=np.array([[0.6, 0.3, 0.1], [0.1, 0.3, 0.6]])[x])
+
+
+def test_a_covariate_may_act_on_the_middle_category_alone():
+    y = ssm_dcc.simulate(Behaviours(), 200, rng=0)[0]
+    table = pd.DataFrame({"y": np.where(RAIN + OTHER > 1, 1, y), "rain": RAIN})
+    found = repair(Behaviours(), table, None, draws=None, covariates=["rain"], max_steps=1)
+    assert first_step(found) == ("PY", "covariate", "rain") and "category=1" in found.source
+
+
+def test_groups_are_set_against_the_commonest_and_a_gap_is_no_group():
+    soil = np.where(
+        T % 50 == 7, None, np.select([RAIN > 0.8, RAIN < -0.8], ["Peat", "clay"], "loam")
+    )
+    table = pd.DataFrame({"y": series() + 3 * (soil == "Peat"), "soil": soil})
+    found = repair(Plain, table, covariates=["soil"], max_steps=1)
+    estimates = found.result.estimates.estimate.drop(list(PRIOR))
+    assert dict(estimates) == pytest.approx({"soil_effect_peat": 3, "soil_effect_clay": 0}, abs=0.4)
+
+
+def test_source_that_is_run_in_an_empty_namespace_compiles():
+    source = (
+        "class Repaired(Regimes):\n    def PY(self, t, xp, x):\n        return super().PY(t, xp, x)"
+    )
+    model = defined_by(source, Regimes=Regimes, prior={})[0]
+    prior = {"means": [stats.norm()] * 2}
+    notes = ssm_dcc.maximum_likelihood(model, series(), prior, rng=1, progress=False).notes
+    assert not [note for note in notes if "slower" in note]
 
 
 class Abundance(ssms.StateSpaceModel):

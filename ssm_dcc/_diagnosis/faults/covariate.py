@@ -25,8 +25,10 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
 
 def words(repair: Repair, what: str, when: str) -> Words:
     verb = by_sign(repair, "rises with", "falls with", "depends on")
-    if repair.form == "curved":  # Groups and curves have no one direction.
+    if repair.form in ("curved", "grouped"):  # Groups and curves have no one direction.
         verb = "depends on"
     cause = "the previous value of " * (repair.form == "delayed") + f"`{repair.subject}`"
-    effect = "a curved or grouped effect" if repair.form == "curved" else "an effect"
+    effect = {"curved": "a curved effect", "grouped": "an effect for each group"}.get(
+        repair.form, "an effect"
+    )
     return Words(f"{what} {verb} {cause}", f"{effect} of {cause}")

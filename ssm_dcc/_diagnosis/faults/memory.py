@@ -12,6 +12,7 @@ from ssm_dcc._diagnosis.gains import score_gain, z_scores
 from ssm_dcc._diagnosis.sample import LawNoise, Sample
 from ssm_dcc._diagnosis.terms import Term
 from ssm_dcc._results.diagnosis import Repair
+from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.stays import dwell_time_scores
 from ssm_dcc._validation.residuals import MAX_LAG, inner
 
@@ -58,6 +59,9 @@ def _observation(sample: Sample, j: int, lag: int) -> str:
 def _earlier_observation(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     lags = np.arange(1, np.clip(sample.t.max() // 3, 1, MAX_LAG) + 1)
     for j, values in enumerate(sample.observations.swapaxes(0, 1)[: terms.MOST_PREDICTORS]):
+        if law.category is not None:
+            yield from _same_category(law, sample, j, values)
+            continue
         # A count that raised a log rate in proportion would feed on itself.
         is_logged = (
             sample.has_log_link("PY", j) and np.nanmin(values) >= 0 and np.nanmax(values) > 1
@@ -77,10 +81,18 @@ def _earlier_observation(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
                 yield replace(found, log_places=np.log(len(lags)) * (lag > 1))
 
 
+def _same_category(law: LawNoise, sample: Sample, j: int, values: Array) -> Iterator[Candidate]:
+    if j == law.indices[0]:
+        text = f"({_observation(sample, j, 1)} == {law.category})"
+        was_same = sample.lagged(1.0 * (values == law.category), 1)
+        term = Term("repeating", text, was_same, Change(past=sample.past), 1)
+        yield from terms.in_mean(law, sample, _repair(law, "an earlier observation"), [term])
+
+
 def _earlier_error(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     """The last observation's Pearson residual. In the PX of a volatility, that is leverage."""
     subject = "the last observation's error" if law.name == "PX" else "earlier noise"
-    for errors in (each for each in sample.laws if each.name == "PY" and each.has_noise):
+    for errors in (each for each in sample.laws if each.name == "PY" and each.is_normal):
         for j, k in enumerate(errors.indices[: terms.MOST_PREDICTORS]):
             component = f", {k}" * (sample.width("PY") > 1)
             earlier = f"super().PY(t - 1, None, xp), {_observation(sample, k, 1)}{component}"

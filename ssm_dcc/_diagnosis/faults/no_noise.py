@@ -35,9 +35,14 @@ def _forms(law: LawNoise, sample: Sample, is_relative: bool) -> Iterator[Candida
             found = Change(tuple(f"{line[:-1]}, relative=True)" for line in found.lines))
         found += Change(parameters={name: change.positive(span / 2, span / 50)})
         gain = new_variance_gain(law.shifts[:, group].reshape(len(law.shifts), -1), sample.scores)
-        repair = terms.about(Repair(law.name, "no noise", "", 0.0), law, group, gain)
+        repair = terms.about(
+            Repair(law.name, "no noise", "", 0.0, form="relative" * is_relative), law, group, gain
+        )
         yield Candidate(repair, found)
 
 
 def words(repair: Repair, what: str, when: str) -> Words:
-    return Words(f"{what} has noise that the model lacks", "noise")
+    return Words(
+        f"{what} has noise that the model lacks",
+        "log-normal noise" if repair.form else "normal noise",
+    )

@@ -15,8 +15,8 @@ from ssm_dcc._types import Array
 from ssm_dcc._validation.residuals import TINY
 
 MOST_OUTLIERS = 6
-MASKING = 1.4
-"""Outliers inflate the fitted noise, so together they gain about this much more than they show."""
+MASKING = 1.0, 1.4
+"""Outliers inflate the fitted noise, so together they may gain this much more than they show."""
 FAINT_SHARE = 0.1
 ORDINARY = 2.0
 DEGREES_OF_FREEDOM = 1.5, 3.0, 6.0, 12.0
@@ -37,7 +37,9 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     )
     yield from terms.best(_heavy_tails(law, sample, _peaks(residuals)), sample)
     if not sample.is_panel:  # A model cannot tell which series it is in.
-        yield from terms.best(_shifts(law, sample, _peaks(residuals[0])), sample)
+        sizes = _peaks(residuals[0])
+        found = [c for k in MASKING for c in terms.best(_shifts(law, sample, sizes, k), sample)]
+        yield from {candidate.repair: candidate for candidate in found}.values()
 
 
 def _peaks(residuals: Array) -> Array:
@@ -57,7 +59,7 @@ def _clear_rows(sizes: Array) -> tuple[int, ...]:
     return tuple(np.argsort(-sizes)[: max(n_clear, 1)].tolist())
 
 
-def _shifts(law: LawNoise, sample: Sample, sizes: Array) -> Iterator[Candidate]:
+def _shifts(law: LawNoise, sample: Sample, sizes: Array, masking: float) -> Iterator[Candidate]:
     for j, *others in terms.groups(law, sample, "shifted"):
         n = (sizes[j] > 0).sum()
         counts = np.arange(1, min(MOST_OUTLIERS, n // 4) + 1)
@@ -66,7 +68,7 @@ def _shifts(law: LawNoise, sample: Sample, sizes: Array) -> Iterator[Candidate]:
         order = np.argsort(-sizes[j])[: len(counts)]
         gains = np.cumsum(sizes[j, order] ** 2) / 2
         log_choices = -special.betaln(n - counts + 1, counts + 1) - np.log(n + 1)
-        k = (MASKING * gains - critical_gain(counts, log_choices)).argmax()
+        k = (masking * gains - critical_gain(counts, log_choices)).argmax()
         rows = tuple(order[: k + 1].tolist())
         if len(rows) == 1 and law.name == "PX":  # That is a break.
             continue

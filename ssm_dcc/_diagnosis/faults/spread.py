@@ -32,13 +32,13 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
         )
 
     for name, form, found in terms.of_covariates(law, sample, "_spread"):
-        if form == ("curved" if sample.covariates[name].dtype.kind == "U" else ""):
+        if form in ("", "grouped"):
             for best in follows(name, [found], "covariate"):
                 yield replace(best, log_places=best.log_places + np.log(len(sample.bases)))
     if law.name == "PX0":
         return
     yield from follows("time", [[terms.time(sample, "spread_trend", is_centred=True)]])
-    for best in follows("the state", [[k] for k in terms.of_state(law, sample, "spread_slope")]):
+    for best in follows("the state", [[k] for k in _of_state(law, sample)]):
         yield replace(best, is_costly=not sample.is_finite_state)
     if period := season.period_of([law.sizes], sample):
         found = season.waves(sample, "spread", period.steps, min(max(period.harmonics), 3))
@@ -46,6 +46,14 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
             yield replace(best, log_places=best.log_places + np.log(sample.t.max()))
     if sample.may_add_states:
         yield from terms.best(_stochastic_volatility(law, sample), sample)
+
+
+def _of_state(law: LawNoise, sample: Sample) -> Iterator[Term]:
+    """In PX the effect levels off, or else a large state would feed its own noise without bound."""
+    for term in terms.of_state(law, sample, "spread_slope"):
+        reach = change.rounded(3 * term.values[0].std() or 1.0)
+        text, values = f"np.tanh({term.text} / {reach})", np.tanh(term.values / float(reach))
+        yield replace(term, text=text, values=values) if law.name == "PX" else term
 
 
 def _clustering_gains(law: LawNoise) -> Array:
