@@ -70,7 +70,7 @@ def test_the_reference_lists_every_public_name():
 @pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])])
 def test_a_function_describes_each_parameter_and_its_result(name):
     described, returned = inspect.getdoc(PUBLIC[name]).split("\nReturns\n")
-    listed = ", ".join(re.findall(r"^\w.*", described.split("\nParameters\n")[1], re.M))
+    listed = ", ".join(re.findall(r"^\*?(\w.*)", described.split("\nParameters\n")[1], re.M))
     assert set(listed.split(", ")) == set(inspect.signature(PUBLIC[name]).parameters)
     assert "\nExamples\n" in returned
 

@@ -9,7 +9,7 @@ from typing import Any
 from ssm_dcc._diagnosis.source import write
 from ssm_dcc._output import verdict
 from ssm_dcc._output.public import Result
-from ssm_dcc._output.repairs import repair_words, subject_of, times_of
+from ssm_dcc._output.repairs import RepairSummary, TrialRow, repair_words, subject_of, times_of
 from ssm_dcc._pipeline.repairing import Repairing, Trial
 from ssm_dcc._results.diagnosis import Repair
 from ssm_dcc._results.display import Display
@@ -98,20 +98,31 @@ class Repaired:
 
         return pd.DataFrame(self._columns(trials)).astype({"gain": float, "p_value": float})
 
-    def _paragraphs(self) -> tuple[str, list[str], str]:
-        """The headline, some sentences for each step, and the verdict after them."""
+    def _summary(self) -> RepairSummary:
         before, after = (_outcome(result) for result in (self.original, self.result))
+        display = self.original._display
         kept = [step.candidate for step in self._found.steps]
-        if not kept:
-            return "No repair was worth keeping.", [], f"The model {before}."
-        steps = [
-            _sentence(each.repair, self.original._display) + self._estimates(each.change.parameters)
-            for each in kept
+        trials = [
+            TrialRow(
+                round=trial.number,
+                law=trial.candidate.repair.law,
+                change=repair_words(trial.candidate.repair, display).change,
+                gain=trial.candidate.repair.gain,
+                price=trial.price,
+                p_value=trial.p_value,
+                is_kept=any(trial.candidate is each for each in kept),
+            )
+            for trial in self._found.tried
         ]
+        if not kept:
+            ending = f"The model {before}."
+            return RepairSummary("No repair was worth keeping.", [], ending, "", self.notes, trials)
+        steps = [_sentence(k.repair, display) + self._estimates(k.change.parameters) for k in kept]
         total = sum(each.repair.gain for each in kept)
         count = "One repair raises" if len(steps) == 1 else f"{len(steps)} repairs raise"
+        headline = f"{count} the log-likelihood by {total:,.1f}."
         ending = f"Your model {before}. The repaired model {after}. {OPTIMISM}"
-        return f"{count} the log-likelihood by {total:,.1f}.", steps, ending
+        return RepairSummary(headline, steps, ending, self.source, self.notes, trials)
 
     def _estimates(self, names: Collection[str]) -> str:
         """Those that are single numbers."""
@@ -124,7 +135,7 @@ class Repaired:
         def wrap(text: str, indent: str = "") -> str:
             return textwrap.fill(verdict.printable(text), verdict.WIDTH, subsequent_indent=indent)
 
-        headline, steps, ending = self._paragraphs()
+        headline, steps, ending = self._summary()[:3]
         numbered = [wrap(f"{k}. {step}", "   ") for k, step in enumerate(steps, 1)]
         notes = [wrap(f"Note: {reword(note)}", "  ") for note in self.notes]
         blocks = [headline, *numbered], [wrap(ending)], [self.source.strip()] * bool(steps), notes
@@ -136,7 +147,7 @@ class Repaired:
     def _repr_html_(self) -> str:
         from ssm_dcc._output.report import repair_summary_html
 
-        return repair_summary_html(self)
+        return repair_summary_html(self._summary())
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML file with the steps, the source, and the checks before and after.
@@ -148,7 +159,7 @@ class Repaired:
         """
         from ssm_dcc._output.report import write_repair_report
 
-        write_repair_report(self, path)
+        write_repair_report(self._summary(), self.original, self.result, path)
 
 
 def _sentence(repair: Repair, display: Display) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ssm_dcc._diagnosis.candidate import Words
 from ssm_dcc._diagnosis.faults import FAULTS
@@ -13,6 +13,30 @@ from ssm_dcc._results.words import short_time
 
 LISTED_TIMES = 4
 PLACES = {"PX0": "the initial law", "PX": "the dynamics", "PY": "the observation law"}
+
+
+class TrialRow(NamedTuple):
+    """A repair that was refitted."""
+
+    round: int
+    law: str
+    change: str
+    gain: float
+    price: float
+    p_value: float
+    is_kept: bool
+
+
+class RepairSummary(NamedTuple):
+    """What `repair` did, in words."""
+
+    headline: str
+    steps: list[str]
+    ending: str
+    source: str
+    """Empty if nothing was kept."""
+    notes: list[str]
+    trials: list[TrialRow]
 
 
 def times_of(repair: Repair, display: Display) -> str:
@@ -71,15 +95,17 @@ def diagnosis_text(diagnosis: Diagnosis, display: Display) -> str:
         return diagnosis.obstacle and f"No law is blamed, because {diagnosis.obstacle}."
     best = diagnosis.repairs[0]
     finding, change = repair_words(best, display)
-    gains = f"{change[0].upper()}{change[1:]} in {best.law} {_gain(best)} in log-likelihood"
+    gains = f"{change} in {best.law} {_gain(best)} in log-likelihood"
     advice = " `ssm_dcc.repair` makes this change, and looks for more:" * bool(diagnosis.source)
     if diagnosis.blame:
-        return f"The fault is in {PLACES[best.law]}: {finding}. {gains}.{advice}"
+        sentence = gains[0].upper() + gains[1:]
+        return f"The fault is in {PLACES[best.law]}: {finding}. {sentence}.{advice}"
     rival = next(repair for repair in diagnosis.repairs if repair.law != best.law)
+    other = repair_words(rival, display)
     first, second = (PLACES[law] for law in PLACES if law in (best.law, rival.law))
     return (
-        f"The data cannot tell whether the fault is in {first} or in {second}. {gains}, and "
-        f"{repair_words(rival, display).change} in {rival.law} {_gain(rival)}."
+        f"The data cannot tell whether the fault is in {first} or in {second}. Either {finding}: "
+        f"{gains}. Or {other.finding}: {other.change} in {rival.law} {_gain(rival)}."
         + advice.replace("this", "the first")
     )
 

@@ -6,7 +6,7 @@ import io
 import os
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -14,14 +14,11 @@ from matplotlib.figure import Figure
 from ssm_dcc._output import verdict
 from ssm_dcc._output.parameter_tables import estimates_table, posterior_table
 from ssm_dcc._output.plots import page, parameters, states, style
-from ssm_dcc._output.repairs import repair_columns, repair_words
+from ssm_dcc._output.repairs import RepairSummary, TrialRow, repair_columns
 from ssm_dcc._output.series_table import series_columns
 from ssm_dcc._results.result import ResultData
 from ssm_dcc._results.words import probability
 from ssm_dcc._runtime.files import writable_path, write_atomically
-
-if TYPE_CHECKING:
-    from ssm_dcc._output.repaired import Repaired
 
 MOST_SERIES = 20
 DPI = 150
@@ -171,55 +168,57 @@ def write_report(result: ResultData, path: str | os.PathLike[str]) -> None:
     _write(path, f"Could {result.settings['model']} have produced the data?", _sections(result))
 
 
-def _trials_table(repaired: "Repaired") -> _Markup:
-    kept = [step.candidate for step in repaired._found.steps]
+def _trials_table(trials: list[TrialRow]) -> _Markup:
     rows = [
         (
-            trial.number,
-            trial.candidate.repair.law,
-            _prose("span", repair_words(trial.candidate.repair, repaired.original._display).change),
-            f"{trial.candidate.repair.gain:.1f}",
+            trial.round,
+            trial.law,
+            _prose("span", trial.change),
+            f"{trial.gain:.1f}",
             f"{trial.price:.1f}",
             probability(trial.p_value),
-            _tag("b", "kept" * any(trial.candidate is each for each in kept)),
+            _tag("b", "kept" * trial.is_kept),
         )
-        for trial in repaired._found.tried
+        for trial in trials
     ]
     return _table(["Round", "Law", "Repair", "Gain", "Price", "p-value of the checks", ""], *rows)
 
 
-def repair_summary_html(repaired: "Repaired") -> _Markup:
-    headline, steps, ending = repaired._paragraphs()
+def repair_summary_html(summary: RepairSummary) -> _Markup:
     return _tag(
         "div",
-        _tag("p", _tag("b", headline)),
-        _tag("ol", *(_prose("li", step) for step in steps)),
-        _tag("p", ending),
-        *[_tag("pre", repaired.source)] * bool(steps),
-        _list(repaired.notes),
+        _tag("p", _tag("b", summary.headline)),
+        _tag("ol", *(_prose("li", step) for step in summary.steps)),
+        _tag("p", summary.ending),
+        *[_tag("pre", summary.source)] * bool(summary.source),
+        _list(summary.notes),
         **_NO_MATHS,
     )
 
 
-def _repair_sections(repaired: "Repaired") -> Iterable[_Markup]:
-    yield repair_summary_html(repaired)
-    if repaired._found.tried:
+def _repair_sections(
+    summary: RepairSummary, before: ResultData, after: ResultData
+) -> Iterable[_Markup]:
+    yield repair_summary_html(summary)
+    if summary.trials:
         yield _tag("h2", "All the repairs that were refitted")
         yield _tag(
             "p", "Each round keeps the one whose gain in log-likelihood most exceeds its price."
         )
-        yield _trials_table(repaired)
-    if repaired._found.steps:
+        yield _trials_table(summary.trials)
+    if summary.steps:
         yield _tag("h1", "Before the repair")
-        yield summary_html(repaired.original)
-        yield _page_figure(repaired.original)
-    yield _tag("h1", "After the repair" if repaired._found.steps else "The checks")
-    yield from _sections(repaired.result)
+        yield summary_html(before)
+        yield _page_figure(before)
+    yield _tag("h1", "After the repair" if summary.steps else "The checks")
+    yield from _sections(after)
 
 
-def write_repair_report(repaired: "Repaired", path: str | os.PathLike[str]) -> None:
-    title = f"What does {repaired.original.settings['model']} lack?"
-    _write(path, title, _repair_sections(repaired))
+def write_repair_report(
+    summary: RepairSummary, before: ResultData, after: ResultData, path: str | os.PathLike[str]
+) -> None:
+    title = f"What does {before.settings['model']} lack?"
+    _write(path, title, _repair_sections(summary, before, after))
 
 
 def _write(path: str | os.PathLike[str], title: str, sections: Iterable[_Markup]) -> None:

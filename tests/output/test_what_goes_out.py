@@ -177,7 +177,7 @@ def test_states_are_named_and_drawn_over_the_data_that_share_their_scale():
     level, slope = result.plot_states().axes
     assert (level.get_ylabel(), slope.get_ylabel()) == ("level\nand y", "slope")
     assert [len(ax.lines) for ax in (level, slope)] == [2, 1]
-    assert "the state `level` jumps" in " ".join(str(result).split())
+    assert "the state `level` rises at t=151" in " ".join(str(result).split())
     assert "state_x[0]_mean" in result.to_frame()
 
 
