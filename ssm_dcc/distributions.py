@@ -422,7 +422,8 @@ def rescaled(law: Any, factor: Any, component: int | None = None) -> Any:
     Parameters
     ----------
     law, component
-        As for `shifted`.
+        As for `shifted`. But for `EulerSteps`, `component` counts the step's calls of `draw`, here
+        and in the other edits of a spread or a family.
     factor
         One positive number, or one for each particle.
 
@@ -666,6 +667,8 @@ def paired(law: Any, memory: Any, size: int) -> Any:
 
 def standardised(law: Any, value: Any, component: int = 0) -> Any:
     """How many standard deviations `value` lies above the law's mean. It is zero for NaN.
+
+    Student's law may have no variance, so the inverse of its Fisher information serves.
 
     Parameters
     ----------

@@ -5,6 +5,7 @@ import keyword
 import os
 import re
 import shlex
+import zlib
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -14,17 +15,22 @@ from ssm_dcc._model.model_file import split_name
 from ssm_dcc._output.verdict import printable
 from ssm_dcc._runtime.files import write_atomically
 
-MARK = "# Written by `ssm-dcc repair`."
+
+def _mark(rest: bytes) -> str:
+    """The first line. Its checksum tells whether the user has edited the file since."""
+    return f"# Written by `ssm-dcc repair` ({zlib.crc32(rest):08x})."
 
 
 def check_path(output: str) -> None:
     path = Path(output).expanduser()
     if path.suffix != ".py":
         raise ValueError(f"--output is a Python file, so end {output} with .py.")
-    if path.is_file() and not path.read_bytes().startswith(MARK.encode()):
-        raise ValueError(
-            f"{output} exists, and `ssm-dcc repair` did not write it. Choose another path."
-        )
+    if path.is_file():
+        first, _, rest = path.read_bytes().partition(b"\n")
+        if first != _mark(rest).encode():
+            raise ValueError(
+                f"{output} exists, and is not as `ssm-dcc repair` wrote it. Choose another path."
+            )
 
 
 def _is_importable(model: Path, folder: Path) -> bool:
@@ -60,24 +66,26 @@ def with_import(repaired: Any, model: Any, defined: dict[str, Any], args: Namesp
         lines += [f"{name} = names[{quoted(own)}]" for name, own in names.items()]
     imports, code = re.split("^(?=class )", repaired.source, maxsplit=1, flags=re.MULTILINE)
     head = "\n\n".join(filter(None, [imports.strip(), "\n".join(lines)]))
-    return f"{MARK}\n# To check it, run:\n# {_command(args)}\n{head}\n\n\n{code}"
+    rest = f"# To check it, run:\n# {_command(args)}\n{head}\n\n\n{code}"
+    return f"{_mark(rest.encode())}\n{rest}"
 
 
 def _command(args: Namespace) -> str:
     """With the options that define the model and its data."""
     words = ["ssm-dcc", "validate", args.output, args.data]
     given = {name: ",".join(vars(args)[name]) for name in ("columns", "covariates")}
-    given |= {
-        name: vars(args)[name] for name in ("by", "time", "time_format", "sheet", "condition_on")
-    }
+    others = "by", "time", "time_format", "sheet", "encoding", "decimal", "condition_on"
+    given |= {name: vars(args)[name] for name in others}
     given["time_unit"] = args.time_unit * (args.time_unit != "years")
     options = [
         *given.items(),
         *(("fixed", k) for k in args.fixed),
+        *(("start", k) for k in args.start),
         *(("missing", k) for k in args.missing or ()),
     ]
     for name, value in options:
         words += [f"--{name.replace('_', '-')}={value}"] * bool(value)
+    words += {True: ["--day-first"], False: ["--month-first"], None: []}[args.day_first]
     return printable(shlex.join(words))
 
 

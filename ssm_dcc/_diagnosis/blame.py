@@ -1,8 +1,9 @@
 """Ranks the candidates, and blames a law only if its best repair has a clear lead."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,10 @@ def _kind(repair: Repair) -> tuple[str, str, str]:
     return repair.law, repair.fault, repair.subject
 
 
-def weigh(candidates: Sequence[Candidate], sample: Sample) -> Diagnosis:
+def weigh(
+    candidates: Sequence[Candidate], sample: Sample, prior: Mapping[str, Any] | None
+) -> Diagnosis:
+    """The `prior` goes into the source. It is None if the user brought draws."""
     n = sample.n_counted
     shown = [law for law in sample.laws if law.name != "PX0" and law.category is None]
     diagnosis = Diagnosis(
@@ -78,7 +82,8 @@ def weigh(candidates: Sequence[Candidate], sample: Sample) -> Diagnosis:
     by_profit = sorted(candidates, key=lambda candidate: -profit(candidate, n))
     if not by_profit or profit(best := by_profit[0], n) <= 0:
         return replace(
-            diagnosis, obstacle="none of the changes that were tried would pay its price"
+            diagnosis,
+            obstacle="none of the changes that were tried could be shown to pay its price",
         )
     rival = next((c for c in by_profit if c.repair.law != best.repair.law), None)
     blame = best.repair.law if rival is None or has_lead(best, rival, n) else None
@@ -94,5 +99,5 @@ def weigh(candidates: Sequence[Candidate], sample: Sample) -> Diagnosis:
     if rival and not blame and rival.repair not in repairs:
         repairs = (*repairs[:-1], rival.repair)
     return replace(
-        diagnosis, blame=blame, repairs=repairs, source=write(sample.parent, [best], None)
+        diagnosis, blame=blame, repairs=repairs, source=write(sample.parent, [best], prior)
     )

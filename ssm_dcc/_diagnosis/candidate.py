@@ -1,6 +1,6 @@
 """A repair that a score test proposes, and the gain that would pay for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,16 @@ class Candidate:
     """Whether it takes the model beyond what a Gaussian filter or a finite chain can follow."""
     when: str = ""
     """Its times, as the user knows them. They go into a comment."""
+    runners_up: tuple["Candidate", ...] = ()
+    """Other forms or times of the same repair. Their `log_places` count from this one's."""
+
+    def variants(self, in_time: bool) -> list["Candidate"]:
+        """The same form at other times, or else other forms."""
+        return [
+            replace(other, log_places=self.log_places + other.log_places)
+            for other in self.runners_up
+            if (other.repair.rows != self.repair.rows) == in_time
+        ]
 
     def price(self, n_rows: int) -> float:
         """The larger of the BIC's penalty, and the critical value of the likelihood ratio."""

@@ -3,7 +3,9 @@
 import keyword
 import re
 import unicodedata
+from collections.abc import Container
 from dataclasses import dataclass, field
+from itertools import chain, count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,15 +73,22 @@ class Change:
 
 def identifier(text: str) -> str:
     """A plain name that recalls the user's text, and holds nothing else of it."""
-    letters = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
-    name = "_".join(re.findall("[a-z0-9]+", letters.lower()))[:LONGEST_NAME].strip("_")
-    return name if name[:1].isalpha() else f"column_{name}".strip("_")
+    # Python reads names in this form, so two spellings of one letter cannot come apart.
+    words = re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text.lower()))
+    name = "_".join(word for word in words if f"_{word}".isidentifier())[:LONGEST_NAME].strip("_")
+    return name if name.isidentifier() else f"column_{name}".strip("_")
+
+
+def fresh(name: str, taken: Container[str]) -> str:
+    """The name, with a number if it is taken."""
+    return next(k for k in chain([name], map(f"{name}_{{}}".format, count(2))) if k not in taken)
 
 
 def attribute(name: str) -> str:
     """Python that reads this attribute of the model, whatever its name holds."""
-    is_plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
-    return f"self.{name}" if is_plain and name[0] != "_" else f"getattr(self, {quoted(name)})"
+    is_plain = name.isidentifier() and unicodedata.is_normalized("NFKC", name) and name[0] != "_"
+    is_plain = is_plain and not keyword.iskeyword(name)
+    return f"self.{name}" if is_plain else f"getattr(self, {quoted(name)})"
 
 
 def quoted(text: str) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 from particles.state_space_models import StateSpaceModel
 
 from ssm_dcc import distributions
+from ssm_dcc._diagnosis.change import attribute, fresh, identifier
 from ssm_dcc._engines.finite.tables import MOST_LABELS
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._errors import ModelError
@@ -87,6 +88,8 @@ class Parent:
     given: frozenset[str]
     """The names that it gets, whether or not it takes them."""
     attributes: frozenset[str]
+    columns: dict[str, str]
+    """The attribute under which a subclass finds each covariate, as the data hold it."""
     state: Field | None
     n_labels: int
     """How many states it has, if it is a finite chain whose states have no order."""
@@ -108,6 +111,12 @@ class Parent:
         if not name.isidentifier() or keyword.iskeyword(name) or name in USED_NAMES:
             name = "model"
         given = frozenset({*theta, *build.fixed, *spec.panel.covariates})
+        taken = {*given, *dir(example), *USED_NAMES}
+        columns = {column: column for column in spec.panel.covariates}
+        if form in ("constructor", "function"):  # It may keep something else under that name.
+            for column in columns:
+                columns[column] = fresh(f"{identifier(column)}_column", taken)
+                taken.add(columns[column])
         labels = getattr(example, "state_names", ())
         is_labelled = isinstance(labels, list | tuple) and all(isinstance(k, str) for k in labels)
         return cls(
@@ -115,7 +124,8 @@ class Parent:
             form=form,
             keywords=build.keywords(),
             given=given,
-            attributes=frozenset({*given, *dir(example), *USED_NAMES}),
+            attributes=frozenset(taken),
+            columns=columns,
             state=Laws(spec, theta).state,
             n_labels=engine.n_states * (engine.n_states <= MOST_LABELS),
             state_names=tuple(labels) if is_labelled else (),
@@ -128,6 +138,10 @@ class Parent:
         if self.state is None or len(self.state.shape) > 1:
             return 0
         return self.state.shape[0] if self.state.shape else 1
+
+    def column(self, name: str) -> str:
+        """Python for this covariate."""
+        return attribute(self.columns[name])
 
     def component(self, state: str, j: int) -> str:
         """Python for one component of the `state`, which is "x" or "xp"."""

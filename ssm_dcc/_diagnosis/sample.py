@@ -4,13 +4,12 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, count
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from ssm_dcc._diagnosis.candidate import Candidate
-from ssm_dcc._diagnosis.change import identifier
+from ssm_dcc._diagnosis.change import fresh, identifier
 from ssm_dcc._engines.interface import LawScores
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.covariates import Basis
@@ -253,9 +252,7 @@ class Sample:
     def fresh(self, name: str) -> str:
         """The name, with a number if the model has it already."""
         taken = self.parent.attributes.union(*(kept.change.names for kept in self.kept))
-        return next(
-            k for k in chain([name], map(f"{name}_{{}}".format, count(2))) if k not in taken
-        )
+        return fresh(name, taken)
 
     def of_noise(self, law: LawNoise, name: str, group: list[int]) -> str:
         """A fresh name for a property that the noise of any law, or of one component, may have."""

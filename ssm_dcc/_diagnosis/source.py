@@ -8,7 +8,7 @@ from typing import Any
 
 from ssm_dcc import distributions
 from ssm_dcc._diagnosis.candidate import Candidate
-from ssm_dcc._diagnosis.change import AddedState, Change, attribute, quoted
+from ssm_dcc._diagnosis.change import AddedState, Change, fresh, quoted
 from ssm_dcc._diagnosis.faults import FAULTS
 from ssm_dcc._diagnosis.parent import Parent
 from ssm_dcc._diagnosis.prior_text import prior_text
@@ -118,33 +118,21 @@ def _constructor(parent: Parent, whole: Change) -> list[str]:
     if parent.form == "instance":
         body = [f"vars(self).update(vars({parent.name}), **keywords)"]
         return ["def __init__(self, **keywords):", *_indented(body)]
-    refused = set() if parent.keywords is None else parent.given - set(parent.keywords)
-    plain = sorted(name for name in refused if attribute(name) == f"self.{name}")
-    optional = [*plain, *filter(None, [whole.past])]
-    arguments = [
-        "self",
-        "*",
-        *whole.parameters,
-        *(f"{name}=None" for name in optional),
-        "**keywords",
-    ]
+    passed = [name for name in parent.keywords or () if name in parent.given]
+    # With no `**`, it is not given what it has no use for. A column may have any name.
+    rest = fresh("columns" if passed else "keywords", {*passed, parent.name})
+    has_rest = parent.keywords is None or not set(whole.columns) <= set(passed)
+    named = [*passed, *whole.parameters, *[f"{whole.past}=None"] * bool(whole.past)]
+    arguments = ["self", *["*"] * bool(named), *named, *[f"**{rest}"] * has_rest]
     body = [f"self.{name} = {name}" for name in whole.parameters]
     for name in whole.columns:
-        value = name if name in plain else f"keywords[{quoted(name)}]"
-        is_plain = attribute(name) == f"self.{name}"
-        body.append(
-            f"self.{name} = {value}" if is_plain else f"setattr(self, {quoted(name)}, {value})"
-        )
-    body += [f"keywords.pop({quoted(name)}, None)" for name in sorted(refused - set(plain))]
+        value = name if name in passed else f"{rest}[{quoted(name)}]"
+        body.append(f"{parent.column(name)} = {value}")
     if whole.past:
         body += [f"if {whole.past} is not None:", f"    self.{whole.past} = {whole.past}"]
-    if parent.form == "function":
-        body.append(f"self.parent = {parent.name}(**keywords)")
-    else:
-        body.append("super().__init__(**keywords)")
-    if len(arguments) == 3:  # A star must have a name after it.
-        arguments.remove("*")
-    return [*_call("def __init__(", arguments, "):", 4), *_indented(body)]
+    handed = [f"**{rest}"] if parent.keywords is None else [f"{name}={name}" for name in passed]
+    start = f"self.parent = {parent.name}(" if parent.form == "function" else "super().__init__("
+    return [*_call("def __init__(", arguments, "):", 4), *_indented([*body, *_call(start, handed)])]
 
 
 def _attributes(parent: Parent, whole: Change) -> list[str]:
@@ -174,6 +162,7 @@ def subclass(parent: Parent, repairs: Sequence[Candidate]) -> list[str]:
     blocks += [_method(parent, repairs, law) for law in ARGUMENTS]
     body = [line for block in blocks if block for line in (*block, "")][:-1]
     head = f"class {class_name(parent)}({base.get(parent.form, parent.name)}):"
+    head += "  # `model` is the model that you passed." * (parent.name == "model")
     return [head, *_indented(body or ['"""No repair was worth keeping."""'])]
 
 

@@ -23,6 +23,9 @@ MOST_PREDICTORS = 4
 LOG_RANGE = 3.0
 """On a log or logit scale, an effect is taken to range over about this much."""
 LONGEST_SUM = 60
+RUNNERS_UP = 3
+NEAR_ZERO = 5.0
+"""A covariate whose mean is within so many sd of zero, unlike a year, may have no effect there."""
 
 
 @dataclass(frozen=True)
@@ -58,9 +61,16 @@ class Term:
 
 def best(candidates: Iterable[Candidate], sample: Sample) -> Iterator[Candidate]:
     """The best of several forms of one repair. It pays for having been picked."""
-    if found := list(candidates):
-        chosen = max(found, key=lambda c: c.repair.gain - c.price(sample.n_counted))
-        yield replace(chosen, log_places=chosen.log_places + np.log(len(found)))
+    found = sorted(candidates, key=lambda c: c.price(sample.n_counted) - c.repair.gain)
+    if found:
+        chosen, *others = found
+        close = [
+            replace(c, log_places=c.log_places - chosen.log_places, runners_up=())
+            for c in others[:RUNNERS_UP]
+            if c.repair.gain > chosen.repair.gain / 2
+        ]
+        places = chosen.log_places + np.log(len(found))
+        yield replace(chosen, log_places=places, runners_up=(*chosen.runners_up, *close))
 
 
 def groups(law: LawNoise, sample: Sample, edit: str, **options: bool) -> list[list[int]]:
@@ -206,28 +216,37 @@ def of_covariates(
     now = "0" if law.name == "PX0" else "t"
     for basis in sample.bases:
         column, reads = sample.covariates[basis.name], Change(columns=(basis.name,))
-        name, text = change.identifier(basis.name) + suffix, change.attribute(basis.name)
+        name, text = change.identifier(basis.name) + suffix, sample.parent.column(basis.name)
         if column.dtype.kind == "U":
             yield basis.name, "grouped", _of_groups(column, name, f"{text}[{now}]", reads)
             continue
         is_known = np.isfinite(column := column.astype(float))
-        centre = 0.0 if np.isin(column[is_known], (0, 1)).all() else column[is_known].mean()
-
-        texts = {}
-        for form, when in (("", now), ("delayed", "t - 1")):
-            texts[form], taken = change.centred(f"{text}[{when}]", centre, column[is_known].std())
-            if not is_known.all():  # A missing value has no effect.
-                texts[form] = f"np.nan_to_num({change.bare(texts[form])})"
-        line = Term(name, texts[""], np.where(is_known, column - taken, 0.0), reads)
+        sd = column[is_known].std()
+        mean = 0.0 if np.isin(column[is_known], (0, 1)).all() else column[is_known].mean()
+        line = _line(name, f"{text}[{now}]", column, mean, reads)
         yield basis.name, "", [line]
+        # The model may have no free constant, which would make up for the centring.
+        plain = _line(name, f"{text}[{now}]", column, 0.0, reads)
+        if plain.text != line.text and abs(mean) < NEAR_ZERO * sd:
+            yield basis.name, "", [plain]
         if basis.has_pattern:
             square = Term(f"{name}_squared", f"{line.text} ** 2", line.values**2)
             yield basis.name, "curved", [line, square]
         if law.name != "PX0":
-            late = Term(
-                f"delayed_{name}", texts["delayed"], sample.lagged(line.values, 1), reads, 1
+            late = _line(f"delayed_{name}", f"{text}[t - 1]", column, mean, reads)
+            yield (
+                basis.name,
+                "delayed",
+                [replace(late, values=sample.lagged(late.values, 1), first=1)],
             )
-            yield basis.name, "delayed", [late]
+
+
+def _line(name: str, text: str, column: Array, centre: float, reads: Change) -> Term:
+    is_known = np.isfinite(column)
+    text, taken = change.centred(text, centre, column[is_known].std())
+    if not is_known.all():  # A missing value has no effect.
+        text = f"np.nan_to_num({change.bare(text)})"
+    return Term(name, text, np.where(is_known, column - taken, 0.0), reads)
 
 
 def _of_groups(column: Array, name: str, text: str, reads: Change) -> list[Term]:

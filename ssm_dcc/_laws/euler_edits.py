@@ -52,6 +52,11 @@ def of_draws(law: Any, edit: Edit, number: int | None) -> Law:
 
 
 def _changed(x: Value, change: Callable[[Value], Value], component: int | None) -> Value:
+    width = x.shape[1] if x.ndim > 1 else 1
+    if component is not None and not 0 <= component < width:
+        raise EditError(
+            f"The state has no component {component}: they count from 0 to {width - 1}."
+        )
     if x.ndim == 1:
         return change(x)
     columns = [change(v) if component in (None, j) else v for j, v in enumerate(x.T)]

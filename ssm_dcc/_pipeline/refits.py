@@ -93,6 +93,25 @@ class Refitter:
         except (ModelError, UnsupportedError) as error:  # The edit does not suit this model.
             return Refit(np.nan, failure=str(error))
 
+    def retimed(
+        self, kept: Sequence[Candidate], candidate: Candidate, theta: Theta
+    ) -> list[Candidate]:
+        """The break at a better time, if there is one under the refitted values `theta`.
+
+        The scores that picked its time came from a fit that the break itself had spoilt.
+        """
+
+        def log_likelihood(other: Candidate) -> float:
+            renamed = zip(other.change.parameters, candidate.change.parameters, strict=True)
+            problem = self.problem(
+                [*kept, other], {**theta, **{k: theta[old] for k, old in renamed}}
+            )
+            return run_on_best_engine(self.engine, problem.spec, partial(_at_start, problem))
+
+        others = candidate.variants(in_time=True)
+        best = max([candidate, *others], key=log_likelihood) if others else candidate
+        return [] if best is candidate else [best]
+
     def check_affordable(self, start: Theta, repairs: Sequence[Candidate]) -> None:
         """For a model whose states only a bootstrap filter can be trusted to follow."""
         problem = self.problem(repairs, start)
@@ -130,11 +149,17 @@ class Refitter:
         return Refit(float(z[problem.spec.is_free].sum()), theta, p_value=p_value)
 
 
+def _at_start(problem: Problem, engines: Engines) -> float:
+    engine = engines.guided or engines.first
+    draws = {name: value[None] for name, value in problem.parameters.start.items()}
+    data, keys = problem.observations.values[None], np.zeros(1, np.int64)
+    return (engine.approximation or engine).likelihoods(draws, data, BOOTSTRAP_PARTICLES, keys)[0]
+
+
 def with_gain(candidate: Candidate, gain: float) -> Candidate:
-    """The smaller model lies within the larger, so a loss is only the filter's or the search's."""
-    return replace(
-        candidate, repair=replace(candidate.repair, gain=max(gain, 0.0), is_refitted=True)
-    )
+    """A cheap repair holds the model itself, so a loss is only the filter's or the search's."""
+    gain = gain if candidate.is_costly else max(gain, 0.0)
+    return replace(candidate, repair=replace(candidate.repair, gain=gain, is_refitted=True))
 
 
 def by_cost(candidates: list[Candidate]) -> tuple[list[Candidate], list[Candidate]]:
@@ -151,13 +176,15 @@ def diagnose(
         return Diagnosis(obstacle=str(sample)), smoother.engine if smoother else test.engine
     candidates = blame.ranked(sample)
     # A user's own draws come with no prior, so nothing says where their parameters may lie.
-    if candidates and not smoother.engine.has_noisy_z and (problem.parameters.prior or not draws):
+    prior = problem.parameters.prior
+    laws = prior.source if prior else None if draws else {}
+    if candidates and not smoother.engine.has_noisy_z and laws is not None:
         engine = "exact" if smoother.engine.is_exact else "guided"
         refitter = Refitter(
             problem, sample.parent, key_for(execution.seed, Stage.REFITTING), engine
         )
         candidates = _confirmed(candidates, sample, refitter, smoother.theta)
-    return blame.weigh(candidates, sample), smoother.engine
+    return blame.weigh(candidates, sample, laws), smoother.engine
 
 
 def _confirmed(
@@ -177,6 +204,11 @@ def _confirmed(
         found = refitter.refit(base.theta, [candidate := waiting.pop(k)])
         if np.isfinite(found.log_likelihood):
             refitted.append(with_gain(candidate, found.log_likelihood - base.log_likelihood))
+            if max(refitted, key=lambda c: blame.profit(c, sample.n_counted)) is refitted[-1]:
+                size = candidate.change.n_parameters
+                forms = candidate.variants(in_time=False)
+                plainer = [c for c in forms if c.change.n_parameters < size]
+                waiting[:0] = refitter.retimed((), candidate, found.theta) or plainer[:1]
     return refitted + costly
 
 

@@ -1,5 +1,6 @@
 """The loop of `repair`: rank the candidates, refit the best few, keep one, and go round again."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -29,6 +30,7 @@ from ssm_dcc._runtime.progress import progress_bar, start_stage
 from ssm_dcc._runtime.streams import Stage, key_for
 from ssm_dcc._setup.parameters import read_parameters
 from ssm_dcc._setup.problem import Problem, build_problem
+from ssm_dcc._setup.uneven_times import has_uneven_times
 from ssm_dcc._validation.definition import MonteCarloTest, Sizes
 from ssm_dcc._validation.monte_carlo_test import run_test
 
@@ -36,6 +38,7 @@ REFITS = {"exact": 10, "guided": 6, "bootstrap": 3}
 """How many candidates a round refits, by what each costs."""
 MOST_COSTLY = 3
 """So many costly ones may get a whole search."""
+SAME_GAIN = 0.05
 SHORT_CHECK = Sizes(n_draws=1, n_reference=100, n_test=199, n_particles=200, condition_on=0)
 SMOOTHER_FILTERS = 800
 
@@ -96,6 +99,10 @@ def _test(problem: Problem, engine: Engine, sizes: Sizes, seed: int) -> MonteCar
     )
 
 
+def _first_engine(problem: Problem) -> Engine:
+    return run_on_best_engine("auto", problem.spec, lambda engines: engines.first)
+
+
 def _short_check(problem: Problem, theta: Theta, seed: int, engine: Engine) -> float:
     draws = {name: np.asarray(value)[None] for name, value in theta.items()}
     return run_test(_test(problem, engine, SHORT_CHECK, seed), draws).p_value()
@@ -111,12 +118,16 @@ class Search:
     def run(self, engines: Engines) -> Repairing:
         problem = self._plan.problem
         self._tried, self._notes = [], []
-        parent = Parent.of(engines.first, problem.spec.theta)
-        seed = key_for(self._execution.seed, Stage.REFITTING)
         # The engine that the user names runs the checks. Only "exact" also limits the repairs.
-        self._refitter = Refitter(
-            problem, parent, seed, "exact" if self._engine == "exact" else "auto"
-        )
+        name = "exact" if self._engine == "exact" else "auto"
+        engine = engines.first if name == self._engine else _first_engine(problem)
+        seed = key_for(self._execution.seed, Stage.REFITTING)
+        self._refitter = Refitter(problem, Parent.of(engine, problem.spec.theta), seed, name)
+        if has_uneven_times(problem.observations, problem.spec):
+            self._notes.append(
+                "The times are uneven, but a repair's trend, season or lag counts rows. To try one "
+                "in time, pass it as a covariate, such as the sine and the cosine of the date."
+            )
         with progress_bar(self._execution.progress, "Fitting", "refits") as self._bar:
             first = last = self._fitted((), problem.parameters.start)
             steps: list[Trial] = []
@@ -145,10 +156,8 @@ class Search:
         """By the same search as `maximum_likelihood`, which also starts from `start`."""
         problem = self._refitter.problem(repairs, start)
         if not problem.parameters.prior:
-            engine = run_on_best_engine("auto", problem.spec, lambda engines: engines.first)
-            return Model(
-                repairs, problem, engine, self._refitter.refit({}, ()).log_likelihood, None
-            )
+            log_likelihood = self._refitter.refit({}, ()).log_likelihood
+            return Model(repairs, problem, _first_engine(problem), log_likelihood, None)
         work = partial(find_maximum, problem, self._part("maximum", repairs))
         maximum, engine = run_on_best_engine(self._refitter.engine, problem.spec, work)
         return Model(repairs, problem, engine, maximum.log_likelihood, maximum)
@@ -192,6 +201,8 @@ class Search:
         cheap = cheap[: REFITS[cost]] + [c for c in cheap[REFITS[cost] :] if c.repair.is_refitted]
         untried = []
         trials = self._near(model, cheap, engine)
+        if not engine.has_noisy_z:
+            trials = self._with_variants(model, trials, engine, profit)
         for candidate in costly[:MOST_COSTLY]:
             if blame.may_beat(
                 candidate, max(trials, key=profit).candidate if trials else None, n_rows
@@ -221,6 +232,19 @@ class Search:
         others = [*(trial.candidate for trial in trials if trial is not best), *untried]
         return best.model, kept, [c for c in others if blame.is_promising(c, n_rows)]
 
+    def _with_variants(
+        self, model: Model, trials: list[Trial], engine: Engine, profit: Callable[[Trial], float]
+    ) -> list[Trial]:
+        """The scores picked each repair's time and form. For the best, the likelihood decides."""
+        trials, most = [*trials], max(map(profit, trials), default=0.0)
+        for k, trial in enumerate(trials):
+            if profit(trial) > max(most / 2, 0.0):
+                others = self._refitter.retimed(model.repairs, trial.candidate, trial.theta)
+                others += trial.candidate.variants(in_time=False) if profit(trial) == most else []
+                best = max([trial, *self._near(model, others, engine)], key=profit)
+                trials[k] = best if profit(best) > profit(trial) + SAME_GAIN else trial
+        return trials
+
     def _sample(self, model: Model) -> tuple[Sample | None, Engine]:
         """Also returns the engine that smoothed the noise."""
         if model.failure:
@@ -237,6 +261,11 @@ class Search:
             after = f" after step {len(model.repairs)}" * bool(model.repairs)
             self._notes.append(f"No new repair could be proposed{after}, because {sample}.")
             return None, model.engine
+        if len(sample.t) < problem.spec.n_rows and not model.repairs:
+            self._notes.append(
+                f"Only the first {len(sample.t):,} rows proposed repairs, so a later break or "
+                "outlier would be missed. Repair the later rows apart."
+            )
         return sample, smoother.engine
 
     def _near(self, model: Model, candidates: list[Candidate], engine: Engine) -> list[Trial]:

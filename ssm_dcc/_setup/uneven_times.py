@@ -44,12 +44,22 @@ def _are_alike(first: Array, second: Array) -> bool:
         return bool(np.corrcoef(first, second)[0, 1] > SAME_STEPS)
 
 
+def _steps_within(observations: Observations, spec: ModelSpec) -> tuple[Array, Array, Array]:
+    """All the steps, which of them lie within a series, and those of these that rise."""
+    steps = _steps(time_axis(observations, spec.example, spec.build.fixed))
+    is_within = spec.panel.t[1:] > 0
+    return steps, is_within, steps[is_within & (steps > 0)]
+
+
+def has_uneven_times(observations: Observations, spec: ModelSpec) -> bool:
+    rising = _steps_within(observations, spec)[2]
+    return bool(len(rising) and rising.max() > UNEVEN * rising.min())
+
+
 def uneven_time_notes(observations: Observations, spec: ModelSpec) -> list[str]:
-    times = time_axis(observations, spec.example, spec.build.fixed)
-    steps, is_within = _steps(times), spec.panel.t[1:] > 0
-    rising = steps[is_within & (steps > 0)]
-    if not len(rising) or rising.max() <= UNEVEN * rising.min() or not is_state_space(spec.example):
+    if not has_uneven_times(observations, spec) or not is_state_space(spec.example):
         return []
+    steps, is_within, rising = _steps_within(observations, spec)
     if _reads_times(spec, steps, is_within):
         return []
     row = 1 + int(np.where(is_within, steps, 0).argmax())

@@ -5,6 +5,7 @@ import os
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from models.poisson import Poisson
 from scripts.studies.blame_designs import DESIGNS
 from ssm_dcc._cli.main import main
 from ssm_dcc._diagnosis import change
+from ssm_dcc._diagnosis.blame import TIE
 from ssm_dcc._diagnosis.prior_text import prior_text
 from ssm_dcc._pipeline.refits import Refitter
 from ssm_dcc._validation.checks.season import FINE_PADDING, Spectrum
@@ -93,6 +95,7 @@ def test_a_fault_is_repaired_and_its_source_gains_what_was_said(step):
     assert found.tried.p_value.between(0, 1).all()
 
 
+@SLOW
 def test_a_true_model_is_mostly_left_alone():
     noises = np.random.default_rng(0).normal(size=(12, 2, 100))
     repaired = [repair(Plain, series(*noise), max_steps=1, engine="exact") for noise in noises]
@@ -140,6 +143,68 @@ def test_a_model_with_a_constructor_of_its_own(model):
     assert found.steps.gain[0] == pytest.approx(gain, abs=0.05)
 
 
+class Standardising(Constructed):
+    def __init__(self, rho, sigma, tau, rain):
+        super().__init__(rho, sigma, tau)
+        self.rain = (rain - rain.mean()) / rain.std()
+
+
+def model(rho, sigma, tau):
+    return build(rho, sigma, tau)
+
+
+@SLOW
+@pytest.mark.parametrize(
+    ("parent", "column"),
+    [(Standardising, "rain"), (Constructed, "keywords"), (Frozen, "columns"), (model, "model")],
+)
+def test_a_constructor_and_a_column_do_not_get_in_each_others_way(parent, column):
+    table = pd.DataFrame({"y": series(SHOCKS + RAIN), column: 50 + 10 * RAIN, "day": T})
+    found = repair(parent, table[["y", column]], covariates=[column], max_steps=1, engine="exact")
+    plain = repair(Plain, table[["y", column]], covariates=[column], max_steps=1, engine="exact")
+    assert first_step(found) == ("PX", "covariate", column)
+    # The repaired class also passes over what it has no use for, as its parent does.
+    gain = gain_by_running(found, parent, table, PRIOR, covariates=[column], time="day")
+    assert gain == pytest.approx(plain.steps.gain[0], abs=0.05)
+
+
+def test_a_covariate_is_not_centred_in_a_model_with_no_constant():
+    rain = np.random.default_rng(1).uniform(0, 4, 200)
+    table = pd.DataFrame({"y": series(lags=(-0.5,)) + rain, "rain": rain})
+    options = {"fixed": {"rho": 0.5, "sigma": 0.6}, "covariates": ["rain"], "engine": "exact"}
+    found = repair(Plain, table, {"tau": SCALE}, **options)
+    assert len(found.steps) == 1 and "self.rain_effect * self.rain[t])" in found.source
+    assert found.original.blame == "PY"
+
+
+@SLOW
+@pytest.mark.parametrize("seed", range(8))
+def test_the_likelihood_decides_a_repairs_form_and_time(seed):
+    shocks, errors, rain = np.random.default_rng(seed).normal(size=(3, 100))
+    y = series(shocks, errors, lags=(-0.5,))
+    options = {"fixed": {"rho": 0.5, "sigma": 0.6}, "max_steps": 1, "engine": "exact"}
+    table = pd.DataFrame({"y": y + 2 * rain, "rain": rain})
+    assert (
+        "squared" not in repair(Plain, table, {"tau": SCALE}, covariates=["rain"], **options).source
+    )
+
+    class Shifted(Plain):
+        def PY(self, t, xp, x):
+            return dists.Normal(x + self.shift * (t >= self.when), self.tau)
+
+    y[70:] += 3
+    prior = {"tau": SCALE, "shift": stats.norm(0, 9)}
+    fit = partial(ssm_dcc.maximum_likelihood, Shifted, y, prior, rng=0, progress=False)
+    best = max(fit(fixed=options["fixed"] | {"when": t}).log_likelihood for t in range(66, 75))
+    # The shift may go into PX, if that does as well.
+    assert repair(Plain, y, {"tau": SCALE}, **options).result.log_likelihood > best - TIE
+
+
+def test_uneven_times_get_a_note():
+    table = pd.DataFrame({"y": series(), "day": np.exp(OTHER).cumsum()})
+    assert "counts rows" in str(repair(Plain, table, time="day", max_steps=0).notes)
+
+
 def test_an_instance_needs_no_prior():
     model = Plain(rho=0.8, sigma=0.6, tau=0.7)
     found = repair(model, series(errors=2 * ERRORS), None, draws=None, max_steps=1)
@@ -161,7 +226,10 @@ def test_a_columns_name_and_its_groups_stay_text(name, tmp_path):
 
 @given(st.text())
 def test_any_text_makes_a_name_and_a_literal(text):
-    assert change.identifier(text).isidentifier() and eval(change.quoted(text)) == text
+    name = change.identifier(text) + "_effect"
+    for each in (name, text):
+        assert eval(change.attribute(each), {"self": SimpleNamespace(**{each: 7})}) == 7
+    assert name.isidentifier() and eval(change.quoted(text)) == text
 
 
 @pytest.mark.parametrize(
@@ -203,6 +271,7 @@ def test_one_component_of_several_is_repaired():
     assert repair(Pair, table, {"tau": SCALE}, fixed=known).steps.fault[0] == "correlation"
 
 
+@SLOW
 def test_a_season_that_grows_is_left_to_evolve():
     drift = np.random.default_rng(1).normal(size=(2, 200)).cumsum(axis=1) * 0.25
     waves = np.array([np.sin(T * np.pi / 6), np.cos(T * np.pi / 6)])
@@ -304,6 +373,10 @@ def test_a_finite_chain_stays_exact(fault):
     assert (first_step(found)[:2], found.result.engine) == (("PX", fault), "exact")
     gain = gain_by_running(found, design.model, table, design.prior, **options)
     assert found.steps.gain[0] == pytest.approx(gain, abs=0.05)
+    by_particles = repair(
+        design.model, table, design.prior, max_steps=1, engine="compiled", **options
+    )
+    assert by_particles.source == found.source
 
 
 @SLOW
@@ -377,6 +450,7 @@ def test_the_start_explains_no_rejection_that_a_repair_of_the_dynamics_would_men
     assert result.repairs.fault[0] == "covariate"
 
 
+@SLOW
 def test_a_checkpoint_spares_the_refits_and_the_cores_change_nothing(tmp_path, monkeypatch):
     y = LINEAR["PX", "break", "t=90"]
     first = repair(Plain, y, checkpoint=tmp_path / "state", n_jobs=2, engine="exact")
@@ -430,3 +504,7 @@ def test_the_command_writes_a_file_that_validate_takes(file, output, tmp_path, m
     Path("mine.py").write_text("kept = True")
     assert main(["repair", file, *options, "--output", "mine.py"]) == 2
     assert Path("mine.py").read_text() == "kept = True"
+    again = ["repair", file, *options, "--max-steps", "0", "--output", output]
+    assert main(again) == 0
+    Path(output).write_text(Path(output).read_text() + "# Mine.")
+    assert main(again) == 2 and Path(output).read_text().endswith("# Mine.")

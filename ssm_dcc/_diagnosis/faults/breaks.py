@@ -12,6 +12,10 @@ from ssm_dcc._diagnosis.sample import LawNoise, Sample
 from ssm_dcc._diagnosis.terms import Term
 from ssm_dcc._results.diagnosis import Repair
 
+MOST_TIMES = 12
+CLOSE = 0.8
+"""A time whose score is this share of the best may still have the higher likelihood."""
+
 
 def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
     if law.name == "PX":
@@ -30,14 +34,21 @@ def _at_best_time(law: LawNoise, sample: Sample, is_lasting: bool) -> Iterator[C
     if not is_inside.any():
         return
     z = np.array([z_scores(scores, sample.scores)[0] for scores in by_time.swapaxes(0, 1)])
-    t = int((np.abs(z).max(axis=0) * is_inside).argmax())
+    sizes = np.abs(z).max(axis=0) * is_inside
+    times = np.argsort(-sizes, kind="stable")[:MOST_TIMES]
+    times = times[sizes[times] >= CLOSE * sizes.max()]
+    for best, *others in zip(*(_at(law, sample, int(t), is_lasting) for t in times), strict=True):
+        yield replace(best, log_places=np.log(is_inside.sum()), runners_up=tuple(others))
+
+
+def _at(law: LawNoise, sample: Sample, t: int, is_lasting: bool) -> Iterator[Candidate]:
     row = int((sample.t == t).argmax())
     name, test = ("shift", ">=") if is_lasting else ("jump", "==")
+    label = f"t{t}" if sample.is_panel else sample.label(row)  # Series may start at other times.
     is_hit = sample.t >= t if is_lasting else sample.t == t
-    term = Term(f"{name}_{sample.label(row)}", f"(t {test} {t})", 1.0 * is_hit)
+    term = Term(f"{name}_{label}", f"(t {test} {t})", 1.0 * is_hit)
     repair = Repair(law.name, "break", "", 0.0, form="lasting" * is_lasting, rows=(row,))
-    for candidate in terms.in_mean(law, sample, repair, [term]):
-        yield replace(candidate, log_places=np.log(is_inside.sum()))
+    return terms.in_mean(law, sample, repair, [term])
 
 
 def words(repair: Repair, what: str, when: str) -> Words:
