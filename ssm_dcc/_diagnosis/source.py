@@ -162,7 +162,7 @@ def subclass(parent: Parent, repairs: Sequence[Candidate]) -> list[str]:
     blocks += [_method(parent, repairs, law) for law in ARGUMENTS]
     body = [line for block in blocks if block for line in (*block, "")][:-1]
     head = f"class {class_name(parent)}({base.get(parent.form, parent.name)}):"
-    head += "  # `model` is the model that you passed." * (parent.name == "model")
+    head += "  # Here, model is the one that you passed." * (parent.name == "model")
     return [head, *_indented(body or ['"""No repair was worth keeping."""'])]
 
 
