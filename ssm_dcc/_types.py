@@ -28,6 +28,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, Traced)
 
 
+def is_always_zero(value: Any) -> bool:
+    """For a stand-in: under any finite parameters and states."""
+    return value.is_zero if is_traced(value) else not np.any(value)
+
+
 def holds_traced(value: Any) -> bool:
     """Whether it is a stand-in, or nested lists, tuples and dicts hold one."""
     if isinstance(value, list | tuple | dict):

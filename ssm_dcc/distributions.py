@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from particles import distributions as _dists
 
+from ssm_dcc._errors import EditError as _EditError
 from ssm_dcc._errors import ModelError as _ModelError
 from ssm_dcc._laws import base as _base
 from ssm_dcc._laws import circular as _circular
@@ -302,6 +303,9 @@ class EulerSteps(_dists.ProbDist):
         The time to the next observation.
     max_step
         The longest step.
+    start_time
+        If it is given, the step is called as `step(x, dt, draw, time)`, with the time at which
+        that step begins. It may look a covariate up by `np.interp(time, times, values)`.
 
     Examples
     --------
@@ -314,7 +318,12 @@ class EulerSteps(_dists.ProbDist):
     """
 
     def __init__(
-        self, step: Callable[..., Any], start: Any, duration: float, max_step: float
+        self,
+        step: Callable[..., Any],
+        start: Any,
+        duration: float,
+        max_step: float,
+        start_time: float | None = None,
     ) -> None:
         if not (0 <= duration < math.inf and max_step > 0):
             raise _ModelError(
@@ -323,6 +332,7 @@ class EulerSteps(_dists.ProbDist):
             )
         self.step = step
         self.start = start
+        self.start_time = start_time
         self._shared = isinstance(start, list | tuple) or np.ndim(start) == 0
         self.n_steps = math.ceil(duration / max_step * (1 - 1e-9))
         self.dt = duration / np.maximum(self.n_steps, 1)
@@ -347,9 +357,14 @@ class EulerSteps(_dists.ProbDist):
             with np.errstate(all="ignore"):
                 return _checked(_recognise.law_of(dist), noise).sample(noise)
 
-        for _ in range(self.n_steps):
-            x = self.step(x, self.dt, draw)
+        for number in range(self.n_steps):
+            x = self._advance(x, draw, number)
         return x
+
+    def _advance(self, x: Any, draw: Callable[[Any], Any], number: Any) -> Any:
+        if self.start_time is None:
+            return self.step(x, self.dt, draw)
+        return self.step(x, self.dt, draw, self.start_time + number * self.dt)
 
 
 class _Edited(_FromLaw):
@@ -378,7 +393,14 @@ def _edit(law: Any, edit: _edits.Edit, component: int | None) -> Any:
     return _Edited(apply(given, edit, component), _recognise.width_of(law))
 
 
-def shifted(law: Any, by: Any, component: int | None = None, *, category: Any = None) -> Any:
+def shifted(
+    law: Any,
+    by: Any,
+    component: int | None = None,
+    *,
+    category: Any = None,
+    draw: int | None = None,
+) -> Any:
     """The law with `by` added to its mean, on the family's usual link scale.
 
     That is the location of a normal law, the log of a rate or of a positive mean, and the log odds
@@ -395,6 +417,9 @@ def shifted(law: Any, by: Any, component: int | None = None, *, category: Any = 
     category
         For a categorical law: the value whose log odds rise by `by`. In a chain, `xp` is staying.
         With no `category`, the log odds of each value against the one before it rise.
+    draw
+        For `EulerSteps`: the step's call of `draw` whose law is shifted, counted from 0, in place
+        of a drift. For `EulerMultinomial`, that is the log rate of its first route.
 
     Returns
     -------
@@ -411,6 +436,10 @@ def shifted(law: Any, by: Any, component: int | None = None, *, category: Any = 
     given, by = _recognise.law_of(law), _base.as_array(by)
     if category is not None:
         return _edit(law, lambda part: _edits.shift_category(part, by, category), component)
+    if draw is not None and not isinstance(given, _composites.Substeps):
+        raise _EditError("`draw` is for EulerSteps. Leave it out, or use `component`.")
+    if draw is not None:
+        return _edit(law, lambda part: _edits.shift(part, by), draw)
     if isinstance(given, _composites.Substeps):
         return _Edited(_euler_edits.with_drift(given, by, component), _recognise.width_of(law))
     return _edit(law, lambda part: _edits.shift(part, by), component)
@@ -496,7 +525,8 @@ def overdispersed(law: Any, dispersion: Any, component: int | None = None) -> An
     """A law of counts with the same mean and more variance.
 
     A Poisson law becomes `NegBinomial`, and a binomial law `BetaBinomial` with a + b = 1 /
-    `dispersion`.
+    `dispersion`. In `EulerSteps`, the draw's rate is multiplied by gamma white noise, whose mean
+    over a row has the variance `dispersion`.
 
     Parameters
     ----------
@@ -517,6 +547,11 @@ def overdispersed(law: Any, dispersion: Any, component: int | None = None) -> An
     >>> round(float(overdispersed(Poisson(1.0), 1.0).cdf(0)), 3)
     0.5
     """
+    if isinstance(given := _recognise.law_of(law), _composites.Substeps):
+        n_steps = given.dist.n_steps
+        return _edit(
+            law, lambda part: _euler_edits.overdisperse_draw(part, dispersion, n_steps), component
+        )
     return _edit(law, lambda part: _edits.overdisperse(part, dispersion), component)
 
 

@@ -25,7 +25,7 @@ SCRIPTS = {
     "studies/false_repairs --family common": ("Changed", 0),
     "studies/comparison": ("Three is best", 0),
     "studies/forecasts": ("guided", 0),
-    "benchmarks/run --part exact --part set_up --part draws": ("hmmlearn", 0),
+    "benchmarks/run --part exact --part set_up --part draws --part counts": ("hmmlearn", 0),
 }
 
 

@@ -19,6 +19,7 @@ from models.poisson_hmm import PoissonHMM
 from models.stochastic_volatility import StochasticVolatility
 from scripts import common
 from scripts.benchmarks import peers
+from scripts.benchmarks.counts import counts
 from scripts.benchmarks.filters import KANGAROO, draws, filters
 from scripts.benchmarks.fits import fitting
 from scripts.benchmarks.guided import guided
@@ -54,9 +55,9 @@ def pypomp(scale: float) -> None:
 
 
 def exact(scale: float) -> None:
-    counts = PoissonHMM([15.0, 26.0], [[0.93, 0.07], [0.13, 0.87]])
+    chain = PoissonHMM([15.0, 26.0], [[0.93, 0.07], [0.13, 0.87]])
     cases = [
-        ("Poisson HMM, hmmlearn", counts, peers.hmmlearn_scores),
+        ("Poisson HMM, hmmlearn", chain, peers.hmmlearn_scores),
         ("Gaussian HMM, hmmlearn", GaussianHMM(), peers.hmmlearn_scores),
         ("AR(1) plus noise, statsmodels", AR1PlusNoise(), peers.statsmodels_filters),
     ]  # fmt: skip
@@ -148,7 +149,19 @@ def scaling(scale: float) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (filters, draws, pypomp, exact, set_up, fitting, guided, pmmh, scaling, rejections)
+    for part in (
+        filters,
+        draws,
+        pypomp,
+        exact,
+        set_up,
+        fitting,
+        guided,
+        counts,
+        pmmh,
+        scaling,
+        rejections,
+    )
 }
 
 

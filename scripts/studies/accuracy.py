@@ -46,6 +46,7 @@ class Case:
         self.data = self.y[0] if n_series == 1 else dict(enumerate(self.y))
         self.prior = {k: stats.uniform(f[0], f[3] - f[0]) for k, f in family.free.items()}
         self.options = {"condition_on": family.condition_on, "rng": self.rng, **QUIET}
+        self.options["engine"] = family.engine
 
     def model(self, theta: Array, **changes: float) -> Any:
         free = dict(zip(self.family.free, theta, strict=True))
@@ -111,6 +112,8 @@ def is_inside(values: Array, ends: Array) -> Array:
 
 def spread_out(case: Case, states: Array) -> Array:
     """Draws (row, draw, component) moved off the grid, with their variance kept (Sheppard)."""
+    if case.family.axes[0].dtype.kind == "i":  # Counts have no values between.
+        return states
     steps = np.array([axis[1] - axis[0] for axis in case.family.axes])
     mean, variance = states.mean(axis=1, keepdims=True), states.var(axis=1, keepdims=True)
     moved = states + case.rng.uniform(-0.5, 0.5, states.shape) * steps

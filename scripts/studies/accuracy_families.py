@@ -168,6 +168,28 @@ class Product(Pair):
         return dists.Normal(loc=x[:, 0] * (1 + x[:, 1] / 2), scale=self.sy)
 
 
+class Branching(StateSpaceModel):
+    """A population whose members leave offspring, and which immigrants join."""
+
+    def PX0(self) -> Law:
+        return dists.Poisson(rate=self.first)
+
+    def PX(self, t: int, xp: Array) -> Law:
+        return dists.Poisson(rate=self.growth * xp + self.arrivals)
+
+    def PY(self, t: int, xp: Array, x: Array) -> Law:
+        return dists.Binomial(n=x, p=self.seen)
+
+
+class ReportedBranching(Branching):
+    def PY(self, t: int, xp: Array, x: Array) -> Law:
+        return dists.Poisson(rate=self.seen * x + 0.1)
+
+
+class NMixture(Effect, Branching):
+    pass
+
+
 class Free(NamedTuple):
     """A true value is drawn between the middle two, and the prior spans the outer two."""
 
@@ -193,6 +215,7 @@ class Family(NamedTuple):
     far_start: float | None = None
     """The first state's true mean, where the model's initial law is wrong."""
     has_kinks: bool = False
+    engine: str = "auto"
 
 
 SX = Free(0.08, 0.3, 0.5, 1.5)
@@ -200,6 +223,8 @@ SY = Free(0.06, 0.12, 0.25, 1.5)
 RHO = Free(0.0, 0.7, 0.92, 0.98)
 MU = Free(-1.0, 0.5, 1.0, 3.0)
 LEVEL = Free(-5.0, 0.0, 1.5, 5.0)
+GROWTH = Free(0.0, 0.5, 0.7, 0.98)
+SEEN = Free(0.0, 0.4, 0.7, 1.0)
 FINE = line(-5.5, 5.5, 0.05)
 WIDE = line(-8, 8, 0.08)
 PLANE = [*line(-4.8, 4.8, 0.12), *line(-3, 3, 0.25)]
@@ -270,6 +295,21 @@ HELD_OUT = {
         line(-10, 8, 0.02), shape=(60, 4),
     ),
     "Product of two states": Family(Product, {"sx": PAIR_SX, "sy": PAIR_SY}, PLANE),
+    "N-mixture": Family(
+        NMixture, {"first": Free(0, 1, 5, 30), "seen": SEEN}, [np.arange(70)], shape=(80, 4)
+    ),
+    "Small population": Family(
+        Branching, {"growth": GROWTH, "arrivals": Free(0, 1, 2, 10)}, [np.arange(60)],
+        {"first": 4.0, "seen": 0.6},
+    ),
+    "Small population, guided": Family(
+        ReportedBranching, {"growth": GROWTH, "arrivals": Free(0, 1, 2, 10)}, [np.arange(60)],
+        {"first": 4.0, "seen": 2.0}, (1, 100), engine="guided",
+    ),
+    "Large population, guided": Family(
+        Branching, {"growth": GROWTH, "arrivals": Free(0, 45, 55, 150)}, [np.arange(30, 280)],
+        {"first": 120.0, "seen": 0.6}, (1, 100), engine="guided",
+    ),
 }  # fmt: skip
 """No method or constant was chosen or changed on account of these."""
 FAMILIES = TUNED | HELD_OUT

@@ -16,7 +16,10 @@ from models import (
     gaussian_hmm,
     movement,
     multi_state,
+    n_mixture,
     poisson_hmm,
+    seasonal_seir,
+    sir,
     stochastic_volatility,
     switching_ar,
 )
@@ -249,6 +252,24 @@ def surplus_production(rng: Rng) -> Case:
     return Case(own.SurplusProduction, _simulate(truth, 60, rng), prior, GUIDED)
 
 
+def repeated_counts(rng: Rng) -> Case:
+    truth = n_mixture.NMixture(abundance=rng.uniform(0.5, 6), detection=rng.uniform(0.4, 0.8))
+    sites = ssm_dcc.simulate(truth, 3, n_datasets=60, rng=rng)
+    return Case(type(truth), _panel(list(sites)), n_mixture.prior, {"by": "id"})
+
+
+def outbreak(rng: Rng) -> Case:
+    truth = sir.SIR(beta=rng.uniform(0.004, 0.006), mu_r=rng.uniform(0.3, 0.5))
+    prior = {name: sir.prior[name] for name in ("beta", "mu_r")}
+    return Case(sir.SIR, _simulate(truth, 14, rng), prior)
+
+
+def seasonal_epidemic(rng: Rng) -> Case:
+    truth = seasonal_seir.SeasonalSEIR(R0=rng.uniform(18, 22), rho=rng.uniform(0.3, 0.7))
+    prior = {name: seasonal_seir.prior[name] for name in ("R0", "rho")}
+    return Case(type(truth), _simulate(truth, 104, rng), prior, GUIDED)
+
+
 def _first_lag(y: Any) -> float:
     return float(np.nanmean(y[1:] * y[:-1]))
 
@@ -303,4 +324,7 @@ FAMILIES = {
     "Stochastic volatility, guided": Family(long_volatility),
     "Quarterly counts with gaps, guided": Family(quarterly_counts),
     "A stock with Student errors, guided": Family(surplus_production),
+    "N-mixture": Family(repeated_counts),
+    "An outbreak in a school": Family(outbreak),
+    "A seasonal epidemic, guided": Family(seasonal_epidemic),
 }

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ssm_dcc._engines.guided.choice import Engines
+from ssm_dcc._engines.choice import Engines
 from ssm_dcc._inputs.options import check_memory, whole_number
 from ssm_dcc._output.public import Posterior
 from ssm_dcc._pipeline.fitting import Execution, Fitter

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._engines.guided.choice import Engines
+from ssm_dcc._engines.choice import Engines
 from ssm_dcc._engines.interface import Engine, FilterOptions
 from ssm_dcc._engines.selection import run_on_best_engine
 from ssm_dcc._inputs.data import read_datasets
@@ -88,6 +88,7 @@ def log_likelihoods(
     def filter_all(engines: Engines) -> Array:
         choice = engines.decide(engines.propose({}, values[0]), {}, values[0], options.n_particles)
         chosen = choice.likelihood
+        chosen.confirm({}, values)
         if doubt := find_note(choice.notes, NoteKind.APPROXIMATE):
             notes.append(doubt)
         size = math.ceil(len(values) / (1 if chosen.is_exact else count_workers(n_jobs)))

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Literal
 
 from ssm_dcc._api.validate import DATA_SETS, PARTICLES, read_plan
-from ssm_dcc._engines.guided.choice import Engines
+from ssm_dcc._engines.choice import Engines
 from ssm_dcc._inputs.options import whole_number
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._output.public import as_result

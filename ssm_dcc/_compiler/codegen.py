@@ -16,6 +16,7 @@ from numba import types
 
 from ssm_dcc._compiler import linking
 from ssm_dcc._compiler.graph import OBSERVATION, PARTICLE, Node
+from ssm_dcc._compiler.long_steps import LongStep, Place
 from ssm_dcc._compiler.operations import COSTLY, SOURCE
 from ssm_dcc._compiler.step import GIVEN, Step, Structure, separate
 from ssm_dcc._errors import UnsupportedError
@@ -35,8 +36,8 @@ _TITLES = {
     "log_emission": "The log density of the observation under each particle.",
 }
 
-Place = tuple[str, int]
-"""An array's name and one of its rows, or "fixed" or "varying" and a place among those."""
+MOST_LINES = 1000
+"""Of operations. Compiling takes several milliseconds for each."""
 
 
 @dataclass(frozen=True)
@@ -85,10 +86,41 @@ def step_kernel(
 
 @lru_cache(maxsize=256)
 def _kernel(definition: _Definition) -> StepKernel:
-    writer = _Writer(definition)
-    return StepKernel(
-        linking.Generated(writer.source(), _SIGNATURE), writer.n_work, writer.n_shared
-    )
+    nodes, outputs = _numbered(definition.structure)
+    if any(node.op == "expm" for node in nodes):
+        raise UnsupportedError(
+            "The model takes a matrix exponential that depends on the state",
+            "Take one exponential of the whole rate matrix, and index it by the state.",
+        )
+    if len(nodes) > MOST_LINES:
+        step = LongStep(nodes, definition.constants, definition.n_normals, definition.is_guided)
+        lines, table = step.body(dict(zip(definition.outputs, outputs, strict=True)))
+        return StepKernel(_generated(definition, lines, f"\n\n{table}\n"), 0, 0)
+    writer = _Writer(definition, nodes, outputs)
+    return StepKernel(_generated(definition, writer.body()), writer.n_work, writer.n_shared)
+
+
+def _numbered(structure: Structure) -> tuple[list[Node], tuple[int, ...]]:
+    """Its nodes and its outputs, with the given operands numbered -1, -2, ..."""
+    slots = itertools.count(-1, -1)
+
+    def numbered(operands: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(next(slots) if operand == GIVEN else operand for operand in operands)
+
+    return [k._replace(args=numbered(k.args)) for k in structure.nodes], numbered(structure.outputs)
+
+
+def _generated(definition: _Definition, body: list[str], after: str = "") -> linking.Generated:
+    name = definition.name
+    arrays = _GUIDED_ARRAYS if definition.is_guided else _BOOTSTRAP_ARRAYS
+    title = [f'"""{_TITLES[name]}"""'] if name in _TITLES else []
+    lines = [
+        f"def {name}({_FIRST_ARGUMENTS}, {arrays}):",
+        *title,
+        *body,
+        "return 1 if invalid else 0",
+    ]
+    return linking.Generated("\n    ".join(lines) + "\n" + after, _SIGNATURE)
 
 
 def _is_costly(node: Node) -> bool:
@@ -114,13 +146,14 @@ class _Writer:
 
     It is also cut between costly functions, since short loops overlap their work better. The guided
     filters' few lanes need one loop, with a fixed stride by which LLVM can tell its many outputs
-    apart. The given operands are numbered -1, -2, ...
+    apart.
     """
 
-    def __init__(self, definition: _Definition) -> None:
-        self.definition = definition
+    def __init__(
+        self, definition: _Definition, nodes: list[Node], outputs: tuple[int, ...]
+    ) -> None:
+        self.definition, self.nodes = definition, nodes
         self.stride = LANES if definition.is_guided else "n"
-        structure = definition.structure
         self.n_work = self.n_shared = self._first_unshared_stage = 0
         self._before: list[str] = []
         self._loops: dict[int, list[str]] = defaultdict(list)
@@ -129,13 +162,6 @@ class _Writer:
         self._address: dict[int, str] = {}
         self._loaded: set[tuple[int, int]] = set()
         self._follow_costly: set[int] = set()
-        slots = itertools.count(-1, -1)
-
-        def numbered(operands: tuple[int, ...]) -> tuple[int, ...]:
-            return tuple(next(slots) if operand == GIVEN else operand for operand in operands)
-
-        self.nodes = [node._replace(args=numbered(node.args)) for node in structure.nodes]
-        outputs = numbered(structure.outputs)
         shared = [] if definition.is_guided else _shared_nodes(self.nodes, definition.reads_data)
         unshared = sorted(set(range(len(self.nodes))) - set(shared))
         for position in shared:
@@ -210,11 +236,6 @@ class _Writer:
             self._draws[stage].append(call)
             self._stage[position] = stage + 1
             self._address[position] = f"work[{result} * n + i]"
-        elif node.op == "expm":
-            raise UnsupportedError(
-                "The model takes a matrix exponential that depends on the state",
-                "Take one exponential of the whole rate matrix, and index it by the state.",
-            )
         else:
             self._loops[stage] += linking.assignment(name, node.op, operands)
             self._stage[position] = stage
@@ -235,20 +256,15 @@ class _Writer:
                 stores.append(f"invalid |= {name} != {name}")
         self._loops[last] += stores  # After all the loads, as an Euler step overwrites its input.
 
-    def source(self) -> str:
-        name = self.definition.name
-        lines = [f'"""{_TITLES[name]}"""'] if name in _TITLES else []
-        if not self.definition.is_guided:
-            lines.append("no_overlap()")
+    def body(self) -> list[str]:
+        lines = [] if self.definition.is_guided else ["no_overlap()"]
         lines += [*self._before, "invalid = False"]
         if self._first_unshared_stage:
             lines.append("if is_first_set:")
         for stage, body in sorted(self._loops.items()):
             if not self.definition.is_guided:
-                body = [*body, "interleave()"]
+                body = [*body, "independent()"]
             loop = ["for i in range(n):", *(f"    {line}" for line in body or ["pass"])]
             indent = "    " if stage < self._first_unshared_stage else ""
             lines += [indent + line for line in (*loop, *self._draws.get(stage, ()))]
-        arrays = _GUIDED_ARRAYS if self.definition.is_guided else _BOOTSTRAP_ARRAYS
-        header = f"def {name}({_FIRST_ARGUMENTS}, {arrays}):"
-        return "\n    ".join([header, *lines, "return 1 if invalid else 0"]) + "\n"
+        return lines

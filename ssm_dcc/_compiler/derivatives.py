@@ -15,40 +15,40 @@ STEP = 1e-6
 """The relative step for the central difference of a function that has no rule here."""
 
 
-class _Term:
+class Term:
     """A node with arithmetic, so that the rules read as formulas."""
 
     def __init__(self, graph: Graph, node: int) -> None:
         self.graph = graph
         self.node = node
 
-    def of(self, op: str, *others: Any) -> "_Term":
-        nodes = (o.node if isinstance(o, _Term) else self.graph.constant(o) for o in others)
-        return _Term(self.graph, self.graph.apply(op, self.node, *nodes))
+    def of(self, op: str, *others: Any) -> "Term":
+        nodes = (o.node if isinstance(o, Term) else self.graph.constant(o) for o in others)
+        return Term(self.graph, self.graph.apply(op, self.node, *nodes))
 
-    def __add__(self, other: Any) -> "_Term":
+    def __add__(self, other: Any) -> "Term":
         return self.of("add", other)
 
-    def __sub__(self, other: Any) -> "_Term":
+    def __sub__(self, other: Any) -> "Term":
         return self.of("subtract", other)
 
-    def __rsub__(self, other: float) -> "_Term":
+    def __rsub__(self, other: float) -> "Term":
         return -self + other
 
-    def __mul__(self, other: Any) -> "_Term":
+    def __mul__(self, other: Any) -> "Term":
         return self.of("multiply", other)
 
-    def __truediv__(self, other: Any) -> "_Term":
+    def __truediv__(self, other: Any) -> "Term":
         return self.of("divide", other)
 
-    def __rtruediv__(self, other: float) -> "_Term":
-        return _Term(self.graph, self.graph.constant(other)) / self
+    def __rtruediv__(self, other: float) -> "Term":
+        return Term(self.graph, self.graph.constant(other)) / self
 
-    def __neg__(self) -> "_Term":
+    def __neg__(self) -> "Term":
         return self.of("negative")
 
 
-def _if_equal(z: _Term, x: _Term) -> _Term:
+def _if_equal(z: Term, x: Term) -> Term:
     return z.of("equal", x)
 
 
@@ -106,7 +106,7 @@ _PARTIALS: dict[str, Sequence[_Rule]] = {
 """For each argument: the partial derivative, from the result z and the arguments."""
 
 
-def _central_difference(op: str, args: list[_Term], k: int) -> _Term:
+def _central_difference(op: str, args: list[Term], k: int) -> Term:
     step = (args[k].of("absolute") + STEP) * STEP
     ends = []
     for moved in (args[k] + step, args[k] - step):
@@ -115,15 +115,15 @@ def _central_difference(op: str, args: list[_Term], k: int) -> _Term:
     return (ends[0] - ends[1]) / (step * 2)
 
 
-def _passed_on(adjoint: _Term, result: _Term, k: int) -> _Term | None:
+def _passed_on(adjoint: Term, result: Term, k: int) -> Term | None:
     """What argument `k` gets. A factor of zero gives zero, even beside an infinity or a NaN.
 
     So (t / scale)**shape has derivative 0 in `scale` at t = 0, although the power's is infinite.
     """
     graph = result.graph
     node = result.graph.nodes[result.node]
-    args = [_Term(graph, arg) for arg in node.args]
-    if operations.is_stepwise(node.op):
+    args = [Term(graph, arg) for arg in node.args]
+    if operations.is_stepwise(node.op) or node.op == "stop_gradient":
         return None
     if node.op in ("where", "choose"):
         if k == 0:
@@ -146,8 +146,8 @@ def _through_exponential(graph: Graph, matrix: tuple[int, ...], adjoints: list[i
     """The upper right block of exp([[A', G], [0, A']]) is the adjoint of A, if G is exp(A)'s."""
     size = math.isqrt(len(matrix))
     zero = graph.constant(0.0)
-    terms = [_Term(graph, node) for node in adjoints]
-    norm = _Term(graph, graph.constant(1e-300))
+    terms = [Term(graph, node) for node in adjoints]
+    norm = Term(graph, graph.constant(1e-300))
     for term in terms:
         norm = norm + term.of("absolute")
     transposed = [[matrix[j * size + i] for j in range(size)] for i in range(size)]
@@ -156,15 +156,15 @@ def _through_exponential(graph: Graph, matrix: tuple[int, ...], adjoints: list[i
     rows += [[zero] * size + a for a in transposed]
     block = tuple(node for row in rows for node in row)
     labels = (2 * size * i + size + j for i in range(size) for j in range(size))
-    return [(_Term(graph, graph.source("expm", k, 0, block)) * norm).node for k in labels]
+    return [(Term(graph, graph.source("expm", k, 0, block)) * norm).node for k in labels]
 
 
 def _through_solution(graph: Graph, arguments: tuple[int, ...], adjoints: list[int]) -> list[int]:
     """If A x = b and G is the adjoint of x, then b's is the u with A' u = G, and A's is -u x'."""
     size = len(adjoints)
     transposed = [arguments[j * size + i] for i in range(size) for j in range(size)]
-    x = [_Term(graph, graph.source("solve", k, 0, arguments)) for k in range(size)]
-    u = [_Term(graph, graph.source("solve", k, 0, (*transposed, *adjoints))) for k in range(size)]
+    x = [Term(graph, graph.source("solve", k, 0, arguments)) for k in range(size)]
+    u = [Term(graph, graph.source("solve", k, 0, (*transposed, *adjoints))) for k in range(size)]
     return [(-left * right).node for left in u for right in x] + [term.node for term in u]
 
 
@@ -203,10 +203,10 @@ def backward(
                 for arg, term in zip(args, _THROUGH_MATRIX[op](graph, args, listed), strict=True):
                     add(arg, term)
         elif index in adjoints and op != "parameter" and not keeps(graph, index):
-            adjoint = _Term(graph, adjoints.pop(index))
+            adjoint = Term(graph, adjoints.pop(index))
             for k, arg in enumerate(args):
                 is_needed = graph.nodes[arg].depends & variables
-                if is_needed and (passed := _passed_on(adjoint, _Term(graph, index), k)):
+                if is_needed and (passed := _passed_on(adjoint, Term(graph, index), k)):
                     add(arg, passed.node)
     return adjoints
 

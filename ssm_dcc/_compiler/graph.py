@@ -7,6 +7,8 @@ Its leaves are the explicit inputs of a step function:
     input k           `inputs[k]`, with one number for each row: t, a covariate, sin(t)
     y j               component j of this row's observation
     past j (lag)      component j of the observation `lag` rows earlier
+    euler_step        the number of the Euler step, until `Step.by_euler_step` makes it an input
+    interp table (x)  `np.interp` of such a time, until then
     xp j, x j         column j of the previous and the present state
     normal k, uniform k, draw_gamma k (shape), ...    the step's k-th random number
 """
@@ -102,6 +104,16 @@ class Graph:
     def value(self, index: int) -> float | None:
         node = self.nodes[index]
         return None if node.depends else node.label
+
+    def is_zero(self, index: int) -> bool:
+        """Whether it is a sum of products with zero, as the empty blocks of a matrix are."""
+        zeros: set[int] = set()
+        for k in self.ancestors([index]):
+            op, args, _, _ = self.nodes[k]
+            are_zero = [arg in zeros or self.value(arg) == 0 for arg in args]
+            if any(are_zero) if op == "multiply" else op in ("add", "subtract") and all(are_zero):
+                zeros.add(k)
+        return index in zeros or self.value(index) == 0
 
     def known_values(self, index: int) -> Value:
         """The value of a constant, or the values of an input."""

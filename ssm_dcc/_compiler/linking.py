@@ -16,7 +16,7 @@ from numba import types
 
 from ssm_dcc._compiler.operations import SOURCE
 from ssm_dcc._numerics import elementary, random_bits, samplers, special
-from ssm_dcc._numerics.intrinsics import interleave, no_overlap
+from ssm_dcc._numerics.intrinsics import independent, interleave, no_overlap, pointer_to
 from ssm_dcc._numerics.scipy_functions import native
 from ssm_dcc._runtime.jit import DiskCache, compile_callback
 from ssm_dcc._runtime.kernel_cache import digest
@@ -28,8 +28,10 @@ _NAMES = {
     **{name: getattr(special, name) for name in ("beta_binomial_cdf", "expm", "solve")},
     "poisson_cdf": special.poisson_cdf,
     "samplers": samplers,
+    "independent": independent,
     "interleave": interleave,
     "no_overlap": no_overlap,
+    "pointer_to": pointer_to,
     "np": np,
     "math": math,
     "carray": numba.carray,

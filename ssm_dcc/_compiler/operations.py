@@ -47,6 +47,7 @@ _TYPE_PRESERVING = {
     "fmax": "{0} if ({0} > {1}) | ({1} != {1}) else {1}",
     "fmin": "{0} if ({0} < {1}) | ({1} != {1}) else {1}",
 }
+ROUNDINGS = "floor", "ceil", "trunc", "rint"
 _FAST = "exp expm1 log log1p tanh sin cos log1p_exp_negative"
 _LIBM = "floor ceil trunc rint tan arcsin arccos sinh cosh arcsinh arccosh arctanh cbrt exp2 log2"
 SOURCE = {
@@ -57,11 +58,12 @@ SOURCE = {
     "where": "{1} if {0} != 0.0 else {2}",
     "divide": "{0} / {1}",
     "times_unless_zero": "0.0 if {0} == 0.0 else {0} * {1}",
-    "chain_rule": "0.0 if ({0} == 0.0) | ({1} == 0.0) else {0} * {1}",
+    "chain_rule": "chain_rule({0}, {1})",
+    "stop_gradient": "{0}",
     "reciprocal": "1.0 / {0}",
     "float_power": "power({0}, {1})",
     "fabs": "abs({0})",
-    "sqrt": "math.sqrt({0})",
+    "sqrt": "sqrt({0})",
     "log10": "np.log10({0})",
     "hypot": "math.hypot({0}, {1})",
     "copysign": "math.copysign({0}, {1})",
@@ -129,6 +131,7 @@ _OWN: dict[str, Callable[..., Any]] = {
     "where": lambda condition, a, b: np.where(condition != 0, a, b),
     "log1p_exp_negative": lambda x: np.log1p(np.exp(x)),
     "choose": _choose,
+    "stop_gradient": np.positive,
     "times_unless_zero": lambda a, b: np.where(a == 0, 0.0, a * b),
     "chain_rule": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
     "beta_binomial_cdf": beta_binomial_cdf,
@@ -149,15 +152,7 @@ def function(name: str) -> Callable[..., Any]:
 
 def is_stepwise(name: str) -> bool:
     """Whether the operation is constant between its jumps, as a comparison or a rounding is."""
-    return name in _TRUTHS or name in (
-        "floor",
-        "ceil",
-        "trunc",
-        "rint",
-        "sign",
-        "floor_divide",
-        "heaviside",
-    )
+    return name in (*_TRUTHS, *ROUNDINGS, "sign", "floor_divide", "heaviside")
 
 
 @cache

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_dcc._compiler.graph import BEFORE_DATA, PARAMETER, Graph, Node
+from ssm_dcc._compiler.graph import BEFORE_DATA, OBSERVATION, PARAMETER, Graph, Node
 from ssm_dcc._laws.layout import Layout
 from ssm_dcc._types import Array, Value
 
@@ -73,11 +73,54 @@ class Step:
     def uses(self, *kinds: type) -> bool:
         return any(issubclass(law, kinds) for law in self.signature.laws)
 
+    @property
+    def n_draws(self) -> int:
+        """Those other than its normals and uniforms."""
+        nodes = (self.graph.nodes[index] for index in self.graph.ancestors(self.outputs))
+        return max((node.label + 1 for node in nodes if node.op.startswith("draw_")), default=0)
+
     def only(self, kept: Array) -> "Step":
         """The step at those of its rows that the mask keeps."""
         graph = copy.copy(self.graph)
         graph.inputs = [values[kept] for values in graph.inputs]
         return Step(graph, self.outputs, self.rows[kept], self.repeats[kept], self.signature)
+
+    @property
+    def reads_time(self) -> bool:
+        return any(
+            self.graph.nodes[k].op == "euler_step" for k in self.graph.ancestors(self.outputs)
+        )
+
+    def by_euler_step(self) -> "Step":
+        """Each row is listed once for each Euler step, with inputs of its own."""
+        if (np.diff(self.rows) == 0).any():  # They are listed so already.
+            return self
+        old = self.graph
+        order = list(old.ancestors(self.outputs))
+        graph = Graph()
+        new: dict[int, int] = {}
+
+        def translated(index: int) -> int:
+            return new[index] if index in new else graph.constant(old.nodes[index].label)
+
+        with np.errstate(all="ignore"):
+            for index in order:
+                op, args, label, depends = old.nodes[index]
+                args = tuple(map(translated, args))
+                if op == "euler_step":
+                    new[index] = graph.input(np.concatenate(list(map(np.arange, self.repeats))))
+                elif op == "input":
+                    new[index] = graph.input(old.inputs[label].repeat(self.repeats))
+                elif op == "interp":
+                    times = np.atleast_1d(graph.known_values(args[0]))
+                    new[index] = graph.input(np.interp(times, *label))
+                elif label is None:
+                    new[index] = graph.apply(op, *args)
+                else:  # A draw or a matrix function no longer depends on the open number.
+                    own = depends if op == "past" else depends & ~OBSERVATION
+                    new[index] = graph.source(op, label, own, args)
+        rows, repeats = (values.repeat(self.repeats) for values in (self.rows, self.repeats))
+        return Step(graph, list(map(translated, self.outputs)), rows, repeats, self.signature)
 
     def given(self, data: Array) -> "Step":
         """The step for one data set (row, component), with all that it alone fixes precomputed."""

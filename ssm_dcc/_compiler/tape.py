@@ -175,14 +175,16 @@ class Formula:
         data: Array = NO_DATA,
         states: Array = _NO_STATES,
         key: int = 0,
+        inputs: Array | None = None,
     ) -> None:
-        """The arguments are those of `interpreter.evaluate`."""
+        """The arguments are those of `interpreter.evaluate`. The `inputs` replace the graph's."""
+        inputs = self._inputs if inputs is None else inputs
         scalars = self.scalars(parameters)
         if self._by_row is None:
             out[:, : scalars.shape[1], places.targets] = scalars[:, :, None, None]
         else:
             tape = self._by_row.program
-            interpreter.evaluate(*tape, scalars, self._inputs, *places, data, states, key, out)
+            interpreter.evaluate(*tape, scalars, inputs, *places, data, states, key, out)
 
     def sums(self, parameters: Array, places: Places, data: Array, states: Array) -> Array:
         """The arguments are those of `interpreter.accumulate`."""

@@ -4,6 +4,7 @@ import keyword
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from particles.state_space_models import StateSpaceModel
 
 from ssm_dcc import distributions
@@ -16,6 +17,7 @@ from ssm_dcc._inspection.bytecode import ignores
 from ssm_dcc._laws import edits
 from ssm_dcc._laws.base import Law
 from ssm_dcc._laws.composites import Substeps
+from ssm_dcc._laws.euler_edits import Flow, flows
 from ssm_dcc._laws.layout import Field, Layout
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._laws.vectors import Categorical
@@ -52,6 +54,13 @@ class Laws:
         self.state: Field | None = min(fields, key=lambda f: f.kind) if is_plain else None
         """The shape and the type of the state, if it is one array of a constant shape."""
 
+    def flows(self) -> tuple[Flow, ...]:
+        law = self._laws.get("PX")
+        with np.errstate(all="ignore"):
+            return (
+                tuple(flows(law, self._noise)) if isinstance(law, Substeps) and self.state else ()
+            )
+
     def has_steps(self, law: str) -> bool:
         return isinstance(self._laws.get(law), Substeps)
 
@@ -62,7 +71,7 @@ class Laws:
         try:
             edited = getattr(distributions, edit)(self._laws[law], 1e-6, component, **options)
             if self.has_steps(law):  # Such an edit is made only when the step runs.
-                edited._law().sample(self._noise)
+                return not np.isnan(edited._law().sample(self._noise)).all(axis=0).any()
         except ModelError:
             return False
         return True
@@ -91,6 +100,8 @@ class Parent:
     columns: dict[str, str]
     """The attribute under which a subclass finds each covariate, as the data hold it."""
     state: Field | None
+    flows: tuple[Flow, ...]
+    """If PX moves counts by Euler steps, its draws stand for its components in a repair."""
     n_labels: int
     """How many states it has, if it is a finite chain whose states have no order."""
     state_names: tuple[str, ...]
@@ -126,7 +137,8 @@ class Parent:
             given=given,
             attributes=frozenset(taken),
             columns=columns,
-            state=Laws(spec, theta).state,
+            state=(laws := Laws(spec, theta)).state,
+            flows=laws.flows() if engine.n_states == 0 or engine.n_states > MOST_LABELS else (),
             n_labels=engine.n_states * (engine.n_states <= MOST_LABELS),
             state_names=tuple(labels) if is_labelled else (),
             py_reads_xp=not ignores(example.PY, 1),

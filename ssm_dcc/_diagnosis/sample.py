@@ -23,6 +23,8 @@ LEAST_INFORMATION = 1e-10
 """A row with under this share of a component's largest information has only rounding error."""
 LARGEST_RESIDUAL = 1e6
 """The powers of a larger residual could overflow."""
+DRAW_EDITS = "overdispersed", "rescaled", "heavy_tailed"
+"""Those that suit each of a row's many small draws."""
 CLIP = 3.0
 """In root mean squares. Clipping keeps a few outliers from passing for another fault."""
 SAME_DIRECTION = 0.75
@@ -218,16 +220,29 @@ class Sample:
         """(data set, row): a finite chain's most probable state."""
         return self.states.argmax(axis=1)
 
+    def is_by_draws(self, law: str) -> bool:
+        return law == "PX" and bool(self.parent.flows)
+
+    def draw(self, index: int) -> int:
+        return self.parent.flows[index].draw
+
     def width(self, law: str) -> int:
         """How many components the user's law has."""
         if law == "PY":
             return self.observations.shape[1]
+        if self.is_by_draws(law):
+            return len(self.parent.flows)
         return self.parent.n_labels or self.parent.width or self.states.shape[1]
 
     def takes(self, law: LawNoise, edit: str, j: int, **options: bool) -> bool:
         """Whether this function of `distributions` applies to the law's component `j`."""
         if law.category is not None or (law.name != "PY" and self.parent.n_labels):
             return edit == "shifted"
+        if self.is_by_draws(law.name):
+            draw = self.draw(law.indices[j])
+            if edit == "shifted":
+                return self.laws_at_hand.take(law.name, edit, None, draw=draw)
+            return edit in DRAW_EDITS and self.laws_at_hand.take(law.name, edit, draw)
         is_whole = self.laws_at_hand.has_steps(law.name) and edit not in ("shifted", "noisy")
         return self.laws_at_hand.take(
             law.name, edit, None if is_whole else law.indices[j], **options
@@ -235,7 +250,7 @@ class Sample:
 
     def has_log_link(self, law: str, index: int) -> bool:
         is_chain = law != "PY" and self.parent.n_labels > 0
-        return is_chain or self.laws_at_hand.has_log_link(law, index)
+        return is_chain or self.is_by_draws(law) or self.laws_at_hand.has_log_link(law, index)
 
     def values_of(self, law: LawNoise, j: int) -> Array:
         """(row,): the observed data's, or its smoothed states."""
@@ -271,6 +286,8 @@ class Sample:
         if self.width(law.name) == 1:
             return ""
         index = law.indices[j]
+        if self.is_by_draws(law.name):
+            return f"_draw{self.draw(index)}"
         names = law.components if law.name == "PY" else self.parent.state_names
         labels = [identifier(name) for name in names]
         position = j if law.name == "PY" else index

@@ -246,7 +246,8 @@ def _sample(
         states = _of_parents_chain(states, engine.n_states, parent.n_labels)
     else:
         names = names[: parent.n_labels or parent.width or None]
-        laws = laws_from("PX", names, px, is_sound, moves, not engine.n_states) + laws
+        own = _of_draws(px, parent) if parent.flows else (names, px)
+        laws = laws_from("PX", *own, is_sound, moves, not engine.n_states) + laws
         if not test.sizes.condition_on:
             starts = ((t == 0) & spec.moved[rows])[:, None]
             is_held = not test.engine.is_exact
@@ -272,6 +273,14 @@ def _sample(
         kept=kept,
         laws_at_hand=at_hand,
     )
+
+
+def _of_draws(px: LawScores, parent: Parent) -> tuple[tuple[str, ...], LawScores]:
+    """The names of PX's draws, and the noise of the component that shows each."""
+    draws, columns, signs = np.array(parent.flows).T
+    information = None if px.information is None else px.information[..., columns]
+    noise = LawScores(px.scores[..., columns] * signs, information, px.noise_variance[..., columns])
+    return tuple(f"draw {k}" for k in draws), noise
 
 
 def _of_parents_chain(states: Array, n_states: int, n_labels: int) -> Array:

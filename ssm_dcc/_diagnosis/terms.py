@@ -76,7 +76,7 @@ def best(candidates: Iterable[Candidate], sample: Sample) -> Iterator[Candidate]
 def groups(law: LawNoise, sample: Sample, edit: str, **options: bool) -> list[list[int]]:
     """Of the components that take the `edit`: each alone, and then all together."""
     able = [j for j in range(len(law.indices)) if sample.takes(law, edit, j, **options)]
-    return [[j] for j in able] + [able] * (len(able) > 1)
+    return [[j] for j in able] + [able] * (len(able) > 1 and not sample.is_by_draws(law.name))
 
 
 def about(repair: Repair, law: LawNoise, group: list[int], gain: float, sign: int = 0) -> Repair:
@@ -91,6 +91,11 @@ def edited(law: LawNoise, sample: Sample, edit: str, value: str, group: list[int
     if law.category is not None:
         component = f", component={indices[0]}" * (not is_whole)
         return Change((f"law = shifted(law, {value}{component}, category={law.category})",))
+    if sample.is_by_draws(law.name):
+        keyword = "draw" if edit == "shifted" else "component"
+        return Change(
+            tuple(f"law = {edit}(law, {value}, {keyword}={sample.draw(k)})" for k in indices)
+        )
     if law.name != "PY" and sample.parent.n_labels:
         if law.name == "PX0":
             return Change(tuple(f"law = shifted(law, {value}, category={k})" for k in indices))

@@ -222,6 +222,10 @@ class Engine:
     """Whether it works in compiled code, on many draws at once. Threads can then share the work."""
     has_cheap_differences = False
     """Whether its likelihood is smooth and quick enough for a search that has no gradient."""
+    has_stand_ins = False
+    """Whether its `approximation` follows another model, with normal draws for the true ones."""
+    first_particles = 0
+    """How many its filters start with, if that is not the count for a bootstrap filter."""
     batch_size = 1
     """So many likelihoods at once cost little more than one."""
     difference_step = 1e-7
@@ -235,6 +239,14 @@ class Engine:
 
     def at(self, theta: Theta) -> Filter:
         raise NotImplementedError
+
+    @property
+    def label(self) -> str:
+        """It keeps this engine's part of a checkpoint apart."""
+        return type(self).__name__
+
+    def confirm(self, draws: Draws, datasets: Array) -> None:
+        """Raises `UnsupportedError` if it would not be as exact as it says at these draws."""
 
     def likelihood_kernels(self) -> list[Compilable]:
         """The kernels that any of its filters needs, in the order of their first calls."""

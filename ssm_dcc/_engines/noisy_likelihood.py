@@ -19,6 +19,7 @@ MOST_PARTICLE_GROWTH = 8
 MOST_TRIES = 6
 BUDGET = 2e9
 """The nanoseconds that one measurement may take, unless the user asks for more particles."""
+USUAL_PARTICLES = 1000
 MOST_FIT_PARTICLES = 20_000
 """A fit runs hundreds of filters, and gives none more particles unless the user asks for them."""
 HOPELESS_VARIANCE = 11.0
@@ -115,6 +116,11 @@ class NoisyLikelihood:
     @property
     def affordable_particles(self) -> int:
         return int(BUDGET / (self.n_filters * self.engine.particle_cost))
+
+    def most_particles(self, asked: int) -> int:
+        """The user's own count overrules the budget. A default one may only treble it."""
+        affordable = self.affordable_particles
+        return max(affordable, asked if asked > USUAL_PARTICLES else min(asked, 3 * affordable))
 
     def refined(self, estimate: Estimate, variance: float, most: int) -> Estimate:
         """With enough particles for this variance, unless even the `most` would be hopeless."""

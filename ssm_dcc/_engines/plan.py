@@ -26,4 +26,6 @@ NORMALS = 9
 UNIFORMS = 10
 SHARED = 11
 """How many rows of noise the step reads: normals, uniforms, and functions of those alone."""
-N_FIELDS = 12
+STRIDE = 12
+"""How far each Euler step moves the place of the row's constants, if it reads the time."""
+N_FIELDS = 13

@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ssm_dcc._compiler.codegen import Place, StepKernel, step_kernel
+from ssm_dcc._compiler.codegen import StepKernel, step_kernel
 from ssm_dcc._compiler.graph import PARAMETER, PARTICLE
+from ssm_dcc._compiler.long_steps import Place
 from ssm_dcc._compiler.step import Step, separate
 from ssm_dcc._compiler.tape import NO_DATA, Formula, Places
 from ssm_dcc._engines import plan
@@ -16,7 +17,7 @@ from ssm_dcc._model.spec import ModelSpec
 from ssm_dcc._tracing.step_functions import Dynamics
 from ssm_dcc._types import Array
 
-MOST_OPERATIONS = 5000
+MOST_OPERATIONS = 100_000
 Outputs = Mapping[int, tuple[str, Mapping[Place, int]]]
 """Under each field of the plan that holds an address: a kernel's name, and the nodes it stores."""
 
@@ -45,7 +46,7 @@ def with_kernels(role: int, step: Step, outputs: Outputs, is_guided: bool) -> Sc
     structure, uses = separate(graph, nodes, ~PARTICLE)
     if len(structure.nodes) > MOST_OPERATIONS:
         error = UnsupportedError(
-            f"One step of the model has {len(structure.nodes):,} operations, too many to compile",
+            f"One step of the model has {len(structure.nodes):,} operations, too many to run",
             "Write repeated updates with ssm_dcc.distributions.EulerSteps.",
         )
         error.holds_for_plain_numbers = is_guided  # The bootstrap may still take such a trace.
@@ -82,20 +83,22 @@ class Schedule:
         n_varying = len(scheduled.varying)
         stride = n_varying if self._varying[number].varies else 0
         first_varying = self.size + len(scheduled.fixed)
+        rows, firsts = np.unique(step.rows, return_index=True)
         fields = {
             plan.VALUE: number,
             plan.FIXED: self.size,
             plan.N_FIXED: len(scheduled.fixed),
-            plan.VARYING: first_varying + stride * np.arange(len(step.rows)),
+            plan.VARYING: first_varying + stride * firsts,
+            plan.STRIDE: stride * (len(rows) < len(step.rows)),
             plan.N_VARYING: n_varying,
-            plan.REPEATS: step.repeats if scheduled.role == plan.SUBSTEP else 1,
-            plan.IS_FIRST: self._spec.panel.t[step.rows] == 0,
+            plan.REPEATS: step.repeats[firsts] if scheduled.role == plan.SUBSTEP else 1,
+            plan.IS_FIRST: self._spec.panel.t[rows] == 0,
             plan.NORMALS: step.signature.normals,
             plan.UNIFORMS: step.signature.uniforms,
             plan.SHARED: sum(kernel.n_shared for kernel in scheduled.kernels.values()),
         }
         for place, values in fields.items():
-            self.outline[step.rows, scheduled.role, place] = values
+            self.outline[rows, scheduled.role, place] = values
         self.size = first_varying + (stride * len(step.rows) or n_varying)
 
     @cached_property
@@ -119,8 +122,13 @@ class Schedule:
         self.fill(table, parameters, datasets)
         return table
 
-    def fill(self, table: Array, parameters: Array, datasets: Array) -> None:
-        """`table` is (case, position). A case has its own draw and data set, or the only ones."""
+    def fill(
+        self, table: Array, parameters: Array, datasets: Array, inputs: Sequence[Array] = ()
+    ) -> None:
+        """`table` is (case, position). A case has its own draw and data set, or the only ones.
+
+        For one case, `inputs` may replace those of each step's graph.
+        """
         is_fit = len(parameters) > 1 and len(datasets) == 1
         is_observed = is_fit and datasets.tobytes() == self._spec.history.tobytes()
         for number, each in enumerate(self._steps):
@@ -132,6 +140,7 @@ class Schedule:
             formula = self._varying_for_observed[number] if is_observed else formula
             each_row = np.arange(len(rows))
             out = np.empty((len(table), len(each.varying), len(rows), 1))
-            formula.fill(out, parameters, Places(each_row, rows, each_row), datasets)
+            places, own = Places(each_row, rows, each_row), inputs[number] if inputs else None
+            formula.fill(out, parameters, places, datasets, inputs=own)
             part = table[:, start : start + out[0].size]
             part.reshape(len(table), len(rows), -1)[:] = out[..., 0].swapaxes(1, 2)

@@ -1,12 +1,16 @@
-"""Finds the first engine that takes a model. `guided.choice` settles what only a run can tell."""
+"""Finds the first engine that takes a model. `choice` settles what only a run can tell."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
+from ssm_dcc._engines.choice import Engines
+from ssm_dcc._engines.finite.count_engine import CountEngine
 from ssm_dcc._engines.finite.engine import ForwardEngine
+from ssm_dcc._engines.finite.truncation import CutTooLowError
 from ssm_dcc._engines.gaussian.engine import KalmanEngine
-from ssm_dcc._engines.guided.choice import Engines
 from ssm_dcc._engines.guided.engine import GuidedEngine
+from ssm_dcc._engines.guided.moments.engine import MomentEngine
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._engines.latent_free import LatentFreeEngine
 from ssm_dcc._engines.particle.compiled import CompiledEngine
@@ -20,9 +24,16 @@ from ssm_dcc._tracing.programs import Traces
 
 Answer = TypeVar("Answer")
 _CANDIDATES: dict[str, list[Callable[[Traces], Engine]]] = {
-    "auto": [ForwardEngine, KalmanEngine, DeterministicEngine, CompiledEngine, NumpyEngine],
-    "exact": [ForwardEngine, KalmanEngine, DeterministicEngine],
-    "guided": [GuidedEngine],
+    "auto": [
+        ForwardEngine,
+        KalmanEngine,
+        DeterministicEngine,
+        CountEngine,
+        CompiledEngine,
+        NumpyEngine,
+    ],
+    "exact": [ForwardEngine, KalmanEngine, DeterministicEngine, CountEngine],
+    "guided": [GuidedEngine, MomentEngine],
     "compiled": [CompiledEngine],
     "numpy": [NumpyEngine],
 }
@@ -45,8 +56,9 @@ def run_on_best_engine(name: str, spec: ModelSpec, work: Callable[[Engines], Ans
     traces = Traces(spec)
     refusals = list[UnsupportedError]()
     abandoned: tuple[Engine, UnsupportedError] | None = None
-    for candidate in _CANDIDATES[name]:
-        engine = None
+    waiting = list(_CANDIDATES[name])
+    while waiting:
+        engine, candidate = None, waiting.pop(0)
         try:
             engine = candidate(traces)
             cause = str(refusals[-1]) if refusals and candidate is NumpyEngine else ""
@@ -58,6 +70,8 @@ def run_on_best_engine(name: str, spec: ModelSpec, work: Callable[[Engines], Ans
             if name == "auto" and candidate is CompiledEngine:
                 return _on_bootstrap_or_guided(engine, work)
             return work(Engines(engine))
+        except CutTooLowError as error:
+            waiting.insert(0, partial(CountEngine, above=error.cut))
         except UnsupportedError as error:
             refusals.append(error)
             if engine:
@@ -65,8 +79,9 @@ def run_on_best_engine(name: str, spec: ModelSpec, work: Callable[[Engines], Ans
     if name != "exact":
         raise refusals[-1]
     raise UnsupportedError(
-        "The exact engine needs finitely many states, a linear Gaussian model or a state with no "
-        f"noise, with no random numbers or changes of its own. Here: {refusals[-1].reason}",
+        "The exact engine needs finitely many states, one small count, a linear Gaussian model or "
+        "a state with no noise, with no random numbers or changes of its own. "
+        f"Here: {refusals[2].reason}",
         'Use engine="auto".',
     )
 
@@ -93,8 +108,10 @@ def smoothing_engines(engine: Engine) -> Iterator[Engine]:
     """The engines that can run this one's model, those with the most accurate paths first."""
     traces = Traces(engine.spec)
     kinds = [ForwardEngine, KalmanEngine, GuidedEngine, DeterministicEngine, CompiledEngine]
-    if type(engine) in kinds[:2]:
+    if isinstance(engine, ForwardEngine | KalmanEngine):
         kinds = []
+    if isinstance(engine, MomentEngine):
+        kinds = [MomentEngine, CompiledEngine]
     for kind in kinds:
         try:
             yield engine if type(engine) is kind else kind(traces)
@@ -106,7 +123,7 @@ def smoothing_engines(engine: Engine) -> Iterator[Engine]:
 def as_forward_engine(engine: Engine) -> ForwardEngine | None:
     """The model's forward engine, if it has finitely many states, whichever engine runs it."""
     if engine.is_exact:
-        return engine if isinstance(engine, ForwardEngine) else None
+        return engine if type(engine) is ForwardEngine else None
     try:
         return ForwardEngine(Traces(engine.spec))
     except (ModelError, UnsupportedError):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ssm_dcc._compiler.interpreter import DATASET, ROW, TAPE_LANES, run_block
-from ssm_dcc._engines.plan import EMISSION, REPEATS, VALUE, VARYING
+from ssm_dcc._engines.plan import EMISSION, REPEATS, STRIDE, VALUE, VARYING
 from ssm_dcc._numerics.random_bits import subkey
 from ssm_dcc._runtime.jit import jit
 from ssm_dcc._types import Array, Flags2, Floats1, Floats3, Integers1, Integers2, Integers3
@@ -45,7 +45,7 @@ def simulate(
                     tape = code[ends[step[VALUE]] : ends[step[VALUE] + 1]]
                     for repeat in range(step[REPEATS]):
                         step_key = subkey(subkey(subkey(key, first), row), 3 * repeat + role)
-                        scalars = constants[step[VARYING] :]
+                        scalars = constants[step[VARYING] + repeat * step[STRIDE] :]
                         run_block(
                             tape, n, step_key, registers, scalars, no_inputs,
                             places, data, states, results,

@@ -11,14 +11,16 @@ import numpy as np
 from ssm_dcc._engines.noisy_likelihood import HOPELESS_VARIANCE, Estimate
 from ssm_dcc._errors import ModelError
 from ssm_dcc._fitting import surface
+from ssm_dcc._fitting.filtered_profile import POSITIONS, filters_per_position
 from ssm_dcc._fitting.optimise.climb import climb
 from ssm_dcc._fitting.optimise.scan import scan
 from ssm_dcc._fitting.optimise.search import Peak
 from ssm_dcc._fitting.profile import FAR, WIDER_THAN_PRIOR
 from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.standard_errors import Errors, Z, boundaries, by_profile, errors_at, rescaled
-from ssm_dcc._fitting.surface import RADIUS, NoisyValues
+from ssm_dcc._fitting.surface import HOPELESS_FALL, RADIUS, NoisyValues
 from ssm_dcc._fitting.target import LIKELIHOOD, LOG_LIKELIHOOD, Target, why_undefined
+from ssm_dcc._results.notes import Note, NoteKind
 from ssm_dcc._runtime.progress import start_stage
 from ssm_dcc._runtime.streams import FitStream, key_for, stream
 from ssm_dcc._types import Array
@@ -28,16 +30,18 @@ SURFACE_VARIANCE = 0.25
 VARIANCE_FLOOR = 1e-4
 MOST_ROUNDS = 16
 MOST_PAIRS = 80
+BUDGET = 1e10
+"""Nanoseconds for one of a surface's several rounds, or for all the profiles."""
+MOST_PROFILED = 6
+CORRECTIONS = 4
+DAMPING = 0.5
+"""Beside the likelihood's own curvature of one. A plane holds only near its data."""
 MOST_CHECKS = 3
 """The ends of the intervals are tried so often."""
 END_FILTERS = 4
 NOISE_POINTS = 16
 AGREEMENT = 0.7
 """The largest miss that bears a surface out. At 1.96 standard errors, it is a fifth of one."""
-FAR_FALL = 6.0
-"""Points that lie lower by about this much, which no interval reaches, count less and less."""
-HOPELESS_FALL = 1e9
-"""Points that lie lower by this much are left out, since their squares may overflow."""
 SMALL_GAIN = 0.4
 """A top that has moved by less than one standard error gains about this much."""
 FURTHEST_START = 4.0
@@ -46,6 +50,18 @@ LONGEST_LOG_AXIS = 1.5
 """The longest axis on a log or logit scale, where a likelihood may be flat for ever."""
 CLEARLY_BETTER = 0.7
 """An approximation may have jumps of its own, so it stays only if it predicts that much better."""
+NOT_BORNE_OUT = Note(
+    NoteKind.APPROXIMATE,
+    "near the maximum, the filters do not fall as the smooth surface through them does, so the "
+    "estimates and their intervals are rough. That happens on a curved or flat ridge. Fix a "
+    "parameter that the data leave open, or draw from the posterior.",
+)
+ONLY_CORRECTED = Note(
+    NoteKind.APPROXIMATE,
+    "the particle filters are slow here, so they corrected only the slope of the Gaussian filter's "
+    "likelihood. The top may be a unit or two higher, and the standard errors, the intervals and "
+    "the profiles are the Gaussian filter's. Draw from the posterior for exact intervals.",
+)
 
 
 @dataclass(frozen=True)
@@ -55,7 +71,7 @@ class Top:
     """None if the likelihood has no bound."""
     has_moved: bool = False
     """Whether the filters took it far from the approximation's top."""
-    is_borne_out: bool = True
+    doubt: Note | None = None
 
 
 class Refinement:
@@ -79,13 +95,16 @@ class Refinement:
             peak = replace(peak, unconstrained=point)
         if not self._noisy.is_free.any():
             return Top(peak, errors_at(self._approximate or self._noisy, peak))
-        if self._approximate and (top := self._nearby(self._approximate, peak)):
+        d = int(self._noisy.is_free.sum())
+        n_pairs = min(8 + (d + 1) * (d + 2), MOST_PAIRS)
+        if self._approximate and not self._can_afford(2 * n_pairs):
+            return self._by_corrections(self._approximate, peak)
+        is_close = not self._noisy.engine.has_stand_ins or not self._can_profile()
+        if self._approximate and is_close and (top := self._nearby(self._approximate, peak)):
             return top
         peak = self._best_start(peak)
         centre, axes = self._design(self._approximate, peak)
-        d = axes.shape[1]
         self._tune(centre + 2 * self._directions(NOISE_POINTS, d) @ axes.T)
-        n_pairs = min(8 + (d + 1) * (d + 2), MOST_PAIRS)
         n_checks, was_settled = 0, False
         for _ in range(MOST_ROUNDS):
             n_left = (4 - 2 * was_settled) * n_pairs
@@ -97,16 +116,44 @@ class Refinement:
             before, (centre, axes) = axes, self._design(target, peak)
             change = np.linalg.svd(np.linalg.lstsq(before, axes, rcond=None)[0], compute_uv=False)
             is_settled = gain < SMALL_GAIN and (np.abs(np.log(change)) < np.log(2)).all()
-            if is_settled and was_settled:
+            if is_settled and was_settled and self._can_profile():
+                found, higher = self._by_profiles(target, peak)
+                if higher is None or (n_checks := n_checks + 1) == MOST_CHECKS:
+                    return Top(peak, found, True, None if higher is None else NOT_BORNE_OUT)
+                peak, centre, is_settled = replace(peak, unconstrained=higher), higher, False
+            elif is_settled and was_settled:
                 found, n_checks = self._errors(target, peak), n_checks + 1
                 ends = np.vstack([found.top, *found.ends])
                 ends = ends[np.isfinite(ends).all(axis=1)]
                 if (is_borne_out := self._bears_out(found.target, ends)) or n_checks == MOST_CHECKS:
-                    return Top(peak, found, True, is_borne_out)
+                    return Top(peak, found, True, None if is_borne_out else NOT_BORNE_OUT)
                 # A filter is far noisier where the data are a surprise, as at an interval's end.
                 self._tune(ends.repeat(END_FILTERS if len(ends) < NOISE_POINTS / 2 else 1, axis=0))
             was_settled = is_settled
-        return Top(peak, self._errors(target, peak), has_moved=True, is_borne_out=False)
+        if self._can_profile():  # A top that wanders along a ridge is as good as any other there.
+            found, higher = self._by_profiles(target, peak)
+            return Top(peak, found, True, None if higher is None else NOT_BORNE_OUT)
+        return Top(peak, self._errors(target, peak), has_moved=True, doubt=NOT_BORNE_OUT)
+
+    def _can_afford(self, n_filters: int) -> bool:
+        return n_filters * self._noisy.n_particles * self._noisy.engine.particle_cost < BUDGET
+
+    def _can_profile(self) -> bool:
+        prior, d = self._noisy.prior, self._noisy.prior.size
+        is_plain = prior.n_scalars == d and bool(self._noisy.is_free.all()) and d <= MOST_PROFILED
+        return is_plain and self._can_afford(d * POSITIONS * filters_per_position(d - 1))
+
+    def _by_profiles(self, target: Target, peak: Peak) -> tuple[Errors, Array | None]:
+        """The filters give each interval. Also returns any clearly higher point that they met."""
+        start_stage(self._runner.bar, "Profiling", target.prior.size, unit="parameters")
+        errors = errors_at(target, peak, may_profile=False)
+        errors = replace(errors, filters=(self._noisy, self._variance))
+        met: dict[float, Array] = {}
+        for scalar in np.flatnonzero(errors.reasons == ""):
+            profile = by_profile(errors, scalar, may_be_flat=False)
+            met |= {fall: profile.points[at] for at, fall in profile.falls.items()}
+            self._runner.bar.update()
+        return errors, met[min(met)] if met and min(met) < -SMALL_GAIN else None
 
     def _tune(self, unconstrained: Array, known: Estimate | None = None) -> None:
         """Sets the particle count by the noise at these points, and forgets far noisier filters."""
@@ -130,6 +177,22 @@ class Refinement:
         target = self._fitted(centre, axes, may_replace=False)
         peak, gain = _climbed(target, centre, peak)
         return Top(peak, errors_at(target, peak), gain > SMALL_GAIN) if gain < RADIUS / 2 else None
+
+    def _by_corrections(self, target: Target, peak: Peak) -> Top:
+        """Filters that are too slow to shape a surface of their own only correct this one."""
+        for _ in range(CORRECTIONS):
+            centre, axes = self._design(target, peak)
+            d = axes.shape[1]
+            start_stage(self._runner.bar, "Filtering around the top", 2 * d + 2)
+            turned = np.linalg.qr(self._rng.normal(size=(d, d)))[0]
+            moves = RADIUS * np.vstack([np.zeros(d), turned])
+            self._filter(centre + np.vstack([moves, -moves]) @ axes.T)
+            sample, rough = self._sample(centre, axes)
+            errors = sample._replace(values=sample.values - rough)
+            plane = replace(surface.slope(errors, centre, axes, target.prior), damping=DAMPING)
+            peak = _climbed(replace(target, surface=plane), centre, peak)[0]
+            target = replace(target, surface=plane.undamped(peak.unconstrained))
+        return Top(peak, errors_at(target, peak, may_profile=False), doubt=ONLY_CORRECTED)
 
     def _best_start(self, peak: Peak) -> Peak:
         """A poor approximation may propose a flat edge of the range, which gives no way back."""
@@ -159,8 +222,8 @@ class Refinement:
         self._values = np.vstack([self._values, np.column_stack([found, rough])])
         return found
 
-    def _fitted(self, centre: Array, axes: Array, may_replace: bool) -> Target:
-        """The corrected approximation, or the surface alone, whichever predicts better."""
+    def _sample(self, centre: Array, axes: Array) -> tuple[NoisyValues, Array]:
+        """The filters near the centre, and the approximation at the same points."""
         v = np.linalg.lstsq(axes, (self._points - centre).T, rcond=None)[0]
         is_used = np.isfinite(self._values).all(axis=1) & (np.linalg.norm(v, axis=0) < 2 * RADIUS)
         if not is_used.any():
@@ -168,12 +231,14 @@ class Refinement:
         best = self._values[np.where(is_used, self._values[:, 0], -np.inf).argmax()]
         is_used &= (np.abs(self._values - best) < HOPELESS_FALL).all(axis=1)
         values, rough = self._values[is_used].T
-        falls = values.max() - values
-        variances = self._variance + (falls / max(FAR_FALL, np.median(falls))) ** 4
-        sample = NoisyValues(self._points[is_used], values, variances)
+        return NoisyValues.weighed(self._points[is_used], values, self._variance), rough
+
+    def _fitted(self, centre: Array, axes: Array, may_replace: bool) -> Target:
+        """The corrected approximation, or the surface alone, whichever predicts better."""
+        sample, rough = self._sample(centre, axes)
         alone = surface.replacement(sample, centre, axes) if may_replace else None
         if self._approximate:
-            fitted = surface.kriging(sample._replace(values=values - rough), centre, axes)
+            fitted = surface.kriging(sample._replace(values=sample.values - rough), centre, axes)
             if alone is None or fitted.error < CLEARLY_BETTER * alone.error:
                 return replace(self._approximate, surface=fitted)
         return replace(self._noisy, surface=alone)

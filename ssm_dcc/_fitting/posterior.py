@@ -136,8 +136,7 @@ def sample_posterior(
         wanted = importance.WEIGHT_VARIANCE if runner.tunes_particles else None
         key = key_for(runner.seed, FitStream.PARTICLE_COUNT)
         target, variance = target.tuned(central(target, points), wanted, key)
-        rough = importance.corrected(approximate, target, points, variance, runner)
-        points = runner.evaluate(rough, points[:, UNCONSTRAINED], FitStream.POPULATION)
+        rough, points = importance.corrected(approximate, target, points, variance, runner)
         chains = sample(Metropolis(rough, runner), points, max(n_draws, APPROXIMATE_ESS))[0]
         chains, has_weight = importance.reweight(target, chains, n_draws, runner)
         if has_weight:

@@ -58,6 +58,9 @@ class Crossing(NamedTuple):
 class Profile:
     """Thresholds keep their estimates, unless they are themselves profiled."""
 
+    finest = 0.0
+    """The best precision of a crossing that its noise allows."""
+
     def __init__(
         self, target: Target, top: Array, covariance: Array, scalar: int, origin: Array, most: Array
     ) -> None:
@@ -121,6 +124,7 @@ class Profile:
     @np.errstate(all="ignore")
     def crossing(self, sign: int, root: float, precision: float = 0.01) -> Crossing:
         """Where it has fallen by root**2 / 2 on this side, to within a share of that root."""
+        precision = max(precision, self.finest)
 
         def excess(distance: float) -> float:
             share = min(np.sqrt(2 * max(self.fall(sign * distance), 0.0)) / root, 4.0) - 1

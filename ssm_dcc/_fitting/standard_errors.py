@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, special
 
+from ssm_dcc._fitting.filtered_profile import FilteredProfile
 from ssm_dcc._fitting.optimise.search import Peak
 from ssm_dcc._fitting.profile import FAR, WIDER_THAN_PRIOR, Profile
 from ssm_dcc._fitting.target import Target
@@ -52,12 +53,15 @@ class Errors:
     """(scalar, coordinate): for one on a boundary, the move back to where it has a gradient."""
     edge_falls: Array
     """(scalar, 2): the fall at each end of its range, where filters have measured it."""
+    filters: tuple[Target, float] | None = None
+    """The noisy likelihood and its variance, if it is cheap enough to give the profiles."""
 
     def profile(self, scalar: int) -> Profile:
         """Other parameters may leave their boundaries along it, so they start inside."""
         origin = self.top + self.ways_in.sum(axis=0) - self.ways_in[scalar]
         most = self.edge_falls[scalar]
-        return Profile(self.target, self.top, self.covariance, scalar, origin, most)
+        arguments = self.target, self.top, self.covariance, scalar, origin, most
+        return FilteredProfile(*self.filters, *arguments) if self.filters else Profile(*arguments)
 
 
 def rescaled(
@@ -153,7 +157,7 @@ def _principal_axes(target: Target, peak: Peak, held: Array) -> tuple[Array, Arr
 
 
 @np.errstate(all="ignore")
-def errors_at(target: Target, peak: Peak) -> Errors:
+def errors_at(target: Target, peak: Peak, may_profile: bool = True) -> Errors:
     prior, point = target.prior, peak.unconstrained
     # A wall, beyond which the data are impossible, is a jump too.
     steps = NARROW * np.minimum(np.sqrt(np.diag(peak.covariance)), NARROW * prior.scales_at(point))
@@ -187,13 +191,13 @@ def errors_at(target: Target, peak: Peak) -> Errors:
     covariance = factor @ factor.T + loose.T @ loose
     edge_falls = np.full((len(table), 2), np.inf)
     errors = Errors(table, reasons, factor, ends, target, point, covariance, ways_in, edge_falls)
-    for scalar in np.flatnonzero(~is_wald & (reasons == "")):
+    for scalar in np.flatnonzero(~is_wald & (reasons == "") & may_profile):
         by_profile(errors, scalar, may_be_flat[scalar])
     table[reasons != "", 1:] = ends[:, reasons != ""] = np.nan
     return errors
 
 
-def by_profile(errors: Errors, scalar: int, may_be_flat: bool) -> None:
+def by_profile(errors: Errors, scalar: int, may_be_flat: bool) -> Profile:
     """Replaces Wald's interval, and the local standard error if the profile contradicts it."""
     profile = errors.profile(scalar)
     ends = [profile.crossing(sign, Z) for sign in (-1, 1)]
@@ -207,6 +211,7 @@ def by_profile(errors: Errors, scalar: int, may_be_flat: bool) -> None:
     sides = [abs(end.shift) / Z for end in ends if end.is_closed]
     if sides and (row[1] < min(sides) or (len(sides) == 2 and row[1] > max(sides))):
         row[1] = np.mean(sides)
+    return profile
 
 
 @np.errstate(all="ignore")

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, spatial
 
+from ssm_dcc._priors.prior import Prior
 from ssm_dcc._types import Array
 
 RADIUS = 3.0
@@ -21,6 +22,10 @@ AMPLITUDES = 0.0, 0.3, 1.0, 3.0, 10.0
 VAGUE = 10.0
 """The prior standard deviation of the trend's coefficients, over that of the values."""
 FLATTEST_TREND = 0.01
+FAR_FALL = 6.0
+"""Points that lie lower by about this much, which no interval reaches, count less and less."""
+HOPELESS_FALL = 1e9
+"""Points that lie lower by this much are left out, since their squares may overflow."""
 JITTER = 1e-12
 
 
@@ -40,13 +45,31 @@ class Surface:
     replaces_engine: bool
     error: float
     """The mean square of the leave-one-out residuals, over their noise."""
+    prior: Prior | None = None
+    """With it, the axes are straight in the parameters themselves, and not in their coordinates."""
+    damping: float = 0.0
+    """A curvature that keeps its top near the centre."""
+
+    def on_axes(self, unconstrained: Array) -> Array:
+        shifts = (
+            self.prior.shifts(self.centre, unconstrained)
+            if self.prior
+            else unconstrained - self.centre
+        )
+        return shifts @ self.whitening
 
     def __call__(self, unconstrained: Array) -> Array:
-        v = (unconstrained - self.centre) @ self.whitening
+        v = self.on_axes(unconstrained)
+        penalty = self.damping * (v**2).sum(axis=1) / 2 if self.damping else 0.0
         if not self.replaces_engine:  # Far away a correction is flat, so an edge stays an edge.
             v = np.clip(v, -2 * RADIUS, 2 * RADIUS)
         trend = _monomials(v, 1 + self.replaces_engine) @ self.trend
-        return trend + _kernel(v, self.nodes, self.length) @ self.weights
+        return trend + _kernel(v, self.nodes, self.length) @ self.weights - penalty
+
+    def undamped(self, top: Array) -> "Surface":
+        """With no damping, but with the slope that the damping gave it at the `top`."""
+        trend = self.trend - self.damping * np.r_[0.0, self.on_axes(top[None])[0]]
+        return replace(self, trend=trend, damping=0.0)
 
 
 class NoisyValues(NamedTuple):
@@ -54,6 +77,13 @@ class NoisyValues(NamedTuple):
     """(point, coordinate)."""
     values: Array
     variances: Array
+
+    @classmethod
+    def weighed(cls, unconstrained: Array, values: Array, variance: float) -> "NoisyValues":
+        """For log-likelihoods with this `variance`, of which the far lower ones count for less."""
+        falls = np.minimum(values.max() - values, HOPELESS_FALL)
+        variances = variance + (falls / max(FAR_FALL, np.median(falls))) ** 4
+        return cls(unconstrained, values.max() - falls, variances)
 
 
 def replacement(sample: NoisyValues, centre: Array, axes: Array) -> Surface:
@@ -73,6 +103,15 @@ def replacement(sample: NoisyValues, centre: Array, axes: Array) -> Surface:
     return replace(rest, trend=trend, replaces_engine=True, error=fitted.error)
 
 
+def slope(sample: NoisyValues, centre: Array, axes: Array, prior: Prior) -> Surface:
+    """A plane through steep errors. Like a likelihood, it levels off at the end of a range."""
+    ahead, behind = (prior.shifts(centre, centre + sign * RADIUS * axes.T) for sign in (1, -1))
+    secants = (ahead - behind).T / (2 * RADIUS)
+    own = sample._replace(unconstrained=prior.shifts(centre, sample.unconstrained))
+    fitted = kriging(own, np.zeros(len(secants)), secants, amplitudes=(0.0,))
+    return replace(fitted, centre=centre, prior=prior)
+
+
 def _monomials(v: Array, degree: int) -> Array:
     columns = [np.ones((len(v), 1)), v]
     if degree == 2:
@@ -85,7 +124,13 @@ def _kernel(v: Array, nodes: Array, length: float) -> Array:
     return np.exp(-spatial.distance.cdist(v, nodes, "sqeuclidean") / (2 * length**2))
 
 
-def kriging(sample: NoisyValues, centre: Array, axes: Array, degree: int = 1) -> Surface:
+def kriging(
+    sample: NoisyValues,
+    centre: Array,
+    axes: Array,
+    degree: int = 1,
+    amplitudes: tuple[float, ...] = AMPLITUDES,
+) -> Surface:
     """A linear trend suits the errors of an approximation. `axes` is (coordinate, axis)."""
     unconstrained, values, variances = sample
     sizes = np.linalg.norm(axes, axis=1, keepdims=True)
@@ -99,7 +144,7 @@ def kriging(sample: NoisyValues, centre: Array, axes: Array, degree: int = 1) ->
     known = vague * features @ features.T
     known += np.diag(variances + JITTER * np.diag(known))
     candidates = []
-    for length, amplitude in product(LENGTHS, AMPLITUDES):
+    for length, amplitude in product(LENGTHS, amplitudes):
         factor = linalg.cho_factor(known + amplitude**2 * _kernel(v, v, length))
         loss = y @ linalg.cho_solve(factor, y) / 2 + np.log(np.diag(factor[0])).sum()
         candidates.append((loss, length, amplitude))

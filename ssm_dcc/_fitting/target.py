@@ -19,6 +19,8 @@ LOG_PRIOR = -2
 """The column of the log prior density of the unconstrained coordinates."""
 LOG_LIKELIHOOD = -1
 FEWEST_FIT_PARTICLES = 32
+COSTLY_FILTER = 2e8
+"""In nanoseconds. A filter that would take longer makes do with a variance of up to one."""
 _EDGE = "Give a value on the edge of its range a point mass of its own, or move it just inside."
 
 
@@ -103,6 +105,8 @@ class Target:
         found = known if known and variance else noisy.measure(self.n_particles)
         if variance is None:
             return self, found.variance
+        unit_cost = found.particles_for(1.0) * self.engine.particle_cost
+        variance = max(variance, min(unit_cost / COSTLY_FILTER, 1.0))
         found = noisy.refined(found, variance, MOST_FIT_PARTICLES)
         most = min(found.n_particles, MOST_FIT_PARTICLES)
         count = int(np.clip(found.particles_for(variance), FEWEST_FIT_PARTICLES, most))

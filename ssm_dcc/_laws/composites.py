@@ -292,18 +292,20 @@ class Substeps(Law):
         self.dist = dist
         self.law_of = law_of
 
-    def advance(self, x: Value, noise: Noise) -> Value:
+    def advance(self, x: Value, noise: Noise, number: Value) -> Value:
+        """One step, of this `number` from 0."""
+
         def draw(dist: Any) -> Value:
             self.parts = [*self.parts, self.law_of(dist)]
             return self.parts[-1].sample(noise)
 
-        return self.dist.step(x, self.dist.dt, draw)
+        return self.dist._advance(x, draw, number)
 
     def sample(self, noise: Noise) -> Value:
         x = self.dist.first(noise.n)
-        for _ in range(self.dist.n_steps):
+        for number in range(self.dist.n_steps):
             self.parts = ()
-            x = self.advance(x, noise)
+            x = self.advance(x, noise, number)
             if isinstance(x, np.ndarray) and x.dtype.kind == "f" and np.isnan(x).any():
                 break  # Keeps the laws that made the NaN, for the error message.
         return x

@@ -120,6 +120,13 @@ def _with_odds(p: Value, factor: Value) -> Value:
     return p * factor / (1 - p + p * factor)
 
 
+def with_rate_times(law: Any, factor: Value) -> Law:
+    """For a Poisson law, or the first route of an Euler-multinomial one."""
+    if isinstance(law, discrete.Poisson):
+        return _with(law, rate=law.rate * factor)
+    return vectors.EulerMultinomial(law.n, [law.rates[0] * factor, *law.rates[1:]], law.dt)
+
+
 def shift(law: Law, by: Value) -> Law:
     """Adds to the mean, on the family's usual link scale."""
     factor = np.exp(by)
@@ -138,8 +145,8 @@ def shift(law: Law, by: Value) -> Law:
             return _with(law, b=law.b / factor)
         case continuous.InvGamma():
             return _with(law, b=law.b * factor)
-        case discrete.Poisson():
-            return _with(law, rate=law.rate * factor)
+        case discrete.Poisson() | vectors.EulerMultinomial():
+            return with_rate_times(law, factor)
         case discrete.NegBinomial():
             return _with(law, mean=law.mean * factor)
         case discrete.NegativeBinomial() | discrete.Geometric():

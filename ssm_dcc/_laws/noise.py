@@ -55,6 +55,10 @@ class Noise:
     def von_mises(self, concentration: Value) -> Value:
         return self.rng.vonmises(0.0, np.where(concentration > 0, concentration, 0.0), self.n)
 
+    def euler_step(self) -> Value:
+        """The number of an Euler step that is taken by itself. A trace leaves it open."""
+        return 0
+
     def counts(self, values: Value) -> Value:
         """The values as integers, unless that would hide a NaN or an overflow."""
         return values.astype(np.int64) if np.all(np.abs(values) < 2.0**62) else values

@@ -19,7 +19,7 @@ from ssm_dcc._laws.base import (
 from ssm_dcc._laws.continuous import standard_normal
 from ssm_dcc._laws.discrete import Binomial
 from ssm_dcc._laws.noise import Noise
-from ssm_dcc._types import Value
+from ssm_dcc._types import Value, is_always_zero
 
 SUM_TOLERANCE = 5e-4
 """Probabilities that were printed to four or more decimals pass, and are rescaled to sum to 1."""
@@ -140,7 +140,7 @@ class MvNormal(Law):
             yield errors[j] / np.sqrt(cov[j][j]), np.log(self.scale[j]) + 0.5 * np.log(cov[j][j])
             missing = np.isnan(y[j])
             known = np.where(missing | np.isinf(errors[j]), 0.0, errors[j])
-            for i in range(j + 1, self.width):
+            for i in (i for i in range(j + 1, self.width) if not is_always_zero(cov[i][j])):
                 gain = np.where(missing, 0.0, cov[i][j] / cov[j][j])
                 errors[i] = errors[i] - gain * known
                 for k in range(j + 1, i + 1):

@@ -57,7 +57,7 @@ def _before_substeps(law: Law, given: Arguments) -> Value:
 
 def _substep(law: Law, given: Arguments) -> Value:
     assert isinstance(law, Substeps)
-    return law.advance(given.x, given.noise)
+    return law.advance(given.x, given.noise, given.noise.euler_step())
 
 
 def log_density(law: Law, given: Arguments) -> Value:

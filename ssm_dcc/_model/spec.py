@@ -29,6 +29,8 @@ class ModelSpec:
     """Whether the states after a series' last observation matter too."""
     is_fitted: bool = False
     """Whether the parameters are to be fitted, so that a gradient is worth its cost."""
+    typical: tuple[Theta, ...] = ()
+    """In a fit: values of the parameters from all over the prior."""
     condition_on: int = 0
     """A fit's likelihood is that of the other rows, given so many first rows of each series."""
 

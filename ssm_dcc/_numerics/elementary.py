@@ -40,6 +40,17 @@ single_bits: Any = _reinterpret(types.float32, types.int32, ir.IntType(32))
 single_from_bits: Any = _reinterpret(types.int32, types.float32, ir.FloatType())
 
 
+def _sqrt_typer(context: Any, value: Any) -> Any:
+    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [ir.DoubleType()]), args)
+
+    return types.float64(types.float64), emit
+
+
+sqrt: Any = if_disabled(np.sqrt)(intrinsic(_sqrt_typer))
+"""The processor's own instruction. Numba's would call libm."""
+
+
 def _economised(series: list[float], low: float, high: float, terms: int) -> tuple[float, ...]:
     """A power series cut to fewer terms, with its error spread evenly over an interval."""
     chebyshev = Polynomial(series).convert(domain=[low, high], kind=Chebyshev)
@@ -48,6 +59,12 @@ def _economised(series: list[float], low: float, high: float, terms: int) -> tup
 
 EXP = _economised([1 / math.factorial(k + 2) for k in range(14)], -0.3466, 0.3466, 9)
 ARCTANH = _economised([2 / (2 * k + 3) for k in range(12)], 0.0, 0.0295, 6)
+
+
+@inlined
+def chain_rule(adjoint: float, partial: float) -> float:
+    """A call compiles faster than a branch, and a step's derivatives hold hundreds."""
+    return 0.0 if (adjoint == 0.0) | (partial == 0.0) else adjoint * partial
 
 
 @inlined

@@ -30,6 +30,17 @@ call: Any = intrinsic(_call_typer)
 """call(address, *arguments) calls generated code. An array goes as a pointer, and 0 as none."""
 
 
+def _pointer_typer(context: Any, array: Any) -> Any:
+    def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return target.make_array(array)(target, builder, args[0]).data
+
+    return types.CPointer(array.dtype)(array), emit
+
+
+pointer_to: Any = intrinsic(_pointer_typer)
+"""An array's first element. Its indices need no test for a negative one."""
+
+
 def _loop_hint(hints: Callable[[Any], list[list[Any]]]) -> Any:
     def emit(target: Any, builder: Any, signature: Any, args: Any) -> Any:
         def jump_back(block: Any) -> Any:
@@ -61,6 +72,28 @@ interleave: Any = _loop_hint(_two_wide_vectors)
 
 A polynomial is one chain of operations, each waiting for the last, so the processor would otherwise
 stand mostly idle. The results do not change."""
+
+
+class _AccessGroup(ir.MDValue):  # type: ignore[misc]
+    def descr(self, buf: list[str]) -> None:
+        buf.append("distinct !{}\n")
+
+
+def _with_no_dependence(function: Any) -> list[list[Any]]:
+    module = function.module
+    group = next((node for node in module.metadata if isinstance(node, _AccessGroup)), None)
+    group = group or _AccessGroup(module, [], name=str(len(module.metadata)))
+    for block in function.blocks:
+        for instruction in block.instructions:
+            if isinstance(instruction, ir.LoadInstr | ir.StoreInstr | ir.CallInstr):
+                instruction.metadata.setdefault("llvm.access.group", group)
+    return [*_two_wide_vectors(function), ["llvm.loop.parallel_accesses", group]]
+
+
+independent: Any = _loop_hint(_with_no_dependence)
+"""As `interleave`, and it promises that no iteration reads or writes what another writes.
+
+LLVM cannot tell that of many rows of one array, and would not vectorise the loop."""
 unroll: Any = _loop_hint(lambda _: [["llvm.loop.unroll.full"]])
 """Last in the body of a loop of fixed length, it lets the loop around that one vectorise."""
 

@@ -4,8 +4,7 @@ Only the first `n` lanes are used, and only the leading block of each matrix. Th
 lanes is innermost, so it vectorises whatever the size of the matrices.
 """
 
-import math
-
+from ssm_dcc._numerics.elementary import sqrt
 from ssm_dcc._numerics.intrinsics import interleave
 from ssm_dcc._runtime.jit import inlined, jit, jit_no_refcount
 from ssm_dcc._types import Array
@@ -103,7 +102,7 @@ def cholesky(n: int, out: Array, matrix: Array, size: int, least_pivot: float) -
             pivot = out[j, j, lane]
             definite = abs(pivot) if abs(pivot) > least_pivot else least_pivot
             plain = pivot if pivot > SINGULAR * abs(matrix[j, j, lane]) else 0.0
-            out[j, j, lane] = math.sqrt(definite if least_pivot > 0.0 else plain)
+            out[j, j, lane] = sqrt(definite if least_pivot > 0.0 else plain)
         for i in range(j + 1, size):
             _divide(n, out[i, j], out[j, j])
 

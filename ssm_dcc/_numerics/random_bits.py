@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ssm_dcc._numerics import without_jit
-from ssm_dcc._numerics.elementary import from_bits, log_in_range
+from ssm_dcc._numerics.elementary import from_bits, log_in_range, sqrt
 from ssm_dcc._numerics.intrinsics import interleave
 from ssm_dcc._runtime.jit import if_disabled, inlined, jit
 from ssm_dcc._types import Array
@@ -47,7 +47,7 @@ def uniform_pair(key: int, position: int) -> tuple[float, float]:
 @inlined
 def normal_pair(key: int, position: int) -> tuple[float, float]:
     """Box-Muller. The sine's series runs on a quarter of the angle, which is then doubled twice."""
-    radius = math.sqrt(-2.0 * log_in_range(uniform(key, 2 * position)))
+    radius = sqrt(-2.0 * log_in_range(uniform(key, 2 * position)))
     angle = (uniform(key, 2 * position + 1) - 0.5) * (math.pi / 2)
     q = angle * angle
     s = 1 / 5040 - q * (1 / 362880 - q * (1 / 39916800 - q * (1 / 6227020800)))

@@ -9,7 +9,13 @@ import math
 
 import numpy as np
 
-from ssm_dcc._numerics.elementary import HALF_LOG_2PI, log_in_range, log_ratio, log_ratio_near_one
+from ssm_dcc._numerics.elementary import (
+    HALF_LOG_2PI,
+    log_in_range,
+    log_ratio,
+    log_ratio_near_one,
+    sqrt,
+)
 from ssm_dcc._numerics.intrinsics import interleave
 from ssm_dcc._numerics.random_bits import uniform, uniform_pair
 from ssm_dcc._runtime.jit import inlined, jit
@@ -29,7 +35,7 @@ def gamma(out: Array, key: int, shapes: Array) -> int:
     for i in range(len(out)):
         z = out[i]
         d = shapes[i] + (2 / 3 if shapes[i] < 1.0 else -1 / 3)
-        step = z / math.sqrt(9.0 * d)
+        step = z / sqrt(9.0 * d)
         excess = step * (3.0 + step * (3.0 + step))  # (1 + step)³ - 1.
         bound = 0.5 * z * z + d * (3.0 * log_ratio(1.0, step) - excess)
         is_kept = (step > -1.0) & (log_in_range(uniform(key, i)) < bound)
@@ -58,7 +64,7 @@ def _stirling_error(x: float) -> float:
 def _poisson_candidate(key: int, i: int, rate: float) -> tuple[float, bool, float]:
     """The count, whether it lies in the squeeze, and a threshold for its probability."""
     u, v = uniform_pair(key, i)
-    b = 0.931 + 2.53 * math.sqrt(rate)
+    b = 0.931 + 2.53 * sqrt(rate)
     a = -0.059 + 0.02483 * b
     edge = 0.5 - abs(u - 0.5)
     k = np.floor((2.0 * a / edge + b) * (u - 0.5) + rate + 0.43)
@@ -81,7 +87,7 @@ def poisson(out: Array, key: int, places: Array, rates: Array) -> None:
         excess = k + 1.0 - rates[j]
         # The log of the probability of k, times sqrt(rate).
         log_probability = excess - (x - 0.5) * log_ratio(rates[j], excess) - _stirling_error(x)
-        is_kept = log_in_range(threshold * math.sqrt(rates[j])) <= log_probability - HALF_LOG_2PI
+        is_kept = log_in_range(threshold * sqrt(rates[j])) <= log_probability - HALF_LOG_2PI
         out[j] = k if is_kept & (k >= 0.0) else PENDING
         interleave()
 
@@ -95,7 +101,7 @@ def rarer(probability: float) -> float:
 def _binomial_candidate(key: int, i: int, n: float, p: float) -> tuple[float, bool, float]:
     """A candidate as for Poisson, with a threshold relative to the probability of the mode."""
     u, v = uniform_pair(key, i)
-    spread = math.sqrt(n * p * (1.0 - p))
+    spread = sqrt(n * p * (1.0 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
     edge = 0.5 - abs(u - 0.5)

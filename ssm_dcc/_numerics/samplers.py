@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ssm_dcc._numerics import inversion, rejection
-from ssm_dcc._numerics.elementary import cos, exp, log, log_in_range
+from ssm_dcc._numerics.elementary import cos, exp, log, log_in_range, sqrt
 from ssm_dcc._numerics.intrinsics import interleave
 from ssm_dcc._numerics.inversion import LARGEST_MEAN, SMALL
 from ssm_dcc._numerics.random_bits import fill_normal, normal_pair, subkey, uniform
@@ -133,7 +133,7 @@ def poisson(out: Array, key: int, rates: Array) -> None:
         for i in range(size):
             if rates[i] > NORMAL_MEAN:
                 normal = normal_pair(rejection_key, i)[0]
-                out[i] = np.rint(rates[i] * (1.0 + normal / math.sqrt(rates[i])))
+                out[i] = np.rint(rates[i] * (1.0 + normal / sqrt(rates[i])))
     if 4 * n_large > size:
         for i in range(size):
             quick = rejection.quick_poisson(rejection_key, i, rates[i])
@@ -172,7 +172,7 @@ def binomial(out: Array, key: int, trials: Array, probabilities: Array) -> None:
         for i in range(size):
             if means[i] > NORMAL_MEAN:
                 mean = trials[i] * probabilities[i]
-                deviation = math.sqrt(mean * (1.0 - probabilities[i]))
+                deviation = sqrt(mean * (1.0 - probabilities[i]))
                 out[i] = np.rint(mean + deviation * normal_pair(rejection_key, i)[0])
     if 4 * n_large > size:
         for i in range(size):
@@ -197,7 +197,7 @@ def von_mises(out: Array, key: int, concentrations: Array) -> None:
             peaked = normal_pair(particle_key, 1)[0]
             out[i] = flat if 0.0 <= kappa < 1.0 else peaked / np.sqrt(kappa)
             continue
-        r = (1.0 + math.sqrt(1.0 + 4.0 * kappa * kappa)) / (2.0 * kappa)
+        r = (1.0 + sqrt(1.0 + 4.0 * kappa * kappa)) / (2.0 * kappa)
         attempt = 1
         while True:
             z = cos(math.pi * uniform(particle_key, attempt))

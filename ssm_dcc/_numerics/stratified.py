@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
-from ssm_dcc._numerics.elementary import log_in_range
+from ssm_dcc._numerics.elementary import log_in_range, sqrt
 from ssm_dcc._numerics.intrinsics import interleave, unroll
 from ssm_dcc._numerics.random_bits import uniform_pair
 from ssm_dcc._runtime.jit import inlined, jit_no_refcount
@@ -55,7 +55,7 @@ def _to_normal(uniforms: Array) -> None:
     for tail in (uniforms[:n_outer], uniforms[max(n - n_outer, n_outer) :]):
         for i in range(len(tail)):
             smaller = max(min(tail[i], 1.0 - tail[i]), FARTHEST_TAIL)
-            quantile = _polynomial(OUTER, math.sqrt(-2.0 * log_in_range(smaller)))
+            quantile = _polynomial(OUTER, sqrt(-2.0 * log_in_range(smaller)))
             tail[i] = math.copysign(quantile, tail[i] - 0.5)
             interleave()
 

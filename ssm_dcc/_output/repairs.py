@@ -59,6 +59,8 @@ def _what_varies(repair: Repair, display: Display) -> str:
         return (
             what if repair.category is None else f"the probability that {what} is {repair.category}"
         )
+    if repair.component.startswith("draw "):
+        return f"the rate of the Euler step's {repair.component} (counted from 0)"
     label = display.state_label(repair.component)
     if repair.law == "PX0" and repair.component.startswith("state"):
         return f"the probability of starting in {label}"

@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from ssm_dcc._engines.guided.choice import TWISTED_PARTICLES, Choice
+from ssm_dcc._engines.choice import Choice
 from ssm_dcc._engines.interface import CHUNK_NUMBERS
 from ssm_dcc._engines.noisy_likelihood import Estimate, NoisyLikelihood
 from ssm_dcc._fitting import standard_errors
@@ -138,8 +138,8 @@ def precise_estimate(
     key = key_for(seed, Stage.LIKELIHOOD)
     noisy = NoisyLikelihood(choice.likelihood, draws, data, key, is_conditional)
     variance = min(WANTED_ERROR**2 * noisy.n_filters, MOST_VARIANCE)
-    most = int(min(max(noisy.affordable_particles, n_particles), budget / noisy.n_filters))
-    count = TWISTED_PARTICLES if noisy.engine.approximation else n_particles
+    most = int(min(noisy.most_particles(n_particles), budget / noisy.n_filters))
+    count = noisy.engine.first_particles or n_particles
     if known := choice.estimate_by(noisy.engine):
         count = int(np.clip(known.particles_for(variance), count, max(count, known.n_particles)))
     estimate = noisy.refined(noisy.measure(count), variance, most)

@@ -6,7 +6,9 @@ Between its steps, the engines are compared at the best parameters so far.
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from ssm_dcc._engines.guided.choice import BOOTSTRAP_PARTICLES, TWISTED_PARTICLES, Choice, Engines
+import numpy as np
+
+from ssm_dcc._engines.choice import BOOTSTRAP_PARTICLES, Choice, Engines
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._fitting.coordinates import with_circles, with_thresholds
 from ssm_dcc._fitting.maximum import Refinement, Top
@@ -33,12 +35,6 @@ COLLAPSE = Note(
     "The likelihood has no bound at each maximum that the search found: a spread collapses to "
     "zero around a single value. Draw from the posterior instead, with a prior that keeps the "
     "spreads from zero; or use fewer states.",
-)
-NOT_BORNE_OUT = Note(
-    NoteKind.APPROXIMATE,
-    "near the maximum, the filters do not fall as the smooth surface through them does, so the "
-    "estimates and their intervals are rough. That happens on a curved or flat ridge. Fix a "
-    "parameter that the data leave open, or draw from the posterior.",
 )
 
 
@@ -83,12 +79,22 @@ def given_fit(engines: Engines, problem: Problem, n_particles: int) -> Fit:
     choice = engines.decide(engines.propose(draws, data), draws, data, n_particles)
     target = target_of(choice.likelihood, problem) if parameters.prior else None
     fit = Fit(choice, draws, parameters.notes, parameters.posterior, parameters.top, target)
+    _confirm(fit, data)
     return _aligned(fit, problem, n_particles)
+
+
+def _confirm(fit: Fit, data: Array) -> None:
+    """At the draws, and at the ends of a maximum's intervals."""
+    fit.choice.likelihood.confirm(fit.draws, data[None])
+    if fit.top and (errors := fit.top.errors):
+        ends = np.vstack([*errors.ends])
+        if len(ends := ends[np.isfinite(ends).all(axis=1)]):
+            fit.choice.likelihood.confirm(errors.target.draws_at(ends), data[None])
 
 
 def _aligned(fit: Fit, problem: Problem, n_particles: int) -> Fit:
     engine, posterior = fit.choice.likelihood, fit.posterior
-    count = TWISTED_PARTICLES if engine.approximation else n_particles
+    count = engine.first_particles or n_particles
     alignment = Alignment(engine, problem.observations.values, problem.parameters.prior, count)
     aligned, notes = alignment.of(fit.draws)
     if aligned is fit.draws:
@@ -104,7 +110,7 @@ def target_of(engine: Engine, problem: Problem, n_particles: int | None = None) 
     """On the engine's approximation, if it has one."""
     parameters = problem.parameters
     assert parameters.prior is not None
-    count = n_particles or (TWISTED_PARTICLES if engine.approximation else BOOTSTRAP_PARTICLES)
+    count = n_particles or engine.first_particles or BOOTSTRAP_PARTICLES
     target = Target(
         engine=engine.approximation or engine,
         prior=parameters.prior,
@@ -131,6 +137,7 @@ class Fitter:
         with progress_bar(self._execution.progress, "Fitting", "likelihoods") as self._bar:
             fit = self._fit(n_draws)
         self._execution.checkpoint.prefix = ""
+        _confirm(fit, self._data)
         if fit.posterior:
             fit = _aligned(fit, self._problem, fit.posterior.n_particles or 0)
         return replace(fit, notes=[*dict.fromkeys(self._notes), *self._pool.notes, *fit.notes])
@@ -138,7 +145,7 @@ class Fitter:
     def _fit(self, n_draws: int) -> Fit:
         engines = self._engines
         engine = engines.first
-        if self._problem.parameters.method:
+        if self._problem.parameters.method or engines.needs_moments:
             engine = engines.guided or engine
         target, start = self._start(engine, may_stop=True)
         if engine is engines.first:
@@ -168,7 +175,7 @@ class Fitter:
 
     def _runner(self, engine: Engine) -> Runner:
         execution = self._execution
-        execution.checkpoint.prefix = f"{type(engine).__name__}."
+        execution.checkpoint.prefix = f"{engine.label}."
         seed = key_for(execution.seed, Stage.FITTING)
         return Runner(self._pool, seed, execution.checkpoint, self._bar, not execution.n_particles)
 
@@ -201,6 +208,6 @@ class Fitter:
             top = Top(peak, None if peak.is_degenerate else errors_at(target, peak))
         else:
             top = Refinement(target, approximate, runner).run(peak, choice.estimate_by(engine))
-        notes += [COLLAPSE] * top.peak.is_degenerate + [NOT_BORNE_OUT] * (not top.is_borne_out)
+        notes += [COLLAPSE] * top.peak.is_degenerate + ([top.doubt] if top.doubt else [])
         draws = target.draws_at(top.peak.unconstrained)
         return Fit(choice, draws, notes, None, top, proposing), None

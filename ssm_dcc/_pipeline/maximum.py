@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssm_dcc._engines.guided.choice import BOOTSTRAP_PARTICLES, Engines
+from ssm_dcc._engines.choice import BOOTSTRAP_PARTICLES, Engines
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._pipeline.fit_summary import noise_notes, of_maximum, precise_estimate
 from ssm_dcc._pipeline.fitting import Execution, Fitter

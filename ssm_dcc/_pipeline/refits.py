@@ -13,7 +13,7 @@ from ssm_dcc._diagnosis.candidate import Candidate
 from ssm_dcc._diagnosis.parent import Parent
 from ssm_dcc._diagnosis.sample import Sample
 from ssm_dcc._diagnosis.smoothed_noise import smooth_noise
-from ssm_dcc._engines.guided.choice import BOOTSTRAP_PARTICLES, Choice, Engines
+from ssm_dcc._engines.choice import BOOTSTRAP_PARTICLES, Choice, Engines
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._engines.noisy_likelihood import NoisyLikelihood
 from ssm_dcc._engines.selection import run_on_best_engine
@@ -115,20 +115,14 @@ class Refitter:
     def check_affordable(self, start: Theta, repairs: Sequence[Candidate]) -> None:
         """For a model whose states only a bootstrap filter can be trusted to follow."""
         problem = self.problem(repairs, start)
-        draws = {name: value[None] for name, value in problem.parameters.start.items()}
-
-        def cost(engines: Engines) -> float:
-            noisy = NoisyLikelihood(engines.first, draws, problem.observations.values)
-            found = noisy.measure(BOOTSTRAP_PARTICLES)
-            return found.particles_for(1.0) * engines.first.particle_cost
-
-        if not run_on_best_engine(self.engine, problem.spec, cost) < COSTLIEST_FILTER:
-            raise ModelError("Its fit would need a bootstrap filter with very many particles.")
+        run_on_best_engine(self.engine, problem.spec, partial(_check_affordable, problem))
 
     def _climb(self, problem: Problem, check: Check, engines: Engines) -> Refit:
         engine = engines.guided or engines.first
         draws: Draws = {}
         if problem.parameters.prior and engine.has_noisy_z:
+            if problem.spec.build.source is not self.original.spec.build.source:
+                _check_affordable(problem, engines)
             fit = Fitter(engines, problem, Execution(self.seed, 1, False, Checkpoint())).fit(1)
             draws = fit.draws
         elif problem.parameters.prior:
@@ -137,6 +131,7 @@ class Refitter:
                 return Refit(np.nan, failure="Its likelihood has no maximum.")
             draws = target.draws_at(top)
         data = problem.observations.values
+        engine.confirm(draws, data[None])
         if engine.is_exact:
             z = engine.z_by_draw(draws, data, 0, np.zeros(1, np.int64))[0]
         else:
@@ -147,6 +142,14 @@ class Refitter:
         theta = draw_at(draws, 0)
         p_value = check(problem, engines, theta) if check else np.nan
         return Refit(float(z[problem.spec.is_free].sum()), theta, p_value=p_value)
+
+
+def _check_affordable(problem: Problem, engines: Engines) -> None:
+    draws = {name: value[None] for name, value in problem.parameters.start.items()}
+    noisy = NoisyLikelihood(engines.first, draws, problem.observations.values)
+    n_particles = noisy.measure(BOOTSTRAP_PARTICLES).particles_for(1.0)
+    if not n_particles * engines.first.particle_cost < COSTLIEST_FILTER:
+        raise ModelError("Its fit would need a bootstrap filter with very many particles.")
 
 
 def _at_start(problem: Problem, engines: Engines) -> float:
@@ -178,7 +181,8 @@ def diagnose(
     # A user's own draws come with no prior, so nothing says where their parameters may lie.
     prior = problem.parameters.prior
     laws = prior.source if prior else None if draws else {}
-    if candidates and not smoother.engine.has_noisy_z and laws is not None:
+    is_cheap = not smoother.engine.has_noisy_z and not smoother.engine.has_stand_ins
+    if candidates and is_cheap and laws is not None:
         engine = "exact" if smoother.engine.is_exact else "guided"
         refitter = Refitter(
             problem, sample.parent, key_for(execution.seed, Stage.REFITTING), engine

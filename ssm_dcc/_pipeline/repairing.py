@@ -13,7 +13,7 @@ from ssm_dcc._diagnosis.change import Change
 from ssm_dcc._diagnosis.parent import Parent
 from ssm_dcc._diagnosis.sample import Sample
 from ssm_dcc._diagnosis.smoothed_noise import smooth_noise
-from ssm_dcc._engines.guided.choice import Engines
+from ssm_dcc._engines.choice import Engines
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._engines.selection import run_on_best_engine
 from ssm_dcc._errors import ModelError, UnsupportedError
@@ -128,7 +128,7 @@ class Search:
                 "The times are uneven, but a repair's trend, season or lag counts rows. To try one "
                 "in time, pass it as a covariate, such as the sine and the cosine of the date."
             )
-        with progress_bar(self._execution.progress, "Fitting", "refits") as self._bar:
+        with progress_bar(self._execution.progress, "Repairing", "refits") as self._bar:
             first = last = self._fitted((), problem.parameters.start)
             steps: list[Trial] = []
             earlier: list[Candidate] = []
@@ -239,7 +239,9 @@ class Search:
         trials, most = [*trials], max(map(profit, trials), default=0.0)
         for k, trial in enumerate(trials):
             if profit(trial) > max(most / 2, 0.0):
-                others = self._refitter.retimed(model.repairs, trial.candidate, trial.theta)
+                others = self._refitter_for(engine).retimed(
+                    model.repairs, trial.candidate, trial.theta
+                )
                 others += trial.candidate.variants(in_time=False) if profit(trial) == most else []
                 best = max([trial, *self._near(model, others, engine)], key=profit)
                 trials[k] = best if profit(best) > profit(trial) + SAME_GAIN else trial
@@ -268,18 +270,23 @@ class Search:
             )
         return sample, smoother.engine
 
+    def _refitter_for(self, engine: Engine) -> Refitter:
+        """Stand-ins that suit the model suit its repairs, as "auto" would find only slowly."""
+        return replace(self._refitter, engine="guided") if engine.has_stand_ins else self._refitter
+
     def _near(self, model: Model, candidates: list[Candidate], engine: Engine) -> list[Trial]:
         """Each candidate, at the maximum near the model's own."""
         if not candidates:
             return []
         saved, theta = self._execution.checkpoint, draw_at(model.draws, 0)
-        here = self._refitter.refit(theta, model.repairs).log_likelihood
+        refitter = self._refitter_for(engine)
+        here = refitter.refit(theta, model.repairs).log_likelihood
         each = [(*model.repairs, candidate) for candidate in candidates]
         sections = [f"refit {self._refitter.key(repairs)}" for repairs in each]
         known = [saved.get(section, Refit) for section in sections]
         left = [repairs for repairs, refit in zip(each, known, strict=True) if not refit]
         pool = Pool(self._execution.n_jobs, releases_gil=engine.is_vectorised)
-        fresh = pool.map(partial(_refit_and_check, self._refitter, theta), left)
+        fresh = pool.map(partial(_refit_and_check, refitter, theta), left)
         self._bar.total += len(candidates)
         trials = []
         for candidate, section, refit in zip(candidates, sections, known, strict=True):

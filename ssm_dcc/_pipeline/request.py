@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-from ssm_dcc._engines.guided.choice import Engines
+from ssm_dcc._engines.choice import Engines
 from ssm_dcc._engines.selection import run_on_best_engine
 from ssm_dcc._errors import WorkerLostError
 from ssm_dcc._inputs.options import check_execution, check_memory, whole_number

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ssm_dcc._caveats.informative_design import DependentEvent, informative_design
-from ssm_dcc._engines.guided.choice import TWISTED_PARTICLES, Choice, Engines
+from ssm_dcc._engines.choice import Choice, Engines
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._engines.noisy_likelihood import Estimate
 from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE
@@ -72,7 +72,7 @@ def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     engines.expect(fit=problem.spec.is_fitted, checks=True, n_jobs=execution.n_jobs)
     fit = _fit(plan, execution, engines, test)
     test = replace(test, engine=fit.choice.engine)
-    execution.checkpoint.prefix = f"{type(test.engine).__name__}."
+    execution.checkpoint.prefix = f"{test.engine.label}."
     pool = Pool(execution.n_jobs, releases_gil=test.engine.is_vectorised, cluster=True)
     findings = _check(plan, execution, test, fit, pool)
     diagnosis, diagnosed_by = _diagnose(plan, execution, findings)
@@ -225,7 +225,7 @@ def _n_particles(findings: Findings, engine: Engine, variance: float, budget: fl
     """Enough for this variance of one series' log-likelihood, if they can be had."""
     choice = findings.fit.choice
     estimate = findings.estimate if engine is choice.likelihood else choice.estimate_by(engine)
-    least = TWISTED_PARTICLES if engine.approximation else findings.outcome.test.sizes.n_particles
+    least = engine.first_particles or findings.outcome.test.sizes.n_particles
     if estimate is None or estimate.variance > fit_summary.NOISY_SD**2:
         return least
     needed = estimate.particles_for(variance * engine.spec.panel.n_series)

@@ -87,7 +87,11 @@ def build_problem(
     notes += uneven_time_notes(observations, spec)
     observations = with_kinds(observations, spec)
     spec = replace(
-        spec, observed=observations.values, is_fitted=prior is not None, condition_on=condition_on
+        spec,
+        observed=observations.values,
+        is_fitted=prior is not None,
+        typical=tuple(candidates),
+        condition_on=condition_on,
     )
     if condition_on and not is_state_space(spec.example):
         raise ValueError(

@@ -261,6 +261,14 @@ def _matrix_power(matrix: Any, power: Any) -> Any:
 
 
 def _interp(x: Any, knots: Any, values: Any) -> Any:
+    """A table of any length can be read at the time of an Euler step, before the filter runs."""
+    if isinstance(x, Symbolic) and not x.shape and not list(find([knots, values])):
+        graph = x.graph
+        nodes = (graph.nodes[index] for index in graph.ancestors(x.nodes))
+        leaves = {node.op for node in nodes if node.label is not None}
+        if "euler_step" in leaves and leaves <= {"euler_step", "input", "interp"}:
+            table: Any = tuple(tuple(np.asarray(part, float).tolist()) for part in (knots, values))
+            return stand_in(graph, graph.source("interp", table, 0, tuple(x.nodes)))
     result = values[0] + 0.0 * x
     for k in range(1, len(knots)):
         share = np.clip((x - knots[k - 1]) / (knots[k] - knots[k - 1]), 0.0, 1.0)

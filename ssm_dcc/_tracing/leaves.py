@@ -69,6 +69,10 @@ class TracedNoise(NumberedNoise):
         codes = combine(lambda _, *args: self.graph.source(op, number, PARTICLE, args), arrays)
         return Symbolic(self.graph, codes, "f")
 
+    def euler_step(self) -> Value:
+        """Like an observation, it is one number for all the particles that no row fixes."""
+        return stand_in(self.graph, self.graph.source("euler_step", 0, OBSERVATION))
+
     def counts(self, values: Value) -> Value:
         return Symbolic(self.graph, lift(self.graph, values).codes, "i")
 

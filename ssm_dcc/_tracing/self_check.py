@@ -142,22 +142,22 @@ class SelfCheck:
         monitor = SideEffectMonitor(law.dist.step, self.spec.build.scope)
         for call in range(min(law.dist.n_steps, MOST_CALLS)):
             given = replace(given, noise=_FixedNoise(N_CHECKED))
-            ours = self._evaluate(step, position, given)
+            ours = self._evaluate(step, position, given, call)
             with drawing_from(given.noise):
-                x = law.advance(given.x.copy(), given.noise)
+                x = law.advance(given.x.copy(), given.noise, call)
             theirs = as_matrix(np.asarray(x))
             is_alike = ours.shape == theirs.shape and _agree(ours, theirs, np.zeros(1))
             if monitor.has_changed() or (call and not is_alike):
                 raise UnsupportedError(
                     "The step of EulerSteps keeps something from one call to the next",
-                    "Keep a counter or a clock in the state.",
+                    "For the time, give it a `start_time`. Keep anything else in the state.",
                     definition_line(law.dist.step),
                 )
             if not is_alike:
                 raise self._disagreement(roles.SUBSTEP, int(step.rows[position]), given.xp)
             given = replace(given, x=x if np.isfinite(ours).all() else given.x)
 
-    def _evaluate(self, step: Step, position: int, given: Arguments) -> Array:
+    def _evaluate(self, step: Step, position: int, given: Arguments, euler_step: int = 0) -> Array:
         parameters = self._methods.parameters[0]
         row = step.rows[position]
 
@@ -168,6 +168,10 @@ class SelfCheck:
                 return parameters[node.label]
             if node.op == "input":
                 return step.graph.inputs[node.label][position]
+            if node.op == "euler_step":
+                return np.float64(euler_step)
+            if node.op == "interp":
+                return np.interp(args[0], *node.label)
             if node.op == "y":
                 return given.y[node.label]
             if node.op == "past":

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ssm_dcc._compiler.graph import PARAMETER, PARTICLE, Graph
+from ssm_dcc._compiler.graph import BEFORE_DATA, PARAMETER, PARTICLE, Graph, Node
+from ssm_dcc._compiler.operations import ROUNDINGS
 from ssm_dcc._compiler.step import Step
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._inputs.draws import Theta
@@ -20,8 +21,9 @@ from ssm_dcc._tracing.tracer import TraceOptions, Tracer
 from ssm_dcc._types import Array
 
 MOST_LAYOUT_CHANGES = 8
+LARGE_COUNT = 30
 _JUMPING = {"less", "less_equal", "greater", "greater_equal", "sign", "heaviside", "copysign"}
-_JUMPING |= {"floor", "ceil", "trunc", "rint", "floor_divide", "remainder", "fmod"}
+_JUMPING |= {*ROUNDINGS, "floor_divide", "remainder", "fmod"}
 
 
 class Layouts:
@@ -105,6 +107,9 @@ class StepFunctions:
             if not len(pending):
                 self.checked(roles.TRANSITION, dynamics.transitions)
                 self.checked(roles.SUBSTEP, dynamics.substeps)
+                dynamics.substeps[:] = [
+                    step.by_euler_step() if step.reads_time else step for step in dynamics.substeps
+                ]
                 return dynamics
             guess = numbers[pending[0] - 1]
             self._add_moves(dynamics, dynamics.layouts.distinct[guess], pending)
@@ -143,10 +148,26 @@ class StepFunctions:
         branches = self.tracer.graph
         scalars = branches.parameters_of(list(branches.guards))
         for step in self.steps:
-            scalars |= step.graph.parameters_of(_jumping_nodes(step.graph, step.outputs))
+            jumping = _jumping_nodes(step.graph, step.outputs)
+            if step.signature.before is step.signature.present is None:
+                jumping = [k for k in jumping if not self._rounds_large_count(step.graph, k)]
+            scalars |= step.graph.parameters_of(jumping)
         theta = self.spec.theta
         names = np.repeat(list(theta), [np.size(value) for value in theta.values()])
         return {str(names[k]) for k in scalars}
+
+    def _rounds_large_count(self, graph: Graph, node: int) -> bool:
+        """As a first state does with a share of a population. Such steps are too fine to matter."""
+        if graph.nodes[node].op not in ROUNDINGS or graph.nodes[node].depends & ~BEFORE_DATA:
+            return False
+        thetas = self.spec.typical or (self.spec.theta,)
+        parameters = np.vstack([self.spec.parameters(theta) for theta in thetas]).T
+
+        def leaf(node: Node) -> Array:
+            return parameters[node.label] if node.op == "parameter" else graph.inputs[node.label][0]
+
+        with np.errstate(all="ignore"):
+            return bool(np.median(graph.evaluate([node], leaf)[0]) >= LARGE_COUNT)
 
 
 def _dropping(steps: list[Step], rows: Array) -> list[Step]:

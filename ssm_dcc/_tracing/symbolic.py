@@ -140,6 +140,10 @@ class Symbolic(np.lib.mixins.NDArrayOperatorsMixin, Traced):
     def depends(self) -> int:
         return self.graph.depends(self.nodes)
 
+    @property
+    def is_zero(self) -> bool:
+        return all(map(self.graph.is_zero, self.nodes))
+
     def by_row(self) -> Array:
         """The values of a scalar that depends on the row alone."""
         return self.graph.by_row(self.nodes[0])

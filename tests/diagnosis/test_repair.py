@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,7 @@ from particles import state_space_models as ssms
 from scipy import signal, stats
 
 import ssm_dcc
+from models import n_mixture
 from models.poisson import Poisson
 from scripts.studies.blame_designs import DESIGNS
 from ssm_dcc._cli.main import main
@@ -26,7 +28,7 @@ from ssm_dcc._diagnosis.blame import TIE
 from ssm_dcc._diagnosis.prior_text import prior_text
 from ssm_dcc._pipeline.refits import Refitter
 from ssm_dcc._validation.checks.season import FINE_PADDING, Spectrum
-from ssm_dcc.distributions import NegBinomial
+from ssm_dcc.distributions import EulerSteps, NegBinomial
 from tests.helpers import Level, Regimes, has_note, model_from, verdict
 
 SLOW = pytest.mark.slow
@@ -409,6 +411,53 @@ def test_counts_on_the_guided_engine(subject):
     assert first_step(found) == ("PY", "dispersion", subject)
     gain = gain_by_running(found, Counted, y, prior, fixed=known)
     assert found.steps.gain[0] == pytest.approx(gain, abs=0.5)
+
+
+class Births(ssms.StateSpaceModel):
+    """The young and the adults of a population, of which the new adults are counted."""
+
+    default_params = {"effect": 0.0 * T, "noise": 1e-4}
+
+    def PX0(self):
+        return self.PX(0, [100, 0])
+
+    def PX(self, t, xp):
+        def step(x, dt, draw):
+            born = draw(NegBinomial(self.births * np.exp(self.effect[t]) * dt, self.noise / dt))
+            grown = draw(dists.Binomial(x[:, 0], -np.expm1(-2.0 * dt)))
+            return x + np.stack([born - grown, grown], axis=1)
+
+        return EulerSteps(step, xp * np.array([1, 0]) if t else xp, 1.0, 0.5)
+
+    def PY(self, t, xp, x):
+        return dists.Binomial(x[:, 1], 0.8)
+
+
+@SLOW
+@pytest.mark.parametrize(
+    ("step", "truth"),
+    [
+        (("PX", "covariate", "rain"), {"effect": 0.25 * RAIN}),
+        (("PX", "dispersion", "too little"), {"noise": 0.05}),
+    ],
+)
+def test_a_state_of_counts_is_repaired_in_its_draws(step, truth):
+    y = ssm_dcc.simulate(Births(births=200.0, **truth), 200, rng=0)[0]
+    table, prior = pd.DataFrame({"y": y, "rain": RAIN}), {"births": stats.uniform(50, 400)}
+    options = {"covariates": ["rain"]}
+    found = repair(Births, table, prior, max_steps=1, **options)
+    assert first_step(found) == step and re.search("(draw|component)=0", found.source)
+
+
+@SLOW
+def test_an_n_mixture_gets_an_overdispersed_initial_law():
+    rng = np.random.default_rng(0)
+    counts = rng.binomial(rng.negative_binomial(0.7, 0.4, 200).repeat(3), 0.6)
+    table = pd.DataFrame({"site": T.repeat(3), "count": counts})
+    found = repair(n_mixture.NMixture, table, n_mixture.prior, by="site", max_steps=1)
+    assert first_step(found) == ("PX0", "dispersion", "too little")
+    gain = gain_by_running(found, n_mixture.NMixture, table, n_mixture.prior, by="site")
+    assert found.steps.gain[0] == pytest.approx(gain, abs=0.05)
 
 
 @SLOW

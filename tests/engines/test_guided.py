@@ -16,7 +16,7 @@ from ssm_dcc._compiler.graph import PARTICLE, Graph
 from ssm_dcc._engines.guided.engine import GuidedEngine
 from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._numerics import matrices
-from ssm_dcc.distributions import EulerSteps
+from ssm_dcc.distributions import EulerSteps, VonMises
 from tests.helpers import (
     Level,
     Z,
@@ -215,7 +215,7 @@ def test_a_data_set_gets_the_same_z_in_any_batch():
 @pytest.mark.parametrize(
     ("px", "cause"),
     [
-        (lambda t, xp: dists.Poisson(np.abs(xp) + 1), "makes a poisson draw"),
+        (lambda t, xp: VonMises(xp, 2.0 + xp**2), "makes a von Mises draw"),
         (lambda t, xp: dists.Mixture([0.5, 0.5], dists.Normal(xp), dists.Normal()), "threshold"),
     ],
 )

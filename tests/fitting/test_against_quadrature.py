@@ -98,7 +98,7 @@ def test_only_a_log_concave_model_needs_no_second_filter(name, monkeypatch):
     model = model_from(px=px, py=py)
     y = ssm_dcc.simulate(model, 60, rng=0)[0]
     # As if the data were too long for any bootstrap filter to be precise.
-    monkeypatch.setattr("ssm_dcc._engines.guided.choice.USABLE_VARIANCE", 0.0)
+    monkeypatch.setattr("ssm_dcc._engines.choice.USABLE_VARIANCE", 0.0)
     monkeypatch.setattr(noisy_likelihood, "BUDGET", 0)
     result = engine_of(model, y, engine="guided")
     assert (has_note(result, "could bear it out") or has_note(result, "gave the")) != has_one_mode

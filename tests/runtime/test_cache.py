@@ -15,7 +15,7 @@ import ssm_dcc
 from models import gaussian_hmm
 from models.ar1_noise import AR1PlusNoise
 from models.gaussian_hmm import GaussianHMM
-from ssm_dcc._engines.guided import choice
+from ssm_dcc._engines import choice
 from ssm_dcc._numerics.random_bits import fill_uniform
 from ssm_dcc._runtime import kernel_cache
 from ssm_dcc._runtime.head_start import missing_from_cache

@@ -167,8 +167,8 @@ MODELS = {
     "own density from SciPy": model_from(py=lambda t, xp, x: ScipyCounts(np.exp(x))),
     "own transformation": model_from(py=lambda t, xp, x: Sinh(dists.Normal(loc=x))),
     "integer state": model_from(
-        lambda: dists.Poisson(20.0),
-        lambda t, xp: dists.Poisson(0.8 * xp + 4),
+        lambda: dists.Poisson(120.0),
+        lambda t, xp: dists.Poisson(0.8 * xp + 24),
         lambda t, xp, x: dists.Binomial(x, 0.4),
     ),
     "positive state": model_from(

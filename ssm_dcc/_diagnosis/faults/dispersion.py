@@ -37,11 +37,12 @@ def _dispersions(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
             repair = Repair(law.name, "dispersion", "too little" if sign > 0 else "too much", 0.0)
             found = _edit(law, sample, group, edit, name, parameter)
             is_costly = law.name != "PY" and edit == "overdispersed" and not sample.is_finite_state
+            is_costly = is_costly and not sample.is_by_draws(law.name)
             yield Candidate(terms.about(repair, law, group, gain), found, 0.0, is_costly)
 
 
 def _extra_zeros(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
-    for group in terms.groups(law, sample, "overdispersed"):
+    for group in terms.groups(law, sample, "overdispersed") * (not sample.is_by_draws(law.name)):
         if law.name == "PY":
             zeros = sample.observations[:, [law.indices[j] for j in group]] == 0
             gain, sign = score_gain(zeros.sum(axis=(1, 2))[:, None] * 1.0, sample.scores)

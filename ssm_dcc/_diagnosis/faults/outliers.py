@@ -21,6 +21,8 @@ FAINT_SHARE = 0.1
 ORDINARY = 2.0
 DEGREES_OF_FREEDOM = 1.5, 3.0, 6.0, 12.0
 OUTLIER_SHARES = 0.005, 0.02, 0.08
+FEW_OUTLIERS = Parameter("stats.uniform(0, 0.2)", 0.03)
+"""A larger share would be no outliers, but more dispersion."""
 WIDER = 5.0
 SCALE_ITERATIONS = 8
 NULL_SETS = 8
@@ -109,7 +111,7 @@ def _heavy_tails(law: LawNoise, sample: Sample, sizes: Array) -> Iterator[Candid
     edit, name, parameter = "heavy_tailed", "df", Parameter("stats.uniform(1, 29)", 5.0)
     gain = _student_gain
     if not terms.groups(law, sample, edit):
-        edit, name, parameter = "contaminated", "outlier_share", change.share(0.03)
+        edit, name, parameter = "contaminated", "outlier_share", FEW_OUTLIERS
         gain = _mixture_gain
     gains = np.array([[gain(one) for one in dataset] for dataset in sizes])
     gains = gains[0] - np.maximum(gains[1:].mean(axis=0), 0.0)

@@ -29,18 +29,21 @@ GRADIENT_NUMBERS = 2**17
 class ForwardEngine(TableEngine):
     layout = tables.STATE
 
-    def __init__(self, traces: Traces) -> None:
+    def __init__(self, traces: Traces, cut: int = 0) -> None:
+        """With a `cut`, the state is a count, of which only so many values are kept."""
         spec = traces.spec
-        given = Arguments(None, None, (), NoNoise(1))
-        methods = Methods(spec, spec.theta)
-        with np.errstate(all="ignore"), methods.law(roles.TRANSITION, 0, given) as law:
-            size = tables.n_reachable(law)
+        self.cut = size = cut
+        if not cut:
+            given = Arguments(None, None, (), NoNoise(1))
+            methods = Methods(spec, spec.theta)
+            with np.errstate(all="ignore"), methods.law(roles.TRANSITION, 0, given) as law:
+                size = tables.n_reachable(law)
         super().__init__(traces)
         self.programs: Programs[TracedHmm] | None = None
         try:
             # For a model that ignores `t`, two calls cost less than a new trace.
             may_retrace = not (spec.is_timeless("PX") and spec.is_timeless("PY"))
-            self.programs = Programs(traces, partial(TracedHmm, size=size), may_retrace)
+            self.programs = Programs(traces, partial(TracedHmm, size=size, cut=cut), may_retrace)
         except UnsupportedError as error:
             self._use_calls(error)
         else:
@@ -51,7 +54,7 @@ class ForwardEngine(TableEngine):
     def _use_calls(self, reason: UnsupportedError) -> None:
         try:
             methods = Methods(self.spec, self.spec.theta, is_pure=True)
-            self.n_states = CalledHmm(methods, is_checked=True).size
+            self.n_states = CalledHmm(methods, self.cut, is_checked=True).size
         except ModelError as error:  # Another engine will report it, if it is real.
             raise tables.not_finite() from error
         if isinstance(reason, TooManyStatesError):
@@ -78,7 +81,7 @@ class ForwardEngine(TableEngine):
                 return self.programs.at(methods.theta)
             except UnsupportedError as error:
                 methods.notes.append(_calls_note(error))
-        return CalledHmm(methods, is_checked=bool(self.programs))
+        return CalledHmm(methods, self.cut, is_checked=bool(self.programs))
 
     def batches(self, draws: Draws, n_draws: int, datasets: Array) -> Iterator[tuple[Array, Array]]:
         if self.programs is None:

@@ -80,7 +80,7 @@ class ForwardFilter(StateSpaceFilter):
 
     def _explain_nan(self, data: Array, row: int) -> NoReturn:
         """The called form of the tables raises an error that says more."""
-        CalledHmm(self.methods.reading(data)).tables(self.parameters, data[None])
+        CalledHmm(self.methods.reading(data), self.hmm.cut).tables(self.parameters, data[None])
         raise unexplained_nan(self.spec.panel.describe(row))
 
     def chunk_size(self, n_particles: int) -> int:
@@ -163,10 +163,14 @@ class ForwardFilter(StateSpaceFilter):
         probabilities = outcomes.reshape(-1, self.hmm.size, len(data)).sum(axis=0).T
         probabilities[~self.spec.moved] = np.nan
         drawn = np.full((len(data), options.n_paths), -1)
+        arguments = self.hmm.columns, emissions[0], self.spec.spans
+        if options.n_paths:
+            paths.sample_backwards(transitions[0], *arguments, options.key, drawn)
+        if self.hmm.cut:  # As a particle filter would give them.
+            means = probabilities @ np.arange(self.hmm.size)[:, None]
+            return Smoothed(means, ("x",), np.where(drawn < 0, np.nan, drawn).T[..., None])
         if not options.n_paths:
             return Smoothed(probabilities, (), drawn.T[..., None])
-        arguments = self.hmm.columns, emissions[0], self.spec.spans
-        paths.sample_backwards(transitions[0], *arguments, options.key, drawn)
         likeliest = np.full(len(data), -1)
         log_density = paths.viterbi(np.log(transitions[0]), *arguments, likeliest)
         return Smoothed(probabilities, (), drawn.T[..., None], likeliest, log_density)

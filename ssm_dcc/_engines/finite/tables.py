@@ -11,6 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ssm_dcc._compiler.step import Step
+from ssm_dcc._engines.finite.truncation import TooManyStatesError, not_finite, probabilities_below
 from ssm_dcc._engines.interface import CHUNK_NUMBERS
 from ssm_dcc._engines.step_table import StepTable, TableGradient
 from ssm_dcc._errors import UnsupportedError
@@ -40,16 +41,6 @@ MOST_FITTED = 100
 LONG_CALL = 2000
 
 
-class TooManyStatesError(UnsupportedError):
-    holds_for_plain_numbers = True
-
-
-def not_finite() -> UnsupportedError:
-    error = UnsupportedError("The state does not take finitely many values 0, 1, 2, ...")
-    error.holds_for_plain_numbers = True
-    return error
-
-
 def n_reachable(law: Law) -> int:
     """How many states the law can reach."""
     size = n_values(law)
@@ -58,8 +49,10 @@ def n_reachable(law: Law) -> int:
     return size
 
 
-def _probabilities(law: Law, given: Arguments, least: int) -> Value:
-    """(from, to), for at least `least` states to go to."""
+def _probabilities(law: Law, given: Arguments, least: int, cut: int) -> Value:
+    """(from, to), for at least `least` states to go to, or for those below a `cut`."""
+    if cut:
+        return np.broadcast_to(probabilities_below(law, cut, given.noise.n), (given.noise.n, cut))
     size = max(n_reachable(law), least)
     if isinstance(law, vectors.Categorical) and law.size == size:
         probabilities = np.where(law.valid[..., None], law.p / law.total[..., None], np.nan)
@@ -68,9 +61,11 @@ def _probabilities(law: Law, given: Arguments, least: int) -> Value:
     return np.broadcast_to(probabilities, (given.noise.n, size))
 
 
-def _probability_role(size: int) -> Role:
+def _probability_role(size: int, cut: int) -> Role:
     states = np.arange(size)
-    return Role("probabilities", "PX", partial(_probabilities, least=size), False, (states, states))
+    return Role(
+        "probabilities", "PX", partial(_probabilities, least=size, cut=cut), False, (states, states)
+    )
 
 
 def outcomes(size: int, is_paired: bool) -> tuple[Array, Array]:
@@ -85,7 +80,8 @@ class TracedHmm:
     chunk_numbers = 2**16
     """Tables of this size stay in the processor's cache."""
 
-    def __init__(self, functions: StepFunctions, size: int) -> None:
+    def __init__(self, functions: StepFunctions, size: int, cut: int) -> None:
+        self.cut = cut
         spec = functions.spec
         layouts = Layouts(functions.spec.n_rows, STATE)
         most = MOST_TRACED[spec.is_timeless("PX") and spec.is_timeless("PY")]
@@ -93,7 +89,7 @@ class TracedHmm:
         while True:
             if size > most:
                 raise TooManyStatesError("The model has many states")
-            role = _probability_role(size)
+            role = _probability_role(size, cut)
             transitions = functions.unchecked(role, layouts, spec.moved)
             widths = [len(step.outputs) // size for step in transitions]
             if max(widths, default=size) == size:
@@ -164,7 +160,8 @@ class CalledHmm:
 
     chunk_numbers = CHUNK_NUMBERS
 
-    def __init__(self, methods: Methods, is_checked: bool = False) -> None:
+    def __init__(self, methods: Methods, cut: int, is_checked: bool = False) -> None:
+        self.cut = cut
         self.methods = methods
         self.spec = methods.spec
         self._monitor = SideEffectMonitor(methods.model(0), self.spec.build.scope)
@@ -200,7 +197,7 @@ class CalledHmm:
 
     def _matrix(self, methods: Methods, row: int, states: Array) -> Array:
         given = methods.arguments(row, states, None, (), NoNoise(len(states)))
-        role = _probability_role(self.size)
+        role = _probability_role(self.size, self.cut)
         with methods.law(role, row, given) as law:
             probabilities = role.compute(law, given)
             if np.isnan(probabilities).any():

@@ -26,14 +26,12 @@ SWEEPS = 1
 """Of expectation propagation, after the Gaussian filter's own sites."""
 UNTWISTED_SHARE = 0.1
 PATH_PARTICLES = 4 * LANES
-LARGEST_FACTOR = 1e12
-"""A twist that has diverged gives factors whose sum is only rounding error, of either sign."""
 
 
 class GuidedBatch:
     def __init__(self, program: GuidedProgram, parameters: Array, datasets: Array) -> None:
         """For at most `LANES` cases."""
-        self.program = program
+        self.program, self.parameters, self.datasets = program, parameters, datasets
         self.n_cases = max(len(parameters), len(datasets))
         self._model = program.model(parameters, np.ascontiguousarray(datasets))
         self._update = new_update(program.size, program.rule)
@@ -133,7 +131,7 @@ class GuidedBatch:
         log_weights = np.zeros(n_blocks * LANES)
         share = UNTWISTED_SHARE if self.program.is_heavy_tailed else 0.0
         z = twisted_filter.run(self._model, self._twist, case, share, key, x, log_weights, history)
-        if np.abs(z).max(initial=0.0) > LARGEST_FACTOR:
+        if np.abs(z).max(initial=0.0) > twist.LARGEST_LOG_FACTOR:
             z[:] = -np.inf
         return z, np.hstack(list(x)), log_weights
 

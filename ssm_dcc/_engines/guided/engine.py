@@ -1,6 +1,7 @@
 """The guided engine, and the noiseless approximation that its fits work with."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -20,18 +21,22 @@ from ssm_dcc._runtime.jit import IS_DISABLED
 from ssm_dcc._tracing.programs import Programs, Traces
 from ssm_dcc._types import Array
 
+TWISTED_PARTICLES = 64
+
 
 class GuidedEngine(StateSpaceEngine):
     """Its likelihoods are the twisted filter's, and its z the Gaussian filter's."""
 
     name = "guided"
     has_noisy_likelihood = True
+    first_particles = TWISTED_PARTICLES
+    batch_type = GuidedBatch
 
-    def __init__(self, traces: Traces) -> None:
+    def __init__(self, traces: Traces, by_moments: bool = False) -> None:
         if IS_DISABLED:
             raise UnsupportedError("NUMBA_DISABLE_JIT switches the compiler off", "Unset it.")
         super().__init__(traces)
-        self.programs = Programs(traces, GuidedProgram)
+        self.programs = Programs(traces, partial(GuidedProgram, by_moments=by_moments))
         self.notes += self.programs.notes
         self.state_width = self.programs.first.layouts.width
         self.is_vectorised = self.programs.is_symbolic
@@ -57,7 +62,7 @@ class GuidedEngine(StateSpaceEngine):
         return [*super().checking_kernels(), cdf_bounds, draw_paths]
 
     def at(self, theta: Theta) -> GuidedFilter:
-        return GuidedFilter(self, theta, self.programs.at(theta))
+        return GuidedFilter(self, theta, self.programs.at(theta), self.batch_type)
 
     def batches(
         self, draws: Draws, n_draws: int, datasets: Array
@@ -66,7 +71,7 @@ class GuidedEngine(StateSpaceEngine):
         for program, positions, parameters, data in chunks(
             self.programs, draws, n_draws, datasets, lambda _: LANES
         ):
-            yield positions, GuidedBatch(program, parameters, data)
+            yield positions, self.batch_type(program, parameters, data)
 
     def likelihoods(self, draws: Draws, datasets: Array, n_particles: int, keys: Array) -> Array:
         totals = np.full(len(keys), np.nan)

@@ -10,8 +10,8 @@ from ssm_dcc._engines import predictive
 from ssm_dcc._engines.guided.auxiliary import Disturbances
 from ssm_dcc._engines.guided.batch import GuidedBatch
 from ssm_dcc._engines.guided.gaussian_filter import GaussianForecasts
-from ssm_dcc._engines.guided.predictive_nodes import N_POINTS, predictive_nodes
 from ssm_dcc._engines.guided.program import GuidedProgram
+from ssm_dcc._engines.guided.quadrature import N_POINTS, predictive_nodes
 from ssm_dcc._engines.interface import (
     CHUNK_NUMBERS,
     RANK_DRAWS,
@@ -42,13 +42,19 @@ FAR_CHORD = 4.0
 
 
 class GuidedFilter(StateSpaceFilter):
-    def __init__(self, engine: StateSpaceEngine, theta: Theta, program: GuidedProgram) -> None:
+    def __init__(
+        self,
+        engine: StateSpaceEngine,
+        theta: Theta,
+        program: GuidedProgram,
+        batch_type: type[GuidedBatch],
+    ) -> None:
         super().__init__(engine, theta)
-        self.program = program
+        self.program, self._batch_type = program, batch_type
         self.layouts = program.layouts
 
     def _batch(self, datasets: Array) -> GuidedBatch:
-        return GuidedBatch(self.program, self.parameters, datasets)
+        return self._batch_type(self.program, self.parameters, datasets)
 
     def chunk_size(self, n_particles: int) -> int:
         return LANES

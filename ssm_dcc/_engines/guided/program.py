@@ -4,9 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ssm_dcc._compiler.codegen import Place
+from ssm_dcc._compiler.long_steps import Place
 from ssm_dcc._compiler.rewriting import rewritten
+from ssm_dcc._compiler.step import Step
 from ssm_dcc._engines import plan
+from ssm_dcc._engines.guided.moments.matching import MomentMatching, suits_real_numbers
+from ssm_dcc._engines.guided.moments.tilting import TiltedProgram
 from ssm_dcc._engines.guided.quadrature import rule_for
 from ssm_dcc._engines.guided.smooth_model import Emission, Move, SmoothModel, not_smooth
 from ssm_dcc._engines.guided.stages import Model
@@ -15,7 +18,7 @@ from ssm_dcc._laws import composites, continuous
 from ssm_dcc._laws.user_defined import UserDefined
 from ssm_dcc._model import roles
 from ssm_dcc._numerics.matrices import LANES
-from ssm_dcc._tracing.step_functions import StepFunctions
+from ssm_dcc._tracing.step_functions import Dynamics, StepFunctions
 from ssm_dcc._types import Array
 
 MOST_FORMS = 12
@@ -57,11 +60,15 @@ def _scheduled_emission(emission: Emission, size: int) -> Scheduled:
 
 
 class GuidedProgram:
-    def __init__(self, functions: StepFunctions) -> None:
+    def __init__(self, functions: StepFunctions, by_moments: bool = False) -> None:
         spec = self.spec = functions.spec
         dynamics = functions.dynamics
         self.layouts = dynamics.layouts
         emissions = functions.of(roles.LOG_EMISSION, self.layouts, spec.weighed)
+        self.counts: list[int] = []
+        """The columns of the state that hold counts, if normal draws stand in for them."""
+        if by_moments:
+            dynamics, emissions = self._matched(functions, emissions)
         model = SmoothModel(dynamics, [rewritten(step, is_density=True) for step in emissions])
         moves = [*model.transitions, *model.substeps]
         if len(moves) + len(emissions) > MOST_FORMS:
@@ -83,6 +90,26 @@ class GuidedProgram:
         self.bounds = np.r_[0, n_stages.cumsum()]
         """(row + 1,): the first stage of each row, and the end."""
         self.n_stages = int(self.bounds[-1])
+        self.tilted = (
+            TiltedProgram(functions, model, self.n_normals, self.bounds) if by_moments else None
+        )
+        """It takes the twisted filter's place, which would follow the stand-ins too."""
+
+    def _matched(
+        self, functions: StepFunctions, densities: list[Step]
+    ) -> tuple[Dynamics, list[Step]]:
+        true = functions.dynamics
+        matching = MomentMatching([*true.transitions, *true.substeps])
+        self.counts = sorted(matching.counts)
+        transitions, substeps = (
+            [matching.move(step) for step in steps] for steps in (true.transitions, true.substeps)
+        )
+        if all(map(suits_real_numbers, densities)):
+            emissions = [matching.density(step) for step in densities]
+        else:
+            samplers = functions.of(roles.EMIT, self.layouts, self.spec.weighed)
+            emissions = [matching.normal_density(step) for step in samplers]
+        return Dynamics(transitions, substeps, true.layouts), emissions
 
     @cached_property
     def _plan_by_stage(self) -> Array:
@@ -92,6 +119,8 @@ class GuidedProgram:
         is_euler_step = stages > self.bounds[rows]
         by_stage[is_euler_step, plan.TRANSITION] = by_stage[is_euler_step, plan.SUBSTEP]
         by_stage[is_euler_step, :, plan.IS_FIRST] = 0
+        moves = by_stage[:, plan.TRANSITION]
+        moves[:, plan.VARYING] += (stages - self.bounds[rows] - 1) * moves[:, plan.STRIDE]
         by_stage[stages < self.bounds[rows + 1] - 1, plan.EMISSION] = 0
         return by_stage
 
@@ -128,4 +157,6 @@ class GuidedProgram:
         present = values[: self.smooth.width]
         before = present.copy()  # PY reads only the carried columns.
         before[self.smooth.carried] = values[self.smooth.width :]
+        for columns in (before, present):
+            columns[self.counts] = np.maximum(np.rint(columns[self.counts]), 0.0)
         return before, present

@@ -16,7 +16,7 @@ import numpy as np
 from ssm_dcc._compiler.affine import affine_forms
 from ssm_dcc._compiler.derivatives import state_gradient
 from ssm_dcc._compiler.graph import PARTICLE, Graph, Node
-from ssm_dcc._compiler.operations import is_stepwise
+from ssm_dcc._compiler.operations import ROUNDINGS, is_stepwise
 from ssm_dcc._compiler.step import Step
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._tracing.step_functions import Dynamics
@@ -28,7 +28,7 @@ MOST_COMPONENTS = 40
 
 def not_smooth(reason: str) -> UnsupportedError:
     error = UnsupportedError(
-        f"The guided engine needs a state that is a smooth function of normal noise, but {reason}",
+        f"The guided engine needs a state that is a smooth function of its noise, but {reason}",
         'Use engine="auto".',
     )
     error.holds_for_plain_numbers = True
@@ -66,7 +66,8 @@ class SmoothModel:
         self.width = dynamics.layouts.width
         moves = [*dynamics.transitions, *dynamics.substeps]
         for step in moves:
-            _check_noise(step)
+            if reason := roughness(step):
+                raise not_smooth(reason)
         is_positive = [
             all(_is_positive(s.graph, s.outputs[j], j) for s in moves) for j in range(self.width)
         ]
@@ -125,7 +126,7 @@ class SmoothModel:
     def _move(self, step: Step, is_substep: bool) -> Move:
         graph = step.graph.copy()
         leaves = self._leaves(graph, step.signature.normals, reads_carried=is_substep)
-        outputs = _substituted(graph, step.outputs, leaves)
+        outputs = substituted(graph, step.outputs, leaves)
         outputs = [
             _logarithm(graph, node) if self.is_logarithmic[j] else node
             for j, node in enumerate(outputs)
@@ -146,10 +147,10 @@ class SmoothModel:
 
     def _emission(self, step: Step) -> Emission:
         graph = step.graph.copy()
-        (density,) = _substituted(graph, step.outputs, self._leaves(graph, 0, reads_carried=True))
+        (density,) = substituted(graph, step.outputs, self._leaves(graph, 0, reads_carried=True))
         predictors = _linear_predictors(graph, density)
         leaves = {node: graph.source("x", k, PARTICLE) for k, node in enumerate(predictors)}
-        (density,) = _substituted(graph, [density], leaves.get)
+        (density,) = substituted(graph, [density], leaves.get)
         gradient = state_gradient(graph, density)["x"]
         return Emission(
             replace(step, graph=graph, outputs=[density]),
@@ -182,20 +183,51 @@ def _reads(step: Step, leaf: str) -> set[int]:
     return {node.label for _, node in _varying(step.graph, step.outputs) if node.op == leaf}
 
 
-def _check_noise(step: Step) -> None:
+def without_range_tests(step: Step) -> Step:
+    """A law gives NaN for an invalid parameter. Such tests of the state are taken as passed.
+
+    With no NaN to pass on, a product with zero is zero.
+    """
+    graph = step.graph.copy()
+
+    def passed(test: int) -> int:
+        op, args, _, depends = graph.nodes[test]
+        if not depends & PARTICLE:
+            return test
+        return graph.apply(op, *map(passed, args)) if op == "logical_and" else graph.constant(1.0)
+
+    new: dict[int, int] = {}
+    for index, (op, args, label, depends) in _varying(graph, step.outputs):
+        if op == "where" and np.isnan(graph.value(args[2]) or 0.0):
+            args = passed(args[0]), *args[1:]
+        args = tuple(new.get(arg, arg) for arg in args)
+        if op == "multiply" and 0.0 in map(graph.value, args):
+            new[index] = graph.constant(0.0)
+        elif label is None:
+            new[index] = graph.apply(op, *args)
+        else:
+            new[index] = graph.source(op, label, depends, args)
+    return replace(step, graph=graph, outputs=[new.get(k, k) for k in step.outputs])
+
+
+def roughness(step: Step) -> str | None:
+    """Why the move is no smooth function of normal noise, if it is not."""
+    step = without_range_tests(step)
     is_noisy: dict[int, bool] = {}
     for index, node in _varying(step.graph, step.outputs):
         if node.op.startswith("draw_"):
-            law = node.op.removeprefix("draw_").replace("_", " ")
-            raise not_smooth(f"PX makes a {law} draw")
+            return f"PX makes a {node.op.removeprefix('draw_').replace('_', ' ')} draw"
         is_noisy[index] = node.op in ("normal", "uniform") or any(map(is_noisy.get, node.args))
-        if is_noisy[index] and is_stepwise(node.op) and not _tests_range(step.graph, node):
-            raise not_smooth("PX rounds its noise, or compares it with a threshold")
+        if is_noisy[index] and node.op in ROUNDINGS:
+            return "PX rounds its noise"
+        if is_noisy[index] and is_stepwise(node.op) and not _tests_sign(step.graph, node):
+            return "PX compares its noise with a threshold, as a choice among categories does"
+    return None
 
 
-def _tests_range(graph: Graph, node: Node) -> bool:
-    """A law compares its parameters with zero, and within one step they may hold earlier noise."""
-    return len(node.args) == 2 and node.op.startswith("greater") and graph.value(node.args[1]) == 0
+def _tests_sign(graph: Graph, node: Node) -> bool:
+    """A law's formula may have a special case at zero, as for a rate."""
+    return node.op.startswith(("greater", "equal")) and graph.value(node.args[1]) == 0
 
 
 def _is_positive(graph: Graph, index: int, column: int) -> bool:
@@ -218,7 +250,7 @@ def _logarithm(graph: Graph, index: int) -> int:
     return graph.apply(combined, *args[:-2], *logarithms)
 
 
-def _substituted(
+def substituted(
     graph: Graph, outputs: list[int], replaced: Callable[[int], int | None]
 ) -> list[int]:
     new: dict[int, int] = {}

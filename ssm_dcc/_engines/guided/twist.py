@@ -46,6 +46,8 @@ from ssm_dcc._runtime.jit import jit, jit_no_refcount
 from ssm_dcc._types import Array, Floats4
 
 LEAST_CAVITY_PRECISION = 1e-12
+LARGEST_LOG_FACTOR = 1e12
+"""A twist that has diverged gives factors whose sum is only rounding error, of either sign."""
 
 
 class Twist(NamedTuple):

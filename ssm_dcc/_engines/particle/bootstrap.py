@@ -18,6 +18,7 @@ from ssm_dcc._engines.plan import (
     NORMALS,
     REPEATS,
     SHARED,
+    STRIDE,
     TRANSITION,
     UNIFORMS,
     VALUE,
@@ -116,7 +117,8 @@ def move(
     for role in range(EMISSION):
         for repeat in range(steps[role, REPEATS]):
             stream = subkey(key, role + repeat)
-            address, fixed, varying = steps[role, VALUE], steps[role, FIXED], steps[role, VARYING]
+            address, fixed = steps[role, VALUE], steps[role, FIXED]
+            varying = steps[role, VARYING] + repeat * steps[role, STRIDE]
             rows = noise[used:]
             n_nan += call(
                 address, n, stream, is_first_set, fixed, varying, constants, xp, x, rows, 0, work

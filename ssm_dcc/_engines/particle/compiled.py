@@ -46,13 +46,15 @@ MOST_KERNELS = 100
 """Each takes a fraction of a second to compile, once."""
 BATCH_STEPS = 2e7
 """About the most particle steps in one call of a kernel, which Ctrl-C cannot interrupt."""
+DRAW_COST = 15.0
+"""Nanoseconds for a gamma, Poisson or binomial draw."""
 BLOCK_NOISE = 2**16
 """Rows are run in blocks whose shared noise stays in the processor's cache."""
 CDF_BUDGET = 8000
 """Nanoseconds for one predictive CDF."""
 CDF_PARTICLES = (16, 256)
 """The fewest and the most particles in one predictive CDF."""
-_NO_PREDICTION = np.empty((0, 0, 0, 0))
+NO_PREDICTION = np.empty((0, 0, 0, 0))
 _ROLES = roles.TRANSITION, roles.SUBSTEP, roles.LOG_EMISSION
 
 
@@ -69,8 +71,8 @@ class ParticleProgram:
     def __init__(self, functions: StepFunctions) -> None:
         spec = functions.spec
         self.layouts = functions.dynamics.layouts
-        emissions = functions.of(roles.LOG_EMISSION, self.layouts, spec.weighed)
-        steps = with_roles(functions.dynamics, emissions)
+        self.width = self.layouts.width
+        steps = self.steps_of(functions)
         self.schedule = Schedule(spec, [_scheduled(role, step) for role, step in steps])
         kernels = self.schedule.kernels
         if len(kernels) > MOST_KERNELS:
@@ -78,12 +80,18 @@ class ParticleProgram:
                 f"The model takes {len(kernels)} different forms over time",
                 "Let `t` choose numbers, not formulas.",
             )
-        self.width = self.layouts.width
         self.n_work = max((kernel.n_work for kernel in kernels), default=0)
         transitions = self.schedule.outline[:, :EMISSION]
         n_noises = np.maximum(transitions[..., NORMALS:].sum(axis=2), 1)
         self.effort = np.maximum((transitions[..., REPEATS] * n_noises).sum(axis=1), 1)
         """For each row, about how many passes over the particles it needs."""
+        n_draws = np.array([step.n_draws for _, step in steps])[transitions[..., VALUE]]
+        self.n_draws = int((transitions[..., REPEATS] * n_draws).sum())
+        """For one particle in all the rows, other than its normals and uniforms."""
+
+    def steps_of(self, functions: StepFunctions) -> list[tuple[int, Step]]:
+        emissions = functions.of(roles.LOG_EMISSION, self.layouts, functions.spec.weighed)
+        return with_roles(functions.dynamics, emissions)
 
     def filters(
         self, constants: Array, keys: Array, n_particles: int, is_stratified: bool
@@ -133,6 +141,10 @@ class CompiledEngine(StateSpaceEngine):
         self.effort = int(self.programs.first.effort.sum())
 
     @property
+    def particle_cost(self) -> float:
+        return super().particle_cost + DRAW_COST * self.programs.first.n_draws
+
+    @property
     def working_numbers(self) -> int:
         return self.programs.first.schedule.size + 2 * self.spec.n_rows
 
@@ -163,7 +175,7 @@ class CompiledEngine(StateSpaceEngine):
             constants = program.schedule.constants(parameters, data)
             filters = program.filters(constants, keys[positions], n, options.is_stratified)
             for start, stop in pairwise(program.blocks(range(self.spec.n_rows), n)):
-                bootstrap.advance(filters, start, stop, False, _NO_PREDICTION, NO_HISTORY)
+                bootstrap.advance(filters, start, stop, False, NO_PREDICTION, NO_HISTORY)
             z[positions] = filters.z
         return z
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, mixing_of
+from ssm_dcc._fitting.mcmc.metropolis_adaptation import fitted_proposal
 from ssm_dcc._fitting.runner import Runner
 from ssm_dcc._fitting.surface import NoisyValues, kriging
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
@@ -22,6 +23,10 @@ from ssm_dcc._types import Array
 
 WEIGHT_VARIANCE = 0.2
 """Of the log-likelihood estimate. It is low, as the twist itself costs much."""
+MOST_SURFACES = 3
+LARGE_MISS = 2.0
+"""A surface's errors with this sd move the posterior by about as many of its own."""
+MOVES = 4
 FEWEST_BATCHES = 4
 MOST_BATCHES = 16
 MARGIN = 1.2
@@ -37,22 +42,35 @@ def _effective_size(log_weights: Array) -> float:
 
 def corrected(
     approximate: Target, unbiased: Target, points: Array, variance: float, runner: Runner
-) -> Target:
-    """The approximation, plus a surface through its errors at `points` from its posterior.
+) -> tuple[Target, Array]:
+    """The approximation plus a surface through its errors, and the `points` under that.
 
     Chains that allow for it get more even weights. Any surface leaves the weighted draws right.
+    Large errors move the posterior away from the points, which then follow it for another round.
     """
-    unconstrained = unbiased.prior.centred(points[:, UNCONSTRAINED])
-    found = runner.evaluate(unbiased, unconstrained, FitStream.SURFACE)
-    errors = found[:, LOG_LIKELIHOOD] - points[:, LOG_LIKELIHOOD]
-    is_finite = np.isfinite(errors)
-    if is_finite.sum() < 2 * unbiased.prior.size + 2:
-        return approximate
+    rough, prior = approximate, unbiased.prior
     variance = np.clip(variance, WEIGHT_VARIANCE / 10, 1 / WEIGHT_VARIANCE)
-    variances = np.full(is_finite.sum(), variance)
-    sample = NoisyValues(unconstrained[is_finite], errors[is_finite], variances)
-    axes = np.diag(unconstrained.std(axis=0) + 1e-300)
-    return replace(approximate, surface=kriging(sample, unconstrained.mean(axis=0), axes))
+    known = np.empty((0, prior.size + 1))
+    for round_ in range(MOST_SURFACES):
+        unconstrained = prior.centred(points[:, UNCONSTRAINED])
+        found = runner.evaluate(unbiased, unconstrained, FitStream.SURFACE, round_)
+        misses = found[:, LOG_LIKELIHOOD] - points[:, LOG_LIKELIHOOD]
+        is_finite = np.isfinite(misses)
+        if is_finite.sum() < 2 * prior.size + 2:
+            break
+        errors = misses + (rough.surface(unconstrained) if rough.surface else 0.0)
+        known = np.vstack([known, np.column_stack([unconstrained, errors])[is_finite]])
+        sample = NoisyValues(known[:, :-1], known[:, -1], np.full(len(known), variance))
+        axes = np.diag(unconstrained.std(axis=0) + 1e-300)
+        rough = replace(approximate, surface=kriging(sample, unconstrained.mean(axis=0), axes))
+        points = runner.evaluate(rough, unconstrained, FitStream.POPULATION, round_)
+        if misses[is_finite].var() < variance + LARGE_MISS**2:
+            break
+        for move in range(MOVES):
+            proposal = fitted_proposal(rough, points, 0.5)
+            path = FitStream.SURFACE, round_, move
+            points = runner.walk(rough, points, proposal, 2 * prior.size, *path).path[-1]
+    return rough, points
 
 
 def reweight(target: Target, chains: Chains, n_draws: int, runner: Runner) -> tuple[Chains, bool]:

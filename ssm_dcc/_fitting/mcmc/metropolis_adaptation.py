@@ -51,7 +51,7 @@ def _transform(target: Target, points: Array) -> MarginalTransform:
     return MarginalTransform() if target.prior.periods else straightening(points[:, UNCONSTRAINED])
 
 
-def _proposal(target: Target, points: Array, jump_share: float, **options: Any) -> Proposal:
+def fitted_proposal(target: Target, points: Array, jump_share: float, **options: Any) -> Proposal:
     pool = target.prior.centred(points[:, UNCONSTRAINED])
     transform = _transform(target, points)
     return Proposal(transform.apply(pool)[0], jump_share, transform=transform, **options)
@@ -96,7 +96,7 @@ class Metropolis:
         fresh = runner.evaluate(target, tuning.points[:, UNCONSTRAINED], FitStream.WARM_UP, round_)
         points = np.where(np.isfinite(fresh[:, LOG_LIKELIHOOD:]), fresh, tuning.points)
         n_steps = (20 + 10 * target.prior.size) * (round_ + 1) * FEWEST_CHAINS // len(points)
-        proposal = _proposal(target, pool, 0.5, smallest_step=0.4 if round_ else 0.1)
+        proposal = fitted_proposal(target, pool, 0.5, smallest_step=0.4 if round_ else 0.1)
         walked = runner.walk(target, points, proposal, n_steps, FitStream.WARM_UP, round_, 1)
         visited = walked.path[n_steps // 4 :].reshape(-1, points.shape[1])
         return WarmUp(
@@ -118,7 +118,7 @@ class Metropolis:
     def extend(self, tuning: WarmUp, chains: Chains) -> Chains:
         target = replace(self.target, n_particles=tuning.n_particles)
         screens = target.engine.has_noisy_likelihood
-        proposal = _proposal(target, tuning.pool, tuning.jump_share, screens=screens)
+        proposal = fitted_proposal(target, tuning.pool, tuning.jump_share, screens=screens)
         points, done = chains.path[-1], len(chains.path)
         n_steps = HOPELESS_STEPS if is_hopeless(tuning.variance) else max(SEGMENT_STEPS, done // 20)
         walked = self.runner.walk(target, points, proposal, n_steps, FitStream.SAMPLING, done)

@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from ssm_dcc._engines.genealogy import affordable_particles
-from ssm_dcc._engines.guided.engine import GuidedEngine
+from ssm_dcc._engines.guided.engine import TWISTED_PARTICLES, GuidedEngine
+from ssm_dcc._engines.guided.moments.engine import MomentEngine
 from ssm_dcc._engines.interface import Engine, FilterOptions
 from ssm_dcc._engines.noisy_likelihood import MOST_FIT_PARTICLES, Estimate, NoisyLikelihood
 from ssm_dcc._engines.particle.compiled import CompiledEngine
@@ -25,13 +26,14 @@ from ssm_dcc._types import Array
 
 TRIED_DRAWS = 4
 BOOTSTRAP_PARTICLES = 200
-TWISTED_PARTICLES = 64
 POOR_VARIANCE = 2.5
 """Of the bootstrap's log-likelihood. Above it, the default 1,000 particles leave a variance of over
 0.5, and PMMH needs about as many."""
 CHEAP_FILTER = 1e6
 """Early in a fit any filter is noisier than it will be. So the bootstrap filter is left then only
 if a likelihood of unit variance would take more nanoseconds than this."""
+SLOW_FILTER = 1e7
+"""With so many nanoseconds a likelihood, a fit on the bootstrap filter takes minutes."""
 MOST_BIAS = 0.05
 """The Gaussian filter's mean error in z. Beyond it, the checks would lose power."""
 VARIANCES = 0.45, 0.12, 0.04
@@ -79,6 +81,7 @@ class Engines:
         self.has_tried_guided = False
         self._uses_second_core = self._will_fit = self._will_check = False
         self._prepared: set[Engine] = set()
+        self._built: dict[type[GuidedEngine], GuidedEngine | str] = {}
         if isinstance(first, GuidedEngine):
             check_memory(first.working_numbers, GUIDED_MEMORY_REMEDY)
 
@@ -95,20 +98,46 @@ class Engines:
             checking = engine.checking_kernels() if self._will_check else []
             compile_ahead([*engine.likelihood_kernels(), *fitting, *checking])
 
-    @cached_property
-    def guided(self) -> GuidedEngine | None:
+    def _is_cheap(self) -> bool:
+        return BOOTSTRAP_PARTICLES * self.first.particle_cost < CHEAP_FILTER
+
+    def _is_slow(self, n_particles: float) -> bool:
+        return max(n_particles, BOOTSTRAP_PARTICLES) * self.first.particle_cost > SLOW_FILTER
+
+    def _guided_for(self, n_particles: float) -> GuidedEngine | None:
+        """Normal stand-ins for a model's draws are worth trying only if particles are slow."""
         if not self._may_switch or not isinstance(self.first, CompiledEngine):
             return self.first if isinstance(self.first, GuidedEngine) else None
+        for kind in (GuidedEngine, MomentEngine)[: 1 + self._is_slow(n_particles)]:
+            if kind not in self._built:
+                self._built[kind] = self._build(kind, self.first)
+            if isinstance(found := self._built[kind], GuidedEngine):
+                return found
+        if self._is_slow(n_particles) and found not in self.first.notes:
+            self.first.notes.append(str(found))
+        return None
+
+    def _build(self, kind: type[GuidedEngine], first: CompiledEngine) -> GuidedEngine | str:
+        """Or else a note on why it cannot run."""
         try:
-            guided = GuidedEngine(self.first.traces)
-        except UnsupportedError:
-            return None
+            guided = kind(first.traces)
+        except UnsupportedError as error:
+            return f"The bootstrap filter is slow here, and had to serve. {error.reason}"
         if not fits_in_memory(guided.working_numbers):
-            self.first.notes.append("The guided filters would not fit in the free memory.")
-            return None
-        guided.notes += [note for note in self.first.notes if note not in guided.notes]
+            first.notes.append(note := "The guided filters would not fit in the free memory.")
+            return note
+        guided.notes += [note for note in first.notes if note not in guided.notes]
         self.has_tried_guided = True
         return guided
+
+    @cached_property
+    def guided(self) -> GuidedEngine | None:
+        return self._guided_for(BOOTSTRAP_PARTICLES)
+
+    @property
+    def needs_moments(self) -> bool:
+        """Whether even the first steps of a fit would be too slow on the bootstrap filter."""
+        return self._is_slow(BOOTSTRAP_PARTICLES) and isinstance(self.guided, MomentEngine)
 
     @cached_property
     def _bootstrap(self) -> Engine:
@@ -123,18 +152,21 @@ class Engines:
         some = _some(draws)
         plain = NoisyLikelihood(self.first, some, data).measure(BOOTSTRAP_PARTICLES)
         is_cheap = plain.particles_for(1.0) * self.first.particle_cost < CHEAP_FILTER
-        if not POOR_VARIANCE < plain.variance < np.inf or (is_early and is_cheap):
+        is_poor = POOR_VARIANCE < plain.variance < np.inf and not (is_early and is_cheap)
+        # A count that no particle has reached ends the filter, and guided draws may reach it.
+        has_died = plain.variance == np.inf and not is_early and not self._is_cheap()
+        if not (is_poor or has_died or self.needs_moments):
             return self.first
-        if self.guided is None:
+        self.guided = self.guided or self._guided_for(plain.particles_for(1.0))
+        if self.guided is None or not (is_poor or self.guided.has_stand_ins):
             return self.first
         self.prepare(self.guided)
         twisted = NoisyLikelihood(self.guided, some, data).measure(TWISTED_PARTICLES)
         if not self._is_better(twisted, plain, some, data):
             return self.first
-        self._reason = (
-            "the bootstrap filter's log-likelihood had a standard deviation of "
-            f"{plain.variance**0.5:,.1f} with {BOOTSTRAP_PARTICLES} particles"
-        )
+        noise = f"'s log-likelihood had a standard deviation of {plain.variance**0.5:,.1f}"
+        outcome = " died" if has_died else noise
+        self._reason = f"the bootstrap filter{outcome} with {BOOTSTRAP_PARTICLES} particles"
         return self.guided
 
     def _is_biased(self, twisted: Estimate, draws: Draws, data: Array, lead: float = 0.0) -> bool:
@@ -173,7 +205,7 @@ class Engines:
             return Choice.only(self._bootstrap)
         if has_one_mode:
             return guided
-        most = max(by_bootstrap.affordable_particles, n_particles)
+        most = by_bootstrap.most_particles(n_particles)
         for variance in VARIANCES:
             plain = by_bootstrap.refined(plain, variance, most)
             is_precise = plain.variance <= USABLE_VARIANCE
