@@ -7,7 +7,7 @@ from typing import TypeVar
 from ssm_dcc._engines.choice import Engines
 from ssm_dcc._engines.finite.count_engine import CountEngine
 from ssm_dcc._engines.finite.engine import ForwardEngine
-from ssm_dcc._engines.finite.truncation import CutTooLowError
+from ssm_dcc._engines.finite.truncation import CountError, CutTooLowError
 from ssm_dcc._engines.gaussian.engine import KalmanEngine
 from ssm_dcc._engines.guided.engine import GuidedEngine
 from ssm_dcc._engines.guided.moments.engine import MomentEngine
@@ -28,11 +28,11 @@ _CANDIDATES: dict[str, list[Callable[[Traces], Engine]]] = {
         ForwardEngine,
         KalmanEngine,
         DeterministicEngine,
-        CountEngine,
+        CountEngine.lowest,
         CompiledEngine,
         NumpyEngine,
     ],
-    "exact": [ForwardEngine, KalmanEngine, DeterministicEngine, CountEngine],
+    "exact": [ForwardEngine, KalmanEngine, DeterministicEngine, CountEngine.lowest],
     "guided": [GuidedEngine, MomentEngine],
     "compiled": [CompiledEngine],
     "numpy": [NumpyEngine],
@@ -71,17 +71,18 @@ def run_on_best_engine(name: str, spec: ModelSpec, work: Callable[[Engines], Ans
                 return _on_bootstrap_or_guided(engine, work)
             return work(Engines(engine))
         except CutTooLowError as error:
-            waiting.insert(0, partial(CountEngine, above=error.cut))
+            waiting.insert(0, partial(CountEngine.lowest, above=error.cut))
         except UnsupportedError as error:
             refusals.append(error)
             if engine:
                 abandoned = engine, error
     if name != "exact":
         raise refusals[-1]
+    cause = str(refusals[-1 if isinstance(refusals[-1], CountError) else -2].reason)
     raise UnsupportedError(
         "The exact engine needs finitely many states, one small count, a linear Gaussian model or "
         "a state with no noise, with no random numbers or changes of its own. "
-        f"Here: {refusals[2].reason}",
+        f"Here: {cause}",
         'Use engine="auto".',
     )
 

@@ -260,15 +260,20 @@ def _matrix_power(matrix: Any, power: Any) -> Any:
     return result
 
 
-def _interp(x: Any, knots: Any, values: Any) -> Any:
+def _interp(
+    x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
     """A table of any length can be read at the time of an Euler step, before the filter runs."""
-    if isinstance(x, Symbolic) and not x.shape and not list(find([knots, values])):
+    knots, values, options = xp, fp, (left, right, period)
+    if isinstance(x, Symbolic) and not x.shape and not list(find([knots, values, options])):
         graph = x.graph
         nodes = (graph.nodes[index] for index in graph.ancestors(x.nodes))
         leaves = {node.op for node in nodes if node.label is not None}
         if "euler_step" in leaves and leaves <= {"euler_step", "input", "interp"}:
             table: Any = tuple(tuple(np.asarray(part, float).tolist()) for part in (knots, values))
-            return stand_in(graph, graph.source("interp", table, 0, tuple(x.nodes)))
+            return stand_in(graph, graph.source("interp", table + options, 0, tuple(x.nodes)))
+    if any(option is not None for option in options):
+        raise unsupported_operation("np.interp with `left`, `right` or `period`")
     result = values[0] + 0.0 * x
     for k in range(1, len(knots)):
         share = np.clip((x - knots[k - 1]) / (knots[k] - knots[k - 1]), 0.0, 1.0)

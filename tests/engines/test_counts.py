@@ -99,6 +99,54 @@ def test_the_states_of_a_cut_count_are_numbers():
     np.testing.assert_allclose(result.states.ravel(), law @ n / law.sum(), rtol=1e-4)
 
 
+def test_the_states_after_the_last_visit_keep_the_cut():
+    y, draws = np.array([20.0, 22.0, np.nan]), {"abundance": [4.0, 40.0], "detection": [0.5, 0.5]}
+    with_gap, without = (verdict(NMixture, data, draws=draws) for data in (y, y[:2]))
+    np.testing.assert_allclose(with_gap.states.ravel(), without.states.ravel()[0])
+    assert with_gap.states.min() > 24
+
+
+def test_a_count_that_outgrows_the_cut_in_its_forecast_gets_particles():
+    model = model_from(
+        lambda: dists.Poisson(2.0),
+        lambda t, xp: dists.Poisson(1.15 * xp + 0.3),
+        lambda t, xp, x: dists.Binomial(x, 0.6),
+    )
+    y = np.r_[1.0, 2.0, 2.0, 3.0, [np.nan] * 15]
+    assert engine_of(model, y[:4]).engine == "exact"
+    result = verdict(model, y)
+    assert result.engine == "compiled" and result.forecast_quantiles[-1, 0, -1] > 60
+
+
+def from_its_start(t, xp):
+    def step(x, dt, draw):
+        return x + draw(dists.Poisson(0.9 * dt * xp))
+
+    return dists.Dirac(xp) if t == 1 else EulerSteps(step, xp, 1.0, 0.25)
+
+
+def rare_jump(t, xp):
+    return dists.Mixture([1 - 1e-5, 1e-5], dists.Poisson(2.0), dists.Poisson(200.0))
+
+
+@pytest.mark.parametrize(
+    ("px", "py", "y", "cause"),
+    [
+        (from_its_start, lambda t, xp, x: dists.Binomial(x, 0.6), [1, 1, 1], "noise in its state"),
+        (rare_jump, lambda t, xp, x: dists.Student(5.0, loc=x), [2, 3, 200], "from 0 to 75"),
+        (
+            lambda t, xp: dists.Poisson(0.5 * xp + 1),
+            lambda t, xp, x: dists.Poisson(x + (xp if t else 0) + 0.1),
+            [1, 1, 1],
+            "pairs of states",
+        ),
+    ],
+)
+def test_what_a_cut_would_get_wrong_or_slowly_is_refused(px, py, y, cause):
+    with pytest.raises(ValueError, match=cause):
+        ssm_dcc.log_likelihoods(model_from(lambda: dists.Poisson(2.0), px, py), [y], engine="exact")
+
+
 def moment_engine(model, y, **options):
     observations = read_observations(y, None, None, None)
     problem = build_problem(model, None, Parameters(None, {}, "fixed"), observations, **options)
@@ -149,7 +197,22 @@ def two_routes(x, dt, draw):
     return x + np.stack([born - left.sum(axis=1), left[:, 0], dt + 0 * born], axis=1)
 
 
+def from_a_table(x, dt, draw, time):
+    births, survival = (np.interp(time, [0, 1.5], v, period=3) for v in ([50, 150], [0.6, 0.9]))
+    unused = draw(dists.Binomial(x, 180 / x))  # It is invalid for about half of the particles.
+    return (
+        draw(dists.Binomial(x, survival))
+        + draw(dists.Poisson(births * dt))
+        + np.where(x > 1e6, unused, 0)
+    )
+
+
 KINDS = {
+    "rates from a table, and an unused draw": model_from(
+        lambda: dists.Poisson(150.0),
+        lambda t, xp: EulerSteps(from_a_table, xp, 1.0, 0.5, start_time=t),
+        lambda t, xp, x: dists.Binomial(x, 0.4),
+    ),
     "routes, a clock and a law of one's own": model_from(
         lambda: EulerSteps(two_routes, [900, 0, 0.1], 1.0, 0.4),
         lambda t, xp: EulerSteps(two_routes, xp * np.array([1, 0, 1]), 1.0, 0.4),

@@ -1,13 +1,17 @@
 """The exact engine for a state that is one small count, with no upper end."""
 
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 
 from ssm_dcc._engines.finite import truncation
 from ssm_dcc._engines.finite.engine import ForwardEngine
 from ssm_dcc._engines.finite.tables import CalledHmm, Hmm
-from ssm_dcc._engines.finite.truncation import CUTS, CutTooLowError, not_finite
-from ssm_dcc._engines.interface import Starts
-from ssm_dcc._errors import ModelError
+from ssm_dcc._engines.finite.truncation import CUTS, CountError, CutTooLowError, not_finite
+from ssm_dcc._engines.interface import FilterOptions, Starts
+from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, count, draw_at, evenly_spaced, flatten
 from ssm_dcc._laws.noise import Noise
 from ssm_dcc._model.methods import Methods
@@ -26,17 +30,34 @@ TRIED_VALUES = 4
 
 
 class CountEngine(ForwardEngine):
-    def __init__(self, traces: Traces, above: int = 0) -> None:
-        """It takes the lowest cut `above` one that has failed, which serves some likely values."""
+    @classmethod
+    def lowest(cls, traces: Traces, above: int = 0) -> "CountEngine":
+        """With the lowest cut `above` one that has failed, which serves some likely values."""
         spec = traces.spec
         try:
-            cut = _lowest_cut(spec, above)
+            engine = cls(traces, _lowest_cut(spec, above))
+            hmm = engine.at(spec.theta).hmm
         except ModelError as error:  # Another engine will report it, if it is real.
             raise not_finite() from error
-        super().__init__(traces, cut)
         n_calls = len(spec.row_groups("PX", spec.moved) + spec.row_groups("PY", spec.weighed))
-        if spec.is_fitted and not self.is_vectorised and n_calls > MOST_CALLS:
-            raise not_finite()
+        if spec.is_fitted and not engine.is_vectorised and n_calls > MOST_CALLS:
+            raise CountError("The count's law changes too often for a fit by calls of the model")
+        if hmm.n_outcomes > hmm.size:
+            raise CountError("PY reads the count before too, which makes too many pairs of states")
+        return engine
+
+    def for_spec(self, spec: ModelSpec) -> "CountEngine":
+        return CountEngine(Traces(spec), self.cut)
+
+    @cached_property
+    def _to_the_end(self) -> "CountEngine":
+        """The states and the forecasts go on after the last observation, where the model does."""
+        with suppress(ModelError, UnsupportedError):
+            if not self.spec.moved.all():
+                engine = self.for_spec(replace(self.spec, moves_to_the_end=True))
+                engine.at(self.spec.theta).run(self.spec.history[None], FilterOptions(0, 0))
+                return engine
+        return self
 
     @property
     def label(self) -> str:
@@ -56,7 +77,7 @@ class CountEngine(ForwardEngine):
         chosen = {*evenly_spaced(n, CHECKED_DRAWS), *values.argmin(axis=0), *values.argmax(axis=0)}
         for k in chosen:
             with skipping_undefined():
-                model = self.at(draw_at(draws, k))
+                model = self._to_the_end.at(draw_at(draws, k))
                 size = max(model.chunk_size(0), 1)
                 for part in np.split(datasets, range(size, len(datasets), size)):
                     if not _serves(model.hmm, model.methods, part):
@@ -81,7 +102,7 @@ def _lowest_cut(spec: ModelSpec, above: int) -> int:
             methods = Methods(spec, thetas[k], is_pure=True)
             if _serves(CalledHmm(methods, cut, is_checked=True), methods, spec.history[None]):
                 return cut
-    raise not_finite()
+    raise CountError(f"The count may leave the range from 0 to {3 * CUTS[-1] // 4}")
 
 
 def _serves(hmm: Hmm, methods: Methods, datasets: Array) -> bool:

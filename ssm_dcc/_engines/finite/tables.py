@@ -85,7 +85,9 @@ class TracedHmm:
         spec = functions.spec
         layouts = Layouts(functions.spec.n_rows, STATE)
         most = MOST_TRACED[spec.is_timeless("PX") and spec.is_timeless("PY")]
-        most = MOST_FITTED if spec.is_fitted else most
+        is_paired = not ignores(spec.example.PY, 1)
+        # Only a trace can show that a PY which passes `xp` on does not read it.
+        most = MOST_FITTED if spec.is_fitted or (cut and is_paired) else most
         while True:
             if size > most:
                 raise TooManyStatesError("The model has many states")
@@ -99,7 +101,6 @@ class TracedHmm:
         self.size = size
         self.n_parameters = spec.n_parameters
 
-        is_paired = not ignores(spec.example.PY, 1)
         role = Role("log_emission", "PY", roles.log_density, False, outcomes(size, is_paired))
         emissions = functions.of(role, layouts, spec.weighed)
         is_paired = is_paired and any(_reads_previous(step, size) for step in emissions)

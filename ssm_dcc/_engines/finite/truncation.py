@@ -14,8 +14,15 @@ CUTS = 24, 40, 64, 100
 """The numbers of states that are tried in turn."""
 TOLERANCE = 1e-4
 """Of the log-likelihood."""
+JUMP_TOLERANCE = 0.01
+"""The same, for a bound that is seldom close."""
+ROUNDING = 1e-12
 MOST_OUTCOMES = 2**20
 """Of all the draws of one Euler step together, from all the states."""
+
+
+class CountError(UnsupportedError):
+    """The state is one count, but it cannot be cut off."""
 
 
 class CutTooLowError(UnsupportedError):
@@ -49,7 +56,7 @@ def _of_euler_steps(law: Substeps, cut: int, n_states: int) -> Array:
         raise not_finite()
     matrix = _scattered(np.arange(n_states), first, np.ones(n_states), (n_states, cut))
     for number in range(law.dist.n_steps):
-        matrix = matrix @ _of_one_step(law, number, cut)
+        matrix = matrix @ _of_one_step(law, number, cut, n_states)
     return matrix
 
 
@@ -57,11 +64,14 @@ class _NextDraw(Exception):
     """Stops a step at the first draw whose outcomes have not been listed."""
 
 
-def _of_one_step(law: Substeps, number: int, cut: int) -> Array:
+def _of_one_step(law: Substeps, number: int, cut: int, n_states: int) -> Array:
     """Each outcome of the step's draws stands in for a particle. Each pass lists one more draw."""
     states, weights = np.arange(cut), np.ones(cut)
     outcomes: list[Array] = []
     while True:
+        if len(states) == n_states:  # A step that reads `xp` beside its own state must then fail.
+            states, weights = np.r_[states, states[0]], np.r_[weights, 0.0]
+            outcomes = [np.r_[each, each[0]] for each in outcomes]
         listed = iter(outcomes)
 
         def draw(dist: Any, listed: Any = listed) -> Array:
@@ -116,4 +126,9 @@ def is_negligible(
     # A larger count may be all that an impossible value needs.
     losses = np.where(whole == -np.inf, np.inf, whole - low).sum(axis=1)
     kept = totals(np.zeros(emissions.shape) + forbidden).sum(axis=1)
-    return bool((losses < TOLERANCE).all() and (kept > -TOLERANCE * len(spans)).all())
+    # A rare jump over that quarter would matter if it could explain a very unlikely observation.
+    lost = -totals(np.zeros(emissions.shape))
+    highest = np.nanmax(emissions, axis=(1, 2))[:, None]
+    gains = np.where(lost > ROUNDING, lost * np.exp(highest - whole), 0.0)
+    is_kept = (kept > -TOLERANCE * len(spans)).all() and (gains.sum(axis=1) < JUMP_TOLERANCE).all()
+    return bool((losses < TOLERANCE).all() and is_kept)

@@ -69,6 +69,7 @@ class _Tilting:
     def __init__(self, step: Step, smooth: SmoothModel, n_normals: int) -> None:
         self.step, self.smooth = step, smooth
         self.graph = graph = step.graph.copy()
+        self.first_input = len(graph.inputs)
         d = len(smooth.is_logarithmic)
 
         def inputs(count: int) -> list[Term]:
@@ -120,7 +121,9 @@ class _Tilting:
                 k = label + signature.normals * (op != "normal")
                 shift = _linear(self.shift[k], self.gain[k], deviations)
                 value, weight = _tilted_draw(graph, index, terms, shift)
-                new[index], log_weight = value.node, log_weight + weight
+                # An invalid draw may be one that the model never uses. Else it spoils the state.
+                new[index] = value.node
+                log_weight += weight.of("isnan").of("where", 0.0, weight)
             elif label is None:
                 new[index] = terms[0].of(op, *terms[1:]).node
         outputs = [*(new.get(k, k) for k in self.step.outputs), log_weight.node]
@@ -157,30 +160,33 @@ class TiltedProgram(ParticleProgram):
                     Step(graph, [graph.constant(0.0)], gaps, 0 * gaps, steps[-1][1].signature),
                 )
             )
-        self._steps = []
+        edited, self._first_inputs = [], []
         for role, step in steps:
-            tilting = _Tilting(
-                step.by_euler_step() if role == SUBSTEP else step, self._smooth, self._n_normals
-            )
-            self._steps.append(
-                (role, tilting.emission() if role == EMISSION else tilting.move(role))
-            )
-        return self._steps
+            listed = step.by_euler_step() if role == SUBSTEP else step
+            tilting = _Tilting(listed, self._smooth, self._n_normals)
+            edited.append((role, tilting.emission() if role == EMISSION else tilting.move(role)))
+            self._first_inputs.append(tilting.first_input)
+        self._steps = edited
+        return edited
 
-    def _inputs(self, role: int, step: Step, ahead: Array, noise: Array) -> Array:
+    def _inputs(self, number: int, ahead: Array, noise: Array) -> Array:
+        """Those of this step, with the twist's numbers in their places."""
+        (role, step), first = self._steps[number], self._first_inputs[number]
         stages = self._bounds[step.rows + 1] - 1
         if role != EMISSION:
             within = np.arange(len(step.rows)) - step.rows.searchsorted(step.rows)
             stages = self._bounds[step.rows] + within + (role != TRANSITION)
         numbers = np.hstack([ahead[stages - (role != EMISSION)], noise[stages]]).T
-        return np.ascontiguousarray(np.vstack([*step.graph.inputs[: -len(numbers)], numbers]))
+        inputs = np.array(step.graph.inputs)
+        inputs[first : first + len(numbers)] = numbers
+        return inputs
 
     def constants(
         self, twist: Twist, case: int, parameters: Array, data: Array, is_tilted: bool = True
     ) -> Array:
         numbers = [part * is_tilted for part in _numbers(twist, case)]
         table = np.empty((1, self.schedule.size))
-        inputs = [self._inputs(role, step, *numbers) for role, step in self._steps]
+        inputs = [self._inputs(number, *numbers) for number in range(len(self._steps))]
         self.schedule.fill(table, parameters, data, inputs)
         return table
 
