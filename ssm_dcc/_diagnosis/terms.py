@@ -190,14 +190,16 @@ def time(sample: Sample, name: str, is_centred: bool = False) -> Term:
 
 
 def standardised(name: str, text: str, values: Array) -> Term:
-    """A term about a round centre. The simulated `values` (data set, row) may be far wider."""
+    """A term about a round centre. The `values` (data set, row) are brought to one scale."""
     is_known = np.isfinite(values)
     values = np.where(is_known, values, 0.0).clip(-1e100, 1e100)
     n = np.maximum(is_known.sum(axis=1, keepdims=True), 1)
     means = values.sum(axis=1, keepdims=True) / n
     values = (values - means) * is_known
     sds = np.sqrt((values**2).sum(axis=1, keepdims=True) / n) + TINY
-    values *= np.minimum(max(np.median(sds), sds[0, 0]) / sds, 1.0)
+    # A predictor that is wider in the observed data would inflate their score, whatever its effect.
+    wanted = max(np.median(sds), sds[0, 0])
+    values *= wanted / np.maximum(sds, np.median(sds))
     return Term(name, change.centred(text, means[0, 0], sds[0, 0])[0], values)
 
 

@@ -12,9 +12,9 @@ from ssm_dcc._diagnosis import blame, source
 from ssm_dcc._diagnosis.candidate import Candidate
 from ssm_dcc._diagnosis.parent import Parent
 from ssm_dcc._diagnosis.sample import Sample
-from ssm_dcc._diagnosis.smoothed_noise import smooth_noise
-from ssm_dcc._engines.choice import BOOTSTRAP_PARTICLES, Choice, Engines
-from ssm_dcc._engines.interface import Engine
+from ssm_dcc._diagnosis.smoothed_noise import Smoother, smooth_noise
+from ssm_dcc._engines.choice import BOOTSTRAP_PARTICLES, MOST_BIAS, Choice, Engines
+from ssm_dcc._engines.interface import Engine, FilterOptions
 from ssm_dcc._engines.noisy_likelihood import NoisyLikelihood
 from ssm_dcc._engines.selection import run_on_best_engine
 from ssm_dcc._errors import ModelError, UnsupportedError
@@ -28,11 +28,14 @@ from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.streams import Stage, key_for, stream
 from ssm_dcc._setup.parameters import Parameters
 from ssm_dcc._setup.problem import Problem, build_problem
+from ssm_dcc._types import Array
 from ssm_dcc._validation.definition import MonteCarloTest
 
 Check = Callable[[Problem, Engines, Theta], float] | None
 COSTLIEST_FILTER = 5e7
 """In nanoseconds, for a log-likelihood of unit variance. A maximum takes over a thousand."""
+QUICK_STAND_INS = 1e5
+"""In nanoseconds. A longer Gaussian filter of counts goes with slow particle filters."""
 MOST_CONFIRMED = 7
 """`validate` refits at most so many of the candidates."""
 
@@ -177,18 +180,36 @@ def diagnose(
     sample, smoother = smooth_noise(test, draws, problem.observations, seed, execution.n_jobs)
     if isinstance(sample, str) or smoother is None:
         return Diagnosis(obstacle=str(sample)), smoother.engine if smoother else test.engine
+    if smoother.engine.has_stand_ins and _strays(smoother, test.observed):
+        obstacle = "the Gaussian filter strays from the data, so its paths are not accurate enough"
+        return Diagnosis(obstacle=obstacle), smoother.engine
     candidates = blame.ranked(sample)
     # A user's own draws come with no prior, so nothing says where their parameters may lie.
     prior = problem.parameters.prior
     laws = prior.source if prior else None if draws else {}
-    is_cheap = not smoother.engine.has_noisy_z and not smoother.engine.has_stand_ins
-    if candidates and is_cheap and laws is not None:
+    if candidates and _has_cheap_refits(smoother.engine) and laws is not None:
         engine = "exact" if smoother.engine.is_exact else "guided"
         refitter = Refitter(
             problem, sample.parent, key_for(execution.seed, Stage.REFITTING), engine
         )
+        if smoother.engine.has_stand_ins:  # They stand in for a repair's draws too.
+            candidates = [replace(candidate, is_costly=False) for candidate in candidates]
         candidates = _confirmed(candidates, sample, refitter, smoother.theta)
     return blame.weigh(candidates, sample, laws), smoother.engine
+
+
+def _strays(smoother: Smoother, data: Array) -> bool:
+    """Normal stand-ins fail far out in the tails, where a gross misfit takes the draws."""
+    model = smoother.engine.at(smoother.theta)
+    options = FilterOptions(smoother.n_particles, smoother.seed)
+    loss = model.unbiased_z(data[None], options).sum() - model.run(data[None], options).z.sum()
+    return not abs(loss) < MOST_BIAS * np.isfinite(data).sum()
+
+
+def _has_cheap_refits(engine: Engine) -> bool:
+    if engine.has_stand_ins and engine.approximation:
+        return engine.approximation.cost < QUICK_STAND_INS
+    return not engine.has_noisy_z
 
 
 def _confirmed(

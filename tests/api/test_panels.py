@@ -228,7 +228,7 @@ def test_categories_get_no_advice_on_scales():
     model = model_from(py=lambda t, xp, x: dists.Categorical(p=np.array([0.3, 0.4, 0.3])))
     y = np.random.default_rng(0).choice(3, 300, p=[0.1, 0.85, 0.05])
     text = " ".join(str(verdict(model, y)).split())
-    assert "probabilities for some categories" in text
+    assert "the probability that the observation is 1 is higher" in text
     assert "log scale" not in text
 
 

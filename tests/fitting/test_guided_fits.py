@@ -112,7 +112,7 @@ def test_the_weights_make_the_posterior_exact_however_biased_the_approximation(m
     monkeypatch.setattr(_GaussianLikelihood, "likelihoods", biased)
     assert matches(fit_counts(SMALL_COUNTS), "sd", grid, density)
     monkeypatch.setattr(importance, "systematic_sample", lambda logs, *_: np.arange(len(logs)))
-    monkeypatch.setattr(importance, "corrected", lambda approximate, *_: approximate)
+    monkeypatch.setattr(importance, "corrected", lambda rough, _, points, *rest: (rough, points))
     assert not matches(fit_counts(SMALL_COUNTS), "sd", grid, density)
 
 

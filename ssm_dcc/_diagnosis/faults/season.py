@@ -20,6 +20,8 @@ from ssm_dcc._validation.residuals import TINY
 BACKGROUND_SETS = 50
 FINER = 8
 """There are about so many times as many periods to choose from if they need not be whole."""
+MOST_HARMONICS = 26
+"""They give each week of a year its own level."""
 MOST_EVOLVING = 6
 """So many harmonics may evolve. Each adds two components to the state."""
 
@@ -84,7 +86,7 @@ def waves(sample: Sample, name: str, period: float, count: int) -> list[Term]:
 
 def _n_harmonics(law: LawNoise, sample: Sample, period: float) -> int:
     """By the BIC of a regression of the noise, whose level shows between the harmonics."""
-    harmonics = np.arange(1, max(int(period / 2), 1) + 1)
+    harmonics = np.arange(1, np.clip(int(period / 2), 1, MOST_HARMONICS) + 1)
     between = (harmonics[:, None] - np.array([0.3, 0.5, 0.7])).ravel()
     angles = 2 * np.pi * np.outer(sample.t, np.r_[harmonics, between]) / period
     penalties = np.minimum(2 * harmonics, period - 1) * np.log(sample.n_counted)
