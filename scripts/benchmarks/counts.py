@@ -83,5 +83,6 @@ def counts(scale: float) -> None:
             theirs = time.process_time() - start
             peer = [theirs, _judged(case, theta, y), theirs / seconds]
         rows.append(row + peer)
+        print(*rows[-1], flush=True)  # The whole table takes many minutes.
     header = ["engine", "s", "log-likelihood", "iterated filtering, s", "log-likelihood", "ratio"]
     common.print_table(["Maxima of counts, from a prior alone", *header], rows)

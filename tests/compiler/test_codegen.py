@@ -110,6 +110,7 @@ def many_small_steps(xp, n_steps):
     return xp
 
 
+@pytest.mark.slow
 def test_a_long_step_runs_from_a_table():
     def px(t, xp):
         regime = np.random.binomial(1, 0.3, len(xp))

@@ -107,6 +107,7 @@ def test_a_true_model_is_mostly_left_alone():
     assert set(defined_by(alone[0].source, Plain=Plain)[1]) == set(PRIOR)
 
 
+@SLOW
 def test_two_faults_make_one_subclass_that_plain_particles_can_filter():
     y = series(2 * SHOCKS, ERRORS + 3 * RAIN, lags=(-1.3, 0.7))
     found = repair(Plain, pd.DataFrame({"y": y, "rain": RAIN}), covariates=["rain"])

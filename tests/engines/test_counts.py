@@ -106,6 +106,7 @@ def test_the_states_after_the_last_visit_keep_the_cut():
     assert with_gap.states.min() > 24
 
 
+@SLOW
 def test_a_count_that_outgrows_the_cut_in_its_forecast_gets_particles():
     model = model_from(
         lambda: dists.Poisson(2.0),
@@ -129,6 +130,7 @@ def rare_jump(t, xp):
     return dists.Mixture([1 - 1e-5, 1e-5], dists.Poisson(2.0), dists.Poisson(200.0))
 
 
+@SLOW
 @pytest.mark.parametrize(
     ("px", "py", "y", "cause"),
     [
