@@ -181,6 +181,8 @@ class Engines:
         """A gross misfit biases the Gaussian filter too, but the bootstrap filter far more."""
         lead = twisted.log_likelihood - plain.log_likelihood
         is_steadier = twisted.variance < plain.variance / 2
+        if self.needs_moments:  # Their gain is then a quick search, so equal noise will do.
+            is_steadier = twisted.particles_for(1.0) < 2 * plain.particles_for(1.0)
         return is_steadier and not self._is_biased(twisted, draws, data, lead)
 
     def decide(self, engine: Engine, draws: Draws, data: Array, n_particles: int = 0) -> Choice:
@@ -225,7 +227,7 @@ class Engines:
         if engine.spec.is_fitted:  # A filter that is still noisy in a fit would be no better.
             most = max(MOST_FIT_PARTICLES, n_particles)
             is_precise = is_precise and plain.particles_for(USABLE_VARIANCE) <= most
-        if is_precise or is_refuted:
+        if is_refuted or (is_precise and not self.needs_moments):
             return self._on_bootstrap(guided, excess)
         return replace(guided, notes=(*guided.notes, _unconfirmed(plain)))
 
