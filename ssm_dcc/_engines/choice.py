@@ -154,7 +154,7 @@ class Engines:
         is_cheap = plain.particles_for(1.0) * self.first.particle_cost < CHEAP_FILTER
         is_poor = POOR_VARIANCE < plain.variance < np.inf and not (is_early and is_cheap)
         # A count that no particle has reached ends the filter, and guided draws may reach it.
-        has_died = plain.variance == np.inf and not is_early and not self._is_cheap()
+        has_died = plain.variance == np.inf and not self._is_cheap()
         if not (is_poor or has_died or self.needs_moments):
             return self.first
         self.guided = self.guided or self._guided_for(plain.particles_for(1.0))
@@ -227,7 +227,7 @@ class Engines:
         if engine.spec.is_fitted:  # A filter that is still noisy in a fit would be no better.
             most = max(MOST_FIT_PARTICLES, n_particles)
             is_precise = is_precise and plain.particles_for(USABLE_VARIANCE) <= most
-        if is_refuted or (is_precise and not self.needs_moments):
+        if is_refuted or (is_precise and not self._is_slow(plain.particles_for(USABLE_VARIANCE))):
             return self._on_bootstrap(guided, excess)
         return replace(guided, notes=(*guided.notes, _unconfirmed(plain)))
 

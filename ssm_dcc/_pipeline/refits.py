@@ -168,6 +168,12 @@ def with_gain(candidate: Candidate, gain: float) -> Candidate:
     return replace(candidate, repair=replace(candidate.repair, gain=gain, is_refitted=True))
 
 
+def ranked(sample: Sample, engine: Engine) -> list[Candidate]:
+    """Normal stand-ins serve for a repair's draws too, so with them no repair is costly."""
+    found = blame.ranked(sample)
+    return [replace(c, is_costly=False) for c in found] if engine.has_stand_ins else found
+
+
 def by_cost(candidates: list[Candidate]) -> tuple[list[Candidate], list[Candidate]]:
     return [c for c in candidates if not c.is_costly], [c for c in candidates if c.is_costly]
 
@@ -183,7 +189,7 @@ def diagnose(
     if smoother.engine.has_stand_ins and _strays(smoother, test.observed):
         obstacle = "the Gaussian filter strays from the data, so its paths are not accurate enough"
         return Diagnosis(obstacle=obstacle), smoother.engine
-    candidates = blame.ranked(sample)
+    candidates = ranked(sample, smoother.engine)
     # A user's own draws come with no prior, so nothing says where their parameters may lie.
     prior = problem.parameters.prior
     laws = prior.source if prior else None if draws else {}
@@ -192,8 +198,6 @@ def diagnose(
         refitter = Refitter(
             problem, sample.parent, key_for(execution.seed, Stage.REFITTING), engine
         )
-        if smoother.engine.has_stand_ins:  # They stand in for a repair's draws too.
-            candidates = [replace(candidate, is_costly=False) for candidate in candidates]
         candidates = _confirmed(candidates, sample, refitter, smoother.theta)
     return blame.weigh(candidates, sample, laws), smoother.engine
 

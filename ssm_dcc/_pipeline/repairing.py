@@ -20,7 +20,7 @@ from ssm_dcc._errors import ModelError, UnsupportedError
 from ssm_dcc._inputs.draws import Draws, Theta, draw_at
 from ssm_dcc._pipeline.fitting import Execution
 from ssm_dcc._pipeline.maximum import find_maximum
-from ssm_dcc._pipeline.refits import Refit, Refitter, by_cost, with_gain
+from ssm_dcc._pipeline.refits import Refit, Refitter, by_cost, ranked, with_gain
 from ssm_dcc._pipeline.stages import Plan, design_event, run
 from ssm_dcc._results.maximum import MaximumData
 from ssm_dcc._results.notes import NoteKind, find_note
@@ -196,7 +196,7 @@ class Search:
 
         scored = {law.name for law in sample.laws} if sample else set()
         again = [c for c in earlier if c.repair.law not in scored and _may_follow(c, model.repairs)]
-        cheap, costly = by_cost([*(blame.ranked(sample) if sample else []), *again])
+        cheap, costly = by_cost([*(ranked(sample, engine) if sample else []), *again])
         cost = "exact" if engine.is_exact else "bootstrap" if engine.has_noisy_z else "guided"
         cheap = cheap[: REFITS[cost]] + [c for c in cheap[REFITS[cost] :] if c.repair.is_refitted]
         untried = []

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -434,12 +435,19 @@ class Births(ssms.StateSpaceModel):
 
 
 @SLOW
-def test_a_state_of_counts_is_repaired_in_its_draws():
-    y = ssm_dcc.simulate(Births(births=200.0, effect=0.25 * RAIN), 200, rng=0)[0]
+@pytest.mark.parametrize(
+    ("step", "truth"),
+    [
+        (("PX", "covariate", "rain"), {"effect": 0.25 * RAIN}),
+        (("PX", "dispersion", "too little"), {"noise": 0.05}),
+    ],
+)
+def test_a_state_of_counts_is_repaired_in_its_draws(step, truth):
+    y = ssm_dcc.simulate(Births(births=200.0, **truth), 200, rng=0)[0]
     table, prior = pd.DataFrame({"y": y, "rain": RAIN}), {"births": stats.uniform(50, 400)}
     options = {"covariates": ["rain"]}
     found = repair(Births, table, prior, max_steps=1, **options)
-    assert first_step(found) == ("PX", "covariate", "rain") and "draw=0" in found.source
+    assert first_step(found) == step and re.search("(draw|component)=0", found.source)
 
 
 @SLOW
