@@ -33,6 +33,10 @@ class Candidate:
     runners_up: tuple["Candidate", ...] = ()
     """Other forms or times of the same repair. Their `log_places` count from this one's."""
 
+    def by_hand(self) -> "Candidate":
+        """With no lines: its gain stays an estimate, and the user must write the change."""
+        return replace(self, change=replace(self.change, lines=()), is_costly=True)
+
     def variants(self, in_time: bool) -> list["Candidate"]:
         """The same form at other times, or else other forms."""
         return [

@@ -22,6 +22,15 @@ def z_scores(statistics: Array, parameter_scores: Array) -> Array:
     return np.divide(values, sds, out=np.zeros(values.shape), where=varies)
 
 
+def widening(sds: Array) -> Array:
+    """Factors that make the null as wide as the observed data set, if its `sds` are larger.
+
+    Or else its score would be inflated, whatever the effect.
+    """
+    sds = np.maximum(sds, np.median(sds, axis=0)) + TINY
+    return sds[0] / sds
+
+
 def score_gain(scores: Array, parameter_scores: Array) -> tuple[float, int]:
     """Half of Rao's statistic for `scores` (data set, direction), and its sign if it has one."""
     z = z_scores(scores, parameter_scores)

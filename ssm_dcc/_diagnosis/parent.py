@@ -13,13 +13,14 @@ from ssm_dcc._engines.finite.tables import MOST_LABELS
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Theta
-from ssm_dcc._inspection.bytecode import ignores
+from ssm_dcc._inspection.bytecode import calls, ignores
 from ssm_dcc._laws import edits
 from ssm_dcc._laws.base import Law
 from ssm_dcc._laws.composites import Substeps
 from ssm_dcc._laws.euler_edits import Flow, flows
 from ssm_dcc._laws.layout import Field, Layout
 from ssm_dcc._laws.noise import Noise
+from ssm_dcc._laws.user_defined import UserDefined
 from ssm_dcc._laws.vectors import Categorical
 from ssm_dcc._model import roles
 from ssm_dcc._model.methods import Methods
@@ -64,6 +65,9 @@ class Laws:
     def has_steps(self, law: str) -> bool:
         return isinstance(self._laws.get(law), Substeps)
 
+    def is_users_own(self, law: str) -> bool:
+        return all(isinstance(part, UserDefined) for part in edits.components(self._laws[law]))
+
     def take(self, law: str, edit: str, component: int | None, **options: Any) -> bool:
         """Whether this function of `distributions` applies to the law."""
         if law not in self._laws:
@@ -106,6 +110,8 @@ class Parent:
     """How many states it has, if it is a finite chain whose states have no order."""
     state_names: tuple[str, ...]
     py_reads_xp: bool
+    px0_calls_px: bool
+    """A state that starts one step before the first row is often written as `self.PX(0, start)`."""
 
     @classmethod
     def of(cls, engine: Engine, theta: Theta) -> "Parent":
@@ -142,6 +148,7 @@ class Parent:
             n_labels=engine.n_states * (engine.n_states <= MOST_LABELS),
             state_names=tuple(labels) if is_labelled else (),
             py_reads_xp=not ignores(example.PY, 1),
+            px0_calls_px=form != "function" and calls(type(example), "PX0", "PX"),
         )
 
     @property

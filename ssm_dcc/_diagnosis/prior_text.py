@@ -55,6 +55,8 @@ def _number(value: Any) -> str | None:
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or array.size > MOST_NUMBERS:
         return None
+    if array.dtype.kind == "f":  # A difference such as 0.7 - 0.3 has stray last digits.
+        array = np.vectorize(lambda value: float(f"{value:.15g}"), otypes=[float])(array)
     text = repr(array.tolist()).replace("inf", "np.inf")
     return f"np.array({text})" if array.ndim else text
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ssm_dcc._diagnosis.candidate import Candidate
 from ssm_dcc._diagnosis.change import fresh, identifier
+from ssm_dcc._diagnosis.gains import widening
 from ssm_dcc._engines.interface import LawScores
 from ssm_dcc._types import Array
 from ssm_dcc._validation.checks.covariates import Basis
@@ -62,6 +63,10 @@ class LawNoise:
         if not self.is_normal:
             return self.shifts
         return self.shifts / np.sqrt(self.mean_square + TINY)[..., None]
+
+    def as_observed(self, scores: Array, information: Array) -> Array:
+        """Simulated states lie elsewhere at a given time, and may show its noise far less."""
+        return scores * widening(np.sqrt(information)) if self.is_normal else scores
 
     @cached_property
     def clipped(self) -> Array:
@@ -196,6 +201,11 @@ class Sample:
     def may_add_memory(self) -> bool:
         return self.may_add_states and self.is_finite_state
 
+    @cached_property
+    def has_own_py(self) -> bool:
+        """Whether PY is a law of the user's own, which no subclass can edit."""
+        return self.laws_at_hand.is_users_own("PY")
+
     def has_noise(self, name: str) -> bool:
         return any(law.name == name and law.has_noise for law in self.laws)
 
@@ -238,6 +248,8 @@ class Sample:
         """Whether this function of `distributions` applies to the law's component `j`."""
         if law.category is not None or (law.name != "PY" and self.parent.n_labels):
             return edit == "shifted"
+        if law.name == "PY" and self.has_own_py:  # It must still compete for the blame.
+            return edit in ("shifted", "rescaled")
         if self.is_by_draws(law.name):
             draw = self.draw(law.indices[j])
             if edit == "shifted":

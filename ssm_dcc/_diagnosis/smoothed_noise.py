@@ -99,7 +99,7 @@ def _likeliest(test: MonteCarloTest, draws: Draws) -> Theta:
 
 def _most_accurate(engine: Engine, theta: Theta, simulated: Array, n_particles: int) -> Engine:
     """A bootstrap smoother cannot follow a jump, so another serves wherever it can."""
-    options = FilterOptions(n_particles, key=0)
+    options = FilterOptions(engine.first_particles or n_particles, key=0)
     for other in smoothing_engines(engine):
         try:
             model = other.at(theta)

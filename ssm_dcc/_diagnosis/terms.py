@@ -12,7 +12,7 @@ import numpy as np
 from ssm_dcc._diagnosis import change
 from ssm_dcc._diagnosis.candidate import Candidate
 from ssm_dcc._diagnosis.change import Change
-from ssm_dcc._diagnosis.gains import as_regression, score_gain
+from ssm_dcc._diagnosis.gains import as_regression, score_gain, widening
 from ssm_dcc._diagnosis.sample import LawNoise, Sample
 from ssm_dcc._results.diagnosis import Repair
 from ssm_dcc._types import Array
@@ -142,9 +142,16 @@ def _forms(
     needs = replace(needs, lines=tuple(dict.fromkeys(needs.lines)))
     first = max(term.first for term in terms)
 
+    def scores_of(term: Term, part: list[int]) -> Array:
+        scores = term.scores(noise[:, part].sum(axis=1))
+        if not is_regression:
+            return scores
+        squared = replace(term, values=term.values**2)
+        return law.as_observed(scores, squared.scores(law.shares[:, part].sum(axis=1)))
+
     def candidate(parts: list[list[int]]) -> Candidate:
         """The components of each part share their coefficients."""
-        scores = [term.scores(noise[:, part].sum(axis=1)) for part in parts for term in terms]
+        scores = [scores_of(term, part) for part in parts for term in terms]
         found = needs
         for part in parts:
             suffix = sample.suffix(law, part[0]) if len(part) == 1 else ""
@@ -197,9 +204,7 @@ def standardised(name: str, text: str, values: Array) -> Term:
     means = values.sum(axis=1, keepdims=True) / n
     values = (values - means) * is_known
     sds = np.sqrt((values**2).sum(axis=1, keepdims=True) / n) + TINY
-    # A predictor that is wider in the observed data would inflate their score, whatever its effect.
-    wanted = max(np.median(sds), sds[0, 0])
-    values *= wanted / np.maximum(sds, np.median(sds))
+    values *= widening(sds)
     return Term(name, change.centred(text, means[0, 0], sds[0, 0])[0], values)
 
 

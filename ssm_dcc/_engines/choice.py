@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ssm_dcc._engines.genealogy import affordable_particles
-from ssm_dcc._engines.guided.engine import TWISTED_PARTICLES, GuidedEngine
+from ssm_dcc._engines.guided.engine import GuidedEngine
 from ssm_dcc._engines.guided.moments.engine import MomentEngine
 from ssm_dcc._engines.interface import Engine, FilterOptions
 from ssm_dcc._engines.noisy_likelihood import MOST_FIT_PARTICLES, Estimate, NoisyLikelihood
@@ -81,7 +81,9 @@ class Engines:
         self.has_tried_guided = False
         self._uses_second_core = self._will_fit = self._will_check = False
         self._prepared: set[Engine] = set()
-        self._built: dict[type[GuidedEngine], GuidedEngine | str] = {}
+        self._built: dict[type[GuidedEngine], GuidedEngine | None] = {}
+        self._refusal = ""
+        self._estimates: dict[tuple[object, ...], Estimate] = {}
         if isinstance(first, GuidedEngine):
             check_memory(first.working_numbers, GUIDED_MEMORY_REMEDY)
 
@@ -98,8 +100,8 @@ class Engines:
             checking = engine.checking_kernels() if self._will_check else []
             compile_ahead([*engine.likelihood_kernels(), *fitting, *checking])
 
-    def _is_cheap(self) -> bool:
-        return BOOTSTRAP_PARTICLES * self.first.particle_cost < CHEAP_FILTER
+    def _is_cheap(self, n_particles: float) -> bool:
+        return n_particles * self.first.particle_cost < CHEAP_FILTER
 
     def _is_slow(self, n_particles: float) -> bool:
         return max(n_particles, BOOTSTRAP_PARTICLES) * self.first.particle_cost > SLOW_FILTER
@@ -111,21 +113,22 @@ class Engines:
         for kind in (GuidedEngine, MomentEngine)[: 1 + self._is_slow(n_particles)]:
             if kind not in self._built:
                 self._built[kind] = self._build(kind, self.first)
-            if isinstance(found := self._built[kind], GuidedEngine):
-                return found
-        if self._is_slow(n_particles) and found not in self.first.notes:
-            self.first.notes.append(str(found))
+            if self._built[kind]:
+                return self._built[kind]
+        if self._is_slow(n_particles) and self._refusal not in self.first.notes:
+            self.first.notes.append(self._refusal)
         return None
 
-    def _build(self, kind: type[GuidedEngine], first: CompiledEngine) -> GuidedEngine | str:
-        """Or else a note on why it cannot run."""
+    def _build(self, kind: type[GuidedEngine], first: CompiledEngine) -> GuidedEngine | None:
         try:
             guided = kind(first.traces)
         except UnsupportedError as error:
-            return f"The bootstrap filter is slow here, and had to serve. {error.reason}"
+            self._refusal = f"The bootstrap filter is slow here, and had to serve. {error.reason}"
+            return None
         if not fits_in_memory(guided.working_numbers):
-            first.notes.append(note := "The guided filters would not fit in the free memory.")
-            return note
+            self._refusal = "The guided filters would not fit in the free memory."
+            first.notes.append(self._refusal)
+            return None
         guided.notes += [note for note in first.notes if note not in guided.notes]
         self.has_tried_guided = True
         return guided
@@ -144,24 +147,32 @@ class Engines:
         first = self.first
         return CompiledEngine(first.traces) if isinstance(first, GuidedEngine) else first
 
+    def _measured(self, engine: Engine, draws: Draws, data: Array) -> Estimate:
+        """With its first particles. `propose` and `decide` often ask about the same draws."""
+        key = engine, *(values.tobytes() for values in draws.values())
+        if key not in self._estimates:
+            n_particles = engine.first_particles or BOOTSTRAP_PARTICLES
+            self._estimates[key] = NoisyLikelihood(engine, draws, data).measure(n_particles)
+        return self._estimates[key]
+
     def propose(self, draws: Draws, data: Array, is_early: bool = False) -> Engine:
         """The first engine, or the guided one if the bootstrap filter is poor and it is better."""
         self.prepare(self.first)
         if not self._may_switch:
             return self.first
         some = _some(draws)
-        plain = NoisyLikelihood(self.first, some, data).measure(BOOTSTRAP_PARTICLES)
-        is_cheap = plain.particles_for(1.0) * self.first.particle_cost < CHEAP_FILTER
-        is_poor = POOR_VARIANCE < plain.variance < np.inf and not (is_early and is_cheap)
+        plain = self._measured(self.first, some, data)
+        may_wait = is_early and self._is_cheap(plain.particles_for(1.0))
+        is_poor = POOR_VARIANCE < plain.variance < np.inf and not may_wait
         # A count that no particle has reached ends the filter, and guided draws may reach it.
-        has_died = plain.variance == np.inf and not self._is_cheap()
+        has_died = plain.variance == np.inf and not self._is_cheap(BOOTSTRAP_PARTICLES)
         if not (is_poor or has_died or self.needs_moments):
             return self.first
         self.guided = self.guided or self._guided_for(plain.particles_for(1.0))
         if self.guided is None or not (is_poor or self.guided.has_stand_ins):
             return self.first
         self.prepare(self.guided)
-        twisted = NoisyLikelihood(self.guided, some, data).measure(TWISTED_PARTICLES)
+        twisted = self._measured(self.guided, some, data)
         if not self._is_better(twisted, plain, some, data):
             return self.first
         noise = f"'s log-likelihood had a standard deviation of {plain.variance**0.5:,.1f}"
@@ -194,13 +205,13 @@ class Engines:
         if self._may_switch:
             guided = replace(guided, notes=(Note(NoteKind.GUIDED, f"because {self._reason}."),))
         by_twisted = NoisyLikelihood(engine, some, data)
-        twisted = by_twisted.measure(TWISTED_PARTICLES)
+        twisted = self._measured(engine, some, data)
         guided = replace(guided, estimates=((engine, twisted),))
         has_one_mode = engine.at(draw_at(some, 0)).has_one_mode(data)
         if has_one_mode and not (self._may_switch and self._is_biased(twisted, some, data)):
             return guided
         by_bootstrap = NoisyLikelihood(self._bootstrap, some, data)
-        plain = by_bootstrap.measure(BOOTSTRAP_PARTICLES)
+        plain = self._measured(self._bootstrap, some, data)
         if not np.isfinite([twisted.variance, plain.variance]).any():  # Other notes explain that.
             return guided
         if self._may_switch and not self._is_better(twisted, plain, some, data):

@@ -49,6 +49,8 @@ class Surface:
     """With it, the axes are straight in the parameters themselves, and not in their coordinates."""
     damping: float = 0.0
     """A curvature that keeps its top near the centre."""
+    reach: float = 2 * RADIUS
+    """Beyond it along an axis a correction is flat, so that an edge stays an edge."""
 
     def on_axes(self, unconstrained: Array) -> Array:
         shifts = (
@@ -61,8 +63,8 @@ class Surface:
     def __call__(self, unconstrained: Array) -> Array:
         v = self.on_axes(unconstrained)
         penalty = self.damping * (v**2).sum(axis=1) / 2 if self.damping else 0.0
-        if not self.replaces_engine:  # Far away a correction is flat, so an edge stays an edge.
-            v = np.clip(v, -2 * RADIUS, 2 * RADIUS)
+        if not self.replaces_engine:
+            v = np.clip(v, -self.reach, self.reach)
         trend = _monomials(v, 1 + self.replaces_engine) @ self.trend
         return trend + _kernel(v, self.nodes, self.length) @ self.weights - penalty
 

@@ -69,6 +69,12 @@ def _catches_errors(code: CodeType) -> bool:
     return has_try or (n_with > 0 and not is_harmless) or any(map(_catches_errors, inner))
 
 
+def calls(kind: type, caller: str, called: str) -> bool:
+    """Whether one method names the other, in this class or in any of its bases."""
+    versions = (getattr(vars(base).get(caller), "__code__", None) for base in kind.__mro__)
+    return any(called in _names_in(code) for code in versions if code)
+
+
 @lru_cache(maxsize=1024)
 def _names_in(code: CodeType) -> frozenset[str]:
     """The attributes and globals that it reads, and its strings, which may serve as keys."""

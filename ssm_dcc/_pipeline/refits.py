@@ -171,7 +171,9 @@ def with_gain(candidate: Candidate, gain: float) -> Candidate:
 def ranked(sample: Sample, engine: Engine) -> list[Candidate]:
     """Normal stand-ins serve for a repair's draws too, so with them no repair is costly."""
     found = blame.ranked(sample)
-    return [replace(c, is_costly=False) for c in found] if engine.has_stand_ins else found
+    if not engine.has_stand_ins:
+        return found
+    return [replace(c, is_costly=False) if c.change.lines else c for c in found]
 
 
 def by_cost(candidates: list[Candidate]) -> tuple[list[Candidate], list[Candidate]]:

@@ -196,7 +196,10 @@ class Search:
 
         scored = {law.name for law in sample.laws} if sample else set()
         again = [c for c in earlier if c.repair.law not in scored and _may_follow(c, model.repairs)]
-        cheap, costly = by_cost([*(ranked(sample, engine) if sample else []), *again])
+        proposed = ranked(sample, engine) if sample else []
+        if proposed and not proposed[0].change.lines:
+            self._note_failure(proposed[0], f"{blame.BY_HAND}.")
+        cheap, costly = by_cost([c for c in proposed + again if c.change.lines])
         cost = "exact" if engine.is_exact else "bootstrap" if engine.has_noisy_z else "guided"
         cheap = cheap[: REFITS[cost]] + [c for c in cheap[REFITS[cost] :] if c.repair.is_refitted]
         untried = []

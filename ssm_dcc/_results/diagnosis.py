@@ -32,7 +32,7 @@ class Diagnosis:
     blame: str | None = None
     repairs: tuple[Repair, ...] = ()
     obstacle: str = ""
-    """Why a rejected model has no repairs."""
+    """Why a rejected model has no repairs, or no source for its first."""
     noise: dict[str, Array] = field(default_factory=dict)
     """For each law, (component, row): its standardised smoothed noise, over the first rows."""
     noise_names: dict[str, list[str]] = field(default_factory=dict)

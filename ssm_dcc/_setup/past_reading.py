@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.containers import is_pandas
 from ssm_dcc._inputs.draws import Theta
+from ssm_dcc._inspection.bytecode import Usage
 from ssm_dcc._model.dry_run import check_row
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._model.past import Past, values_before
@@ -18,6 +20,7 @@ LONGEST_SHIFT = 13
 FEWEST_MATCHES = 8
 MOST_COLUMNS = 30
 ROWS_TRIED_FOR_PAST = 300
+BY_POSITION = "iloc", "iat", "values", "to_numpy"
 
 
 def with_integers_if_needed(spec: ModelSpec, theta: Theta) -> ModelSpec:
@@ -49,6 +52,13 @@ def check_before(spec: ModelSpec) -> None:
             )
 
 
+def _named_columns(table: Any, usage: Usage) -> Any:
+    """A table of covariates often holds the data too, in a column that the model never reads."""
+    named = [column for column in table.columns if usage.mentions(column)]
+    is_by_position = usage.is_indirect or any(map(usage.mentions, BY_POSITION))
+    return table if is_by_position or not named else table[named]
+
+
 def _arrays(spec: ModelSpec) -> Iterator[tuple[str, Array, bool]]:
     """The numbers that the model's code names, and whether each is a column of the panel."""
     usage = spec.build.usage
@@ -58,9 +68,10 @@ def _arrays(spec: ModelSpec) -> Iterator[tuple[str, Array, bool]]:
             yield name, values, True
     for name, value in spec.build.reached:
         is_list = isinstance(value, list) and all(isinstance(v, float | int) for v in value)
-        is_array = isinstance(value, np.ndarray) or is_pandas(value, "Series", "DataFrame")
-        if (is_list or is_array) and isinstance(name, str) and name != "times":
-            values = np.asarray(value)
+        is_table = is_pandas(value, "DataFrame")
+        is_array = isinstance(value, np.ndarray) or is_pandas(value, "Series")
+        if (is_list or is_array or is_table) and isinstance(name, str) and name != "times":
+            values = np.asarray(_named_columns(value, usage) if is_table else value)
             is_read = usage.mentions(name) or name not in attributes
             if is_read and values.dtype.kind in "iuf" and values.ndim in (1, 2):
                 yield name, values, False

@@ -40,6 +40,8 @@ MOST_SMOOTHED_DRAWS = 32
 TEST_FILTERS_PER_FILTER = 8
 """It runs one filter for so many of the test's, within the next bounds."""
 FILTERS = (50, 200)
+BUDGET = 1e10
+"""Nanoseconds. Filters beyond the fewest must fit in it."""
 KEPT_PATHS = (40, 200)
 KEPT_NUMBERS = 2**21
 """A result keeps paths of about this many numbers in all, within the bounds above."""
@@ -129,7 +131,10 @@ def _runs(engine: Engine, task: Smoothing) -> list[tuple[Theta, SmoothingOptions
     if engine.is_exact:
         n_runs = n_filters = min(n_draws, max(EXACT_ROWS // n_rows, FEWEST_SMOOTHED_DRAWS), n_paths)
     else:
-        n_filters = int(np.clip(task.n_filters // TEST_FILTERS_PER_FILTER, *FILTERS))
+        affordable = BUDGET / (task.n_particles * engine.particle_cost)
+        n_filters = int(
+            np.clip(min(task.n_filters // TEST_FILTERS_PER_FILTER, affordable), *FILTERS)
+        )
         n_filters = min(n_filters, max(task.n_filters, FEWEST_SMOOTHED_DRAWS), n_paths)
         n_runs = min(n_draws, MOST_SMOOTHED_DRAWS, n_filters)
     shares = {"n_paths": math.ceil(n_paths / n_runs), "n_filters": round(n_filters / n_runs)}

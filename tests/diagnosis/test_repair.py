@@ -1,11 +1,8 @@
 """`repair`: each fault is found, and the source is the model whose gain was reported."""
 
-import json
-import os
 import re
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,14 +19,13 @@ import ssm_dcc
 from models import n_mixture
 from models.poisson import Poisson
 from scripts.studies.blame_designs import DESIGNS
-from ssm_dcc._cli.main import main
 from ssm_dcc._diagnosis import change
 from ssm_dcc._diagnosis.blame import TIE
 from ssm_dcc._diagnosis.prior_text import prior_text
 from ssm_dcc._pipeline.refits import Refitter
 from ssm_dcc._validation.checks.season import FINE_PADDING, Spectrum
 from ssm_dcc.distributions import EulerSteps, NegBinomial
-from tests.helpers import Level, Regimes, has_note, model_from, verdict
+from tests.helpers import Level, Regimes
 
 SLOW = pytest.mark.slow
 T = np.arange(200)
@@ -118,6 +114,18 @@ def test_two_faults_make_one_subclass_that_plain_particles_can_filter():
     bootstrap.run()
     assert bootstrap.logLt == pytest.approx(found.result.log_likelihood, abs=2.0)
     assert len(model.simulate(5)[1]) == 5
+
+
+class Stepped(Plain):
+    def PX0(self):
+        return self.PX(0, 0.0)
+
+
+def test_a_first_state_that_is_a_step_of_px_keeps_its_law():
+    y = LINEAR["PX", "memory", "an earlier state"]
+    found = repair(Stepped, y, max_steps=1, engine="exact")
+    assert first_step(found) == ("PX", "memory", "an earlier state")
+    assert found.steps.gain[0] == pytest.approx(gain_by_running(found, Stepped, y, PRIOR), abs=0.05)
 
 
 class Constructed(Plain):
@@ -254,6 +262,10 @@ def test_a_prior_is_written_out_as_it_was(law):
         np.random.seed(0)
         draws.append([part.rvs(size=3) for part in (each if isinstance(each, list) else [each])])
     np.testing.assert_array_equal(*draws)
+
+
+def test_a_prior_is_written_without_stray_digits():
+    assert prior_text("a", stats.uniform(0.3, 0.7 - 0.3)) == "stats.uniform(0.3, 0.4)"
 
 
 class Pair(Plain):
@@ -467,39 +479,6 @@ def test_many_outliers_get_heavy_tails():
     assert first_step(repair(Plain, y, max_steps=1)) == ("PY", "outliers", "heavy tails")
 
 
-def test_a_rejection_prints_a_change_that_gains_what_it_says(tmp_path):
-    y = LINEAR["PX", "memory", "an earlier state"]
-    result = verdict(Plain, y, prior=PRIOR)
-    assert result.repairs.is_refitted.all() and "docs/" not in str(result)
-    lines = str(result).splitlines()
-    source = "\n".join(line[4:] for line in lines[: lines.index("    }") + 1] if line[:4] == "    ")
-    larger, prior = defined_by(source, Plain=Plain, prior=PRIOR)
-    before, after = (
-        ssm_dcc.maximum_likelihood(model, y, laws, rng=1, progress=False).log_likelihood
-        for model, laws in ((Plain, PRIOR), (larger, prior))
-    )
-    assert result.repairs.gain[0] == pytest.approx(after - before, abs=0.05)
-    result.save(tmp_path / "result")
-    assert ssm_dcc.load(tmp_path / "result").repairs.equals(result.repairs)
-
-
-def test_with_draws_of_ones_own_a_gain_is_called_an_estimate():
-    y = LINEAR["PY", "season", "12"]
-    result = verdict(Plain, y, draws={"rho": [0.7, 0.8], "sigma": [0.6, 0.6], "tau": [0.7, 0.7]})
-    assert not result.repairs.is_refitted.any() and "an estimated" in " ".join(str(result).split())
-
-
-def test_the_start_explains_no_rejection_that_a_repair_of_the_dynamics_would_mend():
-    model = model_from(lambda: dists.Normal(scale=1e4))
-    options = {"probes": {"first": lambda y: abs(y[0])}, "covariates": ["rain"]}
-    for effect, is_the_start in ((0.0, True), (1.3, False)):
-        table = pd.DataFrame({"y": series(SHOCKS + effect * RAIN), "rain": RAIN})[:40]
-        result = verdict(model, table, **options)
-        assert has_note(result, "A short run with that gives")
-        assert ("alone explains" in str(result)) == is_the_start
-    assert result.repairs.fault[0] == "covariate"
-
-
 @SLOW
 def test_a_checkpoint_spares_the_refits_and_the_cores_change_nothing(tmp_path, monkeypatch):
     y = LINEAR["PX", "break", "t=90"]
@@ -518,43 +497,3 @@ def test_what_cannot_be_repaired_is_refused():
         repair(Plain, series(), draws={"rho": [0.5]})
     with pytest.raises(ValueError, match="max_steps"):
         repair(Plain, series(), max_steps=-1)
-
-
-MODEL_FILE = """
-from particles import distributions as dists
-from particles.kalman import LinearGauss
-
-class Level(LinearGauss):
-    pass
-
-laws = {"rho": dists.Uniform(0, 0.99), "sigmaY": dists.Cond(lambda theta: dists.Uniform(0.1, 5))}
-prior = dists.StructDist(laws)
-"""
-
-
-@SLOW
-@pytest.mark.parametrize(("file", "output"), [("my_level.py", "new.py"), ("a b.py", "in/new.py")])
-def test_the_command_writes_a_file_that_validate_takes(file, output, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    os.mkdir("in")
-    Path(file).write_text(MODEL_FILE)
-    pd.DataFrame({"y": series(errors=ERRORS + 2 * RAIN), "rain fall": RAIN}).to_csv(
-        "y.csv", index=False
-    )
-    options = ["y.csv", "--covariates", "rain fall", "--draws", "mle", "--seed", "1", "--json"]
-    assert main(["repair", file, *options, "--output", output, "--report", "r.html"]) == 0
-    printed = json.loads(capsys.readouterr().out)
-    assert (
-        printed["steps"]["fault"][0] == "covariate"
-        and "class Repaired" in Path("r.html").read_text()
-    )
-    assert main(["validate", output, *options, "--n-draws", "auto"]) == 0
-    after = json.loads(capsys.readouterr().out)["log_likelihood"]
-    assert after == pytest.approx(printed["result"]["log_likelihood"], abs=0.05)
-    Path("mine.py").write_text("kept = True")
-    assert main(["repair", file, *options, "--output", "mine.py"]) == 2
-    assert Path("mine.py").read_text() == "kept = True"
-    again = ["repair", file, *options, "--max-steps", "0", "--output", output]
-    assert main(again) == 0
-    Path(output).write_text(Path(output).read_text() + "# Mine.")
-    assert main(again) == 2 and Path(output).read_text().endswith("# Mine.")

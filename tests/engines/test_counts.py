@@ -1,5 +1,7 @@
 """States of counts: the cut, the stand-ins and the tilted draws, against sums over a grid."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +17,7 @@ from models.seasonal_seir import SeasonalSEIR
 from ssm_dcc._engines.guided.engine import GuidedEngine
 from ssm_dcc._engines.guided.moments import tilting
 from ssm_dcc._engines.guided.moments.engine import MomentEngine
-from ssm_dcc._engines.interface import FilterOptions
+from ssm_dcc._engines.interface import FilterOptions, SmoothingOptions
 from ssm_dcc._setup.parameters import Parameters
 from ssm_dcc._setup.problem import build_problem, read_observations
 from ssm_dcc._tracing.programs import Traces
@@ -179,6 +181,43 @@ def test_both_filters_of_large_counts_match_the_sums(condition_on, monkeypatch):
         tilting, "_tilted_draw", lambda *given: (with_weight(*given)[0], given[-1] * 0.0)
     )
     assert not agree(gaussian_and_tilted(OpenPopulation(**LARGE), y)[1], right, spread=0.15)
+
+
+@SLOW
+def test_the_tilted_filter_smooths_as_the_sums_do():
+    model = OpenPopulation(**LARGE)
+    y = sites(model, 1, 12)[0][0]
+    y[4:6] = np.nan
+    n = np.arange(600)
+    moves = stats.binom.pmf(n, n[:, None], 0.7) @ stats.poisson.pmf(n - n[:, None], 120.0)
+    densities = np.where(np.isnan(y)[:, None], 1.0, stats.binom.pmf(y[:, None], n, 0.5))
+    forward, backward = [stats.poisson.pmf(n, 400.0) * densities[0]], [np.ones(len(n))]
+    for t in range(1, len(y)):
+        forward.append(forward[-1] @ moves * densities[t])
+        backward.insert(0, moves @ (densities[-t] * backward[0]))
+    smoothed, filtered = (
+        law / law.sum(axis=1, keepdims=True)
+        for law in (np.array(forward) * backward, np.array(forward))
+    )
+    options = SmoothingOptions(64, 0, n_paths=2000, n_filters=200)
+    paths = moment_engine(model, y).at({}).smooth(y[:, None], options).paths[..., 0]
+    sds = np.sqrt(smoothed @ n**2 - (smoothed @ n) ** 2)
+    assert np.abs((paths.mean(axis=0) - smoothed @ n) / sds).max() < 0.15
+    assert np.abs((paths.mean(axis=0) - filtered @ n) / sds).max() > 0.3
+    np.testing.assert_allclose(paths.std(axis=0), sds, rtol=0.1)
+
+
+@SLOW
+@pytest.mark.parametrize(("theta", "engine"), [({"abundance": 3.0}, "exact"), (LARGE, "guided")])
+def test_counts_are_calibrated_and_resumed_alike_on_any_cores(theta, engine, tmp_path):
+    y = sites(OpenPopulation(**theta), 1, 25)[0][0]
+    fixed = {name: value for name, value in theta.items() if name != "detection"}
+    options = {"prior": {"detection": stats.uniform(0, 1)}, "fixed": fixed, "engine": engine}
+    run = partial(verdict, OpenPopulation, y, draws="mle", calibrate=20, **options)
+    first = run()
+    assert first.engine == engine and first.p_value_kind == "calibrated"
+    for again in (run(n_jobs=2, checkpoint=tmp_path / "state") for _ in range(2)):
+        assert (again.p_value, again.log_likelihood) == (first.p_value, first.log_likelihood)
 
 
 class Rounded(dists.ProbDist):

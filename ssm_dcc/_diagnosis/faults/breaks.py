@@ -25,9 +25,8 @@ def candidates(law: LawNoise, sample: Sample) -> Iterator[Candidate]:
 
 
 def _at_best_time(law: LawNoise, sample: Sample, is_lasting: bool) -> Iterator[Candidate]:
-    by_time = sample.sums_by_time(law.scaled)
-    if is_lasting:
-        by_time = by_time[..., ::-1].cumsum(axis=2)[..., ::-1]
+    sums = sample.sums_by_time(np.array([law.scaled, law.shares]))
+    by_time = law.as_observed(*(sums[..., ::-1].cumsum(axis=3)[..., ::-1] if is_lasting else sums))
     is_inside = sample.sums_by_time(law.shares[0].sum(axis=0)) > 0
     if is_lasting:  # Either side needs more than one time, or it would be a constant or an outlier.
         is_inside &= (is_inside.cumsum() > 2) & (is_inside[::-1].cumsum()[::-1] > 1)

@@ -30,6 +30,8 @@ TRIED_VALUES = 4
 
 
 class CountEngine(ForwardEngine):
+    has_cheap_differences = True
+
     @classmethod
     def lowest(cls, traces: Traces, above: int = 0) -> "CountEngine":
         """With the lowest cut `above` one that has failed, which serves some likely values."""
@@ -62,10 +64,6 @@ class CountEngine(ForwardEngine):
     @property
     def label(self) -> str:
         return f"{super().label} {self.cut}"
-
-    @property
-    def has_cheap_differences(self) -> bool:  # type: ignore[override]
-        return True
 
     def starts(self, theta: Theta, data: Array, rng: np.random.Generator) -> Starts | None:
         """Counts have no labels to guess."""

@@ -13,7 +13,7 @@ from scipy import special
 from ssm_dcc._fitting.mcmc.chains import FEWEST_EFFECTIVE, Chains, mixing_of
 from ssm_dcc._fitting.mcmc.metropolis_adaptation import fitted_proposal
 from ssm_dcc._fitting.runner import Runner
-from ssm_dcc._fitting.surface import NoisyValues, kriging
+from ssm_dcc._fitting.surface import RADIUS, NoisyValues, kriging
 from ssm_dcc._fitting.target import LOG_LIKELIHOOD, UNCONSTRAINED, Target
 from ssm_dcc._inputs.draws import evenly_spaced
 from ssm_dcc._numerics.resampling import systematic_sample
@@ -62,7 +62,9 @@ def corrected(
         known = np.vstack([known, np.column_stack([unconstrained, errors])[is_finite]])
         sample = NoisyValues(known[:, :-1], known[:, -1], np.full(len(known), variance))
         axes = np.diag(unconstrained.std(axis=0) + 1e-300)
-        rough = replace(approximate, surface=kriging(sample, unconstrained.mean(axis=0), axes))
+        fitted = kriging(sample, unconstrained.mean(axis=0), axes)
+        # A slope that went on beyond the points could raise a false mode in a flat tail.
+        rough = replace(approximate, surface=replace(fitted, reach=RADIUS))
         points = runner.evaluate(rough, unconstrained, FitStream.POPULATION, round_)
         if misses[is_finite].var() < variance + LARGE_MISS**2:
             break

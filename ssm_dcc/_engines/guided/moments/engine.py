@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ssm_dcc._engines.genealogy import affordable_particles, draw_paths, new_history
 from ssm_dcc._engines.guided import gaussian_filter, twist
 from ssm_dcc._engines.guided.batch import GuidedBatch
 from ssm_dcc._engines.guided.engine import GuidedEngine
@@ -16,6 +17,7 @@ from ssm_dcc._engines.particle import bootstrap
 from ssm_dcc._engines.particle.compiled import CompiledEngine, CompiledFilter
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._runtime.head_start import Compilable
+from ssm_dcc._runtime.streams import FilterStream, key_for
 from ssm_dcc._tracing.programs import Traces
 from ssm_dcc._types import Array
 
@@ -26,17 +28,19 @@ TILTING_COST = 1.5
 
 
 class _TiltedBatch(GuidedBatch):
+    def constants(self, case: int, is_tilted: bool = True) -> Array:
+        assert self.program.tilted is not None
+        parameters, data = (v[None, case % len(v)] for v in (self.parameters, self.datasets))
+        return self.program.tilted.constants(self._twist, case, parameters, data, is_tilted)
+
     def twisted_by_series(self, case: int, n_particles: int, key: int) -> Array:
         spec, tilted = self.program.spec, self.program.tilted
         assert tilted is not None
-        parameters, data = (v[None, case % len(v)] for v in (self.parameters, self.datasets))
         totals = np.zeros((2, spec.panel.n_series))
-        constants = tilted.constants(self._twist, case, parameters, data)
-        totals[1] = spec.panel.sums(
-            tilted.run(constants, np.array([[0, spec.n_rows]]), n_particles, key)
-        )
+        whole = np.array([[0, spec.n_rows]])
+        totals[1] = spec.panel.sums(tilted.run(self.constants(case), whole, n_particles, key))
         if spec.condition_on:  # The held rows must not look ahead.
-            constants = tilted.constants(self._twist, case, parameters, data, is_tilted=False)
+            constants = self.constants(case, is_tilted=False)
             totals[0] = spec.panel.sums(
                 tilted.run(constants, spec.held_spans, HELD_PARTICLES * n_particles, key)
             )
@@ -78,7 +82,18 @@ class _MomentFilter(GuidedFilter):
         return False
 
     def smooth(self, data: Array, options: SmoothingOptions) -> Smoothed:
-        return self._bootstrap.smooth(data, options)
+        tilted = self.program.tilted
+        assert tilted is not None
+        constants = _TiltedBatch(self.program, self.parameters, data[None]).constants(0)
+        n = affordable_particles(options.n_particles, len(data), tilted.width)
+        history = new_history(len(data), tilted.width, n)
+        count, drawn = -(-options.n_paths // options.n_filters), []
+        for key in (key_for(options.key, k) for k in range(options.n_filters)):
+            tilted.run(constants, np.array([[0, len(data)]]), n, key, history)
+            path_key = key_for(key, FilterStream.PATHS)
+            drawn.append(draw_paths(history, 0, n, self.spec.spans, count, path_key))
+        paths = np.dstack(drawn)[:, :-1].transpose(2, 0, 1)  # The last column is a weight.
+        return Smoothed(paths.mean(axis=0), self.layouts.distinct[0].names, paths)
 
     def filtered_states(
         self, given: Conditioning, spans: Array, n_sets: int, key: int

@@ -15,7 +15,7 @@ import numpy as np
 from ssm_dcc._compiler.derivatives import Term
 from ssm_dcc._compiler.graph import BEFORE_DATA, PARTICLE, Graph
 from ssm_dcc._compiler.step import Step
-from ssm_dcc._engines.genealogy import NO_HISTORY
+from ssm_dcc._engines.genealogy import NO_HISTORY, History
 from ssm_dcc._engines.guided.moments.matching import MOMENTS
 from ssm_dcc._engines.guided.smooth_model import SmoothModel
 from ssm_dcc._engines.guided.twist import LARGEST_LOG_FACTOR, Twist
@@ -190,11 +190,14 @@ class TiltedProgram(ParticleProgram):
         self.schedule.fill(table, parameters, data, inputs)
         return table
 
-    def run(self, constants: Array, spans: Array, n_particles: int, key: int) -> Array:
+    def run(
+        self, constants: Array, spans: Array, n_particles: int, key: int,
+        history: History = NO_HISTORY,
+    ) -> Array:  # fmt: skip
         """(row,): the log factors of the likelihood in the `spans`, and else zero."""
         filters = self.filters(constants, np.array([key]), n_particles, is_stratified=False)
         for span in spans:
             for start, stop in pairwise(self.blocks(range(*span), n_particles)):
                 stop_if_cancelled()
-                bootstrap.advance(filters, start, stop, True, NO_PREDICTION, NO_HISTORY)
+                bootstrap.advance(filters, start, stop, True, NO_PREDICTION, history)
         return np.where(np.abs(filters.z[0]) < LARGEST_LOG_FACTOR, filters.z[0], -np.inf)
