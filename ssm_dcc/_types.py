@@ -14,7 +14,6 @@ Floats4: TypeAlias = Annotated[Array, np.float64, 4]
 Integers1: TypeAlias = Annotated[Array, np.int64, 1]
 Integers2: TypeAlias = Annotated[Array, np.int64, 2]
 Integers3: TypeAlias = Annotated[Array, np.int64, 3]
-Flags1: TypeAlias = Annotated[Array, np.bool_, 1]
 Flags2: TypeAlias = Annotated[Array, np.bool_, 2]
 Value: TypeAlias = Any
 """A number, a NumPy array, or the traced stand-in for one."""

@@ -46,19 +46,11 @@ def fit(
     ----------
     model
         A class or function that builds the model from keyword parameters.
-    data
+    data, prior
         As for `validate`.
-    prior
+    start, fixed
         As for `validate`.
-    start
-        As for `validate`.
-    fixed
-        As for `validate`.
-    by
-        As for `validate`.
-    covariates
-        As for `validate`.
-    time
+    by, covariates, time
         As for `validate`.
     n_draws
         How many draws to return.
@@ -67,15 +59,9 @@ def fit(
     condition_on
         How many of the first rows of each series to hold fixed. The likelihood is then
         that of the other rows, given those.
-    engine
+    engine, rng
         As for `validate`.
-    rng
-        As for `validate`.
-    n_jobs
-        As for `validate`.
-    progress
-        As for `validate`.
-    checkpoint
+    n_jobs, progress, checkpoint
         As for `validate`.
 
     Returns

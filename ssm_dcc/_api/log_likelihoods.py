@@ -56,11 +56,7 @@ def log_likelihoods(
         Shaped as `simulate` returns them, with NaN for a missing value.
     n_particles
         The particles of each filter.
-    engine
-        As for `validate`.
-    rng
-        As for `validate`.
-    n_jobs
+    engine, rng, n_jobs
         As for `validate`.
 
     Returns

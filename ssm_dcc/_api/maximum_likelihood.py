@@ -46,29 +46,15 @@ def maximum_likelihood(
         As for `validate`.
     prior
         As for `validate`. It gives only each parameter's range, and the first guesses.
-    start
+    start, fixed
         As for `validate`.
-    fixed
+    by, covariates, time
         As for `validate`.
-    by
-        As for `validate`.
-    covariates
-        As for `validate`.
-    time
-        As for `validate`.
-    n_particles
+    n_particles, condition_on
         As for `fit`.
-    condition_on
-        As for `fit`.
-    engine
+    engine, rng
         As for `validate`.
-    rng
-        As for `validate`.
-    n_jobs
-        As for `validate`.
-    progress
-        As for `validate`.
-    checkpoint
+    n_jobs, progress, checkpoint
         As for `validate`.
 
     Returns

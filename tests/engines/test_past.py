@@ -22,6 +22,7 @@ from tests.helpers import (
     has_note,
     is_uniform,
     level_total,
+    model_from,
     verdict,
 )
 
@@ -208,3 +209,14 @@ def test_the_error_for_the_data_and_a_fixed_copy_of_them_point_to_past():
     table = pd.DataFrame({"id": np.repeat([0, 1], 12), "y": np.r_[Y, -Y]})
     table["data"] = table.groupby("id").y.shift(fill_value=0)
     assert has_note(engine_of(Lagged(), table, by="id", covariates=["data"]), "ssm_dcc.Past()")
+
+
+def test_a_table_that_holds_the_data_gets_the_note_only_if_that_column_is_read():
+    table = pd.DataFrame({"cases": Y, "rain": Y[::-1]})
+    for mean, is_read in (
+        (lambda t, x: x + table.rain[t], False),
+        (lambda t, x: x + table.rain[t] + table["cases"][max(t - 1, 0)], True),
+        (lambda t, x: x + table.rain[t] + table.iloc[t - 1, 0], True),
+    ):
+        model = model_from(py=lambda t, xp, x, mean=mean: dists.Normal(loc=mean(t, x)))
+        assert has_note(engine_of(model, Y), "ssm_dcc.Past()") == is_read
