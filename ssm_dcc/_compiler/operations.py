@@ -47,6 +47,7 @@ _TYPE_PRESERVING = {
     "fmax": "{0} if ({0} > {1}) | ({1} != {1}) else {1}",
     "fmin": "{0} if ({0} < {1}) | ({1} != {1}) else {1}",
 }
+WAVES = "sin", "cos", "tan"
 ROUNDINGS = "floor", "ceil", "trunc", "rint"
 _FAST = "exp expm1 log log1p tanh sin cos log1p_exp_negative"
 _LIBM = "floor ceil trunc rint tan arcsin arccos sinh cosh arcsinh arccosh arctanh cbrt exp2 log2"

@@ -317,6 +317,11 @@ class Engine:
         """Those at whose values the likelihood may jump. None if any of them may be such."""
         return None
 
+    @property
+    def has_free_waves(self) -> bool:
+        """Whether a parameter or the state may enter a sine, and give the likelihood many peaks."""
+        return True
+
     def gradients(self, draws: Draws, datasets: Array) -> tuple[Array, Array]:
         """The log-likelihoods, and their gradients (draw, parameter) in the spec's order."""
         raise NotImplementedError

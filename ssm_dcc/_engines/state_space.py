@@ -124,6 +124,12 @@ class StateSpaceEngine(Engine):
             return None
         return self.traces.at(self.spec.theta, symbolic=True).stepwise_parameters()
 
+    @property
+    def has_free_waves(self) -> bool:
+        if not self.is_vectorised:
+            return super().has_free_waves
+        return self.traces.at(self.spec.theta, symbolic=True).has_free_waves()
+
 
 def _cdf_terms(name: str, layout: Layout | None, functions: StepFunctions) -> CdfTerms:
     return CdfTerms(_PREDICTIVE_ROLES[name], layout, functions)

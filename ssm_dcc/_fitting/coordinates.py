@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ssm_dcc._compiler.operations import WAVES
 from ssm_dcc._fitting.target import LIKELIHOOD, Target
 from ssm_dcc._inputs.draws import Draws
 from ssm_dcc._types import Array
@@ -22,13 +23,15 @@ LEAST_JUMP = 1e-3
 RELATIVE_ERROR = 1e-7
 MOST_ENTRIES = 10
 """The entries of a longer array are moved together, and a jump makes thresholds of them all."""
-_PERIODIC_NAMES = ("sin", "cos", "tan", "VonMises", "WrappedCauchy", "vonmises", "wrapcauchy")
+_CIRCULAR_LAWS = ("VonMises", "WrappedCauchy", "vonmises", "wrapcauchy")
 INSIDE = 1e-9
 """The ends of the range are tried from just inside it."""
 
 
 def may_be_periodic(target: Target) -> bool:
-    return any(map(target.engine.spec.build.usage.mentions, _PERIODIC_NAMES))
+    engine, mentions = target.engine, target.engine.spec.build.usage.mentions
+    has_waves = any(map(mentions, WAVES)) and engine.has_free_waves
+    return has_waves or any(map(mentions, _CIRCULAR_LAWS))
 
 
 def with_circles(target: Target) -> Target:

@@ -116,23 +116,16 @@ class Refinement:
             before, (centre, axes) = axes, self._design(target, peak)
             change = np.linalg.svd(np.linalg.lstsq(before, axes, rcond=None)[0], compute_uv=False)
             is_settled = gain < SMALL_GAIN and (np.abs(np.log(change)) < np.log(2)).all()
-            if is_settled and was_settled and self._can_profile():
-                found, higher = self._by_profiles(target, peak)
-                if higher is None or (n_checks := n_checks + 1) == MOST_CHECKS:
-                    return Top(peak, found, True, None if higher is None else NOT_BORNE_OUT)
-                peak, centre, is_settled = replace(peak, unconstrained=higher), higher, False
-            elif is_settled and was_settled:
-                found, n_checks = self._errors(target, peak), n_checks + 1
-                ends = np.vstack([found.top, *found.ends])
-                ends = ends[np.isfinite(ends).all(axis=1)]
-                if (is_borne_out := self._bears_out(found.target, ends)) or n_checks == MOST_CHECKS:
-                    return Top(peak, found, True, None if is_borne_out else NOT_BORNE_OUT)
-                # A filter is far noisier where the data are a surprise, as at an interval's end.
-                self._tune(ends.repeat(END_FILTERS if len(ends) < NOISE_POINTS / 2 else 1, axis=0))
+            if is_settled and was_settled:
+                check = self._by_profiles if self._can_profile() else self._by_ends
+                top, higher = check(target, peak)
+                if not top.doubt or (n_checks := n_checks + 1) == MOST_CHECKS:
+                    return top
+                if higher is not None:
+                    peak, centre, is_settled = replace(peak, unconstrained=higher), higher, False
             was_settled = is_settled
         if self._can_profile():  # A top that wanders along a ridge is as good as any other there.
-            found, higher = self._by_profiles(target, peak)
-            return Top(peak, found, True, None if higher is None else NOT_BORNE_OUT)
+            return self._by_profiles(target, peak)[0]
         return Top(peak, self._errors(target, peak), has_moved=True, doubt=NOT_BORNE_OUT)
 
     def _can_afford(self, n_filters: int) -> bool:
@@ -143,7 +136,7 @@ class Refinement:
         is_plain = prior.n_scalars == d and bool(self._noisy.is_free.all()) and d <= MOST_PROFILED
         return is_plain and self._can_afford(d * POSITIONS * filters_per_position(d - 1))
 
-    def _by_profiles(self, target: Target, peak: Peak) -> tuple[Errors, Array | None]:
+    def _by_profiles(self, target: Target, peak: Peak) -> tuple[Top, Array | None]:
         """The filters give each interval. Also returns any clearly higher point that they met."""
         start_stage(self._runner.bar, "Profiling", target.prior.size, unit="parameters")
         errors = errors_at(target, peak, may_profile=False)
@@ -153,7 +146,21 @@ class Refinement:
             profile = by_profile(errors, scalar, may_be_flat=False)
             met |= {fall: profile.points[at] for at, fall in profile.falls.items()}
             self._runner.bar.update()
-        return errors, met[min(met)] if met and min(met) < -SMALL_GAIN else None
+        higher = met[min(met)] if met and min(met) < -SMALL_GAIN else None
+        return Top(peak, errors, True, None if higher is None else NOT_BORNE_OUT), higher
+
+    def _by_ends(self, target: Target, peak: Peak) -> tuple[Top, None]:
+        """Where profiles are too slow, the filters try only the surface's top and its intervals."""
+        errors = self._errors(target, peak)
+        ends = np.vstack([errors.top, *errors.ends])
+        ends = ends[np.isfinite(ends).all(axis=1)]
+        by_filters = self._mean_of_filters(ends)
+        misses = by_filters - errors.target.evaluate(ends, stream(0))[:, LOG_LIKELIHOOD]
+        if (np.abs(misses) < AGREEMENT + np.sqrt(self._variance / END_FILTERS)).all():
+            return Top(peak, errors, has_moved=True), None
+        # A filter is far noisier where the data are a surprise, as at an interval's end.
+        self._tune(ends.repeat(END_FILTERS if len(ends) < NOISE_POINTS / 2 else 1, axis=0))
+        return Top(peak, errors, has_moved=True, doubt=NOT_BORNE_OUT), None
 
     def _tune(self, unconstrained: Array, known: Estimate | None = None) -> None:
         """Sets the particle count by the noise at these points, and forgets far noisier filters."""
@@ -277,10 +284,6 @@ class Refinement:
 
     def _mean_of_filters(self, unconstrained: Array) -> Array:
         return self._filter(unconstrained.repeat(END_FILTERS, 0)).reshape(-1, END_FILTERS).mean(1)
-
-    def _bears_out(self, target: Target, ends: Array) -> bool:
-        misses = self._mean_of_filters(ends) - target.evaluate(ends, stream(0))[:, LOG_LIKELIHOOD]
-        return bool((np.abs(misses) < AGREEMENT + np.sqrt(self._variance / END_FILTERS)).all())
 
 
 def _climbed(target: Target, centre: Array, last: Peak) -> tuple[Peak, float]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ssm_dcc._compiler.graph import BEFORE_DATA, PARAMETER, PARTICLE, Graph, Node
-from ssm_dcc._compiler.operations import ROUNDINGS
+from ssm_dcc._compiler.operations import ROUNDINGS, WAVES
 from ssm_dcc._compiler.step import Step
 from ssm_dcc._errors import UnsupportedError
 from ssm_dcc._inputs.draws import Theta
@@ -139,6 +139,12 @@ class StepFunctions:
                 return steps
             layout = steps[0].signature.result
         raise UnsupportedError("The step of EulerSteps changes the shape of the state")
+
+    def has_free_waves(self) -> bool:
+        """Whether a parameter or the state enters a sine. A season of known period has neither."""
+        nodes = (node for step in self.steps for node in step.graph.nodes)
+        is_found = any(k.op in WAVES and k.depends & (PARAMETER | PARTICLE) for k in nodes)
+        return is_found or bool(self.tracer.graph.guards)  # Another branch may hold one.
 
     def stepwise_parameters(self) -> set[str]:
         """Those that the model compares or rounds, as it does the time of a break.

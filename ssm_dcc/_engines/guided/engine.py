@@ -110,6 +110,10 @@ class _GaussianLikelihood(Engine):
     def stepwise_parameters(self) -> set[str] | None:
         return self._engine.stepwise_parameters
 
+    @property
+    def has_free_waves(self) -> bool:
+        return self._engine.has_free_waves
+
     def at(self, theta: Theta) -> Filter:
         return self._engine.at(theta)
 
