@@ -1,7 +1,7 @@
 """The source of a step that is too long to compile line by line.
 
 Its operations stand in a table, which one short function runs through, a block of lanes at a time.
-So its length hardly adds to the time of compiling, at the price of about half the speed.
+So its length hardly adds to the time of compiling, but it runs more slowly.
 """
 
 from collections import Counter

@@ -23,7 +23,7 @@ UNUSUAL = {"PY": {"break"}, "PX": {"season", "trend", "series", "mean", "dispers
 LEAST_SHARE = 0.5
 """A score test may see only a part of the gain, so this share of it earns a refit."""
 MOST_REPAIRS = 10
-BY_HAND = "PY is a law of your own, so a change of it must be written by hand"
+BY_HAND = "The change in PY is to a law of your own, so it must be written by hand"
 
 
 def ranked(sample: Sample) -> list[Candidate]:
@@ -34,7 +34,6 @@ def ranked(sample: Sample) -> list[Candidate]:
         ]
     n = sample.n_counted
     found = [c for c in found if is_promising(c, n)]
-    found = [c.by_hand() if c.repair.law == "PY" and sample.has_own_py else c for c in found]
     found.sort(key=lambda c: c.price(n) - c.repair.gain)
     seen = Counter[tuple[str, str]]()
     promise = []
@@ -101,6 +100,6 @@ def weigh(
     if rival and not blame and rival.repair not in repairs:
         repairs = (*repairs[:-1], rival.repair)
     diagnosis = replace(diagnosis, blame=blame, repairs=repairs)
-    if not best.change.lines:
+    if best.change.is_by_hand:
         return replace(diagnosis, obstacle=BY_HAND)
     return replace(diagnosis, source=write(sample.parent, [best], prior))

@@ -33,16 +33,12 @@ class Candidate:
     runners_up: tuple["Candidate", ...] = ()
     """Other forms or times of the same repair. Their `log_places` count from this one's."""
 
-    def by_hand(self) -> "Candidate":
-        """With no lines: its gain stays an estimate, and the user must write the change."""
-        return replace(self, change=replace(self.change, lines=()), is_costly=True)
-
     def variants(self, in_time: bool) -> list["Candidate"]:
         """The same form at other times, or else other forms."""
         return [
             replace(other, log_places=self.log_places + other.log_places)
             for other in self.runners_up
-            if (other.repair.rows != self.repair.rows) == in_time
+            if (other.repair.rows != self.repair.rows) == in_time and not other.change.is_by_hand
         ]
 
     def price(self, n_rows: int) -> float:

@@ -50,6 +50,8 @@ class Change:
     """The covariates that the lines read."""
     past: str = ""
     """The attribute through which they read earlier observations, if they do."""
+    is_by_hand: bool = False
+    """Whether it is to a law of the user's own. No lines can make it, so it is not refitted."""
 
     def __add__(self, other: "Change") -> "Change":
         return Change(
@@ -59,6 +61,7 @@ class Change:
             self.memory or other.memory,
             tuple(dict.fromkeys(self.columns + other.columns)),
             self.past or other.past,
+            self.is_by_hand or other.is_by_hand,
         )
 
     @property

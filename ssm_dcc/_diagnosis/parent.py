@@ -65,9 +65,6 @@ class Laws:
     def has_steps(self, law: str) -> bool:
         return isinstance(self._laws.get(law), Substeps)
 
-    def is_users_own(self, law: str) -> bool:
-        return all(isinstance(part, UserDefined) for part in edits.components(self._laws[law]))
-
     def take(self, law: str, edit: str, component: int | None, **options: Any) -> bool:
         """Whether this function of `distributions` applies to the law."""
         if law not in self._laws:
@@ -86,9 +83,16 @@ class Laws:
         part = parts[component] if component < len(parts) else None
         return part.size if isinstance(part, Categorical) and part.size <= MOST_LABELS else 0
 
-    def has_log_link(self, law: str, component: int) -> bool:
+    def _part(self, law: str, component: int) -> Law:
         parts = edits.components(self._laws[law])
-        return edits.has_log_link(parts[component if component < len(parts) else 0])
+        return parts[component if component < len(parts) else 0]
+
+    def has_log_link(self, law: str, component: int) -> bool:
+        return edits.has_log_link(self._part(law, component))
+
+    def is_users_own(self, component: int) -> bool:
+        """Whether this component of PY has a law of the user's own, which takes no edit."""
+        return isinstance(self._part("PY", component), UserDefined)
 
 
 @dataclass(frozen=True)

@@ -201,11 +201,6 @@ class Sample:
     def may_add_memory(self) -> bool:
         return self.may_add_states and self.is_finite_state
 
-    @cached_property
-    def has_own_py(self) -> bool:
-        """Whether PY is a law of the user's own, which no subclass can edit."""
-        return self.laws_at_hand.is_users_own("PY")
-
     def has_noise(self, name: str) -> bool:
         return any(law.name == name and law.has_noise for law in self.laws)
 
@@ -248,8 +243,8 @@ class Sample:
         """Whether this function of `distributions` applies to the law's component `j`."""
         if law.category is not None or (law.name != "PY" and self.parent.n_labels):
             return edit == "shifted"
-        if law.name == "PY" and self.has_own_py:  # It must still compete for the blame.
-            return edit in ("shifted", "rescaled")
+        if law.name == "PY" and self.laws_at_hand.is_users_own(law.indices[j]):
+            return edit != "noisy"  # It must still compete for the blame, by a change by hand.
         if self.is_by_draws(law.name):
             draw = self.draw(law.indices[j])
             if edit == "shifted":

@@ -102,7 +102,7 @@ def _method(parent: Parent, repairs: Sequence[Candidate], law: str) -> list[str]
     if law == "PY" and is_enlarged and (parent.py_reads_xp or _mentions(code, "xp")):
         body += ["if xp is not None:", *_indented(_unpacked(parent, whole, "xp", []))]
     if law == "PX" and parent.px0_calls_px:
-        body[:0] = ["if t == 0:  # The call is from PX0.", "    return super().PX(t, xp)"]
+        body[:0] = ["if t <= 0:  # The call is from PX0.", "    return super().PX(t, xp)"]
     body += [f"law = super().{law}({ARGUMENTS[law]})", *edits]
     if ending == ["return law"] and body[-1].startswith("law = "):
         ending = [body.pop().replace("law = ", "return ", 1)]

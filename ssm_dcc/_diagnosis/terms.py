@@ -88,6 +88,8 @@ def edited(law: LawNoise, sample: Sample, edit: str, value: str, group: list[int
     """The lines that make this edit of `distributions` to these components."""
     indices = [law.indices[j] for j in group]
     is_whole = len(indices) == sample.width(law.name)
+    if law.name == "PY" and any(map(sample.laws_at_hand.is_users_own, indices)):
+        return Change(is_by_hand=True)
     if law.category is not None:
         component = f", component={indices[0]}" * (not is_whole)
         return Change((f"law = shifted(law, {value}{component}, category={law.category})",))

@@ -106,7 +106,7 @@ class Engines:
     def _is_slow(self, n_particles: float) -> bool:
         return max(n_particles, BOOTSTRAP_PARTICLES) * self.first.particle_cost > SLOW_FILTER
 
-    def _guided_for(self, n_particles: float) -> GuidedEngine | None:
+    def _guided_for(self, n_particles: float, is_early: bool = False) -> GuidedEngine | None:
         """Normal stand-ins for a model's draws are worth trying only if particles are slow."""
         if not self._may_switch or not isinstance(self.first, CompiledEngine):
             return self.first if isinstance(self.first, GuidedEngine) else None
@@ -115,7 +115,7 @@ class Engines:
                 self._built[kind] = self._build(kind, self.first)
             if self._built[kind]:
                 return self._built[kind]
-        if self._is_slow(n_particles) and self._refusal not in self.first.notes:
+        if self._is_slow(n_particles) and not is_early and self._refusal not in self.first.notes:
             self.first.notes.append(self._refusal)
         return None
 
@@ -168,7 +168,7 @@ class Engines:
         has_died = plain.variance == np.inf and not self._is_cheap(BOOTSTRAP_PARTICLES)
         if not (is_poor or has_died or self.needs_moments):
             return self.first
-        self.guided = self.guided or self._guided_for(plain.particles_for(1.0))
+        self.guided = self.guided or self._guided_for(plain.particles_for(1.0), is_early)
         if self.guided is None or not (is_poor or self.guided.has_stand_ins):
             return self.first
         self.prepare(self.guided)
@@ -238,7 +238,8 @@ class Engines:
         if engine.spec.is_fitted:  # A filter that is still noisy in a fit would be no better.
             most = max(MOST_FIT_PARTICLES, n_particles)
             is_precise = is_precise and plain.particles_for(USABLE_VARIANCE) <= most
-        if is_refuted or (is_precise and not self._is_slow(plain.particles_for(USABLE_VARIANCE))):
+        cost = plain.particles_for(USABLE_VARIANCE) * self._bootstrap.particle_cost
+        if is_refuted or (is_precise and cost <= SLOW_FILTER):
             return self._on_bootstrap(guided, excess)
         return replace(guided, notes=(*guided.notes, _unconfirmed(plain)))
 

@@ -70,9 +70,15 @@ def _catches_errors(code: CodeType) -> bool:
 
 
 def calls(kind: type, caller: str, called: str) -> bool:
-    """Whether one method names the other, in this class or in any of its bases."""
-    versions = (getattr(vars(base).get(caller), "__code__", None) for base in kind.__mro__)
-    return any(called in _names_in(code) for code in versions if code)
+    """Whether one method names the other, itself or through further methods of the class."""
+    named, waiting = set[str](), [caller]
+    while waiting:
+        method = waiting.pop()
+        versions = (getattr(vars(base).get(method), "__code__", None) for base in kind.__mro__)
+        new = {name for code in versions if code for name in _names_in(code)} - named
+        named |= new
+        waiting += new
+    return called in named
 
 
 @lru_cache(maxsize=1024)

@@ -100,10 +100,9 @@ def diagnosis_text(diagnosis: Diagnosis, display: Display) -> str:
     gains = f"{change} in {best.law} {_gain(best)} in log-likelihood"
     advice = " `ssm_dcc.repair` makes this change, and looks for more:" * bool(diagnosis.source)
     advice += f" {diagnosis.obstacle}." * bool(diagnosis.obstacle)
-    if (best.law, best.fault, best.form) == ("PY", "outliers", "shifts"):
-        advice = f" Correct any recording error there, or set it to NaN.{advice}"
     if diagnosis.blame:
-        sentence = gains[0].upper() + gains[1:]
+        is_outlier = (best.law, best.fault) == ("PY", "outliers")
+        sentence = "Look for a recording error first. " * is_outlier + gains[0].upper() + gains[1:]
         return f"The fault is in {PLACES[best.law]}: {finding}. {sentence}.{advice}"
     rival = next(repair for repair in diagnosis.repairs if repair.law != best.law)
     other = repair_words(rival, display)

@@ -22,7 +22,7 @@ from ssm_dcc._pipeline.fitting import Fit
 from ssm_dcc._results.diagnosis import Diagnosis
 from ssm_dcc._results.display import Display
 from ssm_dcc._results.fit_summary import FitSummary, sums_by_unit
-from ssm_dcc._results.notes import NoteKind, find_note
+from ssm_dcc._results.notes import Note, NoteKind, find_note
 from ssm_dcc._results.result import CheckResult, ResultData
 from ssm_dcc._results.row_labels import RowLabels
 from ssm_dcc._results.words import LEVEL
@@ -40,6 +40,11 @@ from ssm_dcc._version import VERSION
 
 NO_STATES = States(None, None, [])
 NO_FORECASTS = Forecasts()
+UNCORRECTED = Note(
+    NoteKind.APPROXIMATE,
+    "the twisted filter lost all its particles, so the log-likelihood is only the Gaussian "
+    "filter's, and may be far off. Check the worst-fitting observations.",
+)
 
 
 @dataclass(frozen=True)
@@ -90,6 +95,8 @@ def conclude(
     notes += totals.filter.notes.tolist()
     notes += run_notes(test, totals, zero_density, display)
     notes += noise_notes(estimate) if estimate else []
+    if test.engine.approximation and error == np.inf and np.isfinite(display.z).all():
+        notes.append(UNCORRECTED)
     notes += user_law_notes(totals, display, observations)
     is_elsewhere = any(repair.law != "PX0" for repair in diagnosis.repairs[:1])
     notes += start_notes(test, display, draws, is_plain and p_value <= LEVEL, is_elsewhere)

@@ -169,11 +169,11 @@ def with_gain(candidate: Candidate, gain: float) -> Candidate:
 
 
 def ranked(sample: Sample, engine: Engine) -> list[Candidate]:
-    """Normal stand-ins serve for a repair's draws too, so with them no repair is costly."""
-    found = blame.ranked(sample)
-    if not engine.has_stand_ins:
-        return found
-    return [replace(c, is_costly=False) if c.change.lines else c for c in found]
+    """Normal stand-ins serve for a repair's draws too, which makes it cheap to refit."""
+    return [
+        replace(c, is_costly=c.change.is_by_hand or (c.is_costly and not engine.has_stand_ins))
+        for c in blame.ranked(sample)
+    ]
 
 
 def by_cost(candidates: list[Candidate]) -> tuple[list[Candidate], list[Candidate]]:

@@ -197,9 +197,7 @@ class Search:
         scored = {law.name for law in sample.laws} if sample else set()
         again = [c for c in earlier if c.repair.law not in scored and _may_follow(c, model.repairs)]
         proposed = ranked(sample, engine) if sample else []
-        if proposed and not proposed[0].change.lines:
-            self._note_failure(proposed[0], f"{blame.BY_HAND}.")
-        cheap, costly = by_cost([c for c in proposed + again if c.change.lines])
+        cheap, costly = by_cost([c for c in proposed + again if not c.change.is_by_hand])
         cost = "exact" if engine.is_exact else "bootstrap" if engine.has_noisy_z else "guided"
         cheap = cheap[: REFITS[cost]] + [c for c in cheap[REFITS[cost] :] if c.repair.is_refitted]
         untried = []
@@ -223,6 +221,9 @@ class Search:
             )
             for trial in trials
         ]
+        most = max([0.0, *map(profit, trials)])
+        if sample and self._stops_at_own_law(proposed, sample, most):
+            return None
         if not trials or profit(best) <= 0 or not best.model:
             return None
         rival = max(
@@ -234,6 +235,20 @@ class Search:
         kept = replace(best, rival=rival.candidate if rival and is_alike else None)
         others = [*(trial.candidate for trial in trials if trial is not best), *untried]
         return best.model, kept, [c for c in others if blame.is_promising(c, n_rows)]
+
+    def _stops_at_own_law(self, proposed: list[Candidate], sample: Sample, most: float) -> bool:
+        """If a change by hand would pay more than `most`, any other would only hide the fault."""
+        profit = partial(blame.profit, n_rows=sample.n_counted)
+        best = max((c for c in proposed if c.change.is_by_hand), key=profit, default=None)
+        if best is None or profit(best) <= most:
+            return False
+        repair = best.repair
+        subject = ", ".join(f"t={sample.t[row]}" for row in repair.rows) or repair.subject
+        self._notes.append(
+            f'The search stopped at the repair "{repair.fault}"{f" ({subject})" * bool(subject)} '
+            f"in PY, which would gain an estimated {repair.gain:,.0f}. {blame.BY_HAND}."
+        )
+        return True
 
     def _with_variants(
         self, model: Model, trials: list[Trial], engine: Engine, profit: Callable[[Trial], float]

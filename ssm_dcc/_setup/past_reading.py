@@ -9,7 +9,6 @@ import numpy as np
 from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.containers import is_pandas
 from ssm_dcc._inputs.draws import Theta
-from ssm_dcc._inspection.bytecode import Usage
 from ssm_dcc._model.dry_run import check_row
 from ssm_dcc._model.model_class import is_state_space
 from ssm_dcc._model.past import Past, values_before
@@ -52,9 +51,12 @@ def check_before(spec: ModelSpec) -> None:
             )
 
 
-def _named_columns(table: Any, usage: Usage) -> Any:
+def _named_columns(table: Any, spec: ModelSpec) -> Any:
     """A table of covariates often holds the data too, in a column that the model never reads."""
-    named = [column for column in table.columns if usage.mentions(column)]
+    usage = spec.build.usage
+    held = (value for _, value in spec.build.reached if isinstance(value, str))
+    stems = tuple(filter(None, {*usage.names, *held}))  # A name may be built, as f"lag{k}" is.
+    named = [k for k in table.columns if not isinstance(k, str) or k.startswith(stems)]
     is_by_position = usage.is_indirect or any(map(usage.mentions, BY_POSITION))
     return table if is_by_position or not named else table[named]
 
@@ -71,7 +73,7 @@ def _arrays(spec: ModelSpec) -> Iterator[tuple[str, Array, bool]]:
         is_table = is_pandas(value, "DataFrame")
         is_array = isinstance(value, np.ndarray) or is_pandas(value, "Series")
         if (is_list or is_array or is_table) and isinstance(name, str) and name != "times":
-            values = np.asarray(_named_columns(value, usage) if is_table else value)
+            values = np.asarray(_named_columns(value, spec) if is_table else value)
             is_read = usage.mentions(name) or name not in attributes
             if is_read and values.dtype.kind in "iuf" and values.ndim in (1, 2):
                 yield name, values, False

@@ -67,13 +67,25 @@ class Errors(dists.ProbDist):
 
 
 @pytest.mark.slow
-def test_a_law_of_ones_own_takes_its_blame_and_the_advice_works():
+def test_a_law_of_ones_own_takes_its_blame_and_stops_a_repair():
     model = model_from(py=lambda t, xp, x: Errors(x))
     y = series(errors=ERRORS.clip(-3, 3) + 12 * (T == 70))
     result = verdict(model, y)
     text = " ".join(str(result).split())
     assert (result.blame, result.repairs.subject[0]) == ("PY", "t=70")
-    assert "by hand" in text and "class Repaired" not in text and "set it to NaN" in text
+    assert "by hand" in text and "class Repaired" not in text and "recording error" in text
     assert verdict(model, np.where(T == 70, np.nan, y)).p_value > 0.05
-    assert has_note(repair(model, y, None, draws=None, max_steps=1), "by hand")
+    found = repair(model, y, None, draws=None)
+    assert found.steps.empty and has_note(found, '"outliers" (t=70) in PY')
     assert verdict(model, series(SHOCKS + 15 * (T == 90))).blame == "PX"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("component", [0, 1])
+def test_one_component_may_have_a_law_of_ones_own(component):
+    model = model_from(py=lambda t, xp, x: dists.IndepProd(dists.Normal(x, 0.7), Errors(x)))
+    y = np.column_stack([series(errors=errors.clip(-3, 3)) for errors in (ERRORS, RAIN)])
+    y[70, component] += 9
+    result = verdict(model, y)
+    assert (result.blame, result.repairs.subject[0]) == ("PY", "t=70")
+    assert ("class Repaired" in str(result)) == (component == 0)

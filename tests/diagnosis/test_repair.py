@@ -118,7 +118,10 @@ def test_two_faults_make_one_subclass_that_plain_particles_can_filter():
 
 class Stepped(Plain):
     def PX0(self):
-        return self.PX(0, 0.0)
+        return self.before_the_data()
+
+    def before_the_data(self):
+        return self.PX(-1, 0.0)
 
 
 def test_a_first_state_that_is_a_step_of_px_keeps_its_law():

@@ -208,6 +208,15 @@ def test_the_tilted_filter_smooths_as_the_sums_do():
 
 
 @SLOW
+def test_a_count_that_no_particle_reaches_gives_no_states_and_a_doubt():
+    y = sites(OpenPopulation(**LARGE), 1, 25)[0][0]
+    y[12] = 1200
+    result = verdict(OpenPopulation(**LARGE), y, engine="guided")
+    assert result.states is None and has_note(result, "reached the observation at t=12")
+    assert has_note(result, "only the Gaussian filter's")
+
+
+@SLOW
 @pytest.mark.parametrize(("theta", "engine"), [({"abundance": 3.0}, "exact"), (LARGE, "guided")])
 def test_counts_are_calibrated_and_resumed_alike_on_any_cores(theta, engine, tmp_path):
     y = sites(OpenPopulation(**theta), 1, 25)[0][0]

@@ -212,11 +212,16 @@ def test_the_error_for_the_data_and_a_fixed_copy_of_them_point_to_past():
 
 
 def test_a_table_that_holds_the_data_gets_the_note_only_if_that_column_is_read():
-    table = pd.DataFrame({"cases": Y, "rain": Y[::-1]})
+    table, name = pd.DataFrame({"cases": Y, "rain": Y[::-1]}), "cases"
+
+    def is_noted(mean):
+        model = model_from(py=lambda t, xp, x: dists.Normal(loc=mean(t, x)))
+        return has_note(engine_of(model, Y), "ssm_dcc.Past()")
+
     for mean, is_read in (
         (lambda t, x: x + table.rain[t], False),
         (lambda t, x: x + table.rain[t] + table["cases"][max(t - 1, 0)], True),
         (lambda t, x: x + table.rain[t] + table.iloc[t - 1, 0], True),
     ):
-        model = model_from(py=lambda t, xp, x, mean=mean: dists.Normal(loc=mean(t, x)))
-        assert has_note(engine_of(model, Y), "ssm_dcc.Past()") == is_read
+        assert is_noted(mean) == is_read
+    assert is_noted(lambda t, x: x + table.rain[t] + table[name][max(t - 1, 0)])

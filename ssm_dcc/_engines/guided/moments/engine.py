@@ -15,6 +15,7 @@ from ssm_dcc._engines.guided.filter import GuidedFilter
 from ssm_dcc._engines.interface import Conditioning, Smoothed, SmoothingOptions
 from ssm_dcc._engines.particle import bootstrap
 from ssm_dcc._engines.particle.compiled import CompiledEngine, CompiledFilter
+from ssm_dcc._errors import ModelError
 from ssm_dcc._inputs.draws import Theta
 from ssm_dcc._runtime.head_start import Compilable
 from ssm_dcc._runtime.streams import FilterStream, key_for
@@ -89,9 +90,13 @@ class _MomentFilter(GuidedFilter):
         history = new_history(len(data), tilted.width, n)
         count, drawn = -(-options.n_paths // options.n_filters), []
         for key in (key_for(options.key, k) for k in range(options.n_filters)):
-            tilted.run(constants, np.array([[0, len(data)]]), n, key, history)
-            path_key = key_for(key, FilterStream.PATHS)
-            drawn.append(draw_paths(history, 0, n, self.spec.spans, count, path_key))
+            z = tilted.run(constants, np.array([[0, len(data)]]), n, key, history)
+            if np.isfinite(z).all():
+                path_key = key_for(key, FilterStream.PATHS)
+                drawn.append(draw_paths(history, 0, n, self.spec.spans, count, path_key))
+        if not drawn:
+            when = self.spec.panel.describe(int(np.isfinite(z).argmin()))
+            raise ModelError(f"No particle reached the observation at {when}. Check that value.")
         paths = np.dstack(drawn)[:, :-1].transpose(2, 0, 1)  # The last column is a weight.
         return Smoothed(paths.mean(axis=0), self.layouts.distinct[0].names, paths)
 
