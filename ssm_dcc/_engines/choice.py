@@ -238,7 +238,7 @@ class Engines:
         if engine.spec.is_fitted:  # A filter that is still noisy in a fit would be no better.
             most = max(MOST_FIT_PARTICLES, n_particles)
             is_precise = is_precise and plain.particles_for(USABLE_VARIANCE) <= most
-        cost = plain.particles_for(USABLE_VARIANCE) * self._bootstrap.particle_cost
+        cost = plain.particles_for(1.0) * self._bootstrap.particle_cost
         if is_refuted or (is_precise and cost <= SLOW_FILTER):
             return self._on_bootstrap(guided, excess)
         return replace(guided, notes=(*guided.notes, _unconfirmed(plain)))
