@@ -262,7 +262,7 @@ TUNED = {
         gap=slice(60, 100),
     ),
     "Binary": Family(
-        Binary, {"level": LEVEL, "sx": Free(0.2, 1, 2, 5)}, line(-30, 30, 0.25), {"spread": 3.0},
+        Binary, {"level": LEVEL, "sx": Free(0.2, 1, 2, 5)}, line(-70, 70, 0.25), {"spread": 3.0},
         (1, 300),
     ),
     "Sparse counts": Family(

@@ -133,4 +133,4 @@ def words(repair: Repair, what: str, when: str) -> Words:
     finding = f"{what} {'jumps' if repair.law == 'PX' else 'is an outlier'} at {when}"
     if repair.form != "shifts":
         return Words(finding, "heavier tails")
-    return Words(finding, f"a shift at {when}" if len(repair.rows) == 1 else f"shifts at {when}")
+    return Words(finding, f"a shift at {'each of ' * (len(repair.rows) > 1)}{when}")
