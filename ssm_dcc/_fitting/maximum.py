@@ -58,9 +58,10 @@ NOT_BORNE_OUT = Note(
 )
 ONLY_CORRECTED = Note(
     NoteKind.APPROXIMATE,
-    "the particle filters are slow here, so they corrected only the slope of the Gaussian filter's "
-    "likelihood. The top may be a unit or two higher, and the standard errors, the intervals and "
-    "the profiles are the Gaussian filter's. Draw from the posterior for exact intervals.",
+    "the particle filters are slow here, or the parameters many, so they corrected only the slope "
+    "of the Gaussian filter's likelihood. The top may be a unit or two higher, and the standard "
+    "errors, the intervals and the profiles are the Gaussian filter's. Draw from the posterior for "
+    "exact intervals.",
 )
 
 
@@ -102,6 +103,8 @@ class Refinement:
         is_close = not self._noisy.engine.has_stand_ins or not self._can_profile()
         if self._approximate and is_close and (top := self._nearby(self._approximate, peak)):
             return top
+        if self._approximate and n_pairs < d * (d + 1) / 2:  # Too few for the Hessian's entries.
+            return self._by_corrections(self._approximate, peak)
         peak = self._best_start(peak)
         centre, axes = self._design(self._approximate, peak)
         self._tune(centre + 2 * self._directions(NOISE_POINTS, d) @ axes.T)
@@ -186,7 +189,7 @@ class Refinement:
         return Top(peak, errors_at(target, peak), gain > SMALL_GAIN) if gain < RADIUS / 2 else None
 
     def _by_corrections(self, target: Target, peak: Peak) -> Top:
-        """Filters that are too slow to shape a surface of their own only correct this one."""
+        """Filters that are too few to shape a surface of their own only correct this one."""
         for _ in range(CORRECTIONS):
             centre, axes = self._design(target, peak)
             d = axes.shape[1]

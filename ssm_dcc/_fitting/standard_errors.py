@@ -23,6 +23,8 @@ NARROW, WIDE = 0.02, 1.5
 """The steps of the differences, in standard errors. Kinks need the wide one, to average out."""
 KINK_FACTOR = 2.0
 """A narrow step has met or missed a kink if its curvature is off the real fall by this factor."""
+ASYMMETRY = 0.1
+"""A Hessian is symmetric, so more than this shows gradients too rough for the narrow step."""
 WEAK = 0.01
 """A direction with less information than this, on that scale, is tested for a ridge."""
 QUADRATIC_LOSS = (0.1, 5.0)
@@ -143,13 +145,14 @@ def _principal_axes(target: Target, peak: Peak, held: Array) -> tuple[Array, Arr
     for _ in range(2 if axes.size else 0):
         axes = rescaled(target, point, axes, most)
         information = _information(target, point, axes, NARROW) @ axes
-        is_off = ~(np.abs(np.log(np.diag(information))) < np.log(KINK_FACTOR))
+        is_kinked = ~(np.abs(np.log(np.diag(information))) < np.log(KINK_FACTOR))
+        is_off = is_kinked | (np.abs(information - information.T).max(axis=1) > ASYMMETRY)
         if is_off.any():
             information[is_off] = _information(target, point, axes[:, is_off], WIDE) @ axes
             information[np.ix_(~is_off, is_off)] = information[np.ix_(is_off, ~is_off)].T
         values, vectors = np.linalg.eigh((information + information.T) / 2)
         if not has_kinks.any():
-            has_kinks = axes[:, is_off].any(axis=1)
+            has_kinks = axes[:, is_kinked].any(axis=1)
         axes = axes @ vectors
         if not is_off.any():
             break

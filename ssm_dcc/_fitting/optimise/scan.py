@@ -40,11 +40,14 @@ def _best_value(target: Target, point: Array, k: int, rng: np.random.Generator) 
         return target.log_density(points)
 
     is_threshold = k in target.thresholds
-    count = DENSE_POINTS if is_threshold or may_be_periodic(target) else FEWEST_POINTS
+    is_dense = is_threshold or may_be_periodic(target)
+    count = DENSE_POINTS if is_dense else FEWEST_POINTS
     positions = np.r_[point[k], target.prior.sample(count, rng)[:, k]]
     values = along(positions)
     n_peaks = SMOOTH_PEAKS
-    while len(positions) < min(MOST_LINE_POINTS, MOST_COST / target.engine.cost):
+    # Elsewhere, ever more peaks are only the roughness of an approximation.
+    most = MOST_LINE_POINTS if is_dense else DENSE_POINTS
+    while len(positions) < min(most, MOST_COST / target.engine.cost):
         before, n_peaks = n_peaks, _count_peaks(values[np.argsort(positions)])
         if n_peaks <= before or target.engine.has_noisy_likelihood:
             break
