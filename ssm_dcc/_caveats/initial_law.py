@@ -58,6 +58,10 @@ def _outbreak_notes(display: Display, condition_on: int) -> list[str]:
     observed = np.nansum(view.observed, axis=1)
     simulated = np.nansum(view.trajectories, axis=2)  # (data set, row)
     threshold = TAKE_OFF * observed.max()
+    has_taken_off = display.panel.sums(1.0 * (np.nansum(display.observed, axis=1) >= threshold))
+    is_seen = display.panel.sums(1.0 * display.counted) > 0
+    if not has_taken_off[is_seen].all():  # The data keep such series too, as empty sites.
+        return []
     last = np.flatnonzero(~np.isnan(view.observed).all(axis=1))[-1]
     share = np.mean((simulated.max(axis=1) < threshold) & (simulated[:, last] == 0))
     n_held = int((observed >= threshold).argmax()) + 1

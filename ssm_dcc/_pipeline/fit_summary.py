@@ -22,6 +22,8 @@ from ssm_dcc._types import Array
 from ssm_dcc._validation.definition import MonteCarloTest
 
 SAMPLING_DRAWS = 128
+LEAST_REACH = 2 / 3
+"""Of the way to an interval's end. Under a quadratic log-likelihood, some draws go beyond it."""
 FEWEST_POINTWISE_DRAWS = 400
 TEST_FILTERS_PER_DRAW = 10
 """Where a filter is costly, the user's own draws are thinned to one for so many of the test's."""
@@ -36,8 +38,8 @@ SAME_MAXIMUM = 5.0
 """In standard errors of the difference."""
 _NO_ERROR = {
     standard_errors.BOUNDARY: (
-        "the maximum lies at the end of the range, and the other errors take that value as known. "
-        "The `profile` of `maximum_likelihood` gives an interval"
+        "the maximum lies at the end of the range, and the other errors take that value as known, "
+        "as any forecast does. The `profile` of `maximum_likelihood` gives an interval"
     ),
     standard_errors.NOT_IDENTIFIED: "the likelihood is flat, so the data do not identify the value",
     standard_errors.JUMP: "the likelihood jumps there, so the other errors take the value as known",
@@ -75,6 +77,23 @@ def uncertain_draws(fit: Fit, seed: int) -> Draws:
     if fit.top is None or fit.top.errors is None:
         return fit.draws
     return standard_errors.sampling_draws(fit.top.errors, SAMPLING_DRAWS, stream(seed))
+
+
+def narrow_forecast_notes(fit: Fit, draws: Draws) -> list[str]:
+    """If the `draws` of a maximum's normal law stop well short of an interval of its profiles."""
+    if fit.top is None or (errors := fit.top.errors) is None:
+        return []
+    shifts = flatten(draws, count(draws)) - flatten(fit.draws, 1)
+    below, above = (errors.table[:, 2:] - errors.table[:, :1]).T
+    is_short = (shifts.min(axis=0) > LEAST_REACH * below) | (
+        shifts.max(axis=0) < LEAST_REACH * above
+    )
+    names = [f"`{name}`" for name in compress(scalars(draws), is_short)][:NAMED_IN_A_NOTE]
+    note = (
+        "The forecasts may be too narrow. They draw the parameters from a normal law around the "
+        f"maximum, which does not span the interval of {', '.join(names)}. Draw from the posterior."
+    )
+    return [note] if names else []
 
 
 def of_draws(fit: Fit, test: MonteCarloTest, seed: int, pool: Pool) -> FitSummary:

@@ -23,7 +23,7 @@ from ssm_dcc._inputs.draws import Draws, Theta, draw_at
 from ssm_dcc._pipeline.fit_summary import precise_estimate
 from ssm_dcc._pipeline.fitting import Execution, Fitter, target_of
 from ssm_dcc._priors.prior import Prior
-from ssm_dcc._results.diagnosis import Diagnosis
+from ssm_dcc._results.diagnosis import Diagnosis, Repair
 from ssm_dcc._runtime.checkpoint import Checkpoint
 from ssm_dcc._runtime.streams import Stage, key_for, stream
 from ssm_dcc._setup.parameters import Parameters
@@ -243,6 +243,12 @@ def _confirmed(
     return refitted + costly
 
 
+def _is_same_fault(other: Repair, best: Repair) -> bool:
+    """Too little noise shows first as outliers, and its own score sees only a part of its gain."""
+    is_wider = (other.law, other.subject, best.fault) == (best.law, "too little", "outliers")
+    return is_wider or other.fault == best.fault
+
+
 def _next(waiting: list[Candidate], refitted: list[Candidate], n_rows: int) -> int | None:
     """One of a law that has had none; of the same fault as the best; or that may beat it."""
     best = max(refitted, key=lambda each: blame.profit(each, n_rows), default=None)
@@ -251,7 +257,7 @@ def _next(waiting: list[Candidate], refitted: list[Candidate], n_rows: int) -> i
     laws = {candidate.repair.law for candidate in refitted}
     by_need = [
         [c.repair.law not in laws and blame.profit(c, n_rows) > 0 for c in waiting],
-        [c.repair.fault == best.repair.fault for c in waiting],
+        [_is_same_fault(c.repair, best.repair) for c in waiting],
         [blame.may_beat(c, best, n_rows) for c in waiting],
     ]
     return next((flags.index(True) for flags in by_need if any(flags)), None)

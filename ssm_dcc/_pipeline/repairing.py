@@ -14,6 +14,7 @@ from ssm_dcc._diagnosis.parent import Parent
 from ssm_dcc._diagnosis.sample import Sample
 from ssm_dcc._diagnosis.smoothed_noise import smooth_noise
 from ssm_dcc._engines.choice import Engines
+from ssm_dcc._engines.finite.count_engine import CountEngine
 from ssm_dcc._engines.interface import Engine
 from ssm_dcc._engines.selection import run_on_best_engine
 from ssm_dcc._errors import ModelError, UnsupportedError
@@ -202,6 +203,9 @@ class Search:
         cheap = cheap[: REFITS[cost]] + [c for c in cheap[REFITS[cost] :] if c.repair.is_refitted]
         untried = []
         trials = self._near(model, cheap, engine)
+        if isinstance(engine, CountEngine):  # A repair that outgrows the cut needs particles.
+            refitted = [trial.candidate.change for trial in trials]
+            costly += [replace(c, is_costly=True) for c in cheap if c.change not in refitted]
         if not engine.has_noisy_z:
             trials = self._with_variants(model, trials, engine, profit)
         for candidate in costly[:MOST_COSTLY]:
@@ -289,7 +293,9 @@ class Search:
         return sample, smoother.engine
 
     def _refitter_for(self, engine: Engine) -> Refitter:
-        """Stand-ins that suit the model suit its repairs, as "auto" would find only slowly."""
+        """For a state of counts, "auto" would fit some repairs slowly, on the bootstrap filter."""
+        if isinstance(engine, CountEngine):
+            return replace(self._refitter, engine="exact")
         return replace(self._refitter, engine="guided") if engine.has_stand_ins else self._refitter
 
     def _near(self, model: Model, candidates: list[Candidate], engine: Engine) -> list[Trial]:
@@ -312,7 +318,7 @@ class Search:
             self._bar.update()
             if np.isfinite(gain := refit.log_likelihood - here):
                 trials.append(Trial(with_gain(candidate, gain), refit.theta, refit.p_value))
-            elif candidate is candidates[0]:
+            elif candidate is candidates[0] and not isinstance(engine, CountEngine):
                 self._note_failure(candidate, refit.failure)
         return trials
 
@@ -321,7 +327,8 @@ class Search:
         self._bar.total += 1
         repairs, repair = (*model.repairs, trial.candidate), trial.candidate.repair
         try:
-            if trial.candidate.is_costly and repair.law == "PX":
+            may_be_noisy = repair.law == "PX" or isinstance(model.engine, CountEngine)
+            if trial.candidate.is_costly and may_be_noisy:
                 self._refitter.check_affordable(trial.theta, repairs)
             larger = self._fitted(repairs, trial.theta)
             theta = draw_at(larger.draws, 0)

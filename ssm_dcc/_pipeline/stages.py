@@ -102,6 +102,8 @@ def run(plan: Plan, execution: Execution, engines: Engines) -> ResultData:
     )
     forecasts = forecast(fit.choice.filtering, task, pool)
     notes += [*states.notes, *forecasts.notes, *pool.notes]
+    if forecasts.paths is not None:
+        notes += fit_summary.narrow_forecast_notes(fit, task.draws)
     findings = replace(findings, states=states, summary=summary, forecasts=forecasts, notes=notes)
     result = conclude(findings, diagnosis, observations, execution.seed, plan.n_replicates)
     if plan.is_automatic:

@@ -98,7 +98,8 @@ def _lowest_cut(spec: ModelSpec, above: int) -> int:
     for cut in (cut for cut in CUTS if cut > above):
         for k in np.argsort(sizes)[: min((sizes < cut).sum(), TRIED_VALUES)]:
             methods = Methods(spec, thetas[k], is_pure=True)
-            if _serves(CalledHmm(methods, cut, is_checked=True), methods, spec.history[None]):
+            hmm = CalledHmm(methods, cut, is_checked=not above)  # Or else it has passed before.
+            if _serves(hmm, methods, spec.history[None]):
                 return cut
     raise CountError(f"The count may leave the range from 0 to {3 * CUTS[-1] // 4}")
 
