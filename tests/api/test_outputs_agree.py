@@ -186,7 +186,7 @@ FEATURES = {
     "posterior": Feature(Plain, ALL[:3], options={"prior": {"rho": stats.uniform()}}),
     "rejection": Feature(Plain, ALL[:3], with_outliers),
 }
-QUICK = {("partial gaps", "guided"), ("plain", "compiled")}
+QUICK = {("plain", "compiled")}
 
 
 @functools.cache

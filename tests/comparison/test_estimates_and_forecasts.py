@@ -170,6 +170,25 @@ def test_a_forecast_includes_the_uncertainty_of_the_parameters():
         result = engine_of(Constant, [2.0, np.nan], prior={"mean": stats.norm(0, 1e3)}, draws=draws)
         assert covers(result.forecast_quantiles[1], stats.norm(2, np.sqrt(2)), 200)
         assert not covers(result.forecast_quantiles[1], stats.norm(2, 1), 2000)
+        assert not has_note(result, "too narrow")
+
+
+def test_a_maximum_says_when_its_forecast_is_too_narrow_and_the_posterior_mends_it():
+    class Saturating(Regimes):
+        def PY(self, t, xp, x):  # The first row bounds the mean from below alone.
+            return dists.Normal(self.mean if t else np.tanh(self.mean), 0.2)
+
+    prior = {"mean": stats.norm(0, 10)}
+    at_maximum, by_posterior = (
+        engine_of(Saturating, [0.7, np.nan], prior=prior, draws=draws, n_draws=200)
+        for draws in ("mle", None)
+    )
+    grid = np.linspace(-5, 50, 5000)
+    weights = prior["mean"].pdf(grid) * stats.norm.pdf(0.7, np.tanh(grid), 0.2)
+    median = grid[np.searchsorted(weights.cumsum(), weights.sum() / 2)]
+    assert has_note(at_maximum, "too narrow") and at_maximum.forecast_paths.max() < median
+    assert not has_note(by_posterior, "too narrow")
+    assert np.mean(by_posterior.forecast_paths < median) == pytest.approx(0.5, abs=0.12)
 
 
 def test_a_forecast_is_a_fan_and_needs_its_covariates():

@@ -22,6 +22,7 @@ from scripts.studies.blame_designs import DESIGNS
 from ssm_dcc._diagnosis import change
 from ssm_dcc._diagnosis.blame import TIE
 from ssm_dcc._diagnosis.prior_text import prior_text
+from ssm_dcc._pipeline import refits
 from ssm_dcc._pipeline.refits import Refitter
 from ssm_dcc._validation.checks.season import FINE_PADDING, Spectrum
 from ssm_dcc.distributions import EulerSteps, NegBinomial
@@ -124,6 +125,7 @@ class Stepped(Plain):
         return self.PX(-1, 0.0)
 
 
+@SLOW
 def test_a_first_state_that_is_a_step_of_px_keeps_its_law():
     y = LINEAR["PX", "memory", "an earlier state"]
     found = repair(Stepped, y, max_steps=1, engine="exact")
@@ -147,6 +149,7 @@ def build(rho, sigma, tau):
     return Plain(rho=rho, sigma=sigma, tau=tau)
 
 
+@SLOW
 @pytest.mark.parametrize("model", [Constructed, Frozen, build])
 def test_a_model_with_a_constructor_of_its_own(model):
     table = pd.DataFrame({"y": series(SHOCKS + RAIN), "rain": RAIN, "unused": OTHER, "day": T})
@@ -182,6 +185,7 @@ def test_a_constructor_and_a_column_do_not_get_in_each_others_way(parent, column
     assert gain == pytest.approx(plain.steps.gain[0], abs=0.05)
 
 
+@SLOW
 def test_a_covariate_is_not_centred_in_a_model_with_no_constant():
     rain = np.random.default_rng(1).uniform(0, 4, 200)
     table = pd.DataFrame({"y": series(lags=(-0.5,)) + rain, "rain": rain})
@@ -227,6 +231,7 @@ def test_an_instance_needs_no_prior():
     assert list(defined_by(found.source, model=model, prior={})[1]) == ["noise_factor"]
 
 
+@SLOW
 @pytest.mark.parametrize("name", ['a"]); raise SystemExit #\n', "Regen (mm)", "class", "雨"])
 def test_a_columns_name_and_its_groups_stay_text(name, tmp_path):
     groups = np.where(RAIN > 0, "wet'\"\n", "<b>dry")
@@ -276,6 +281,7 @@ class Pair(Plain):
         return dists.IndepProd(dists.Normal(x, self.tau), dists.Normal(x, self.tau))
 
 
+@SLOW
 def test_one_component_of_several_is_repaired():
     x = series(errors=0 * T)
     table = pd.DataFrame({"north": x + ERRORS, "south": x + OTHER + 2 * RAIN, "rain": RAIN})
@@ -311,6 +317,7 @@ def test_a_jagged_season_is_named_by_its_own_period(period):
     assert named.count(period) >= 19
 
 
+@SLOW
 @pytest.mark.parametrize("fault", [("PX0", "mean"), ("PX0", "covariate"), ("PY", "covariate")])
 def test_a_panel_of_short_series(fault):
     design = DESIGNS["Linear panel"]
@@ -319,6 +326,7 @@ def test_a_panel_of_short_series(fault):
     assert first_step(found)[:2] == fault and found.original.blame == fault[0]
 
 
+@SLOW
 def test_series_that_differ_get_a_random_effect():
     levels = np.random.default_rng(1).normal(0, 3, 20).repeat(10)
     table = pd.DataFrame({"site": T // 10, "y": series(4 * SHOCKS, lags=(-0.3,)) + levels})
@@ -331,6 +339,7 @@ class Behaviours(Regimes):
         return dists.Categorical(p=np.array([[0.6, 0.3, 0.1], [0.1, 0.3, 0.6]])[x])
 
 
+@SLOW
 def test_a_covariate_may_act_on_the_middle_category_alone():
     y = ssm_dcc.simulate(Behaviours(), 200, rng=0)[0]
     table = pd.DataFrame({"y": np.where(RAIN + OTHER > 1, 1, y), "rain": RAIN})
@@ -466,7 +475,8 @@ def test_a_state_of_counts_is_repaired_in_its_draws(step, truth):
 
 
 @SLOW
-def test_an_n_mixture_gets_an_overdispersed_initial_law():
+def test_an_n_mixture_gets_an_overdispersed_initial_law(monkeypatch):
+    monkeypatch.delattr(refits, "Fitter")  # No quick refit may take the bootstrap filter.
     rng = np.random.default_rng(0)
     counts = rng.binomial(rng.negative_binomial(0.7, 0.4, 200).repeat(3), 0.6)
     table = pd.DataFrame({"site": T.repeat(3), "count": counts})
@@ -474,6 +484,17 @@ def test_an_n_mixture_gets_an_overdispersed_initial_law():
     assert first_step(found) == ("PX0", "dispersion", "too little")
     gain = gain_by_running(found, n_mixture.NMixture, table, n_mixture.prior, by="site")
     assert found.steps.gain[0] == pytest.approx(gain, abs=0.05)
+
+
+@SLOW
+@pytest.mark.parametrize("seed", range(3))
+def test_the_verdict_does_not_take_an_overdispersed_abundance_for_outliers(seed):
+    rng = np.random.default_rng(seed)
+    counts = rng.binomial(rng.negative_binomial(2, 0.35, 150).repeat(4), 0.5)
+    table = pd.DataFrame({"site": T[:150].repeat(4), "count": counts})
+    options = QUICK | {"prior": n_mixture.prior, "by": "site", "n_test": 200}
+    found = ssm_dcc.validate(n_mixture.NMixture, table, **options).repairs
+    assert ("PX0", "dispersion", "too little") in map(tuple, found.to_numpy()[:2, :3])
 
 
 @SLOW

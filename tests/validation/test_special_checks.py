@@ -10,6 +10,7 @@ from scipy import signal, special, stats
 from statsmodels.tsa.stattools import acf
 
 import ssm_dcc
+from models import n_mixture
 from models.gaussian import Gaussian
 from ssm_dcc._engines.interface import FilterOptions
 from ssm_dcc._engines.particle.compiled import CompiledEngine
@@ -217,6 +218,15 @@ def test_an_outbreak_that_took_off_is_judged_from_there():
         assert np.mean(followed._display.trajectories[:, -1] == 0) < 0.06
         p_values.append(followed.p_value)
     assert len(p_values) == 3 and np.median(p_values) > 0.05
+
+
+@pytest.mark.slow
+def test_empty_sites_are_no_outbreaks_that_died_out():
+    counts = np.r_[[3, 2] * 4, [1] * 8 * 14, [0] * 8 * 15]
+    table = pd.DataFrame({"site": np.arange(30).repeat(8), "count": counts})
+    model = n_mixture.NMixture(abundance=0.8, detection=0.8)
+    assert not has_note(verdict(model, table, by="site"), "die out")
+    assert has_note(verdict(model, table[table.site < 15], by="site"), "die out")
 
 
 def test_a_rejection_by_the_start_says_so_first():
