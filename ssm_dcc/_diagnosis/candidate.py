@@ -38,8 +38,12 @@ class Candidate:
         return [
             replace(other, log_places=self.log_places + other.log_places)
             for other in self.runners_up
-            if (other.repair.rows != self.repair.rows) == in_time and not other.change.is_by_hand
+            if self._is_moved_to(other) == in_time and not other.change.is_by_hand
         ]
+
+    def _is_moved_to(self, other: "Candidate") -> bool:
+        is_same_size = len(other.change.parameters) == len(self.change.parameters)
+        return is_same_size and other.repair.rows != self.repair.rows
 
     def price(self, n_rows: int) -> float:
         """The larger of the BIC's penalty, and the critical value of the likelihood ratio."""

@@ -218,6 +218,18 @@ def test_the_likelihood_decides_a_repairs_form_and_time(seed):
     assert repair(Plain, y, {"tau": SCALE}, **options).result.log_likelihood > best - TIE
 
 
+def test_components_may_have_different_numbers_of_outliers():
+    class Pair(Plain):
+        def PY(self, t, xp, x):
+            return dists.IndepProd(dists.Normal(x, 0.7), dists.Normal(x, 0.7))
+
+    y = np.column_stack([series(errors=errors.clip(-2.5, 2.5)) for errors in (ERRORS, OTHER)])
+    y[40, 0] += 9
+    y[[90, 150], 1] += 6
+    found = repair(Pair, y, {k: PRIOR[k] for k in ("rho", "sigma")}, engine="exact", max_steps=2)
+    assert set(found.steps.subject) == {"t=40", "t=90 and t=150"}
+
+
 def test_uneven_times_get_a_note():
     table = pd.DataFrame({"y": series(), "day": np.exp(OTHER).cumsum()})
     assert "counts rows" in str(repair(Plain, table, time="day", max_steps=0).notes)
